@@ -1,0 +1,9 @@
+"""A supernodal sparse Cholesky factorisation, with its selected inverse and their derivatives.
+
+A symmetric matrix travels as its plain entries on one fixed pattern: off-diagonals are not doubled.
+"""
+
+from pymc_laplace.core.supernodal.analysis import Analysis
+from pymc_laplace.core.supernodal.factor import Factor, RootAdjoint
+
+__all__ = ["Analysis", "Factor", "RootAdjoint"]
