@@ -176,7 +176,7 @@ def _regress(
     for i in range(v.size):
         pivot = _eliminate(at(k, 0), at(position, i * position.shape[1]), n, lower, scale)
         floor = FLOOR * k[position[i, -1]]
-        v[i] = floor if pivot < floor else pivot
+        v[i] = np.maximum(pivot, floor)
         weights = at(b, i * count)
         for j in range(count):
             weights[j] = lower[count * n + j]
