@@ -1,0 +1,1 @@
+"""The PyMC binding: the distribution, its Op, and the declarations that it takes."""

@@ -1,0 +1,224 @@
+"""A model as NumPy functions of one flat vector z, which holds its unconstrained variables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_laplace.binding.declaration import as_parameters
+from pymc_laplace.binding.interpreter import Interpreter, pullback_graph, snapshot
+from pymc_laplace.binding.terms import glmm_terms
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array, Parameters, regroup
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A free variable. `span` is its place in z, and `shape` that of its unconstrained value."""
+
+    name: str
+    rv: Any
+    value: Any
+    transform: Any
+    span: slice
+    shape: tuple[int, ...]
+
+
+class ModelGraph:
+    """It keeps the values that the model's data had when it was made."""
+
+    def __init__(self, model: pm.Model, priors: bool = False) -> None:
+        self.model, self.terms, self.priors = model, glmm_terms(model), priors
+        self.others = [rv for rv in model.observed_RVs if all(rv is not t.rv for t in self.terms)]
+        self.others += model.potentials
+        tensors = [p for term in self.terms for p in term.params]
+        behind = set(ancestors([*tensors, *self.others]))
+        rvs = [rv for rv in model.free_RVs if rv in behind]
+        self.data = snapshot([*model.basic_RVs, *model.potentials, *model.named_vars.values()])
+        self.marginals = tuple(term.marginal() for term in self.terms)
+        self.deterministics = self._of_parameters(rvs)
+        self.dims = {name: model.named_vars_to_dims.get(name) for name in model.named_vars}
+        self.coords = dict(model.coords)
+        self._lay_out(rvs)
+
+        reported = [*rvs, *self.deterministics]
+        self.names = [v.name for v in reported]
+        graphs = model.replace_rvs_by_values([*tensors, *reported])
+        self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
+        terms = [*self.others, *(rvs if priors else [])]
+        self.extra = model.logp(vars=terms, jacobian=False) if terms else None
+        self._prior = model.logp(vars=rvs, jacobian=False) if priors and rvs else None
+        observed = [model.rvs_to_values[rv] for rv in self.others if rv in model.rvs_to_values]
+        self.other_observations = sum(y.size for y in Interpreter([], observed)())
+        self.values = [u.value for u in self.unknowns]
+        self._forward = self.function(self.tensors)
+
+    def _of_parameters(self, rvs: list[Any]) -> list[Any]:
+        """The Deterministics that depend on these variables, and on no data."""
+        model, rows = self.model, {m.layout.rows for m in self.marginals if m.layout.rows > 20}
+        excluded = {*model.basic_RVs, *model.data_vars} - set(rvs)
+        found = []
+        for v in model.deterministics:
+            behind = set(ancestors([v], blockers=rvs))
+            by_row = v.ndim and v.type.shape[0] in rows
+            if behind.isdisjoint(excluded) and not behind.isdisjoint(rvs) and not by_row:
+                found.append(v)
+        return found
+
+    def _lay_out(self, rvs: list[Any]) -> None:
+        """Each variable at its `initval`, or else at its support point, as PyMC would start it."""
+        model, known = self.model, dict(self.data)
+        self.unknowns: list[Unknown] = []
+        parts, size = [np.zeros(0)], 0
+        for rv in rvs:
+            # A support point may ask for the variable's own shape, which needs no draw.
+            point = _without_draws(support_point(rv), rv)
+            (known[rv],) = Interpreter([], [point], known)()
+            start = model.rvs_to_initial_values.get(rv)
+            if start is not None and not isinstance(start, str):
+                (value,) = Interpreter([], [pt.as_tensor_variable(start)], known)()
+                known[rv] = np.broadcast_to(value, known[rv].shape).astype(rv.dtype)
+            transform = model.rvs_to_transforms[rv]
+            value = self._unconstrain(rv, transform, known)
+            span = slice(size, size := size + value.size)
+            self.unknowns.append(
+                Unknown(rv.name, rv, model.rvs_to_values[rv], transform, span, value.shape)
+            )
+            parts.append(value.ravel())
+        self.size, self.initial = size, np.concatenate(parts).astype(float)
+
+    @staticmethod
+    def _unconstrain(rv: Any, transform: Any, known: Mapping[Any, Array]) -> Array:
+        if transform is None:
+            return known[rv]
+        return Interpreter([], [transform.forward(rv, *rv.owner.inputs)], known)()[0]
+
+    def function(self, outputs: Sequence[Any], data: Mapping[Any, Array] | None = None) -> Any:
+        """An interpreter of expressions in the value variables. Call it with `*split(z)`."""
+        return Interpreter(self.values, outputs, {**self.data, **(data or {})})
+
+    def split(self, z: Array) -> list[Array]:
+        return [z[u.span].reshape(u.shape).astype(u.value.dtype) for u in self.unknowns]
+
+    def reaching(self, outputs: Sequence[Any]) -> Array:
+        """Which entries of z belong to variables that these expressions depend on."""
+        behind, mask = set(ancestors(outputs)), np.zeros(self.size, bool)
+        for u in self.unknowns:
+            mask[u.span] = u.value in behind
+        return mask
+
+    def by_term(self, flat: Sequence[Any]) -> list[Parameters]:
+        """Values, or `tensors` themselves, as the parameters of each GLMM."""
+        groups = regroup(flat, (len(term.params) for term in self.terms))
+        return [as_parameters(t.spec, own) for t, own in zip(self.terms, groups, strict=True)]
+
+    def parameters(self, z: Array) -> list[Parameters]:
+        try:
+            return self.by_term(self._forward(*self.split(z)))
+        except ParameterValueError as error:
+            raise NumericalError(str(error)) from None
+
+    @cached_property
+    def _backward(self) -> tuple[list[int], Interpreter]:
+        live = [i for i, t in enumerate(self.tensors) if self.reaching([t]).any()]
+        bars, gradient = pullback_graph([self.tensors[i] for i in live], self.values)
+        return live, Interpreter([*self.values, *bars], gradient, self.data)
+
+    def pullback(self, z: Array, gradients: Sequence[Parameters]) -> Array:
+        """The gradient in z, from those in each GLMM's parameters."""
+        live, backward = self._backward
+        flat = [g for gradient in gradients for g in gradient.flat()]
+        return _joined(backward(*self.split(z), *(flat[i] for i in live)))
+
+    @cached_property
+    def _extra(self) -> Interpreter:
+        gradient = pt.grad(self.extra, self.values, disconnected_inputs="ignore")
+        return self.function([self.extra, *gradient])
+
+    def extra_terms(self, z: Array) -> tuple[float, Array]:
+        """Other likelihoods and potentials, with the priors if asked for, and their gradient."""
+        if self.extra is None:
+            return 0.0, np.zeros(self.size)
+        try:
+            value, *gradient = self._extra(*self.split(z))
+        except ParameterValueError as error:
+            raise NumericalError(f"a parameter is outside its range: {error}") from None
+        if not np.isfinite(value):
+            raise NumericalError(
+                "another term of the model has a log-probability that is not finite"
+            )
+        return float(value), _joined(gradient)
+
+    def log_prior(self, z: Array) -> float:
+        """The priors' part of the extra terms."""
+        return (
+            0.0 if self._prior is None else float(self.function([self._prior])(*self.split(z))[0])
+        )
+
+    @cached_property
+    def _natural(self) -> Interpreter:
+        return self.function(self._reported)
+
+    def natural(self, z: Array) -> dict[str, Array]:
+        """The variables on their own scale, and then the Deterministics of them."""
+        values = self._natural(*self.split(z))
+        return {name: np.array(v, float) for name, v in zip(self.names, values, strict=True)}
+
+    def natural_flat(self, z: Array) -> Array:
+        return _joined(list(self.natural(z).values()))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of `natural_flat`: `sigma`, `beta[0]`, or `beta[age]` where the model has coords."""
+        labels = []
+        for name, value in self.natural(self.initial).items():
+            dims = self.dims.get(name) or [None] * value.ndim
+            axes = [self.coords.get(d) or range(n) for d, n in zip(dims, value.shape, strict=True)]
+            entries = (", ".join(map(str, entry)) for entry in product(*axes))
+            labels += [f"{name}[{entry}]" for entry in entries] if value.ndim else [name]
+        return labels
+
+    def to_z(self, values: Mapping[str, Any], base: Array | None = None) -> Array:
+        """From values on the natural scale. Variables that they leave out come from `base`."""
+        if unknown := [name for name in values if name not in self.dims]:
+            raise ValueError(
+                f"The model has no variable {unknown[0]!r}. Its parameters, on their natural "
+                f"scale, are {[u.name for u in self.unknowns]}."
+            )
+        if base is None and (missing := [u.name for u in self.unknowns if u.name not in values]):
+            raise ValueError(f"No value was given for {missing}.")
+        z = (self.initial if base is None else base).copy()
+        natural = self.natural(z)
+        known = self.data | {u.rv: natural[u.name] for u in self.unknowns}
+        for u in (u for u in self.unknowns if u.name in values):
+            value, shape = np.asarray(values[u.name], float), natural[u.name].shape
+            if value.shape not in (shape, ()):
+                raise ValueError(f"{u.name!r} has shape {shape}, but its value has {value.shape}.")
+            known[u.rv] = np.broadcast_to(value, shape)
+            z[u.span] = self._unconstrain(u.rv, u.transform, known).ravel()
+            if np.isnan(z[u.span]).any() or not np.isfinite(value).all():
+                raise ValueError(f"The value {value} lies outside the support of {u.name!r}.")
+        return z
+
+
+def _without_draws(point: Any, rv: Any) -> Any:
+    if rv not in ancestors([point]):
+        return point
+    shape = rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+    return graph_replace(point, {rv: rv.type.filter_variable(pt.zeros(tuple(shape), rv.dtype))})
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *(np.ravel(a) for a in arrays)])

@@ -1,0 +1,113 @@
+"""Checks at declaration, so that bad input is refused there and not inside a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.binding.declaration import as_data, as_parameters, data_count
+from pymc_laplace.binding.probe import free_inputs, probe
+from pymc_laplace.core.errors import refuse_rows, warn
+from pymc_laplace.core.likelihood import check_length
+from pymc_laplace.core.marginal import Marginal, Spec
+from pymc_laplace.core.structures.base import Effect, check_finite
+from pymc_laplace.core.types import Array, Role
+
+
+def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+    """`y` is all NaN for a GLMM that is not observed."""
+    count = data_count(spec)
+    names = ["weights", "n", *(name for effect in spec.effects for name in effect.data_names)]
+    for name, tensor in zip(names, tensors, strict=False):
+        if name != "size" and (random := free_inputs([tensor])):
+            raise ValueError(
+                f"`{name}` depends on the variable {random[0].name!r}, but it must be data: "
+                "an array or a pm.Data."
+            )
+    data = [probe(tensor) for tensor in tensors[:count]]
+    if all(values is not None for values in data):
+        marginal = Marginal(spec, as_data(spec, y, data))
+        if caution := spec.method.caution(marginal.layout):
+            warn(caution)
+    params = as_parameters(spec, tensors[count:])
+    _check_eta(params.eta, y, spec.family.whole)  # type: ignore[arg-type]
+    if (name := spec.family.dispersion or "") and (phi := probe(params.dispersion)) is not None:  # type: ignore[arg-type]
+        check_length(name, phi, len(y))
+        if not free_inputs([params.dispersion]):  # type: ignore[list-item]
+            refuse_rows(~(phi > 0), phi, f"The family's `{name}` must be positive", "Correct it.")
+    for name, effect, own in zip(spec.names, spec.effects, params.effects, strict=True):
+        for role, tensor in zip(effect.roles, own, strict=True):
+            try:
+                _check_parameter(effect, role, tensor)  # type: ignore[arg-type]
+            except ValueError as error:
+                raise ValueError(f"Effect {name!r}: {error}") from None
+
+
+def check_eta_values(eta: Array, y: Array, whole: bool) -> None:
+    check_length("eta", eta, len(y))
+    eta = np.broadcast_to(eta, y.shape)
+    refuse_rows(
+        ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & whole),
+        eta,
+        "`eta` is missing or infinite",
+        "Look for missing covariates, and for an exposure that is negative, or zero where the "
+        "count is not.",
+    )
+
+
+def _check_eta(tensor: TensorVariable, y: Array, whole: bool) -> None:
+    try:
+        eta, other = probe(tensor), probe(tensor, 0.01)
+    except ValueError as error:
+        raise ValueError(
+            f"The parts of `eta` do not fit together; check their lengths: {error}"
+        ) from None
+    if eta is None or other is None:
+        return
+    check_length("eta", eta, len(y))
+    # Rows that fail at both trial values, unless all do, fail because of their data.
+    eta = np.where(np.isfinite(eta), eta, other)
+    if np.isfinite(eta).any() or not free_inputs([tensor]):
+        check_eta_values(eta, y, whole)
+
+
+def _check_parameter(effect: Effect, role: Role, tensor: TensorVariable) -> None:
+    free = free_inputs([tensor])
+    if role.kind == "matrix" and all(rv.ndim == 0 for rv in free):
+        _check_covariance(tensor)
+    if free or role.kind in ("matrix", "other") or (value := probe(tensor)) is None:
+        return
+    if role.name == "alpha" and role.kind == "fraction":
+        valid, need = abs(value) < 1, "lie strictly between -1 and 1; for alpha = 1, use pml.ICAR"
+    elif role.kind == "fraction":
+        valid, need = 0 <= value <= 1, "lie between 0 and 1"
+    elif role.name == "chol":
+        valid, need = np.isfinite(value), "be finite"
+    elif role.kind in ("range", "shape"):
+        valid, need = (value > 0) & (value < np.inf), "be positive and finite"
+    else:
+        valid, need = (value >= 0) & (value < np.inf), "be finite and not negative"
+    if not np.all(valid):
+        raise ValueError(f"`{role.name}` is {value.squeeze()}, but it must {need}.")
+
+
+def _check_covariance(tensor: TensorVariable) -> None:
+    """A matrix that depends on parameters is refused only if two trial values of them fail."""
+    for fill in (0.5, 0.01):
+        K = probe(tensor, fill)
+        assert K is not None
+        check_finite(K, "cov")
+        scale = np.abs(K).max()
+        gap = np.abs(K - K.T).max(axis=1)
+        refuse_rows(gap > 1e-6 * scale, gap, "`cov` is not symmetric", "Use (cov + cov.T) / 2.")
+        if scale == 0 or not scipy.linalg.lapack.dpotrf(K + 1e-8 * scale * np.eye(len(K)))[1]:
+            return
+    values = np.linalg.eigvalsh(K)
+    raise ValueError(
+        f"`cov` is not positive semi-definite: its smallest eigenvalue is "
+        f"{values[0] / np.abs(values).max():.3g} of the largest. Check how it was built, and "
+        "whether it was rounded."
+    )

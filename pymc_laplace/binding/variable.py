@@ -1,0 +1,62 @@
+"""The random variable behind `GLMM`, and its draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_laplace.binding.declaration import Declaration, as_data, as_parameters, data_count
+from pymc_laplace.core.likelihood import check_length
+from pymc_laplace.core.marginal import Spec
+from pymc_laplace.core.simulate import draw_effects, draw_responses
+from pymc_laplace.core.structures.base import Structure
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array
+
+_last: tuple[Any, tuple[Structure, ...]] = (None, ())
+
+
+def draw(spec: Spec, seed: int, values: Sequence[Array]) -> Array:
+    """One draw of the responses, with new effects."""
+    global _last  # predictive sampling draws from the same design thousands of times
+    params = as_parameters(spec, values[data_count(spec) :])
+    rows, data = len(params.eta), as_data(spec, params.eta, values)
+    key = (spec, rows, [(a.shape, a.tobytes()) for own in data.effects for a in own])
+    known, structures = _last
+    if known != key:
+        structures = spec.build(data.effects, np.ones(rows, bool))
+        _last = key, structures
+    check_length("n", data.trials, rows)
+    rng = np.random.default_rng(seed)
+    with blas_threads(large=False):
+        f = params.eta + draw_effects(structures, params.effects, rng, (1, rows))[0]
+    return draw_responses(spec.family, f, data.trials, params.dispersion, rng)
+
+
+class GLMMRV(RandomVariable):
+    """Its parameters are a tag, then the data and the parameters of the declaration."""
+
+    __props__ = ("name", "signature", "dtype", "inplace", "declaration")
+    _print_name = ("GLMM", "\\operatorname{GLMM}")
+
+    def __init__(self, declaration: Declaration, name: str = "glmm", **kwargs: Any) -> None:
+        self.declaration = declaration
+        super().__init__(name=name, **kwargs)
+
+    def rng_fn(self, rng: np.random.Generator, *args: Any) -> Array:  # type: ignore[override]
+        *values, size = (a if a is None else np.asarray(a) for a in args[1:])
+        cores = self.ndims_params[1:]
+        batch = () if size is None else tuple(size.astype(int))
+        values = [
+            np.broadcast_to(v, batch + v.shape[v.ndim - core :])
+            for v, core in zip(values, cores, strict=True)
+        ]
+        spec = self.declaration.spec
+        draws = [
+            draw(spec, int(rng.integers(0, 2**62)), [np.asarray(v[i]) for v in values])
+            for i in np.ndindex(batch)
+        ]
+        return np.reshape(draws, (*batch, -1))

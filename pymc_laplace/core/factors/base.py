@@ -1,0 +1,61 @@
+"""The contract of a factorisation, and the choice among them.
+
+"On the pattern" means plain entries of a symmetric matrix, at (rows[k], cols[k]) with rows >= cols.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from pymc_laplace.core.factors.arrow import Arrow
+from pymc_laplace.core.types import Array
+
+# Up to this many operations, a few milliseconds, LAPACK is worth more than sparsity, and it
+# spares small models the import of Numba.
+ARROW_FLOPS = 5e7
+
+
+class RootAdjoint(Protocol):
+    def add(self, x: Array, x_bar: Array) -> None: ...
+
+    def result(self) -> Array:
+        """S on the pattern, with d sum(x_bar * x) = trace(S dP) for x = root(z) at fixed z."""
+
+
+class Factor(Protocol):
+    logdet: float
+
+    def solve(self, b: Array) -> Array: ...
+
+    def inverse(self) -> Array:
+        """inv(P) on the pattern."""
+
+    def sandwich(self, s: Array) -> Array:
+        """inv(P) S inv(P) on the pattern."""
+
+    def root(self, z: Array) -> Array:
+        """inv(L') z, whose covariance is inv(P). Independent blocks use their own rows of z."""
+
+    def root_adjoint(self) -> RootAdjoint: ...
+
+
+class Analysis(Protocol):
+    flops: float
+    nonzeros: int
+
+    def factor(self, values: Array) -> Factor: ...
+
+    def outer(self, left: Array, right: Array) -> Array:
+        """The symmetric part of left @ right.T on the pattern."""
+
+
+def analyse(
+    size: int, rows: Array, cols: Array, *, last: int = 0, reorder: bool = True
+) -> Analysis:
+    """Prepare to factorise matrices with this pattern, whose `last` variables are dense."""
+    arrow = Arrow(size, rows, cols, last)
+    if arrow.flops <= ARROW_FLOPS or len(arrow.rest) <= last + 50:
+        return arrow
+    from pymc_laplace.core import supernodal
+
+    return supernodal.Analysis(size, rows, cols, last=last, reorder=reorder)

@@ -1,0 +1,125 @@
+"""A Gaussian with precision P, restricted to sum to zero over some groups of its variables.
+
+An intrinsic precision is singular along each group's sum, so it is factorised with a pin,
+P + E E', where E picks one variable of each group. Two low-rank terms then give the exact
+covariance. With N the groups' unit indicator vectors and F = inv(P + E E'):
+
+    constrain:  S1 = F - U inv(N' U) U',            U = F N
+    unpin:      S  = S1 + V inv(I - E' V) V',       V = S1 E
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_laplace.core import linalg
+from pymc_laplace.core.factors.arrow import inverse_root_pullback
+from pymc_laplace.core.factors.base import Analysis
+from pymc_laplace.core.types import Array
+
+
+@dataclass(frozen=True)
+class SumToZero:
+    """One constraint. Its first member is pinned, with this precision."""
+
+    members: Array
+    pin: float
+
+
+class ConstrainedPattern:
+    def __init__(
+        self, analysis: Analysis, rows: Array, cols: Array, constraints: list[SumToZero]
+    ) -> None:
+        self.analysis, self.rows, self.cols, self.count = analysis, rows, cols, len(constraints)
+        diagonal = np.flatnonzero(rows == cols)
+        self.size = len(diagonal)
+        self.diagonal = diagonal[np.argsort(rows[diagonal])]
+        self.N, self.E = np.zeros((2, self.size, self.count))
+        for k, constraint in enumerate(constraints):
+            self.N[constraint.members, k] = len(constraint.members) ** -0.5
+            self.E[constraint.members[0], k] = constraint.pin**0.5
+
+    def factor(self, values: Array) -> ConstrainedFactor:
+        return ConstrainedFactor(self, values)
+
+    def times(self, s: Array, x: Array) -> Array:
+        """S x, for S on the pattern."""
+        lower = sparse.csr_array((s, (self.rows, self.cols)), shape=(self.size, self.size))
+        return lower @ x + lower.T @ x - s[self.diagonal, None] * x
+
+
+class ConstrainedFactor:
+    """The operations of a `Factor`, for the covariance S above."""
+
+    def __init__(self, pattern: ConstrainedPattern, values: Array) -> None:
+        self.pattern, self.outer = pattern, pattern.analysis.outer
+        self.dimension = pattern.size + pattern.count  # of the noise that a draw takes
+        N, E = pattern.N, pattern.E
+        if pattern.count:
+            values = values.copy()
+            values[pattern.diagonal] += (E * E).sum(axis=1)
+        self.plain = pattern.analysis.factor(values)
+        self.logdet = self.plain.logdet  # on the constrained subspace
+        if not pattern.count:
+            return
+        self.U, FE = np.hsplit(self.plain.solve(np.hstack([N, E])), 2)
+        G = linalg.cholesky(N.T @ self.U)
+        self.UG = linalg.cholesky_solve(G, self.U.T).T
+        self.V = FE - self.UG @ (self.U.T @ E)
+        self.H = linalg.cholesky(np.eye(pattern.count) - E.T @ self.V)
+        self.logdet += linalg.log_determinant(G) + linalg.log_determinant(self.H)
+        # S = F + left right'
+        self.left = np.hstack([-self.UG, linalg.cholesky_solve(self.H, self.V.T).T])
+        self.right = np.hstack([self.U, self.V])
+
+    def solve(self, b: Array) -> Array:
+        x = self.plain.solve(b)
+        return x + self.left @ (self.right.T @ b) if self.pattern.count else x
+
+    @cached_property
+    def inverse(self) -> Array:
+        values = self.plain.inverse()
+        return values + self.outer(self.left, self.right) if self.pattern.count else values
+
+    def sandwich(self, s: Array) -> Array:
+        values = self.plain.sandwich(s)
+        if not self.pattern.count:
+            return values
+        spread = self.pattern.times(s, self.left)
+        both = self.plain.solve(spread) + self.solve(spread)
+        return values + self.outer(both, self.right)
+
+    def root(self, z: Array) -> Array:
+        """Draws with covariance S, from `dimension` rows of standard normal noise."""
+        if not self.pattern.count:
+            return self.plain.root(z)
+        x0, along, t = self._root_terms(z)
+        return x0 - along + self.V @ t
+
+    def _root_terms(self, z: Array) -> tuple[Array, Array, Array]:
+        x0 = self.plain.root(z[: self.pattern.size])
+        t = linalg.triangular_solve(self.H, z[self.pattern.size :], transpose=True)
+        return x0, self.UG @ (self.pattern.N.T @ x0), t
+
+    def root_adjoint(self) -> tuple[Callable[[Array, Array, Array], None], Callable[[], Array]]:
+        """add(z, x, x_bar) for x = root(z), and a function for the adjoint of P after all adds."""
+        plain = self.plain.root_adjoint()
+        low_rank = np.zeros(len(self.pattern.rows))
+
+        def add(z: Array, x: Array, x_bar: Array) -> None:
+            if not self.pattern.count:
+                plain.add(x, x_bar)
+                return
+            x0, along, t = self._root_terms(z)
+            x0_bar = x_bar - self.pattern.N @ (self.UG.T @ x_bar)
+            plain.add(x0, x0_bar)
+            H_bar = inverse_root_pullback(self.H, t @ (x_bar.T @ self.V))
+            low_rank[:] += self.outer(self.plain.solve(x0_bar), along - self.V @ t)
+            low_rank[:] += self.outer(self.V @ H_bar, self.V)
+
+        return add, lambda: plain.result() + low_rank

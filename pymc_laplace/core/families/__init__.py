@@ -1,0 +1,1 @@
+"""Response distributions, each with the derivatives of its log-density in the predictor."""

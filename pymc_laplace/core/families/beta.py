@@ -1,0 +1,119 @@
+"""Proportions strictly between 0 and 1, with the logit link and precision nu."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import comb, factorial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.base import Density, Family, stats
+from pymc_laplace.core.families.links import softplus
+from pymc_laplace.core.types import Array
+
+
+def _log_gamma(x: Array, k: int) -> Array:
+    """The k-th derivative of log Gamma."""
+    if k < 2:
+        return special.digamma(x) if k else special.gammaln(x)
+    return (-1) ** k * factorial(k - 1) * special.zeta(k, x)
+
+
+def _compose(outer: list[Array], inner: list[Array]) -> list[Array]:
+    """Derivatives of outer(inner(f)), by the recurrence of Faa di Bruno's Bell polynomials."""
+    bell: dict[tuple[int, int], Any] = {}
+    out = [outer[0]]
+    for n in range(1, len(outer)):
+        bell[n, 1] = inner[n]
+        for k in range(2, n + 1):
+            terms = range(1, n - k + 2)
+            bell[n, k] = sum(comb(n - 1, i - 1) * inner[i] * bell[n - i, k - 1] for i in terms)
+        out.append(sum(outer[k] * bell[n, k] for k in range(1, n + 1)))  # type: ignore[arg-type]
+    return out
+
+
+class BetaDensity(Density):
+    """With a = mu nu and b = nu - a, log Gamma(a) = log Gamma(1 + a) - log a has no pole left."""
+
+    def __init__(self, y: Array, nu: Array) -> None:
+        self.nu, self.log_y, self.log_rest = nu, np.log(y), np.log1p(-y)
+        self.constant = special.gammaln(nu) + 2 * np.log(nu) - self.log_y - self.log_rest
+
+    def _in_shapes(self, f: Array, order: int) -> tuple[Array, Array, list[Array], list[Array]]:
+        """mu, 1 - mu, and the derivatives of a log y - log Gamma(1 + a) in a, and likewise in b."""
+        mu, rest = special.expit(f), special.expit(-f)
+        sides = []
+        for shape, log_y in ((mu * self.nu, self.log_y), (rest * self.nu, self.log_rest)):
+            side = [-_log_gamma(1 + shape, k) for k in range(order + 1)]
+            side[0] += shape * log_y
+            if order:
+                side[1] += log_y
+            sides.append(side)
+        return mu, rest, sides[0], sides[1]
+
+    @staticmethod
+    def _mean(f: Array, order: int) -> list[Array]:
+        """Derivatives of mu in f."""
+        s = softplus(f, 5)[1:]
+        return [*s, s[1] * (1 - 30 * s[1] + 120 * s[1] ** 2)][: order + 1]
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        _, _, a, b = self._in_shapes(f, order)
+        in_mean = [self.nu**k * (a[k] + (-1) ** k * b[k]) for k in range(order + 1)]
+        out = _compose(in_mean, self._mean(f, order))
+        # log mu + log(1 - mu) = f - 2 softplus(f)
+        out = [d - 2 * s for d, s in zip(out, softplus(f, order), strict=True)]
+        out[0] += f
+        if order:
+            out[1] += 1
+        return out
+
+    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+        nu = self.nu
+        mu, rest, a, b = self._in_shapes(f, order + 1)
+        in_mean = [
+            nu**k * (mu * a[k + 1] + (-1) ** k * rest * b[k + 1])
+            + k * nu ** (k - 1.0) * (a[k] + (-1) ** k * b[k])
+            for k in range(order + 1)
+        ]
+        out = _compose(in_mean, self._mean(f, order))
+        return [out[0] + special.digamma(nu) + 2 / nu, *out[1:]]
+
+
+@dataclass(frozen=True)
+class Beta(Family):
+    dispersion = "nu"
+    log_concave = False
+    placeholder = 0.5
+
+    def check(self, y: Array, n: Array) -> None:
+        refuse_rows(
+            (y <= 0) | (y >= 1),
+            y,
+            "`observed` must lie strictly between 0 and 1 for the Beta family",
+            "Use Binomial(n) for counted proportions, or model the zeros and ones separately.",
+        )
+
+    def density(self, y: Array, n: Array, phi: Array) -> Density:
+        return BetaDensity(y, phi)
+
+    def initial(self, y: Array, n: Array) -> Array:
+        return special.logit(np.clip(y, 1e-3, 1 - 1e-3))
+
+    def inverse_link(self, f: Array) -> Array:
+        return special.expit(f)
+
+    def link(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+        return special.expit(f) * special.expit(-f) / (1 + phi)
+
+    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+        return stats().beta(special.expit(f) * phi, special.expit(-f) * phi)
+
+    def initial_dispersion(self, variance: float) -> float:
+        return 5 / variance

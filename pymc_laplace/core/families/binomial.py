@@ -1,0 +1,82 @@
+"""Successes in n trials, with the logit, probit or complementary log-log link."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families import links
+from pymc_laplace.core.families.base import Density, Family, check_counts, stats
+from pymc_laplace.core.types import Array
+
+# name: (link, inverse link)
+LINKS = {
+    "logit": (special.logit, special.expit),
+    "probit": (special.ndtri, special.ndtr),
+    "cloglog": (lambda p: np.log(-np.log1p(-p)), lambda f: -np.expm1(-np.exp(np.minimum(f, 700)))),
+}
+
+
+class BinomialDensity(Density):
+    def __init__(self, y: Array, n: Array, link: str) -> None:
+        self.y, self.n, self.link = y, n, link
+        self.constant = -np.log1p(n) - special.betaln(y + 1, n - y + 1)
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        y, n = self.y, self.n
+        if self.link == "logit":
+            out = [-n * d for d in links.softplus(f, order)]
+            out[0] += y * f
+            if order:
+                out[1] += y
+            return out
+        success, failure = (links.probit if self.link == "probit" else links.cloglog)(f, order)
+        return [y * a + (n - y) * b for a, b in zip(success, failure, strict=True)]
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    link_name: str = "logit"
+    whole = True
+
+    def __post_init__(self) -> None:
+        if self.link_name not in LINKS:
+            raise ValueError(f"Unknown link {self.link_name!r}. Choose one of {list(LINKS)}.")
+
+    def check(self, y: Array, n: Array) -> None:
+        refuse_rows(
+            ~(n >= 0) | (n % 1 != 0),
+            n,
+            "`n` must hold whole, non-negative numbers of trials",
+            "Give each row its number of trials.",
+        )
+        check_counts(y, "Give the number of successes, not their proportion, with Binomial(n).")
+        refuse_rows(
+            y > n,
+            y,
+            "`observed` has more successes than trials",
+            "A Bernoulli response is 0 or 1; for Binomial(n), n counts successes and failures.",
+        )
+
+    def density(self, y: Array, n: Array, phi: Array) -> Density:
+        return BinomialDensity(y, n, self.link_name)
+
+    def initial(self, y: Array, n: Array) -> Array:
+        return self.link((y + 0.5) / (n + 1))
+
+    def inverse_link(self, f: Array) -> Array:
+        return LINKS[self.link_name][1](f)
+
+    def link(self, mean: Array) -> Array:
+        return LINKS[self.link_name][0](mean)
+
+    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+        p = self.inverse_link(f)
+        return n * p * (1 - p)
+
+    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+        return stats().binom(np.asarray(n).astype(np.int64), self.inverse_link(f))

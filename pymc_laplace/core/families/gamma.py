@@ -1,0 +1,63 @@
+"""Positive responses with the log link: the shape is alpha, and the variance mu^2 / alpha."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.base import Density, LogLinkFamily, stats
+from pymc_laplace.core.types import Array
+
+
+class GammaDensity(Density):
+    def __init__(self, y: Array, alpha: Array) -> None:
+        self.log_y, self.alpha = np.log(y), alpha
+        # Stirling's series where alpha log alpha - alpha and the log-gamma cancel.
+        large = alpha > 1e3
+        series = np.log(alpha / (2 * np.pi)) / 2 - 1 / (12 * alpha) + alpha**-3.0 / 360
+        exact = alpha * (np.log(alpha) - 1) - special.gammaln(alpha)
+        self.constant = np.where(large, series, exact) - self.log_y
+        series = 1 / (2 * alpha) + alpha**-2.0 / 12 - alpha**-4.0 / 120
+        self.slope = np.where(large, series, np.log(alpha) - special.digamma(alpha))
+
+    def _per_shape(self, f: Array, order: int) -> list[Array]:
+        r = self.log_y - f
+        e = np.expm1(r)
+        return [r - e, e, *((-1) ** (k + 1) * (e + 1) for k in range(2, order + 1))][: order + 1]
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        return [self.alpha * d for d in self._per_shape(f, order)]
+
+    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+        out = self._per_shape(f, order)
+        return [out[0] + self.slope, *out[1:]]
+
+
+@dataclass(frozen=True)
+class Gamma(LogLinkFamily):
+    dispersion = "alpha"
+    placeholder = 1.0
+
+    def check(self, y: Array, n: Array) -> None:
+        refuse_rows(
+            y <= 0,
+            y,
+            "`observed` must be positive for the Gamma family",
+            "Model the zeros separately, with Bernoulli.",
+        )
+
+    def density(self, y: Array, n: Array, phi: Array) -> Density:
+        return GammaDensity(y, phi)
+
+    def initial(self, y: Array, n: Array) -> Array:
+        return np.log(y)
+
+    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+        return np.exp(2 * f) / phi
+
+    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+        return stats().gamma(phi, scale=np.exp(f) / phi)

@@ -1,0 +1,45 @@
+"""Poisson counts with the log link."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, stats
+from pymc_laplace.core.types import Array
+
+
+class PoissonDensity(Density):
+    def __init__(self, y: Array) -> None:
+        # Written around f = log y, so that counts of millions keep their digits.
+        self.y, self.centre = y, np.where(y > 0, y, 1.0)
+        self.log_centre, self.gap = np.log(self.centre), self.centre - y
+        self.constant = y * self.log_centre - y - special.gammaln(y + 1)
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        r = f - self.log_centre
+        d1 = -self.centre * np.expm1(r) - self.gap
+        higher = [d1 - self.y] * (order - 1) if order > 1 else []
+        return [self.y * r + d1, d1, *higher][: order + 1]
+
+
+@dataclass(frozen=True)
+class Poisson(LogLinkFamily):
+    fractional: bool = False
+    whole = True
+
+    def check(self, y: Array, n: Array) -> None:
+        remedy = "Put the exposure in `eta` as an offset, or use Poisson(fractional=True)."
+        check_counts(y, None if self.fractional else remedy)
+
+    def density(self, y: Array, n: Array, phi: Array) -> Density:
+        return PoissonDensity(y)
+
+    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+        return np.exp(f)
+
+    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+        return stats().poisson(np.exp(f))

@@ -1,0 +1,44 @@
+"""Numbering the distinct rows of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_laplace.core.types import Array
+
+
+def distinct(columns: Iterable[Array], rows: int) -> tuple[Array, Array]:
+    """The number of each row's combination, in order of appearance, and each one's first row."""
+    code, first = np.zeros(rows, np.intp), np.zeros(min(rows, 1), np.intp)
+    for column in columns:
+        if len(first) == rows:
+            break
+        values, own = np.unique(column, return_inverse=True)
+        _, first, code = np.unique(code * len(values) + own, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return rank[code], first[order]
+
+
+def components(size: int, first: Array, second: Array) -> Array:
+    """The connected component of each node, given the edges."""
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def summing(group: Array, groups: int) -> sparse.csr_array:
+    """The matrix that adds up rows by group."""
+    rows = len(group)
+    return sparse.csr_array((np.ones(rows), (group, np.arange(rows))), shape=(groups, rows))
+
+
+def sparse_rows(index: Array, value: Array, columns: int) -> sparse.csr_array:
+    """The matrix whose row i holds value[i] in the columns index[i]."""
+    rows, k = index.shape
+    starts = k * np.arange(rows + 1)
+    return sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(rows, columns))

@@ -1,0 +1,1 @@
+"""Covariance functions of coordinates, each with the reverse of its evaluation."""

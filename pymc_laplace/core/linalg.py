@@ -1,0 +1,142 @@
+"""Dense linear algebra on SciPy's LAPACK.
+
+A "lower" matrix is symmetric and Fortran-ordered, and only its lower triangle is meaningful.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import blas, cython_lapack, lapack
+
+from pymc_laplace.core.types import Array
+
+
+@cache
+def _routine(name: str) -> Callable[..., None]:
+    """A LAPACK routine through ctypes, which releases the GIL so that threaded chains scale."""
+    capsule = cython_lapack.__pyx_capi__[name]
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(pointer(capsule, signature(capsule)))
+
+
+def _in_place(name: str, A: Array) -> Array:
+    A = np.asfortranarray(A, dtype=float)
+    if len(A):
+        n, info = ctypes.byref(ctypes.c_int(len(A))), ctypes.c_int(0)
+        _routine(name)(b"L", n, A.ctypes.data, n, ctypes.byref(info))
+        if info.value or not np.isfinite(A.diagonal().sum()):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return A
+
+
+def cholesky(A: Array) -> Array:
+    """The factor of a lower matrix, which it overwrites. The upper triangle is left alone."""
+    return _in_place("dpotrf", A)
+
+
+def cholesky_inverse(L: Array) -> Array:
+    """The lower matrix inv(L L')."""
+    return _in_place("dpotri", L.copy(order="F"))
+
+
+def cholesky_solve(L: Array, b: Array) -> Array:
+    """inv(L L') b."""
+    if b.size == 0:
+        return np.zeros(b.shape)
+    if b.ndim == 1:  # three times as fast as potrs for one vector
+        return blas.dtrsv(L, blas.dtrsv(L, b, lower=1), lower=1, trans=1, overwrite_x=1)
+    return lapack.dpotrs(L, b, lower=1)[0]
+
+
+def triangular_solve(L: Array, B: Array, *, transpose: bool = False) -> Array:
+    """inv(L) B, or inv(L') B."""
+    return blas.dtrsm(1.0, L, B, lower=1, trans_a=transpose) if B.size else np.zeros(B.shape)
+
+
+def cholesky_pullback(L: Array, inner: Array) -> Array:
+    """The adjoint of A = L L', given inner = L' L_bar."""
+    half = mirror(np.array(inner, order="F")) / 2
+    return triangular_solve(L, triangular_solve(L, half, transpose=True).T, transpose=True)
+
+
+def log_determinant(L: Array) -> float:
+    return 2 * float(np.log(L.diagonal()).sum())
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """A @ B on SciPy's thread pool, without copies for either memory order."""
+    if B.ndim == 1 or A.size * B.shape[1] < 100_000:
+        return A @ B
+    flip_a, flip_b = not A.flags.f_contiguous, not B.flags.f_contiguous
+    return blas.dgemm(1.0, A.T if flip_a else A, B.T if flip_b else B, 0, None, flip_a, flip_b)
+
+
+def mirror(A: Array) -> Array:
+    """Copy the lower triangle onto the upper one, in place and in cache-sized panels."""
+    for start in range(0, len(A), 128):
+        stop = start + 128
+        corner = A[start:stop, start:stop]
+        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
+        A[start:stop, stop:] = A[stop:, start:stop].T
+    return A
+
+
+def pack(A: Array) -> Array:
+    """The lower triangle, column by column."""
+    return lapack.dtrttp(A, uplo="L")[0] if A.size else np.zeros(0)
+
+
+def unpack(packed: Array, size: int) -> Array:
+    """The lower matrix of a packed triangle, with zeros above the diagonal."""
+    return lapack.dtpttr(size, packed, uplo="L")[0] if size else np.zeros((0, 0))
+
+
+def packed_position(i: Array, j: Array, size: int) -> Array:
+    """Where entry (i, j), with i >= j, lies in a packed triangle."""
+    return i + j * (2 * size - j - 1) // 2
+
+
+def dot(a: Array, b: Array) -> float:
+    """The sum of a * b, over all axes."""
+    return float(np.dot(a.ravel(), b.ravel()))
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    b: Array,
+    tolerance: float,
+    budget: int,
+) -> Array | None:
+    """Solve A x = b to a relative tolerance, or give None if that takes more than `budget` steps.
+
+    The test is on r' inv(M) r, which ignores the directions that a constrained preconditioner
+    removes. SciPy's solver tests r' r, and would never stop there.
+    """
+    x, r = np.zeros_like(b), b.copy()
+    direction = precondition(r)
+    size = first = r @ direction
+    if first == 0:
+        return x
+    for _ in range(budget):
+        product = apply(direction)
+        curvature = direction @ product
+        if not curvature > 0:
+            return None
+        x += size / curvature * direction
+        r -= size / curvature * product
+        z = precondition(r)
+        size, previous = r @ z, size
+        if size <= tolerance**2 * first:
+            return x
+        direction = z + size / previous * direction
+    return None

@@ -1,0 +1,105 @@
+"""The second-order Laplace approximation (Evangelou, Zhu and Smith 2011, equation 21).
+
+With C the covariance of the cells' predictors and c its diagonal, it adds to the first order
+
+    1/8 sum_i d4_i c_i^2  +  1/8 (d3 c)' C (d3 c)  +  1/12 sum_ij d3_i d3_j C_ij^3.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.methods import trust
+from pymc_laplace.core.methods.laplace import Expansion, Laplace, Sensitivity
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.types import Array
+
+
+@dataclass(frozen=True)
+class Laplace2(Laplace):
+    """The second-order Laplace approximation. `"laplace2"` is short for `Laplace2()`.
+
+    Parameters
+    ----------
+    cubic
+        `"full"` keeps every term. `"diagonal"` keeps only `i = j` in the sum of cubed
+        covariances, which is LA2b of Evangelou, Zhu and Smith. That scales to large fields and
+        maps, and suits models with one effect for each site.
+    """
+
+    cubic: Literal["full", "diagonal"] = "full"
+    derivatives = 4
+
+    def __post_init__(self) -> None:
+        if self.cubic not in ("full", "diagonal"):
+            raise ValueError(f"`cubic` must be 'full' or 'diagonal', not {self.cubic!r}.")
+
+    @property
+    def name(self) -> str:
+        return "laplace2" if self.cubic == "full" else "laplace2(diagonal)"
+
+    def obstacle(self, layout: Layout) -> str | None:
+        if self.cubic == "diagonal" or layout.cells <= limits.coupled_cells:
+            return None
+        coupled = np.linalg.norm(layout.block_sizes)
+        if coupled <= limits.coupled_cells:
+            return None
+        instead = "method='ela'" if _shared(layout) else "method=pml.Laplace2(cubic='diagonal')"
+        return (
+            f"it would couple every pair of {coupled:,.0f} distinct rows of the effects' design. "
+            f"Use {instead}, or raise pml.limits.coupled_cells (now {limits.coupled_cells:,})"
+        )
+
+    def caution(self, layout: Layout) -> str | None:
+        if self.cubic == "full" or not _shared(layout):
+            return None
+        return (
+            "Laplace2(cubic='diagonal') drops the terms between rows that share a group, and on "
+            "crossed effects it can be worse than the first order. Use 'laplace2' or 'ela'."
+        )
+
+    def complaint(self, doubt: float) -> str | None:
+        return trust.complaint(doubt)
+
+    def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
+        posterior, c = at.posterior, at.posterior.variance
+        faded = trust.Faded(at.D[3], at.D[4], c)
+        d3, d4 = faded.t3, faded.t4
+        response = posterior.response(d3 * c)
+        shift = posterior.prior.predictor(response)  # C (d3 c)
+        cubes = d3 * c**3 if self.cubic == "diagonal" else _cubes(at, d3, bar)
+        value = d4 @ c**2 / 8 + (d3 * c) @ shift / 8 + d3 @ cubes / 12
+        if bar is not None:
+            bar.D[3], bar.D[4], c_bar = faded.pullback(c * shift / 4 + cubes / 6, c**2 / 8)
+            c_bar += (d4 * c + d3 * shift) / 4
+            if self.cubic == "diagonal":
+                c_bar += (d3 * c) ** 2 / 4
+            bar.covariance.add_variance(c_bar)
+            bar.covariance.add_quadratic(1 / 8, d3 * c, response)
+        return float(value), faded.doubt
+
+
+def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
+    """sum_j d3_j C_ij^3."""
+    total = np.zeros(len(d3))
+    for piece in at.posterior.covariances():
+        term = piece.C * piece.C
+        term *= d3[piece.partner]
+        total += np.einsum("ij,ij->i", term, piece.C)
+        if bar is not None:
+            term *= d3[:, None] / 4
+            bar.covariance.add_covariances(piece, term)
+    return total
+
+
+def _shared(layout: Layout) -> bool:
+    """Whether the cells are many more than the values of any one effect, as when crossed."""
+    if not any(isinstance(s, Groups) for s in layout.structures):
+        return False
+    values = (len(s.levels) if isinstance(s, Groups) else s.units for s in layout.structures)
+    return layout.cells > 1.5 * max(values)

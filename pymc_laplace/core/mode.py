@@ -1,0 +1,122 @@
+"""The joint mode of the effects, by a safeguarded Newton search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.solvers.base import CG_TOLERANCE, Curved, Searchable
+from pymc_laplace.core.types import Array
+
+FULL_PRECISION = 1e-10  # in the predictor; the log-determinant's error is of the same order
+MAX_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Mode:
+    likelihood: Likelihood
+    x: Array  # the solver's state
+    g: Array  # the effects' value in each cell
+    joint: float  # log p(y | g) less the penalty
+    curved: Curved  # the factorisation at this point
+
+
+@dataclass(frozen=True)
+class _Point:
+    x: Array
+    g: Array
+    value: float
+    d1: Array
+    W: Array
+
+
+class _Search:
+    def __init__(self, likelihood: Likelihood, prior: Searchable, earlier: Curved | None) -> None:
+        self.likelihood, self.prior, self.curved = likelihood, prior, earlier
+
+    def point(self, x: Array, g: Array) -> _Point:
+        d0, d1, d2 = self.likelihood.rows(g, 2)
+        value, pool = d0.sum() - self.prior.penalty(x, g), self.likelihood.layout.pool
+        return _Point(x, g, value if np.isfinite(value) else -np.inf, pool(d1), -pool(d2))
+
+    def step(self, x: Array, d1: Array, W: Array, exact: bool) -> tuple[Array, bool]:
+        """The Newton step, and whether `curved` is now the factorisation at W."""
+        if not exact and self.curved is not None:
+            step = self.prior.iterate(x, d1, W, self.curved)
+            if step is not None:
+                return step, False
+        try:
+            self.curved, exact = self.prior.factor(W), True
+        except np.linalg.LinAlgError:
+            if not W.min() < 0:
+                raise
+            # Not concave here: climb with the curvature's size in its place.
+            self.curved, exact = self.prior.factor(np.abs(W)), False
+        return self.curved.step(x, d1), exact
+
+    def first(self, x: Array, f: Array) -> _Point:
+        """One step of weighted least squares, with each row's log-density expanded around f."""
+        lik, prior = self.likelihood, self.prior
+        _, d1, d2 = lik.at_predictor(np.where(lik.active, f, 0.0), 2)
+        g, w = prior.predictor(x), np.abs(d2)
+        slope = lik.layout.pool(d1 + w * (f - lik.predictor(g)))
+        step, _ = self.step(x, slope, lik.layout.pool(w), exact=False)
+        point = self.point(x + step, prior.predictor(x + step))
+        zero = np.zeros(len(g))
+        return point if point.value >= lik.rows(zero, 0)[0].sum() else self.point(0 * x, zero)
+
+    def advance(self, at: _Point, step: Array, dg: Array, size: float) -> _Point:
+        """Halve the step until it climbs, or double it while that climbs further."""
+        new = self.point(at.x + step, at.g + dg)
+        t = 1.0
+        # A step this small is inside the quadratic region, and its gain is lost in rounding.
+        while not new.value >= at.value and (t * size > 1e-4 or new.value == -np.inf):
+            t = min(t / 2, 20 / size)
+            if t * size < 1e-12:
+                raise NumericalError("the log-density of the responses overflows")
+            new = self.point(at.x + t * step, at.g + t * dg)
+        # Newton comes down an exponential by one unit at a time.
+        while t >= 1 and 0.9 < size < 1.1 and new.value > 0.5 * at.value > -np.inf:
+            further = self.point(at.x + 2 * t * step, at.g + 2 * t * dg)
+            if not further.value > new.value:
+                break
+            new, t = further, 2 * t
+        return new
+
+
+def find_mode(
+    likelihood: Likelihood,
+    prior: Searchable,
+    start: Mode | None = None,
+    precision: float = FULL_PRECISION,
+) -> Mode:
+    """`start`, a mode at other parameters, saves steps and leaves the result as it is."""
+    if start is not None and likelihood.family.log_concave:
+        search = _Search(likelihood, prior, start.curved)
+        at = search.first(start.x, start.likelihood.predictor(start.g))
+    else:
+        search, response = _Search(likelihood, prior, None), likelihood.response
+        at = search.first(
+            np.zeros(prior.size), likelihood.family.initial(response.y, response.trials)
+        )
+    if at.value == -np.inf:
+        raise NumericalError("the log-density of the responses overflows")
+    size, stalls = np.inf, 0
+    for _ in range(MAX_STEPS):
+        tolerance = precision * max(1.0, float(np.abs(at.g).max()) / 10)
+        almost = stalls > 0 or size * max(size, CG_TOLERANCE) < tolerance
+        step, exact = search.step(at.x, at.d1, at.W, exact=almost)
+        dg = prior.predictor(step)
+        size, previous = float(np.abs(dg).max()), size
+        if not np.isfinite(size):
+            raise NumericalError("the search for the mode overflows")
+        # Steps that are tiny and no longer shrink are rounding error.
+        stalls += previous / 2 < size < 1e6 * tolerance
+        if exact and (size <= tolerance or stalls >= 2):
+            assert search.curved is not None
+            return Mode(likelihood, at.x, at.g, at.value + likelihood.constant, search.curved)
+        at = search.advance(at, step, dg, size)
+    raise NumericalError(f"the mode of the effects was not found in {MAX_STEPS} Newton steps")

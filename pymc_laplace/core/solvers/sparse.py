@@ -1,0 +1,215 @@
+"""The precision form: g = Z T x, where x has a sparse precision Q.
+
+The state x holds the sparse effects, then the dense ones, then the flat coefficients. Z is the
+design. T is the identity, except that it holds a square root of each dense covariance, so those
+variables have Q = I. The Gaussian approximation has precision P = Q + T' Z' W Z T.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_laplace.core import linalg
+from pymc_laplace.core.factors.constrained import SumToZero
+from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.linalg import matmul
+from pymc_laplace.core.solvers.base import CG_TOLERANCE, Covariances, Curved, Posterior, Prior
+from pymc_laplace.core.solvers.pattern import Pattern, Rows, entry_keys, pair_keys
+from pymc_laplace.core.solvers.roots import Root, square_root
+from pymc_laplace.core.solvers.sparse_adjoint import SparseAdjoint
+from pymc_laplace.core.structures.base import Covariance, DenseStructure, Precision, SparseStructure
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.types import Array, Arrays
+
+PIECE = 500_000  # entries of C at a time
+
+
+class SparseSolver:
+    """With `smooth`, draws are a smooth function of the parameters, at a cost for dense effects."""
+
+    def __init__(self, layout: Layout, *, smooth: bool = False) -> None:
+        self.layout, self.smooth = layout, smooth
+        structures = dict(enumerate(layout.structures))
+        self.sparse = {e: s for e, s in structures.items() if isinstance(s, SparseStructure)}
+        self.dense = {e: s for e, s in structures.items() if isinstance(s, DenseStructure)}
+        self.variables: dict[int, slice] = {}  # of each effect, in the state
+        self.columns: dict[int, slice] = {}  # of each effect, in `index`
+        index, size, width = [np.zeros((layout.cells, 0), np.intp)], 0, 0
+        for e in [*self.sparse, *self.dense]:
+            unit = layout.units[e]
+            own = self.sparse[e].index[unit] if e in self.sparse else unit[:, None]
+            index.append(size + own)
+            self.variables[e] = slice(size, size := size + structures[e].size)
+            self.columns[e] = slice(width, width := width + own.shape[1])
+        self.index, self.effects_size = np.hstack(index), size
+        self.pattern = self._pattern(size + layout.X.shape[1])
+        self.rows = Rows(self.pattern, self.index, layout.X)
+        self.positions = {e: self.pattern.position(*self._entries(e)) for e in self.sparse}
+
+    def _entries(self, e: int) -> tuple[Array, Array]:
+        rows, cols = self.sparse[e].entries
+        return rows + self.variables[e].start, cols + self.variables[e].start
+
+    def _pattern(self, size: int) -> Pattern:
+        q = sum(s.size for s in self.sparse.values())
+        keys = [np.zeros(0, np.int64), *(entry_keys(*self._entries(e), q) for e in self.sparse)]
+        keys += pair_keys(self.index[:, : self.index.shape[1] - len(self.dense)], q)
+        constraints = [
+            SumToZero(c.members + self.variables[e].start, c.pin)
+            for e, s in self.sparse.items()
+            for c in s.constraints
+        ]
+        one_factor = [type(s) for s in self.sparse.values()] == [Groups]  # which has no fill
+        return Pattern(q, size - q, np.unique(np.concatenate(keys)), constraints, not one_factor)
+
+    @cached_property
+    def colours(self) -> tuple[Array, Array]:
+        """The cells sorted by block, and each cell's rank within its block."""
+        block = self.layout.block
+        order, rank = np.argsort(block, kind="stable"), np.empty_like(block)
+        rank[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
+        return order, rank
+
+    def prior(self, params: tuple[Arrays, ...]) -> SparsePrior:
+        return SparsePrior(self, params)
+
+
+class SparsePrior(Prior):
+    def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...]) -> None:
+        layout, pattern = solver.layout, solver.pattern
+        self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
+        self.precisions: dict[int, Precision] = {}
+        self.covariances: dict[int, Covariance] = {}
+        self.roots: dict[int, Root] = {}
+        self.value, self.Q = np.ones(solver.index.shape), np.zeros(pattern.length)
+        for e, structure in solver.sparse.items():
+            self.precisions[e] = precision = structure.at(params[e])
+            self.value[:, solver.columns[e]] = precision.loading[layout.units[e]]
+            self.Q[solver.positions[e]] = precision.Q
+        for e, dense in solver.dense.items():
+            self.covariances[e] = dense.at(params[e])
+            self.roots[e] = square_root(self.covariances[e].K, smooth=solver.smooth)
+            self.Q[pattern.factors.diagonal[solver.variables[e]]] = 1
+        self.A = sparse_rows(solver.index, self.value, solver.effects_size)
+        self.At = self.A.T
+        self.value = np.asfortranarray(self.value)
+        self.logdet = sum(p.logdet for p in self.precisions.values())
+        self.logdet += self.X.shape[1] * np.log(2 * np.pi)
+
+    def colour(self, x: Array, transpose: bool = False) -> Array:
+        """T x, or T' x."""
+        if not self.roots:
+            return x
+        x = x.copy()
+        for e, root in self.roots.items():
+            own = self.solver.variables[e]
+            x[own] = matmul(root.T.T if transpose else root.T, x[own])
+        return x
+
+    def congruent(self, S: Array, transpose: bool = False) -> Array:
+        """T S T', or T' S T, on the pattern."""
+        if not self.roots:
+            return S
+        pattern = self.solver.pattern
+        tail = self.colour(pattern.tail(S), transpose)
+        for e, root in self.roots.items():
+            own = self.solver.variables[e]
+            columns = slice(own.start - pattern.sparse, own.stop - pattern.sparse)
+            tail[:, columns] = matmul(tail[:, columns], root.T if transpose else root.T.T)
+        return pattern.with_tail(S, tail)
+
+    def predictor(self, x: Array) -> Array:
+        u, q = self.colour(x), self.solver.effects_size
+        return self.A @ u[:q] + self.X @ u[q:] if self.size > q else self.A @ u
+
+    def gather(self, r: Array) -> Array:
+        """T' Z' r."""
+        u = np.concatenate([self.At @ r, self.X.T @ r]) if self.X.shape[1] else self.At @ r
+        return self.colour(u, transpose=True)
+
+    def gram(self, w: Array) -> Array:
+        """Z' diag(w) Z on the pattern."""
+        return self.solver.rows.gram(self.value, self.At, w)
+
+    def quadratic(self, S: Array) -> Array:
+        """The diagonal of Z T S T' Z'."""
+        return self.solver.rows.quadratic(self.value, self.A, self.congruent(S))
+
+    @cached_property
+    def _Q_parts(self) -> tuple[Array, sparse.csr_array | None]:
+        factors = self.solver.pattern.factors
+        off = np.flatnonzero((self.Q != 0) & (factors.rows != factors.cols))
+        if not len(off):
+            return self.Q[factors.diagonal], None
+        where = factors.rows[off], factors.cols[off]
+        return self.Q[factors.diagonal], sparse.csr_array((self.Q[off], where), (self.size,) * 2)
+
+    def times(self, x: Array) -> Array:
+        """Q x."""
+        diagonal, lower = self._Q_parts
+        product = (diagonal * x.T).T
+        return product if lower is None else product + lower @ x + lower.T @ x
+
+    def penalty(self, x: Array, g: Array) -> float:
+        return float(x @ self.times(x)) / 2
+
+    def factor(self, W: Array) -> SparsePosterior:
+        return SparsePosterior(self, W)
+
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: Curved) -> Array | None:
+        assert isinstance(earlier, SparsePosterior)
+        analysis, entries = self.solver.pattern.factors.analysis, self.solver.index.size
+        # In operations at the speed of memory, with a constant for the calls themselves
+        to_factor = analysis.flops / 10 + 10 * analysis.nonzeros + 10 * entries
+        budget = int(to_factor / (2 * analysis.nonzeros + 3 * entries + 1e5))
+        if budget < 6 or W.min() < 0:
+            return None
+        return linalg.conjugate_gradients(
+            lambda v: self.times(v) + self.gather(W * self.predictor(v)),
+            earlier.factor.solve,
+            self.gather(d1) - self.times(x),
+            CG_TOLERANCE,
+            budget,
+        )
+
+
+class SparsePosterior(Posterior):
+    prior: SparsePrior
+
+    def __init__(self, prior: SparsePrior, W: Array) -> None:
+        self.prior, self.W = prior, W
+        self.gram = prior.gram(W)
+        self.P = prior.Q + prior.congruent(self.gram, transpose=True)
+        self.factor = prior.solver.pattern.factors.factor(self.P)
+        self.logdet = self.factor.logdet - prior.logdet
+
+    def step(self, x: Array, d1: Array) -> Array:
+        return self.factor.solve(self.prior.gather(d1) - self.prior.times(x))
+
+    def response(self, r: Array) -> Array:
+        return self.factor.solve(self.prior.gather(r))
+
+    @cached_property
+    def variance(self) -> Array:
+        return self.prior.quadratic(self.factor.inverse)
+
+    def covariances(self) -> Iterator[Covariances]:
+        # Blocks are independent, so one solve gives a column of C in each of them.
+        layout, (order, rank) = self.prior.solver.layout, self.prior.solver.colours
+        largest, width = layout.block_sizes.max(), max(PIECE // layout.cells, 32)
+        starts = np.zeros(1, np.intp)
+        if len(layout.block_sizes) > 1:
+            starts = (np.cumsum(layout.block_sizes) - layout.block_sizes)[layout.block]
+        for first in range(0, largest, width):
+            ranks = np.arange(first, min(first + width, largest))
+            solved = self.response((rank[:, None] == ranks).astype(float))
+            partner = order[np.minimum(starts[:, None] + ranks, layout.cells - 1)]
+            yield Covariances(partner, self.prior.predictor(solved), solved)
+
+    def adjoint(self) -> SparseAdjoint:
+        return SparseAdjoint(self)

@@ -1,0 +1,1 @@
+"""Gaussian effects, each given by a covariance or by a sparse precision."""

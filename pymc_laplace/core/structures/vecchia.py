@@ -1,0 +1,145 @@
+"""Vecchia's approximation of a field: each site depends on its nearest earlier ones alone.
+
+With B the coefficients of those regressions and v their residual variances, the smooth part has
+precision (I - B)' diag(1 / v) (I - B). The nugget is a second, independent latent variable.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.indexing import components
+from pymc_laplace.core.kernels.pairs import Listed
+from pymc_laplace.core.structures.base import Extension, Precision, SparseStructure, Structure
+from pymc_laplace.core.structures.field import Field, find_sites
+from pymc_laplace.core.types import Array, Arrays
+
+# Sites closer than this share of the map's extent get one smooth value. Otherwise v would vanish
+# into rounding, and the precision with it.
+COINCIDENT = 1e-8
+
+
+@dataclass(frozen=True)
+class VecchiaField(Field):
+    neighbors: int
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        return Vecchia(self, data[0], active)
+
+
+def _tree(points: Array) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points)
+
+
+class Vecchia(SparseStructure):
+    def __init__(self, effect: VecchiaField, coords: Array, active: Array) -> None:
+        self.effect = effect
+        self.unit, self.sites = find_sites(coords)
+        self.block = np.zeros(len(self.sites), np.intp)
+        self.observed = np.bincount(self.unit, active) > 0
+
+    @cached_property
+    def _ordered(self) -> tuple[Array, Array]:
+        """The points of the smooth part in max-min order, and the point of each site."""
+        from pymc_laplace.core.structures.neighbors import maxmin_order
+
+        close = _tree(self.sites).query_pairs(self._reach, output_type="ndarray")
+        cluster = components(self.units, close[:, 0], close[:, 1])
+        # Sorted first, so that ties do not depend on the order of the rows.
+        by_position = np.lexsort(self.sites.T[::-1])
+        heads = by_position[np.sort(np.unique(cluster[by_position], return_index=True)[1])]
+        # Points without data come last, where they integrate out exactly.
+        observed = (np.bincount(cluster, self.observed) > 0)[cluster[heads]]
+        parts = [part for part in (heads[observed], heads[~observed]) if len(part)]
+        heads = np.concatenate([part[maxmin_order(self.sites[part])] for part in parts])
+        return self.sites[heads], np.argsort(cluster[heads])[cluster]
+
+    @property
+    def _reach(self) -> float:
+        return COINCIDENT * float(np.ptp(self.sites, axis=0).max())
+
+    @property
+    def points(self) -> Array:
+        return self._ordered[0]
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.points) + self.effect.has_nugget * self.units
+
+    @cached_property
+    def index(self) -> Array:  # type: ignore[override]
+        columns = [self._ordered[1], len(self.points) + np.arange(self.units)]
+        return np.column_stack(columns[: 1 + self.effect.has_nugget])
+
+    @cached_property
+    def _cliques(self) -> tuple[Listed, Array]:
+        from pymc_laplace.core.structures.neighbors import earlier_neighbors
+
+        from pymc_laplace.core.structures.conditionals import clique_pairs  # isort: skip
+
+        count = max(min(self.effect.neighbors, len(self.points) - 1), 1)
+        first, second, position = clique_pairs(earlier_neighbors(self.points, count))
+        return Listed(self.points, first, second), position
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        pairs, nuggets = self._cliques[0], np.arange(len(self.points), self.size)
+        return np.concatenate([pairs.first, nuggets]), np.concatenate([pairs.second, nuggets])
+
+    def at(self, params: Arrays) -> Precision:
+        from pymc_laplace.core.structures import conditionals
+
+        pairs, position = self._cliques
+        k, back = self.effect.kernel.evaluate(pairs, params[2:])
+        b, v = conditionals.regress(k, position)
+        smooth = conditionals.precision(b, v, position, len(k))
+
+        def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
+            b_bar, v_bar = conditionals.precision_pullback(b, v, position, Q_bar[: len(k)])
+            k_bar = conditionals.regress_pullback(k, position, b, v, b_bar, v_bar - logdet_bar / v)
+            return (loading_bar[:, 0].sum(), loading_bar[:, 1:].sum(), *back(k_bar))
+
+        loading = np.broadcast_to(np.array(params[: self.index.shape[1]]), self.index.shape)
+        Q = np.concatenate([smooth, np.ones(self.size - len(self.points))])
+        return Precision(loading, Q, -float(np.log(v).sum()), pullback)
+
+    @cached_property
+    def _trees(self) -> tuple[Any, Any]:
+        return _tree(self.points), _tree(self.sites)
+
+    def extend(self, params: Arrays, new: Arrays, nugget: bool) -> Extension:
+        from pymc_laplace.core.structures.conditionals import regress
+
+        (coords,), (sigma, tau) = new, params[:2]
+        rows, count = len(coords), min(self.effect.neighbors, len(self.points))
+        distance, index = self._trees[0].query(coords, k=list(range(1, count + 1)))
+        b, v = np.zeros(index.shape), np.zeros(rows)
+        known = distance[:, 0] <= self._reach
+        b[known, 0], index[known] = 1, index[known, :1]
+        apart = np.flatnonzero(~known)
+        if len(apart):
+            clique = np.column_stack([index[apart], len(self.points) + apart])
+            i, j = np.tril_indices(count + 1)
+            pairs = Listed(np.vstack([self.points, coords]), clique[:, i], clique[:, j])
+            k = self.effect.kernel.evaluate(pairs, params[2:])[0]
+            position = np.arange(k.size, dtype=np.int32).reshape(k.shape)
+            b[apart], v[apart] = regress(k.ravel(), position)
+        if not (nugget and self.effect.has_nugget):
+            return Extension(index, sigma * b, sigma**2 * v)
+        distance, site = self._trees[1].query(coords)
+        shared = distance == 0
+        return Extension(
+            np.column_stack([index, np.where(shared, len(self.points) + site, index[:, 0])]),
+            np.column_stack([sigma * b, tau * shared]),
+            sigma**2 * v + tau**2 * ~shared,
+        )
+
+    @property
+    def reported(self) -> Arrays:
+        return (self.sites,)

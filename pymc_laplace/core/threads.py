@@ -1,0 +1,57 @@
+"""How many BLAS threads an evaluation gets.
+
+NumPy's and SciPy's wheels each carry a thread pool, and an idle pool spins against a busy one.
+All large products here go through SciPy, so NumPy's pool is held at one thread.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_holders: dict[str, int] = {}
+_original: dict[str, int] = {}
+
+
+@cache
+def _pools() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _in_worker() -> bool:
+    """Whether this is one of several chains or replicates, which share the cores already."""
+    return (
+        threading.current_thread() is not threading.main_thread()
+        or multiprocessing.parent_process() is not None
+    )
+
+
+@contextmanager
+def blas_threads(*, large: bool) -> Iterator[None]:
+    """One thread, unless the matrices are large and nothing runs beside this call."""
+    held = _pools()
+    if large and not _in_worker():
+        held = [pool for pool in held if "numpy" in pool.filepath]
+    with _lock:
+        for pool in held:
+            _holders[pool.filepath] = _holders.get(pool.filepath, 0) + 1
+            if _holders[pool.filepath] == 1:
+                _original[pool.filepath] = pool.get_num_threads()
+                if _original[pool.filepath] != 1:
+                    pool.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            for pool in held:
+                _holders[pool.filepath] -= 1
+                if _holders[pool.filepath] == 0 and _original[pool.filepath] != 1:
+                    pool.set_num_threads(_original[pool.filepath])

@@ -1,0 +1,1 @@
+"""Maximum likelihood and REML: starts, the search, standard errors and checks."""

@@ -1,0 +1,145 @@
+"""The coordinates w in which the search runs, and in which standard errors are taken.
+
+On a log scale a variance of zero lies at infinity, behind a plateau that looks like a maximum.
+So a variable that acts as the logarithm of a scale is written scale = c |sinh w|, and one between
+two bounds as share = sin(w)^2. A boundary is then an ordinary stationary point: a maximum if the
+likelihood falls with the variance, and otherwise a saddle, which the search leaves.
+Coefficients are whitened by their information, so the units of a covariate do not matter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.solvers.base import Posterior
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.problem import Objective, Problem
+from pymc_laplace.fitting.starts import Starts
+
+EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting variance
+
+
+class Coordinates:
+    """w holds one entry for each dispersion variable in `single`, and then the coefficients'."""
+
+    def __init__(self, starts: Starts, origin: Array, free: Array, basis: Array) -> None:
+        """`basis` spans the free coefficients. All else that is not `free` stays at `origin`."""
+        scales, self.origin, self.basis = starts.scales, origin.copy(), basis
+        self.single = np.flatnonzero(free & ~starts.problem.predictor.mean)
+        self.count, self.size = len(self.single), len(self.single) + basis.shape[1]
+        self.share = scales.bounded[self.single]
+        self.power = np.zeros(self.count)  # scale = exp(power * z), where that holds
+        self.zero, self.unit = np.zeros(self.count), np.ones(self.count)
+        self.owner = np.full(self.count, -1)  # the size that each scale is part of
+        reference = starts.reference
+        base, owners = scales.entries(reference)
+        is_range = np.array([s.is_range for s in scales.sizes], bool)[owners]
+        sizes = np.exp(scales.log_sizes(reference))[owners]
+        for k, j in enumerate(self.single):
+            if not scales.moved[j] or self.share[k]:
+                continue
+            step = np.eye(len(origin))[j]
+            with np.errstate(all="ignore"):
+                one, two = (np.log(scales.entries(reference + t * step)[0] / base) for t in (1, 2))
+                exponential = (
+                    (np.abs(one) > 1e-3) & (np.abs(one) < np.inf) & (np.abs(two - 2 * one) < 1e-8)
+                )
+            if (found := np.flatnonzero(exponential & ~is_range)).size:
+                self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
+                self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
+            else:
+                h = 1e-6 * (abs(reference[j]) + 1e-3)
+                slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
+                self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
+        self.scale = self.power != 0
+        self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
+        self.is_single = np.arange(self.size) < self.count
+
+    def _singles(self, w: Array) -> tuple[Array, Array]:
+        """Those entries of z, and their derivatives."""
+        w = w[: self.count]
+        z, slope = w * self.unit, self.unit.copy()
+        if self.scale.any():
+            v, power = _away(w[self.scale], EDGE), self.power[self.scale]
+            z[self.scale] = self.zero[self.scale] + np.log(np.abs(np.sinh(v))) / power
+            slope[self.scale] = 1 / (np.tanh(v) * power)
+        if self.share.any():
+            # 1 - share must keep some digits, so it stops at 1e-10.
+            sin, cos = _away(np.sin(w[self.share]), EDGE), _away(np.cos(w[self.share]), 10 * EDGE)
+            z[self.share], slope[self.share] = 2 * np.log(np.abs(sin / cos)), 2 / (sin * cos)
+        return z, slope
+
+    def to_z(self, w: Array) -> Array:
+        z = self.origin + self.basis @ w[self.count :]
+        z[self.single] = self._singles(w)[0]
+        return z
+
+    def to_w(self, z: Array) -> Array:
+        own = z[self.single]
+        w = own / self.unit
+        with np.errstate(over="ignore"):
+            w[self.scale] = np.arcsinh(np.exp(self.power * (own - self.zero))[self.scale])
+            w[self.share] = np.arctan(np.exp(own[self.share] / 2))
+        norms = np.linalg.norm(self.basis, axis=1)
+        rows = norms > 0
+        scaled = self.basis[rows] / norms[rows, None]
+        gap = (z - self.origin)[rows] / norms[rows]
+        return np.concatenate(
+            [w, np.linalg.lstsq(scaled, gap, rcond=None)[0] if rows.any() else []]
+        )
+
+    def jacobian(self, w: Array) -> Array:
+        """dz / dw."""
+        J = np.hstack([np.zeros((len(self.origin), self.count)), self.basis])
+        J[self.single, np.arange(self.count)] = self._singles(w)[1]
+        return J
+
+    def gap(self, w: Array) -> Array:
+        """The signed distance of each coordinate from its nearest boundary, or infinity."""
+        gap = np.where(self.edged, w, np.inf)
+        share = np.flatnonzero(self.share)
+        gap[share] = (w[share] + np.pi / 4) % (np.pi / 2) - np.pi / 4
+        return gap
+
+    def inward(self, w: Array, distance: float) -> Array:
+        """w, moved to at least this far from every boundary."""
+        gap, w = self.gap(w), w.copy()
+        near = np.abs(gap) < distance
+        w[near] += distance - gap[near]
+        return w
+
+
+def _away(x: Array, least: float) -> Array:
+    return np.copysign(np.maximum(np.abs(x), least), x)
+
+
+def whitened_basis(starts: Starts, problem: Problem, z: Array, which: Array) -> Array:
+    """Directions for the marked coefficients in which their information is about the identity."""
+    graph, directions = problem.graph, starts.glm.directions(which)
+    basis = directions.determined
+    if graph.extra is not None:  # priors and other terms may determine the rest
+        basis = np.hstack([basis, directions.collinear])
+    if not basis.shape[1]:
+        return basis
+    X = problem.predictor.jacobian(z, which) @ basis[which]
+    objective = Objective(starts.first_order)
+    objective.value(z, precision=1e-2)
+    information = np.zeros((basis.shape[1],) * 2)
+    for t, result in enumerate(objective.results):
+        mode, own = result.mode, X[problem.predictor.rows(t)]
+        assert isinstance(mode.curved, Posterior)
+        with problem.marginals[t].working():
+            wX = -mode.likelihood.rows(mode.g, 2)[2] * own.T
+            pooled = mode.likelihood.layout.pool(wX)
+            C_wX = [mode.curved.prior.predictor(mode.curved.response(r)) for r in pooled]
+        information += wX @ own - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
+    if graph.extra is not None:
+        try:
+            slopes = [graph.extra_terms(z + 1e-4 * b)[1] - graph.extra_terms(z)[1] for b in basis.T]
+            information -= np.array(slopes) @ basis / 1e-4
+        except NumericalError:
+            pass  # a hard edge next to the start; the search learns this curvature itself
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max())
+    return basis @ vectors / np.sqrt(np.where(values > 0, values, 1.0))

@@ -1,0 +1,92 @@
+"""A prepared model, and its log-likelihood as a function of the flat vector z."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.methods.base import Method, Result
+from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.predictor import Predictor
+from pymc_laplace.fitting.scales import Scales
+
+
+class Problem:
+    """Variations of it share the graph and the solvers, so that a refit builds neither."""
+
+    def __init__(self, graph: ModelGraph) -> None:
+        self.graph, self.marginals = graph, graph.marginals
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.graph)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.graph)
+
+    @property
+    def small(self) -> bool:
+        """Whether an evaluation takes about a millisecond, so that a wide search is cheap."""
+        return all(m.solvers.dense_size <= 200 and m.layout.rows <= 3000 for m in self.marginals)
+
+    def with_marginals(self, marginals: Sequence[Marginal]) -> Problem:
+        other = copy.copy(self)
+        other.marginals = tuple(marginals)
+        return other
+
+    def with_method(self, method: Method) -> Problem:
+        return self.with_marginals([m.with_method(method) for m in self.marginals])
+
+    def with_responses(self, responses: Sequence[Array]) -> Problem:
+        """New responses for each GLMM. NaN leaves a row out."""
+        pairs = zip(self.marginals, responses, strict=True)
+        return self.with_marginals([m.with_response(np.asarray(y, float)) for m, y in pairs])
+
+    def each_method(self, change: Callable[[Method], Method]) -> Problem:
+        return self.with_marginals([m.with_method(change(m.spec.method)) for m in self.marginals])
+
+
+class Function(Protocol):
+    """A log-likelihood. It raises `NumericalError` where it cannot be evaluated."""
+
+    results: list[Result]  # of the last evaluation, for each GLMM
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+
+    def value(self, z: Array, precision: float = FULL_PRECISION) -> float: ...
+
+
+class Objective:
+    """The marginal log-likelihood plus a constant. Each search for a mode starts from the last."""
+
+    def __init__(self, problem: Problem, constant: float = 0.0) -> None:
+        self.graph, self.marginals, self.constant = problem.graph, problem.marginals, constant
+        self.results: list[Result] = []
+
+    def _evaluate(self, z: Array, gradient: bool, precision: float) -> tuple[float, Array]:
+        extra, slope = self.graph.extra_terms(z)
+        starts = [r.mode for r in self.results] or [None] * len(self.marginals)
+        self.results = [
+            marginal.evaluate(params, gradient=gradient, start=start, precision=precision)
+            for marginal, params, start in zip(
+                self.marginals, self.graph.parameters(z), starts, strict=True
+            )
+        ]
+        return sum(r.value for r in self.results) + extra + self.constant, slope
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        value, slope = self._evaluate(z, True, FULL_PRECISION)
+        gradients = [r.gradient for r in self.results if r.gradient is not None]
+        return value, slope + self.graph.pullback(z, gradients)
+
+    def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
+        return self._evaluate(z, False, precision)[0]

@@ -1,0 +1,107 @@
+"""BFGS for a log-likelihood.
+
+SciPy's takes neither a cap on its steps nor a failed evaluation, and its test of convergence is
+not in units of log-likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array
+
+MAX_ITERATIONS = 400
+NOISE = 1e-3  # a predicted gain below this, that no step can realise, is rounding error
+
+Smooth = Callable[[Array], tuple[float, Array]]
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where a climb ended. `failure` says why, unless it converged."""
+
+    w: Array
+    value: float
+    gradient: Array
+    H: Array  # an estimate of the inverse of minus the Hessian
+    failure: str | None = None
+
+
+def _attempt(f: Smooth, w: Array) -> tuple[float, Array]:
+    try:
+        value, gradient = f(w)
+    except NumericalError:
+        return -np.inf, w
+    return (value, gradient) if np.isfinite(gradient).all() else (-np.inf, w)
+
+
+def _inverse_curvature(f: Smooth, w: Array, gradient: Array, probed: Array) -> Array:
+    """From differences of the gradient along the probed coordinates. The others are whitened."""
+    B, h = np.eye(len(w)), 1e-3
+    for j in np.flatnonzero(probed):
+        value, moved = _attempt(f, w + h * np.eye(len(w))[j])
+        if value > -np.inf:
+            B[j] = B[:, j] = (gradient - moved) / h
+    values, vectors = np.linalg.eigh(B)
+    return vectors / np.maximum(np.abs(values), 0.05) @ vectors.T
+
+
+def _line_search(
+    f: Smooth, w: Array, value: float, slope: float, step: Array, longest: float
+) -> tuple[Array, float, Array] | None:
+    t, best = min(1.0, longest), None
+    for _ in range(25):
+        new, gradient = _attempt(f, w + t * step)
+        if best is not None and not new > best[1]:
+            break
+        if new >= value + 1e-4 * t * slope:
+            best = w + t * step, new, gradient
+            if gradient @ step < 0.9 * slope or t >= longest or t < min(1.0, longest):
+                break
+            t = min(4 * t, longest)
+        elif t * slope < 1e-11 * max(1.0, abs(value) / 100):
+            break
+        else:  # the top of the parabola through the two values
+            t *= np.clip(slope * t / (2 * (value + slope * t - new)), 0.1, 0.5)
+    return best
+
+
+def climb(f: Smooth, w: Array, capped: Array, tolerance: float, H: Array | None = None) -> Climb:
+    """Maximise until a Newton step would gain less than `tolerance`.
+
+    The `capped` coordinates move by at most 1.5 a step, which keeps the search off far plateaus.
+    """
+    value, gradient = f(w)
+    if not len(w):
+        return Climb(w, value, gradient, np.zeros((0, 0)))
+    fresh = H is None
+    H = _inverse_curvature(f, w, gradient, capped) if H is None else H
+    gained = np.inf
+    for _ in range(MAX_ITERATIONS):
+        step = H @ gradient
+        slope = float(gradient @ step)
+        # H may understate a flat direction, so the gradient or the last gain must be small too.
+        if slope / 2 < tolerance and (
+            gradient @ gradient < 50 * tolerance or gained < 100 * tolerance
+        ):
+            return Climb(w, value, gradient, H)
+        longest = 1.5 / max(np.abs(step[capped]).max(initial=0.0), 1e-3)
+        found = _line_search(f, w, value, slope, step, longest)
+        if found is None:
+            if fresh or slope / 2 < 1e-7:
+                stuck = "no step raised the likelihood, although its gradient is not zero"
+                return Climb(w, value, gradient, H, None if slope / 2 < NOISE else stuck)
+            H, fresh = _inverse_curvature(f, w, gradient, np.ones(len(w), bool)), True
+            continue
+        s, y, gained, fresh = found[0] - w, gradient - found[2], found[1] - value, False
+        w, value, gradient = found
+        if s @ y > 1e-12 * np.linalg.norm(s) * np.linalg.norm(y):
+            V = np.eye(len(w)) - np.outer(s, y) / (s @ y)
+            H = V @ H @ V.T + np.outer(s, s) / (s @ y)
+        else:  # convex along the step: go further in that direction next time
+            H = H + np.outer(s, s) / max(abs(s @ gradient), 1e-300) * (s @ gradient > 0)
+    return Climb(w, value, gradient, H, f"it reached its limit of {MAX_ITERATIONS} iterations")

@@ -1,0 +1,40 @@
+"""From longitude and latitude to coordinates in kilometres."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.binding.inputs import column
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.types import Array
+
+# WGS 84: the equatorial radius in kilometres, and the squared eccentricity
+RADIUS, ECCENTRICITY2 = 6378.137, 6.69437999014e-3
+
+
+def lonlat_to_km(lon: Any, lat: Any) -> Array:
+    """Three coordinates whose distances are kilometres, for a kernel with `input_dim=3`.
+
+    They are Earth-centred positions on the WGS 84 ellipsoid, so no projection or origin is
+    chosen: data and prediction points always agree, across the date line and the poles too, and
+    every kernel stays positive definite. A distance is the chord, which falls short of the path
+    on the surface by 0.1% at 1,000 km and by 2.5% at 5,000 km.
+
+    Parameters
+    ----------
+    lon, lat
+        In degrees.
+    """
+    lon, lat = np.atleast_1d(column(lon, "lon")), np.atleast_1d(column(lat, "lat"))
+    if len(lon) != len(lat):
+        raise ValueError(f"`lon` has {len(lon)} rows, but `lat` has {len(lat)}.")
+    remedy = "Give longitude first, then latitude, both in degrees."
+    refuse_rows(~(np.abs(lon) <= 360), lon, "`lon` is missing or beyond 360 degrees", remedy)
+    refuse_rows(~(np.abs(lat) <= 90), lat, "`lat` is missing or beyond 90 degrees", remedy)
+    lon, lat = np.radians(lon), np.radians(lat)
+    normal = RADIUS / np.sqrt(1 - ECCENTRICITY2 * np.sin(lat) ** 2)
+    around = normal * np.cos(lat)
+    height = normal * (1 - ECCENTRICITY2) * np.sin(lat)
+    return np.column_stack([around * np.cos(lon), around * np.sin(lon), height])
