@@ -7,23 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from pymc_laplace.bayes.methods import ArviZMethods
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting import checks
 from pymc_laplace.fitting.effects import effect_tables
 from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.methods import InferenceMethods
+from pymc_laplace.prediction.methods import PredictionMethods
 
 
-def normal_quantile(prob: float) -> float:
-    """For a central interval that holds `prob`."""
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
-    return float(ndtri((1 + prob) / 2))
-
-
-class Fit:
+class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
     """A maximum likelihood or REML fit. It keeps the data that it was made with.
 
     Attributes
@@ -107,21 +102,6 @@ class Fit:
             "se": solution.uncertainty.se,
         }
         return pd.DataFrame(columns, solution.graph.labels).join(self.confint(prob=prob))
-
-    def confint(self, method: str = "wald", prob: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, as the columns `lower` and `upper`.
-
-        Parameters
-        ----------
-        method
-            `"wald"` works on each variable's unconstrained scale, so it respects the support.
-        prob
-            The coverage.
-        """
-        if method != "wald":
-            raise ValueError(f"Unknown method {method!r}. Choose 'wald'.")
-        ends = self._solution.uncertainty.wald(normal_quantile(prob))
-        return pd.DataFrame(ends, self._solution.graph.labels, ["lower", "upper"])
 
     def effects(self) -> dict[str, pd.DataFrame]:
         """Each effect given the data, at the estimated parameters.

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.base import Method
@@ -18,6 +19,13 @@ from pymc_laplace.fitting.problem import Objective, Problem
 
 STEP = 1e-3
 ELA_FACTOR = 4  # second derivatives need more draws than the estimate does
+
+
+def normal_quantile(prob: float) -> float:
+    """For a central interval that holds `prob`."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
+    return float(ndtri((1 + prob) / 2))
 
 
 class Uncertainty:

@@ -1,0 +1,1 @@
+"""The sampled model: the comparison with NUTS, recovered effects and diagnostics."""

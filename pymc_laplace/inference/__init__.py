@@ -1,0 +1,1 @@
+"""Profiles, tests, resampling and residuals."""

@@ -1,0 +1,1 @@
+"""Prediction at new sites, labels and covariates."""
