@@ -1,0 +1,257 @@
+"""Classic data sets for spatial and mixed models.
+
+"sids" is installed with libpysal. The others belong to R packages, whose licences keep them out
+of this one: each is downloaded once, from a fixed commit, and checked against its SHA-256. To work
+offline, put the `.rda` files in a folder and name it in the environment variable
+`PYMC_LAPLACE_DATA`; that folder is only read.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_laplace.extras import require
+
+__all__ = ["adjacency", "load"]
+
+_HOST = "https://raw.githubusercontent.com"
+_FOLDER = "PYMC_LAPLACE_DATA"
+
+
+def load(name: str) -> pd.DataFrame:
+    """Load a data set. Needs the `examples` extra.
+
+    Parameters
+    ----------
+    name
+        One of the names below.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For "sids", its subclass `geopandas.GeoDataFrame`.
+
+    Notes
+    -----
+    **"sids"**: sudden infant deaths in the 100 counties of North Carolina (Cressie 1993, as
+    shipped by libpysal). It needs no network. See also `adjacency`.
+
+    | column | |
+    | --- | --- |
+    | `NAME`, `FIPS` | the county and its code |
+    | `SID74`, `BIR74`, `NWBIR74` | deaths, births and non-white births, 1974 to 1978 |
+    | `SID79`, `BIR79`, `NWBIR79` | the same, 1979 to 1984 |
+    | `x`, `y` | the centroid in kilometres, on the state plane (EPSG:32119) |
+    | `lon`, `lat` | the centroid in degrees |
+    | `geometry` | the polygons, on the same plane and in kilometres too |
+
+    **"rongelap"**: radiation at 157 sites of Rongelap Island (Diggle, Tawn and Moyeed 1998; R
+    package geoRglm).
+
+    | column | |
+    | --- | --- |
+    | `x`, `y` | the site, in metres |
+    | `count`, `time` | photon emissions, and the seconds for which they were counted |
+
+    **"rhizoctonia"**: root rot of barley at 100 sites of one farm (Zhang 2002; R package geoBayes).
+
+    | column | |
+    | --- | --- |
+    | `x`, `y` | the site |
+    | `infected`, `total` | infected crown roots, and all that were examined |
+    | `barley_yield` | the yield at the site |
+
+    **"salamander"**: 360 pairings of salamanders from the Rough Butt (R) and Whiteside (W)
+    populations (McCullagh and Nelder 1989; R package hglm.data).
+
+    | column | |
+    | --- | --- |
+    | `mate` | 1 if the pair mated |
+    | `experiment`, `season` | 1 ("summer"), 2 or 3 ("fall") |
+    | `female_type`, `male_type` | "R" or "W" |
+    | `female`, `male` | 1 to 60: twenty numbers for each experiment |
+    | `female_animal`, `male_animal` | the same, but experiment 2 has the numbers of the animals that it reused from experiment 1 |
+
+    **"pump"**: failures of ten pumps at a power plant (Gaver and O'Muircheartaigh 1987; R package
+    hglm.data).
+
+    | column | |
+    | --- | --- |
+    | `pump` | 1 to 10 |
+    | `failures`, `time` | failures, and thousands of hours of operation |
+    | `intermittent` | 0 if the pump ran continuously, otherwise 1 |
+
+    Examples
+    --------
+    >>> import pymc_laplace as pml
+    >>> int(pml.datasets.load("sids")["SID74"].sum())
+    667
+    """  # noqa: E501
+    if name == "sids":
+        return _sids()
+    if name not in _SOURCES:
+        raise ValueError(f"There is no data set {name!r}. Choose from {['sids', *_SOURCES]}.")
+    rdata = require("rdata", "examples")
+    # Rongelap has the R class "geodata", which is a plain list underneath.
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "geodata": lambda fields, _: fields}
+    stored = rdata.read_rda(_locate(name), constructor_dict=classes)[name]
+    return _SOURCES[name].tidy(stored)
+
+
+def adjacency(name: str) -> sparse.csr_array:
+    """Which areas of a data set are neighbours: the `W` of `CAR`, `ICAR` and `BYM2`.
+
+    Parameters
+    ----------
+    name
+        "sids", the one data set of areas.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        One where two polygons share a border or a corner, in the order of the rows of `load`.
+    """
+    if name != "sids":
+        raise ValueError(f"{name!r} is not a data set of areas. Only 'sids' has an adjacency.")
+    polygons = _sids().geometry
+    i, j = polygons.sindex.query(polygons, predicate="intersects")
+    i, j = i[i != j], j[i != j]
+    return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(polygons), len(polygons)))
+
+
+def _sids() -> pd.DataFrame:
+    geopandas = require("geopandas", "examples")
+    stored = geopandas.read_file(require("libpysal.examples", "examples").get_path("sids2.shp"))
+    # The file names no datum. Taking the plane's own (NAD83) needs no grid of datum shifts.
+    degrees = "EPSG:4269"
+    kilometres = (  # EPSG:32119, but for its unit
+        "+proj=lcc +lat_0=33.75 +lon_0=-79 +lat_1=36.1666666666667 +lat_2=34.3333333333333 "
+        "+x_0=609601.22 +y_0=0 +datum=NAD83 +units=km"
+    )
+    counts = ["SID74", "BIR74", "NWBIR74", "SID79", "BIR79", "NWBIR79"]
+    counties = stored.set_crs(degrees).to_crs(kilometres).astype(dict.fromkeys(counts, "int64"))
+    centre = counties.centroid
+    on_globe = centre.to_crs(degrees)
+    counties = counties.assign(x=centre.x, y=centre.y, lon=on_globe.x, lat=on_globe.y)
+    return counties[["NAME", "FIPS", *counts, "x", "y", "lon", "lat", "geometry"]]
+
+
+def _locate(name: str) -> Path:
+    """The checked file: in the user's folder if one is named, otherwise in the download cache."""
+    pooch, source, file = require("pooch", "examples"), _SOURCES[name], f"{name}.rda"
+    url = f"{_HOST}/cran/{source.package}/{source.commit}/data/{file}"
+    if folder := os.environ.get(_FOLDER):
+        path = Path(folder).expanduser() / file
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"{_FOLDER} names {folder}, which has no {file}. "
+                f"Put {url} there, or unset the variable to download it."
+            )
+        if pooch.file_hash(str(path)) != source.sha256:
+            raise ValueError(f"{path} does not have the expected checksum. Replace it with {url}.")
+        return path
+    try:
+        cache = pooch.os_cache("pymc-laplace")
+        return Path(pooch.retrieve(url, f"sha256:{source.sha256}", fname=file, path=cache))
+    except OSError as error:
+        raise OSError(
+            f"Could not download {url} ({error}). To work offline, put that file in a folder and "
+            f"set {_FOLDER} to it."
+        ) from error
+
+
+def _whole(values: Any) -> np.ndarray:
+    return np.asarray(values, dtype="int64")
+
+
+def _rongelap(stored: Any) -> pd.DataFrame:
+    x, y = np.asarray(stored["coords"], dtype=float).T
+    time = np.asarray(stored["units.m"], dtype=float)
+    return pd.DataFrame({"x": x, "y": y, "count": _whole(stored["data"]), "time": time})
+
+
+def _rhizoctonia(stored: Any) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "x": stored["Xcoord"].to_numpy(float),
+            "y": stored["Ycoord"].to_numpy(float),
+            "infected": _whole(stored["Infected"]),
+            "total": _whole(stored["Total"]),
+            "barley_yield": stored["Yield"].to_numpy(float),
+        }
+    )
+
+
+def _salamander(stored: Any) -> pd.DataFrame:
+    experiment, female, male = (_whole(stored[key]) for key in ("Experiment", "Female", "Male"))
+    reused = 20 * (experiment == 2)
+    return pd.DataFrame(
+        {
+            "mate": _whole(stored["Mate"]),
+            "experiment": experiment,
+            "season": [str(season).lower() for season in stored["Season"]],
+            "female_type": [str(kind) for kind in stored["TypeF"]],
+            "male_type": [str(kind) for kind in stored["TypeM"]],
+            "female": female,
+            "male": male,
+            "female_animal": female - reused,
+            "male_animal": male - reused,
+        }
+    )
+
+
+def _pump(stored: Any) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "pump": _whole(stored["System"]),
+            "failures": _whole(stored["S"]),
+            "time": stored["t"].to_numpy(float),
+            "intermittent": 1 - _whole(stored["Gr"]),
+        }
+    )
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A file in GitHub's mirror of an R package, and how to make a table of it."""
+
+    package: str
+    commit: str
+    sha256: str
+    tidy: Callable[[Any], pd.DataFrame]
+
+
+_SOURCES = {
+    "rongelap": _Source(
+        "geoRglm",
+        "6e803bb8d072d47b6b78b40c0a6cc470cf2ae4ca",
+        "4689a7627b6b2c17c1fd2d0f20a539513461e5ab760c1c18e21a0b2ca22370b6",
+        _rongelap,
+    ),
+    "rhizoctonia": _Source(
+        "geoBayes",
+        "a349a7116c5f46a7df04c54d382b27dddfb47c9a",
+        "f2accee3b4ec72ef42f79a874ef9585208934439e0f5f5810de13a31fa30b93f",
+        _rhizoctonia,
+    ),
+    "salamander": _Source(
+        "hglm.data",
+        "b6f3e7a63277e877d48c92d46991b0b5b8a7b988",
+        "95b4f5d99f44ffe1771ed5f04b3ad9ab351dd5833aebc05553cd47ceeebec942",
+        _salamander,
+    ),
+    "pump": _Source(
+        "hglm.data",
+        "b6f3e7a63277e877d48c92d46991b0b5b8a7b988",
+        "65bbac873dc494184c4e1b53bc04ed962717ba5c44644be22200c3b821db256d",
+        _pump,
+    ),
+}

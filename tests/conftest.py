@@ -1,0 +1,59 @@
+"""Settings and fixtures for all the tests."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pymc_laplace as pml
+
+os.environ["MPLBACKEND"] = "Agg"  # through the environment, so that subprocesses have it too
+
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("repeatable")
+
+
+def data_folder(file):
+    """Tests never download. Once the folder is named, a missing file is a failure, not a skip."""
+    folder = os.environ.get("PYMC_LAPLACE_DATA")
+    if not folder:
+        pytest.skip(f"needs {file}: set PYMC_LAPLACE_DATA to a folder that holds it")
+    return Path(folder).expanduser()
+
+
+@pytest.fixture(scope="session")
+def dataset():
+    """`dataset("rongelap")` is a fresh copy of `pml.datasets.load("rongelap")`."""
+    load = cache(pml.datasets.load)
+
+    def get(name):
+        if name != "sids":
+            data_folder(f"{name}.rda")
+        return load(name).copy()
+
+    return get
+
+
+@pytest.fixture(scope="session")
+def csv_dataset():
+    """`csv_dataset("gambia")` reads csv/gambia.csv of the data folder; options go to pandas.
+
+    The files are exports of `gambia` in the R package geoR (Thomson and others 1999), and of
+    `scotlip` and its `Nmatrix` in spaMM (Clayton and Kaldor 1987) as "scotlip" and, with
+    `header=None`, "scotlip_adjacency".
+    """
+
+    def get(name, **options):
+        file = f"csv/{name}.csv"
+        return pd.read_csv(data_folder(file) / file, **options)
+
+    return get
