@@ -1,0 +1,228 @@
+"""The EM gradient algorithms of Hosseini (2016): "aemg" is her algorithm 2, and "mcemg" her 1.
+
+Each round takes an E step, and then her step (equations 7 and 9): the expected complete score,
+times the inverse of the expected complete information. That step shrinks with the share of the
+information that is missing, so BFGS updates and a line search speed it up before the next E step.
+They leave the fixed point as it is. Standard errors come from the derivative of the expected
+score with the E step held, which is Louis's observed information.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.marginal import _shaped as shaped
+from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.methods.expectation import CompleteData, Gaussian
+from pymc_laplace.core.methods.separable import inversion_obstacle
+from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.estimation import Estimate, Estimator
+from pymc_laplace.fitting.problem import Function, Objective, Problem
+from pymc_laplace.fitting.quasi_newton import climb
+from pymc_laplace.fitting.search import Optimum, Search
+
+MAX_ROUNDS = 100
+DRAWS = (2000, 8000, 32_000)  # of "mcemg", which takes the next size when it needs to
+MAX_HELD = 35_000_000  # draws times sites
+MC_ERROR = 0.05  # the Monte Carlo error of an estimate that "mcemg" aims at, in standard errors
+GROUPS = 20  # of chains; their spread gives that error
+
+
+class _Complete:
+    """Q(z) from one E step; or, given where it was taken, the log-likelihood ratio to there."""
+
+    def __init__(
+        self, problem: Problem, samples: Sequence[CompleteData], drawn_at: Array | None = None
+    ) -> None:
+        self.graph, self.samples = problem.graph, samples
+        self.results: list[Result] = []
+        self.bases: list[Array | None] = [None] * len(samples)
+        if drawn_at is not None:
+            pairs = zip(samples, self.graph.parameters(drawn_at), strict=True)
+            self.bases = [sample.evaluate(params)[0] for sample, params in pairs]
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        total, slope = self.graph.extra_terms(z)
+        gradients = []
+        for sample, params, base in zip(
+            self.samples, self.graph.parameters(z), self.bases, strict=True
+        ):
+            _, value, gradient = sample.evaluate(params, base)
+            total += value
+            gradients.append(shaped(gradient, params))
+        if not np.isfinite(total):
+            raise NumericalError("the complete log-likelihood is not finite")
+        return total, slope + self.graph.pullback(z, gradients)
+
+    def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
+        return self(z)[0]
+
+
+@dataclass(frozen=True)
+class _End:
+    optimum: Optimum
+    information: Array  # observed, in the coordinates of the search
+    failure: str | None
+
+
+class _Rounds:
+    def __init__(self, estimator: Estimator, z: Array) -> None:
+        self.problem = estimator.problem
+        self.search = Search(estimator.starts, Objective(self.problem), z, estimator.free)
+        self.coordinates = self.search.coordinates
+        self.start = self.coordinates.to_w(z)
+
+    def gaussians(self, w: Array) -> list[Gaussian]:
+        params = self.problem.graph.parameters(self.coordinates.to_z(w))
+        return [Gaussian(m, p) for m, p in zip(self.problem.marginals, params, strict=True)]
+
+    def score(self, function: Function, w: Array) -> Array:
+        return function(self.coordinates.to_z(w))[1] @ self.coordinates.jacobian(w)
+
+    def information(self, function: Function, w: Array) -> Array:
+        centre = self.score(function, w)
+        rows = [centre - self.score(function, w + step) for step in 1e-4 * np.eye(len(w))]
+        information = np.reshape(rows, (len(w), len(w))) / 1e-4
+        return (information + information.T) / 2
+
+    def approximate(self) -> _End:
+        """Until an E step leaves nothing to gain. A round that gains no less halves the steps."""
+        search, w = self.search, self.start
+        inside = self.coordinates.inward(w, 0.05)
+        Q = _Complete(self.problem, [g.points() for g in self.gaussians(inside)])
+        H, length, previous = _inverse(self.information(Q, inside)), 1.0, np.inf
+        failure: str | None = f"the estimate still moved after {MAX_ROUNDS} E steps"
+        for _ in range(MAX_ROUNDS):
+            working = [g.working_model() for g in self.gaussians(w)]
+            search.function = Objective(self.problem.with_marginals(working))
+            before = search.smooth(w)[0]
+            # A boundary is a stationary point, whether or not it is a maximum.
+            top = search.climb(self.coordinates.inward(w, 0.05), 1e-11, H)
+            gain, H = top.value - before, top.H
+            if gain < 1e-9 or top.failure:
+                failure = top.failure
+                break
+            length = length / 2 if gain >= previous else min(1.0, 1.5 * length)
+            w, previous = w + length * (self.folded(top.w) - w), gain
+        return _End(search.settle(top), self.information(search.function, top.w), failure)
+
+    def folded(self, w: Array) -> Array:
+        """The same point, reflected to the near side of each boundary."""
+        return self.coordinates.to_w(self.coordinates.to_z(w))
+
+    def monte_carlo(self, rng: np.random.Generator) -> _End:
+        """Until a round's gain is mere noise, and that noise is small. Otherwise draws are added."""
+        search, w = self.search, self.start
+        cells = sum(m.layout.cells for m in self.problem.marginals)
+        sizes = [n for n in DRAWS if n == DRAWS[0] or n * cells <= MAX_HELD]
+        failure: str | None = f"the estimate still moved after {MAX_ROUNDS} E steps"
+        for _ in range(MAX_ROUNDS):
+            w = self.coordinates.inward(w, 0.05)
+            samples = [g.metropolis(sizes[0], rng) for g in self.gaussians(w)]
+            drawn_at = self.coordinates.to_z(w)
+            search.function = _Complete(self.problem, samples, drawn_at)
+            H = _inverse(self.information(_Complete(self.problem, samples), w))
+            before, barrier = search.smooth(w)[0], _Barrier(search, w, np.linalg.inv(H))
+            top = climb(barrier, w, self.coordinates.is_single, 1e-5, H)
+            information = self.information(search.function, top.w)
+            covariance = _inverse(information)
+            noise = self.score_variance(samples, w)
+            w = self.folded(top.w)
+            if top.value - before > max(0.02, 2 * np.trace(covariance @ noise)):
+                continue
+            # In standard errors. Louis's information is a difference, and needs more draws.
+            error = np.sqrt(np.max(np.diag(covariance @ noise @ covariance) / np.diag(covariance)))
+            half = _Complete(self.problem, _groups(samples, 2)[0], drawn_at)
+            gap = covariance @ (self.information(half, top.w) - information)
+            error = max(error, np.abs(np.linalg.eigvals(gap)).max() / 4)
+            if error <= (MC_ERROR if len(sizes) > 1 else 4 * MC_ERROR):
+                if barrier.distance(top.w) < 1:
+                    failure = top.failure
+                    break
+            elif len(sizes) == 1:
+                failure = _noisy(sizes[0], error)
+                break
+            else:
+                sizes = sizes[1:]
+        top = replace(top, value=search.smooth(top.w)[0])
+        return _End(search.settle(top), information, failure)
+
+    def score_variance(self, samples: Sequence[CompleteData], w: Array) -> Array:
+        """The Monte Carlo covariance of the expected score, where the draws were made."""
+        scores = [self.score(_Complete(self.problem, g), w) for g in _groups(samples, GROUPS)]
+        return np.atleast_2d(np.cov(scores, rowvar=False)) / GROUPS
+
+
+@dataclass(frozen=True)
+class _Barrier:
+    """Keeps a climb where reweighted draws hold: within a standard error of the complete data."""
+
+    search: Search
+    centre: Array
+    information: Array
+
+    def distance(self, w: Array) -> float:
+        return float((w - self.centre) @ self.information @ (w - self.centre))
+
+    def __call__(self, w: Array) -> tuple[float, Array]:
+        (value, gradient), d = self.search.smooth(w), self.distance(w)
+        return value - d * d / 8, gradient - d / 2 * self.information @ (w - self.centre)
+
+
+def _groups(samples: Sequence[CompleteData], count: int) -> list[list[CompleteData]]:
+    """Independent parts of the draws."""
+    return [[replace(s, g=np.split(s.g, count)[k]) for s in samples] for k in range(count)]
+
+
+def _inverse(information: Array) -> Array:
+    """Positive definite, so that a step climbs."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.maximum(np.abs(values), 0.05) @ vectors.T
+
+
+def _noisy(draws: int, error: float) -> str:
+    return (
+        f"with {draws:,} draws its Monte Carlo error is still {error:.2g} standard errors, as when "
+        "each site has little data or a variance is near zero; method='ela' suits such models"
+    )
+
+
+def _require(estimator: Estimator) -> None:
+    reasons = [
+        inversion_obstacle(m.layout)
+        if m.layout.structures
+        else "there is no effect to average over"
+        for m in estimator.problem.marginals
+    ]
+    if estimator.settings.reml:
+        reasons.append("it maximises the likelihood, and has no restricted form")
+    if reason := next(filter(None, reasons), None):
+        raise ValueError(
+            f"The algorithm {estimator.settings.algorithm!r} does not apply here: {reason}. "
+            "These algorithms do apply: 'quasi-newton', 'h-likelihood'."
+        )
+
+
+def em_gradient(estimator: Estimator, z: Array) -> Estimate:
+    """From the start z. The value is the log-likelihood there by the model's own method."""
+    _require(estimator)
+    objective, boundary, covariance = Objective(estimator.problem), np.zeros(len(z), bool), None
+    failure, rounds = None, _Rounds(estimator, z)
+    if rounds.coordinates.size:
+        if estimator.settings.algorithm == "aemg":
+            end = rounds.approximate()
+        else:
+            end = rounds.monte_carlo(np.random.default_rng(estimator.settings.seed or 0))
+        z, failure, coordinates = end.optimum.z, end.failure, rounds.coordinates
+        boundary[coordinates.single] = end.optimum.boundary[: coordinates.count]
+        if failure is None:  # otherwise the model's own method gives the information
+            J = coordinates.jacobian(end.optimum.top.w)
+            covariance = J @ np.linalg.pinv(end.information, hermitian=True) @ J.T
+    value = objective.value(z)
+    doubts = tuple(result.doubt for result in objective.results)
+    return Estimate(z, value, boundary, failure, doubts, estimator.starts, covariance)
