@@ -36,7 +36,7 @@ _MODULES = {
     "bayes.loo": ["compute_log_likelihood"],
     "bayes.recovery": ["recover_effects"],
     "bayes.predictive": ["sample_conditional_predictive"],
-    "prediction.posterior": ["predict"],
+    "prediction.posterior": ["predict", "predict_draws"],
     "inference.comparison": ["compare_fits", "lrt"],
     "inference.resampling": ["bootstrap"],
     "inference.validation": ["cross_validate"],

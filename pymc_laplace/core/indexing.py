@@ -11,14 +11,27 @@ from scipy.sparse.csgraph import connected_components
 from pymc_laplace.core.types import Array
 
 
+def _ranks(values: Array) -> tuple[Array, int]:
+    """The rank of each value among the distinct ones, and their number."""
+    if values.dtype.kind == "i" and values.min() >= 0 and values.max() < 20 * len(values):
+        seen = np.zeros(values.max() + 1, bool)  # a table spares the sort
+        seen[values] = True
+        rank = np.cumsum(seen, dtype=np.intp)
+        return rank[values] - 1, int(rank[-1])
+    unique, rank = np.unique(values, return_inverse=True)
+    return rank, len(unique)
+
+
 def distinct(columns: Iterable[Array], rows: int) -> tuple[Array, Array]:
     """The number of each row's combination, in order of appearance, and each one's first row."""
     code, first = np.zeros(rows, np.intp), np.zeros(min(rows, 1), np.intp)
     for column in columns:
         if len(first) == rows:
             break
-        values, own = np.unique(column, return_inverse=True)
-        _, first, code = np.unique(code * len(values) + own, return_index=True, return_inverse=True)
+        own, count = _ranks(column)
+        code, count = _ranks(code * count + own) if len(first) > 1 else (own, count)
+        first = np.full(count, rows)
+        np.minimum.at(first, code, np.arange(rows))
     order = np.argsort(first)
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))

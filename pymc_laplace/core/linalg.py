@@ -16,7 +16,7 @@ from pymc_laplace.core.types import Array
 
 
 @cache
-def _routine(name: str) -> Callable[..., None]:
+def _routine(name: str, arguments: int) -> Callable[..., None]:
     """A LAPACK routine through ctypes, which releases the GIL so that threaded chains scale."""
     capsule = cython_lapack.__pyx_capi__[name]
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
@@ -25,14 +25,15 @@ def _routine(name: str) -> Callable[..., None]:
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(pointer(capsule, signature(capsule)))
+    address = pointer(capsule, signature(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
 def _in_place(name: str, A: Array) -> Array:
     A = np.asfortranarray(A, dtype=float)
     if len(A):
         n, info = ctypes.byref(ctypes.c_int(len(A))), ctypes.c_int(0)
-        _routine(name)(b"L", n, A.ctypes.data, n, ctypes.byref(info))
+        _routine(name, 5)(b"L", n, A.ctypes.data, n, ctypes.byref(info))
         if info.value or not np.isfinite(A.diagonal().sum()):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
     return A
@@ -88,6 +89,16 @@ def mirror(A: Array) -> Array:
         corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
         A[start:stop, stop:] = A[stop:, start:stop].T
     return A
+
+
+def scaled(A: Array, s: Array, factor: float = 1.0) -> Array:
+    """The lower matrix factor * diag(s) A diag(s)."""
+    out, s = np.multiply(A, factor, order="F", dtype=float), np.ascontiguousarray(s, dtype=float)
+    n, zero = ctypes.byref(ctypes.c_int(len(A))), ctypes.byref(ctypes.c_double(0))
+    # LAPACK's equilibration, told that the matrix is badly scaled, is one pass over the triangle.
+    done = ctypes.create_string_buffer(1)
+    _routine("dlaqsy", 8)(b"L", n, out.ctypes.data, n, s.ctypes.data, zero, zero, done)
+    return out
 
 
 def pack(A: Array) -> Array:

@@ -84,6 +84,11 @@ class Solvers:
         others = sum(s.size for s in self.layout.structures) - d
         return m**3 <= 6 * d * d * (d + others)
 
+    @property
+    def entries(self) -> int:
+        """How many numbers the matrix of a first-order evaluation holds."""
+        return self.layout.cells**2 // 2 if self.prefers_dense else self.sparse.pattern.length
+
     def of(self, method: Method) -> DenseSolver | SparseSolver:
         if method.solver == "dense" or (method.solver == "either" and self.prefers_dense):
             return self.dense
@@ -151,7 +156,7 @@ class Marginal:
             prior = self.solvers.of(method).prior(params.effects)
             result = method.evaluate(likelihood, prior, Request(gradient, start, precision))
             if result.gradient is not None:
-                result = replace(result, gradient=_shaped(result.gradient, params))
+                result = replace(result, gradient=shaped(result.gradient, params))
             slopes = result.gradient.flat() if result.gradient else []
             if not np.isfinite(result.value + sum(g.sum() for g in slopes)):
                 raise NumericalError("the log-likelihood or its gradient is not finite")
@@ -164,7 +169,7 @@ class Marginal:
             return find_mode(self.likelihood(params), prior, start)
 
 
-def _shaped(gradient: Parameters, params: Parameters) -> Parameters:
+def shaped(gradient: Parameters, params: Parameters) -> Parameters:
     def by_row(bar: Array, like: Array) -> Array:
         return bar if like.shape == bar.shape else np.full(like.shape, bar.sum())
 

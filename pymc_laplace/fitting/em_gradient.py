@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.marginal import _shaped as shaped
+from pymc_laplace.core.marginal import shaped as shaped
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.methods.expectation import CompleteData, Gaussian
 from pymc_laplace.core.methods.separable import inversion_obstacle

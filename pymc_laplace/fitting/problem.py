@@ -35,7 +35,7 @@ class Problem:
     @property
     def small(self) -> bool:
         """Whether an evaluation takes about a millisecond, so that a wide search is cheap."""
-        return all(m.solvers.dense_size <= 200 and m.layout.rows <= 3000 for m in self.marginals)
+        return all(m.layout.rows <= 3000 and m.solvers.entries <= 25_000 for m in self.marginals)
 
     def with_marginals(self, marginals: Sequence[Marginal]) -> Problem:
         other = copy.copy(self)

@@ -114,19 +114,13 @@ def _root(W: Array) -> Array:
     return np.sqrt(np.maximum(np.abs(W), 1e-100))
 
 
-def _scaled(A: Array, s: Array, out: Array | None = None) -> Array:
-    out = np.multiply(A, s, out=out, order="F")
-    out *= s[:, None]
-    return out
-
-
 class DensePosterior(Posterior):
     prior: DensePrior
 
     def __init__(self, prior: DensePrior, W: Array) -> None:
         self.prior, self.W = prior, W
         self.s, self.sign = _root(W), np.where(W < 0, -1.0, 1.0)
-        B = _scaled(prior.K, self.s)
+        B = linalg.scaled(prior.K, self.s)
         self.diagonal = B.diagonal() + self.sign
         np.fill_diagonal(B, self.diagonal)
         self.pivots: Array | None = None
@@ -204,8 +198,7 @@ class DensePosterior(Posterior):
 
     @cached_property
     def C(self) -> Array:
-        C = linalg.mirror(_scaled(self.inverse, self.sign / self.s))
-        np.negative(C, out=C)
+        C = linalg.mirror(linalg.scaled(self.inverse, self.sign / self.s, -1.0))
         np.fill_diagonal(C, self.variance)
         return C
 
@@ -227,8 +220,7 @@ class DenseAdjoint(Adjoint):
     def __init__(self, posterior: DensePosterior) -> None:
         self.posterior, self.m = posterior, posterior.prior.m
         self.W_bar = -posterior.variance / 2
-        self.K_bar = _scaled(posterior.inverse, posterior.s * 0.5**0.5)
-        np.negative(self.K_bar, out=self.K_bar)  # -R / 2
+        self.K_bar = linalg.scaled(posterior.inverse, posterior.s, -0.5)  # -R / 2
         self.C_bar: Array | None = None
 
     def add_variance(self, c_bar: Array) -> None:
