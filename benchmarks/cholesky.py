@@ -1,6 +1,6 @@
 """Time the sparse Cholesky factorisation beside SuperLU and, if cvxopt is installed, CHOLMOD.
 
-Run ``python benchmarks/cholesky.py``. Ours and CHOLMOD reuse their analysis; SuperLU cannot.
+Run ``python -m benchmarks.cholesky``. Ours and CHOLMOD reuse their analysis; SuperLU cannot.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,163 @@
+"""Fits beside the peers, in the same run. Run ``python -m benchmarks.speed [part ...]``."""
+
+import argparse
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import cases
+from benchmarks.engines import measure
+
+
+def table(*columns):
+    print("", "| " + " | ".join(columns) + " |", "| --- " * len(columns) + "|", sep="\n")
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def agreement(ours, peer, estimates):
+    """Whether both found the same maximum, and in words. A peer may stop short of ours."""
+    if estimates:  # the two approximate the likelihood differently
+        gap = np.abs((np.array(ours.estimates) - peer.estimates) / ours.se).max()
+        return gap < 1, f"estimates within {gap:.2f} SE"
+    gap = ours.loglik - peer.loglik
+    return -0.002 < gap < 0.1, f"log-likelihood {gap:+.3f}"
+
+
+def compare(work, ours, name, peer, target=None, estimates=False):
+    """One row. `target` is the least ratio of the peer's time to ours."""
+    mine = f"{ours.seconds:.3g} s, {ours.megabytes:,.0f} MB"
+    if peer is None:
+        return row(work, mine, f"{name} is absent", "", "", "")
+    agree, words = agreement(ours, peer, estimates)
+    theirs = f"{name} {peer.seconds:.3g} s, {peer.megabytes:,.0f} MB"
+    if not agree:
+        return row(work, mine, theirs, f"DISAGREE: {words}", "", "")
+    ratio = peer.seconds / ours.seconds
+    verdict = "" if target is None else f"{target:g}" + (", MISSED" if ratio < target else "")
+    row(work, mine, theirs, words, f"{ratio:.1f}", verdict)
+
+
+def header():
+    table("work", "ours", "peer", "agreement", "times faster", "target")
+
+
+@cache
+def exact_fit(engine, sites, **options):
+    return measure(engine, cases.spatial(sites), **options)
+
+
+def exact(output):
+    header()
+    for sites in (1000, 2000):
+        work, peer = f"Matérn 3/2, {sites:,} sites", exact_fit("GPBoost", sites)
+        compare(work, exact_fit("ours", sites), "GPBoost", peer, 8)
+        second = exact_fit("ours", sites, method="laplace2")
+        compare(f"{work}, `laplace2`", second, "GPBoost", peer, 3, estimates=True)
+    case = cases.spatial(300, nu=0.5)
+    compare(
+        "exponential, 300 sites", measure("ours", case), "glmmTMB", measure("glmmTMB", case), 25
+    )
+    times = (f"{exact_fit('ours', n).se_seconds:.2f} s at {n:,} sites" for n in (1000, 2000))
+    print("\nStandard errors take", " and ".join(times))
+
+
+def classic(output):
+    header()
+    case = cases.rongelap()
+    peer = measure("glmmTMB", case)
+    compare("Rongelap, first call", measure("ours", case, warm=False), "glmmTMB", peer, 2)
+    cold = measure("ours", case, empty_caches=True, warm=False)
+    compare("Rongelap, empty caches", cold, "glmmTMB", peer, 0.25)
+    refit = measure("ours", case, refits=100)
+    compare("Rongelap, bootstrap refit", refit, "GPBoost", measure("GPBoost", case), 1)
+    case = cases.verbagg()
+    first = measure("ours", case, warm=False)
+    compare("VerbAgg, first call", first, "glmmTMB", measure("glmmTMB", case), 4)
+    compare("VerbAgg, first call", first, "lme4", measure("lme4", case))
+    refit, peer = measure("ours", case, refits=100), measure("GPBoost", case)
+    compare("VerbAgg, bootstrap refit", refit, "GPBoost", peer, 1, estimates=True)
+
+
+@cache
+def vecchia_fit(engine, sites):
+    return measure(engine, cases.spatial(sites, neighbors=20), warm=engine == "ours")
+
+
+def large(output):
+    vecchia_fit("ours", 1000)  # compiles the sparse Cholesky, once for each installation
+    works = {
+        "Vecchia, 20,000 sites": [vecchia_fit("ours", n) for n in (2000, 20_000)],
+        "crossed, 1,000,000 rows": [measure("ours", cases.crossed(n)) for n in (10**5, 10**6)],
+        "BYM2, 50,000 areas": [measure("ours", cases.lattice(n)) for n in (5000, 50_000)],
+    }
+    peers = vecchia_fit("GPBoost", 20_000), measure("GPBoost", cases.crossed(10**6), warm=False)
+    header()
+    for (work, (_, whole)), peer, target in zip(works.items(), peers, (3, 1), strict=False):
+        compare(work, whole, "GPBoost", peer, target, estimates=True)
+    table("work", "a tenth", "the whole", "time, at most 35", "memory, at most 15", "SEs")
+    for work, (tenth, whole) in works.items():
+        costs = (f"{run.seconds:.3g} s, {run.megabytes:,.0f} MB" for run in (tenth, whole))
+        growth = whole.seconds / tenth.seconds, whole.megabytes / tenth.megabytes
+        row(work, *costs, *(f"{g:.1f}" for g in growth), f"{whole.se_seconds:.3g} s")
+
+
+def imports(output):
+    code = (
+        "from time import perf_counter as t; a = t(); import pymc; b = t();"
+        "import pymc_laplace as pml; c = t();"
+        "pml.GLMM, pml.Field, pml.Poisson, pml.fit; print(b - a, c - b, t() - b)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(5)]
+    pymc, package, used = np.median(np.array(runs, float), axis=0)
+    table("import", "seconds", "share of PyMC's, at most 10%")
+    row("`pymc`", f"{pymc:.3f}", "")
+    row("`pymc_laplace`", f"{package:.3f}", f"{package / pymc:.1%}")
+    row("with all that a fit loads", f"{used:.3f}", f"{used / pymc:.1%}")
+
+
+def scaling(output):
+    """Time against size."""
+    from matplotlib.figure import Figure
+
+    curves = {
+        "pymc-laplace, exact": ([125, 250, 500, 1000, 2000, 4000], exact_fit, "ours", "C0o-"),
+        "GPBoost, exact": ([125, 250, 500, 1000, 2000], exact_fit, "GPBoost", "C1o-"),
+        "pymc-laplace, Vecchia": ([1000, 2000, 6000, 20_000], vecchia_fit, "ours", "C0s--"),
+        "GPBoost, Vecchia": ([1000, 2000, 20_000], vecchia_fit, "GPBoost", "C1s--"),
+    }
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    ax = figure.subplots()
+    for label, (sizes, fit, engine, style) in curves.items():
+        runs = [fit(engine, n) for n in sizes]
+        if all(runs):
+            ax.loglog(sizes, [run.seconds for run in runs], style, label=label)
+    ax.set(xlabel="sites", ylabel="seconds for a fit", title="Poisson counts, Matérn 3/2")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(output / "time_against_size.png", dpi=110)
+    print("\nSaved", output / "time_against_size.png")
+
+
+PARTS = {part.__name__: part for part in (exact, classic, large, imports, scaling)}
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    args = parser.parse_args(argv)
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    for name in args.parts or PARTS:
+        PARTS[name](args.output)
+
+
+if __name__ == "__main__":
+    main()

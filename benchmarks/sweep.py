@@ -1,0 +1,86 @@
+"""Does the default fit find the maximum? Run ``python -m benchmarks.sweep``.
+
+Each random model is fitted by `pml.fit` with no hints. It is then climbed, with none of the default
+starts, from the true values and from random ones. Maxima at which the method doubts itself do not
+count as better.
+"""
+
+import argparse
+import sys
+import traceback
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import pymc_laplace as pml
+from benchmarks.random_models import random_model
+from pymc_laplace.core.errors import NumericalError
+
+RANDOM_STARTS, TOLERANCE = 4, 0.01
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    description: str
+    gap: float  # to the best log-likelihood found; NaN after a crash
+    warnings: tuple[str, ...]
+
+
+def _best(fit, truth, rng):
+    solution, best = fit._solution, fit.loglik
+    true = solution.graph.to_z(truth)
+    dispersion = ~solution.problem.predictor.mean
+    noise = rng.normal(0, 1.2, (RANDOM_STARTS, len(true))) * dispersion
+    for start in [true, *(true + noise)]:
+        try:
+            other = solution.refit(solution.problem, start)
+        except NumericalError:
+            continue
+        method = solution.problem.marginals[0].spec.method
+        if not method.complaint(other.doubts[0]):
+            best = max(best, other.value)
+    return best
+
+
+def run(seed):
+    case = random_model(seed)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = pml.fit(case.model, **case.options)
+            values = [*fit.params.values(), *fit.se.values()]
+        if any(np.isnan(v).any() for v in values):
+            raise FloatingPointError("an estimate or a standard error is NaN")
+        gap = _best(fit, case.truth, np.random.default_rng(seed)) - fit.loglik
+    except Exception:
+        return Outcome(seed, case.description, np.nan, (traceback.format_exc(),))
+    return Outcome(seed, case.description, gap, tuple(str(w.message) for w in caught))
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    args = parser.parse_args(argv)
+    jobs = (delayed(run)(seed) for seed in range(args.first, args.first + args.models))
+    outcomes = []
+    for o in Parallel(args.n_jobs, return_as="generator")(jobs):
+        outcomes.append(o)
+        if not o.gap <= TOLERANCE:
+            print(f"seed {o.seed}: {o.gap:.3f} short; {o.description}; {o.warnings}", flush=True)
+    crashed = sum(np.isnan(o.gap) for o in outcomes)
+    short = [o for o in outcomes if o.gap > TOLERANCE]
+    silent = sum(not o.warnings for o in short)
+    print(f"| models | crash or NaN | within {TOLERANCE} | short, with a warning | short, silent |")
+    print("| --- | --- | --- | --- | --- |")
+    reached = len(outcomes) - crashed - len(short)
+    print(f"| {len(outcomes)} | {crashed} | {reached} | {len(short) - silent} | {silent} |")
+    return int(crashed or silent or reached < 0.99 * len(outcomes))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
