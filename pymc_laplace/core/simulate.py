@@ -1,4 +1,4 @@
-"""Draws from the model: new effects from their prior, then new responses."""
+"""Draws from the model: effects, from their prior or given the data, then new responses."""
 
 from __future__ import annotations
 
@@ -6,9 +6,12 @@ import numpy as np
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.loadings import skew_shift
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.solvers.roots import square_root
+from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.structures.base import DenseStructure, SparseStructure, Structure
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, Parameters
 
 
 def draw_effects(
@@ -31,6 +34,27 @@ def draw_effects(
             values = sparse_rows(structure.index, precision.loading, structure.size) @ x
         total += values[structure.unit].T
     return total
+
+
+def draw_predictors(
+    marginal: Marginal,
+    params: Parameters,
+    rng: np.random.Generator,
+    draws: int,
+    conditional: bool = False,
+) -> Array:
+    """eta plus the effects, as draws by rows. Given the data, the effects are taken as normal."""
+    layout = marginal.layout
+    with marginal.working():
+        if not (conditional and layout.structures):
+            shape = draws, layout.rows
+            return params.eta + draw_effects(layout.structures, params.effects, rng, shape)
+        mode = marginal.mode(params)
+        posterior = mode.curved
+        assert isinstance(posterior, SparsePosterior)
+        noise = posterior.factor.root(rng.standard_normal((posterior.factor.dimension, draws)))
+        x = (mode.x + skew_shift(mode))[:, None] + noise
+        return params.eta + layout.spread(posterior.prior.predictor(x).T)
 
 
 def draw_responses(

@@ -1,0 +1,74 @@
+"""Independent refits, spread over workers by joblib."""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar
+
+import cloudpickle
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.progress import track
+
+S, T, R = TypeVar("S"), TypeVar("T"), TypeVar("R")
+Seed = int | np.random.Generator | None
+
+_opened: tuple[str, Any] = ("", None)  # the last parcel that this worker has seen
+
+
+def generators(random_seed: Seed, count: int) -> list[np.random.Generator]:
+    """One stream for each task, so that a result does not depend on which worker takes it."""
+    return np.random.default_rng(random_seed).spawn(count)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def parallel_map(
+    function: Callable[[S, T], R],
+    shared: S,
+    items: Sequence[T],
+    n_jobs: int | None = None,
+    description: str = "",
+    progressbar: bool = True,
+) -> list[R]:
+    """`function(shared, item)` for each item, in order.
+
+    `n_jobs` is joblib's: None is one process, unless `joblib.parallel_config` says otherwise.
+    """
+    backend = get_active_backend()[0]
+    # A cluster takes the work even if it has a single worker.
+    if backend.default_n_jobs == 1 and effective_n_jobs(n_jobs) == 1:
+        with blas_threads(large=True):
+            here = (function(shared, item) for item in items)
+            return list(track(here, len(items), description, progressbar))
+    # Only cloudpickle takes a PyMC model, and it need do so only once.
+    key, parcel = uuid.uuid4().hex, cloudpickle.dumps((function, shared))
+    streams = backend.supports_return_generator
+    pool = Parallel(n_jobs, return_as="generator" if streams else "list")
+    results = pool(delayed(_work)(key, parcel, item) for item in items)
+    try:
+        return list(track(results, len(items), description, progressbar))
+    finally:
+        if streams:  # after Ctrl-C this cancels the rest, which is no cause for joblib's warning
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                results.close()
+
+
+def _work(key: str, parcel: bytes, item: Any) -> Any:
+    global _opened
+    opened = _opened
+    if opened[0] != key:
+        opened = _opened = key, pickle.loads(parcel)
+    function, shared = opened[1]
+    with blas_threads(large=False):
+        return function(shared, item)

@@ -1,0 +1,61 @@
+"""The same fit to other responses, for the bootstrap and for cross-validation."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.estimation import Estimate, Estimator
+from pymc_laplace.fitting.solution import Solution
+
+
+def solution_of(fit: Any, argument: str = "fit") -> Solution:
+    if not isinstance(solution := getattr(fit, "_solution", None), Solution):
+        raise TypeError(f"`{argument}` must be a result of pml.fit, not {type(fit).__name__}.")
+    return solution
+
+
+def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) -> Estimate:
+    """From the fit's estimate, or `afresh` as `fit` would. A failure is a `NumericalError`."""
+    problem = solution.problem.with_responses(responses)
+    if afresh:
+        estimate = Estimator(problem, solution.settings).run()
+    else:
+        estimate = solution.refit(problem)
+        if estimate.failure or _on_plateau(estimate):
+            other = Estimator(problem, solution.settings).run()
+            if estimate.failure or (other.value > estimate.value and not other.failure):
+                estimate = other
+    if estimate.failure:
+        raise NumericalError(estimate.failure)
+    return estimate
+
+
+def _on_plateau(estimate: Estimate) -> bool:
+    """Whether a range has lost its hold on the likelihood, so that a local search proves little."""
+    starts = estimate.starts
+    if not starts.spans:
+        return False
+    sizes = np.exp(starts.scales.log_sizes(estimate.z))
+    outside = any(not low / 3 < sizes[i] < 10 * high for i, (low, high) in starts.spans.items())
+    vanished = any(
+        size.role.name not in ("nugget", "white noise")
+        and size.effect is not None
+        and own < 1e-4 * typical
+        for size, own, typical in zip(
+            starts.scales.sizes, sizes, np.exp(starts.log_targets), strict=True
+        )
+        if not size.is_range
+    )
+    return outside or vanished
+
+
+def describe_failures(reasons: Iterable[str], total: int, what: str) -> str:
+    counts = Counter(reasons)
+    causes = "; ".join(f"{count} because {reason}" for reason, count in counts.most_common(3))
+    return f"{counts.total()} of {total} {what} failed and were left out: {causes}."

@@ -1,0 +1,157 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.fitting.uncertainty import normal_quantile
+from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
+from pymc_laplace.inference.refits import describe_failures, refit, solution_of
+from pymc_laplace.inference.simulation import check_replicable, replicate
+
+if TYPE_CHECKING:
+    from pymc_laplace.fitting.result import Fit
+
+REPLICATES = 1000
+
+
+class Bootstrap:
+    """The result of `pml.bootstrap`.
+
+    Attributes
+    ----------
+    estimates
+        A row for each replicate that was fitted, and a column for each row of `Fit.summary`.
+    failures
+        Why each of the other replicates failed, by its number.
+    """
+
+    def __init__(self, solution: Solution, estimates: pd.DataFrame, failures: pd.Series) -> None:
+        self.estimates, self.failures = estimates, failures
+        uncertainty = solution.uncertainty
+        self._estimate = solution.graph.natural_flat(solution.z)
+        self._on_boundary, self._unidentified = uncertainty.on_boundary, uncertainty.unidentified
+        self._support = uncertainty.wald(1.0)  # for the values that are not identified
+
+    @property
+    def failed(self) -> int:
+        """How many replicates could not be fitted."""
+        return len(self.failures)
+
+    def _quantiles(self, normal: list[float]) -> Array:
+        """Efron's bias-corrected percentiles: Phi(2 z0 + z), with Phi(z0) below the estimate."""
+        values, count = self.estimates.to_numpy(), len(self.estimates)
+        below = (np.sign(self._estimate - values).sum(axis=0) + count) / 2
+        # No replicate can pass an estimate on a boundary, which says nothing about a bias.
+        z0 = np.where(self._on_boundary, 0.0, ndtri((below + 0.5) / (count + 1)))
+        levels = ndtr(2 * z0[:, None] + normal)
+        found = [np.quantile(v, p, method="weibull") for v, p in zip(values.T, levels, strict=True)]
+        return np.reshape(found, levels.shape)
+
+    def confint(self, prob: float = 0.95) -> pd.DataFrame:
+        """Bias-corrected percentile intervals, as the columns `lower` and `upper`."""
+        quantile = normal_quantile(prob)
+        ends = self._quantiles([-quantile, quantile])
+        ends = np.where(self._unidentified[:, None], self._support, ends)
+        return pd.DataFrame(ends, self.estimates.columns, ["lower", "upper"])
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each `estimate`, its `bias`, the `corrected` estimate, its `se` and its interval.
+
+        The corrected estimate is the estimate less the bias. Where that lies beyond every
+        replicate, as for a heavy tail or near a boundary, it is corrected for the median bias.
+        """
+        values, estimate = self.estimates.to_numpy(), self._estimate
+        with np.errstate(over="ignore", invalid="ignore"):
+            bias, se = values.mean(axis=0) - estimate, values.std(axis=0, ddof=1)
+        corrected = estimate - bias
+        inside = (values.min(axis=0) <= corrected) & (corrected <= values.max(axis=0))
+        corrected = np.where(inside, corrected, self._quantiles([0.0])[:, 0])
+        columns = {
+            "estimate": estimate,
+            "bias": np.where(self._unidentified, np.nan, bias),
+            "corrected": np.where(self._unidentified | self._on_boundary, estimate, corrected),
+            "se": np.where(self._unidentified, np.inf, se),
+        }
+        return pd.DataFrame(columns, self.estimates.columns).join(self.confint(prob))
+
+    def __repr__(self) -> str:
+        total = len(self.estimates) + self.failed
+        table = self.summary().map("{:.4g}".format).to_string()
+        return f"Parametric bootstrap: {total:,} replicates, {self.failed:,} failed\n\n{table}"
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = REPLICATES,
+    random_seed: Seed = None,
+    *,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Bootstrap:
+    """Draw new effects and responses from a fit, and fit each set in the same way.
+
+    Parameters
+    ----------
+    fit
+        A result of `pml.fit`. Its method, algorithm, REML and priors apply to every replicate.
+    replicates
+        How many data sets to draw. Those that cannot be fitted are counted, with a warning.
+    random_seed
+        Gives the same result for any number of workers.
+    n_jobs
+        The number of joblib workers. Inside `joblib.parallel_config(backend="dask")`, the
+        cluster takes the work.
+    progressbar
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    Bootstrap
+        With `summary()`, `confint()`, the `estimates` of the replicates, and how many `failed`.
+    """
+    return resample(solution_of(fit), replicates, random_seed, n_jobs, progressbar)
+
+
+def resample(
+    solution: Solution, replicates: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
+) -> Bootstrap:
+    check_count("replicates", replicates, 2)
+    check_replicable(solution)
+    streams = generators(random_seed, replicates)
+    results = parallel_map(_replicate, solution, streams, n_jobs, "Bootstrap", progressbar)
+    failures = {k: result for k, result in enumerate(results) if isinstance(result, str)}
+    fitted = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
+    if failures:
+        message = describe_failures(failures.values(), replicates, "replicates")
+        if len(fitted) < 2:
+            raise ValueError(f"{message} Simplify the model, or use priors=True.")
+        warn(f"{message} The intervals may be too narrow; see `failures`.")
+    separated = sum(is_separated for _, is_separated in fitted.values())
+    if separated and not solution.estimator.starts.glm.perfect.any():
+        warn(
+            f"{separated} of {replicates} replicates have separation, and so an infinite "
+            "coefficient. Its bias and standard error mean nothing. Use priors=True, or "
+            "confint('profile')."
+        )
+    values = np.reshape([values for values, _ in fitted.values()], (len(fitted), -1))
+    estimates = pd.DataFrame(values, pd.Index(fitted, name="replicate"), solution.graph.labels)
+    return Bootstrap(solution, estimates, pd.Series(failures, dtype=object, name="reason"))
+
+
+def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Array, bool] | str:
+    """The estimates and whether the data were separated, or why there are none."""
+    try:
+        estimate = refit(solution, replicate(solution, rng))
+    except NumericalError as error:
+        return str(error)
+    glm, mean = estimate.starts.glm, solution.problem.predictor.mean
+    separated = bool(glm.perfect.any() and glm.directions(mean).separated.size)
+    return solution.graph.natural_flat(estimate.z), separated

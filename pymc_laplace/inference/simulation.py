@@ -1,0 +1,57 @@
+"""New responses from a fitted model."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from pymc_laplace.core.simulate import draw_predictors, draw_responses
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.parallel import Seed, check_count
+
+
+def _draw(
+    solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
+) -> Array:
+    marginal, params = solution.problem.marginals[term], solution.graph.parameters(solution.z)[term]
+    f = draw_predictors(marginal, params, rng, draws, conditional)
+    unknown = np.isnan(f) | np.isnan(marginal.data.trials)  # in a row with a missing response
+    family, trials = marginal.spec.family, marginal.data.trials
+    y = draw_responses(family, np.where(unknown, 0.0, f), trials, params.dispersion, rng)
+    return np.where(unknown, np.nan, y) if unknown.any() else y
+
+
+def simulate(
+    solution: Solution, term: int, draws: int, conditional: bool, random_seed: Seed
+) -> xr.DataArray:
+    check_count("draws", draws, 1)
+    graph, name = solution.graph, solution.graph.terms[term].name
+    y = _draw(solution, term, np.random.default_rng(random_seed), draws, conditional)
+    dim = (graph.dims.get(name) or [None])[0] or "row"
+    labels = graph.coords.get(dim)
+    coords = {} if labels is None or len(labels) != y.shape[1] else {dim: list(labels)}
+    return xr.DataArray(y, coords, ("draw", dim), name)
+
+
+def check_replicable(solution: Solution) -> None:
+    """Refuse a model whose likelihood is not that of the data which `replicate` draws."""
+    if solution.graph.other_observations:
+        raise ValueError(
+            "A parametric bootstrap draws only the GLMM's responses, and this model has other "
+            "observed variables. Declare those with pml.GLMM too, or use confint('profile')."
+        )
+    for marginal in solution.problem.marginals:
+        if not np.isin(marginal.response.weights, (0, 1)).all():
+            raise ValueError(
+                "A parametric bootstrap needs `weights` of 0 or 1, since a weighted row is not one "
+                "draw from the family. Repeat the rows instead, or use confint('profile')."
+            )
+
+
+def replicate(solution: Solution, rng: np.random.Generator) -> list[Array]:
+    """New responses for every GLMM, missing where the data's are."""
+    return [
+        np.where(np.isnan(marginal.data.y), np.nan, _draw(solution, term, rng, 1, False)[0])
+        for term, marginal in enumerate(solution.problem.marginals)
+    ]
