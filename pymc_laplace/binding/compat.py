@@ -1,4 +1,7 @@
-"""Where PyMC 5 and 6, with their PyTensor and ArviZ, differ."""
+"""Where PyMC 5 and 6, with their PyTensor and ArviZ, differ.
+
+ArviZ 0 keeps its groups in an `InferenceData`, and ArviZ 1 in an `xarray.DataTree`.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,42 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 
 
 def shared_rng() -> Any:
     if hasattr(pt.random, "shared_rng"):
         return pt.random.shared_rng(seed=None)
     return pytensor.shared(np.random.default_rng())
+
+
+def new_idata(**groups: xr.Dataset) -> Any:
+    import arviz as az
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    if not hasattr(idata, "add_groups"):
+        raise TypeError(f"`idata` must be the result of pm.sample, not {type(idata).__name__}.")
+    return idata[name] if name in idata.groups() else None
+
+
+def extend_group(idata: Any, name: str, new: xr.Dataset) -> None:
+    """Add the variables to a group, in place of any with the same names."""
+    old = get_group(idata, name)
+    if old is not None:
+        kept = old.drop_vars(list(new.data_vars), errors="ignore")
+        used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
+        kept = kept.drop_dims([dim for dim in kept.dims if dim not in used])
+        new = kept.assign(new.data_vars).assign_attrs(new.attrs)
+    if old is None and not isinstance(idata, xr.DataTree):
+        idata.add_groups({name: new})
+    elif isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(new)
+    else:
+        setattr(idata, name, new)

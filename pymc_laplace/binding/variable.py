@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_laplace.binding.declaration import Declaration, as_data, as_parameters, data_count
 from pymc_laplace.core.likelihood import check_length
 from pymc_laplace.core.marginal import Spec
+from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.simulate import draw_effects, draw_responses
 from pymc_laplace.core.structures.base import Structure
 from pymc_laplace.core.threads import blas_threads
@@ -60,3 +63,21 @@ class GLMMRV(RandomVariable):
             for i in np.ndindex(batch)
         ]
         return np.reshape(draws, (*batch, -1))
+
+
+def tag_of(declaration: Declaration) -> Any:
+    """PyMC hands `logp` the parameters without the Op, so the first one carries the declaration.
+
+    Its value keeps different declarations from being merged, and PyMC does not print a vector.
+    """
+    tag = pt.constant([declaration.digest, 0], dtype="int64", name=declaration.spec.method.name)
+    tag.tag.declaration = declaration
+    return tag
+
+
+def with_method(rv: Any, method: Method) -> Any:
+    """A new variable on the same tensors, which integrates by another method."""
+    op, (rng, size, _, *tensors) = rv.owner.op, rv.owner.inputs
+    declaration = replace(op.declaration, spec=replace(op.declaration.spec, method=method))
+    other = GLMMRV(declaration, signature=op.signature, dtype=op.dtype)
+    return other.make_node(rng, size, tag_of(declaration), *tensors).outputs[1]

@@ -1,0 +1,80 @@
+"""The dimensions and labels of effects and of rows, the same in every result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_laplace.binding.terms import Term, effect_labels
+from pymc_laplace.core.structures.areal import Map
+from pymc_laplace.core.structures.base import Structure
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.types import Array
+
+
+def storable(labels: Iterable[Any]) -> Array:
+    """Labels that netCDF can hold: numbers, plain dates or text. Nested ones become "a:b"."""
+    index = pd.Index(list(labels), tupleize_cols=False)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufM":
+        return index.to_numpy()
+    return np.array([":".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in index])
+
+
+@dataclass(frozen=True)
+class EffectAxes:
+    """Row i takes the entry `position[i]`, times `design[i]` if the effect has one."""
+
+    name: str
+    coords: dict[str, Array]
+    position: Array
+    design: Array | None = None
+
+    @classmethod
+    def of(cls, model: pm.Model, term: Term, e: int, structure: Structure) -> EffectAxes:
+        name = term.spec.names[e]
+        levels, coefficients = effect_labels(term.declaration.labels[e], structure)
+        kind = "site" if hasattr(structure, "sites") else "level"
+        labels = {"area" if isinstance(structure, Map) else kind: levels, "coef": coefficients}
+        coords = {
+            unused(f"{name}_{suffix}", model): storable(index)
+            for suffix, index in labels.items()
+            if index is not None
+        }
+        if not isinstance(structure, Groups):
+            return cls(name, coords, structure.unit)
+        design = structure.design[structure.unit]
+        return cls(name, coords, structure.block[structure.unit], design)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coords.values())
+
+    def by_row(self, values: Any) -> Any:
+        """The effect's part of each row's predictor, from an array or a tensor."""
+        own = values[self.position]
+        if self.design is None or (np.all(self.design == 1) and own.ndim == 1):
+            return own
+        return own * self.design[:, 0] if own.ndim == 1 else (own * self.design).sum(axis=1)
+
+
+def unused(name: str, model: pm.Model) -> str:
+    """The name, with as many underscores after it as set it apart from the model's own."""
+    while name in model.named_vars or name in model.dim_lengths:
+        name += "_"
+    return name
+
+
+def variable_axes(
+    name: str, shape: tuple[int, ...], dims: Iterable[str | None] | None, coords: dict[str, Any]
+) -> dict[str, Array]:
+    """The dimensions of a variable of the model, named as `pm.sample` names them."""
+    axes = {}
+    for k, (dim, size) in enumerate(zip(dims or [None] * len(shape), shape, strict=True)):
+        labels = coords.get(dim) if dim else None
+        axes[dim or f"{name}_dim_{k}"] = np.arange(size) if labels is None else storable(labels)
+    return axes

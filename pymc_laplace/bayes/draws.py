@@ -1,0 +1,111 @@
+"""A sampled posterior, read back as the parameters of the model's GLMMs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.bayes.axes import variable_axes
+from pymc_laplace.binding.compat import get_group
+from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.binding.interpreter import Interpreter
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.progress import track
+
+
+class PosteriorDraws:
+    """`z` has a row for each draw, chain after chain, in the layout of `graph`."""
+
+    def __init__(self, idata: Any, model: pm.Model | None) -> None:
+        posterior = get_group(idata, "posterior")
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+            raise ValueError("`idata` needs a `posterior` group with chains and draws.")
+        self.posterior = posterior.transpose("chain", "draw", ...)
+        self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        self.graph = ModelGraph(pm.modelcontext(model))
+        self.z = self._unconstrained()
+        self._check_responses(get_group(idata, "observed_data"))
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def values(self, name: str, shape: tuple[int, ...]) -> Array:
+        """One variable of the posterior, with the draws along the first axis."""
+        if name not in self.posterior:
+            raise ValueError(
+                f"The posterior has no draws of {name!r}. Pass the model that was sampled, and "
+                "keep all its free variables in `var_names`."
+            )
+        values = self.posterior[name].to_numpy()
+        if values.shape[2:] != shape:
+            raise ValueError(
+                f"{name!r} has shape {values.shape[2:]} in the posterior, but {shape} in the "
+                "model. Pass the model that was sampled, with the same data."
+            )
+        if not np.isfinite(values).all():
+            raise ValueError(f"The posterior has draws of {name!r} that are not finite.")
+        return values.reshape(len(self), *shape)
+
+    def _unconstrained(self) -> Array:
+        graph, unknowns = self.graph, self.graph.unknowns
+        like = graph.natural(graph.initial)
+        natural = [self.values(u.name, like[u.name].shape).astype(u.rv.dtype) for u in unknowns]
+        forward = [
+            u.rv if u.transform is None else u.transform.forward(u.rv, *u.rv.owner.inputs)
+            for u in unknowns
+        ]
+        transform = Interpreter([u.rv for u in unknowns], forward, graph.data)
+        z = np.empty((len(self), graph.size))
+        for i in range(len(self)):
+            own = transform(*(values[i, ...] for values in natural))
+            for u, value in zip(unknowns, own, strict=True):
+                z[i, u.span] = np.ravel(value)
+        if outside := [u.name for u in unknowns if np.isnan(z[:, u.span]).any()]:
+            raise ValueError(f"The posterior has draws outside the support of {outside[0]!r}.")
+        return z
+
+    def _check_responses(self, observed: xr.Dataset | None) -> None:
+        for term, marginal in zip(self.graph.terms, self.graph.marginals, strict=True):
+            if observed is None or term.name not in observed:
+                continue
+            if not np.array_equal(observed[term.name], marginal.data.y, equal_nan=True):
+                warn(
+                    f"The posterior was sampled with other responses of {term.name!r} than the "
+                    "model has now. Set the data back, or sample again."
+                )
+
+    def parameters(self, description: str, progressbar: bool) -> Iterator[list[Parameters]]:
+        """For each draw, the parameters of each GLMM."""
+        return (
+            self.graph.parameters(z) for z in track(self.z, len(self), description, progressbar)
+        )
+
+    @contextmanager
+    def explaining(self, i: int) -> Iterator[None]:
+        """Name the draw at which a computation fails."""
+        try:
+            yield
+        except NumericalError as error:
+            chain, draw = divmod(i, self.shape[1])
+            raise ValueError(
+                f"Draw {draw} of chain {chain} cannot be used, because {error}. Check that the "
+                "posterior comes from this model, and that its chains have converged."
+            ) from None
+
+    def row_axes(self, t: int) -> dict[str, Array]:
+        """The dimension of the rows of the t-th GLMM."""
+        graph, name = self.graph, self.graph.terms[t].name
+        return variable_axes(
+            name, (graph.marginals[t].layout.rows,), graph.dims[name], graph.coords
+        )
+
+    def labelled(self, values: Array, axes: Mapping[str, Sequence[Any] | Array]) -> xr.DataArray:
+        """From an array with the draws along its first axis, and the labels of its others."""
+        coords = {dim: self.posterior[dim].to_numpy() for dim in ("chain", "draw")} | dict(axes)
+        return xr.DataArray(values.reshape(self.shape + values.shape[1:]), coords, list(coords))

@@ -1,0 +1,79 @@
+"""`latent_model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_laplace.bayes.axes import EffectAxes, unused
+from pymc_laplace.bayes.centering import suited_to_centering
+from pymc_laplace.bayes.copying import copy_model
+from pymc_laplace.bayes.explicit.effects import Declarer
+from pymc_laplace.bayes.explicit.responses import declare_responses
+from pymc_laplace.binding.declaration import as_parameters
+from pymc_laplace.binding.interpreter import snapshot
+from pymc_laplace.binding.terms import Term, glmm_terms
+
+Centering = bool | Mapping[str, bool] | None
+
+
+def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
+    """The same priors and likelihood in plain PyMC, with every effect explicit.
+
+    Each effect is a variable under its own name, with the dimensions that `recover_effects`
+    gives it. The variables behind it end in `_raw` and `_noise`.
+
+    Parameters
+    ----------
+    model
+        A model with an observed `GLMM`. It is not changed, and the new model has its own copy
+        of every `pm.Data`.
+    centered
+        `True` samples the effects themselves, which suits strong data such as large counts.
+        `False` samples standardised ones, which suits weak data such as binary responses. A dict
+        chooses by the effect's name. Whatever is left open is chosen from a first-order fit.
+    """
+    chosen = choose_centering(model, centered)
+
+    def declare(term: Term, dims: Any) -> Any:
+        new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
+        f: Any = params.eta
+        for e, structure in enumerate(term.marginal().layout.structures):
+            axes = EffectAxes.of(model, term, e, structure)
+            new.add_coords(axes.coords)
+            names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
+            declarer = Declarer(axes, chosen[axes.name], *names)
+            f = f + axes.by_row(declarer.declare(structure, params.effects[e]))
+        return declare_responses(term, _unless_swapped(f, term.data[2:]), dims)
+
+    return copy_model(model, declare)
+
+
+def choose_centering(model: pm.Model, centered: Centering) -> dict[str, bool]:
+    names = [name for term in glmm_terms(model) for name in term.spec.names]
+    if isinstance(centered, bool | np.bool_):
+        return dict.fromkeys(names, bool(centered))
+    given = {} if centered is None else centered
+    if not isinstance(given, Mapping):
+        raise TypeError(f"`centered` must be True, False, None or a dict, not {centered!r}.")
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"`centered` names {unknown[0]!r}, but the effects are {names}.")
+    suited = suited_to_centering(model) if len(given) < len(names) else set()
+    return {name: bool(given.get(name, name in suited)) for name in names}
+
+
+def _unless_swapped(f: Any, data: Sequence[Any]) -> Any:
+    """The effects' sizes follow their data, so those cannot change with `pm.set_data`."""
+    for variable, value in snapshot(data).items():
+        message = (
+            f"{variable.name!r} fixes the effects of a latent model, and cannot be swapped. "
+            "Set it on the original model, and call pml.latent_model again."
+        )
+        same = pt.eq(variable.flatten()[pt.arange(value.size) % variable.size], value.ravel())
+        f = CheckAndRaise(ValueError, message)(f, same.all() & pt.eq(variable.size, value.size))
+    return f

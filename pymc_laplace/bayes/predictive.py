@@ -1,0 +1,64 @@
+"""`sample_conditional_predictive`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.bayes.recovery import Seed, effect_axes, recover_effects
+from pymc_laplace.binding.compat import extend_group
+from pymc_laplace.core.simulate import draw_responses
+
+
+def sample_conditional_predictive(
+    idata: Any, model: pm.Model | None = None, *, random_seed: Seed = None, progressbar: bool = True
+) -> Any:
+    """Add new responses at the same sites and groups, given their recovered effects.
+
+    These are the draws for ArviZ's predictive checks. `pm.sample_posterior_predictive` draws new
+    effects as well, as for another region or other groups, so its draws are wider.
+
+    Parameters
+    ----------
+    idata
+        The result of `pm.sample`. It is extended in place, first by `recover_effects` if it
+        holds no effects yet.
+    model
+        The model that was sampled, or that of the current context.
+    random_seed
+        Makes the draws repeatable.
+    progressbar
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata`, with each GLMM in `posterior_predictive`, missing rows included. Each has the
+        attribute `effects="recovered"`.
+    """
+    draws, rng = PosteriorDraws(idata, model), np.random.default_rng(random_seed)
+    graph, axes = draws.graph, effect_axes(draws.graph)
+    if any(a.name not in draws.posterior for own in axes for a in own):
+        recover_effects(idata, model, random_seed=rng, progressbar=progressbar)
+        draws = PosteriorDraws(idata, model)
+    effects = {a.name: draws.values(a.name, a.shape) for own in axes for a in own}
+    values = [
+        np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
+        for m in graph.marginals
+    ]
+    for i, params in enumerate(draws.parameters("Drawing responses", progressbar)):
+        for t, marginal in enumerate(graph.marginals):
+            f = np.broadcast_to(params[t].eta, marginal.layout.rows)
+            f = sum((a.by_row(effects[a.name][i]) for a in axes[t]), f)
+            family, trials = marginal.spec.family, marginal.data.trials
+            values[t][i] = draw_responses(family, f, trials, params[t].dispersion, rng)
+    found = {
+        term.name: draws.labelled(values[t], draws.row_axes(t)).assign_attrs(effects="recovered")
+        for t, term in enumerate(graph.terms)
+    }
+    extend_group(idata, "posterior_predictive", xr.Dataset(found))
+    return idata

@@ -1,0 +1,83 @@
+"""`recover_effects`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.bayes.axes import EffectAxes
+from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.binding.compat import extend_group
+from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.core.conditional import ConditionalSampler
+from pymc_laplace.core.errors import warn
+
+Seed = int | np.random.Generator | None
+
+
+def recover_effects(
+    idata: Any, model: pm.Model | None = None, *, random_seed: Seed = None, progressbar: bool = True
+) -> Any:
+    """Add a joint draw of the effects to each posterior draw of the parameters.
+
+    The draws follow the effects' exact distribution given the data and the parameters, skewness
+    included, whatever the model's method.
+
+    Parameters
+    ----------
+    idata
+        The result of `pm.sample`. It is extended in place.
+    model
+        The model that was sampled, or that of the current context.
+    random_seed
+        Makes the draws repeatable.
+    progressbar
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata`, with each effect under its name in `posterior`. The coordinates of a field's
+        sites are in `constant_data`, as `<name>_coords`.
+    """
+    draws = PosteriorDraws(idata, model)
+    extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar))
+    for marginal, own in zip(draws.graph.marginals, effect_axes(draws.graph), strict=True):
+        for structure, axes in zip(marginal.layout.structures, own, strict=True):
+            if (sites := getattr(structure, "sites", None)) is not None:
+                coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
+                table = {f"{axes.name}_coords": xr.DataArray(sites, coords, list(coords))}
+                extend_group(idata, "constant_data", xr.Dataset(table))
+    return idata
+
+
+def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
+    """Of each effect in each GLMM."""
+    return [
+        [EffectAxes.of(graph.model, term, e, s) for e, s in enumerate(marginal.layout.structures)]
+        for term, marginal in zip(graph.terms, graph.marginals, strict=True)
+    ]
+
+
+def draw_effects(draws: PosteriorDraws, random_seed: Seed, progressbar: bool) -> xr.Dataset:
+    rng = np.random.default_rng(random_seed)
+    conditionals = [ConditionalSampler(marginal) for marginal in draws.graph.marginals]
+    every = [axes for own in effect_axes(draws.graph) for axes in own]
+    values = [np.empty((len(draws), *axes.shape)) for axes in every]
+    accepted = np.zeros(len(conditionals))
+    for i, params in enumerate(draws.parameters("Recovering effects", progressbar)):
+        with draws.explaining(i):
+            found = [c.draw(own, rng) for c, own in zip(conditionals, params, strict=True)]
+        accepted += [draw.accepted / len(draws) for draw in found]
+        for out, effect in zip(values, (e for draw in found for e in draw.effects), strict=True):
+            out[i] = effect.reshape(out.shape[1:])
+    if (least := accepted.min()) < 0.5 - 0.5 / np.sqrt(len(draws)):
+        warn(
+            f"The effects are far from normal: only {least:.0%} of the corrections for skewness "
+            "were accepted, so their draws are approximate. Sample pml.latent_model(model)."
+        )
+    pairs = zip(every, values, strict=True)
+    return xr.Dataset({axes.name: draws.labelled(own, axes.coords) for axes, own in pairs})

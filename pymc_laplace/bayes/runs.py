@@ -1,0 +1,95 @@
+"""One timed run of NUTS, and its diagnostics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.binding.compat import get_group
+from pymc_laplace.core.types import Array
+
+# The thresholds at which pm.sample complains
+R_HAT = 1.01
+ESS_PER_CHAIN = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`seconds` covers tuning and drawing. `setup` is the rest of the call, mostly compiling."""
+
+    model: pm.Model
+    idata: Any
+    names: list[str]
+    labels: list[str]
+    seconds: float
+    setup: float
+
+    @classmethod
+    def sample(cls, model: pm.Model, names: list[str], labels: list[str], **kwargs: Any) -> Run:
+        """`names` are the variables to report, and `labels` their entries."""
+        started = perf_counter()
+        idata = pm.sample(model=model, **{"compute_convergence_checks": False, **kwargs})
+        elapsed, seconds = perf_counter() - started, idata["posterior"].attrs["sampling_time"]
+        return cls(model, idata, names, labels, float(seconds), elapsed - seconds)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        posterior = get_group(self.idata, "posterior")
+        assert posterior is not None
+        return posterior.transpose("chain", "draw", ...)
+
+    @cached_property
+    def values(self) -> Array:
+        """Chains by draws by parameters."""
+        parts = [self.posterior[name].to_numpy() for name in self.names]
+        return np.concatenate([p.reshape(*p.shape[:2], -1) for p in parts], axis=2, dtype=float)
+
+    @property
+    def divergences(self) -> int:
+        stats = get_group(self.idata, "sample_stats")
+        return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A constant, such as the diagonal of a correlation matrix, has no diagnostics."""
+        values, chains = self.values, len(self.values)
+        mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1)
+        table = pd.DataFrame({"mean": mean, "sd": sd}, self.labels)
+        varies = sd > 1e-12 * np.abs(mean)
+        data = xr.Dataset({"x": (("chain", "draw", "parameter"), values[..., varies])})
+        diagnostics = {
+            "mcse": lambda: az.mcse(data, method="mean"),
+            "r_hat": lambda: az.rhat(data) if chains > 1 else {"x": np.nan},
+            "ess_bulk": lambda: az.ess(data, method="bulk"),
+            "ess_tail": lambda: az.ess(data, method="tail", prob=(0.05, 0.95)),
+        }
+        for column, compute in diagnostics.items():
+            table[column] = np.nan
+            if varies.any():
+                with np.errstate(all="ignore"):
+                    table.loc[varies, column] = np.asarray(compute()["x"])
+        return table
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """Why the run has not converged. It has, if there is no reason."""
+        table, chains, found = self.table, len(self.values), []
+        if chains < 2:
+            found.append("one chain cannot show it")
+        if table["ess_bulk"].isna().all():
+            return [*found, "its chains are stuck or too short"]
+        if table["r_hat"].max() > R_HAT:
+            found.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
+        if (ess := table["ess_bulk"]).min() < ESS_PER_CHAIN * chains:
+            found.append(f"the ESS is only {ess.min():.0f} for {ess.idxmin()}")
+        if self.divergences:
+            found.append(f"{self.divergences} of its transitions diverged")
+        return found

@@ -1,0 +1,164 @@
+"""Each row's density given all the other rows, with the effects integrated out.
+
+Given the other cells, a cell's value g is nearly normal: its cavity distribution. Then
+
+    p(y_i | y_-i) = E[prod of p(y_j | g) over the cell] / E[the same without row i],
+
+under the cavity, and both are integrals in one dimension. The cavities come from expectation
+propagation, started at Laplace's Gaussian. Laplace's own are centred on modes, which biases the
+densities of binary data. With one grouping factor the cavity is the prior, and the result exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.indexing import summing
+from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.methods.importance import BATCH, log_sum
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.mode import find_mode
+from pymc_laplace.core.solvers.base import Posterior
+from pymc_laplace.core.types import Array, Parameters
+
+TOLERANCE = 5e-3  # of the moments, in standard deviations
+MAX_SWEEPS = 100
+# The trapezoid rule in t, for 3 sinh(t / 3) standard deviations. It reaches 18 of them, and unlike
+# Gauss-Hermite it copes with a link that looks like a step.
+_T = np.arange(-15, 16)[:, None] / 2
+NODES, LOG_WEIGHTS = 3 * np.sinh(_T / 3), np.log(np.cosh(_T / 3) / 2)
+
+
+@dataclass(frozen=True)
+class Cavity:
+    """Normal with this variance, and with its mean at g + offset. The nodes lie around g."""
+
+    g: Array
+    sd: Array  # of the nodes
+    offset: Array
+    variance: Array
+
+    def log_weights(self) -> Array:
+        """Nodes by cells."""
+        gap = self.sd * NODES - self.offset
+        scale = np.log(self.sd / np.sqrt(2 * np.pi * self.variance))
+        return LOG_WEIGHTS + scale - gap**2 / (2 * self.variance)
+
+
+def log_densities(marginal: Marginal, params: Parameters) -> Array:
+    """log p(y_i | y_-i) for each row. A row's weight is a power of its density."""
+    with marginal.working():
+        likelihood, layout = marginal.likelihood(params), marginal.layout
+        constant = likelihood.weights * likelihood.density.constant
+        if not layout.structures:
+            return likelihood.rows(np.zeros(layout.cells), 0)[0] + constant
+        prior = marginal.solvers.of(Laplace()).prior(params.effects)
+        mode = find_mode(likelihood, prior, precision=1e-7)
+        assert isinstance(mode.curved, Posterior)
+        cavity, tilted = _propagate(likelihood, mode.curved, mode.g)
+        return layout.spread(log_sum(tilted)) - _without_each(likelihood, cavity, tilted) + constant
+
+
+def _at_nodes(likelihood: Likelihood, cavity: Cavity) -> Iterator[tuple[slice, Array]]:
+    """The rows' log-densities, a few nodes at a time."""
+    width = max(BATCH // likelihood.layout.rows, 1)
+    for first in range(0, len(NODES), width):
+        nodes = slice(first, first + width)
+        values = likelihood.rows(cavity.g + cavity.sd * NODES[nodes], 0)[0]
+        yield nodes, np.where(values > -1e100, values, -1e100)
+
+
+def _propagate(likelihood: Likelihood, posterior: Posterior, g: Array) -> tuple[Cavity, Array]:
+    """The cavities, and the log-weights of the nodes with each cell's rows put back.
+
+    Each cell's rows stand in the Gaussian as a quadratic, with curvature W and this slope at g.
+    """
+    prior, pool, (_, slope, d2) = posterior.prior, likelihood.layout.pool, likelihood.cells(g, 2)
+    W, damping, previous = -d2, 1.0, np.inf
+    for _ in range(MAX_SWEEPS):
+        c = np.maximum(posterior.variance, 1e-14)
+        variance = c / np.maximum(1 - W * c, 1e-14)
+        cavity = Cavity(g, np.sqrt(c), -variance * slope, variance)
+        tilted = cavity.log_weights()
+        for nodes, rows in _at_nodes(likelihood, cavity):
+            tilted[nodes] += pool(rows)
+        weights = np.exp(tilted - log_sum(tilted))
+        mean = (weights * NODES).sum(axis=0)
+        ratio = np.maximum((weights * (NODES - mean) ** 2).sum(axis=0), 0.05)
+        gap = max(np.abs(mean).max(), np.abs(np.sqrt(ratio) - 1).max())
+        if gap < TOLERANCE:
+            return cavity, tilted
+        # All cells move at once, which overshoots where they are strongly correlated.
+        damping, previous = damping * (0.7 if gap > 0.8 * previous else 1.0), gap
+        damping = max(damping, 0.1)
+        W = W + damping * (1 / ratio - 1) / c
+        force = damping * mean / (ratio * cavity.sd)
+        posterior = prior.factor(W)
+        move = prior.predictor(posterior.response(force))
+        g, slope = g + move, slope + force - W * move
+    raise NumericalError(f"expectation propagation did not converge in {MAX_SWEEPS} sweeps")
+
+
+def _without_each(likelihood: Likelihood, cavity: Cavity, tilted: Array) -> Array:
+    """For each row, the log of the mean under the cavity of the other rows in its cell."""
+    layout, active = likelihood.layout, likelihood.active
+    total = np.zeros(layout.rows)
+    shared = layout.spread(layout.pool(active.astype(float))) > active
+    if not shared.any():
+        return total
+    total[:] = -np.inf
+    for nodes, rows in _at_nodes(likelihood, cavity):
+        # Where a row's own term swamps the sum, the difference is rounding error.
+        others = np.where(rows > -1e9, layout.spread(tilted[nodes]) - rows, -np.inf)
+        total = np.logaddexp(total, log_sum(others))
+    # Without an influential row the integrand lies elsewhere, and needs nodes of its own.
+    _, d1, d2 = likelihood.rows(cavity.g, 2)
+    sd = layout.spread(cavity.sd)
+    influential = np.flatnonzero(shared & ((np.abs(d1) * sd > 1.5) | (np.abs(d2) * sd**2 > 0.4)))
+    sizes = np.bincount(layout.cell)[layout.cell[influential]]
+    for part in np.split(influential, np.flatnonzero(np.diff(sizes.cumsum() // BATCH)) + 1):
+        if len(part):
+            total[part] = _Others(likelihood, part).log_mean(cavity)
+    return np.where(shared, total, 0.0)
+
+
+class _Others:
+    """For each of some rows, the other rows of its cell."""
+
+    def __init__(self, likelihood: Likelihood, left_out: Array) -> None:
+        layout, response = likelihood.layout, likelihood.response
+        self.cell, self.count = layout.cell[left_out], len(left_out)
+        owner, rows = summing(layout.cell, layout.cells)[self.cell].nonzero()
+        keep = (rows != left_out[owner]) & likelihood.active[rows]
+        self.owner, rows = owner[keep], rows[keep]
+        per_row = response.y, response.trials, likelihood.dispersion
+        self.density = likelihood.family.density(
+            *(np.broadcast_to(values, layout.rows)[rows] for values in per_row)
+        )
+        self.eta = likelihood.eta[rows]
+        self.adding = summing(self.owner, self.count) * likelihood.weights[rows]
+
+    def at(self, g: Array, order: int) -> list[Array]:
+        rows = self.density.derivatives(self.eta + g[..., self.owner], order)
+        return [(self.adding @ d.T).T for d in rows]
+
+    def log_mean(self, cavity: Cavity) -> Array:
+        g, variance = cavity.g[self.cell], cavity.variance[self.cell]
+        centre, reach = g + cavity.offset[self.cell], np.ones(self.count)
+        last = np.zeros(self.count)
+        for _ in range(MAX_SWEEPS):  # Newton's method, with a reach that halves on each overshoot
+            _, d1, d2 = self.at(g, 2)
+            precision = np.abs(d2) + 1 / variance
+            step = (d1 - (g - centre) / variance) / precision
+            if np.all(step**2 * precision < 0.01):
+                own = Cavity(g, precision**-0.5, centre - g, variance)
+                rows = self.at(g + own.sd * NODES, 0)[0]
+                return log_sum(own.log_weights() + np.where(np.isnan(rows), -np.inf, rows))
+            reach = np.where(step * last < 0, reach / 2, np.minimum(1.2 * reach, 3.0))
+            g, last = g + np.clip(step, -reach, reach), step
+        raise NumericalError("the mode of an effect without one of its rows was not found")
