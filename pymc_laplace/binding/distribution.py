@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
+from types import MethodType
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
+from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
@@ -18,12 +21,14 @@ from pymc_laplace.binding.declaration import Declaration, data_count
 from pymc_laplace.binding.effects import Effect
 from pymc_laplace.binding.families import Family
 from pymc_laplace.binding.op import MarginalLikelihood
-from pymc_laplace.binding.probe import probe
+from pymc_laplace.binding.probe import free_inputs, probe
 from pymc_laplace.binding.validation import validate
 from pymc_laplace.binding.variable import GLMMRV
 from pymc_laplace.core.marginal import Spec
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
+
+_log = logging.getLogger("pymc").getChild("laplace")  # PyMC shows its own notes there
 
 
 class GLMM(Distribution):
@@ -60,7 +65,7 @@ class GLMM(Distribution):
     ...     herd = pml.Grouped(["a", "a", "b", "b", "c", "c"], sigma)
     ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 7, 5, 2, 3])
     >>> round(pml.loglik(model, {"mu": 1.0, "sigma": 0.5}), 2)
-    -12.34
+    -12.26
     """
 
     rv_type = GLMMRV
@@ -92,11 +97,15 @@ class GLMM(Distribution):
         rv = _declare(family, eta, effects, method, weights, y, rows)
         _check_names(model, name, dims or (), effects)
         if y is not None and not isinstance(observed, Variable):
+            if missing := int(np.isnan(y.data).sum()):
+                _log.info(f"{name}: {missing:,} of {len(y.data):,} responses are missing, and left out.")
             # PyMC would impute the NaN of an array, and it leaves a tensor alone.
             y = pt.constant(y.data.astype(rv.dtype), name=name, dtype=rv.dtype)
-        elif y is not None and observed.ndim == 1:
+        elif isinstance(observed, TensorVariable) and observed.ndim == 1:
             y = observed
-        return model.register_rv(rv, name, observed=y, dims=dims, initval=initval)
+        rv = model.register_rv(rv, name, observed=y, dims=dims, initval=initval)
+        rv.str_repr = MethodType(str_for_dist, rv)
+        return rv
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -123,7 +132,7 @@ class GLMM(Distribution):
         return _declare(family, eta, effects, method, weights, None, rows, size)
 
     def logp(value: TensorVariable, tag: TensorVariable, *tensors: TensorVariable) -> Any:
-        if value.ndim != 1 or tag.ndim:
+        if value.ndim != 1 or tag.ndim != 1:
             raise NotImplementedError(
                 "The log-probability of a GLMM takes one vector of responses."
             )
@@ -147,6 +156,11 @@ def _response(observed: Any) -> TensorVariable:
     y = inputs.column_tensor(observed, "observed")
     if y.ndim != 1 or y.type.shape == (0,):
         raise ValueError("`observed` must be a vector, with one response for each row.")
+    if free_inputs([y]):
+        raise ValueError(
+            "`observed` must be data: an array or a pm.Data. A pm.Minibatch cannot be used, since "
+            "the effects tie the rows together."
+        )
     return y
 
 
@@ -197,8 +211,6 @@ def _declare(
     if not lengths:
         raise ValueError("No argument shows the number of rows. Pass `shape`.")
     responses = None if y is None else probe(y)
-    if y is not None and responses is None:
-        raise ValueError("`observed` must be data: an array or a pm.Data.")
     stated = None if rows is None else probe(rows)
     if responses is None and (count := probe(lengths[0])) is not None:
         responses = np.full(int(count), np.nan)
@@ -213,7 +225,8 @@ def _declare(
 
     declaration = Declaration(spec, tuple(e._labels for e in terms))
     # PyMC hands `logp` the parameters without the Op, so the first one carries the declaration.
-    tag = pt.constant(declaration.digest, dtype="int64", name=spec.method.name)
+    # Its value keeps different declarations from being merged, and PyMC does not print a vector.
+    tag = pt.constant([declaration.digest, 0], dtype="int64", name=spec.method.name)
     tag.tag.declaration = declaration
     tensors = [tag, *data, eta, *params]
     axes = [",".join(f"d{i}_{k}" for k in range(t.ndim)) for i, t in enumerate(tensors)]
@@ -229,4 +242,4 @@ def _dtype(spec: Spec, y: TensorVariable | None, responses: Any) -> str:
     if y is None:
         return "int64"
     swappable_floats = y.owner is None and not hasattr(y, "data")
-    return "float64" if swappable_floats or np.isnan(responses).any() else "int64"
+    return "float64" if swappable_floats or not np.all(responses < 2**53) else "int64"

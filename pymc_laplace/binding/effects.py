@@ -10,12 +10,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.probe import probe
 from pymc_laplace.binding.translation import translate
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.structures import areal, base, correlated, field, grouped, vecchia
+from pymc_laplace.core.types import Array
 
 
 @dataclass(frozen=True)
@@ -92,15 +95,8 @@ class Field(Effect):
             )
         if approx is not None and not isinstance(approx, Vecchia):
             raise TypeError(f"`approx` must be pml.Vecchia(neighbors) or None, not {approx!r}.")
-        points = inputs.matrix_tensor(coords, "coords")
-        values = probe(points)
-        width = points.type.shape[1] if values is None else values.shape[1]
-        if getattr(cov, "input_dim", width) != width:
-            raise ValueError(
-                f"`coords` has {width} columns, but the kernel's input_dim is {cov.input_dim}. "
-                "Make them equal, and choose columns with active_dims."
-            )
-        kernel, params = translate(cov, width)
+        points, values = _coordinates(coords, getattr(cov, "input_dim", None))
+        kernel, params = translate(cov, values, tuple(range(values.shape[1])))
         core = field.Field(kernel, nugget is not None)
         if approx is not None:
             if others := [leaf.name for leaf in kernel.leaves() if not leaf.stationary]:  # type: ignore[attr-defined]
@@ -111,6 +107,30 @@ class Field(Effect):
             core = vecchia.VecchiaField(kernel, nugget is not None, int(approx.neighbors))
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
         super().__init__(core, [points], [inputs.scalar_tensor(sigma, "sigma"), tau, *params])
+
+
+def _coordinates(coords: Any, input_dim: int | None) -> tuple[TensorVariable, Array]:
+    """As a tensor, and as they are now."""
+    points = inputs.matrix_tensor(coords, "coords")
+    if (values := probe(points)) is None:
+        raise ValueError("`coords` must be data: an array or a pm.Data.")
+    rows, width = values.shape
+    if input_dim not in (None, width):
+        remedy = "Make them equal, and choose columns with active_dims."
+        if rows == input_dim:
+            remedy = "Give a row for each observation, as numpy.column_stack([x, y]) does."
+        raise ValueError(
+            f"`coords` has {width} columns, but the kernel's input_dim is {input_dim}. {remedy}"
+        )
+    if getattr(getattr(coords, "crs", None), "is_geographic", False):
+        warn(
+            "`coords` is in degrees of longitude and latitude, so its distances are distorted. "
+            "Project it with `.to_crs`, or use pml.lonlat_to_km."
+        )
+    if points.type.shape[1] is None:
+        swapped = f"`coords` must keep its {width} columns. For others, declare a new model."
+        points = CheckAndRaise(ValueError, swapped)(points, pt.eq(points.shape[1], width))
+    return points, values
 
 
 class Grouped(Effect):
@@ -188,6 +208,9 @@ class Correlated(Effect):
         if value is not None and value.shape[0] != value.shape[1]:
             raise ValueError(f"`cov` must be square, but its shape is {value.shape}.")
         size = K.shape[0] if value is None else pt.constant(len(value), dtype="int64")
+        if value is not None and K.type.shape[0] is None:
+            swapped = f"`cov` must keep its {len(value)} rows. For others, declare a new model."
+            K = CheckAndRaise(ValueError, swapped)(K, pt.eq(K.shape[0], size))
         super().__init__(correlated.Correlated(), [inputs.index_tensor(index), size], [K])
 
 

@@ -37,6 +37,10 @@ class Poisson(Family):
     """
 
     def __init__(self, fractional: bool = False) -> None:
+        if fractional not in (True, False):
+            raise ValueError(
+                f"`fractional` must be True or False, not {fractional!r}. The link is the log."
+            )
         super().__init__(poisson.Poisson(bool(fractional)))
 
 

@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.binding.declaration import as_parameters
 from pymc_laplace.binding.interpreter import Interpreter, pullback_graph, snapshot
+from pymc_laplace.binding.probe import free_inputs
 from pymc_laplace.binding.terms import glmm_terms
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters, regroup
@@ -57,6 +58,11 @@ class ModelGraph:
         self.names = [v.name for v in reported]
         graphs = model.replace_rvs_by_values([*tensors, *reported])
         self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
+        if stray := [v for v in free_inputs(self.tensors) if v.owner is not None]:
+            raise ValueError(
+                f"The GLMM depends on a random variable that is not in the model, {stray[0]}. "
+                "Declare it with a name, not with `.dist()`. A pm.Minibatch cannot be used."
+            )
         terms = [*self.others, *(rvs if priors else [])]
         self.extra = model.logp(vars=terms, jacobian=False) if terms else None
         self._prior = model.logp(vars=rvs, jacobian=False) if priors and rvs else None
@@ -96,7 +102,8 @@ class ModelGraph:
             self.unknowns.append(
                 Unknown(rv.name, rv, model.rvs_to_values[rv], transform, span, value.shape)
             )
-            parts.append(value.ravel())
+            # The support point of a truncated variable may lie on its bound.
+            parts.append(np.where(np.isfinite(value), value, 0.0).ravel())
         self.size, self.initial = size, np.concatenate(parts).astype(float)
 
     @staticmethod
@@ -140,7 +147,14 @@ class ModelGraph:
         """The gradient in z, from those in each GLMM's parameters."""
         live, backward = self._backward
         flat = [g for gradient in gradients for g in gradient.flat()]
-        return _joined(backward(*self.split(z), *(flat[i] for i in live)))
+        bars = [flat[i] for i in live]
+        slope = _joined(backward(*self.split(z), *bars))
+        if not np.isfinite(slope).all() and not z.all():
+            # PyTensor's slope of rho**0, as in an AR(1) matrix, is 0 / 0 at rho = 0 alone.
+            slope = _joined(backward(*self.split(np.where(z == 0, 1e-7, z)), *bars))
+        if not np.isfinite(slope).all():
+            raise NumericalError("the gradient of an expression in the model is not finite")
+        return slope
 
     @cached_property
     def _extra(self) -> Interpreter:
@@ -160,6 +174,18 @@ class ModelGraph:
                 "another term of the model has a log-probability that is not finite"
             )
         return float(value), _joined(gradient)
+
+    @cached_property
+    def informed(self) -> Array:
+        """The entries of z that the extra terms vary with. A flat prior does not."""
+        mask = np.zeros(self.size, bool)
+        if self.extra is not None:
+            for step in np.random.default_rng(0).uniform(0.1, 0.9, self.size) * [[-1], [1]]:
+                try:
+                    mask |= _joined(self._extra(*self.split(self.initial + step))[1:]) != 0
+                except ParameterValueError:
+                    mask |= self.reaching([self.extra])
+        return mask
 
     def log_prior(self, z: Array) -> float:
         """The priors' part of the extra terms."""

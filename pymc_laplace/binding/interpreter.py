@@ -55,10 +55,16 @@ def _step(node: Apply) -> Callable[..., Sequence[Any]]:
     return perform
 
 
+def _current(v: SharedVariable) -> Any:
+    """`pm.set_data` stores missing values under a mask, which PyTensor's nodes do not expect."""
+    value = v.get_value()
+    return value.filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+
+
 def snapshot(outputs: Sequence[Variable]) -> dict[Variable, Array]:
     """The present value of every `pm.Data` and dimension length behind the outputs."""
     shared = (v for v in ancestors(outputs) if isinstance(v, SharedVariable))
-    return {v: v.get_value() for v in shared if isinstance(v, TensorVariable)}
+    return {v: _current(v) for v in shared if isinstance(v, TensorVariable)}
 
 
 class Interpreter:
@@ -80,7 +86,7 @@ class Interpreter:
             if v.owner is None and v not in known and v not in varying:
                 if not isinstance(v, Constant | SharedVariable):
                     raise ValueError(f"The expression needs a value for {v}.")
-                known[v] = v.data if isinstance(v, Constant) else v.get_value()
+                known[v] = v.data if isinstance(v, Constant) else _current(v)
         self.nodes: list[Apply] = []
         for node in toposort(outputs, blockers):
             if varying.isdisjoint(node.inputs):

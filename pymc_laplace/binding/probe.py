@@ -9,13 +9,18 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pymc_laplace.binding.interpreter import Interpreter
 from pymc_laplace.core.types import Array
 
 
 def _is_random(v: Variable) -> bool:
-    return v.owner is not None and isinstance(v.owner.op, RandomVariable | SymbolicRandomVariable)
+    """Whether it is drawn: a distribution takes a generator, and so does a pm.Minibatch."""
+    return v.owner is not None and (
+        isinstance(v.owner.op, RandomVariable | SymbolicRandomVariable)
+        or any(isinstance(i.type, RandomType) for i in v.owner.inputs)
+    )
 
 
 def _is_free(v: Variable) -> bool:

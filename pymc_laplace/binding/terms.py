@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_laplace.binding.declaration import Declaration, as_data, data_count
 from pymc_laplace.binding.effects import Labels
 from pymc_laplace.binding.probe import probe
+from pymc_laplace.binding.validation import check_parameters
 from pymc_laplace.binding.variable import GLMMRV
 from pymc_laplace.core.marginal import Marginal, Spec
 from pymc_laplace.core.structures.base import Structure
@@ -31,6 +32,11 @@ class Term:
     @property
     def spec(self) -> Spec:
         return self.declaration.spec
+
+    def check(self) -> None:
+        """Refuse what `pm.set_data` has made of the parameters since their declaration."""
+        if (y := probe(self.y)) is not None:
+            check_parameters(self.spec, self.params, y)
 
     def marginal(self) -> Marginal:
         """Its likelihood on a copy of the data as they are now."""

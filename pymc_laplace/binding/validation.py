@@ -6,9 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.binding.declaration import as_data, as_parameters, data_count
+from pymc_laplace.binding.interpreter import Interpreter
 from pymc_laplace.binding.probe import free_inputs, probe
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.likelihood import check_length
@@ -32,7 +35,12 @@ def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
         marginal = Marginal(spec, as_data(spec, y, data))
         if caution := spec.method.caution(marginal.layout):
             warn(caution)
-    params = as_parameters(spec, tensors[count:])
+    check_parameters(spec, tensors[count:], y)
+
+
+def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+    """At trial values of the variables. A fit asks again, since data may have been swapped."""
+    params = as_parameters(spec, tensors)
     _check_eta(params.eta, y, spec.family.whole)  # type: ignore[arg-type]
     if (name := spec.family.dispersion or "") and (phi := probe(params.dispersion)) is not None:  # type: ignore[arg-type]
         check_length(name, phi, len(y))
@@ -46,11 +54,15 @@ def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
                 raise ValueError(f"Effect {name!r}: {error}") from None
 
 
-def check_eta_values(eta: Array, y: Array, whole: bool) -> None:
-    check_length("eta", eta, len(y))
+def impossible(eta: Array, y: Array, whole: bool) -> Array:
+    """The rows whose `eta` is not finite, apart from zero exposures without a count."""
+    return ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & whole)
+
+
+def _check_eta_values(eta: Array, y: Array, whole: bool) -> None:
     eta = np.broadcast_to(eta, y.shape)
     refuse_rows(
-        ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & whole),
+        impossible(eta, y, whole),
         eta,
         "`eta` is missing or infinite",
         "Look for missing covariates, and for an exposure that is negative, or zero where the "
@@ -70,8 +82,15 @@ def _check_eta(tensor: TensorVariable, y: Array, whole: bool) -> None:
     check_length("eta", eta, len(y))
     # Rows that fail at both trial values, unless all do, fail because of their data.
     eta = np.where(np.isfinite(eta), eta, other)
-    if np.isfinite(eta).any() or not free_inputs([tensor]):
-        check_eta_values(eta, y, whole)
+    free = free_inputs([tensor])
+    if np.isfinite(eta).any() or not free or _holds_nan(tensor, free):
+        _check_eta_values(eta, y, whole)
+
+
+def _holds_nan(tensor: TensorVariable, free: list[Variable]) -> bool:
+    roots = [v for v in graph_inputs([tensor], free) if v not in free]
+    values = Interpreter([], [v for v in roots if isinstance(v, TensorVariable)])()
+    return any(v.ndim and np.isnan(v).any() for v in values)
 
 
 def _check_parameter(effect: Effect, role: Role, tensor: TensorVariable) -> None:

@@ -12,6 +12,8 @@ import numpy as np
 from pymc_laplace.core.types import Array
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# What may stand between the user's line and this package, as under pm.sample
+_CALLERS = {"contextlib", "functools", "joblib", "numba", "nutpie", "pymc", "pytensor", "scipy"}
 
 
 class LaplaceWarning(UserWarning):
@@ -23,12 +25,12 @@ class NumericalError(ArithmeticError):
 
 
 def warn(message: str) -> None:
-    """Issue a `LaplaceWarning` at the first caller outside this package."""
+    """Issue a `LaplaceWarning` at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+        or frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LaplaceWarning, stacklevel=level)
@@ -40,7 +42,9 @@ def refuse_rows(bad: Array, values: Array, problem: str, remedy: str) -> None:
         return
     bad = np.atleast_1d(bad)
     rows = np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1))
-    shown = np.broadcast_to(values, bad.shape) if np.ndim(values) == 0 else np.asarray(values)
+    if np.ndim(values) == 0:
+        raise ValueError(f"{problem}: it is {values}. {remedy}")
+    shown = np.asarray(values)
     listed = ", ".join(f"row {i} ({shown[i]})" for i in rows[:3])
     more = f" and {len(rows) - 3} more" if len(rows) > 3 else ""
     raise ValueError(f"{problem}: {listed}{more}. {remedy}")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_laplace.core.conditional import ConditionalSampler
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.indexing import sparse_rows
-from pymc_laplace.core.loadings import skew_shift
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.solvers.roots import square_root
 from pymc_laplace.core.solvers.sparse import SparsePosterior
@@ -43,18 +43,18 @@ def draw_predictors(
     draws: int,
     conditional: bool = False,
 ) -> Array:
-    """eta plus the effects, as draws by rows. Given the data, the effects are taken as normal."""
+    """eta plus the effects, as draws by rows."""
     layout = marginal.layout
     with marginal.working():
         if not (conditional and layout.structures):
             shape = draws, layout.rows
             return params.eta + draw_effects(layout.structures, params.effects, rng, shape)
-        mode = marginal.mode(params)
-        posterior = mode.curved
-        assert isinstance(posterior, SparsePosterior)
-        noise = posterior.factor.root(rng.standard_normal((posterior.factor.dimension, draws)))
-        x = (mode.x + skew_shift(mode))[:, None] + noise
-        return params.eta + layout.spread(posterior.prior.predictor(x).T)
+        sampler, cells = ConditionalSampler(marginal), []
+        for _ in range(draws):
+            mode, x, _ = sampler.state(params, rng)
+            assert isinstance(mode.curved, SparsePosterior)
+            cells.append(mode.curved.prior.predictor(x))
+        return params.eta + layout.spread(np.array(cells))
 
 
 def draw_responses(

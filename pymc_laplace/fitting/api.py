@@ -10,14 +10,14 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.validation import check_eta_values
+from pymc_laplace.binding.terms import glmm_terms
+from pymc_laplace.binding.validation import impossible
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.checks import fit_findings
 from pymc_laplace.fitting.estimation import ALGORITHMS, Estimator, Settings
+from pymc_laplace.fitting.findings import findings
 from pymc_laplace.fitting.problem import Objective, Problem
 from pymc_laplace.fitting.restricted import restricted_entries
 from pymc_laplace.fitting.result import Fit
@@ -46,7 +46,6 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
     problem = _prepare(model, method, priors=False)
     z, objective = problem.graph.to_z(params), Objective(problem)
     try:
-        _check_eta(problem, z)
         value = objective.value(z)
     except NumericalError as error:
         warn(f"The log-likelihood is taken as minus infinity, because {error}.")
@@ -58,7 +57,7 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
 
 
 def fit(
-    model: pm.Model,
+    model: pm.Model | None = None,
     method: str | Method | None = None,
     reml: bool | Sequence[str] = False,
     start: Mapping[str, Any] | None = None,
@@ -73,7 +72,8 @@ def fit(
     ----------
     model
         A model with an observed `GLMM`. Other observed variables and potentials count as
-        likelihood. Each variable keeps the support of its prior.
+        likelihood. Each variable keeps the support of its prior. Inside `with model:` it may
+        be left out.
     method
         Overrides the model's method.
     reml
@@ -95,34 +95,31 @@ def fit(
         raise ValueError(f"Unknown algorithm {algorithm!r}. Choose one of {list(ALGORITHMS)}.")
     if random_seed is not None and algorithm != "mcemg":
         raise ValueError("Only algorithm='mcemg' takes `random_seed`. For ELA, use pml.ELA(seed=).")
-    problem = _prepare(model, method, priors)
+    problem = _prepare(pm.modelcontext(model), method, priors)
     _check_variables(problem.graph, start or {})
-    _check_eta(problem, problem.graph.initial)
+    _find_finite_eta(problem.graph, start or {})
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
-    for name in problem.predictor.rescaled:
-        warn(
-            f"{name!r} is a free vector that another variable scales, which looks like a random "
-            "effect. `fit` treats it as fixed. Declare it in `effects`, with pml.Grouped."
-        )
     settings = Settings(restricted_entries(problem, reml), algorithm, random_seed)
     try:
         with blas_threads(large=True):
             estimator = Estimator(problem, settings)
             solution = Solution(estimator, estimator.run(start))
-            findings = fit_findings(solution)
+            found = findings(solution, thorough=False)
     except NumericalError as error:
         raise ValueError(
             f"The likelihood cannot be evaluated at the start, because {error}. Check that each "
             "variable's prior has the right support, or pass other values in `start`."
         ) from None
-    for finding in findings:
+    for finding in found:
         warn(str(finding))
     return Fit(solution)
 
 
 def _prepare(model: pm.Model, method: str | Method | None, priors: bool) -> Problem:
     chosen = None if method is None else resolve(method)
+    for term in glmm_terms(model):
+        term.check()
     problem = Problem(ModelGraph(model, priors))
     if chosen is None:
         return problem
@@ -132,11 +129,18 @@ def _prepare(model: pm.Model, method: str | Method | None, priors: bool) -> Prob
     return problem.with_method(chosen)
 
 
-def _check_eta(problem: Problem, z: Array) -> None:
-    """Again, since the data may have been swapped after the declaration."""
-    for marginal, params in zip(problem.marginals, problem.graph.parameters(z), strict=True):
-        if np.isfinite(params.eta).any():
-            check_eta_values(params.eta, marginal.data.y, marginal.spec.family.whole)
+def _find_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> None:
+    """The search begins at the priors' centres, where log(a) or a / b may not exist."""
+    etas = graph.function([p.eta for p in graph.by_term(graph.tensors)])
+    for z in (graph.initial, graph.to_z(start, base=graph.initial)):
+        pairs = zip(etas(*graph.split(z)), graph.marginals, strict=True)
+        if all(not impossible(eta, m.data.y, m.spec.family.whole).any() for eta, m in pairs):
+            graph.initial = z
+            return
+    raise ValueError(
+        "`eta` is not finite at the variables' initial values. Pass values in `start` at which "
+        "it is, or give the variables priors with the right support."
+    )
 
 
 def _check_variables(graph: ModelGraph, start: Mapping[str, Any]) -> None:

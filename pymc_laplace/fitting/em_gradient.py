@@ -116,7 +116,7 @@ class _Rounds:
         return self.coordinates.to_w(self.coordinates.to_z(w))
 
     def monte_carlo(self, rng: np.random.Generator) -> _End:
-        """Until a round's gain is mere noise, and that noise is small. Otherwise draws are added."""
+        """Until a round's gain is mere noise. Draws are added until that noise is small."""
         search, w = self.search, self.start
         cells = sum(m.layout.cells for m in self.problem.marginals)
         sizes = [n for n in DRAWS if n == DRAWS[0] or n * cells <= MAX_HELD]
@@ -140,12 +140,14 @@ class _Rounds:
             half = _Complete(self.problem, _groups(samples, 2)[0], drawn_at)
             gap = covariance @ (self.information(half, top.w) - information)
             error = max(error, np.abs(np.linalg.eigvals(gap)).max() / 4)
-            if error <= (MC_ERROR if len(sizes) > 1 else 4 * MC_ERROR):
+            if np.linalg.eigvalsh(information)[0] < -0.05:
+                error = np.inf
+            if error <= (MC_ERROR if len(sizes) > 1 else 2 * MC_ERROR):
                 if barrier.distance(top.w) < 1:
                     failure = top.failure
                     break
             elif len(sizes) == 1:
-                failure = _noisy(sizes[0], error)
+                failure = _noisy(sizes[0])
                 break
             else:
                 sizes = sizes[1:]
@@ -185,9 +187,9 @@ def _inverse(information: Array) -> Array:
     return vectors / np.maximum(np.abs(values), 0.05) @ vectors.T
 
 
-def _noisy(draws: int, error: float) -> str:
+def _noisy(draws: int) -> str:
     return (
-        f"with {draws:,} draws its Monte Carlo error is still {error:.2g} standard errors, as when "
+        f"with {draws:,} draws its Monte Carlo error is still too large, as when "
         "each site has little data or a variance is near zero; method='ela' suits such models"
     )
 

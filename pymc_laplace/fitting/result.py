@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import pickle
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.fitting import checks
 from pymc_laplace.fitting.effects import effect_tables
 from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.fitting.uncertainty import normal_quantile
 from pymc_laplace.inference.methods import InferenceMethods
 from pymc_laplace.prediction.methods import PredictionMethods
 
@@ -41,6 +44,10 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
         self.converged = estimate.failure is None
         self.nobs = sum(int(m.likelihood(p).active.sum()) for m, p in self._terms())
         self.nobs += graph.other_observations
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A PyMC model needs cloudpickle, so plain pickle and joblib are handed its bytes."""
+        return _restore, (cloudpickle.dumps(self._solution),)
 
     def _terms(self) -> Any:
         solution = self._solution
@@ -101,7 +108,8 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
             "estimate": solution.graph.natural_flat(solution.z),
             "se": solution.uncertainty.se,
         }
-        return pd.DataFrame(columns, solution.graph.labels).join(self.confint(prob=prob))
+        columns["lower"], columns["upper"] = solution.uncertainty.wald(normal_quantile(prob)).T
+        return pd.DataFrame(columns, solution.graph.labels)
 
     def effects(self) -> dict[str, pd.DataFrame]:
         """Each effect given the data, at the estimated parameters.
@@ -144,7 +152,11 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
         if not self.converged:
             lines.append(f"NOT CONVERGED: {solution.estimate.failure}")
         table, uncertainty = self.summary().map("{:.4g}".format), solution.uncertainty
-        marks = [uncertainty.on_boundary, uncertainty.unidentified]
+        marks = [uncertainty.confounded, uncertainty.on_boundary, uncertainty.flat]
         if np.any(marks):
-            table[""] = np.select(marks, ["boundary", "not identified"], "")
+            table[""] = np.select(marks, ["not identified", "boundary", "not identified"], "")
         return "\n".join([*lines, "", table.to_string() if len(table) else "No parameters."])
+
+
+def _restore(solution: bytes) -> Fit:
+    return Fit(pickle.loads(solution))

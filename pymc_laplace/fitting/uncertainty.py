@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import Coordinates, whitened_basis
 from pymc_laplace.fitting.estimation import Estimate, Estimator
 from pymc_laplace.fitting.problem import Objective, Problem
+from pymc_laplace.fitting.twins import twins
 
 STEP = 1e-3
 ELA_FACTOR = 4  # second derivatives need more draws than the estimate does
@@ -26,6 +26,21 @@ def normal_quantile(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
     return float(ndtri((1 + prob) / 2))
+
+
+class Score:
+    """The gradient in w of the functions that the marked coordinates maximise."""
+
+    def __init__(self, at: Uncertainty, problem: Problem) -> None:
+        self.at = at
+        self.functions = [at.estimator.function(problem, at.estimate.z), Objective(problem)]
+
+    def __call__(self, w: Array, which: Array) -> Array:
+        coordinates, integrated, out = self.at.coordinates, self.at.integrated, np.zeros(len(w))
+        for function, own in zip(self.functions, [~integrated, integrated], strict=True):
+            if (own & which).any():
+                out[own] = (function(coordinates.to_z(w))[1] @ coordinates.jacobian(w))[own]
+        return out
 
 
 class Uncertainty:
@@ -46,23 +61,6 @@ class Uncertainty:
         self.integrated = np.arange(len(self.w)) >= len(self.w) - bases[1].shape[1]
         self.boundary = np.zeros(len(self.w), bool)
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
-        directions = starts.glm.directions(mean)
-        lost = np.hstack([directions.collinear, directions.separated])
-        self.undetermined = lost if self.graph.extra is None else lost[:, :0]
-
-    def scorer(self, problem: Problem) -> Callable[[Array, Array], Array]:
-        """The gradient in w of the functions that the marked coordinates maximise."""
-        coordinates, z = self.coordinates, self.estimate.z
-        functions = [self.estimator.function(problem, z), Objective(problem)]
-
-        def score(w: Array, which: Array) -> Array:
-            out = np.zeros(len(w))
-            for function, own in zip(functions, [~self.integrated, self.integrated], strict=True):
-                if (own & which).any():
-                    out[own] = (function(coordinates.to_z(w))[1] @ coordinates.jacobian(w))[own]
-            return out
-
-        return score
 
     @cached_property
     def information(self) -> Array:
@@ -74,7 +72,7 @@ class Uncertainty:
         problem = (
             estimator.first_order if h_likelihood else estimator.problem.each_method(_more_draws)
         )
-        score, rows = self.scorer(problem), []
+        score, rows = Score(self, problem), []
         for step in STEP * np.eye(size):
             try:
                 rows.append(score(self.w - step, step > 0) - score(self.w + step, step > 0))
@@ -124,26 +122,29 @@ class Uncertainty:
         return self.boundary | (np.abs(self.coordinates.gap(self.w)) < spread / 4)
 
     def shifted(self, dw: Array) -> Array:
-        """z after a move: straight in z, as Wald's intervals are, but in w near a boundary."""
+        """z after a move: straight in z, as Wald's intervals are, but near a boundary in the scale."""
         straight = self.coordinates.jacobian(self.w) @ np.where(self._curved, 0, dw)
         share = np.pad(self.coordinates.share, (0, len(self.w) - self.coordinates.count))
         reach = np.where(share, np.pi / 2, 50.0)  # a share stops at its other bound
         curved = np.where(self._curved, np.clip(dw, -reach, reach), 0)
-        return self.coordinates.to_z(self.w + curved) + straight
+        w, scale = self.w + curved, self._curved & self.coordinates.edged & ~share
+        w[scale] = np.arcsinh(np.sinh(self.w[scale]) + np.cosh(self.w[scale]) * curved[scale])
+        return self.coordinates.to_z(w) + straight
 
     @cached_property
     def slopes(self) -> Array:
-        """Of every reported value in w. Off a boundary, it is the secant over one standard error."""
+        """Of every reported value in w. From a boundary, the secant over one standard error."""
         natural, size = self.graph.natural_flat, len(self.w)
         centre, columns = natural(self.estimate.z), []
         spread = np.linalg.norm(self.root, axis=1)
+        step = 1e-5 if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
         for k, unit in enumerate(np.eye(size)):
             if self.boundary[k]:
                 h = spread[k] if spread[k] > 1e-3 else 0.1
                 columns.append((natural(self.shifted(h * unit)) - centre) / h)
             else:
-                ahead, behind = (natural(self.shifted(h * unit)) for h in (1e-5, -1e-5))
-                columns.append((ahead - behind) / 2e-5)
+                ahead, behind = (natural(self.shifted(h * unit)) for h in (step, -step))
+                columns.append((ahead - behind) / (2 * step))
         slopes = np.reshape(columns, (size, len(centre))).T
         # Rounding error in a constant, such as the diagonal of a correlation matrix
         return np.where(np.abs(slopes) > 1e-10 * np.abs(centre)[:, None], slopes, 0.0)
@@ -152,6 +153,8 @@ class Uncertainty:
         """Which reported values change along these columns in z."""
         centre = self.graph.natural_flat(self.estimate.z)
         changed = np.zeros(len(centre), bool)
+        if not directions.size:
+            return changed
         X = self.estimator.problem.predictor.jacobian(self.estimate.z, directions.any(axis=1))
         for direction in directions.T:
             # A coefficient's part in a direction is what its column does to `eta`.
@@ -164,14 +167,21 @@ class Uncertainty:
 
     @cached_property
     def flat(self) -> Array:
-        """Which reported values the likelihood is flat in, apart from `undetermined`."""
+        """Which reported values the likelihood is flat in, by its Hessian."""
         _, vectors, flat = self._spectrum
         leak = np.linalg.norm(self.slopes @ vectors[:, flat], axis=1)
         return leak > 0.05 * np.linalg.norm(self.slopes, axis=1)
 
     @cached_property
+    def confounded(self) -> Array:
+        """Which reported values the design alone leaves open."""
+        starts = self.estimator.starts
+        lost = starts.glm.directions(starts.problem.predictor.mean & ~self.graph.informed)
+        return self.along(np.hstack([lost.collinear, lost.separated, *twins(starts)]))
+
+    @cached_property
     def unidentified(self) -> Array:
-        return self.flat | self.along(self.undetermined)
+        return self.flat | self.confounded
 
     @cached_property
     def on_boundary(self) -> Array:
@@ -181,37 +191,59 @@ class Uncertainty:
         )
 
     @cached_property
+    def _support(self) -> Array:
+        """The least and the most that each value reaches when one variable goes to infinity."""
+        z, natural = self.estimate.z, self.graph.natural_flat
+        ends = [np.where(own, end, z) for own in np.eye(len(z)) for end in (-np.inf, np.inf)]
+        values = np.array([natural(point) for point in [z, *ends]])
+        return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+    @cached_property
+    def _limit(self) -> Array:
+        """The values with the estimate exactly on its boundaries, which z only comes close to."""
+        z = self.estimate.z
+        if not self.boundary.any():
+            return self.graph.natural_flat(z)
+        inward = self.shifted(0.1 * self.boundary) - z
+        return self.graph.natural_flat(
+            np.where(self.estimate.boundary, np.copysign(np.inf, -inward), z)
+        )
+
+    @cached_property
     def se(self) -> Array:
-        return np.where(self.unidentified, np.inf, np.linalg.norm(self.slopes @ self.root, axis=1))
+        infinite = self.unidentified | (self.on_boundary & np.isinf(self._limit))
+        return np.where(infinite, np.inf, np.linalg.norm(self.slopes @ self.root, axis=1))
 
     def wald(self, quantile: float) -> Array:
-        """Each value at the two ends of the line in which it changes fastest for its likelihood.
+        """Each value's range along the line in which it changes fastest for its likelihood.
 
         For a variable, that is the usual interval on its unconstrained scale, transformed back.
         """
-        natural = self.graph.natural_flat
-        centre, ends = natural(self.estimate.z), np.zeros((len(self.se), 2))
+        ends = np.zeros((len(self.slopes), 2))
         for i, slope in enumerate(self.slopes):
             if self.unidentified[i]:
-                ends[i] = self._support(i)
+                ends[i] = self._support[i]
                 continue
-            dw = self.root @ (slope @ self.root) / (self.se[i] or 1.0)
-            with np.errstate(all="ignore"):
-                crossings = -self.coordinates.gap(self.w)[self._curved] / dw[self._curved]
-            stops = [-quantile, quantile, *crossings[np.abs(crossings) < quantile]]
-            values = [centre[i], *(natural(self.shifted(t * dw))[i] for t in stops)]
+            values = self._on_line(i, slope, quantile)
+            if slope[self.boundary].any():  # it may reach further while those stay where they are
+                values += [*self._on_line(i, slope * ~self.boundary, quantile), self._limit[i]]
             ends[i] = np.nanmin(values), np.nanmax(values)
         return ends
 
-    def _support(self, i: int) -> tuple[float, float]:
-        """The least and the most that a value reaches when one variable goes to infinity."""
-        z, values = self.estimate.z, []
-        for j in range(len(z)):
-            for end in (-np.inf, np.inf):
-                values.append(self.graph.natural_flat(np.where(np.arange(len(z)) == j, end, z))[i])
-        if np.isnan(values).all():
-            return -np.inf, np.inf
-        return float(np.nanmin(values)), float(np.nanmax(values))
+    def _on_line(self, i: int, slope: Array, quantile: float) -> list[float]:
+        direction = slope @ self.root
+        dw = self.root @ direction / (np.linalg.norm(direction) or 1.0)
+
+        def at(stops: Array) -> list[float]:
+            return [self.graph.natural_flat(self.shifted(t * dw))[i] for t in stops]
+
+        values = at(quantile * np.array([-1, -0.99, 0, 0.99, 1]))
+        with np.errstate(all="ignore"):
+            crossings = -self.coordinates.gap(self.w)[self._curved] / dw[self._curved]
+            turns = (np.diff(values) > 0).any() and (np.diff(values) < 0).any()
+        if turns:
+            values += at(quantile * np.linspace(-1, 1, 101))
+        return values + at(crossings[np.abs(crossings) < quantile])
 
 
 def _more_draws(method: Method) -> Method:

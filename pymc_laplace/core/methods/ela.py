@@ -111,7 +111,7 @@ class _Tail:
 def pareto_shape(log_tail: Array) -> float:
     """The generalised Pareto shape of sorted log-weights above the first of them.
 
-    The estimator is Zhang and Stephens's (2009), shrunk towards 0.5 as by Vehtari and others (2024).
+    It is Zhang and Stephens's estimator, shrunk towards 0.5 as in Pareto-smoothed sampling.
     """
     weights = np.exp(log_tail - log_tail[-1])
     x = np.maximum(weights[1:] - weights[0], 1e-300)

@@ -117,7 +117,9 @@ class Vecchia(SparseStructure):
         from pymc_laplace.core.structures.conditionals import regress
 
         (coords,), (sigma, tau) = new, params[:2]
-        rows, count = len(coords), min(self.effect.neighbors, len(self.points))
+        rows, count = len(coords), self.effect.neighbors
+        if count >= len(self.points) - 1:  # the field is exact, so its predictions must be too
+            count = len(self.points)
         distance, index = self._trees[0].query(coords, k=list(range(1, count + 1)))
         b, v = np.zeros(index.shape), np.zeros(rows)
         known = distance[:, 0] <= self._reach

@@ -1,0 +1,192 @@
+"""What can be wrong with a fit, each with its cause and a remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.core.families.binomial import Binomial
+from pymc_laplace.core.families.normal import Normal
+from pymc_laplace.core.methods.laplace import Expansion, Laplace
+from pymc_laplace.core.methods.separable import Separable
+from pymc_laplace.core.methods.trust import DISCARDED
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.fitting.twins import independent_units, twins
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with a fit."""
+
+    kind: str
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}".strip()
+
+
+def findings(solution: Solution, thorough: bool) -> list[Finding]:
+    """Unless `thorough`, the Hessian is computed only if it is cheap, or there is a suspicion."""
+    found = [*_convergence(solution), *_coefficients(solution), *_variances(solution)]
+    found += [*_method(solution), *_diffuse(solution)]
+    if thorough or _suspicious(solution):
+        found += _curvature(solution)
+    return list(dict.fromkeys(found))
+
+
+def _listed(solution: Solution, which: Array) -> str:
+    names = [label for label, chosen in zip(solution.graph.labels, which, strict=True) if chosen]
+    if len(names) > 6:
+        names[6:] = [f"{len(names) - 6} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _priors(solution: Solution) -> str:
+    return "give it a proper prior" if solution.graph.priors else "use priors=True"
+
+
+def _suspicious(solution: Solution) -> bool:
+    problem, starts, estimate = solution.problem, solution.estimator.starts, solution.estimate
+    if estimate.boundary.any() or (problem.small and solution.estimator.is_first_order):
+        return True
+    sizes = problem.scales.log_sizes(solution.z)
+    if any(not np.log(a / 3) < sizes[i] < np.log(10 * b) for i, (a, b) in starts.spans.items()):
+        return True
+    # A kernel's amplitude beside its field's sigma, or more variables than scales
+    kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]
+    entries = len(problem.scales.entries(solution.z)[0])
+    return "variance" in kinds or int(problem.scales.moved.sum()) > entries
+
+
+def _convergence(solution: Solution) -> Iterator[Finding]:
+    if not (failure := solution.estimate.failure):
+        return
+    remedy = f"Pass other values in `start`, simplify the model, or {_priors(solution)}."
+    if solution.graph.priors and solution.estimate.boundary.any():
+        remedy = (
+            "A prior whose density is infinite on a boundary, as that of pm.LKJCholeskyCov can "
+            "be, has no mode. Use one that vanishes there, such as a Gamma(2, b) for a scale."
+        )
+    yield Finding("convergence", f"The fit did not converge: {failure}.", remedy)
+
+
+def _coefficients(solution: Solution) -> Iterator[Finding]:
+    graph, predictor = solution.graph, solution.problem.predictor
+    glm = solution.estimator.starts.glm
+    if predictor.rescaled:
+        # Unless the scale is confounded with the vector, it is a nonlinear regression.
+        confounded = glm.directions(predictor.mean).collinear.any(axis=1)
+        vectors = [u for u in graph.unknowns if u.name in predictor.rescaled]
+        if names := [u.name for u in vectors if confounded[u.span].any()]:
+            cause = (
+                f"{names[0]!r} is a free vector that another variable scales, which looks like a "
+                "random effect, and `fit` treats it as fixed."
+            )
+            remedy = "Declare it in `effects`, with pml.Grouped or pml.Field."
+            yield Finding("random effect", cause, remedy)
+            return
+    directions = glm.directions(predictor.mean & ~graph.informed)
+    if directions.collinear.size and (lost := solution.uncertainty.along(directions.collinear)).any():
+        cause = f"The data say nothing about {_listed(solution, lost)}: its column is zero."
+        if lost.sum() > 1:
+            cause = (
+                f"{_listed(solution, lost)} cannot be told apart: their columns are collinear, "
+                "or zero."
+            )
+        yield Finding("identifiability", cause, f"Drop a column, or {_priors(solution)}.")
+    if directions.separated.size:
+        listed = _listed(solution, solution.uncertainty.along(directions.separated))
+        cause = (
+            f"There is separation in {listed}: some rows, such as a level with only zeros or only "
+            "ones, are fitted perfectly as the estimate goes to infinity."
+        )
+        yield Finding("separation", cause, "Use priors=True with a proper prior, or merge levels.")
+
+
+def _variances(solution: Solution) -> Iterator[Finding]:
+    starts = solution.estimator.starts
+    for pair in twins(starts):
+        cause = (
+            f"{_listed(solution, solution.uncertainty.along(pair))} cannot be told apart: they are "
+            "scales of the same independent units, so only their total variance is identified."
+        )
+        yield Finding("identifiability", cause, "Keep one of those terms.")
+    for size in starts.scales.sizes:
+        marginal = solution.problem.marginals[size.term]
+        binary = isinstance(marginal.spec.family, Binomial) and marginal.response.trials.max() == 1
+        if not binary or size.effect is None or size.role.name != "sigma" or solution.graph.priors:
+            continue
+        units = independent_units(starts, size)
+        if units is not None and units.max() + 1 == len(units):
+            cause = (
+                f"The effect {marginal.spec.names[size.effect]!r} has one binary response for each "
+                "label, so its scale is not identified: a single 0 or 1 shows no overdispersion."
+            )
+            yield Finding("identifiability", cause, "Drop that effect, or use coarser labels.")
+
+
+def _method(solution: Solution) -> Iterator[Finding]:
+    for marginal, doubt in zip(solution.problem.marginals, solution.estimate.doubts, strict=True):
+        if complaint := marginal.spec.method.complaint(doubt):
+            cause, _, remedy = complaint.rpartition(". ")
+            yield Finding("approximation", f"{cause}.", remedy)
+
+
+def _diffuse(solution: Solution) -> Iterator[Finding]:
+    """The first order has false maxima where single rows are fitted by huge effects."""
+    scales, graph = solution.problem.scales, solution.graph
+    sizes = np.exp(scales.log_sizes(solution.z))
+    for t, marginal in enumerate(solution.problem.marginals):
+        spec = marginal.spec
+        if type(spec.method) not in (Laplace, Separable) or isinstance(spec.family, Normal):
+            continue
+        total = sum(
+            (value * scales.design_scale(size)) ** 2
+            for size, value in zip(scales.sizes, sizes, strict=True)
+            if size.term == t and size.effect is not None and not size.is_range
+        )
+        if total < DISCARDED:  # the data only lower a variance
+            continue
+        mode = marginal.with_method(Laplace()).evaluate(graph.parameters(solution.z)[t]).mode
+        with marginal.working():
+            at = Expansion(mode, 4)
+            c = at.posterior.variance
+        if (np.abs(at.D[4]) * c**2 / 8)[c > DISCARDED].sum() > 1:  # of the next term in the series
+            cause = (
+                "The Laplace approximation cannot be trusted here, and this maximum may be false: "
+                f"the data leave effects with a standard deviation of up to {np.sqrt(c.max()):.3g} "
+                "on the link scale."
+            )
+            remedy = (
+                "Use method='quadrature' for one grouping factor and method='ela' otherwise, or "
+                "priors=True with a prior that keeps the scales moderate."
+            )
+            yield Finding("approximation", cause, remedy)
+
+
+def _curvature(solution: Solution) -> Iterator[Finding]:
+    uncertainty = solution.uncertainty
+    if solution.estimate.boundary.any():
+        names = _listed(solution, uncertainty.on_boundary) or "a variance"
+        cause = (
+            f"The estimate lies on the boundary for {names}, as with a variance of zero, a "
+            "correlation of one, or the end of a prior's support."
+        )
+        remedy = "Use confint('profile') for intervals, or simplify that term."
+        yield Finding("boundary", cause, remedy)
+    if not uncertainty.is_maximum:
+        cause = "The Hessian is not negative definite, so the estimate is not a maximum."
+        yield Finding("hessian", cause, "Pass other values in `start`, or simplify the model.")
+    elif (flat := uncertainty.flat & ~uncertainty.on_boundary & ~uncertainty.confounded).any():
+        cause = f"{_listed(solution, flat)} is not identified: the likelihood is flat in it."
+        if flat.sum() > 1:
+            cause = (
+                f"{_listed(solution, flat)} are not identified: the likelihood is flat in them, or "
+                "along a combination of them, so that they cannot be told apart."
+            )
+        remedy = f"Drop or fix a term that the data do not show, or {_priors(solution)}."
+        yield Finding("identifiability", cause, remedy)
