@@ -127,19 +127,16 @@ def _compare_with_maximum(fitted: Solution, top: Solution) -> None:
 
 
 def _as_start(solution: Solution) -> dict[str, object]:
-    natural, rounded = (
-        solution.graph.natural(solution.z),
-        np.vectorize(lambda x: float(f"{x:.12g}")),
-    )
+    natural = solution.graph.natural(solution.z)
+    rounded = np.vectorize(lambda x: float(f"{x:.12g}"))  # enough to stay inside a bound
     return {u.name: rounded(natural[u.name]).tolist() for u in solution.graph.unknowns}
 
 
 def _follow(solution: Solution, task: _Task) -> _Outcome:
     label = solution.graph.labels[task.row]
     if (path := make_path(solution, task.row)) is None:
-        return _Outcome(
-            [solution.graph.natural_flat(solution.z)[task.row]], [solution.estimate.value]
-        )
+        constant = solution.graph.natural_flat(solution.z)[task.row]
+        return _Outcome([constant], [solution.estimate.value])
     walk, trouble, end = Walk(path, task.side), None, np.nan
     try:
         if task.points is None:

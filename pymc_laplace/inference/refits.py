@@ -39,20 +39,15 @@ def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) 
 def _on_plateau(estimate: Estimate) -> bool:
     """Whether a range has lost its hold on the likelihood, so that a local search proves little."""
     starts = estimate.starts
-    if not starts.spans:
-        return False
-    sizes = np.exp(starts.scales.log_sizes(estimate.z))
-    outside = any(not low / 3 < sizes[i] < 10 * high for i, (low, high) in starts.spans.items())
+    logs, sizes = starts.scales.log_sizes(estimate.z), starts.scales.sizes
+    fields = {(sizes[i].term, sizes[i].effect) for i in starts.spans}
     vanished = any(
-        size.role.name not in ("nugget", "white noise")
-        and size.effect is not None
-        and own < 1e-4 * typical
-        for size, own, typical in zip(
-            starts.scales.sizes, sizes, np.exp(starts.log_targets), strict=True
-        )
-        if not size.is_range
+        (size.term, size.effect) in fields and size.role.name in ("sigma", "amplitude")
+        for size, tiny in zip(sizes, logs < starts.log_targets - 9, strict=True)
+        if tiny
     )
-    return outside or vanished
+    spans = starts.spans.items()
+    return vanished or any(not np.log(a / 3) < logs[i] < np.log(10 * b) for i, (a, b) in spans)
 
 
 def describe_failures(reasons: Iterable[str], total: int, what: str) -> str:

@@ -1,0 +1,238 @@
+"""Likelihood ratio tests, and tables of information criteria."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.nesting import (
+    check_comparable,
+    mean_is_nested,
+    nesting,
+    parameter_count,
+)
+from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
+from pymc_laplace.inference.refits import describe_failures, refit, solution_of
+from pymc_laplace.inference.simulation import check_replicable, replicate
+from pymc_laplace.inference.surface import maximised
+
+if TYPE_CHECKING:
+    from pymc_laplace.fitting.result import Fit
+
+METHODS = ("auto", "asymptotic", "bootstrap")
+TIE = 1e-5  # a statistic below this is the optimiser's error around zero
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatioTest:
+    """The result of `pml.lrt`.
+
+    Attributes
+    ----------
+    statistic
+        Twice the gain in log-likelihood.
+    df
+        How many more parameters the larger model has.
+    pvalue
+        The probability of a statistic at least this large under the smaller model.
+    reference
+        The null distribution: `"chi-square"`, `"mixture"` or `"bootstrap"`.
+    reason
+        Why that one.
+    replicates
+        The bootstrap's statistics.
+    failed
+        How many of its replicates could not be fitted.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    reference: str
+    reason: str
+    replicates: Array = field(default_factory=lambda: np.zeros(0))
+    failed: int = 0
+
+    def __repr__(self) -> str:
+        law = {
+            "chi-square": f"chi-square({self.df})",
+            "mixture": f"an equal mixture of chi-square({self.df - 1}) and chi-square({self.df})",
+            "bootstrap": f"a parametric bootstrap of {len(self.replicates) + self.failed:,} "
+            f"replicates ({self.failed:,} failed)",
+        }[self.reference]
+        return (
+            f"Likelihood ratio test: statistic {self.statistic:.4g}, df {self.df}, "
+            f"p-value {self.pvalue:.3g}\nAgainst {law}, because {self.reason}."
+        )
+
+
+def lrt(
+    smaller: Fit,
+    larger: Fit,
+    *,
+    method: str = "auto",
+    replicates: int = 199,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> LikelihoodRatioTest:
+    """Test a model against a larger one that contains it.
+
+    Parameters
+    ----------
+    smaller, larger
+        Fits of the same data by the same method. REML fits must have the same coefficients.
+    method
+        `"auto"` takes the chi-square distribution; or the mixture of two, where the smaller model
+        puts one variance at zero; or else a parametric bootstrap, as for a whole field, whose
+        range means nothing without a variance. `"asymptotic"` refuses that last case, and
+        `"bootstrap"` always simulates.
+    replicates
+        Of the bootstrap. The least p-value is 1 / (replicates + 1).
+    random_seed
+        Gives the same result for any number of workers.
+    n_jobs
+        The number of joblib workers.
+    progressbar
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        With the `statistic`, `df`, `pvalue`, and the `reference` distribution.
+    """
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
+    check_count("replicates", replicates, 1)
+    pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
+    df = _check_nested(*pair)
+    found = nesting(*pair)
+    null, full = map(maximised, pair)
+    for name, solution in (("smaller", null), ("larger", full)):
+        if failure := solution.estimate.failure:
+            warn(f"The {name} fit did not converge, so the test may be wrong: {failure}.")
+    statistic = 2 * (full.estimate.value - null.estimate.value)
+    if statistic < -0.01:
+        warn(
+            f"The larger fit's log-likelihood is {-statistic / 2:.3g} below the smaller's. Either "
+            "it does not contain the smaller model, or it stopped at a local optimum; fit it again "
+            "with the smaller's estimates in `start`."
+        )
+    statistic = float(statistic) if statistic > TIE else 0.0
+    if method == "bootstrap" or (found.irregular and method == "auto"):
+        values, failed = _null_statistics(null, full, replicates, random_seed, n_jobs, progressbar)
+        pvalue = (1 + int(np.sum(values >= statistic))) / (1 + len(values))
+        reason = found.irregular or "it was asked for"
+        return LikelihoodRatioTest(statistic, df, pvalue, "bootstrap", reason, values, failed)
+    if found.irregular:
+        raise ValueError(
+            f"No chi-square distribution applies, because {found.irregular}. Use method='bootstrap'."
+        )
+    if not found.boundaries:
+        reason = "the null lies inside the larger model's range"
+        return LikelihoodRatioTest(statistic, df, _tail(df, statistic), "chi-square", reason)
+    pvalue = (_tail(df - 1, statistic) + _tail(df, statistic)) / 2
+    return LikelihoodRatioTest(statistic, df, pvalue, "mixture", "the null lies on a boundary")
+
+
+def _tail(df: int, statistic: float) -> float:
+    return float(chdtrc(df, statistic)) if df else float(statistic == 0)
+
+
+def _check_nested(smaller: Solution, larger: Solution) -> int:
+    """The degrees of freedom."""
+    check_comparable(smaller, larger)
+    if smaller.graph.priors or larger.graph.priors:
+        raise ValueError("The test compares maxima of the likelihood. Fit both with priors=False.")
+    counts = parameter_count(smaller), parameter_count(larger)
+    if counts[0] >= counts[1]:
+        raise ValueError(
+            f"`smaller` has {counts[0]} parameters and `larger` has {counts[1]}. Pass the smaller "
+            "model first. For models that are not nested, use pml.compare_fits."
+        )
+    if not mean_is_nested(smaller, larger):
+        raise ValueError(
+            "The models are not nested: the larger lacks a covariate or an offset of the smaller. "
+            "Compare them with pml.compare_fits or pml.cross_validate."
+        )
+    return counts[1] - counts[0]
+
+
+def _null_statistics(
+    null: Solution,
+    full: Solution,
+    replicates: int,
+    random_seed: Seed,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> tuple[Array, int]:
+    check_replicable(null)
+    streams = generators(random_seed, replicates)
+    results = parallel_map(_statistic, (null, full), streams, n_jobs, "Bootstrap test", progressbar)
+    if failures := [result for result in results if isinstance(result, str)]:
+        message = describe_failures(failures, replicates, "replicates")
+        if len(failures) == replicates:
+            raise ValueError(f"{message} Simplify the models.")
+        warn(message)
+    return np.array([r for r in results if not isinstance(r, str)]), len(failures)
+
+
+def _statistic(pair: tuple[Solution, Solution], rng: np.random.Generator) -> float | str:
+    null, full = pair
+    responses = replicate(null, rng)
+    try:
+        # The larger model gets the whole search that the data got: under the null it has many peaks.
+        statistic = 2 * (refit(full, responses, afresh=True).value - refit(null, responses).value)
+    except NumericalError as error:
+        return str(error)
+    return float(statistic) if statistic > TIE else 0.0
+
+
+def compare_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """A table of information criteria, with the lowest AIC first.
+
+    Parameters
+    ----------
+    fits
+        Fits of the same data by the same method, as a list or by name. They need not be nested.
+        REML fits must have the same coefficients.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The number of `parameters`, `loglik`, `aic` and `bic`; `delta_aic` and `delta_bic`, from
+        the best of each; Akaike's `weight`; and whether the fit `converged`.
+    """
+    if not isinstance(fits, Mapping | Sequence) or not len(fits):
+        raise TypeError("`fits` must be a list of fits, or a dict of them by name, and not empty.")
+    named: Mapping[str | int, Fit] = dict(
+        fits.items() if isinstance(fits, Mapping) else enumerate(fits)
+    )
+    solutions = {name: solution_of(fit, f"fits[{name!r}]") for name, fit in named.items()}
+    # The one with the most effects, since a model without any may have another method.
+    first = max(solutions, key=lambda name: len(solutions[name].problem.marginals[0].spec.effects))
+    for name, solution in solutions.items():
+        try:
+            check_comparable(solutions[first], solution)
+        except ValueError as error:
+            raise ValueError(f"Fits {first!r} and {name!r} do not compare. {error}") from None
+    table = pd.DataFrame(
+        [(solutions[name].graph.size, f.loglik, f.aic, f.bic) for name, f in named.items()],
+        pd.Index(list(named), name="fit"),
+        ["parameters", "loglik", "aic", "bic"],
+    )
+    for criterion in ("aic", "bic"):
+        table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
+    weights = np.exp(-table["delta_aic"] / 2)
+    table = table.assign(
+        weight=weights / weights.sum(), converged=[f.converged for f in named.values()]
+    )
+    return table.sort_values("aic", kind="stable")

@@ -1,0 +1,84 @@
+"""Which rows are held out together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_laplace.core.indexing import distinct
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.types import Array
+from pymc_laplace.inference.parallel import Seed, check_count
+
+
+def assign_folds(
+    marginal: Marginal,
+    active: Array,
+    folds: Any,
+    by: str | None,
+    block_size: float | None,
+    random_seed: Seed,
+) -> Array:
+    """The fold of each row, counted from 0, or -1 for a row that is not `active`."""
+    by_number = np.ndim(folds) == 0 and not isinstance(folds, str)
+    if not by_number and random_seed is not None:
+        raise ValueError("`random_seed` applies only where `folds` is a number.")
+    if np.ndim(folds):
+        if by is not None or block_size is not None:
+            raise ValueError("Give `folds` as labels, or `by` and `block_size`, but not both.")
+        units = _labelled(folds, active)
+    elif isinstance(folds, str) and folds != "loo":
+        raise ValueError(
+            f"`folds` must be a number, 'loo', or a label for each row, not {folds!r}."
+        )
+    else:
+        units = _units(marginal, by, block_size)
+    unit = pd.factorize(units[active])[0]
+    if by_number:
+        check_count("folds", folds, 2)
+    needed, count = folds if by_number else 2, unit.max() + 1
+    if count < needed:
+        raise ValueError(
+            f"{needed} folds need as many rows, labels or blocks to hold out, and there are {count}. "
+            "Use fewer `folds`, or smaller blocks."
+        )
+    if by_number:
+        unit = (np.random.default_rng(random_seed).permutation(count) % folds)[unit]
+    fold = np.full(len(active), -1)
+    fold[active] = unit
+    return fold
+
+
+def _labelled(labels: Any, active: Array) -> Array:
+    labels = np.asarray(labels)
+    if labels.shape != active.shape:
+        raise ValueError(f"`folds` has shape {labels.shape}, but there are {len(active)} rows.")
+    codes = pd.factorize(labels)[0]
+    if (missing := np.flatnonzero(active & (codes < 0))).size:
+        raise ValueError(f"`folds` has no label in row {missing[0]}. Give each row its fold.")
+    return codes
+
+
+def _units(marginal: Marginal, by: str | None, block_size: float | None) -> Array:
+    structures = dict(zip(marginal.spec.names, marginal.layout.structures, strict=True))
+    if by is not None and by not in structures:
+        raise ValueError(f"`by` must name one of the effects, {list(structures)}, not {by!r}.")
+    if block_size is None:
+        if by is None:
+            return np.arange(marginal.layout.rows)
+        own = structures[by]
+        return own.block[own.unit] if isinstance(own, Groups) else own.unit
+    if not 0 < block_size < np.inf:
+        raise ValueError(f"`block_size` must be a positive distance, not {block_size!r}.")
+    fields = [s for name, s in structures.items() if hasattr(s, "sites") and by in (None, name)]
+    if len(fields) != 1:
+        raise ValueError(
+            "`block_size` needs the coordinates of one Field; name it with `by` if there are "
+            "several. For areas or groups, pass each row's block as `folds`."
+        )
+    sites = fields[0].sites  # type: ignore[attr-defined]
+    squares = np.floor((sites - sites.min(axis=0)) / block_size)
+    return distinct(squares.T, len(sites))[0][fields[0].unit]

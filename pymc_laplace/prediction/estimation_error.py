@@ -1,0 +1,118 @@
+"""What the error of the estimates adds to a prediction: the delta method.
+
+With S = R R' the covariance of the estimates, a prediction m gains the variance |m' R|^2. The
+root is triangular, so that its last columns move the coefficients alone. Along those, the mode
+moves by -C W d(eta), with no new search. Along the others the slope is a secant to one standard
+error on either side, which stays meaningful on a boundary and for a vague range.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.loadings import Loadings, kriging_weights
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.prediction.conditional import Conditional
+
+STEP = 1e-3  # of a standard error, for the slope of `eta`
+FALL = 2.0  # one standard error should lower the log-likelihood by 1/2, and may by this much
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The mode at other parameters, without its factorisation."""
+
+    z: Array
+    effects: tuple[Arrays, ...]
+    weights: Array
+    loglik: float
+
+
+class EstimationError:
+    def __init__(self, solution: Solution, centre: Conditional) -> None:
+        self.centre, self.uncertainty = centre, solution.uncertainty
+        coordinates, w = self.uncertainty.coordinates, self.uncertainty.w
+        columns = np.linalg.qr(self.uncertainty.root.T, mode="r") if len(w) else np.zeros((0, 0))
+        self.sides = [side for dw in columns[: coordinates.count] for side in self._sides(dw)]
+        self.steps = [STEP * coordinates.jacobian(w) @ dw for dw in columns[coordinates.count :]]
+        self.responses = np.zeros((centre.prior.size, len(self.steps)))
+        for j, dz in enumerate(self.steps):
+            self.responses[:, j] = self._response(dz)
+        self._warn_of_undetermined(solution)
+
+    @property
+    def size(self) -> int:
+        return len(self.sides) + len(self.steps)
+
+    def _side(self, dw: Array) -> _Side:
+        z = self.uncertainty.coordinates.to_z(self.uncertainty.w + dw)
+        other = Conditional(self.centre.points, z, self.centre.mode)
+        return _Side(z, other.params.effects, other.weights, other.loglik)
+
+    def _sides(self, dw: Array) -> list[_Side]:
+        """Where the likelihood is far from quadratic, the step shrinks until the data allow it."""
+        coordinates = self.uncertainty.coordinates
+        turn = np.abs(dw[: coordinates.count][coordinates.share]).max(initial=0.0)
+        dw = dw / max(1.0, turn / (np.pi / 2))  # a share comes round again beyond that
+        for halvings in range(40):
+            try:
+                sides = [self._side(sign * dw / 2**halvings) for sign in (1, -1)]
+            except NumericalError:
+                continue
+            if self.centre.loglik - np.mean([side.loglik for side in sides]) <= FALL:
+                return sides
+        raise ValueError(
+            "The likelihood cannot be evaluated near the estimate, so the uncertainty of the "
+            "parameters is unknown. See fit.check(), or pass plug_in=True."
+        )
+
+    def _response(self, dz: Array) -> Array:
+        centre, likelihood = self.centre, self.centre.mode.likelihood
+        change = _finite(centre.points.parameters(centre.z + dz).eta - centre.params.eta)
+        pull = likelihood.layout.pool(likelihood.rows(centre.mode.g, 2)[2] * change)
+        return kriging_weights(centre.prior, centre.posterior.response(pull))
+
+    def shifts(self, chunk: slice, loadings: Loadings) -> Array:
+        """Rows whose squares add up to the variance, and whose products to the covariance."""
+        centre, points = self.centre, self.centre.points
+        eta, effects = points.eta(centre.z, chunk), loadings.weighted(centre.weights)
+        shifts = []
+        for side in self.sides:
+            moved = loadings
+            if not all(_equal(side.effects[e], centre.params.effects[e]) for e in points.effects):
+                located = points.located(chunk)
+                moved = Loadings.at(centre.prior, len(eta), located, points.nugget, side.effects)
+            change = _finite(points.eta(side.z, chunk) - eta) + moved.weighted(side.weights)
+            shifts.append((change - effects) / np.sqrt(2))
+        for dz, response in zip(self.steps, loadings.weighted(self.responses).T, strict=True):
+            shifts.append((_finite(points.eta(centre.z + dz, chunk) - eta) + response) / STEP)
+        return np.reshape(shifts, (self.size, len(eta)))
+
+    def _warn_of_undetermined(self, solution: Solution) -> None:
+        """The root leaves out collinear and separated coefficients, whose variance is infinite."""
+        points, z = self.centre.points, self.centre.z
+        lost, everything = np.zeros(points.rows, bool), slice(0, points.rows)
+        for direction in self.uncertainty.undetermined.T:
+            moved = direction != 0
+            size = np.abs(solution.problem.predictor.jacobian(z, moved) * direction[moved]).max()
+            change = _finite(points.eta(z + direction, everything) - points.eta(z, everything))
+            lost |= np.abs(change) > 1e-6 * size
+        if lost.any():
+            warn(
+                f"{lost.sum():,} of the points, from row {lost.argmax()}, depend on a coefficient "
+                "that the data do not determine, through collinearity or separation. Their means "
+                "are arbitrary and their intervals too narrow. See fit.check()."
+            )
+
+
+def _finite(change: Array) -> Array:
+    """A row without exposure stays at minus infinity."""
+    return np.where(np.isfinite(change), change, 0.0)
+
+
+def _equal(first: Arrays, second: Arrays) -> bool:
+    return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))

@@ -1,0 +1,91 @@
+"""An entry of `at`: new coordinates, labels or indices for one effect."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_laplace.binding import inputs
+from pymc_laplace.binding.effects import Labels
+from pymc_laplace.binding.terms import effect_labels
+from pymc_laplace.core.errors import warn
+from pymc_laplace.core.structures.areal import Map
+from pymc_laplace.core.structures.base import Structure, check_finite, check_index
+from pymc_laplace.core.structures.field import ExactField
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.structures.vecchia import Vecchia
+from pymc_laplace.core.types import Array
+
+
+def locate(name: str, value: Any, structure: Structure, labels: Labels) -> Array:
+    """The value in the form of the effect's first per-row data."""
+    try:
+        if isinstance(structure, ExactField | Vecchia):
+            return _coordinates(name, value, structure.sites)
+        if isinstance(structure, Groups):
+            return _codes(name, value, structure, labels)
+        index = inputs.indices(value)
+        check_index(index, structure.units, "`W`" if isinstance(structure, Map) else "`cov`")
+        return index
+    except ValueError as error:
+        raise ValueError(f"at[{name!r}]: {error}") from None
+
+
+def _coordinates(name: str, value: Any, sites: Array) -> Array:
+    coords = inputs.numbers([value] if np.isscalar(value) else value, "coords")
+    if not coords.size:
+        return sites[:0]
+    coords = inputs.matrix(coords, "coords")
+    if coords.shape[1] != sites.shape[1]:
+        raise ValueError(
+            f"`coords` has {coords.shape[1]} columns, but the field has {sites.shape[1]}. "
+            "Give a row for each point."
+        )
+    check_finite(coords, "coords")
+    if _other_units(coords, sites):
+        warn(
+            f"The points of {name!r} lie far from the data, or on another scale: they span "
+            f"{_box(coords)}, and the sites span {_box(sites)}. Check for a mismatch of units, "
+            "such as kilometres against metres, of projections, or of the order of the columns."
+        )
+    return coords
+
+
+def _other_units(coords: Array, sites: Array) -> bool:
+    low, high = sites.min(axis=0), sites.max(axis=0)
+    extent = np.linalg.norm(high - low)
+
+    def share_far(points: Array) -> float:
+        return float(np.mean(np.linalg.norm(points - points.clip(low, high), axis=1) > extent))
+
+    # Near the origin, kilometres taken for metres crowd into one corner, and are not far.
+    crowded = 0.3 * extent < 1000 * np.linalg.norm(np.ptp(coords, axis=0)) < 3 * extent
+    return extent > 0 and (share_far(coords) >= 0.9 or (crowded and not share_far(1000 * coords)))
+
+
+def _box(points: Array) -> str:
+    ends = zip(points.min(axis=0), points.max(axis=0), strict=True)
+    return " by ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ends)
+
+
+def _codes(name: str, value: Any, groups: Groups, labels: Labels) -> Array:
+    """Each label that the data do not have gets a code of its own."""
+    levels = effect_labels(labels, groups)[0]
+    new = inputs.label_values(value if pd.api.types.is_list_like(value) else [value])
+    if new.nlevels != levels.nlevels:
+        raise ValueError(
+            f"`labels` has {new.nlevels} columns, but the effect's labels have {levels.nlevels}."
+        )
+    position = levels.get_indexer(new)
+    codes, unseen = groups.levels[position], position < 0
+    if unseen.any():
+        extra, names = new[unseen].factorize()
+        codes[unseen] = groups.levels[-1] + 1 + extra
+        more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+        warn(
+            f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are such "
+            f"as {levels[:3].tolist()}. Each is a new group, from the population distribution."
+        )
+    return codes

@@ -1,0 +1,213 @@
+"""The points of a prediction: `at` and `data`, checked and put in the core's form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.binding import inputs
+from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.types import Array, Arrays, Parameters, regroup
+from pymc_laplace.prediction.expressions import RowExpression, sources
+from pymc_laplace.prediction.locations import locate
+
+SCALES = ("link", "response", "observation")
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is predicted: the arguments that every kind of prediction shares."""
+
+    at: Mapping[str, Any] | None
+    data: Mapping[str, Any] | None
+    scale: str
+    nugget: bool
+    trials: Any
+    effects_only: bool
+
+    def __post_init__(self) -> None:
+        if self.scale not in SCALES:
+            raise ValueError(f"Unknown scale {self.scale!r}. Choose one of {list(SCALES)}.")
+        if self.trials is not None and self.scale != "observation":
+            raise ValueError("`trials` applies to scale='observation' alone.")
+        if self.effects_only and self.scale == "observation":
+            raise ValueError("An observation needs `eta`. Leave out `effects_only`.")
+        if not isinstance(self.data, Mapping | None):
+            raise TypeError("`data` must be a dict from the names of pm.Data to new values.")
+
+
+class Points:
+    """`effects` holds the per-row data of each effect that is included, by its position."""
+
+    def __init__(self, graph: ModelGraph, term: int, z: Array, target: Target) -> None:
+        self.graph, self.term, self.z, self.target = graph, graph.terms[term], z, target
+        self._position = term
+        self.marginal, self.own = graph.marginals[term], target.at is None
+        self.family, self.nugget = self.term.spec.family, target.nugget
+        self._data, self._used = self._containers(target.data or {}), set[Any]()
+        self._lengths = {"the model": self.marginal.layout.rows} if self.own else {}
+        tensors = graph.by_term(graph.tensors)[term]
+        self._eta = None if target.effects_only else self._expression(tensors.eta, "`eta`")
+        self._dispersion, trials = None, np.ones(1)
+        if target.scale == "observation":
+            name = f"The family's `{self.family.dispersion}`"
+            self._dispersion, trials = self._expression(tensors.dispersion, name), self._trials()
+        effects = dict(self._effects())
+        self._refuse_unused()
+        self.rows = self._count()
+        self.trials = self._full(trials)
+        self.effects = {e: tuple(map(self._full, own)) for e, own in effects.items()}
+        if target.scale == "observation":
+            self.family.check(np.full(self.rows, np.nan), self.trials)
+        for e, own in self.effects.items():
+            if isinstance(groups := self.marginal.layout.structures[e], Groups):
+                self._check_design(self.term.spec.names[e], own[1], groups.k)
+
+    def _containers(self, data: Mapping[str, Any]) -> dict[Any, Any]:
+        known = {v.name: v for v in self.graph.model.data_vars}
+        if unknown := [name for name in data if name not in known]:
+            raise ValueError(
+                f"`data` names {unknown[0]!r}, but the model's pm.Data are {list(known)}."
+            )
+        return {known[name]: value for name, value in data.items()}
+
+    def _expression(self, tensor: TensorVariable, name: str, remedy: str = "") -> RowExpression:
+        rows = self.marginal.layout.rows
+        expression = RowExpression(self.graph, tensor, name, rows, self.z, self.own)
+        self._lengths |= expression.replace(self._data, remedy)
+        self._used.update(expression.containers)
+        return expression
+
+    def _trials(self) -> Any:
+        if self.target.trials is None:
+            return self._expression(self.term.data[1], "The family's `n`", ", or pass `trials`")
+        if not hasattr(self.family, "link_name"):
+            raise ValueError("`trials` applies to the Binomial and Bernoulli families alone.")
+        trials = np.atleast_1d(inputs.column(self.target.trials, "trials"))
+        self._lengths["`trials`"] = len(trials)
+        return trials
+
+    def _effects(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
+        spec, at, structures = self.term.spec, self.target.at, self.marginal.layout.structures
+        if at is not None:
+            _check_names(at, spec.names)
+        tensors = regroup(self.term.data[2:], (len(e.data_names) for e in spec.effects))
+        for e, (name, structure) in enumerate(zip(spec.names, structures, strict=True)):
+            if at is not None and at[name] is None:
+                continue
+            first, design = self.marginal.data.effects[e][0], None
+            if at is not None:
+                value = at[name]
+                if isinstance(structure, Groups) and _is_pair(value):
+                    value, design = value[0], inputs.matrix(value[1], f"the design of {name!r}")
+                    self._lengths[f"the design of {name!r}"] = len(design)
+                first = locate(name, value, structure, self.term.declaration.labels[e])
+                self._lengths[f"at[{name!r}]"] = len(first)
+                self._allow_repeat(tensors[e][0], value)
+            if isinstance(structure, Groups) and design is None:
+                remedy = f", or pass at={{{name!r}: (labels, design)}}"
+                design = self._expression(tensors[e][1], f"The design of {name!r}", remedy)
+            yield e, (first,) if design is None else (first, design)
+
+    def _allow_repeat(self, tensor: TensorVariable, value: Any) -> None:
+        """`data` may hold an effect's coordinates or labels too, if it agrees with `at`."""
+        for v in sources(tensor):
+            if v in self._data and np.array_equal(np.ravel(self._data[v]), np.ravel(value)):
+                self._used.add(v)
+
+    def _refuse_unused(self) -> None:
+        # The trials and the dispersion are harmless to give on any scale.
+        harmless = {*sources(self.term.data[1]), *sources(self.term.params[1])}
+        if self.target.trials is not None:
+            harmless = set()
+        if unused := [v.name for v in self._data if v not in self._used | harmless]:
+            raise ValueError(
+                f"data[{unused[0]!r}] plays no part in this prediction, so leave it out. An "
+                "effect's coordinates, labels or indices go in `at`."
+            )
+
+    def _count(self) -> int:
+        lengths = {name: n for name, n in self._lengths.items() if n != 1}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {n:,}" for name, n in lengths.items())
+            raise ValueError(
+                f"The numbers of rows differ: {listed}. Give each a row for every point, or one "
+                "row for all."
+            )
+        if 0 in lengths.values():
+            raise ValueError(f"There are no points to predict: {next(iter(lengths))} is empty.")
+        return next(iter(lengths.values()), 1)
+
+    def _full(self, column: Array | RowExpression) -> Array:
+        if isinstance(column, RowExpression):
+            return column(self.z, slice(0, self.rows))
+        return np.broadcast_to(column, (self.rows, *column.shape[1:]))
+
+    @staticmethod
+    def _check_design(name: str, design: Array, k: int) -> None:
+        if design.shape[1] != k:
+            raise ValueError(f"The design of {name!r} has {design.shape[1]} columns, not {k}.")
+        problem = f"The design of {name!r} has missing or infinite values"
+        refuse_rows(~np.isfinite(design), design, problem, "Drop those points.")
+
+    def parameters(self, z: Array) -> Parameters:
+        """Those of the GLMM, at its own rows."""
+        return self.graph.parameters(z)[self._position]
+
+    def chunks(self, size: int, within: slice | None = None) -> list[slice]:
+        start, stop = (0, self.rows) if within is None else (within.start, within.stop)
+        return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
+
+    def located(self, chunk: slice) -> list[tuple[int, Arrays]]:
+        return [(e, tuple(a[chunk] for a in own)) for e, own in self.effects.items()]
+
+    def eta(self, z: Array, chunk: slice) -> Array:
+        """Minus infinity stands for no exposure. An own row without covariates gives NaN."""
+        if self._eta is None:
+            return np.zeros(chunk.stop - chunk.start)
+        eta = self._eta(z, chunk)
+        bad = ~(eta < np.inf)
+        if bad.any() and self._data:
+            before = (chunk.start, 0)
+            remedy = "Check `data` there: a logarithm needs a value that is not negative."
+            refuse_rows(np.pad(bad, before), np.pad(eta, before), "`eta` is not finite", remedy)
+        return eta
+
+    def dispersion(self, z: Array, chunk: slice) -> Array:
+        if self._dispersion is None:
+            return np.ones(chunk.stop - chunk.start)
+        return self._dispersion(z, chunk)
+
+
+def _check_names(at: Any, names: tuple[str, ...]) -> None:
+    if not isinstance(at, Mapping):
+        raise TypeError(
+            f"`at` must be a dict from the effects' names, {list(names)}, to their new "
+            f"coordinates, labels or indices, not {type(at).__name__}."
+        )
+    if unknown := [name for name in at if name not in names]:
+        raise ValueError(
+            f"`at` names {unknown[0]!r}, but the effects are {list(names)}. "
+            "Covariates and offsets go in `data`."
+        )
+    if missing := [name for name in names if name not in at]:
+        raise ValueError(
+            f"`at` leaves the effect {missing[0]!r} unspecified. Give its new coordinates, "
+            "labels or indices, or None to leave it out."
+        )
+
+
+def _is_pair(value: Any) -> bool:
+    """Labels with a design, as opposed to a tuple of two labels."""
+    return (
+        isinstance(value, tuple)
+        and len(value) == 2
+        and not isinstance(value[1], tuple)
+        and np.ndim(value[1]) > 0
+    )

@@ -1,0 +1,85 @@
+"""From the predictor's distribution to the table of a prediction, on any scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_laplace.binding import inputs
+from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.families.normal import Normal
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.uncertainty import normal_quantile
+from pymc_laplace.prediction.mixture import Mixture, pooled
+from pymc_laplace.prediction.observations import Observations
+from pymc_laplace.prediction.points import Points
+
+COLUMNS = ("mean", "sd", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class _InverseLink:
+    family: Family
+    predictor: Mixture
+
+    def moments(self) -> tuple[Array, Array]:
+        return pooled(*self.family.expectation(self.predictor.mean, self.predictor.variance))
+
+    def above(self, level: float) -> Array:
+        ends = self.family.inverse_link(np.array([-np.inf, np.inf]))
+        return self.predictor.above(self.family.link(np.clip(level, *ends)))
+
+    def quantile(self, p: float) -> Array:
+        return self.family.inverse_link(self.predictor.quantile(p))
+
+
+class Summary:
+    """It is filled in chunk by chunk."""
+
+    def __init__(self, points: Points, prob: float, threshold: Any) -> None:
+        normal_quantile(prob)
+        self.points, self.prob, self.scale = points, prob, points.target.scale
+        self.threshold = np.zeros(0) if threshold is None else inputs.column(threshold, "threshold")
+        if np.isnan(self.threshold).any():
+            raise ValueError("`threshold` has missing values.")
+        self.table = np.empty((len(COLUMNS) + self.threshold.size, points.rows))
+
+    def _law(
+        self, chunk: slice, predictor: Mixture, dispersion: Array
+    ) -> Mixture | _InverseLink | Observations:
+        family = self.points.family
+        if self.scale == "link":
+            return predictor
+        if self.scale == "response":
+            return _InverseLink(family, predictor)
+        if isinstance(family, Normal):
+            return Mixture(predictor.mean, predictor.variance + dispersion**2)
+        return Observations(family, predictor, self.points.trials[chunk], dispersion)
+
+    def add(self, chunk: slice, mean: Array, variance: Array, dispersion: Array) -> None:
+        """The arrays have a row for each component of the mixture."""
+        finite, levels = np.isfinite(mean[0]), self.threshold.ravel()
+        law = self._law(chunk, Mixture(np.where(finite, mean, 0.0), variance), dispersion)
+        centre, spread = law.moments()
+        ends = [law.quantile((1 + sign * self.prob) / 2) for sign in (-1, 1)]
+        table = np.array([centre, np.sqrt(spread), *ends, *map(law.above, levels)])
+        if not finite.all():  # a point without exposure is certain, and one without data is NaN
+            f = mean[0, ~finite]
+            value = f if self.scale == "link" else self.points.family.inverse_link(f)
+            certain = [value, np.zeros(len(f)), value, value, *(value > x for x in levels)]
+            table[:, ~finite] = np.where(np.isnan(f), np.nan, certain)
+        self.table[:, chunk] = table
+
+    def dataset(self, **attrs: Any) -> xr.Dataset:
+        columns = {name: ("point", row) for name, row in zip(COLUMNS, self.table, strict=False)}
+        result = xr.Dataset(columns, attrs={"scale": self.scale, "prob": self.prob, **attrs})
+        exceedance = self.table[len(COLUMNS) :]
+        if self.threshold.ndim == 0:
+            result["exceedance"] = ("point", exceedance[0], {"threshold": float(self.threshold)})
+        elif len(self.threshold):
+            result.coords["threshold"] = self.threshold
+            result["exceedance"] = (("point", "threshold"), exceedance.T)
+        return result
