@@ -1,4 +1,4 @@
-"""Seeded random models across families, effects, methods, sizes and units, with their true values."""
+"""Seeded random models across families, effects, methods, sizes and units, with their truths."""
 
 from dataclasses import dataclass
 

@@ -67,7 +67,7 @@ def load(name: str) -> pd.DataFrame:
     | --- | --- |
     | `x`, `y` | the site |
     | `infected`, `total` | infected crown roots, and all that were examined |
-    | `barley_yield` | the yield at the site |
+    | `barley_yield` | the yield at the site; one is missing |
 
     **"salamander"**: 360 pairings of salamanders from the Rough Butt (R) and Whiteside (W)
     populations (McCullagh and Nelder 1989; R package hglm.data).

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 import pymc_laplace as pml
 
 os.environ["MPLBACKEND"] = "Agg"  # through the environment, so that subprocesses have it too
+pytest.register_assert_rewrite("tests.reference.agreement")
 
 settings.register_profile(
     "repeatable",
