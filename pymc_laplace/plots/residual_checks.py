@@ -1,0 +1,96 @@
+"""Checks of the randomised quantile residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import betaincinv, ndtri
+
+from pymc_laplace.binding import inputs
+from pymc_laplace.core.types import Array
+from pymc_laplace.inference.refits import solution_of
+from pymc_laplace.plots.canvas import panels
+
+if TYPE_CHECKING:
+    from pymc_laplace.fitting.result import Fit
+
+SHOWN = 2000  # quantiles in the first panel, beside the most extreme ones
+BINS = 10
+
+
+def residuals(
+    fit: Fit,
+    against: Any = None,
+    *,
+    var_name: str | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    axes: Any = None,
+) -> Array:
+    """Check the quantile residuals, which are independent and normal if the model is right.
+
+    The first panel sets them against normal quantiles, with a pointwise 95% band. The second
+    sets them against a covariate, with the means of up to ten bins and their 95% intervals.
+
+    Parameters
+    ----------
+    fit
+        A result of `pml.fit`.
+    against
+        A number for each row. The default is `eta`, or the row's position if `eta` is constant.
+        It leaves out the effects, since residuals are correlated with their estimates.
+    var_name
+        Which GLMM, if the model has several.
+    random_seed
+        The residuals are randomised.
+    axes
+        Two axes.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes.
+    """
+    solution = solution_of(fit)
+    r = fit.residuals("quantile", var_name=var_name, random_seed=random_seed)
+    if against is None:
+        eta = solution.graph.parameters(solution.z)[solution.term(var_name)].eta
+        x, label = np.broadcast_to(eta, r.shape), "eta"
+        if np.ptp(x[np.isfinite(r)]) == 0:
+            x, label = np.arange(len(r)), "row"
+    else:
+        x, label = inputs.column(against, "against"), str(getattr(against, "name", None) or "")
+        if x.shape != r.shape:
+            raise ValueError(f"`against` has {x.size:,} rows, but the model has {len(r):,}.")
+    both = np.isfinite(r) & np.isfinite(x)
+    if not both.any():
+        raise ValueError("`against` is missing in every row that has a residual.")
+    axes = panels(axes, 2)
+    _quantiles(axes[0], np.sort(r[np.isfinite(r)]))
+    _trend(axes[1], x[both], r[both])
+    axes[0].set(xlabel="normal quantile", ylabel="quantile residual")
+    axes[1].set(xlabel=label, ylabel="quantile residual")
+    return axes
+
+
+def _quantiles(ax: Any, ordered: Array) -> None:
+    n = len(ordered)
+    k = np.arange(1, n + 1)
+    k = k[(np.minimum(k, n - k) <= SHOWN // 10) | (k % -(-n // SHOWN) == 0)]
+    # The k-th smallest of n uniform numbers is Beta(k, n + 1 - k).
+    low, middle, high = (ndtri(betaincinv(k, n + 1 - k, p)) for p in (0.025, 0.5, 0.975))
+    ax.fill_between(middle, low, high, color="0.88", linewidth=0)
+    ax.plot(middle, middle, color="0.5", linewidth=0.8)
+    ax.scatter(middle, ordered[k - 1], s=9, zorder=3)
+
+
+def _trend(ax: Any, x: Array, r: Array) -> None:
+    alpha = float(np.clip(20 / np.sqrt(len(r)), 0.03, 0.5))
+    ax.scatter(x, r, s=9, alpha=alpha, linewidths=0, rasterized=len(r) > SHOWN)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ordered = np.sort(x)  # a tie's middle rank keeps it in one bin
+    rank = (np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right") - 1) / 2
+    bins = rank * np.clip(len(r) // 10, 2, BINS) // len(r)
+    _, group, count = np.unique(bins, return_inverse=True, return_counts=True)
+    centre, mean = (np.bincount(group, values) / count for values in (x, r))
+    ax.errorbar(centre, mean, ndtri(0.975) / np.sqrt(count), fmt="o", color="C3", markersize=4)
