@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import walk
+from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
-from pytensor.tensor.subtensor import AdvancedSubtensor, AdvancedSubtensor1
 
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.graph import ModelGraph
@@ -18,7 +18,8 @@ from pymc_laplace.binding.interpreter import Interpreter
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 
-_LOOKUPS = (AdvancedSubtensor, AdvancedSubtensor1)
+# PyTensor 2 has an Op of its own for indexing by one vector.
+_LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
 _MISMATCHES = (ValueError, IndexError, AssertionError)  # how PyTensor's nodes refuse a shape
 
 

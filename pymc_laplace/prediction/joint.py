@@ -80,8 +80,8 @@ class Sampler:
         return np.where(unknown, np.nan, y) if unknown.any() else y
 
     def labelled(self, values: Array) -> xr.DataArray:
-        name, scale = self.points.term.name, self.points.target.scale
-        return xr.DataArray(values, dims=("draw", "point"), name=name, attrs={"scale": scale})
+        points, attrs = self.points, {"scale": self.points.target.scale}
+        return xr.DataArray(values, points.coords, ("draw", "point"), points.term.name, attrs)
 
 
 def _parameters(given: Conditional, e: int) -> Arrays:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.bayes.axes import storable
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.effects import Labels
 from pymc_laplace.binding.terms import effect_labels
@@ -19,18 +21,36 @@ from pymc_laplace.core.structures.vecchia import Vecchia
 from pymc_laplace.core.types import Array
 
 
-def locate(name: str, value: Any, structure: Structure, labels: Labels) -> Array:
-    """The value in the form of the effect's first per-row data."""
-    try:
-        if isinstance(structure, ExactField | Vecchia):
-            return _coordinates(name, value, structure.sites)
+@dataclass(frozen=True)
+class Location:
+    """`values` has the form of the effect's first per-row data. `coords` labels the result."""
+
+    values: Array
+    coords: dict[str, Array]
+
+    @classmethod
+    def new(cls, name: str, value: Any, structure: Structure, labels: Labels) -> Location:
+        try:
+            if isinstance(structure, Groups):
+                return _groups(name, value, structure, labels)
+            if isinstance(structure, ExactField | Vecchia):
+                values = _coordinates(name, value, structure.sites)
+            else:
+                values, of = inputs.indices(value), "`W`" if isinstance(structure, Map) else "`cov`"
+                check_index(values, structure.units, of)
+        except ValueError as error:
+            raise ValueError(f"at[{name!r}]: {error}") from None
+        return cls.of(name, values, structure, labels)
+
+    @classmethod
+    def of(cls, name: str, values: Array, structure: Structure, labels: Labels) -> Location:
+        """From values that are in the core's form already."""
         if isinstance(structure, Groups):
-            return _codes(name, value, structure, labels)
-        index = inputs.indices(value)
-        check_index(index, structure.units, "`W`" if isinstance(structure, Map) else "`cov`")
-        return index
-    except ValueError as error:
-        raise ValueError(f"at[{name!r}]: {error}") from None
+            levels = storable(effect_labels(labels, structure)[0])
+            return cls(values, {f"{name}_label": levels[np.searchsorted(structure.levels, values)]})
+        if values.ndim == 1:
+            return cls(values, {f"{name}_index": values})
+        return cls(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})
 
 
 def _coordinates(name: str, value: Any, sites: Array) -> Array:
@@ -70,7 +90,7 @@ def _box(points: Array) -> str:
     return " by ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ends)
 
 
-def _codes(name: str, value: Any, groups: Groups, labels: Labels) -> Array:
+def _groups(name: str, value: Any, groups: Groups, labels: Labels) -> Location:
     """Each label that the data do not have gets a code of its own."""
     levels = effect_labels(labels, groups)[0]
     new = inputs.label_values(value if pd.api.types.is_list_like(value) else [value])
@@ -88,4 +108,5 @@ def _codes(name: str, value: Any, groups: Groups, labels: Labels) -> Array:
             f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are such "
             f"as {levels[:3].tolist()}. Each is a new group, from the population distribution."
         )
-    return codes
+    position, names = new.factorize()
+    return Location(codes, {f"{name}_label": storable(names)[position]})

@@ -78,7 +78,8 @@ class PredictionMethods:
         -------
         xarray.Dataset
             `mean`, `sd`, `lower` and `upper` along the dimension `point`, and `exceedance` if
-            there is a `threshold`. On every scale the mean is the expectation.
+            there is a `threshold`. On every scale the mean is the expectation. The points carry
+            their `at` as coordinates, such as `field_x0`, `school_label` or `county_index`.
         """
         check_method(method)
         solution = self._solution

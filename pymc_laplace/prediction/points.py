@@ -15,7 +15,7 @@ from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array, Arrays, Parameters, regroup
 from pymc_laplace.prediction.expressions import RowExpression, sources
-from pymc_laplace.prediction.locations import locate
+from pymc_laplace.prediction.locations import Location
 
 SCALES = ("link", "response", "observation")
 
@@ -58,6 +58,7 @@ class Points:
         if target.scale == "observation":
             name = f"The family's `{self.family.dispersion}`"
             self._dispersion, trials = self._expression(tensors.dispersion, name), self._trials()
+        self._coords: dict[str, Array] = {}
         effects = dict(self._effects())
         self._refuse_unused()
         self.rows = self._count()
@@ -101,15 +102,19 @@ class Points:
         for e, (name, structure) in enumerate(zip(spec.names, structures, strict=True)):
             if at is not None and at[name] is None:
                 continue
-            first, design = self.marginal.data.effects[e][0], None
-            if at is not None:
+            labels, design = self.term.declaration.labels[e], None
+            if at is None:
+                location = Location.of(name, self.marginal.data.effects[e][0], structure, labels)
+            else:
                 value = at[name]
                 if isinstance(structure, Groups) and _is_pair(value):
                     value, design = value[0], inputs.matrix(value[1], f"the design of {name!r}")
                     self._lengths[f"the design of {name!r}"] = len(design)
-                first = locate(name, value, structure, self.term.declaration.labels[e])
-                self._lengths[f"at[{name!r}]"] = len(first)
+                location = Location.new(name, value, structure, labels)
+                self._lengths[f"at[{name!r}]"] = len(location.values)
                 self._allow_repeat(tensors[e][0], value)
+            first = location.values
+            self._coords |= location.coords
             if isinstance(structure, Groups) and design is None:
                 remedy = f", or pass at={{{name!r}: (labels, design)}}"
                 design = self._expression(tensors[e][1], f"The design of {name!r}", remedy)
@@ -155,6 +160,11 @@ class Points:
             raise ValueError(f"The design of {name!r} has {design.shape[1]} columns, not {k}.")
         problem = f"The design of {name!r} has missing or infinite values"
         refuse_rows(~np.isfinite(design), design, problem, "Drop those points.")
+
+    @property
+    def coords(self) -> dict[str, tuple[str, Array]]:
+        """Each point's coordinates, labels and indices, for xarray."""
+        return {name: ("point", self._full(own).copy()) for name, own in self._coords.items()}
 
     def parameters(self, z: Array) -> Parameters:
         """Those of the GLMM, at its own rows."""

@@ -75,7 +75,8 @@ class Summary:
 
     def dataset(self, **attrs: Any) -> xr.Dataset:
         columns = {name: ("point", row) for name, row in zip(COLUMNS, self.table, strict=False)}
-        result = xr.Dataset(columns, attrs={"scale": self.scale, "prob": self.prob, **attrs})
+        attrs = {"scale": self.scale, "prob": self.prob, **attrs}
+        result = xr.Dataset(columns, self.points.coords, attrs)
         exceedance = self.table[len(COLUMNS) :]
         if self.threshold.ndim == 0:
             result["exceedance"] = ("point", exceedance[0], {"threshold": float(self.threshold)})
