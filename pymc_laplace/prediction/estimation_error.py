@@ -96,7 +96,9 @@ class EstimationError:
         """The root leaves out collinear and separated coefficients, whose variance is infinite."""
         points, z = self.centre.points, self.centre.z
         lost, everything = np.zeros(points.rows, bool), slice(0, points.rows)
-        for direction in self.uncertainty.undetermined.T:
+        coefficients = solution.problem.predictor.mean & ~solution.graph.informed
+        directions = solution.estimator.starts.glm.directions(coefficients)
+        for direction in np.hstack([directions.collinear, directions.separated]).T:
             moved = direction != 0
             size = np.abs(solution.problem.predictor.jacobian(z, moved) * direction[moved]).max()
             change = _finite(points.eta(z + direction, everything) - points.eta(z, everything))
