@@ -4,7 +4,8 @@ On a log scale a variance of zero lies at infinity, behind a plateau that looks 
 So a variable that acts as the logarithm of a scale is written scale = c |sinh w|, and one between
 two bounds as share = sin(w)^2. A boundary is then an ordinary stationary point: a maximum if the
 likelihood falls with the variance, and otherwise a saddle, which the search leaves.
-Coefficients are whitened by their information, so the units of a covariate do not matter.
+Coefficients are whitened by their information, so the units of a covariate do not matter. One that
+may reach a bound is treated as a variance is.
 """
 
 from __future__ import annotations
@@ -14,32 +15,42 @@ import numpy as np
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.solvers.base import Posterior
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.glm import NEAR
 from pymc_laplace.fitting.problem import Objective, Problem
 from pymc_laplace.fitting.starts import Starts
 
 EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting variance
+SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
 
 
 class Coordinates:
-    """w holds one entry for each dispersion variable in `single`, and then the coefficients'."""
+    """w holds one entry for each variable in `single`, and then the whitened coefficients."""
 
     def __init__(self, starts: Starts, origin: Array, free: Array, basis: Array) -> None:
         """`basis` spans the free coefficients. All else that is not `free` stays at `origin`."""
-        scales, self.origin, self.basis = starts.scales, origin.copy(), basis
-        self.single = np.flatnonzero(free & ~starts.problem.predictor.mean)
+        self.origin, self.basis, self.bounds = origin.copy(), basis, starts.problem.bounds
+        self.single = np.flatnonzero(free & (~starts.problem.predictor.mean | starts.glm.edged))
         self.count, self.size = len(self.single), len(self.single) + basis.shape[1]
-        self.share = scales.bounded[self.single]
+        self.share = starts.scales.bounded[self.single]
         self.power = np.zeros(self.count)  # scale = exp(power * z), where that holds
         self.zero, self.unit = np.zeros(self.count), np.ones(self.count)
         self.owner = np.full(self.count, -1)  # the size that each scale is part of
-        reference = starts.reference
+        self.least = np.full(self.count, EDGE)
+        self._find_scales(starts)
+        self._fold_coefficients(starts)
+        self.scale = self.power != 0
+        self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
+        self.is_single = np.arange(self.size) < self.count
+
+    def _find_scales(self, starts: Starts) -> None:
+        scales, reference = starts.scales, starts.reference
         base, owners = scales.entries(reference)
         is_range = np.array([s.is_range for s in scales.sizes], bool)[owners]
         sizes = np.exp(scales.log_sizes(reference))[owners]
         for k, j in enumerate(self.single):
             if not scales.moved[j] or self.share[k]:
                 continue
-            step = np.eye(len(origin))[j]
+            step = np.eye(len(reference))[j]
             with np.errstate(all="ignore"):
                 one, two = (np.log(scales.entries(reference + t * step)[0] / base) for t in (1, 2))
                 exponential = (
@@ -48,20 +59,45 @@ class Coordinates:
             if (found := np.flatnonzero(exponential & ~is_range)).size:
                 self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
+                if scales.sizes[self.owner[k]].role.kind == "shape":
+                    self.least[k] = SHAPE_EDGE
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
                 self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
-        self.scale = self.power != 0
-        self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
-        self.is_single = np.arange(self.size) < self.count
+
+    def _fold_coefficients(self, starts: Starts) -> None:
+        """The distance of a coefficient from its one near bound is c sinh(w)^2.
+
+        As it moves, the other coefficients make up for what they can, so that a covariate such as
+        a year leaves no curved valley. That adds `shift @ u` to z.
+        """
+        glm, own = starts.glm, starts.glm.edged[self.single]
+        self.folded = folded = self.single[own]
+        self.shift = np.zeros((len(self.origin), len(folded)))
+        if not len(folded):
+            return
+        lower, upper = glm.nearness[:, folded] > NEAR
+        self.share[own], self.power[own] = lower & upper, (lower * 1.0 - upper) / 2
+        squared = np.minimum(4, 1 / glm.nearness[:, folded].max(axis=0))  # sinh(w)^2 at the start
+        self.zero[own] = glm.z[folded] - np.log(squared) * 2 * self.power[own]
+        if (others := self.basis.any(axis=1)).any():
+            X = glm.weighted(np.isin(np.arange(len(others)), folded))
+            slopes = np.linalg.lstsq(glm.weighted(others) @ self.basis[others], X, rcond=None)[0]
+            self.shift = -self.basis @ slopes / self.bounds.linear(glm.z, folded)[1]
+
+    def _made_up(self, z: Array) -> Array | float:
+        if not len(self.folded):
+            return 0.0
+        now, before = (self.bounds.linear(at, self.folded)[0] for at in (z, self.origin))
+        return self.shift @ (now - before)
 
     def _singles(self, w: Array) -> tuple[Array, Array]:
         """Those entries of z, and their derivatives."""
         w = w[: self.count]
         z, slope = w * self.unit, self.unit.copy()
         if self.scale.any():
-            v, power = _away(w[self.scale], EDGE), self.power[self.scale]
+            v, power = _away(w[self.scale], self.least[self.scale]), self.power[self.scale]
             z[self.scale] = self.zero[self.scale] + np.log(np.abs(np.sinh(v))) / power
             slope[self.scale] = 1 / (np.tanh(v) * power)
         if self.share.any():
@@ -73,7 +109,7 @@ class Coordinates:
     def to_z(self, w: Array) -> Array:
         z = self.origin + self.basis @ w[self.count :]
         z[self.single] = self._singles(w)[0]
-        return z
+        return z + self._made_up(z)
 
     def to_w(self, z: Array) -> Array:
         own = z[self.single]
@@ -84,7 +120,7 @@ class Coordinates:
         norms = np.linalg.norm(self.basis, axis=1)
         rows = norms > 0
         scaled = self.basis[rows] / norms[rows, None]
-        gap = (z - self.origin)[rows] / norms[rows]
+        gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
         return np.concatenate(
             [w, np.linalg.lstsq(scaled, gap, rcond=None)[0] if rows.any() else []]
         )
@@ -93,6 +129,8 @@ class Coordinates:
         """dz / dw."""
         J = np.hstack([np.zeros((len(self.origin), self.count)), self.basis])
         J[self.single, np.arange(self.count)] = self._singles(w)[1]
+        if len(self.folded):
+            J += self.shift * self.bounds.linear(self.to_z(w), self.folded)[1] @ J[self.folded]
         return J
 
     def gap(self, w: Array) -> Array:
@@ -110,12 +148,13 @@ class Coordinates:
         return w
 
 
-def _away(x: Array, least: float) -> Array:
+def _away(x: Array, least: Array | float) -> Array:
     return np.copysign(np.maximum(np.abs(x), least), x)
 
 
 def whitened_basis(starts: Starts, problem: Problem, z: Array, which: Array) -> Array:
     """Directions for the marked coefficients in which their information is about the identity."""
+    which = which & ~starts.glm.edged
     graph, directions = problem.graph, starts.glm.directions(which)
     basis = directions.determined
     if graph.extra is not None:  # priors and other terms may determine the rest

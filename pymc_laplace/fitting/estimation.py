@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.false_maxima import is_diffuse
 from pymc_laplace.fitting.problem import Function, Objective, Problem
 from pymc_laplace.fitting.restricted import Cubature, restricted_likelihood
 from pymc_laplace.fitting.search import Optimum, Search, screen
@@ -89,7 +90,8 @@ class Estimator:
             optimum = Search(self.starts, function, z, free).wide(z, others)
             if self.is_first_order and self.settings.algorithm == "quasi-newton":
                 return self._finish(optimum, function, self.problem)
-            z = optimum.z
+            # A better method must not start in a maximum that only the first order has.
+            z = z if is_diffuse(function, optimum.z) else optimum.z
         if self.settings.algorithm == "h-likelihood":
             return self._h_likelihood(z)
         if self.settings.algorithm != "quasi-newton":

@@ -14,6 +14,7 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method, Result
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.bounds import Bounds
 from pymc_laplace.fitting.predictor import Predictor
 from pymc_laplace.fitting.scales import Scales
 
@@ -27,6 +28,10 @@ class Problem:
     @cached_property
     def predictor(self) -> Predictor:
         return Predictor(self.graph)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return Bounds(self.predictor)
 
     @cached_property
     def scales(self) -> Scales:
@@ -71,6 +76,11 @@ class Objective:
     def __init__(self, problem: Problem, constant: float = 0.0) -> None:
         self.graph, self.marginals, self.constant = problem.graph, problem.marginals, constant
         self.results: list[Result] = []
+
+    def with_method(self, method: Method) -> Objective:
+        other = copy.copy(self)
+        other.marginals, other.results = tuple(m.with_method(method) for m in self.marginals), []
+        return other
 
     def _evaluate(self, z: Array, gradient: bool, precision: float) -> tuple[float, Array]:
         extra, slope = self.graph.extra_terms(z)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,10 +42,10 @@ class Scales:
         outputs = []
         for t, (term, params) in enumerate(zip(graph.terms, tensors, strict=True)):
             for e, role, tensor in _slots(term.spec, params):
-                if role.kind not in ("other", "shape", "fraction") or e is None:
-                    if graph.reaching([tensor]).any():
-                        self.slots.append((t, e, role))
-                        outputs.append(tensor)
+                is_size = e is None or role.kind not in ("other", "shape", "fraction")
+                if is_size and graph.reaching([tensor]).any():
+                    self.slots.append((t, e, role))
+                    outputs.append(tensor)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
         self._values = graph.function(outputs)
         self.sizes = [
@@ -63,7 +64,7 @@ class Scales:
             return np.log(np.concatenate([np.zeros(0), *parts]))
 
     def entries(self, z: Array) -> tuple[Array, Array]:
-        """Every entry that acts as a standard deviation or a range, and the size that it is part of."""
+        """Every entry that acts as a standard deviation or a range, and the size that it is in."""
         values, owners, first = [np.zeros(0)], [np.zeros(0, int)], 0
         for (_, _, role), value in zip(self.slots, self.raw(z), strict=True):
             sizes = _sizes(role, value)
@@ -117,19 +118,18 @@ class Scales:
         """A target beyond a bound must not push the variable onto it."""
         return np.where(self.bounded[which], np.clip(values, -12, 4), values)
 
-    @property
+    @cached_property
     def bounded(self) -> Array:
         """The entries of z whose variable is bounded on both sides."""
-        if not hasattr(self, "_bounded"):
-            self._bounded = np.zeros(self.graph.size, bool)
-            for u in self.graph.unknowns:
-                if getattr(u.transform, "name", "") in ("interval", "logodds"):
-                    z, ends = self.graph.initial.copy(), []
-                    for value in (-1e3, 1e3):
-                        z[u.span] = value
-                        ends.append(self.graph.natural(z)[u.name].ravel())
-                    self._bounded[u.span] = np.isfinite(ends).all(axis=0)
-        return self._bounded
+        bounded = np.zeros(self.graph.size, bool)
+        for u in self.graph.unknowns:
+            if getattr(u.transform, "name", "") in ("interval", "logodds"):
+                z, ends = self.graph.initial.copy(), []
+                for value in (-1e3, 1e3):
+                    z[u.span] = value
+                    ends.append(self.graph.natural(z)[u.name].ravel())
+                bounded[u.span] = np.isfinite(ends).all(axis=0)
+        return bounded
 
 
 def _slots(spec, params) -> Iterator[tuple[int | None, Role, object]]:  # type: ignore[no-untyped-def]

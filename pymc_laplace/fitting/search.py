@@ -11,6 +11,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels.tree import Radial
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import Coordinates, whitened_basis
+from pymc_laplace.fitting.false_maxima import referee
 from pymc_laplace.fitting.problem import Function
 from pymc_laplace.fitting.quasi_newton import Climb, climb
 from pymc_laplace.fitting.starts import Starts
@@ -77,6 +78,10 @@ class Search:
             other = self.from_z(z, ROUGH)
         except NumericalError:
             return best
+        if abs(other.value - best.value) > 0.01:
+            points = [self.coordinates.to_z(top.w) for top in (best, other)]
+            if (winner := referee(self.function, points)) is not None:
+                return (best, other)[winner]
         return other if other.value > best.value else best
 
     def _escapes(self, top: Climb) -> Iterator[Array]:
@@ -91,7 +96,7 @@ class Search:
             low, high = np.log(starts.spans[i])
             vanished = any(
                 scales.sizes[o].effect == size.effect and scales.sizes[o].role.name != "nugget"
-                for o in coordinates.owner[at_edge[: coordinates.count] & coordinates.scale]
+                for o in coordinates.owner[at_edge[: coordinates.count] & (coordinates.owner >= 0)]
             )
             rugged = self._rugged(i)
             if not (small or rugged or vanished or not low < sizes[i] < high + 1):
@@ -138,7 +143,25 @@ class Search:
                 continue
             if value >= top.value - 1e-6:
                 top, boundary[k] = replace(top, w=w, value=value), True
+        if boundary.any() and (top.failure or np.abs(top.gradient[boundary]).max() > 0.01):
+            top = self._along(top, boundary)
         return Optimum(self.coordinates, top, boundary)
+
+    def _along(self, top: Climb, boundary: Array) -> Climb:
+        """Finish a climb that a kink on the boundary has stalled. ELA's fixed draws leave one."""
+        near, nearer = (self.smooth(top.w + h * boundary)[0] for h in (2e-4, 0))
+        if nearer > near + 0.5:
+            return replace(top, failure="the likelihood grows without limit towards a boundary")
+
+        def smooth(v: Array) -> tuple[float, Array]:
+            w[~boundary] = v
+            value, gradient = self.smooth(w)
+            return value, gradient[~boundary]
+
+        w = top.w.copy()
+        rest = climb(smooth, w[~boundary], self.coordinates.is_single[~boundary], self.tolerance)
+        w[~boundary] = rest.w
+        return replace(top, w=w, value=rest.value, failure=rest.failure)
 
 
 def rough_value(function: Function, z: Array) -> float:

@@ -1,0 +1,167 @@
+"""The fit without effects, from which the coefficients start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from pymc_laplace.core.families.normal import Normal
+from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.problem import Problem
+
+PERFECT = 1e-6  # a discrete row whose log-probability is above minus this is fitted perfectly
+NEAR = 1 / 50  # a bound within 50 rough standard errors may be reached
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Columns in z: those that the data determine, and those that they leave open."""
+
+    determined: Array
+    collinear: Array
+    separated: Array
+
+
+class GLM:
+    """The fit without effects. It also shows which coefficients the data cannot determine."""
+
+    def __init__(self, problem: Problem, z: Array) -> None:
+        self.problem, self.predictor = problem, problem.predictor
+        responses = [m.response for m in problem.marginals]
+        etas = [p.eta for p in problem.graph.parameters(z)]
+        self.weights = np.concatenate(
+            [np.where(e == -np.inf, 0, r.weights) for r, e in zip(responses, etas, strict=True)]
+        )
+        self.initial = np.concatenate([r.family.initial(r.y, r.trials) for r in responses])
+        self.densities = [
+            r.density(np.full((), 1.0 + 9 * (not r.family.log_concave))) for r in responses
+        ]
+        self.discrete = np.concatenate([np.full(len(r.y), r.family.whole) for r in responses])
+        self.z = self._fit(z)
+        self.eta = self.predictor.eta(self.z)
+        self.d0, self.d1, self.w = self._derivatives(self.eta)
+
+    def _derivatives(self, f: Array) -> tuple[Array, Array, Array]:
+        with np.errstate(all="ignore"):
+            parts = [
+                d.derivatives(f[self.predictor.rows(t)], 2) for t, d in enumerate(self.densities)
+            ]
+            d0, d1, d2 = np.where(self.weights > 0, self.weights * np.hstack(parts), 0.0)
+        return d0, d1, np.abs(d2)
+
+    def _fit(self, z: Array) -> Array:
+        mean, eta = self.predictor.mean, self.predictor.eta(z)
+        if not mean.any():
+            return z
+        # The first step expands each row around its own best predictor, as IRLS does.
+        _, d1, w = self._derivatives(self.initial)
+        d1, value = d1 + w * (self.initial - eta), -np.inf
+        if not self.predictor.linear[mean].all():
+            value = np.nan_to_num(self._derivatives(eta)[0].sum(), nan=-np.inf)
+        bounds, informed = self.problem.bounds, self.problem.graph.informed
+        for count in range(40):  # separation shows by then
+            # It must not carry away what a prior or another term will hold.
+            moving = mean if count < 4 else mean & ~informed
+            if not moving.any():
+                break
+            step = self._step(z, moving, d1, w)
+            for t in 0.5 ** np.arange(40):
+                trial = bounds.stepped(z, t * step)
+                d0, d1, w = self._derivatives(self.predictor.eta(trial))
+                if d0.sum() >= value and np.isfinite(d0.sum()):
+                    break
+            else:
+                break
+            gain, value, z = d0.sum() - value, d0.sum(), trial
+            if gain < 1e-9:
+                break
+        return z
+
+    def _step(self, z: Array, moving: Array, d1: Array, w: Array) -> Array:
+        """Newton's, kept inside any bounds."""
+        root = np.sqrt(np.maximum(w, 1e-30 * (self.weights > 0)))
+        X, target = self.predictor.jacobian(z, moving) * root[:, None], d1 / np.where(root, root, 1)
+        norms, step = np.ones(len(z)), np.zeros(len(z))
+        norms[moving] = _norms(X)
+        X = X / norms[moving]
+        step[moving] = np.linalg.lstsq(X, target, rcond=1e-9)[0]
+        low, high = np.multiply(self.problem.bounds.reach(z, norms), norms)
+        if ((step < low) | (step > high)).any():
+            step[moving] = lsq_linear(X, target, (low[moving], high[moving]), method="bvls").x
+        return step / norms
+
+    def weighted(self, which: Array) -> Array:
+        """The marked columns of `eta`, weighted as if each row had an effect of its own."""
+        w = self.w.copy()
+        for t, (marginal, v) in enumerate(zip(self.problem.marginals, self.variances, strict=True)):
+            own = w[self.predictor.rows(t)]
+            own /= v if isinstance(marginal.spec.family, Normal) else 1 + own * v
+        return self.predictor.jacobian(self.z, which) * np.sqrt(w)[:, None]
+
+    @cached_property
+    def nearness(self) -> Array:
+        """A rough standard error over the distance to the lower bound, and to the upper one."""
+        bounds, mean, se = self.problem.bounds, self.predictor.mean, np.zeros(len(self.z))
+        if bounds.any.any():
+            X = self.weighted(mean)
+            se[mean] = np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+        return se * bounds.rates(self.z)
+
+    @cached_property
+    def edged(self) -> Array:
+        """The coefficients whose estimate may lie on a bound."""
+        return (self.nearness > NEAR).any(axis=0)
+
+    @cached_property
+    def perfect(self) -> Array:
+        """The rows that a coefficient at infinity would fit exactly."""
+        constants = np.concatenate([d.constant for d in self.densities])
+        return self.discrete & (self.weights > 0) & (self.d0 + self.weights * constants > -PERFECT)
+
+    def directions(self, which: Array) -> Directions:
+        """For the marked coefficients. The determined ones are orthonormal in `eta`."""
+        X = self.predictor.jacobian(self.z, which)[self.weights > 0]
+        norms = _norms(X)
+        X = X / norms
+        kept, collinear = _row_space(X)
+        separated = np.zeros((len(norms), 0))
+        if (perfect := self.perfect[self.weights > 0]).any():
+            held = kept[self.problem.graph.informed[which]].T
+            inner, lost = _row_space(np.vstack([X[~perfect] @ kept, (held / _norms(held)).T]))
+            kept, separated = kept @ inner, kept @ lost
+        embed = np.eye(len(which))[:, which] / norms
+        return Directions(embed @ kept, embed @ collinear, embed @ separated)
+
+    @cached_property
+    def variances(self) -> list[float]:
+        """For each GLMM, a rough variance on the link scale of what is left unexplained."""
+        return [self._variance(t) for t in range(len(self.problem.marginals))]
+
+    def _variance(self, term: int) -> float:
+        rows, marginal = self.predictor.rows(term), self.problem.marginals[term]
+        family, weights = marginal.spec.family, self.weights[rows]
+        if family.dispersion is not None:
+            v = np.average((self.initial - self.eta)[rows] ** 2, weights=weights)
+            return float(v or 1.0) if isinstance(family, Normal) else float(np.clip(v, 1e-6, 4))
+        estimates = [0.0]
+        for structure in marginal.layout.structures:
+            d1, w = (np.bincount(structure.unit, v[rows]) for v in (self.d1, self.w))
+            estimates.append(np.log1p(max((d1**2 - w).sum() / max(w @ w, 1e-300), 0)))
+            estimates.append(min(0.5, 1 / max(w[w > 0].mean() if w.any() else 0, 1e-9)))
+        return float(np.clip(max(estimates), 1e-6, 4))
+
+
+def _norms(X: Array) -> Array:
+    norms = np.linalg.norm(X, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def _row_space(X: Array) -> tuple[Array, Array]:
+    """Directions that X maps to orthonormal vectors, and directions that it maps to zero."""
+    R = np.linalg.qr(X, mode="r") if X.size else X
+    _, s, Vt = np.linalg.svd(np.vstack([R, np.zeros((X.shape[1],) * 2)]), full_matrices=False)
+    seen = s > 1e-8
+    return Vt[seen].T / s[seen], Vt[~seen].T
