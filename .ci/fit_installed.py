@@ -35,7 +35,7 @@ for approx in (None, pml.Vecchia(20)):  # the dense solver, then the sparse one
 try:
     pml.datasets.load("sids")
 except ImportError as error:
-    assert 'pip install ".[examples]"' in str(error), error
+    assert 'pip install "pymc-laplace[examples]"' in str(error), error
 else:
     raise AssertionError("this environment is not clean: it has the examples extra")
 print(f"pymc-laplace {pml.__version__} works as installed, with PyMC {pm.__version__}.")

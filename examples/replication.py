@@ -38,10 +38,13 @@ def replicate(name, simulate, args):
     tables = Parallel(args.n_jobs, return_as="generator")(map(delayed(simulate), streams))
     console = Console(stderr=True)
     tables = track(tables, name, args.replicates, console=console, disable=not console.is_terminal)
-    results = pd.concat(dict(enumerate(tables)), names=["replicate"]).reset_index("replicate")
     args.output.mkdir(parents=True, exist_ok=True)
-    results.to_csv(args.output / f"{name}.csv", index=False)
-    return results
+    results = []
+    for i, table in enumerate(tables):  # saved one by one, so an interrupted run keeps its work
+        results.append(table.assign(replicate=i))
+        path, mode = args.output / f"{name}.csv", "a" if i else "w"
+        results[-1].to_csv(path, mode=mode, header=not i, index=False)
+    return pd.concat(results)
 
 
 def exponential(a, b, sill, phi):
@@ -61,7 +64,8 @@ def fit_each(model, methods, parameters):
             seconds = time.process_time() - started
             table = fit.summary().loc[list(parameters), ["estimate", "se"]]
         table = table.reset_index(names="parameter").assign(method=label, seconds=seconds)
-        tables.append(table.assign(warned=bool(caught), converged=fit.converged))
+        said = " | ".join(str(warning.message) for warning in caught)
+        tables.append(table.assign(converged=fit.converged, warned=bool(said), warnings=said))
     return pd.concat(tables)
 
 

@@ -58,7 +58,7 @@ def simulate_coverage(rng):
         field = pml.Field(SITES, pml.Matern(2, PHI, 0.5), np.sqrt(SILL), nugget=np.sqrt(NUGGET))
         pml.GLMM("y", pml.Binomial(100), BETA, {"field": field}, observed=y)
     predict = partial(pml.fit(model).predict, {"field": grid}, plug_in=True)
-    mode, corrected, default = predict(predictor="mode"), predict(predictor="evangelou"), predict()
+    mode, corrected, default = predict(method="mode"), predict(method="evangelou"), predict()
     densities = {
         "LA1": (mode["mean"], tau),  # the paper's first order takes the mode for the field itself
         "LA2": (corrected["mean"], corrected["sd"]),

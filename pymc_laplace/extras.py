@@ -17,6 +17,6 @@ def require(module: str, extra: str) -> ModuleType:
             raise
         raise ImportError(
             f"This needs {package}, which is not installed. "
-            f'In a clone of pymc-laplace, run: pip install ".[{extra}]"',
+            f'To add it, run: pip install "pymc-laplace[{extra}]"',
             name=package,
         ) from error

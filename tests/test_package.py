@@ -19,7 +19,9 @@ def packages(requirements):
     for requirement in requirements:
         name, extra = re.match(r"([\w-]+)(?:\[(\w+)\])?", requirement).groups()
         own = name == PROJECT["name"]
-        found |= packages(PROJECT["optional-dependencies"][extra]) if own else {name}
+        found |= (
+            packages(PROJECT["optional-dependencies"][extra]) if own else {name.replace("-", "_")}
+        )
     return found
 
 
@@ -50,9 +52,9 @@ def test_each_optional_import_names_an_extra_that_has_it():
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(ImportError, match=r'needs rdata.*pip install "\.\[examples\]"'):
+    with pytest.raises(ImportError, match=r'needs rdata.*pip install "pymc-laplace\[examples\]"'):
         pml.datasets.load("pump")
-    with pytest.raises(ImportError, match=r'needs absent,.*pip install "\.\[plots\]"'):
+    with pytest.raises(ImportError, match=r'needs absent,.*pip install "pymc-laplace\[plots\]"'):
         require("absent.pyplot", "plots")
 
 

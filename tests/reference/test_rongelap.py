@@ -66,7 +66,7 @@ def test_negative_binomial(data, nu, beta, sill, phi, alpha, loglik):
 
 @NEGATIVE_BINOMIAL
 def test_negative_binomial_needs_no_nugget(data, nu, beta, sill, phi, alpha, loglik):
-    with pytest.warns(pml.LaplaceWarning, match="tau.*boundary"):
+    with pytest.warns(pml.LaplaceWarning, match="boundary.*tau"):
         fit = pml.fit(rongelap(data, nu, nugget=True, negative_binomial=True))
     agrees(fit, loglik, beta=beta, sill=sill, phi=phi, alpha=alpha)
     assert fit.params["nugget"] < 1e-5

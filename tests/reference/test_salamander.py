@@ -12,7 +12,7 @@ ELA = pml.ELA(4000)
 
 
 def compare(method):
-    return agrees_by_monte_carlo if method == ELA else agrees
+    return agrees_by_monte_carlo if isinstance(method, pml.ELA) else agrees
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,8 @@ def data(dataset):
         (False, ELA, [1.37, -3.01, -0.44, 3.26], 1.32, 0.43, -66.15),
         (True, "laplace", [1.4440, -3.1843, -0.4657, 3.4529], 1.4919, 0.4447, -64.9132),
         (True, "laplace2", [1.5491, -3.4102, -0.5269, 3.7167], 1.6522, 0.7540, -63.9466),
-        (True, ELA, [1.53, -3.37, -0.52, 3.67], 1.62, 0.72, -64.06),
+        # With 4,000 draws the male's sd varies by 0.015 from seed to seed, half the tolerance.
+        (True, pml.ELA(16_000), [1.53, -3.37, -0.52, 3.67], 1.62, 0.72, -64.06),
     ],
 )
 def test_summer(data, reml, method, beta, female, male, loglik):
@@ -71,7 +72,7 @@ def test_all_experiments_as_separate_animals(data, method, beta, female, male, l
 )
 def test_correlated_seasons_by_reml(data, method, beta, female, male, loglik):
     with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", ".*rho_male.*boundary", pml.LaplaceWarning)
+        warnings.filterwarnings("always", ".*boundary.*rho_male", pml.LaplaceWarning)
         fit = pml.fit(salamander_pooled(data), method, reml=True)
     assert caught or method == ELA  # Monte Carlo error can put ELA's maximum just inside
     assert fit.params["rho_male"] > 0.999
