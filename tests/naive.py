@@ -45,6 +45,11 @@ def derivatives(function, x, order, radius=0.25):
     return [terms[k] * factorial(k) / radius**k for k in range(order + 1)]
 
 
+def difference(function, h=1e-3):
+    """The derivative at zero, by central differences of the fourth order."""
+    return (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * h)
+
+
 def simulate(family, f, n, phi, rng):
     if family == "normal":
         return rng.normal(f, phi)

@@ -170,6 +170,23 @@ EFFECTS = {
 }
 
 
+def build(family, y, eta, effects, method=None, n=1, phi=1.0):
+    """The core's model and its parameters, from effects that are declared with numbers."""
+    names, cores = tuple(map(str, range(len(effects)))), tuple(e._core for e in effects)
+    data, params = (
+        tuple(tuple(Interpreter([], getattr(e, part))()) for e in effects)
+        for part in ("_data", "_params")
+    )
+    y, eta, n, phi = (np.asarray(a, float) for a in (y, eta, n, phi))
+    spec = Spec(FAMILIES[family][0], names, cores, method or Laplace())
+    return Marginal(spec, Data(y, np.ones(()), n, data)), Parameters(eta, phi, params)
+
+
+def evaluate(*args, **kwargs):
+    marginal, params = build(*args, **kwargs)
+    return marginal.evaluate(params, gradient=True)
+
+
 @cache
 def declared(effect):
     """The core's effects, their data, and the function from t to their parameters."""

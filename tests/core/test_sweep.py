@@ -50,8 +50,8 @@ def check(case, marginal, expected=None):
 
 
 def applies(case, method):
-    layout = case.marginal().layout
-    return method.obstacle(layout) is None and (method.takes_coefficients(layout) or not case.reml)
+    """For the methods that leave the coefficients to `Cubature` under REML."""
+    return not case.reml and method.obstacle(case.marginal().layout) is None
 
 
 @cases

@@ -21,6 +21,9 @@ from pymc_laplace.core.types import Array, Arrays
 # Sites closer than this share of the map's extent get one smooth value. Otherwise v would vanish
 # into rounding, and the precision with it.
 COINCIDENT = 1e-8
+# Each point's variance grows by this share, which keeps v above it. The likelihood's rounding
+# error is about 1e-16 / v, and with smooth kernels or close sites it would ruin standard errors.
+RIDGE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -92,17 +95,34 @@ class Vecchia(SparseStructure):
         pairs, nuggets = self._cliques[0], np.arange(len(self.points), self.size)
         return np.concatenate([pairs.first, nuggets]), np.concatenate([pairs.second, nuggets])
 
+    @property
+    def _complete(self) -> bool:
+        return self.effect.neighbors >= len(self.points) - 1
+
+    def _ridge(self, params: Arrays) -> float:
+        """With all neighbours the field is exact, so it has a ridge only where it needs one."""
+        from pymc_laplace.core.structures.conditionals import regress
+
+        if not self._complete:
+            return RIDGE
+        pairs, position = self._cliques
+        k = self.effect.kernel.evaluate(pairs, params[2:])[0]
+        return 0.0 if np.all(regress(k, position)[1] > RIDGE * k[position[:, -1]]) else RIDGE
+
     def at(self, params: Arrays) -> Precision:
         from pymc_laplace.core.structures import conditionals
 
-        pairs, position = self._cliques
+        (pairs, position), ridge = self._cliques, self._ridge(params)
         k, back = self.effect.kernel.evaluate(pairs, params[2:])
+        k, variances = k.copy(), position[:, -1]
+        k[variances] *= 1 + ridge
         b, v = conditionals.regress(k, position)
         smooth = conditionals.precision(b, v, position, len(k))
 
         def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
             b_bar, v_bar = conditionals.precision_pullback(b, v, position, Q_bar[: len(k)])
             k_bar = conditionals.regress_pullback(k, position, b, v, b_bar, v_bar - logdet_bar / v)
+            k_bar[variances] *= 1 + ridge
             return (loading_bar[:, 0].sum(), loading_bar[:, 1:].sum(), *back(k_bar))
 
         loading = np.broadcast_to(np.array(params[: self.index.shape[1]]), self.index.shape)
@@ -118,7 +138,7 @@ class Vecchia(SparseStructure):
 
         (coords,), (sigma, tau) = new, params[:2]
         rows, count = len(coords), self.effect.neighbors
-        if count >= len(self.points) - 1:  # the field is exact, so its predictions must be too
+        if self._complete:  # the field is exact, so its predictions must be too
             count = len(self.points)
         distance, index = self._trees[0].query(coords, k=list(range(1, count + 1)))
         b, v = np.zeros(index.shape), np.zeros(rows)
@@ -130,6 +150,7 @@ class Vecchia(SparseStructure):
             i, j = np.tril_indices(count + 1)
             pairs = Listed(np.vstack([self.points, coords]), clique[:, i], clique[:, j])
             k = self.effect.kernel.evaluate(pairs, params[2:])[0]
+            k[:, np.flatnonzero(i == j)[:-1]] *= 1 + self._ridge(params)
             position = np.arange(k.size, dtype=np.int32).reshape(k.shape)
             b[apart], v[apart] = regress(k.ravel(), position)
         if not (nugget and self.effect.has_nugget):
