@@ -56,7 +56,8 @@ class InferenceMethods:
             Whether a long run shows its progress.
         """
         if method not in INTERVALS:
-            raise ValueError(f"Unknown method {method!r}. Choose one of {list(INTERVALS)}.")
+            hint = f" For a level, pass prob={method}." if isinstance(method, float) else ""
+            raise ValueError(f"Unknown method {method!r}. Choose one of {list(INTERVALS)}.{hint}")
         if method != "bootstrap" and not (replicates is None and random_seed is None):
             raise ValueError("Only method='bootstrap' takes `replicates` and `random_seed`.")
         solution, quantile = self._solution, normal_quantile(prob)

@@ -165,8 +165,17 @@ class _Effect:
         return Nesting(boundaries, None)
 
 
+def _curved_count(solution: Solution) -> int:
+    """How many coefficients are bounded, or enter `eta` other than linearly."""
+    predictor = solution.problem.predictor
+    return int(np.sum(predictor.mean & ~predictor.linear))
+
+
 def nesting(smaller: Solution, larger: Solution) -> Nesting:
     parts = []
+    if _curved_count(larger) > _curved_count(smaller):
+        # The null may lie on such a coefficient's bound, or leave it unidentified.
+        parts.append(Nesting(0, "the larger `eta` has new bounded or non-linear coefficients"))
     for term, (m, n) in enumerate(
         zip(smaller.problem.marginals, larger.problem.marginals, strict=True)
     ):

@@ -6,6 +6,7 @@ import pickle
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -14,7 +15,9 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
+from pymc_laplace.core.limits import limits
 from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array
 from pymc_laplace.progress import track
 
 S, T, R = TypeVar("S"), TypeVar("T"), TypeVar("R")
@@ -52,7 +55,9 @@ def parallel_map(
             here = (function(shared, item) for item in items)
             return list(track(here, len(items), description, progressbar))
     # Only cloudpickle takes a PyMC model, and it need do so only once.
-    key, parcel = uuid.uuid4().hex, cloudpickle.dumps((function, shared))
+    # As an array, joblib sends it to each worker once too, and not with every task.
+    key = uuid.uuid4().hex
+    parcel = np.frombuffer(cloudpickle.dumps((function, shared, asdict(limits))), np.uint8)
     streams = backend.supports_return_generator
     pool = Parallel(n_jobs, return_as="generator" if streams else "list")
     results = pool(delayed(_work)(key, parcel, item) for item in items)
@@ -64,11 +69,13 @@ def parallel_map(
                 results.close()
 
 
-def _work(key: str, parcel: bytes, item: Any) -> Any:
+def _work(key: str, parcel: Array, item: Any) -> Any:
     global _opened
     opened = _opened
     if opened[0] != key:
-        opened = _opened = key, pickle.loads(parcel)
-    function, shared = opened[1]
+        opened = _opened = key, pickle.loads(parcel.data)
+    function, shared, sizes = opened[1]
+    for name, size in sizes.items():  # the user may have raised them
+        setattr(limits, name, size)
     with blas_threads(large=False):
         return function(shared, item)

@@ -1,0 +1,208 @@
+"""Likelihood ratio tests and information criteria."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_laplace as pml
+from tests.inference.cases import Case, flat_case, quietly_fit
+
+POISSON = Case("groups", "poisson")
+
+
+def fitted(case, **changes):
+    return quietly_fit(case.model(**changes))
+
+
+@pytest.mark.parametrize("structure", ["groups", "field"])
+def test_a_coefficient_has_the_chi_square_distribution(structure):
+    case = Case(structure)
+    test = pml.lrt(fitted(case, b=0.3), case.fit())
+    statistic = 2 * (case.highest(case.truth) - case.highest(case.truth, b=0.3))
+    assert (test.reference, test.df) == ("chi-square", 1)
+    assert test.statistic == pytest.approx(statistic, abs=1e-4)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-3)
+    assert "chi-square(1)" in repr(test)
+
+
+def test_a_variance_at_zero_halves_the_p_value():
+    case = Case("groups", sigma=0.25)
+    test = pml.lrt(fitted(case, effect=False), case.fit())
+    statistic = 2 * (case.highest(case.truth) - case.highest(case.truth, sigma=0))
+    assert test.reference == "mixture"
+    assert test.pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2, rel=1e-3)
+    flat = flat_case("groups")
+    test = pml.lrt(fitted(flat, effect=False), flat.fit())
+    assert (test.statistic, test.pvalue) == (0, 1)
+
+
+def test_the_size_of_the_boundary_test_is_that_of_its_exact_law():
+    """In a balanced one-way design, the REML statistic is a function of the F ratio."""
+    case, m, n = Case("groups", sigma=0.3), 30, 90
+
+    def exact(F):
+        gain = (n - 1) * np.log(((m - 1) * F + n - m) / (n - 1)) - (m - 1) * np.log(F)
+        return np.where(F > 1, gain, 0.0)
+
+    def pair(y):
+        return [quietly_fit(case.model(y, effect, b=0.0), reml=True) for effect in (False, True)]
+
+    # Data whose F is exactly at its 5% point, so the p-value there is the test's size.
+    F, rows = stats.f.isf(0.05, m - 1, n - m), case.y.reshape(m, 3)
+    means = rows.mean(axis=1, keepdims=True)
+    fits = pair((rows - means + means * np.sqrt(F / stats.f_oneway(*rows).statistic)).ravel())
+    test = pml.lrt(*fits)
+    assert test.statistic == pytest.approx(exact(F), abs=1e-4)
+    assert test.pvalue == pytest.approx(0.05, abs=0.003)
+
+    simulated = pml.lrt(*fits, method="bootstrap", replicates=150, random_seed=0)
+    positive = simulated.replicates[simulated.replicates > 0]
+    assert stats.binomtest(len(positive), 150, stats.f.sf(1, m - 1, n - m)).pvalue > 0.01
+    law = exact(stats.f.rvs(m - 1, n - m, size=20_000, random_state=0))
+    assert stats.ks_2samp(positive, law[law > 0]).pvalue > 0.01
+    assert simulated.pvalue == (1 + np.sum(positive >= test.statistic)) / 151
+
+
+@pytest.mark.parametrize("structure", ["field", "vecchia", "BYM2"])
+def test_a_whole_field_or_map_is_tested_by_the_bootstrap(structure):
+    case = Case(structure, "poisson")
+    fits = fitted(case, effect=False), case.fit()
+    test = pml.lrt(*fits, replicates=9, random_seed=0)
+    assert (test.reference, test.df, test.failed, test.pvalue) == ("bootstrap", 2, 0, 0.1)
+    assert "unidentified" in repr(test)
+    with pytest.raises(ValueError, match="No chi-square distribution applies"):
+        pml.lrt(*fits, method="asymptotic")
+
+
+def test_a_replicate_has_the_statistic_of_two_new_fits():
+    case = Case("field", "poisson")
+    null = fitted(case, effect=False)
+    test = pml.lrt(null, case.fit(), replicates=5, random_seed=3)
+    expected = []
+    for rng in np.random.default_rng(3).spawn(5):
+        y = null.simulate(random_seed=rng).values[0]
+        expected.append(2 * (fitted(case, y=y).loglik - fitted(case, y=y, effect=False).loglik))
+    assert max(expected) > 0.01
+    np.testing.assert_allclose(test.replicates, expected, atol=1e-4)
+
+
+def declared(*parts):
+    """The Poisson case, with the named parts."""
+    case, effects = POISSON, {}
+    with pm.Model() as model:
+        eta = pm.Flat("a") + (pm.Flat("b") * case.x if "x" in parts else 0)
+        if "positive" in parts:
+            eta += pm.HalfFlat("c") * case.x
+        if "decay" in parts:
+            eta += pm.Flat("c") * pt.exp(pm.Flat("d") * case.x)
+        if "groups" in parts:
+            effects["u"] = pml.Grouped(case.unit, pm.HalfFlat("s"))
+        if "crossed" in parts:
+            effects["v"] = pml.Grouped(np.arange(90) % 7, pm.HalfFlat("t"))
+        if "slopes" in parts:
+            s, r = pm.HalfFlat("s", shape=2), pm.Uniform("r", -1, 1) if "r" in parts else 0.0
+            chol = s[:, None] * pt.stacklists([[1.0, 0.0], [r, pt.sqrt(1 - r**2)]])
+            design = np.column_stack([case.x**0, case.x])
+            effects["u"] = pml.Grouped(case.unit, design=design, chol=chol)
+        if "field" in parts:
+            cov = pml.Matern(2, 0.2 if "known range" in parts else pm.HalfFlat("ls"), 0.5)
+            nugget = pm.HalfFlat("tau") if "nugget" in parts else None
+            effects["w"] = pml.Field(case.sites[case.unit], cov, pm.HalfFlat("sigma"), nugget)
+        if "BYM2" in parts:
+            rho = pm.Uniform("rho") if "rho" in parts else 1.0
+            effects["w"] = pml.BYM2(case.unit, case.W, pm.HalfFlat("sigma"), rho)
+        family = pml.NegativeBinomial(pm.HalfFlat("alpha")) if "alpha" in parts else pml.Poisson()
+        pml.GLMM("y", family, eta, effects, observed=case.y)
+    return quietly_fit(model)
+
+
+@pytest.mark.parametrize(
+    ("smaller", "larger", "reference", "df"),
+    [
+        ([], ["alpha"], "mixture", 1),
+        ([], ["x", "groups"], "mixture", 2),
+        (["groups"], ["groups", "crossed"], "mixture", 1),
+        (["groups"], ["slopes", "r"], "mixture", 2),
+        (["slopes"], ["slopes", "r"], "chi-square", 1),
+        (["field"], ["field", "nugget"], "mixture", 1),
+        (["field", "known range"], ["field"], "chi-square", 1),
+        ([], ["field", "known range"], "mixture", 1),
+        (["BYM2"], ["BYM2", "rho"], "mixture", 1),
+        ([], ["groups", "crossed"], "bootstrap", 2),
+        (["groups"], ["field", "nugget"], "bootstrap", 2),
+        (["groups"], ["groups", "positive"], "bootstrap", 1),
+        (["groups"], ["groups", "decay"], "bootstrap", 2),
+    ],
+)
+def test_the_null_distribution_follows_from_how_the_models_nest(smaller, larger, reference, df):
+    fits = declared(*smaller), declared(*larger)
+    if reference == "bootstrap":
+        with pytest.raises(ValueError, match="No chi-square distribution applies"):
+            pml.lrt(*fits, method="asymptotic")
+        return
+    test = pml.lrt(*fits)
+    assert (test.reference, test.df) == (reference, df)
+    if reference == "mixture" and df == 2:
+        assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean())
+
+
+def test_fits_that_do_not_compare_are_refused():
+    case, full = POISSON, POISSON.fit()
+    fewer = np.where(np.arange(90) == 4, np.nan, case.y)
+    pairs = {
+        "different data": (fitted(case, y=case.y[::-1], b=0.0), full),
+        "same missing rows": (fitted(case, y=fewer, b=0.0), full),
+        "different methods": (fitted(case, b=0.0), case.fit(method="laplace2")),
+        "by REML and the other by ML": (fitted(case, effect=False), case.fit(reml=True)),
+        "different coefficients": (pml.fit(case.model(b=0.0), reml=True), case.fit(reml=True)),
+        "counts and the other a density": (fitted(Case(), y=case.y, b=0.0), full),
+    }
+    for message, pair in pairs.items():
+        with pytest.raises(ValueError, match=message):
+            pml.lrt(*pair)
+        with pytest.raises(ValueError, match=message):
+            pml.compare_fits(pair)
+    pairs = {
+        "smaller model first": (full, fitted(case, b=0.0)),
+        "not nested": (declared("x"), declared("groups", "crossed")),
+        "priors=False": (fitted(case, b=0.0), case.fit(priors=True)),
+        "neither contains": (declared("alpha"), declared("x", "groups")),
+    }
+    for message, pair in pairs.items():
+        with pytest.raises(ValueError, match=message):
+            pml.lrt(*pair)
+    with pytest.raises(TypeError, match=r"`larger` must be a result of pml\.fit"):
+        pml.lrt(full, case.model())
+
+
+def test_a_larger_fit_that_is_worse_is_reported():
+    with pytest.warns(pml.LaplaceWarning, match="below the smaller's"):
+        test = pml.lrt(fitted(POISSON, b=0.4, sigma=0.8), fitted(POISSON, sigma=9.0))
+    assert test.pvalue == 1
+
+
+def test_table_of_criteria():
+    case = Case("groups", sigma=0.25)
+    table = pml.compare_fits({"no slope": fitted(case, b=0.0), "full": case.fit()})
+    loglik = np.array([case.highest(case.truth), case.highest(case.truth, b=0.0)])
+    assert table.index.tolist() == ["full", "no slope"]
+    np.testing.assert_allclose(table["aic"], 2 * np.array([4, 3]) - 2 * loglik, atol=1e-4)
+    np.testing.assert_allclose(table["bic"], np.log(90) * np.array([4, 3]) - 2 * loglik, atol=1e-4)
+    assert table["weight"].sum() == pytest.approx(1)
+    assert np.log(table["weight"].iloc[0] / table["weight"].iloc[1]) == pytest.approx(
+        table["delta_aic"].iloc[1] / 2
+    )
+    with pytest.raises(TypeError, match="list of fits"):
+        pml.compare_fits(case.fit())
+
+
+def test_rhizoctonia_has_the_criteria_of_bonat_and_ribeiro(dataset):
+    import paper_models
+
+    data = dataset("rhizoctonia")
+    with pm.Model() as glm:
+        pml.GLMM("y", pml.Binomial(data["total"]), pm.Flat("beta"), {}, observed=data["infected"])
+    table = pml.compare_fits([pml.fit(glm), pml.fit(paper_models.rhizoctonia(data))])
+    np.testing.assert_allclose(table["aic"], [808.53, 1455.79], atol=0.011)  # their section 3.1
