@@ -188,11 +188,12 @@ def label_values(labels: Any) -> pd.Index:
         if np.ndim(labels[0]):
             raise ValueError("`labels` is a list of columns. Pass them as one DataFrame.")
     values = pd.Index(list(labels) if isinstance(labels, tuple) else labels)
-    missing = values.to_frame().isna().any(axis=1).to_numpy()
+    frame = values.to_frame()
+    missing = (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
     if blank := [v for v in values.unique() if isinstance(v, str) and not v.strip()]:
         missing = missing | values.isin(blank)
     remedy = "Drop those rows, or give them a label of their own."
-    refuse_rows(missing, np.asarray(values), "`labels` has missing or blank values", remedy)
+    refuse_rows(missing, np.asarray(values), "`labels` has missing, blank or infinite values", remedy)
     return values
 
 

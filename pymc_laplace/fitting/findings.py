@@ -9,10 +9,11 @@ import numpy as np
 
 from pymc_laplace.core.families.binomial import Binomial
 from pymc_laplace.core.families.normal import Normal
-from pymc_laplace.core.methods.laplace import Expansion, Laplace
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.separable import Separable
 from pymc_laplace.core.methods.trust import DISCARDED
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.false_maxima import diffuse_sd
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.twins import independent_units, twins
 
@@ -152,14 +153,11 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
         if total < DISCARDED:  # the data only lower a variance
             continue
         mode = marginal.with_method(Laplace()).evaluate(graph.parameters(solution.z)[t]).mode
-        with marginal.working():
-            at = Expansion(mode, 4)
-            c = at.posterior.variance
-        if (np.abs(at.D[4]) * c**2 / 8)[c > DISCARDED].sum() > 1:  # of the next term in the series
+        if sd := diffuse_sd(marginal, mode):
             cause = (
                 "The Laplace approximation cannot be trusted here, and this maximum may be false: "
-                f"the data leave effects with a standard deviation of up to {np.sqrt(c.max()):.3g} "
-                "on the link scale."
+                f"the data leave effects with a standard deviation of up to {sd:.3g} on the link "
+                "scale."
             )
             remedy = (
                 "Use method='quadrature' for one grouping factor and method='ela' otherwise, or "

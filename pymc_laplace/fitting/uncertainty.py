@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -72,13 +73,17 @@ class Uncertainty:
         problem = (
             estimator.first_order if h_likelihood else estimator.problem.each_method(_more_draws)
         )
-        score, rows = Score(self, problem), []
-        for step in STEP * np.eye(size):
-            try:
-                rows.append(score(self.w - step, step > 0) - score(self.w + step, step > 0))
-            except NumericalError:  # it is next to a place where the likelihood does not exist
-                rows.append(np.zeros(size))
-        information = np.reshape(rows, (size, size)) / (2 * STEP)
+        score, information = Score(self, problem), np.zeros((size, size))
+        # No difference reaches across a boundary, where ELA's fixed draws leave a kink.
+        gaps = np.abs(self.coordinates.gap(self.w))
+        steps = np.where(self.boundary, STEP, np.clip(gaps / 100, 1e-8, STEP))
+        for k, step in enumerate(np.diag(steps)):
+            w, own = self.w + 2 * step * self.boundary, step > 0
+            # It may be next to a place where the likelihood does not exist.
+            with suppress(NumericalError):
+                information[k] = (score(w - step, own) - score(w + step, own)) / (2 * steps[k])
+        # The likelihood is even in a coordinate around its boundary, so its cross terms vanish.
+        information *= np.outer(~self.boundary, ~self.boundary) | np.eye(size, dtype=bool)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(size, bool)) * self._bend())
         return (information + information.T) / 2
@@ -173,11 +178,16 @@ class Uncertainty:
         return leak > 0.05 * np.linalg.norm(self.slopes, axis=1)
 
     @cached_property
-    def confounded(self) -> Array:
-        """Which reported values the design alone leaves open."""
+    def undetermined(self) -> Array:
+        """Columns in z along which the coefficients are collinear or separated."""
         starts = self.estimator.starts
         lost = starts.glm.directions(starts.problem.predictor.mean & ~self.graph.informed)
-        return self.along(np.hstack([lost.collinear, lost.separated, *twins(starts)]))
+        return np.hstack([lost.collinear, lost.separated])
+
+    @cached_property
+    def confounded(self) -> Array:
+        """Which reported values the design alone leaves open."""
+        return self.along(np.hstack([self.undetermined, *twins(self.estimator.starts)]))
 
     @cached_property
     def unidentified(self) -> Array:
