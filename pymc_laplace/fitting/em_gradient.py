@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.marginal import shaped as shaped
+from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.methods.expectation import CompleteData, Gaussian
 from pymc_laplace.core.methods.separable import inversion_obstacle
@@ -195,12 +195,7 @@ def _noisy(draws: int) -> str:
 
 
 def _require(estimator: Estimator) -> None:
-    reasons = [
-        inversion_obstacle(m.layout)
-        if m.layout.structures
-        else "there is no effect to average over"
-        for m in estimator.problem.marginals
-    ]
+    reasons = [inversion_obstacle(m.layout) for m in estimator.problem.marginals]
     if estimator.settings.reml:
         reasons.append("it maximises the likelihood, and has no restricted form")
     if reason := next(filter(None, reasons), None):

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.quadrature import gauss_hermite
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
@@ -45,8 +47,6 @@ def restricted_entries(problem: Problem, reml: bool | str | Sequence[str]) -> Ar
 
 def restricted_likelihood(starts: Starts, problem: Problem, entries: Array, z: Array) -> Function:
     """With the coefficients among the effects if the method can take them there."""
-    if not all(m.spec.method.takes_coefficients(m.layout) for m in problem.marginals):
-        return Cubature(starts, problem, entries, z)
     marginals: list[Marginal] = []
     log_jacobian = 0.0
     for t, marginal in enumerate(problem.marginals):
@@ -56,7 +56,11 @@ def restricted_likelihood(starts: Starts, problem: Problem, entries: Array, z: A
             directions = starts.glm.directions(own)
             basis = directions.determined[own]
             columns = problem.predictor.jacobian(z, own)[rows]
-            marginal = marginal.with_coefficients(np.einsum("ij,jk->ik", columns, basis))
+            X, method = np.einsum("ij,jk->ik", columns, basis), marginal.spec.method
+            joined = marginal.with_method(Laplace()).with_coefficients(X)
+            if not method.takes_coefficients(marginal.layout, joined.layout):
+                return Cubature(starts, problem, entries, z)
+            marginal = joined.with_method(method)
             log_jacobian += _log_volume(basis)
         marginals.append(marginal)
     return Objective(problem.with_marginals(marginals), log_jacobian)
@@ -94,7 +98,10 @@ class Cubature:
         top = climb(smooth, np.zeros(p), np.zeros(p, bool), 1e-12)
         rows = [smooth(top.w - h)[1] - smooth(top.w + h)[1] for h in 0.01 * np.eye(p)]
         information = np.reshape(rows, (p, p)) / 0.02
-        root = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2)).T
+        try:
+            root = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2)).T
+        except np.linalg.LinAlgError:
+            raise NumericalError("the likelihood has no maximum in the coefficients") from None
         self.middle, self.basis = origin + self.basis @ top.w, self.basis @ root
         nodes = {1: 7, 2: 5, 3: 3}.get(p)
         if nodes is not None:

@@ -53,6 +53,6 @@ class Method(ABC):
         """What to tell the user about a result with this much doubt, if anything."""
         return None
 
-    def takes_coefficients(self, layout: Layout) -> bool:
-        """Whether REML can put the coefficients among the effects, given the layout without."""
+    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+        """Whether REML can put the coefficients among the effects, which gives `joined`."""
         return True

@@ -42,7 +42,7 @@ class ELA(Laplace):
     def name(self) -> str:
         return "ela"
 
-    def takes_coefficients(self, layout: Layout) -> bool:
+    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
         # Coefficients join all blocks into one, and the weights of many would collapse.
         return len(layout.block_sizes) <= 10
 

@@ -19,6 +19,8 @@ from pymc_laplace.core.methods.laplace import Expansion, Laplace, Sensitivity
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array
 
+JOINED_CELLS = 2500  # REML may always couple this many
+
 
 @dataclass(frozen=True)
 class Laplace2(Laplace):
@@ -62,6 +64,13 @@ class Laplace2(Laplace):
             "Laplace2(cubic='diagonal') drops the terms between rows that share a group, and on "
             "crossed effects it can be worse than the first order. Use 'laplace2' or 'ela'."
         )
+
+    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+        if self.cubic == "diagonal":  # a covariate that splits a site would cost it its own terms
+            return joined.cells == layout.cells or not layout.structures
+        # Coefficients couple all the cells, however many blocks there were.
+        affordable = max(JOINED_CELLS, 5 * float(np.linalg.norm(layout.block_sizes)))
+        return joined.cells <= min(affordable, limits.coupled_cells)
 
     def complaint(self, doubt: float) -> str | None:
         return trust.complaint(doubt)

@@ -63,7 +63,7 @@ class Quadrature(Laplace):
             return f"it takes up to 3 coefficients for each group, and this model has {groups.k}"
         return None
 
-    def takes_coefficients(self, layout: Layout) -> bool:
+    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
         return False
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:

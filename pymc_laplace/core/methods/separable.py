@@ -53,7 +53,7 @@ class Separable(Method):
     def complaint(self, doubt: float) -> str | None:
         return trust.complaint(doubt)
 
-    def takes_coefficients(self, layout: Layout) -> bool:
+    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
         return False
 
     def evaluate(self, likelihood: Likelihood, prior: Prior, request: Request) -> Result:
@@ -91,6 +91,8 @@ class Separable(Method):
 
 def inversion_obstacle(layout: Layout) -> str | None:
     """Why the cells have no covariance that can be inverted, if so."""
+    if not layout.structures:
+        return "there is no effect to integrate out"
     for structure, unit in zip(layout.structures, layout.units, strict=True):
         own = structure.block[unit] if isinstance(structure, Groups) else unit
         if len(np.unique(own)) == layout.cells and type(structure) is not Intrinsic:
