@@ -21,6 +21,13 @@ import numpy as np
 from benchmarks.cases import declare
 
 ABSENT = 3  # the exit status of a peer that is not installed
+# A process starts with the peak memory of its parent, so a small one stands between.
+LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+print("", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, sep="\\n")
+sys.exit(status)
+"""
 
 
 @dataclass(frozen=True)
@@ -112,16 +119,16 @@ def measure(engine, case, empty_caches=False, **options):
         if empty_caches:
             env["NUMBA_CACHE_DIR"] = str(folder / "numba")
             env["PYTENSOR_FLAGS"] = f"base_compiledir={folder / 'pytensor'}"
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as process:
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode = os.waitstatus_to_exitcode(status)
+        launched = [sys.executable, "-c", LAUNCHER, *command]
+        process = subprocess.run(launched, stdout=subprocess.PIPE, text=True, env=env, check=False)
     if process.returncode == ABSENT:
         return None
     if process.returncode:
         raise RuntimeError(f"{engine} failed with status {process.returncode}")
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Run(**json.loads(output.splitlines()[-1]), megabytes=megabytes)
+    *_, result, peak = filter(None, process.stdout.splitlines())
+    return Run(
+        **json.loads(result), megabytes=int(peak) / 2 ** (20 if sys.platform == "darwin" else 10)
+    )
 
 
 if __name__ == "__main__":

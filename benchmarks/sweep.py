@@ -2,7 +2,7 @@
 
 Each random model is fitted by `pml.fit` with no hints. It is then climbed, with none of the default
 starts, from the true values and from random ones. Maxima at which the method doubts itself do not
-count as better.
+count as better, nor do poles of the likelihood.
 """
 
 import argparse
@@ -17,6 +17,9 @@ from joblib import Parallel, delayed
 import pymc_laplace as pml
 from benchmarks.random_models import random_model
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.fitting.false_maxima import is_diffuse
+from pymc_laplace.fitting.problem import Objective
+from pymc_laplace.fitting.search import UNBOUNDED
 
 RANDOM_STARTS, TOLERANCE = 4, 0.01
 
@@ -31,6 +34,7 @@ class Outcome:
 
 def _best(fit, truth, rng):
     solution, best = fit._solution, fit.loglik
+    function = Objective(solution.problem)
     true = solution.graph.to_z(truth)
     dispersion = ~solution.problem.predictor.mean
     noise = rng.normal(0, 1.2, (RANDOM_STARTS, len(true))) * dispersion
@@ -40,7 +44,8 @@ def _best(fit, truth, rng):
         except NumericalError:
             continue
         method = solution.problem.marginals[0].spec.method
-        if not method.complaint(other.doubts[0]):
+        doubted = method.complaint(other.doubts[0]) or is_diffuse(function, other.z)
+        if not doubted and other.failure != UNBOUNDED:
             best = max(best, other.value)
     return best
 

@@ -18,6 +18,7 @@ from pymc_laplace.fitting.starts import Starts
 
 SCREENING = 1e-3  # the precision of the mode when starts are only ranked
 ROUGH = 1e-4  # the tolerance of a climb that only competes with others
+UNBOUNDED = "the likelihood grows without limit towards a boundary"
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class Search:
         """Finish a climb that a kink on the boundary has stalled. ELA's fixed draws leave one."""
         near, nearer = (self.smooth(top.w + h * boundary)[0] for h in (2e-4, 0))
         if nearer > near + 0.5:
-            return replace(top, failure="the likelihood grows without limit towards a boundary")
+            return replace(top, failure=UNBOUNDED)
 
         def smooth(v: Array) -> tuple[float, Array]:
             w[~boundary] = v
@@ -193,4 +194,4 @@ def screen(starts: Starts, function: Function) -> tuple[Array, list[Array]]:
         return points[k], []
     k = max(range(count), key=value)
     others = {min(1, count - 1), max(count - 2, 0)} - {k}
-    return points[k], [points[j] for j in sorted(others)]
+    return points[k], [*(points[j] for j in sorted(others)), *starts.lopsided()]

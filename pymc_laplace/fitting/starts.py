@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -76,6 +77,17 @@ class Starts:
             order = [r is size.role for r in twins].index(True) - (len(twins) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + 1.5 * order
         return self.scales.solve(self.glm.z, targets, self.everything)
+
+    def lopsided(self) -> Iterator[Array]:
+        """A field in bands along one axis, or so short that it stands in for the dispersion."""
+        sizes = self.scales.sizes
+        shapes = [j for j, size in enumerate(sizes) if size.role.kind == "shape"]
+        for i, (low, high) in self.spans.items():
+            if sum(size.role is sizes[i].role for size in sizes) > 1:
+                yield self.moved(self.at(0.2), {i: np.log(5 * high)}, self.everything)
+            elif shapes:
+                changes = {j: self.log_targets[j] - 2 for j in shapes} | {i: np.log(low / 2)}
+                yield self.moved(self.reference, changes, self.everything)
 
     def moved(self, z: Array, changes: dict[int, float], free: Array) -> Array:
         """z with some log-sizes changed, and the others kept."""
