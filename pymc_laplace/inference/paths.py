@@ -55,7 +55,9 @@ class Path(ABC):
 
     def _direction(self, slope: Array) -> Array:
         """How z moves, in the normal approximation, for a unit change in slope' z."""
-        undetermined = self.solution.uncertainty.undetermined
+        glm, mean = self.solution.estimator.starts.glm, self.solution.problem.predictor.mean
+        open_ = glm.directions(mean & ~self.solution.graph.informed)
+        undetermined = np.hstack([open_.collinear, open_.separated])
         root = np.hstack([self.root, 1e4 * undetermined * (1 + np.abs(self.root).max(initial=0))])
         return root @ (slope @ root) / (np.sum((slope @ root) ** 2) or 1.0)
 
@@ -79,7 +81,7 @@ class Held(Path):
             self.unit = 1 / (np.abs(column).max() or 1.0)
         elif _is_unconstrained(solution, j):
             self.centre, self.unit = z[j], 3 * se if se and not unidentified else 1.0
-        elif problem.predictor.mean[j]:
+        elif problem.predictor.mean[j] and not starts.glm.edged[j]:
             self.home = solution.graph.initial[j]
         else:  # the search's own coordinate, in which a boundary lies at a finite place
             self.coordinates = own = Coordinates(starts, z, involved, np.zeros((len(z), 0)))

@@ -12,7 +12,7 @@ from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.loadings import row_moments
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.fitting.starts import GLM
+from pymc_laplace.fitting.glm import GLM
 from pymc_laplace.inference import refits
 from pymc_laplace.inference.folds import assign_folds
 from pymc_laplace.inference.parallel import Seed, parallel_map
