@@ -21,9 +21,10 @@ def main(argv=None):
     expected, index = births * deaths.sum() / births.sum(), np.arange(len(counties))
     with pm.Model() as model:
         eta = pm.Flat("intercept") + pm.math.log(pm.Data("expected", expected))
-        effect = pml.BYM2(index, W, pm.HalfFlat("sigma"), pm.Uniform("rho", 0, 1))
+        effect = pml.BYM2(index, W, pm.HalfFlat("sigma"), pm.Beta("rho", 2, 2))
         pml.GLMM("deaths", pml.Poisson(), eta, {"county": effect}, observed=deaths)
-    fit = pml.fit(model)
+    # The counts say little about the spatial share, so a weak prior keeps it off its bound of 1.
+    fit = pml.fit(model, priors=True)
     print(fit)
 
     # With one expected death, the rate is the risk relative to the state's.

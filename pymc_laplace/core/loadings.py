@@ -15,7 +15,7 @@ from pymc_laplace.core.methods.laplace import Expansion, Laplace
 from pymc_laplace.core.methods.trust import Faded
 from pymc_laplace.core.mode import Mode, find_mode
 from pymc_laplace.core.solvers.base import Posterior
-from pymc_laplace.core.solvers.pattern import Pattern, Rows
+from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
 from pymc_laplace.core.solvers.sparse import SparsePosterior, SparsePrior
 from pymc_laplace.core.types import Array, Arrays, Parameters
 
@@ -120,8 +120,10 @@ class StateCovariance:
     def parts(self, loadings: Loadings) -> tuple[Array, Array]:
         """The variance t of each row given the state, and the variance q that the state adds."""
         index, value, t = loadings.index, loadings.value, loadings.own
-        rows = Rows(self.pattern, index, np.zeros((len(index), 0)))
-        q = np.einsum("ij,ij->i", value, rows.times(value, self.S))
+        i, j = np.tril_indices(index.shape[1])
+        keys = entry_keys(index[:, i], index[:, j], self.pattern.sparse)
+        entries = self.S[np.searchsorted(self.pattern.keys, keys)]
+        q = (value[:, i] * entries * value[:, j]) @ (2.0 - (i == j))
         if loadings.cross:
             B = loadings.whitened()
             spread = blas.dtrmm(2.0, self.half, B, lower=1)

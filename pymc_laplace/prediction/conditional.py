@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weights, skew_shift
 from pymc_laplace.core.mode import Mode
-from pymc_laplace.core.solvers.pattern import Pattern, pair_keys
+from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.points import Points
@@ -67,19 +67,22 @@ class Conditional:
 
     def chunks(self, within: slice | None = None) -> list[slice]:
         sparse, dense = self._widths
-        return self.points.chunks(max(ENTRIES // (sparse**2 // 2 + dense + 30), 256), within)
+        # A dense effect's products need a few hundred points at once to run at full speed.
+        size = ENTRIES // (sparse**2 // 2 + min(dense, 1000) + 30)
+        return self.points.chunks(max(size, 1), within)
 
     def pattern(self, progressbar: bool) -> Pattern:
         """The solver's pattern, with every pair of variables that one of the points loads on."""
         narrow = self.prior.solver.pattern
         if self._widths[0] < 2:
             return narrow
-        sparse = self.prior.solver.sparse
+        sparse, nugget = self.prior.solver.sparse, self.points.nugget
+        i, j = np.tril_indices(self._widths[0], -1)
         found, chunks = [narrow.keys], self.chunks()
         for chunk in track(chunks, len(chunks), "Linking the points", progressbar):
             located = [(e, own) for e, own in self.points.located(chunk) if e in sparse]
-            index = Loadings.at(self.prior, len(located[0][1][0]), located, self.points.nugget).index
-            found.append(_distinct(list(pair_keys(index, narrow.sparse))))
+            index = Loadings.at(self.prior, chunk.stop - chunk.start, located, nugget).index
+            found.append(_distinct([entry_keys(index[:, i], index[:, j], narrow.sparse).ravel()]))
             if sum(map(len, found)) > 2 * len(found[0]):
                 found = [_distinct(found)]
         keys = _distinct(found)

@@ -134,8 +134,15 @@ class RowExpression:
             remedy = "To allow them, declare the pm.Data with floats."
             problem = f"{name} has fractions, where the model computes with whole numbers"
             refuse_rows(new != np.round(new), new, problem, remedy)
+            if old.min() >= 0 and self._is_index(v):  # pandas codes an unknown category as -1
+                remedy = "A factor in `eta` has no coefficient for a level outside the data."
+                refuse_rows(new < 0, new, f"{name} has negative indices", remedy)
             return new.astype(old.dtype)
         return new
+
+    def _is_index(self, v: Any) -> bool:
+        nodes = (s.owner for s in sources(self.tensor) if s.owner)
+        return any(isinstance(n.op, _LOOKUPS) and v in n.inputs[1:] for n in nodes)
 
     def _stays_whole(self, v: Any) -> bool:
         """Whether an integer container is an index, or enters integer arithmetic."""

@@ -57,7 +57,8 @@ def _coordinates(name: str, value: Any, sites: Array) -> Array:
     coords = inputs.numbers([value] if np.isscalar(value) else value, "coords")
     if not coords.size:
         return sites[:0]
-    coords = inputs.matrix(coords, "coords")
+    single = coords.shape == sites.shape[1:]  # one point, as a plain [x, y]
+    coords = inputs.matrix(coords[None] if single else coords, "coords")
     if coords.shape[1] != sites.shape[1]:
         raise ValueError(
             f"`coords` has {coords.shape[1]} columns, but the field has {sites.shape[1]}. "
