@@ -9,7 +9,7 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, special
 from scipy.special import loggamma
 
 
@@ -170,9 +170,23 @@ def gaussian_loglik(residual, V, X=None):
     return value - residual @ P @ residual / 2
 
 
-def maximise(function, start):
-    found = optimize.minimize(lambda x: -function(x), start, jac="3-point", tol=1e-7)
-    return found.x, -found.fun
+def grouped_loglik(family, y, eta, group, sigma, n=1, phi=1.0):
+    """One random intercept, integrated on a fixed grid. `eta` may have leading axes."""
+    z = np.arange(-7, 7.01, 0.125)
+    rows = log_density(family, y, eta[..., None, :] + sigma * z[:, None], n, phi)
+    groups = rows @ (group[:, None] == np.unique(group)) - z[:, None] ** 2 / 2
+    return (special.logsumexp(groups, axis=-2) + np.log(0.125 / np.sqrt(2 * np.pi))).sum(axis=-1)
+
+
+def gradient(function, x, h=1e-4):
+    return np.array([function(x + e) - function(x - e) for e in h * np.eye(len(x))]) / (2 * h)
+
+
+def newton(function, x):
+    """The Newton step from x in standard errors, which is zero at a maximum, and those errors."""
+    covariance = np.linalg.inv(-gradient(lambda x: gradient(function, x), x, 1e-3))
+    se = np.sqrt(covariance.diagonal())
+    return covariance @ gradient(function, x) / se, se
 
 
 def distances(coords, ls=1.0):

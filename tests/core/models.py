@@ -1,5 +1,6 @@
 """Small models of every kind, each as the core sees it and as tests/naive.py does."""
 
+import tracemalloc
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -185,6 +186,65 @@ def build(family, y, eta, effects, method=None, n=1, phi=1.0):
 def evaluate(*args, **kwargs):
     marginal, params = build(*args, **kwargs)
     return marginal.evaluate(params, gradient=True)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Simulated rows in groups of one size, with an intercept and perhaps a covariate."""
+
+    family: str
+    groups: int
+    size: int
+    sigma: float
+    beta: tuple = (0.3, 0.5)
+    seed: int = 0
+
+    @cached_property
+    def data(self):
+        """The responses, the design and the groups."""
+        rng, group = np.random.default_rng(self.seed), np.repeat(np.arange(self.groups), self.size)
+        X = np.column_stack([np.ones(len(group)), rng.normal(size=len(group))])[:, : len(self.beta)]
+        f = X @ self.beta + rng.normal(0, self.sigma, self.groups)[group]
+        return naive.simulate(self.family, f, 1, 1.0, rng), X, group
+
+    def model(self):
+        y, X, group = self.data
+        family = {"poisson": pml.Poisson, "logit": pml.Bernoulli}[self.family]()
+        with pm.Model() as model:
+            eta = X @ pm.Flat("beta", shape=len(self.beta))
+            pml.GLMM("y", family, eta, {"g": pml.Grouped(group, pm.HalfFlat("sigma"))}, observed=y)
+        return model
+
+    def build(self, method=None, sigma=None):
+        y, X, group = self.data
+        effects = [pml.Grouped(group, sigma or self.sigma)]
+        return build(self.family, y, X @ self.beta, effects, method)
+
+    def exact(self, theta=None):
+        """The log-likelihood at (beta, sigma)."""
+        (y, X, group), (*beta, sigma) = (
+            self.data,
+            [*self.beta, self.sigma] if theta is None else theta,
+        )
+        return naive.grouped_loglik(self.family, y, X @ beta, group, sigma)
+
+    def plain(self, theta):
+        y, X, group = self.data
+        return naive.Model(self.family, y, X @ theta[:-1], theta[-1] ** 2 * same(group))
+
+
+def flat(values, names=("beta", "sigma")):
+    """`fit.params` or `fit.se` as one vector."""
+    return np.hstack([values[name] for name in names])
+
+
+def peak_memory(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 @cache

@@ -126,7 +126,9 @@ def test_densities_where_the_mean_underflows_or_overflows(name, y, f, expected):
 )
 def test_counts_of_ten_million(name, f, n, phi):
     y = SCIPY[name](f, n, phi).ppf([0.01, 0.5, 0.9])
-    assert_allclose(log_density(name, y, f, n, phi), np.log(SCIPY[name](f, n, phi).pmf(y)), atol=2e-7)
+    assert_allclose(
+        log_density(name, y, f, n, phi), np.log(SCIPY[name](f, n, phi).pmf(y)), atol=2e-7
+    )
 
 
 @pytest.mark.parametrize("alpha", [1e8, 1e12, 1e15])
