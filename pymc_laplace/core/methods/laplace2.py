@@ -3,6 +3,8 @@
 With C the covariance of the cells' predictors and c its diagonal, it adds to the first order
 
     1/8 sum_i d4_i c_i^2  +  1/8 (d3 c)' C (d3 c)  +  1/12 sum_ij d3_i d3_j C_ij^3.
+
+Their equation keeps only i = j in the last sum.
 """
 
 from __future__ import annotations
