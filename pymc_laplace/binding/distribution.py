@@ -98,7 +98,9 @@ class GLMM(Distribution):
         _check_names(model, name, dims or (), effects)
         if y is not None and not isinstance(observed, Variable):
             if missing := int(np.isnan(y.data).sum()):
-                _log.info(f"{name}: {missing:,} of {len(y.data):,} responses are missing, and left out.")
+                _log.info(
+                    f"{name}: {missing:,} of {len(y.data):,} responses are missing, and left out."
+                )
             # PyMC would impute the NaN of an array, and it leaves a tensor alone.
             y = pt.constant(y.data.astype(rv.dtype), name=name, dtype=rv.dtype)
         elif isinstance(observed, TensorVariable) and observed.ndim == 1:

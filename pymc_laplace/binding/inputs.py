@@ -193,7 +193,9 @@ def label_values(labels: Any) -> pd.Index:
     if blank := [v for v in values.unique() if isinstance(v, str) and not v.strip()]:
         missing = missing | values.isin(blank)
     remedy = "Drop those rows, or give them a label of their own."
-    refuse_rows(missing, np.asarray(values), "`labels` has missing, blank or infinite values", remedy)
+    refuse_rows(
+        missing, np.asarray(values), "`labels` has missing, blank or infinite values", remedy
+    )
     return values
 
 

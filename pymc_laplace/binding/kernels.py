@@ -61,8 +61,9 @@ class Matern(Stationary):
         nu = self.nu
         if closed := {0.5: Matern12, 1.5: Matern32, 2.5: Matern52}.get(nu):
             return closed(1, ls=1.0).full_from_distance(dist, squared)
-        r = pt.sqrt(dist + 1e-12) if squared else pt.maximum(dist, 1e-12)
-        x, order = np.sqrt(2 * nu) * r, np.float64(nu)
-        return pt.exp(np.float64((1 - nu) * log(2) - lgamma(nu)) + order * pt.log(x) - x) * pt.kve(
-            order, x
-        )
+        # Below 1e-6, PyMC's distances are rounding error, which a rough kernel would magnify.
+        same = dist < (1e-12 if squared else 1e-6)
+        apart = pt.switch(same, 1.0, dist)
+        x, order = np.sqrt(2 * nu) * (pt.sqrt(apart) if squared else apart), np.float64(nu)
+        log_scale = np.float64((1 - nu) * log(2) - lgamma(nu)) + order * pt.log(x) - x
+        return pt.switch(same, 1.0, pt.exp(log_scale) * pt.kve(order, x))

@@ -32,7 +32,9 @@ RADIAL: dict[type, tuple[str, float]] = {
 }
 
 
-def translate(cov: Any, coords: Array, columns: Columns) -> tuple[tree.Kernel, list[TensorVariable]]:
+def translate(
+    cov: Any, coords: Array, columns: Columns
+) -> tuple[tree.Kernel, list[TensorVariable]]:
     """The kernel sees these columns of the coordinates."""
     kind = type(cov)
     if not isinstance(cov, gp.BaseCovariance):
@@ -50,7 +52,9 @@ def translate(cov: Any, coords: Array, columns: Columns) -> tuple[tree.Kernel, l
         terms = terms_of(cov)
         seen = [columns] * len(terms)
         if kind is gp.Kron:  # a product, each of whose factors takes the next columns
-            seen = [tuple(c.tolist()) for c in np.split(np.array(columns), np.cumsum(cov.input_dims))]
+            seen = [
+                tuple(c.tolist()) for c in np.split(np.array(columns), np.cumsum(cov.input_dims))
+            ]
         parts = [translate(term, coords, own) for term, own in zip(terms, seen, strict=False)]
         combination = tree.Combination(kind is not gp.Add, tuple(kernel for kernel, _ in parts))
         return combination, [p for _, params in parts for p in params]
@@ -67,5 +71,7 @@ def translate(cov: Any, coords: Array, columns: Columns) -> tuple[tree.Kernel, l
     ls = tensor(cov.ls, "ls")
     if ls.ndim > 1 or (ls.ndim and ls.type.shape[0] not in (None, 1, cov.n_dims)):
         raise ValueError(f"`ls` must be one number, or one for each of {cov.n_dims} dimensions.")
-    radial = tree.Radial(profile, tuple(columns[i] for i in cov.active_dims), getattr(cov, "nu", nu))
+    radial = tree.Radial(
+        profile, tuple(columns[i] for i in cov.active_dims), getattr(cov, "nu", nu)
+    )
     return radial, [ls, scalar_tensor(cov.alpha, "alpha")] if kind is gp.RatQuad else [ls]

@@ -94,7 +94,11 @@ def _step(solution: Solution, better: list[Method | None]) -> tuple[Array, list[
 
 
 def check(solution: Solution) -> Report:
-    found, labels, at = findings(solution, thorough=True), solution.graph.labels, solution.uncertainty
+    found, labels, at = (
+        findings(solution, thorough=True),
+        solution.graph.labels,
+        solution.uncertainty,
+    )
     marginals = solution.estimator.problem.marginals
     better = [_more_accurate(m) for m in marginals]
     if not any(better) or not labels:

@@ -91,7 +91,10 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
             yield Finding("random effect", cause, remedy)
             return
     directions = glm.directions(predictor.mean & ~graph.informed)
-    if directions.collinear.size and (lost := solution.uncertainty.along(directions.collinear)).any():
+    if (
+        directions.collinear.size
+        and (lost := solution.uncertainty.along(directions.collinear)).any()
+    ):
         cause = f"The data say nothing about {_listed(solution, lost)}: its column is zero."
         if lost.sum() > 1:
             cause = (

@@ -128,6 +128,8 @@ def test_it_is_a_variable_of_the_model():
 def test_the_distribution_outside_a_model():
     dists = [pml.GLMM.dist(pml.Poisson(), ETA, {"a": pml.Grouped(g, 0.5)}) for g in (A, B)]
     both = pm.math.stack([pm.logp(dist, COUNTS) for dist in dists]).eval(mode="FAST_COMPILE")
-    assert_allclose(both, [naive.Model("poisson", COUNTS, ETA, same(g) / 4).laplace() for g in (A, B)])
+    assert_allclose(
+        both, [naive.Model("poisson", COUNTS, ETA, same(g) / 4).laplace() for g in (A, B)]
+    )
     with pytest.raises(ValueError, match="Pass `shape`"):
         pml.GLMM.dist(pml.Poisson(), 0.0, {})

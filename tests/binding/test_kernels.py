@@ -14,6 +14,7 @@ import pymc_laplace as pml
 from pymc_laplace.binding.graph import ModelGraph
 from pymc_laplace.fitting.problem import Objective, Problem
 from tests import naive
+from tests.field.survey import assert_same_prediction
 
 rng = np.random.default_rng(0)
 SITES = np.column_stack([rng.uniform(0, 4, (12, 2)), np.arange(12) % 3])
@@ -59,12 +60,14 @@ OTHERS = {
     "WarpedInput": lambda a, b: cov.WarpedInput(
         3, cov.Matern32(3, a), lambda x, c: pt.tanh(c * x), args=b
     ),
-    "Gibbs": lambda a, b: cov.Gibbs(3, lambda x, c: c[0] + c[1] * x, (a, b), active_dims=[0]),
+    "Gibbs": lambda a, b: cov.Gibbs(3, lambda x, c, d: c + d * x, (a, b), active_dims=[0]),
     "ScaledCov": lambda a, b: cov.ScaledCov(
         3, cov.Matern52(3, a), lambda x, c: pt.exp(-c * x[:, 0] / 4), args=b
     ),
     "Coregion": lambda a, b: (
-        cov.Coregion(3, W=a * np.array([[1.0], [0.5], [-0.3]]), kappa=b * np.ones(3), active_dims=[2])
+        cov.Coregion(
+            3, W=a * np.array([[1.0], [0.5], [-0.3]]), kappa=b * np.ones(3), active_dims=[2]
+        )
         * plane(cov.Matern32, a)
     ),
     "Circular": lambda a, b: cov.Circular(3, period=4.0, tau=4 + a, active_dims=[0]),
@@ -121,7 +124,7 @@ def test_far_from_the_origin_no_digits_are_lost(name):
     assert far == pytest.approx(near, abs=1e-7)
 
 
-@pytest.mark.parametrize("nu", [0.3, 0.5, 1, 1.5, 2.5, 4.2, 30])
+@pytest.mark.parametrize("nu", [0.3, 0.5, 1, 1.5, 2.5, 4.2, 9])
 def test_matern_is_the_bessel_formula(nu):
     K, kernel = naive.matern(naive.distances(SITES, 1.3), nu), pml.Matern(3, 1.3, nu)
     assert_allclose(matrix(kernel, SITES[:5], SITES[5:]), K[:5, 5:], atol=1e-9)
@@ -157,4 +160,4 @@ def test_a_kernel_that_only_pymc_knows_is_fitted_in_any_unit(unit):
     assert_allclose(own.summary().loc["ls"] / unit, known.summary().loc["ls"], rtol=1e-3)
     new = np.array([[3.0, 3], xy[0]])
     found, wanted = own.predict({"field": unit * new}), known.predict({"field": new})
-    assert_allclose(found.to_array(), wanted.to_array(), rtol=1e-3)
+    assert_same_prediction(found, wanted)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import pymc_laplace as pml
 from tests import naive
@@ -121,6 +122,12 @@ def cluster_model(group, X, y, family=None, path="sparse", names=None, **options
         eta = pm.Data("X", X) @ beta
         pml.GLMM("y", family or pml.Poisson(), eta, effects, observed=y, **options)
     return model
+
+
+def maximise(function, start):
+    """The argument and the value at the top, by SciPy."""
+    found = minimize(lambda x: -function(x), start, jac="3-point", tol=1e-7)
+    return found.x, -found.fun
 
 
 def solver(fit):

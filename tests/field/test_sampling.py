@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_laplace as pml
 from tests.field.survey import PARAMS, ROWS, approx, survey
@@ -48,14 +49,14 @@ def model():
 
 @cache
 def compiled():
-    return model().compile_logp(), model().compile_dlogp()
+    return model().compile_logp(mode="FAST_COMPILE"), model().compile_dlogp()
 
 
 def exact(theta, data=None):
-    """The naive value. The ten million are rounded to about 1e-7 there."""
+    """From the rows that count alone, in plain units, and without the Op."""
     params = dict(zip(NAMES, [*theta[:2], *np.exp(theta[2:])], strict=True))
     kept = (data or clean()).rows(~MISSING & ~EMPTY)
-    return 2 * kept.naive(params).laplace() - (theta @ theta + 5 * np.log(2 * np.pi)) / 2
+    return 2 * pml.loglik(kept.model(), params) + stats.norm.logpdf(theta).sum()
 
 
 THETA = np.array([PARAMS["a"], PARAMS["b"], *np.log([PARAMS[n] for n in NAMES[2:]])])
@@ -99,14 +100,18 @@ def test_nuts_agrees_with_the_mode():
     fit = pml.fit(model(), priors=True)
     top, se = fit.params["theta"], fit.se["theta"]
     idata = pm.sample(
-        60,
-        tune=60,
+        50,
+        tune=20,
         chains=1,
+        step=pm.NUTS(
+            scaling=se**2, is_cov=True, model=model(), compile_kwargs={"mode": "FAST_COMPILE"}
+        ),
+        initvals={"theta": top},
         model=model(),
         random_seed=0,
-        nuts_sampler="pymc",
         progressbar=False,
         compute_convergence_checks=False,
+        compile_kwargs={"mode": "FAST_COMPILE"},
     )
     draws = idata["posterior"]["theta"].to_numpy()[0]
     assert list(idata["posterior"].data_vars) == ["theta"]

@@ -22,6 +22,7 @@ from tests.field.survey import (
     cluster_model,
     clusters,
     intercepts,
+    maximise,
     survey,
 )
 
@@ -41,7 +42,7 @@ def warned(call, *patterns):
 
 def glm(X, y):
     """The Poisson regression's estimate, standard errors and log-likelihood."""
-    beta, top = naive.maximise(
+    beta, top = maximise(
         lambda b: naive.log_density("poisson", y, X @ b).sum(), np.zeros(X.shape[1])
     )
     return beta, np.sqrt(np.linalg.inv(X.T * np.exp(X @ beta) @ X).diagonal()), top
