@@ -3,6 +3,7 @@
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from joblib import Parallel, delayed
 from rich.console import Console
 from rich.progress import track
 from scipy.spatial.distance import cdist
+from scipy.stats import iqr
 
 import pymc_laplace as pml
 
@@ -72,42 +74,61 @@ def fit_each(model, methods, parameters):
 def summarise(results, truth, reference):
     """Each method's errors over all the replicates. A column "+-" is a Monte Carlo error.
 
-    `shift` is the mean difference from the method `reference` on the same data, which tells
-    methods apart far sooner than their biases do. `se` is the median of the standard errors, and
-    `mean_se`, which the papers print, is infinite if one of them is.
+    `shift` is the difference from the method `reference` on the same data, which tells methods
+    apart far sooner than their biases do. `se` is the standard error that the fits report.
     """
     exact = results[results["method"] == reference].set_index(["parameter", "replicate"])
 
     def row(group):
         parameter, estimate = group.name[0], group.set_index("replicate")["estimate"]
-        error, shift = estimate - truth[parameter], estimate - exact["estimate"][parameter]
-        rmse = np.sqrt((error**2).mean())
-        return pd.Series(
-            {
-                "mean": estimate.mean(),
-                "bias": error.mean(),
-                "bias+-": error.sem(),
-                "median": estimate.median(),
-                "rmse": rmse,
-                "rmse+-": (error**2).sem() / (2 * rmse),
-                "sd": estimate.std(),
-                "sd+-": ((estimate - estimate.mean()) ** 2).sem() / (2 * estimate.std() or 1),
-                "se": group["se"].median(),
-                "mean_se": group["se"].mean(),
-                "shift": shift.mean(),
-                "shift+-": shift.sem(),
-            }
-        )
+        shift = estimate - exact["estimate"][parameter]
+        error, se = estimate - truth[parameter], group["se"]
+        return pd.Series(moments(estimate, error, shift, se) | quantiles(estimate, shift, se))
 
     groups = results.groupby(["parameter", "method"], sort=False)
     return groups[["replicate", "estimate", "se"]].apply(row).loc[list(truth)]
+
+
+def moments(estimate, error, shift, se):
+    """What the papers print. One infinite standard error makes `se` infinite."""
+    rmse = np.sqrt((error**2).mean())
+    return {
+        "mean": estimate.mean(),
+        "bias": error.mean(),
+        "bias+-": error.sem(),
+        "rmse": rmse,
+        "rmse+-": (error**2).sem() / (2 * rmse),
+        "sd": estimate.std(),
+        "sd+-": ((estimate - estimate.mean()) ** 2).sem() / (2 * estimate.std() or 1),
+        "se": se.mean(),
+        "shift": shift.mean(),
+        "shift+-": shift.sem(),
+    }
+
+
+def quantiles(estimate, shift, se):
+    """The same by medians, since a few small binary data sets have estimates without bound.
+
+    `spread` is the interquartile range, scaled to be the standard deviation of a normal.
+    """
+    resamples = np.random.default_rng(0).integers(len(estimate), size=(400, len(estimate)))
+    found = {}
+    for name, statistic, values in [
+        ("median", np.median, estimate),
+        ("spread", partial(iqr, scale="normal"), estimate),
+        ("median_shift", np.median, shift),
+    ]:
+        found[name] = statistic(values)
+        found[f"{name}+-"] = statistic(values.to_numpy()[resamples], axis=1).std()
+    return found | {"median_se": se.median()}
 
 
 def report(title, results, truth, reference):
     """Print the summary and how the fits went, and return the summary."""
     summary = summarise(results, truth, reference)
     fits = results.groupby("method", sort=False)[["warned", "converged", "seconds"]].mean()
-    show(f"{title}: {results['replicate'].nunique()} replicates", summary)
+    show(f"{title}: {results['replicate'].nunique()} replicates", summary.loc[:, :"shift+-"], 4)
+    show("By medians", summary.loc[:, "median":], 4)
     show("Shares of the fits, and CPU seconds for one", fits)
     return summary
 

@@ -80,6 +80,7 @@ def test_monte_carlo_errors_match_the_spread_over_repeated_studies():
         summary = replication.summarise(results.assign(parameter="a", se=2.0), {"a": 1}, "exact")
         summaries.append(summary.loc["a", "rough"])
     found = pd.DataFrame(summaries)
-    for name, value in {"bias": 0.4, "sd": 2, "rmse": np.hypot(0.4, 2), "shift": 0.1}.items():
+    moments = {"bias": 0.4, "sd": 2, "rmse": np.hypot(0.4, 2), "shift": 0.1}
+    for name, value in {**moments, "median": 1.4, "spread": 2, "median_shift": 0.1}.items():
         assert found[name].mean() == pytest.approx(value, abs=0.3 * found[name].std())
         assert found[f"{name}+-"].mean() == pytest.approx(found[name].std(), rel=0.2)
