@@ -34,21 +34,25 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
         A model with an observed `GLMM`. It is not changed, and the new model has its own copy
         of every `pm.Data`.
     centered
-        `True` samples the effects themselves, which suits strong data such as large counts.
-        `False` samples standardised ones, which suits weak data such as binary responses. A dict
-        chooses by the effect's name. Whatever is left open is chosen from a first-order fit.
+        `True` samples each effect plus its share of `eta`, which suits strong data such as large
+        counts. `False` samples standardised effects, which suits weak data such as binary
+        responses. A dict chooses by the effect's name. Whatever is left open is chosen from a
+        first-order fit.
     """
     chosen = choose_centering(model, centered)
 
     def declare(term: Term, dims: Any) -> Any:
         new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
         f: Any = params.eta
-        for e, structure in enumerate(term.marginal().layout.structures):
-            axes = EffectAxes.of(model, term, e, structure)
+        structures = term.marginal().layout.structures
+        # A centred effect takes in those before it, so the finest comes last.
+        order = [(chosen[n], s.size) for n, s in zip(term.spec.names, structures, strict=True)]
+        for e in sorted(range(len(order)), key=order.__getitem__):
+            axes = EffectAxes.of(model, term, e, structures[e])
             new.add_coords(axes.coords)
             names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
-            declarer = Declarer(axes, chosen[axes.name], *names)
-            f = f + axes.by_row(declarer.declare(structure, params.effects[e]))
+            declarer = Declarer(axes, chosen[axes.name], f, *names)
+            f = f + axes.by_row(declarer.declare(structures[e], params.effects[e]))
         return declare_responses(term, _unless_swapped(f, term.data[2:]), dims)
 
     return copy_model(model, declare)

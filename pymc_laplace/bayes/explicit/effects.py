@@ -1,4 +1,9 @@
-"""Each effect as variables of the current model, centred or not."""
+"""Each effect as variables of the current model, centred or not.
+
+The centred form is hierarchical (Gelfand, Sahu and Carlin 1995): it samples the effect plus its
+share of the rest of the predictor. Strong data fix that sum, and would otherwise leave a narrow
+ridge between the effect and the intercept.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +23,7 @@ from pymc_laplace.core.structures.base import Structure
 from pymc_laplace.core.structures.field import ExactField
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.structures.vecchia import Vecchia
+from pymc_laplace.core.types import Array
 
 JITTER = 1e-10  # of the mean variance, so that a singular covariance has a Cholesky factor
 WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
@@ -25,10 +31,11 @@ WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out onl
 
 @dataclass(frozen=True)
 class Declarer:
-    """`raw` and `noise` are the names of the variables behind the effect."""
+    """`rest` is the predictor so far. `raw` and `noise` name the variables behind the effect."""
 
     axes: EffectAxes
     centered: bool
+    rest: Any
     raw: str
     noise: str
 
@@ -52,10 +59,16 @@ class Declarer:
     def _named(self, values: Any) -> Any:
         return pm.Deterministic(self.axes.name, values, dims=self.dims)
 
+    def _centre(self) -> Any:
+        axes = self.axes
+        return _least_squares(self.rest, axes.position, axes.shape[0], axes.design).reshape(axes.shape)
+
     def _independent(self, mean: Any, sd: Any, raw: str) -> Any:
+        layout = {"dims": self.dims, "shape": self.axes.shape}
         if self.centered:
-            return pm.Normal(self.axes.name, mean, abs(sd), dims=self.dims, shape=self.axes.shape)
-        return self._named(mean + sd * pm.Normal(raw, dims=self.dims, shape=self.axes.shape))
+            centre = self._centre()
+            return self._named(pm.Normal(raw, centre + mean, abs(sd), **layout) - centre)
+        return self._named(mean + sd * pm.Normal(raw, **layout))
 
     def _multivariate(self, K: Any) -> Any:
         """Its covariance is K along the last axis."""
@@ -63,7 +76,8 @@ class Declarer:
         K = pt.specify_shape(K, (size, size))
         K += (JITTER * pt.diagonal(K).mean() + np.finfo(float).tiny) * pt.eye(size)
         if self.centered:
-            return pm.MvNormal(self.axes.name, np.zeros(size), cov=K, dims=self.dims, shape=shape)
+            centre = self._centre()
+            return self._named(pm.MvNormal(self.raw, centre, K, dims=self.dims, shape=shape) - centre)
         z = pm.Normal(self.raw, dims=self.dims, shape=shape)
         return self._named(pt.linalg.cholesky(K) @ z)
 
@@ -80,12 +94,15 @@ class Declarer:
         if isinstance(structure, areal.Proper):
             proper = ProperMap(*graph)
             if self.centered:
-                return proper.variable(self.axes.name, sigma, rest, self.dims)
-            return self._named(sigma * proper.variable(self.raw, 1.0, rest, self.dims))
+                return self._named(proper.around(self.raw, self._centre(), sigma, rest, self.dims))
+            return self._named(sigma * proper.around(self.raw, 0.0, 1.0, rest, self.dims))
         intrinsic, mixed = IntrinsicMap(*graph), isinstance(structure, areal.Convolution)
-        inside, outside = (sigma, 1.0) if self.centered and not mixed else (1.0, sigma)
-        x = intrinsic.variable(self.raw, inside, [], self.dims)
-        smooth = outside * (x - intrinsic.means(x))
+        if self.centered and not mixed:
+            centre = self._centre()
+            x = intrinsic.around(self.raw, centre - intrinsic.means(centre), sigma, [], self.dims)
+        else:
+            x = sigma * intrinsic.around(self.raw, 0.0, 1.0, [], self.dims)
+        smooth = x - intrinsic.means(x)
         if not mixed:
             return self._named(smooth)
         smooth *= pt.sqrt(rest[0]) * intrinsic.typical_variance() ** -0.5
@@ -98,12 +115,25 @@ class Declarer:
         count = max(min(effect.neighbors, len(points) - 1), 1)
         field = Regressions(effect.kernel, points, earlier_neighbors(points, count))
         if self.centered and not effect.has_nugget:
-            smooth = field.variable(self.raw, sigma, own)
+            centre = _least_squares(self.rest, structure.index[self.axes.position, 0], field.size)
+            smooth = field.around(self.raw, centre[:, 0], sigma, own)
         elif field.size <= WHITENED_POINTS:
             smooth = sigma * field.colour(pm.Normal(self.raw, shape=field.size), *own)
         else:
-            smooth = sigma * field.variable(self.raw, 1.0, own)
+            smooth = sigma * field.around(self.raw, 0.0, 1.0, own)
         smooth = smooth[structure.index[:, 0]]
         if effect.has_nugget:
             return self._independent(smooth, nugget, self.noise)
         return self._named(smooth)
+
+
+def _least_squares(f: Any, unit: Array, units: int, design: Array | None = None) -> Any:
+    """For each unit, the coefficients that best fit its rows of f: without a design, their mean."""
+    design = np.ones((len(unit), 1)) if design is None else design
+    f = pt.where(pt.isinf(f) | pt.isnan(f), 0.0, f)  # as with an exposure of zero
+    if np.array_equal(unit, np.arange(units)) and np.array_equal(design, np.ones((units, 1))):
+        return f[:, None]
+    gram = np.zeros((units, design.shape[1], design.shape[1]))
+    np.add.at(gram, unit, design[:, :, None] * design[:, None])
+    weights = np.einsum("ijk,ik->ij", np.linalg.pinv(gram, 1e-10, hermitian=True)[unit], design)
+    return pt.zeros(gram.shape[:2])[unit].inc(weights * f[:, None])

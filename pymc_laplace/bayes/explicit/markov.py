@@ -32,27 +32,29 @@ class Markov(ABC):
     def colour(self, z: Any, *params: Any) -> Any:
         """A draw from standard normal noise. It forms a dense matrix, which `terms` never does."""
 
-    def variable(self, name: str, scale: Any, params: list[Any], dims: Any = None) -> Any:
-        """Declare `scale` times this vector."""
+    def around(self, name: str, mean: Any, scale: Any, params: list[Any], dims: Any = None) -> Any:
+        """Declare `mean` plus `scale` times this vector, and return it less `mean`."""
 
-        def logp(value: Any, scale: Any, *params: Any) -> Any:
-            quadratic, logdet = self.terms(value / scale, *params)
+        def logp(value: Any, mean: Any, scale: Any, *params: Any) -> Any:
+            quadratic, logdet = self.terms((value - mean) / scale, *params)
             return (logdet - quadratic - self.size * pt.log(2 * np.pi * scale**2)) / 2
 
-        def dist(scale: Any, *params_and_size: Any) -> Any:
-            return scale * self.colour(pm.Normal.dist(shape=self.size), *params_and_size[:-1])
+        def dist(mean: Any, scale: Any, *params_and_size: Any) -> Any:
+            z = pm.Normal.dist(shape=self.size)
+            return mean + scale * self.colour(z, *params_and_size[:-1])
 
-        inputs = [pt.as_tensor(scale, dtype="float64"), *params]
+        inputs = [pt.zeros(self.size) + mean, pt.as_tensor(scale, dtype="float64"), *params]
         axes = (",".join(f"d{i}_{k}" for k in range(t.ndim)) for i, t in enumerate(inputs))
-        return pm.CustomDist(
+        variable = pm.CustomDist(
             name,
             *inputs,
             dist=dist,
             logp=logp,
-            support_point=lambda *_: pt.zeros(self.size),
+            support_point=lambda rv, size, mean, *_: mean,
             signature=",".join(f"({a})" for a in axes) + "->(n)",
             dims=dims,
         )
+        return variable - mean
 
 
 class OnMap(Markov):
