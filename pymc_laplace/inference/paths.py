@@ -55,9 +55,7 @@ class Path(ABC):
 
     def _direction(self, slope: Array) -> Array:
         """How z moves, in the normal approximation, for a unit change in slope' z."""
-        glm, mean = self.solution.estimator.starts.glm, self.solution.problem.predictor.mean
-        open_ = glm.directions(mean & ~self.solution.graph.informed)
-        undetermined = np.hstack([open_.collinear, open_.separated])
+        undetermined = self.solution.uncertainty.undetermined
         root = np.hstack([self.root, 1e4 * undetermined * (1 + np.abs(self.root).max(initial=0))])
         return root @ (slope @ root) / (np.sum((slope @ root) ** 2) or 1.0)
 

@@ -13,6 +13,8 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.estimation import Estimate, Estimator
 from pymc_laplace.fitting.solution import Solution
 
+VAGUE = 0.5  # a relative standard error
+
 
 def solution_of(fit: Any, argument: str = "fit") -> Solution:
     if not isinstance(solution := getattr(fit, "_solution", None), Solution):
@@ -21,19 +23,39 @@ def solution_of(fit: Any, argument: str = "fit") -> Solution:
 
 
 def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) -> Estimate:
-    """From the fit's estimate, or `afresh` as `fit` would. A failure is a `NumericalError`."""
+    """The estimate that `fit` would give, or a `NumericalError`.
+
+    One climb from the fit's own estimate finds it where the likelihood has one clear peak.
+    Elsewhere, or if asked `afresh`, it takes the whole search.
+    """
     problem = solution.problem.with_responses(responses)
     if afresh:
         estimate = Estimator(problem, solution.settings).run()
     else:
         estimate = solution.refit(problem)
-        if estimate.failure or _on_plateau(estimate):
+        if estimate.failure or _may_have_rivals(solution, estimate):
             other = Estimator(problem, solution.settings).run()
-            if estimate.failure or (other.value > estimate.value and not other.failure):
-                estimate = other
+            estimate = max(estimate, other, key=lambda e: (not e.failure, e.value))
     if estimate.failure:
         raise NumericalError(estimate.failure)
     return estimate
+
+
+def _may_have_rivals(solution: Solution, estimate: Estimate) -> bool:
+    """Whether a higher peak may share out the variation among the scales in another way."""
+    if np.sum(~solution.problem.predictor.mean) < 2:
+        return False
+    known = solution.uncertainty
+    # These coordinates are about logarithms.
+    spread = np.linalg.norm(known.root[known.coordinates.is_single], axis=1)
+    vague = spread.max() > VAGUE or known.flat.any() or known.boundary.any()
+    return bool(vague or estimate.boundary.any() or _is_rugged(solution) or _on_plateau(estimate))
+
+
+def _is_rugged(solution: Solution) -> bool:
+    effects = (effect for m in solution.problem.marginals for effect in m.spec.effects)
+    leaves = (leaf for e in effects if hasattr(e, "kernel") for leaf in e.kernel.leaves())
+    return any(getattr(leaf, "profile", None) in ("spherical", "cosine") for leaf in leaves)
 
 
 def _on_plateau(estimate: Estimate) -> bool:

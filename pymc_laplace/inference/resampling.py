@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.estimation import Estimate
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.uncertainty import normal_quantile
 from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
@@ -125,6 +126,7 @@ def resample(
 ) -> Bootstrap:
     check_count("replicates", replicates, 2)
     check_replicable(solution)
+    solution.uncertainty.root  # noqa: B018  (computed once, before the workers get their copies)
     streams = generators(random_seed, replicates)
     results = parallel_map(_replicate, solution, streams, n_jobs, "Bootstrap", progressbar)
     failures = {k: result for k, result in enumerate(results) if isinstance(result, str)}
@@ -154,4 +156,14 @@ def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Array, boo
         return str(error)
     glm, mean = estimate.starts.glm, solution.problem.predictor.mean
     separated = bool(glm.perfect.any() and glm.directions(mean).separated.size)
-    return solution.graph.natural_flat(estimate.z), separated
+    return _values(estimate), separated
+
+
+def _values(estimate: Estimate) -> Array:
+    """The reported values, exactly on any finite bound that the search only comes close to."""
+    z, natural = estimate.z, estimate.starts.problem.graph.natural_flat
+    if not estimate.boundary.any():
+        return natural(z)
+    outward = np.copysign(np.inf, z - estimate.starts.reference)
+    limits, values = natural(np.where(estimate.boundary, outward, z)), natural(z)
+    return np.where(np.abs(limits - values) < 1e-3 * (1 + np.abs(values)), limits, values)

@@ -55,7 +55,7 @@ class _Adjusted:
             return value, slopes[w.tobytes()] @ self.basis
 
         size = self.basis.shape[1]
-        top = climb(smooth, np.zeros(size), np.zeros(size, bool), 1e-11, self.H)
+        top = climb(smooth, np.zeros(size), np.zeros(size, bool), 1e-10, self.H)
         self.top, self.H = origin + self.basis @ top.w, top.H
         return top.value, slopes[top.w.tobytes()]
 
@@ -130,6 +130,7 @@ class Surface:
     def _search(self, function: Function, z: Array, free: Array) -> Search:
         starts = self.solution.estimator.starts
         search = Search(starts, function, z, free)
+        search.tolerance = max(search.tolerance, 1e-7)  # only the value counts, not its place
         if starts.problem.graph.extra is None:
             # The data leave some directions open, but a constraint may need them.
             open_ = starts.glm.directions(free & starts.problem.predictor.mean)

@@ -79,14 +79,15 @@ class Case:
     def highest(self, start, reml=False, **fixed):
         """The maximum of `loglik` with some parameters fixed, by SciPy."""
         free = [name for name in self.truth if name not in [*fixed, *("ab" if reml else "")]]
-        limits = {"a": (None, None), "b": (None, None), "rho": (0, 1), "ls": (1e-3, None)}
-        found = optimize.minimize(
-            lambda v: -self.loglik({**start, **fixed, **dict(zip(free, v, strict=True))}, reml),
-            [float(start[name]) for name in free],
-            bounds=[limits.get(name, (1e-4, None)) for name in free],
-            tol=1e-11,
-        )
-        return -found.fun
+        limits = {"a": (None, None), "b": (None, None), "rho": (0, 1), "ls": (-8, 20)}
+
+        def lowest(v):
+            p = {k: np.exp(x) if k == "ls" else x for k, x in zip(free, v, strict=True)}
+            return -self.loglik({**start, **fixed, **p}, reml)
+
+        v = [np.log(start[name]) if name == "ls" else float(start[name]) for name in free]
+        bounds = [limits.get(name, (1e-4, None)) for name in free]
+        return -optimize.minimize(lowest, v, bounds=bounds, tol=1e-11).fun
 
     def model(self, y=None, effect=True, weights=None, **fixed):
         with pm.Model() as model:
