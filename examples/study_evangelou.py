@@ -65,7 +65,7 @@ def simulate_coverage(rng):
         "mode": (mode["mean"], mode["sd"]),
         "default": (default["mean"], default["sd"]),
     }
-    # Given z, the field at a new site is normal, so the chance of falling below a quantile is known.
+    # Given z, the field at a new site is normal, so its chance to fall below a quantile is known.
     # The paper draws one value instead, which has the same mean and more noise.
     actual = stats.norm(BETA + z @ weights, tau)
     coverage = {

@@ -19,7 +19,7 @@ def agrees(fit, loglik, **estimates):
 
 
 def agrees_by_monte_carlo(fit, loglik, **estimates):
-    """Against ELA with 4,000 to 8,000 other draws, good to 0.1 in log-likelihood, 0.03 otherwise."""
+    """Against ELA with 4,000 to 8,000 other draws: to 0.1 in log-likelihood, 0.03 otherwise."""
     assert fit.converged
     assert fit.mc_error < 0.1
     assert fit.loglik == pytest.approx(loglik, abs=0.1)
