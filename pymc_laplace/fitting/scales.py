@@ -15,6 +15,7 @@ import numpy as np
 from pymc_laplace.binding.graph import ModelGraph
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.families.normal import Normal
+from pymc_laplace.core.kernels.tree import Radial
 from pymc_laplace.core.structures.base import Structure
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array, Role
@@ -77,6 +78,12 @@ class Scales:
     def structure(self, size: Size) -> Structure:
         assert size.effect is not None
         return self.graph.marginals[size.term].layout.structures[size.effect]
+
+    def rugged(self, i: int) -> bool:
+        """Whether the likelihood in this range has many peaks, as for a spherical kernel."""
+        kernel = self.structure(self.sizes[i]).kernel  # type: ignore[attr-defined]
+        profiles = {leaf.profile for leaf in kernel.leaves() if isinstance(leaf, Radial)}
+        return not profiles.isdisjoint({"spherical", "cosine"})
 
     def design_scale(self, size: Size) -> float:
         """What a unit of this standard deviation does to the predictor."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.kernels.tree import Radial
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import Coordinates, whitened_basis
 from pymc_laplace.fitting.false_maxima import referee
@@ -99,7 +98,7 @@ class Search:
                 scales.sizes[o].effect == size.effect and scales.sizes[o].role.name != "nugget"
                 for o in coordinates.owner[at_edge[: coordinates.count] & (coordinates.owner >= 0)]
             )
-            rugged = self._rugged(i)
+            rugged = scales.rugged(i)
             if not (small or rugged or vanished or not low < sizes[i] < high + 1):
                 continue
             grid = starts.grid(i, 1.1 if rugged else 1.6 if small else 2.5)
@@ -121,14 +120,6 @@ class Search:
             restart = np.where(self.starts.problem.predictor.mean | ~self.free, z, starts.reference)
             w = coordinates.to_w(restart)
             yield coordinates.to_z(np.where(at_edge & coordinates.edged, 1.5 * w, w))
-
-    def _rugged(self, i: int) -> bool:
-        """Whether the likelihood in this range has many peaks, as for a spherical kernel."""
-        size = self.starts.scales.sizes[i]
-        assert size.effect is not None
-        kernel = self.starts.problem.marginals[size.term].spec.effects[size.effect].kernel  # type: ignore[attr-defined]
-        profiles = {leaf.profile for leaf in kernel.leaves() if isinstance(leaf, Radial)}
-        return not profiles.isdisjoint({"spherical", "cosine"})
 
     def settle(self, top: Climb) -> Optimum:
         """Put a coordinate on its boundary where that costs nothing."""
