@@ -175,7 +175,7 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
         names = _listed(solution, uncertainty.on_boundary) or "a variance"
         cause = (
             f"The estimate lies on the boundary for {names}, as with a variance of zero, a "
-            "correlation of one, or the end of a prior's support."
+            "correlation of one, an infinite `alpha`, or the end of a prior's support."
         )
         remedy = "Use confint('profile') for intervals, or simplify that term."
         yield Finding("boundary", cause, remedy)
@@ -190,4 +190,18 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
                 "along a combination of them, so that they cannot be told apart."
             )
         remedy = f"Drop or fix a term that the data do not show, or {_priors(solution)}."
-        yield Finding("identifiability", cause, remedy)
+        yield Finding("identifiability", cause, _short_range(solution) + remedy)
+
+
+def _short_range(solution: Solution) -> str:
+    """A prior's support in another unit than the coordinates leaves the range on a plateau."""
+    if solution.estimate.boundary.any():
+        return ""
+    sizes = np.exp(solution.problem.scales.log_sizes(solution.z))
+    for i, (spacing, _) in solution.estimator.starts.spans.items():
+        if sizes[i] < spacing / 10:
+            return (
+                f"A range of {sizes[i]:.3g} beside sites {spacing:.3g} or more apart makes the field "
+                "independent noise: check that its prior allows the coordinates' unit. "
+            )
+    return ""

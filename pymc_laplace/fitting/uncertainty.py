@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import Coordinates, whitened_basis
+from pymc_laplace.fitting.curvature import STEP, curvature
 from pymc_laplace.fitting.estimation import Estimate, Estimator
 from pymc_laplace.fitting.problem import Objective, Problem
+from pymc_laplace.fitting.restricted import Cubature
 from pymc_laplace.fitting.twins import twins
 
-STEP = 1e-3
 ELA_FACTOR = 4  # second derivatives need more draws than the estimate does
 
 
@@ -40,6 +39,8 @@ class Score:
         coordinates, integrated, out = self.at.coordinates, self.at.integrated, np.zeros(len(w))
         for function, own in zip(self.functions, [~integrated, integrated], strict=True):
             if (own & which).any():
+                if isinstance(function, Cubature):  # its nodes follow the dispersion
+                    function.centre(coordinates.to_z(w))
                 out[own] = (function(coordinates.to_z(w))[1] @ coordinates.jacobian(w))[own]
         return out
 
@@ -64,29 +65,22 @@ class Uncertainty:
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
 
     @cached_property
-    def information(self) -> Array:
-        estimator, size = self.estimator, len(self.w)
+    def _information(self) -> tuple[Array, Array]:
+        """The observed information, and the error of each coordinate's curvature."""
+        estimator = self.estimator
         if self.estimate.covariance is not None:
             J = np.linalg.pinv(self.coordinates.jacobian(self.w))
-            return np.linalg.pinv(J @ self.estimate.covariance @ J.T)
+            information = np.linalg.pinv(J @ self.estimate.covariance @ J.T)
+            return information, 2e-5 * np.abs(information.diagonal())
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
         problem = (
             estimator.first_order if h_likelihood else estimator.problem.each_method(_more_draws)
         )
-        score, information = Score(self, problem), np.zeros((size, size))
-        # No difference reaches across a boundary, where ELA's fixed draws leave a kink.
-        gaps = np.abs(self.coordinates.gap(self.w))
-        steps = np.where(self.boundary, STEP, np.clip(gaps / 100, 1e-8, STEP))
-        for k, step in enumerate(np.diag(steps)):
-            w, own = self.w + 2 * step * self.boundary, step > 0
-            # It may be next to a place where the likelihood does not exist.
-            with suppress(NumericalError):
-                information[k] = (score(w - step, own) - score(w + step, own)) / (2 * steps[k])
-        # The likelihood is even in a coordinate around its boundary, so its cross terms vanish.
-        information *= np.outer(~self.boundary, ~self.boundary) | np.eye(size, dtype=bool)
+        score = Score(self, problem)
+        information, error = curvature(score, self.w, self.coordinates.gap(self.w), self.boundary)
         if h_likelihood:
-            information += np.diag(score(self.w, np.ones(size, bool)) * self._bend())
-        return (information + information.T) / 2
+            information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
+        return information, error
 
     def _bend(self) -> Array:
         """h'' / h' for each dispersion variable h(w).
@@ -105,9 +99,9 @@ class Uncertainty:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
         """Eigenvalues and vectors, and which of them are zero within the error of differencing."""
-        values, vectors = np.linalg.eigh(self.information)
-        flat = values < 2e-3 + 2e-5 * np.abs(self.information.diagonal()) @ vectors**2
-        return values, vectors, flat
+        information, error = self._information
+        values, vectors = np.linalg.eigh(information)
+        return values, vectors, values < 2e-3 + error @ vectors**2
 
     @property
     def is_maximum(self) -> bool:
@@ -127,7 +121,7 @@ class Uncertainty:
         return self.boundary | (np.abs(self.coordinates.gap(self.w)) < spread / 4)
 
     def shifted(self, dw: Array) -> Array:
-        """z after a move: straight in z, as Wald's intervals are, but near a boundary in the scale."""
+        """z after a move: straight in z, as for Wald, but near a boundary in the scale."""
         straight = self.coordinates.jacobian(self.w) @ np.where(self._curved, 0, dw)
         share = np.pad(self.coordinates.share, (0, len(self.w) - self.coordinates.count))
         reach = np.where(share, np.pi / 2, 50.0)  # a share stops at its other bound

@@ -66,6 +66,30 @@ def test_a_covariate_on_a_large_scale(path, reml, centre, spread):
     assert_same_prediction(found, clean.predict(NEW, NEW_DATA))
 
 
+@pytest.mark.parametrize(("centre", "spread"), [(2005, 10), (2020, 2), (1e5, 3e4)])
+@pytest.mark.parametrize("groups", [25, 900])
+def test_a_random_slope_on_such_a_covariate(centre, spread, groups):
+    rng = np.random.default_rng(0)
+    group, x = np.repeat(np.arange(groups), 5), rng.normal(size=5 * groups)
+    u = rng.normal([2, 0.2], [0.4, 0.3], (groups, 2))[group]
+    y = rng.poisson(np.exp(u[:, 0] + u[:, 1] * x))
+
+    def fit(centre, spread):
+        X = np.column_stack([np.ones(len(x)), centre + spread * x])
+        with pm.Model():
+            chol, _, sd = pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.HalfNormal.dist(shape=2))
+            beta, effect = pm.Flat("beta", shape=2), pml.Grouped(group, design=X, chol=chol)
+            pml.GLMM("y", pml.Poisson(), X @ beta, {"g": effect}, observed=y)
+            pm.Deterministic("slope", spread * beta[1])
+            pm.Deterministic("slope_sd", spread * sd[1])
+            pm.Deterministic("centre_sd", ((chol[0] + centre * chol[1]) ** 2).sum() ** 0.5)
+            return pml.fit()
+
+    raw, scaled = fit(centre, spread), fit(0, 1)
+    assert raw.loglik == pytest.approx(scaled.loglik, abs=1e-4)
+    assert_allclose(*(f.summary().iloc[-3:, :2] for f in (raw, scaled)), rtol=0.01)
+
+
 @both_paths
 def test_sites_a_billionth_apart_act_as_one(path):
     coords = survey().coords + 1e-9 * np.random.default_rng(0).normal(size=(ROWS, 2))

@@ -214,7 +214,7 @@ def test_models_that_fit_cannot_take():
             pml.fit(model)
     with pytest.raises(ValueError, match=says("No value", "'tau'")):
         pml.loglik(survey().model(), {k: v for k, v in PARAMS.items() if k != "tau"})
-    with pytest.raises(ValueError, match="such as 0.95"):
+    with pytest.raises(ValueError, match=says("such as 0.95")):
         clean_fit().summary(prob=95)
 
 

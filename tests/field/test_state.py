@@ -115,7 +115,7 @@ def test_a_pickled_or_copied_model_and_a_pickled_fit(path):
         assert_same_fit(fit, clean_fit())
     restored = pickle.loads(pickle.dumps(fit))
     assert repr(restored) == repr(fit)
-    assert_same_prediction(restored.predict(NEW, NEW_DATA), clean_fit().predict(NEW, NEW_DATA))
+    assert_same_prediction(restored.predict(NEW, NEW_DATA), fit.predict(NEW, NEW_DATA))
 
 
 @both_paths

@@ -140,6 +140,41 @@ def test_collinear_covariates(path, reml):
     assert_allclose(fit.predict()["sd"], single.predict()["sd"], rtol=1e-3)
 
 
+@both_paths
+def test_a_range_that_is_bounded_in_the_wrong_unit(path):
+    data = survey()
+    with pm.Model():
+        cov = pm.gp.cov.Matern32(2, pm.Uniform("ls", 0, 10))
+        field = pml.Field(1000 * data.coords, cov, pm.HalfFlat("sigma"), approx=approx(path))
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": field}, observed=data.y)
+        warned(pml.fit, "^ls is not identified.*independent noise.*coordinates' unit")
+
+
+@pytest.mark.parametrize("groups", [10, 2000])
+def test_two_factors_of_one_scale(groups):
+    group, x, y = clusters(groups=groups, size=3, mean=2)
+    with pm.Model():
+        sigma = pm.Deterministic("sigma", pm.HalfFlat("c") * pm.HalfFlat("d"))
+        effects = {"g": pml.Grouped(group, sigma)}
+        pml.GLMM("y", pml.Poisson(), pm.Flat("a") + pm.Flat("b") * x, effects, observed=y)
+        fit = warned(pml.fit, "^c and d are not identified.*cannot be told apart")
+    assert_allclose(fit.se["sigma"], pml.fit(cluster_model(group, x, y)).se["sigma"], rtol=1e-3)
+
+
+def test_a_negative_binomial_without_overdispersion():
+    group, x, _ = clusters()
+    y = np.round(np.exp(1 + 0.5 * x + group % 3 / 2))
+    with pm.Model():
+        family, effects = pml.NegativeBinomial(pm.HalfFlat("alpha")), pml.Grouped(group, 0.4)
+        pml.GLMM("y", family, pm.Flat("mu") + 0.5 * x, {"g": effects}, observed=y)
+        fit = warned(pml.fit, "boundary for alpha.*infinite `alpha`")
+    poisson = naive.Model(
+        "poisson", y, fit.params["mu"] + 0.5 * x, 0.16 * (group[:, None] == group)
+    )
+    assert fit.loglik == pytest.approx(poisson.laplace(), abs=1e-5)
+    assert 20 < fit.confint().loc["alpha", "lower"] < fit.confint().loc["alpha", "upper"] == np.inf
+
+
 def test_a_column_of_zeros():
     group, x, y = clusters(groups=15)
     model = cluster_model(group, np.column_stack([x, 0 * x]), y)
