@@ -1,13 +1,14 @@
 """Profile likelihoods for the radiation counts on Rongelap (Bonat and Ribeiro, Figures 2 and 3).
 
 Both models have a Matérn field of smoothness 2.5. The Poisson one also has a nugget, whose place
-the negative binomial's own dispersion takes. The curves are on the paper's logarithmic scales.
+the negative binomial's own dispersion takes. The scales and the range are drawn as logarithms.
 """
 
 import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import paper_models
@@ -30,10 +31,9 @@ def draw(fit, names, axes, points, n_jobs):
     """Wald's interval is right where a curve is a parabola."""
     for name, ax in zip(names, axes, strict=True):
         curve = fit.profile(name, points=points, n_jobs=n_jobs)
-        pml.plots.profile(curve, ax=ax)
-        ax.set(xlabel=LABELS[name], ylim=(0, 7))
-        if name != "beta":
-            ax.set_xscale("log")
+        logged = name != "beta"
+        pml.plots.profile(curve.assign(value=np.log(curve["value"])) if logged else curve, ax=ax)
+        ax.set(xlabel="log " * logged + LABELS[name], ylim=(0, 7))
 
 
 def main(argv=None):

@@ -22,7 +22,8 @@ def track(items: Iterable[T], total: int, description: str, show: bool) -> Itera
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True)) as progress:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=console.is_terminal or console.is_jupyter) as progress:
         task = progress.add_task(description, total=total, completed=done)
         for _, item in remaining:
             yield item

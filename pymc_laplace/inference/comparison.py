@@ -111,6 +111,8 @@ def lrt(
     """
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
+    if method == "asymptotic" and random_seed is not None:
+        raise ValueError("method='asymptotic' draws nothing, and takes no `random_seed`.")
     check_count("replicates", replicates, 1)
     pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
     df = _check_nested(*pair)

@@ -110,7 +110,9 @@ class Case:
         if self.structure == "BYM2":
             return pml.BYM2(self.unit, self.W, p["sigma"], p["rho"])
         approx = pml.Vecchia(UNITS - 1) if self.structure == "vecchia" else None
-        return pml.Field(self.sites[self.unit], pml.Matern(2, p["ls"], 0.5), p["sigma"], None, approx)
+        return pml.Field(
+            self.sites[self.unit], pml.Matern(2, p["ls"], 0.5), p["sigma"], None, approx
+        )
 
     @cache  # noqa: B019
     def fit(self, **options):

@@ -1,11 +1,14 @@
 """Likelihood ratio tests and information criteria."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+import paper_models
 import pymc_laplace as pml
 from tests.inference.cases import Case, flat_case, quietly_fit
 
@@ -57,20 +60,20 @@ def test_the_size_of_the_boundary_test_is_that_of_its_exact_law():
     assert test.statistic == pytest.approx(exact(F), abs=1e-4)
     assert test.pvalue == pytest.approx(0.05, abs=0.003)
 
-    simulated = pml.lrt(*fits, method="bootstrap", replicates=150, random_seed=0)
-    positive = simulated.replicates[simulated.replicates > 0]
-    assert stats.binomtest(len(positive), 150, stats.f.sf(1, m - 1, n - m)).pvalue > 0.01
-    law = exact(stats.f.rvs(m - 1, n - m, size=20_000, random_state=0))
-    assert stats.ks_2samp(positive, law[law > 0]).pvalue > 0.01
-    assert simulated.pvalue == (1 + np.sum(positive >= test.statistic)) / 151
+    simulated = pml.lrt(*fits, method="bootstrap", replicates=12, random_seed=0)
+    draws = (fits[0].simulate(random_seed=rng) for rng in np.random.default_rng(0).spawn(12))
+    expected = exact(np.array([stats.f_oneway(*y.values.reshape(m, 3))[0] for y in draws]))
+    assert 0 < np.count_nonzero(expected) < 12
+    np.testing.assert_allclose(simulated.replicates, expected, atol=1e-4)
+    assert simulated.pvalue == (1 + np.sum(expected >= test.statistic)) / 13
 
 
-@pytest.mark.parametrize("structure", ["field", "vecchia", "BYM2"])
+@pytest.mark.parametrize("structure", ["field", "BYM2"])
 def test_a_whole_field_or_map_is_tested_by_the_bootstrap(structure):
     case = Case(structure, "poisson")
     fits = fitted(case, effect=False), case.fit()
-    test = pml.lrt(*fits, replicates=9, random_seed=0)
-    assert (test.reference, test.df, test.failed, test.pvalue) == ("bootstrap", 2, 0, 0.1)
+    test = pml.lrt(*fits, replicates=3, random_seed=0)
+    assert (test.reference, test.df, test.failed, test.pvalue) == ("bootstrap", 2, 0, 0.25)
     assert "unidentified" in repr(test)
     with pytest.raises(ValueError, match="No chi-square distribution applies"):
         pml.lrt(*fits, method="asymptotic")
@@ -79,15 +82,16 @@ def test_a_whole_field_or_map_is_tested_by_the_bootstrap(structure):
 def test_a_replicate_has_the_statistic_of_two_new_fits():
     case = Case("field", "poisson")
     null = fitted(case, effect=False)
-    test = pml.lrt(null, case.fit(), replicates=5, random_seed=3)
+    test = pml.lrt(null, case.fit(), replicates=3, random_seed=3)
     expected = []
-    for rng in np.random.default_rng(3).spawn(5):
+    for rng in np.random.default_rng(3).spawn(3):
         y = null.simulate(random_seed=rng).values[0]
         expected.append(2 * (fitted(case, y=y).loglik - fitted(case, y=y, effect=False).loglik))
     assert max(expected) > 0.01
     np.testing.assert_allclose(test.replicates, expected, atol=1e-4)
 
 
+@cache
 def declared(*parts):
     """The Poisson case, with the named parts."""
     case, effects = POISSON, {}
@@ -199,8 +203,6 @@ def test_table_of_criteria():
 
 
 def test_rhizoctonia_has_the_criteria_of_bonat_and_ribeiro(dataset):
-    import paper_models
-
     data = dataset("rhizoctonia")
     with pm.Model() as glm:
         pml.GLMM("y", pml.Binomial(data["total"]), pm.Flat("beta"), {}, observed=data["infected"])

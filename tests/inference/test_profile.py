@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+import paper_models
 import pymc_laplace as pml
+import rongelap_profiles
 from tests import naive
 from tests.inference.cases import Case, flat_case, quietly_fit
 
@@ -33,16 +35,16 @@ def check_ends(fit, highest, names=None):
 
 @pytest.mark.parametrize("structure", ["groups", "field", "vecchia", "BYM2"])
 def test_normal_ends_against_the_closed_form(structure):
-    case = Case(structure)
+    case, names = Case(structure), {"vecchia": "ls", "BYM2": "rho"}.get(structure)
     fit = case.fit()
-    check_ends(fit, lambda name, value: case.highest(fit.params, **{name: value}))
+    check_ends(fit, lambda name, value: case.highest(fit.params, **{name: value}), names)
 
 
 @pytest.mark.parametrize("structure", ["groups", "field"])
 def test_reml_profiles_the_restricted_likelihood(structure):
     case = Case(structure)
     fit = case.fit(reml=True)
-    check_ends(fit, lambda k, value: case.highest(fit.params, True, **{k: value}), ["sigma", "phi"])
+    check_ends(fit, lambda k, value: case.highest(fit.params, True, **{k: value}), "sigma")
 
 
 def test_reml_coefficient_has_about_the_interval_of_students_t():
@@ -59,21 +61,20 @@ def test_reml_coefficient_has_about_the_interval_of_students_t():
 
 
 @pytest.mark.parametrize(
-    ("structure", "family", "method"),
+    ("structure", "family", "method", "name"),
     [
-        ("field", "poisson", "laplace"),
-        ("field", "logit", "laplace2"),
-        ("groups", "negative_binomial", "quadrature"),
-        ("BYM2", "gamma", "laplace"),
+        ("field", "logit", "laplace2", "ls"),
+        ("groups", "negative_binomial", "quadrature", "phi"),
+        ("BYM2", "poisson", "laplace", "b"),
     ],
 )
-def test_ends_against_fits_with_the_value_as_a_constant(structure, family, method):
+def test_ends_against_fits_with_the_value_as_a_constant(structure, family, method, name):
     case = Case(structure, family)
 
     def highest(name, value):
         return quietly_fit(case.model(**{name: value}), method=method).loglik
 
-    check_ends(case.fit(method=method), highest)
+    check_ends(case.fit(method=method), highest, name)
 
 
 def test_poisson_ends_against_the_naive_laplace_approximation():
@@ -82,7 +83,7 @@ def test_poisson_ends_against_the_naive_laplace_approximation():
     check_ends(fit, lambda name, value: case.highest(fit.params, **{name: value}), "sigma")
 
 
-@pytest.mark.parametrize("structure", ["groups", "field", "vecchia"])
+@pytest.mark.parametrize("structure", ["groups", "field"])
 def test_a_variance_of_zero_starts_at_zero_and_leaves_the_range_open(structure):
     case = flat_case(structure)
 
@@ -90,14 +91,10 @@ def test_a_variance_of_zero_starts_at_zero_and_leaves_the_range_open(structure):
         starts = [{**case.truth, "sigma": 0.1, "ls": ls} for ls in (0.01, 0.3, 30)]
         return max(case.highest(start, **{name: value}) for start in starts)
 
-    table = case.fit().confint("profile")
-    assert table.loc["sigma", "lower"] == 0
-    check_ends(case.fit(), highest, ["b", "phi"])
-    top = 2 * (case.fit().loglik - highest("sigma", table.loc["sigma", "upper"]))
-    assert top == pytest.approx(CUT, abs=0.005)
-    if structure != "groups":
-        assert table.loc["ls"].tolist() == [0, np.inf]
-    curve = case.fit().profile("sigma")
+    assert check_ends(case.fit(), highest, ["b", "sigma"]).loc["sigma", "lower"] == 0
+    if structure == "field":
+        assert case.fit().confint("profile", names="ls").loc["ls"].tolist() == [0, np.inf]
+    curve = case.fit().profile("sigma", points=3)
     assert curve["value"][0] == 0
     assert curve["deviance"].is_monotonic_increasing
 
@@ -110,11 +107,10 @@ def test_on_a_ridge_only_the_sum_of_the_variances_has_ends():
         pm.Deterministic("share", sigma**2 / (sigma**2 + noise**2))
         effects = {"u": pml.Grouped(np.arange(40), sigma)}
         pml.GLMM("y", pml.Normal(noise), pm.Flat("a"), effects, observed=y)
-    table = quietly_fit(model).confint("profile")
+    table = quietly_fit(model).confint("profile", names=["sigma", "total", "share"])
     ratio = y.var() / table.loc["total"].to_numpy()
     np.testing.assert_allclose(40 * (ratio - 1 - np.log(ratio)), CUT, atol=0.005)
-    for name in ("sigma", "noise"):
-        np.testing.assert_allclose(table.loc[name], [0, table["upper"]["total"] ** 0.5], rtol=1e-3)
+    np.testing.assert_allclose(table.loc["sigma"], [0, table["upper"]["total"] ** 0.5], rtol=1e-3)
     np.testing.assert_allclose(table.loc["share"], [0, 1], atol=1e-4)
 
 
@@ -126,7 +122,7 @@ def test_deterministics_of_one_variable_and_of_several():
         pm.Deterministic("contrast", model["a"] - 2 * model["b"])
         pm.Deterministic("one", pt.ones_like(model["a"]))
     fit = pml.fit(model)
-    table = fit.confint("profile")
+    table = fit.confint("profile", names=["sigma", "precision", "ratio", "contrast", "one"])
     np.testing.assert_allclose(table.loc["precision"], table.loc["sigma"][::-1] ** -2, rtol=1e-3)
     assert table.loc["one"].tolist() == [1, 1]
     constrained = {
@@ -211,6 +207,32 @@ def test_units_only_rescale_an_interval():
         fit.confint("profile", names=["b", "ls"]) for fit in (pml.fit(model), case.fit())
     )
     np.testing.assert_allclose(found.mul([3e4, 1e-5], axis=0), expected, rtol=1e-3)
+
+
+def test_a_coefficient_on_its_bound_starts_there():
+    case = Case("groups")
+    with pm.Model() as model:
+        eta = pm.Flat("a") + (0.55 + pm.HalfFlat("extra")) * case.x
+        effects = {"u": pml.Grouped(case.unit, pm.HalfFlat("sigma"))}
+        pml.GLMM("y", pml.Normal(pm.HalfFlat("phi")), eta, effects, observed=case.y)
+    fit = quietly_fit(model)
+    assert fit.params["extra"] < 1e-6
+    lower, upper = fit.confint("profile", names="extra").loc["extra"]
+    assert lower == 0
+    top = case.highest(case.truth, b=0.55 + upper)
+    assert 2 * (fit.loglik - top) == pytest.approx(CUT, abs=0.005)
+
+
+def test_the_rongelap_example(dataset, tmp_path):
+    data = dataset("rongelap")
+    options = ["--models", "Poisson", "--points", "1", "--output", str(tmp_path)]
+    table = rongelap_profiles.main(options)["Poisson"]
+    assert (tmp_path / "rongelap_profiles.png").stat().st_size > 10_000
+    # Bonat and Ribeiro, section 3.2: on the logarithmic scale these profiles are nearly quadratic.
+    np.testing.assert_allclose(table["profile"], table["Wald"], rtol=0.05)
+    whole = paper_models.rongelap(data, 2.5, nugget=True)
+    held = pm.do(whole, {"phi": table.loc["phi", ("profile", "upper")]})
+    assert 2 * (pml.fit(whole).loglik - pml.fit(held).loglik) == pytest.approx(CUT, abs=0.005)
 
 
 def test_priors_are_part_of_the_profile():

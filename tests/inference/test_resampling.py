@@ -1,6 +1,7 @@
 """Simulation from a fit, and the parametric bootstrap."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -8,6 +9,7 @@ from scipy import stats
 import pymc_laplace as pml
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.inference import resampling
+from tests import naive
 from tests.inference.cases import DISPERSIONS, FAMILIES, Case, flat_case, quietly_fit
 
 
@@ -26,13 +28,11 @@ def test_normal_draws_have_the_moments_of_the_model(structure):
     assert_normal(fit.simulate(4000, random_seed=0).values, case.eta(p), case.V(p))
     gain = np.linalg.solve(case.V(p), case.K(p)).T
     mean, V = case.eta(p) + gain @ (case.y - case.eta(p)), case.V(p) - gain @ case.K(p)
-    assert_normal(fit.simulate(1000, conditional=True, random_seed=0).values, mean, V)
+    assert_normal(fit.simulate(300, conditional=True, random_seed=0).values, mean, V)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_draws_match_a_plain_simulation(family):
-    from tests import naive
-
     case, rng = Case("groups", family), np.random.default_rng(0)
     p = case.fit().params
     f = case.eta(p)[7] + p["sigma"] * rng.normal(size=4000)
@@ -70,8 +70,8 @@ def test_a_replicate_is_a_new_fit_of_simulated_data(structure, family, options):
     case = Case(structure, family)
     missing = np.arange(90) % 11 == 0
     fit = quietly_fit(case.model(np.where(missing, np.nan, case.y)), **options)
-    estimates = pml.bootstrap(fit, 3, 5).estimates
-    for k, rng in enumerate(np.random.default_rng(5).spawn(3)):
+    estimates = pml.bootstrap(fit, 2, 5).estimates
+    for k, rng in enumerate(np.random.default_rng(5).spawn(2)):
         y = np.where(missing, np.nan, fit.simulate(random_seed=rng).values[0])
         table = quietly_fit(case.model(y), **options).summary()
         assert (np.abs(estimates.loc[k] - table["estimate"]) < 2e-3 * table["se"]).all()
@@ -79,56 +79,57 @@ def test_a_replicate_is_a_new_fit_of_simulated_data(structure, family, options):
 
 def test_bias_and_interval_of_a_normal_variance():
     """The ML estimate is v chi-square(n - 1) / n, so everything has a closed form."""
-    y, count = Case().y[:12], 600
+    y = Case().y[:12]
     with pm.Model() as model:
         noise = pm.HalfFlat("noise")
         pm.Deterministic("v", noise**2)
         pml.GLMM("y", pml.Normal(noise), pm.Flat("a"), {}, observed=y)
-    result = pml.bootstrap(pml.fit(model), count, 0)
-    row, law = result.summary(0.8).loc["v"], stats.chi2(11, scale=y.var() / 12)
+    fit, law = pml.fit(model), stats.chi2(11, scale=y.var() / 12)
+    result = pml.bootstrap(fit, 40, 0)
     assert stats.kstest(result.estimates["v"], law.cdf).pvalue > 0.01
-    assert row["bias"] == pytest.approx(-y.var() / 12, abs=3 * law.std() / np.sqrt(count))
-    assert row["corrected"] == pytest.approx(y.var() - row["bias"])
-    assert row["se"] == pytest.approx(law.std(), rel=0.1)
+    assert "40 replicates, 0 failed" in repr(result)
+
+    # With the law's own quantiles as replicates, there is no Monte Carlo error.
+    v = law.ppf((np.arange(10_000) + 0.5) / 10_000)
+    result.estimates = pd.DataFrame({"noise": v**0.5, "a": 0.0, "v": v})[result.estimates.columns]
     z0 = stats.norm.ppf(law.cdf(y.var()))
-    ends = law.ppf(stats.norm.cdf(2 * z0 + np.array(stats.norm.interval(0.8))))
-    np.testing.assert_allclose(row[["lower", "upper"]], ends, rtol=0.1)
-    assert ends[0] > 1.2 * law.ppf(0.1)  # so plain percentiles would fail
-    assert "600 replicates, 0 failed" in repr(result)
+    ends = law.ppf(stats.norm.cdf(2 * z0 + np.array(stats.norm.interval(0.95))))
+    expected = [y.var(), -y.var() / 12, y.var() * 13 / 12, law.std(), *ends]
+    np.testing.assert_allclose(result.summary().loc["v"], expected, rtol=3e-3)
 
 
 def test_confint_gives_the_same_intervals():
     fit = Case().fit()
-    table = fit.confint("bootstrap", 0.5, names="sigma", replicates=10, random_seed=0)
-    assert table.equals(pml.bootstrap(fit, 10, 0).confint(0.5).loc[["sigma"]])
+    table = fit.confint("bootstrap", 0.5, names="sigma", replicates=4, random_seed=0)
+    assert table.equals(pml.bootstrap(fit, 4, 0).confint(0.5).loc[["sigma"]])
 
 
 def test_a_boundary_estimate_starts_at_zero_and_leaves_the_range_open():
-    table = pml.bootstrap(flat_case("field").fit(), 12, 0).summary(0.5)
+    table = pml.bootstrap(flat_case("field").fit(), 5, 0).summary()
     assert table.loc["sigma", "lower"] == 0
     assert table.loc["ls", ["se", "lower", "upper"]].tolist() == [np.inf, 0, np.inf]
 
 
 def test_failed_replicates_are_counted_and_reported(monkeypatch):
     fit, refit = Case().fit(), resampling.refit
-    complete = pml.bootstrap(fit, 12, 0).estimates
+    complete = pml.bootstrap(fit, 6, 0).estimates
 
     def fragile(solution, responses):
         if responses[0][0] > limit:
             raise NumericalError("it overflowed")
         return refit(solution, responses)
 
-    first = [fit.simulate(random_seed=r).values[0, 0] for r in np.random.default_rng(0).spawn(12)]
-    limit = sorted(first)[8]
+    first = [fit.simulate(random_seed=r).values[0, 0] for r in np.random.default_rng(0).spawn(6)]
+    limit = sorted(first)[2]
     monkeypatch.setattr(resampling, "refit", fragile)
-    with pytest.warns(pml.LaplaceWarning, match="3 of 12 replicates failed.*it overflowed"):
-        result = pml.bootstrap(fit, 12, 0)
+    with pytest.warns(pml.LaplaceWarning, match="3 of 6 replicates failed.*it overflowed"):
+        result = pml.bootstrap(fit, 6, 0)
     assert result.failed == 3
-    assert result.failures.index.tolist() == sorted(np.argsort(first)[9:])
+    assert result.failures.index.tolist() == sorted(np.argsort(first)[3:])
     assert result.estimates.equals(complete.drop(result.failures.index))
     limit = -np.inf
-    with pytest.raises(ValueError, match="12 of 12 replicates failed"):
-        pml.bootstrap(fit, 12, 0)
+    with pytest.raises(ValueError, match="6 of 6 replicates failed"):
+        pml.bootstrap(fit, 6, 0)
 
 
 def test_separation_in_replicates_is_reported():

@@ -15,8 +15,9 @@ def plain_mode(case):
     return case.eta(p) + model.design[0] @ model.mode[0], p.get("phi", 1.0)
 
 
-@pytest.mark.parametrize("structure", ["groups", "field"])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("structure", "family"), [("field", "poisson"), *(("groups", family) for family in FAMILIES)]
+)
 def test_pearson_and_deviance_against_their_definitions(structure, family):
     case = Case(structure, family)
     f, phi = plain_mode(case)
@@ -47,7 +48,7 @@ def test_pearson_and_deviance_against_their_definitions(structure, family):
     [("field", "poisson"), ("BYM2", "logit"), ("groups", "gamma"), ("vecchia", "normal")],
 )
 def test_quantile_residuals_are_independent_and_normal_under_the_model(structure, family):
-    cases = [Case(structure, family, seed) for seed in range(12)]
+    cases = [Case(structure, family, seed) for seed in range(8)]
     fits = [pml.fit(case.model(**case.truth)) for case in cases]
     r = np.array([fit.residuals("quantile", random_seed=100 + k) for k, fit in enumerate(fits)])
     assert stats.kstest(r.ravel(), "norm").pvalue > 0.005

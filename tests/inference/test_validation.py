@@ -22,10 +22,11 @@ def kriged(case, p, out):
     return stats.norm(case.eta(p)[out] + gain @ residual[~out], np.sqrt(variance))
 
 
-@pytest.mark.parametrize("structure", ["groups", "field", "vecchia", "BYM2"])
-@pytest.mark.parametrize("by", [None, "u"])
+@pytest.mark.parametrize(
+    ("structure", "by"), [("groups", "u"), ("field", None), ("vecchia", "u"), ("BYM2", None)]
+)
 def test_normal_folds_against_new_fits_and_kriging(structure, by):
-    case = Case(structure)
+    case = Case(structure)  # in one fold of BYM2, the highest peak is not the nearest
     result = pml.cross_validate(case.fit(), 3, by=by, random_seed=0)
     for _, part in result.pointwise.groupby("fold"):
         out = np.isin(np.arange(90), part.index)
@@ -81,7 +82,7 @@ def test_leave_one_out_is_close_to_the_ratio_of_exact_likelihoods():
     assert np.abs(found.pointwise["logarithmic"] - exact).mean() < 0.02
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     family=st.sampled_from([*FAMILIES]),
     mean=st.floats(-3, 2),

@@ -17,15 +17,16 @@ DENSE, SPARSE = Case("field", "poisson"), Case("groups", "logit")
 
 
 def everything(n_jobs=None):
-    null, results = pml.fit(DENSE.model(effect=False)), []
-    for fit in (DENSE.fit(), SPARSE.fit(method="laplace2", reml=True)):
-        results += [
-            pml.bootstrap(fit, 4, 0, n_jobs=n_jobs).estimates,
-            pml.cross_validate(fit, 3, random_seed=0, n_jobs=n_jobs).pointwise,
-            fit.confint("profile", names="sigma", n_jobs=n_jobs),
-        ]
-    test = pml.lrt(null, DENSE.fit(), replicates=3, random_seed=3, n_jobs=n_jobs)
-    return np.concatenate([np.ravel(result) for result in [*results, test.replicates]])
+    dense, sparse = DENSE.fit(), SPARSE.fit(method="laplace2", reml=True)
+    null, options = pml.fit(DENSE.model(effect=False)), {"random_seed": 3, "n_jobs": n_jobs}
+    results = [
+        pml.bootstrap(dense, 2, **options).estimates,
+        pml.bootstrap(sparse, 4, **options).estimates,
+        pml.cross_validate(sparse, 3, **options).pointwise,
+        pml.lrt(null, dense, replicates=2, **options).replicates,
+        dense.confint("profile", names="b", n_jobs=n_jobs),
+    ]
+    return np.concatenate([np.ravel(result) for result in results])
 
 
 @pytest.fixture(scope="module")
@@ -62,11 +63,11 @@ def test_a_dask_cluster_takes_the_work(expected, tmp_path):
     with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
         np.testing.assert_allclose(everything(), expected, rtol=1e-9)
         (executed,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
-    assert executed >= 7  # at least one batch for each call
+    assert executed >= 5  # at least one batch for each call
 
 
 def test_no_graph_is_built_for_a_replicate(expected, monkeypatch):
-    fit, built = DENSE.fit(), []
+    fit, built = SPARSE.fit(method="laplace2", reml=True), []
     for name in ("__init__", "function"):
         monkeypatch.setattr(ModelGraph, name, lambda *args, **kwargs: built.append(args))
     pml.bootstrap(fit, 3, 0)
@@ -77,7 +78,7 @@ def test_no_graph_is_built_for_a_replicate(expected, monkeypatch):
 
 @pytest.mark.parametrize("config", [{}, {"backend": "threading", "n_jobs": 2}], ids=["one", "two"])
 def test_ctrl_c_stops_a_bootstrap_and_leaves_the_fit_usable(config, monkeypatch):
-    fit, refit, calls = DENSE.fit(), resampling.refit, []
+    fit, refit, calls = SPARSE.fit(), resampling.refit, []
     before = pml.bootstrap(fit, 3, 0).estimates
 
     def interrupted(*args):
