@@ -38,9 +38,13 @@ class Evaluator:
                 return marginal
         copies = [np.array(a) for a in data]
         marginal = Marginal(self.spec, as_data(self.spec, copies[0], copies[1:]))
-        self._prepared, self._warned = [(copies, marginal), *self._prepared[:3]], False
-        self._complaints.clear()
+        self._prepared = [(copies, marginal), *self._prepared[:3]]
         return marginal
+
+    def begin(self) -> None:
+        """A new run is judged afresh, and gets its own warning."""
+        self._complaints.clear()
+        self._warned = False
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
         marginal, values = self._marginal(inputs[: self.count]), inputs[self.count :]
@@ -55,7 +59,7 @@ class Evaluator:
     def _watch(self, complaint: str | None) -> None:
         """A chain may pass through a doubtful region while it tunes. It may not stay there."""
         self._complaints.append(complaint is not None)
-        if complaint and not self._warned and sum(self._complaints) > WINDOW / 4:
+        if complaint and not self._warned and self._complaints.count(True) > WINDOW / 4:
             self._warned = True
             warn(complaint)
 
@@ -104,6 +108,7 @@ class MarginalLikelihood(Op):
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
+        evaluator(self.spec).begin()  # every sampler and optimiser first asks for the gradient
         data = [DisconnectedType()() for _ in range(self.count)]
         if any(not isinstance(bar.type, DisconnectedType) for bar in cotangents[1:]):
             reason = "The GLMM has first derivatives only; pml.fit gives standard errors."

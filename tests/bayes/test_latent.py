@@ -38,7 +38,9 @@ def log_integral(latent, point):
     values = [latent.rvs_to_values[rv] for rv in hidden]
     logp = latent.logp([*hidden, *latent.observed_RVs])
     outputs = [logp, *pytensor.grad(logp, values)]
-    function = pytensor.function(latent.value_vars, outputs, Mode("py", None), on_unused_input="ignore")
+    function = pytensor.function(
+        latent.value_vars, outputs, Mode("py", None), on_unused_input="ignore"
+    )
     shapes = [tuple(rv.shape.eval()) for rv in hidden]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
 
@@ -95,10 +97,15 @@ def test_missing_rows_and_zero_exposure_add_nothing(centered):
     found, group = [], np.array([0, 0, 1, 1, 2, 2])
     for rows in (slice(None), [0, 3, 4, 5]):
         with pm.Model() as model, np.errstate(divide="ignore"):
-            eta, effects = pm.Normal("mu") + np.log(exposure[rows]), {"u": pml.Grouped(group[rows], 0.8)}
+            eta, effects = (
+                pm.Normal("mu") + np.log(exposure[rows]),
+                {"u": pml.Grouped(group[rows], 0.8)},
+            )
             pml.GLMM("y", pml.Poisson(fractional=True), eta, effects, observed=y[rows])
         latent, u = pml.latent_model(model, centered=centered), np.array([0.3, -0.2, 0.5])
-        at_zero = latent["u"].eval({latent["mu"]: 0.2, latent["u_raw"]: np.zeros(3)}, on_unused_input="ignore")
+        at_zero = latent["u"].eval(
+            {latent["mu"]: 0.2, latent["u_raw"]: np.zeros(3)}, on_unused_input="ignore"
+        )
         point = {"mu": 0.2, "u_raw": (u - at_zero) / (1.0 if centered else 0.8)}
         found.append(latent.compile_logp()(point))
         assert np.isfinite(latent.compile_dlogp()(point)).all()

@@ -108,8 +108,8 @@ def test_arviz_agrees_with_refitting_without_each_row_and_ranks_models():
     total = special.logsumexp(log_joint)
     exact = [total - special.logsumexp(herd_posterior(without(COUNTS, i))[1]) for i in range(24)]
     rng = np.random.default_rng(0)
-    picks = rng.choice(len(log_joint), 400, p=special.softmax(log_joint))
-    draws = {name: values[picks] + rng.normal(0, 1e-3, 400) for name, values in grid.items()}
+    picks = rng.choice(len(log_joint), 1000, p=special.softmax(log_joint))
+    draws = {name: values[picks] + rng.normal(0, 1e-3, 1000) for name, values in grid.items()}
     mixed = pml.compute_log_likelihood(posterior(2, **draws), herds(), progressbar=False)
     loo = az.loo(mixed, pointwise=True)
     pointwise = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i

@@ -83,7 +83,7 @@ def test_many_skewed_groups_have_the_exact_distribution(family, y):
     distance = stats.kstest(draws.to_numpy().ravel(), lambda x: np.interp(x, grid, cdf)).statistic
     assert distance < 0.02
     mode = grid[log_density.argmax()]
-    assert abs(np.interp(mode, grid, cdf) - 0.5) > 0.1  # which no Gaussian at the mode could match
+    assert abs(np.interp(mode, grid, cdf) - 0.5) > 4 * 0.02  # a Gaussian at the mode would fail
 
 
 def test_each_draw_follows_its_own_parameters():
@@ -128,7 +128,9 @@ def test_conditional_predictions_follow_the_recovered_effects_and_fill_missing_r
     y = np.repeat([0.0, 40, 3, 3, 3, 3, 3, 3], 3)
     y[3] = np.nan
     model, idata = herds(y=y), fixed(150, mu=1.0, sigma=1.0)
-    new = pml.sample_conditional_predictive(idata, model, random_seed=1)["posterior_predictive"]["y"]
+    new = pml.sample_conditional_predictive(idata, model, random_seed=1)["posterior_predictive"][
+        "y"
+    ]
     assert new.attrs["effects"] == "recovered"
     assert new.sel(cow="cow3").mean() == pytest.approx(39, abs=2)
     mean = np.exp(1 + idata["posterior"]["herd"].sel(herd_level=HERD))

@@ -22,7 +22,7 @@ from pymc_laplace.core.structures import areal
 from pymc_laplace.core.structures.base import Structure
 from pymc_laplace.core.structures.field import ExactField
 from pymc_laplace.core.structures.grouped import Groups
-from pymc_laplace.core.structures.vecchia import Vecchia
+from pymc_laplace.core.structures.vecchia import RIDGE, Vecchia
 from pymc_laplace.core.types import Array
 
 JITTER = 1e-10  # of the mean variance, so that a singular covariance has a Cholesky factor
@@ -61,7 +61,9 @@ class Declarer:
 
     def _centre(self) -> Any:
         axes = self.axes
-        return _least_squares(self.rest, axes.position, axes.shape[0], axes.design).reshape(axes.shape)
+        return _least_squares(self.rest, axes.position, axes.shape[0], axes.design).reshape(
+            axes.shape
+        )
 
     def _independent(self, mean: Any, sd: Any, raw: str) -> Any:
         layout = {"dims": self.dims, "shape": self.axes.shape}
@@ -77,7 +79,9 @@ class Declarer:
         K += (JITTER * pt.diagonal(K).mean() + np.finfo(float).tiny) * pt.eye(size)
         if self.centered:
             centre = self._centre()
-            return self._named(pm.MvNormal(self.raw, centre, K, dims=self.dims, shape=shape) - centre)
+            return self._named(
+                pm.MvNormal(self.raw, centre, K, dims=self.dims, shape=shape) - centre
+            )
         z = pm.Normal(self.raw, dims=self.dims, shape=shape)
         return self._named(pt.linalg.cholesky(K) @ z)
 
@@ -113,7 +117,8 @@ class Declarer:
 
         (sigma, nugget, *own), effect, points = params, structure.effect, structure.points
         count = max(min(effect.neighbors, len(points) - 1), 1)
-        field = Regressions(effect.kernel, points, earlier_neighbors(points, count))
+        ridge = RIDGE if count < len(points) - 1 else JITTER
+        field = Regressions(effect.kernel, points, earlier_neighbors(points, count), ridge)
         if self.centered and not effect.has_nugget:
             centre = _least_squares(self.rest, structure.index[self.axes.position, 0], field.size)
             smooth = field.around(self.raw, centre[:, 0], sigma, own)

@@ -14,7 +14,6 @@ from pymc.gp import cov as gp
 from pytensor.graph.replace import graph_replace
 
 from pymc_laplace.binding.kernels import Matern, Spherical
-from pymc_laplace.binding.probe import probe
 from pymc_laplace.binding.tracing import Traced
 from pymc_laplace.core.kernels import tree
 from pymc_laplace.core.types import Array
@@ -62,10 +61,10 @@ def covariance(kernel: tree.Kernel, params: Sequence[Any], pairs: PointPairs) ->
 
 def _radial(kernel: tree.Radial, params: Sequence[Any], lags: Array) -> Any:
     ls, distance = params[0], np.linalg.norm(lags, axis=-1)
-    trial = probe(ls)
-    if ls.ndim == 0 or (trial is not None and trial.size == 1):
+    if ls.type.shape in ((), (1,)):
         r = distance / ls.sum()  # the distances are constant, as a careful user would have them
     else:
+        ls = ls[np.arange(lags.shape[-1]) % ls.shape[0]]  # its length may turn out to be one
         # The root has no derivative at zero.
         r = pt.sqrt(((lags / ls) ** 2).sum(axis=-1) + (distance == 0)) * (distance > 0)
     if kernel.profile == "matern":

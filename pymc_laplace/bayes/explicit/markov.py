@@ -142,18 +142,22 @@ class IntrinsicMap(OnMap):
 
 
 class Regressions(Markov):
-    """Each point is normal around a regression on its `neighbors`, which are padded with -1."""
+    """Each point is normal around a regression on its `neighbors`, which are padded with -1.
 
-    def __init__(self, kernel: Kernel, points: Array, neighbors: Array) -> None:
+    Each variance is larger by the share `ridge`.
+    """
+
+    def __init__(self, kernel: Kernel, points: Array, neighbors: Array, ridge: float) -> None:
         self.kernel, self.size, self.real = kernel, len(points), neighbors >= 0
         own = np.arange(self.size)[:, None]
         self.neighbors = np.where(self.real, neighbors, own)
         clique = np.hstack([self.neighbors, own])
         self.pairs = PointPairs(points, clique[:, :, None], clique[:, None, :])
+        self.inflation = 1 + ridge * np.eye(clique.shape[1])
 
     def _regress(self, params: tuple[Any, ...]) -> tuple[Any, Any]:
         """The coefficients and the residual variances."""
-        K, real = covariance(self.kernel, params, self.pairs), self.real
+        K, real = covariance(self.kernel, params, self.pairs) * self.inflation, self.real
         among = pt.where(real[:, :, None] & real[:, None], K[:, :-1, :-1], np.eye(real.shape[1]))
         with_own = K[:, -1, :-1] * real
         b = pt.linalg.solve(among, with_own, b_ndim=1)

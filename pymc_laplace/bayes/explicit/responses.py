@@ -64,7 +64,7 @@ def declare_responses(term: Term, f: Any, dims: Any) -> Any:
         return pt.cast(kind.dist(**arguments, size=size), "float64")
 
     def logp(y: Any, f: Any, n: Any, phi: Any, weights: Any) -> Any:
-        certain = pt.isneginf(f) & pt.eq(y, 0) & family.whole  # no exposure, and no count
+        certain = pt.isneginf(f) & pt.eq(y, 0) & np.array(family.whole)  # no exposure, and no count
         counts = ~pt.isnan(y) & (weights > 0) & (n > 0) & ~certain
         y, f = pt.where(counts, y, family.placeholder), pt.where(counts, f, 0.0)
         if isinstance(family, poisson.Poisson) and family.fractional:
