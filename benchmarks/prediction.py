@@ -48,7 +48,12 @@ def cost(part):
             call = f"timed({sites}, {neighbors}, {points}, {plug_in})"
             code = f"from benchmarks.prediction import timed; print(list({call}))"
             seconds, peak = json.loads(subprocess.check_output([sys.executable, "-c", code]))
-            figures = f"{points:,}", f"{seconds:.3g}", f"{1e6 * seconds / points:.3g}", f"{peak:.0f}"
+            figures = (
+                f"{points:,}",
+                f"{seconds:.3g}",
+                f"{1e6 * seconds / points:.3g}",
+                f"{peak:.0f}",
+            )
             row("`plug_in=True`" if plug_in else "default", *figures)
 
 

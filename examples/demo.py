@@ -53,7 +53,7 @@ def save(figure, path):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output"), help="for the figures")
-    parser.add_argument("--draws", type=int, default=1000, help="of each chain; 0 skips NUTS")
+    parser.add_argument("--draws", type=int, default=700, help="of each chain; 0 skips NUTS")
     options = parser.parse_args(argv)
     options.output.mkdir(parents=True, exist_ok=True)
 
@@ -67,7 +67,15 @@ def main(argv=None):
 
     print("Sampling the three parameters, and then the model with all 100 effects.", flush=True)
     comparison = pml.compare_with_nuts(
-        model, draws=options.draws, tune=min(options.draws, 500), chains=2, random_seed=1
+        model,
+        centered=True,  # the quicker reference for these data
+        reference_kwargs={"draws": 3 * options.draws},  # which mixes more slowly
+        draws=options.draws,
+        tune=options.draws // 2,
+        chains=2,
+        cores=2,
+        nuts_sampler="pymc",
+        random_seed=1,
     )
     print(f"\n{comparison}")
     save(comparison.plot(), options.output / "sids_nuts.png")

@@ -88,7 +88,9 @@ class _Correlation:
         fields = {
             label: (t, e, effect.kernel)
             for t, term in enumerate(solution.graph.terms)
-            for e, (label, effect) in enumerate(zip(term.spec.names, term.spec.effects, strict=True))
+            for e, (label, effect) in enumerate(
+                zip(term.spec.names, term.spec.effects, strict=True)
+            )
             if isinstance(effect, Field)
         }
         if not fields:

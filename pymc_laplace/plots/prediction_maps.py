@@ -181,7 +181,9 @@ def _grid(places: Array) -> list[tuple[Array, Array]] | None:
 
 def _band(prediction: Any) -> list[Array] | None:
     ends = ("lower", "upper")
-    return [_column(prediction, end) for end in ends] if all(e in prediction for e in ends) else None
+    return (
+        [_column(prediction, end) for end in ends] if all(e in prediction for e in ends) else None
+    )
 
 
 def _curve(

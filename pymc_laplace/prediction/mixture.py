@@ -39,7 +39,11 @@ def pooled(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 
 def invert(
-    cdf: Callable[[Array, Array], Array], p: float, mean: Array, variance: Array, whole: bool = False
+    cdf: Callable[[Array, Array], Array],
+    p: float,
+    mean: Array,
+    variance: Array,
+    whole: bool = False,
 ) -> Array:
     """The least x with cdf(x, points) >= p. Cantelli's inequality brackets it."""
 

@@ -143,7 +143,9 @@ def _prepare(
     names = [term.name for term in posterior.graph.terms]
     if var_name not in names and (var_name is not None or len(names) > 1):
         raise ValueError(f"`var_name` must name one of the model's GLMMs, {names}.")
-    return posterior, Points(posterior.graph, names.index(var_name or names[0]), posterior.z[0], target)
+    return posterior, Points(
+        posterior.graph, names.index(var_name or names[0]), posterior.z[0], target
+    )
 
 
 def _spread(available: int, wanted: int) -> Array:

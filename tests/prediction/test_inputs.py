@@ -77,7 +77,9 @@ def test_results_carry_their_places_and_survive_netcdf(tmp_path):
     assert_array_equal(fitted().predict()["group_label"], GROUP[:OLD])
     for k, result in enumerate([found, fitted().predict_draws(AT, DATA, draws=3).to_dataset()]):
         result.to_netcdf(tmp_path / f"{k}.nc", engine="h5netcdf")
-        xr.testing.assert_identical(xr.load_dataset(tmp_path / f"{k}.nc", engine="h5netcdf"), result)
+        xr.testing.assert_identical(
+            xr.load_dataset(tmp_path / f"{k}.nc", engine="h5netcdf"), result
+        )
 
 
 @pytest.mark.parametrize("options", [{}, {"approx": pml.Vecchia(10)}], ids=["exact", "vecchia"])
@@ -187,7 +189,9 @@ def test_factors_trials_and_several_glmms():
         pml.GLMM("b", pml.Binomial(n), eta, {"group": group}, observed=COUNTS.clip(0, n))
     fit = pml.fit(model)
     alone = fit.predict({}, var_name="a")
-    assert_allclose([alone["mean"], alone["sd"] ** -2], [[np.log(COUNTS.mean())], [COUNTS.sum()]], 1e-5)
+    assert_allclose(
+        [alone["mean"], alone["sd"] ** -2], [[np.log(COUNTS.mean())], [COUNTS.sum()]], 1e-5
+    )
 
     arguments = {"group": None}, {"level": [2, 0]}
     found = fit.predict(*arguments, var_name="b")

@@ -135,7 +135,10 @@ def test_the_correlation_with_a_nugget_or_by_direction():
     starts = [pml.plots.correlation(fit, nugget=n).lines[0].get_ydata()[0] for n in (True, False)]
     assert_allclose(starts, [0.64 / 0.73, 1])
     fit = ref.case("composite").fit
-    assert [line.get_label() for line in pml.plots.correlation(fit).lines] == ["along x0", "along x1"]
+    assert [line.get_label() for line in pml.plots.correlation(fit).lines] == [
+        "along x0",
+        "along x1",
+    ]
     lag = XY[2] - XY[3]
     (line,) = pml.plots.correlation(fit, direction=lag, max_distance=np.linalg.norm(lag)).lines
     assert line.get_ydata()[-1] == pytest.approx(ref.EFFECTS["composite"][1][2, 3])
