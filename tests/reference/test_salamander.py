@@ -1,7 +1,5 @@
 """The models of Han and Lee, sections 5.1 and 5.2, whose Table 2 has the correlated one."""
 
-import warnings
-
 import pytest
 
 import pymc_laplace as pml
@@ -67,19 +65,34 @@ def test_all_experiments_as_separate_animals(data, method, beta, female, male, l
             [1.025, 1.489, 1],
             -201.315,
         ),
-        (ELA, [1.54, -0.63, -3.22, -0.79, 3.98], [1.48, 1.21, -0.09], [1.01, 1.47, 1], -201.67),
     ],
 )
 def test_correlated_seasons_by_reml(data, method, beta, female, male, loglik):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", ".*boundary.*rho_male", pml.LaplaceWarning)
+    with pytest.warns(pml.LaplaceWarning, match="boundary.*rho_male"):
         fit = pml.fit(salamander_pooled(data), method, reml=True)
-    assert caught or method == ELA  # Monte Carlo error can put ELA's maximum just inside
-    assert fit.params["rho_male"] > 0.999
     scales = {"sigma_female": female[:2], "sigma_male": male[:2]}
-    compare(method)(fit, loglik, beta=beta, rho_female=female[2], rho_male=male[2], **scales)
+    agrees(fit, loglik, beta=beta, rho_female=female[2], rho_male=male[2], **scales)
+    near_the_paper(fit)
 
-    printed = {  # the paper's ELA row, from 50 draws
+
+@pytest.mark.filterwarnings("ignore:.*boundary.*rho_male")  # the draws may put it just inside
+def test_correlated_seasons_by_ela(data):
+    fit = pml.fit(salamander_pooled(data), "ela", reml=True)
+    assert fit.converged
+    assert fit.params["rho_male"] > 0.999
+    assert fit.loglik == pytest.approx(-201.67, abs=0.1)
+    near_the_paper(fit)
+
+    # With 4,000 draws rho_female still varies by 0.03 from seed to seed. More draws cost less in
+    # the submodel with rho_male = 1, which has the same maximum.
+    fit = pml.fit(salamander_pooled(data, shared=True), pml.ELA(16_000), reml=True)
+    scales = {"sigma_female": [1.48, 1.21], "rho_female": -0.09, "sigma_male": [1.01, 1.47]}
+    agrees_by_monte_carlo(fit, -201.67, beta=[1.54, -0.63, -3.22, -0.79, 3.98], **scales)
+
+
+def near_the_paper(fit):
+    """Its ELA row, from 50 draws."""
+    printed = {
         "beta": [1.50, -0.63, -3.16, -0.76, 3.90],
         "sigma_female": [1.46, 1.12],
         "rho_female": -0.13,
