@@ -1,4 +1,4 @@
-"""Minus the Hessian of a log-likelihood, by central differences of its analytic gradient."""
+"""Minus the Hessian of a log-likelihood, by differences of its analytic gradient."""
 
 from __future__ import annotations
 
@@ -15,22 +15,26 @@ STIFF = 100.0  # below this curvature, the error of that step hides nothing
 
 
 def curvature(
-    score: Callable[[Array, Array], Array], w: Array, gaps: Array, boundary: Array
+    score: Callable[[Array, Array], Array], w: Array, gaps: Array, boundary: Array, quadratic: Array
 ) -> tuple[Array, Array]:
     """The matrix, and the error of each coordinate's part in it.
 
     `score(w, which)` gives the gradient that the marked coordinates belong to. `gaps` are their
-    distances from a boundary, on which the ones in `boundary` lie.
+    distances from a boundary, on which the ones in `boundary` lie. Along the `quadratic` ones
+    a forward difference is enough, at half the cost.
     """
     rows = np.zeros((len(w), len(w)))
 
     def difference(which: Array, steps: Array) -> Array:
+        forward = which & quadratic
+        here = score(w, forward) if forward.any() else None
         for k in np.flatnonzero(which):
             own = np.arange(len(w)) == k
             step = steps[k] * own
             centre = w + 2 * step * boundary
             with suppress(NumericalError):  # next to a place where the likelihood does not exist
-                rows[k] = (score(centre - step, own) - score(centre + step, own)) / (2 * steps[k])
+                behind, width = (here, 1) if forward[k] else (score(centre - step, own), 2)
+                rows[k] = (behind - score(centre + step, own)) / (width * steps[k])
         # The likelihood is even in a coordinate around its boundary, so its cross terms vanish.
         return (rows + rows.T) / 2 * (np.outer(~boundary, ~boundary) | np.eye(len(w), dtype=bool))
 

@@ -151,11 +151,18 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
             lines.append(f"Monte Carlo error {self.mc_error:.2g}, Pareto k {self.pareto_k:.2f}")
         if not self.converged:
             lines.append(f"NOT CONVERGED: {solution.estimate.failure}")
-        table, uncertainty = self.summary().map("{:.4g}".format), solution.uncertainty
+        table, uncertainty = self.summary().apply(_printed, axis=1), solution.uncertainty
         marks = [uncertainty.confounded, uncertainty.on_boundary, uncertainty.flat]
         if np.any(marks):
             table[""] = np.select(marks, ["not identified", "boundary", "not identified"], "")
         return "\n".join([*lines, "", table.to_string() if len(table) else "No parameters."])
+
+
+def _printed(row: pd.Series) -> pd.Series:
+    """Four digits, or as many as it takes to tell the ends of the interval apart."""
+    ratio = abs(row["estimate"]) / row["se"] if row["se"] > 0 else 0
+    digits = min(int(np.log10(ratio)) + 2, 15) if ratio > 1000 else 4
+    return pd.Series({k: f"{v:.{4 if k == 'se' else digits}g}" for k, v in row.items()})
 
 
 def _restore(solution: bytes) -> Fit:

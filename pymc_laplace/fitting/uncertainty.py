@@ -48,7 +48,7 @@ class Score:
 class Uncertainty:
     """The estimate's normal approximation, in the coordinates w of the search.
 
-    The information is the central difference of the analytic gradient. For ELA that derivative,
+    The information is a difference of the analytic gradient. For ELA that derivative,
     at fixed standardised draws, is the I_B of Han and Lee, and under REML their J_B.
     """
 
@@ -61,6 +61,10 @@ class Uncertainty:
         self.coordinates = Coordinates(starts, z, estimator.free, np.hstack(bases))
         self.w = self.coordinates.to_w(z)
         self.integrated = np.arange(len(self.w)) >= len(self.w) - bases[1].shape[1]
+        # Those of one function: the integrated ones under REML, and otherwise all coefficients
+        self._last_coefficients = (
+            self.integrated if self.integrated.any() else ~self.coordinates.is_single
+        )
         self.boundary = np.zeros(len(self.w), bool)
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
 
@@ -76,8 +80,10 @@ class Uncertainty:
         problem = (
             estimator.first_order if h_likelihood else estimator.problem.each_method(_more_draws)
         )
-        score = Score(self, problem)
-        information, error = curvature(score, self.w, self.coordinates.gap(self.w), self.boundary)
+        score, gaps = Score(self, problem), self.coordinates.gap(self.w)
+        # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
+        quadratic = self._last_coefficients & (not problem.small)
+        information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
         return information, error

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_laplace as pml
+from pymc_laplace.fitting.problem import Problem
 from tests import naive
 from tests.field.survey import (
     approx,
@@ -81,6 +82,17 @@ def test_a_spatial_linear_model(path, reml):
     assert_allclose(information @ p["beta"], X.T @ np.linalg.solve(V, y), rtol=1e-4)
     if reml:
         assert_allclose(fit.se["beta"], np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-4)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_large_fit_takes_fewer_differences_for_the_same_standard_errors(reml, monkeypatch):
+    group, x, y = clusters(groups=800, size=4, family="logit")
+    model = cluster_model(group, np.column_stack([x, x > 2]), y, pml.Bernoulli())
+    fit = pml.fit(model, reml=reml)
+    assert not fit._solution.problem.small
+    forward = fit.summary()
+    monkeypatch.setattr(Problem, "small", True)
+    assert_allclose(forward["se"], pml.fit(model, reml=reml).summary()["se"], rtol=1e-3)
 
 
 def test_loglik_leaves_out_the_priors_and_takes_any_method():

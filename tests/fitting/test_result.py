@@ -96,6 +96,13 @@ def test_the_print():
     assert re.search(r"REML, method ela.*\nrestricted log-lik.*\nMonte Carlo error 0\.", restricted)
 
 
+def test_the_print_keeps_the_digits_of_a_precise_estimate():
+    with pm.Model():
+        pml.GLMM("y", pml.Normal(1.0), pm.Flat("mu"), {}, observed=np.full(100, 6200000.25))
+        row = str(pml.fit()).splitlines()[-1]
+    assert row.split() == ["mu", "6200000.25", "0.1", "6200000.05", "6200000.45"]
+
+
 def test_correlated_coefficients_from_an_lkj_prior():
     """In a balanced design with known noise, the groups' own regressions give the estimate."""
     rng, design = np.random.default_rng(0), pd.DataFrame({"level": 1.0, "trend": [-1.0, 0, 1, 2]})
