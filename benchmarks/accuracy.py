@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import linalg, spatial, special
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import pymc_laplace as pml
@@ -58,7 +59,7 @@ def crossed(rng, levels, size, sigma):
 
 def field(rng, sites, sigma, intercept, trials=None):
     xy = rng.random((sites, 2))
-    root = np.linalg.cholesky(np.exp(-spatial.distance_matrix(xy, xy) / 0.15))
+    root = np.linalg.cholesky(np.exp(-cdist(xy, xy) / 0.15))
     effects = {
         "field": pml.Field(xy, pm.gp.cov.Matern12(2, pm.HalfFlat("ls")), pm.HalfFlat("sigma"))
     }
@@ -87,6 +88,7 @@ KINDS = {
     "large-count field": lambda rng: field(rng, 120, 0.6, 4.0),
     "disease map": lambda rng: disease_map(rng, 12, 0.7, 0.7),
 }
+MCEMG = ("binary clusters", "prevalence field", "small-count field")  # it is too slow for all
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,13 @@ def newton(fit, method):
 
 def evaluation_seconds(fit, method):
     """Of a value and gradient, from the mode at a point nearby, as in a fit or in NUTS."""
-    function, seconds = objective(fit, method), []
-    for k in range(6):
-        start = time.process_time()
-        function(fit._solution.z + 0.02 * (-1) ** k)
-        seconds.append(time.process_time() - start)
-    return min(seconds)
+    function, count = objective(fit, method), 0
+    function(fit._solution.z)
+    start = time.process_time()
+    while (seconds := time.process_time() - start) < 0.25:
+        function(fit._solution.z + 0.02 * (-1) ** count)
+        count += 1
+    return seconds / count
 
 
 def measure(kind):
@@ -142,7 +145,8 @@ def measure(kind):
     with pm.Model() as model:
         KINDS[kind](np.random.default_rng(0))
     run(model, *WAYS["laplace"])  # pays for the imports
-    runs = {label: found for label, way in WAYS.items() if (found := run(model, *way))}
+    ways = {label: way for label, way in WAYS.items() if label != "mcemg" or kind in MCEMG}
+    runs = {label: found for label, way in ways.items() if (found := run(model, *way))}
     if "quadrature" in runs:
         near, methods = runs["quadrature"].fit, [pml.Quadrature(60), pml.Quadrature(100)]
     else:
@@ -168,6 +172,8 @@ def measure(kind):
     estimates["reference"] = f"{(np.ptp(points, axis=0) / se).max() / 2:.2f}"
     loglik["reference"] = f"{np.ptp(values) / 2:.3f}"
     ela = runs["ela"].fit
+    seconds = ", ".join(f"{label} {found.seconds:.2f}" for label, found in runs.items())
+    print(f"{kind}, CPU seconds of a fit: {seconds}", flush=True)
     loglik["ELA's mc_error, k"] = f"{ela.mc_error:.2f}, {ela.pareto_k:.2f}"
     return {
         "The largest error of an estimate, in standard errors (* the fit warned)": estimates,

@@ -65,7 +65,7 @@ class CompleteData:
     def evaluate(
         self, params: Parameters, base: Array | None = None
     ) -> tuple[Array, float, Parameters]:
-        """Each point's complete log-likelihood, an average of them, and that average's gradient.
+        """Each point's complete log-likelihood, up to a constant; an average; and its gradient.
 
         Without `base` the average is the mean, which is EM's function Q. With `base`, the points'
         values where they were drawn, it is the log of the mean likelihood ratio to that place.
@@ -78,14 +78,17 @@ class CompleteData:
             g = self.g - layout.pool(share * (lik.eta - self.eta))  # x stays where it is
             Pg = linalg.matmul(g, P)
             parts = np.array_split(np.arange(len(g)), 1 + len(g) * layout.rows // BATCH)
-            joint = np.concatenate([lik.rows(g[k], 0)[0].sum(axis=1) for k in parts])
-            joint += lik.constant - (np.einsum("ij,ij->i", g, Pg) + logdet) / 2
+            if layout.cells == layout.rows and lik.family.dispersion is None:
+                parts = []  # given x, the responses do not depend on the parameters
+            joint = lik.constant - (np.einsum("ij,ij->i", g, Pg) + logdet) / 2
+            for k in parts:
+                joint[k] += lik.rows(g[k], 0)[0].sum(axis=1)
             if base is None:
                 value, w = joint.mean(), np.full(len(g), 1 / len(g))
             else:
                 total = log_sum(joint - base)
                 value, w = total - np.log(len(g)), np.exp(joint - base - total)
-            d1 = sum(w[k] @ lik.rows(g[k], 1)[1] for k in parts)
+            d1 = sum((w[k] @ lik.rows(g[k], 1)[1] for k in parts), np.zeros(layout.rows))
             eta_bar = d1 + share * layout.spread(w @ Pg - layout.pool(d1))
             phi_bar = np.zeros(layout.rows)
             if lik.family.dispersion is not None:

@@ -110,7 +110,5 @@ def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
 
 def _shared(layout: Layout) -> bool:
     """Whether the cells are many more than the values of any one effect, as when crossed."""
-    if not any(isinstance(s, Groups) for s in layout.structures):
-        return False
     values = (len(s.levels) if isinstance(s, Groups) else s.units for s in layout.structures)
-    return layout.cells > 1.5 * max(values)
+    return layout.cells > 1.5 * max(values, default=1)

@@ -100,14 +100,15 @@ class Vecchia(SparseStructure):
         return self.effect.neighbors >= len(self.points) - 1
 
     def _ridge(self, params: Arrays) -> float:
-        """With all neighbours the field is exact, so it has a ridge only where it needs one."""
+        """With all neighbours the field is exact, so it gets a smaller one, and only at need."""
         from pymc_laplace.core.structures.conditionals import regress
 
         if not self._complete:
             return RIDGE
         pairs, position = self._cliques
         k = self.effect.kernel.evaluate(pairs, params[2:])[0]
-        return 0.0 if np.all(regress(k, position)[1] > RIDGE * k[position[:, -1]]) else RIDGE
+        clear = np.all(regress(k, position)[1] > RIDGE * k[position[:, -1]])
+        return 0.0 if clear else RIDGE / 10
 
     def at(self, params: Arrays) -> Precision:
         from pymc_laplace.core.structures import conditionals
