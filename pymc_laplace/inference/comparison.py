@@ -136,7 +136,8 @@ def lrt(
         return LikelihoodRatioTest(statistic, df, pvalue, "bootstrap", reason, values, failed)
     if found.irregular:
         raise ValueError(
-            f"No chi-square distribution applies, because {found.irregular}. Use method='bootstrap'."
+            f"No chi-square distribution applies, because {found.irregular}. "
+            "Use method='bootstrap'."
         )
     if not found.boundaries:
         reason = "the null lies inside the larger model's range"
@@ -191,7 +192,7 @@ def _statistic(pair: tuple[Solution, Solution], rng: np.random.Generator) -> flo
     null, full = pair
     responses = replicate(null, rng)
     try:
-        # The larger model gets the whole search that the data got: under the null it has many peaks.
+        # Under the null the larger model has many peaks, so it gets the search that the data got.
         statistic = 2 * (refit(full, responses, afresh=True).value - refit(null, responses).value)
     except NumericalError as error:
         return str(error)

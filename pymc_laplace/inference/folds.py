@@ -42,8 +42,8 @@ def assign_folds(
     needed, count = folds if by_number else 2, unit.max() + 1
     if count < needed:
         raise ValueError(
-            f"{needed} folds need as many rows, labels or blocks to hold out, and there are {count}. "
-            "Use fewer `folds`, or smaller blocks."
+            f"{needed} folds need as many rows, labels or blocks to hold out, and there are "
+            f"{count}. Use fewer `folds`, or smaller blocks."
         )
     if by_number:
         unit = (np.random.default_rng(random_seed).permutation(count) % folds)[unit]

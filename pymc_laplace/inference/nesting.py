@@ -1,4 +1,4 @@
-"""How one fit lies inside another, which decides the null distribution of their likelihood ratio."""
+"""How one fit lies inside another, which decides the null distribution of their test."""
 
 from __future__ import annotations
 
@@ -159,9 +159,9 @@ class _Effect:
                 zero = role.kind in ("sd", "variance", "fraction") and not np.any(theirs)
                 boundaries += zero or (role.kind == "fraction" and bool(np.all(theirs == 1)))
                 new = self.entries.sum() - other.entries.sum()
-                if zero and role.name in ("sigma", "amplitude") and self.entries.sum() > 1:
-                    if new > 1 or other.entries.any():
-                        return Nesting(boundaries, lost)
+                vanishes = zero and role.name in ("sigma", "amplitude") and self.entries.sum() > 1
+                if vanishes and (new > 1 or other.entries.any()):
+                    return Nesting(boundaries, lost)
         return Nesting(boundaries, None)
 
 

@@ -45,17 +45,12 @@ def _may_have_rivals(solution: Solution, estimate: Estimate) -> bool:
     """Whether a higher peak may share out the variation among the scales in another way."""
     if np.sum(~solution.problem.predictor.mean) < 2:
         return False
-    known = solution.uncertainty
+    known, scales = solution.uncertainty, solution.problem.scales
     # These coordinates are about logarithms.
     spread = np.linalg.norm(known.root[known.coordinates.is_single], axis=1)
     vague = spread.max() > VAGUE or known.flat.any() or known.boundary.any()
-    return bool(vague or estimate.boundary.any() or _is_rugged(solution) or _on_plateau(estimate))
-
-
-def _is_rugged(solution: Solution) -> bool:
-    effects = (effect for m in solution.problem.marginals for effect in m.spec.effects)
-    leaves = (leaf for e in effects if hasattr(e, "kernel") for leaf in e.kernel.leaves())
-    return any(getattr(leaf, "profile", None) in ("spherical", "cosine") for leaf in leaves)
+    rugged = any(map(scales.rugged, scales.ranges))
+    return bool(vague or rugged or estimate.boundary.any() or _on_plateau(estimate))
 
 
 def _on_plateau(estimate: Estimate) -> bool:
@@ -70,6 +65,12 @@ def _on_plateau(estimate: Estimate) -> bool:
     )
     spans = starts.spans.items()
     return vanished or any(not np.log(a / 3) < logs[i] < np.log(10 * b) for i, (a, b) in spans)
+
+
+def complaint(solution: Solution, doubts: Sequence[float]) -> str | None:
+    """What the first method that doubts its own accuracy has to say."""
+    pairs = zip(solution.problem.marginals, doubts, strict=True)
+    return next(filter(None, (m.spec.method.complaint(doubt) for m, doubt in pairs)), None)
 
 
 def describe_failures(reasons: Iterable[str], total: int, what: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,13 +15,14 @@ from pymc_laplace.fitting.estimation import Estimate
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.uncertainty import normal_quantile
 from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
-from pymc_laplace.inference.refits import describe_failures, refit, solution_of
+from pymc_laplace.inference.refits import complaint, describe_failures, refit, solution_of
 from pymc_laplace.inference.simulation import check_replicable, replicate
 
 if TYPE_CHECKING:
     from pymc_laplace.fitting.result import Fit
 
 REPLICATES = 1000
+DOUBTFUL = 0.05  # a share of the replicates that could make up the tails of an interval
 
 
 class Bootstrap:
@@ -136,27 +138,47 @@ def resample(
         if len(fitted) < 2:
             raise ValueError(f"{message} Simplify the model, or use priors=True.")
         warn(f"{message} The intervals may be too narrow; see `failures`.")
-    separated = sum(is_separated for _, is_separated in fitted.values())
-    if separated and not solution.estimator.starts.glm.perfect.any():
-        warn(
-            f"{separated} of {replicates} replicates have separation, and so an infinite "
-            "coefficient. Its bias and standard error mean nothing. Use priors=True, or "
-            "confint('profile')."
-        )
-    values = np.reshape([values for values, _ in fitted.values()], (len(fitted), -1))
+    _warn_of_doubts(solution, list(fitted.values()))
+    values = np.reshape([result.values for result in fitted.values()], (len(fitted), -1))
     estimates = pd.DataFrame(values, pd.Index(fitted, name="replicate"), solution.graph.labels)
     return Bootstrap(solution, estimates, pd.Series(failures, dtype=object, name="reason"))
 
 
-def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Array, bool] | str:
-    """The estimates and whether the data were separated, or why there are none."""
+@dataclass(frozen=True)
+class _Replicate:
+    values: Array
+    separated: bool
+    complaint: str | None  # of the method, about its own accuracy
+
+
+def _warn_of_doubts(solution: Solution, fitted: list[_Replicate]) -> None:
+    """Of troubles in the replicates that the fit itself does not have."""
+    separated = sum(result.separated for result in fitted)
+    if separated and not solution.estimator.starts.glm.perfect.any():
+        warn(
+            f"{separated} of {len(fitted)} replicates have separation, and so an infinite "
+            "coefficient. Its bias and standard error mean nothing. Use priors=True, or "
+            "confint('profile')."
+        )
+    complaints = [result.complaint for result in fitted if result.complaint]
+    if len(complaints) > DOUBTFUL * len(fitted) and not complaint(
+        solution, solution.estimate.doubts
+    ):
+        warn(
+            f"{len(complaints)} of {len(fitted)} replicates are kept, although the method is in "
+            f"doubt for them. The first: {complaints[0]}"
+        )
+
+
+def _replicate(solution: Solution, rng: np.random.Generator) -> _Replicate | str:
+    """Or why it could not be fitted."""
     try:
         estimate = refit(solution, replicate(solution, rng))
     except NumericalError as error:
         return str(error)
     glm, mean = estimate.starts.glm, solution.problem.predictor.mean
     separated = bool(glm.perfect.any() and glm.directions(mean).separated.size)
-    return _values(estimate), separated
+    return _Replicate(_values(estimate), separated, complaint(solution, estimate.doubts))
 
 
 def _values(estimate: Estimate) -> Array:

@@ -11,8 +11,8 @@ import pandas as pd
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.loadings import row_moments
 from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.glm import GLM
+from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.inference import refits
 from pymc_laplace.inference.folds import assign_folds
 from pymc_laplace.inference.parallel import Seed, parallel_map
@@ -137,8 +137,9 @@ def cross_validate(
         warn(f"{message} See `failures`.")
     if (unknown := np.flatnonzero(np.isnan(values[:, 0]) & ~np.isin(fold, [-1, *failures]))).size:
         warn(
-            f"{len(unknown)} rows, the first of them row {unknown[0]}, depend on a coefficient that "
-            "the other folds do not determine, and were left out. Use other folds, or priors=True."
+            f"{len(unknown)} rows, the first of them row {unknown[0]}, depend on a coefficient "
+            "that the other folds do not determine, and were left out. Use other folds, or "
+            "priors=True."
         )
     given = {"fold": fold, "observed": marginal.data.y, "weight": likelihood.weights}
     table = pd.DataFrame(given).join(pd.DataFrame(values, columns=COLUMNS)).rename_axis("row")

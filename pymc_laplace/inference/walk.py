@@ -9,6 +9,7 @@ import numpy as np
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.inference.paths import Path, Point
+from pymc_laplace.inference.refits import complaint
 from pymc_laplace.inference.surface import Peak
 
 BETTER = 1e-3  # a gain in log-likelihood that is not the optimiser's error
@@ -37,8 +38,7 @@ class Walk:
         return float(np.sqrt(2 * max(self.top - point.peak.loglik, 0)))
 
     def complaint(self, point: Point) -> str | None:
-        pairs = zip(self.path.solution.problem.marginals, point.peak.doubts, strict=True)
-        return next(filter(None, (m.spec.method.complaint(doubt) for m, doubt in pairs)), None)
+        return complaint(self.path.solution, point.peak.doubts)
 
     def _visit(self, t: float, wide: bool = False) -> Point:
         point = self.path.at(t, self.points, wide)

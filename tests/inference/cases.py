@@ -26,7 +26,7 @@ DISPERSIONS = {"normal": 0.5, "negative_binomial": 4.0, "gamma": 4.0, "beta": 12
 
 @dataclass(frozen=True)
 class Case:
-    """eta = a + b x, and one effect `u`. "field" takes the dense solver, and the others the sparse."""
+    """eta = a + b x, and one effect `u`. Only "field" takes the dense solver."""
 
     structure: str = "groups"
     family: str = "normal"

@@ -54,7 +54,7 @@ def test_two_glmms_without_a_shared_parameter_act_as_two_fits():
 
 
 def test_a_fit_keeps_its_data_after_set_data():
-    with pm.Model() as model:
+    with pm.Model():
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("x", CASE.x)
         effects = {"u": pml.Grouped(CASE.unit, pm.HalfFlat("sigma"))}
         pml.GLMM("y", pml.Binomial(6), eta, effects, observed=pm.Data("seen", CASE.y))
@@ -75,4 +75,4 @@ def test_replicates_with_only_zeros_do_not_stop_a_bootstrap(reml):
         result = pml.bootstrap(fit, 8, 0)
     assert caught
     assert len(result.estimates) + result.failed == 8
-    assert result.summary().notna().all(axis=None)
+    assert np.isfinite(result.estimates).all(axis=None)

@@ -7,12 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import paper_models
 import pymc_laplace as pml
 import rongelap_profiles
-from tests import naive
 from tests.inference.cases import Case, flat_case, quietly_fit
 
 CUT = stats.chi2.ppf(0.95, 1)
@@ -131,7 +130,7 @@ def test_deterministics_of_one_variable_and_of_several():
     }
     for name, p in constrained.items():
         for end in table.loc[name]:
-            top = naive.maximise(lambda v, p=p, c=end: case.loglik(p(v, c)), [0.5, 0.4, 0.5])[1]
+            top = -optimize.minimize(lambda v, c, p=p: -case.loglik(p(v, c)), [0.5] * 3, end).fun
             assert 2 * (fit.loglik - top) == pytest.approx(CUT, abs=0.005)
 
 
