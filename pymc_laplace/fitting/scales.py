@@ -81,7 +81,9 @@ class Scales:
 
     def rugged(self, i: int) -> bool:
         """Whether the likelihood in this range has many peaks, as for a spherical kernel."""
-        kernel = self.structure(self.sizes[i]).kernel  # type: ignore[attr-defined]
+        size = self.sizes[i]
+        assert size.effect is not None
+        kernel = self.graph.terms[size.term].spec.effects[size.effect].kernel  # type: ignore[attr-defined]
         profiles = {leaf.profile for leaf in kernel.leaves() if isinstance(leaf, Radial)}
         return not profiles.isdisjoint({"spherical", "cosine"})
 

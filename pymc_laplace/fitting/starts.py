@@ -13,6 +13,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.glm import GLM
 from pymc_laplace.fitting.problem import Problem
 from pymc_laplace.fitting.scales import Size
+from pymc_laplace.fitting.slopes import whitened
 
 
 class Starts:
@@ -76,7 +77,7 @@ class Starts:
             twins = [r for r in _unique(roles) if r == size.role]
             order = [r is size.role for r in twins].index(True) - (len(twins) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + 1.5 * order
-        return self.scales.solve(self.glm.z, targets, self.everything)
+        return whitened(self.scales, self.scales.solve(self.glm.z, targets, self.everything))
 
     def lopsided(self) -> Iterator[Array]:
         """A field in bands along one axis, or so short that it stands in for the dispersion."""
