@@ -69,7 +69,7 @@ def main(argv=None):
     comparison = pml.compare_with_nuts(
         model,
         centered=True,  # the quicker reference for these data
-        reference_kwargs={"draws": 3 * options.draws},  # which mixes more slowly
+        reference_kwargs={"draws": 2 * options.draws},  # its draws are more correlated
         draws=options.draws,
         tune=options.draws // 2,
         chains=2,

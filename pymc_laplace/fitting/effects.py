@@ -17,7 +17,8 @@ def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
         graph.terms, solution.problem.marginals, graph.parameters(solution.z), strict=True
     ):
         mode = marginal.mode(params)
-        assert isinstance(posterior := mode.curved, SparsePosterior)
+        posterior = mode.curved
+        assert isinstance(posterior, SparsePosterior)
         with marginal.working():
             mean = mode.x + skew_shift(mode)
             for e, structure in enumerate(marginal.layout.structures):

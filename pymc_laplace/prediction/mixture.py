@@ -1,4 +1,4 @@
-"""The predictor at each point as an equal mixture of normals: one for a fit, many for a posterior."""
+"""The predictor as an equal mixture of normals: one for a fit, many for a posterior."""
 
 from __future__ import annotations
 
