@@ -100,17 +100,17 @@ class Run:
 
 def run(model, method, algorithm):
     """None if it does not apply."""
+    count, start = 0, time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        start = time.process_time()
-        try:
-            fit = pml.fit(model, method, algorithm=algorithm)
-        except ValueError as error:
-            if "does not apply" not in str(error):
-                raise
-            return None
-    warned = any(w.category is pml.LaplaceWarning for w in caught)
-    return Run(fit, time.process_time() - start, warned)
+        while (seconds := time.process_time() - start) < 0.15:  # the clock ticks coarsely
+            try:
+                fit, count = pml.fit(model, method, algorithm=algorithm), count + 1
+            except ValueError as error:
+                if "does not apply" not in str(error):
+                    raise
+                return None
+    return Run(fit, seconds / count, any(w.category is pml.LaplaceWarning for w in caught))
 
 
 def flat(values):
@@ -122,11 +122,17 @@ def objective(fit, method):
 
 
 def newton(fit, method):
-    """The log-likelihood at the fit by this method, and the estimates one Newton step away."""
-    at = fit._solution.uncertainty
-    value, gradient = objective(fit, method)(fit._solution.z)
-    step = at.root @ (gradient @ at.coordinates.jacobian(at.w) @ at.root)
-    return value, flat(at.graph.natural(at.shifted(step)))
+    """By this method: the log-likelihood at the fit, and the maximum that Newton's steps reach."""
+    at, function, values = fit._solution.uncertainty, objective(fit, method), []
+    w = at.w
+    for _ in range(6):
+        value, gradient = function(at.coordinates.to_z(w))
+        values.append(value)
+        step = gradient @ at.coordinates.jacobian(w) @ at.root  # in standard errors
+        w = w + at.root @ step
+        if np.linalg.norm(step) < 0.15:
+            return values[0], flat(at.graph.natural(at.coordinates.to_z(w)))
+    raise RuntimeError(f"The maximum by {method} was not found.")
 
 
 def evaluation_seconds(fit, method):
@@ -147,28 +153,27 @@ def measure(kind):
     run(model, *WAYS["laplace"])  # pays for the imports
     ways = {label: way for label, way in WAYS.items() if label != "mcemg" or kind in MCEMG}
     runs = {label: found for label, way in ways.items() if (found := run(model, *way))}
-    if "quadrature" in runs:
-        near, methods = runs["quadrature"].fit, [pml.Quadrature(60), pml.Quadrature(100)]
-    else:
-        near, methods = runs["laplace2"].fit, [pml.ELA(DRAWS, seed) for seed in (1, 2)]
-    values, points = map(np.array, zip(*(newton(near, m) for m in methods), strict=True))
-    exact, se, sigma = (
-        points.mean(axis=0),
-        flat(near.se),
-        near._solution.graph.labels.index("sigma"),
+    best = next(
+        runs[k] for k in ("quadrature", "laplace2", "ela") if k in runs and not runs[k].warned
     )
+    near, methods = best.fit, [pml.ELA(DRAWS, seed) for seed in (1, 2)]
+    if "quadrature" in runs:
+        methods = [pml.Quadrature(60), pml.Quadrature(100)]
+    values, points = map(np.array, zip(*(newton(near, m) for m in methods), strict=True))
+    exact, se = points.mean(axis=0), flat(near.se)
+    sigma = near._solution.graph.labels.index("sigma")
     estimates, scale, loglik, fits, evaluations = {}, {}, {}, {}, {}
-    first = evaluation_seconds(near, runs["laplace"].fit._solution.problem.marginals[0].spec.method)
     for label, found in runs.items():
         own = flat(found.fit.params)
         estimates[label] = f"{np.abs((own - exact) / se).max():.2f}" + "*" * found.warned
-        scale[label] = f"{100 * (own[sigma] / exact[sigma] - 1):+.1f}"
+        scale[label] = f"{100 * (own[sigma] / exact[sigma] - 1):+z.1f}"
         fits[label] = f"{found.seconds / runs['laplace'].seconds:.1f}"
         if WAYS[label][1] == "quasi-newton":
             method = found.fit._solution.problem.marginals[0].spec.method
             error = objective(near, method).value(near._solution.z) - values.mean()
-            loglik[label] = f"{error:+.3f}"
-            evaluations[label] = f"{evaluation_seconds(near, method) / first:.1f}"
+            loglik[label] = f"{error:+z.3f}"
+            evaluations[label] = evaluation_seconds(near, method)
+    evaluations = {label: f"{t / evaluations['laplace']:.1f}" for label, t in evaluations.items()}
     estimates["reference"] = f"{(np.ptp(points, axis=0) / se).max() / 2:.2f}"
     loglik["reference"] = f"{np.ptp(values) / 2:.3f}"
     ela = runs["ela"].fit

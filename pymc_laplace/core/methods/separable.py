@@ -32,8 +32,14 @@ from pymc_laplace.core.types import Array, Parameters
 class Separable(Method):
     """LA1 (`order=1`) and LA2a (`order=2`) of Evangelou, Zhu and Smith.
 
-    Each site's effect is maximised on its own, which is accurate when every site has much data.
-    It needs a covariance between the sites that can be inverted.
+    Each site's effect is maximised on its own. That is accurate only if a site's data say far more
+    about it than the other sites do, as with many trials and a large nugget. Otherwise it is worse
+    than `"laplace"`. It needs a covariance between the sites that can be inverted.
+
+    Parameters
+    ----------
+    order
+        1 or 2.
     """
 
     order: int = 2
