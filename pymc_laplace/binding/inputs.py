@@ -54,7 +54,7 @@ def numbers(value: Any, name: str) -> Array:
     if (points := _geometry(value, name)) is not None:
         return points
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -173,7 +173,7 @@ def label_values(labels: Any) -> pd.Index:
         parts = [label_values(labels[name]) for name in labels.columns]
         return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
     if isinstance(labels, np.ma.MaskedArray):
-        labels = np.where(np.ma.getmaskarray(labels), None, labels.data).tolist()
+        labels = labels.tolist()  # with None for what is masked
     if not isinstance(
         labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple
     ):

@@ -124,7 +124,7 @@ def _check_covariance(tensor: TensorVariable) -> None:
         refuse_rows(gap > 1e-6 * scale, gap, "`cov` is not symmetric", "Use (cov + cov.T) / 2.")
         if scale == 0 or not scipy.linalg.lapack.dpotrf(K + 1e-8 * scale * np.eye(len(K)))[1]:
             return
-    values = np.linalg.eigvalsh(K)
+    values = scipy.linalg.eigvalsh(K)
     raise ValueError(
         f"`cov` is not positive semi-definite: its smallest eigenvalue is "
         f"{values[0] / np.abs(values).max():.3g} of the largest. Check how it was built, and "

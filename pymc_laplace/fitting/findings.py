@@ -201,7 +201,7 @@ def _short_range(solution: Solution) -> str:
     for i, (spacing, _) in solution.estimator.starts.spans.items():
         if sizes[i] < spacing / 10:
             return (
-                f"A range of {sizes[i]:.3g} beside sites {spacing:.3g} or more apart makes the field "
-                "independent noise: check that its prior allows the coordinates' unit. "
+                f"A range of {sizes[i]:.3g} beside sites {spacing:.3g} or more apart makes the "
+                "field independent noise: check that its prior allows the coordinates' unit. "
             )
     return ""

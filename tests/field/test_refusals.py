@@ -76,6 +76,7 @@ def test_responses(family, y, message):
         ("observer", lambda v: spoiled(v, None, dtype=object), ["`labels` has missing", "row 5"]),
         ("observer", lambda v: spoiled(v, " ", dtype=str), ["`labels`", "blank", "row 5"]),
         ("observer", lambda v: pd.to_datetime(spoiled(v, np.nan)), ["`labels`", "row 5"]),
+        ("observer", lambda v: np.ma.masked_where(np.arange(64) == 5, v), ["`labels`", "row 5"]),
         ("observer", lambda v: v[:60], ["'observer'", "`labels` has 60 rows", "64"]),
         ("x", lambda v: spoiled(v, np.inf), ["`eta`", "row 5", "covariates"]),
         ("x", lambda v: v[1:], ["`eta`", "lengths"]),
