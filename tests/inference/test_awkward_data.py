@@ -53,6 +53,19 @@ def test_two_glmms_without_a_shared_parameter_act_as_two_fits():
         both.simulate()
 
 
+def test_a_method_that_fails_only_away_from_the_estimate_is_reported():
+    rng, pair = np.random.default_rng(3), np.repeat(np.arange(40), 2)
+    y = rng.random(80) < 1 / (1 + np.exp(-rng.normal(0, 2, 40)[pair]))
+    with pm.Model() as model:
+        effects = {"u": pml.Grouped(pair, pm.HalfFlat("sigma"))}
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("a"), effects, observed=y)
+    fit = pml.fit(model, "laplace2")
+    with pytest.warns(pml.LaplaceWarning, match="profile of sigma is in doubt at its end"):
+        fit.confint("profile", names="sigma")
+    with pytest.warns(pml.LaplaceWarning, match="of 8 replicates are kept.*second-order"):
+        pml.bootstrap(fit, 8, 0)
+
+
 def test_a_fit_keeps_its_data_after_set_data():
     with pm.Model():
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("x", CASE.x)

@@ -195,6 +195,18 @@ def test_a_better_optimum_is_reported_with_its_start():
     assert curve["loglik"].max() == pytest.approx(better.loglik, abs=2e-3)
 
 
+def test_an_end_that_cannot_be_reached_is_unknown():
+    y = Case().y[:10]
+    with pm.Model() as model:
+        a = pm.Flat("a")
+        pm.Potential("wall", pt.switch(a > y.mean() + 0.3, -np.inf, 0.0 * a))
+        pml.GLMM("y", pml.Normal(1.0), a, {}, observed=y)
+    with pytest.warns(pml.LaplaceWarning, match="could not be followed beyond"):
+        lower, upper = pml.fit(model).confint("profile").loc["a"]
+    assert lower == pytest.approx(y.mean() - np.sqrt(CUT / 10), abs=1e-4)
+    assert np.isnan(upper)
+
+
 def test_units_only_rescale_an_interval():
     case = Case("field", "poisson")
     with pm.Model() as model:

@@ -1,9 +1,11 @@
 """Residuals and the scaled deviance."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import optimize, stats
 
+import paper_models
 import pymc_laplace as pml
 from tests import naive
 from tests.inference.cases import FAMILIES, Case, quietly_fit
@@ -77,6 +79,14 @@ def test_degrees_of_freedom_against_the_hat_matrix(structure, family):
     assert found.df == pytest.approx(90 - hat.trace(), abs=1e-6)
     assert found.deviance == pytest.approx(np.sum(fit.residuals("deviance") ** 2))
     assert found.pvalue == pytest.approx(stats.chi2.sf(found.deviance, found.df))
+
+
+def test_rongelap_has_the_scaled_deviance_of_han_and_lee(dataset):
+    """At the estimates of their Table 4, section 6 gives 120.1 on 146.9 degrees of freedom."""
+    estimates = {"sigma": np.exp(-3.325 / 2), "phi": np.exp(2.489)}
+    model = pm.do(paper_models.rongelap_rates(dataset("rongelap")), estimates)
+    found = pml.fit(model).scaled_deviance()
+    assert (found.deviance, found.df) == pytest.approx((120.1, 146.9), rel=0.01)
 
 
 @pytest.mark.parametrize("kind", ["pearson", "deviance", "quantile"])
