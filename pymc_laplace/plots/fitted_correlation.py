@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pymc_laplace.fitting.result import Fit
 
 DRAWS, STEPS = 512, 150
-FADED = 0.01  # the default distances end where the fitted correlation has fallen to this, doubled
+FADED = 0.01  # by default, the curve runs twice as far as it takes to fall to this share
 
 
 def correlation(

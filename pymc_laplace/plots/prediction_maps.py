@@ -173,7 +173,8 @@ def _grid(places: Array) -> list[tuple[Array, Array]] | None:
         count = round(extent / np.median(gaps[gaps > 1e-6 * extent]))
         position = (coordinate - low) * count / extent
         cells *= count + 1
-        if cells > EMPTIEST * len(places) or np.abs(position - position.round()).max() > 0.05:
+        irregular = count < 2 or np.abs(position - position.round()).max() > 0.05
+        if irregular or cells > EMPTIEST * len(places):
             return None
         found.append((low + np.linspace(0, extent, count + 1), position.round().astype(int)))
     return found
