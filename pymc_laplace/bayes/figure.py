@@ -44,6 +44,9 @@ def comparison_figure(
             }
             ax = _against(next(axes), values.pop(reference), values, colours)
             ax.set_title(f"{name}: posterior {statistic.replace('std', 'sd')}")
+            if statistic == "std":  # from zero, or Monte Carlo error would fill the panel
+                top = 1.05 * max(ax.get_xlim()[1], ax.get_ylim()[1])
+                ax.set(xlim=(0, top), ylim=(0, top))
     handles = [plt.Rectangle((0, 0), 1, 1, color="0.8", label="NUTS, effects explicit")]
     handles += [plt.Line2D([], [], color=colour, label=key) for key, colour in colours.items()]
     if estimates and labels:

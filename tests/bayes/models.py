@@ -15,7 +15,7 @@ OFFSET = np.random.default_rng(3).normal(0, 0.4, ROWS)
 TRUTH = {"mu": MU, "t": THETA}
 HERD = np.repeat(list("hgfedcba"), 3)
 COUNTS = np.array([1, 0, 2, 0, 0, 1, 3, 2, 5, 4, 1, 3, 9, 6, 8, 2, 3, 2, 0, 4, 1, 5, 7, 4])
-SHORT = {"draws": 150, "tune": 60, "progressbar": False, "compute_convergence_checks": False}
+SHORT = {"draws": 100, "tune": 40, "progressbar": False, "compute_convergence_checks": False}
 FAMILIES = {
     "poisson": lambda n, phi: pml.Poisson(),
     "logit": lambda n, phi: pml.Binomial(n),

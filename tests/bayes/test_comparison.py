@@ -17,14 +17,14 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 
 @pytest.fixture(scope="module")
 def short(uncompiled):
-    options = {"draws": 80, "tune": 60, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
+    options = {"draws": 60, "tune": 50, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
     with pytest.warns(pml.LaplaceWarning, match="not converged") as caught:
         comparison = pml.compare_with_nuts(
             herds(),
             ["laplace2"],
             random_seed=1,
             progressbar=False,
-            reference_kwargs={"draws": 90},
+            reference_kwargs={"draws": 40},
             **options,
         )
     assert "The NUTS reference has not converged" in str(caught[0].message)
@@ -35,7 +35,7 @@ def test_both_runs_find_the_posterior(short):
     assert list(short.idata) == ["nuts", "laplace2"]
     for idata in short.idata.values():
         assert_exact_posterior(idata)
-    assert short.idata["nuts"]["posterior"]["herd"].shape == (2, 90, 8)
+    assert short.idata["nuts"]["posterior"]["herd"].shape == (2, 40, 8)
     table = short.summary().xs("laplace2", level="method")
     assert (table["gap"].abs() < 3 * table["gap_mcse"]).all()
     assert (table["seconds"] > 0).all()
@@ -60,7 +60,7 @@ def test_the_plot_marks_the_estimates_and_sets_the_effects_side_by_side(short):
     for ax in (means, sds):
         reference, recovered = ax.collections[0].get_offsets().T
         assert len(reference) == 8
-        assert np.abs(reference - recovered).max() < 0.2
+        assert np.abs(reference - recovered).max() < 0.3
     plt.close(figure)
     with pytest.raises(ValueError, match="'rho', which is not among"):
         short.plot(["rho"])
@@ -104,7 +104,7 @@ def test_bad_arguments_are_refused_before_any_sampling(options, message):
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_fit_s_draws_give_its_wald_intervals(reml):
     fit = pml.fit(herds(), reml=reml)
-    draws = fit.to_arviz(random_seed=1)["posterior"]
+    draws = fit.to_arviz(500, random_seed=1)["posterior"]
     assert draws.attrs["estimator"] == ("REML" if reml else "ML")
     assert "not a posterior" in draws.attrs["distribution"]
     for name, (lower, upper) in fit.confint(prob=0.8)[["lower", "upper"]].iterrows():

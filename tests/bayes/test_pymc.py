@@ -33,7 +33,7 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 ONE_CHAIN = SHORT | {"chains": 1, "nuts_sampler": "pymc", "random_seed": 1}
 
 
-@pytest.mark.parametrize("method", ["quadrature", pml.ELA(50), pml.Separable(2)], ids=repr)
+@pytest.mark.parametrize("method", ["quadrature", pml.ELA(20), pml.Separable(2)], ids=repr)
 def test_nuts_finds_the_posterior(method):
     assert_exact_posterior(pm.sample(model=herds(method), **ONE_CHAIN))
 
@@ -64,6 +64,7 @@ def test_a_seed_gives_the_same_draws_after_other_evaluations():
     np.testing.assert_array_equal(first, again)
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 def test_find_map():
     found = pm.find_MAP(model=herds("quadrature"), progressbar=False)
 

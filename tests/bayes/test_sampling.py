@@ -6,7 +6,6 @@ import textwrap
 from pathlib import Path
 
 import pymc as pm
-import pytest
 
 from tests.bayes.models import SHORT, assert_exact_posterior, herds
 
@@ -18,8 +17,7 @@ def test_nutpie_runs_two_chains_as_threads():
     assert_exact_posterior(idata)
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
-def test_compiled_chains_run_in_processes(start, tmp_path):
+def test_compiled_chains_run_by_fork_and_by_spawn(tmp_path):
     """In a process of its own, since forking one that has threads is unsafe."""
     script = tmp_path / "run.py"
     code = f"""
@@ -29,10 +27,11 @@ def test_compiled_chains_run_in_processes(start, tmp_path):
             import pymc as pm
             from tests.bayes.models import assert_exact_posterior, herds
             warnings.simplefilter("error", UserWarning)
-            assert_exact_posterior(pm.sample(
-                model=herds("laplace2"), chains=2, cores=2, mp_ctx={start!r}, nuts_sampler="pymc",
-                random_seed=1, **{SHORT}
-            ))
+            for start in ("fork", "spawn"):
+                assert_exact_posterior(pm.sample(
+                    model=herds("laplace2"), chains=2, cores=2, mp_ctx=start, nuts_sampler="pymc",
+                    random_seed=1, **{SHORT}
+                ))
     """
     script.write_text(textwrap.dedent(code))
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
