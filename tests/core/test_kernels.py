@@ -17,7 +17,7 @@ from tests.core.models import KERNELS, POINTS, THETA, build, evaluate
 
 gp = pm.gp.cov
 COVARIANCES = {name: kernel(THETA) for name, (kernel, _) in KERNELS.items()} | {
-    "cosine": gp.Cosine(2, 3.0, active_dims=[1]),
+    "cosine": gp.Cosine(2, np.float64(3), active_dims=[1]),  # PyMC 5 takes 3.0 as float32
     "inverse-range": gp.Matern32(2, ls_inv=2.0),
     "constant": gp.Constant(0.3) + 2 * gp.ExpQuad(2, 0.5),
     "kronecker": gp.Kron([gp.Matern12(1, 0.5), gp.ExpQuad(1, 2.0)]),

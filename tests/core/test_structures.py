@@ -109,7 +109,7 @@ def test_vecchia_with_few_neighbors(neighbors, nugget):
 )
 @pytest.mark.parametrize("kernel", [gp.ExpQuad, gp.Matern52, gp.Matern32, gp.Matern12])
 def test_all_neighbors_at_long_ranges_and_close_sites(kernel, ls, gap):
-    """Where the precision is nearly singular, rounding and the ridge each move the value a little."""
+    """Where the precision is nearly singular, rounding and the ridge move the value a little."""
     xy, y = survey(40, gap)
     exact, vecchia = (
         evaluate("poisson", y, 2.0, [pml.Field(xy, kernel(2, ls), 0.8, approx=approx)])
