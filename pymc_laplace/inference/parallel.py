@@ -20,7 +20,9 @@ from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
 from pymc_laplace.progress import track
 
-S, T, R = TypeVar("S"), TypeVar("T"), TypeVar("R")
+S = TypeVar("S")
+T = TypeVar("T")
+R = TypeVar("R")
 Seed = int | np.random.Generator | None
 
 _opened: tuple[str, Any] = ("", None)  # the last parcel that this worker has seen

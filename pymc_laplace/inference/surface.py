@@ -42,10 +42,7 @@ class _Adjusted:
         self.restricted, self.full, self.best = restricted, Objective(problem), Objective(problem)
         self.basis = whitened_basis(solution.estimator.starts, problem, solution.z, self.entries)
         self.top, self.H = solution.z, np.eye(self.basis.shape[1])
-
-    @property
-    def results(self) -> list[Result]:
-        return self.full.results
+        self.results: list[Result] = []
 
     def _maximum(self, z: Array) -> tuple[float, Array]:
         origin, slopes = np.where(self.entries, self.top, z), {}
@@ -62,27 +59,29 @@ class _Adjusted:
     def __call__(self, z: Array) -> tuple[float, Array]:
         best, best_slope = self._maximum(z)
         (restricted, restricted_slope), (full, slope) = self.restricted(self.top), self.full(z)
+        self.results = self.full.results
         return full - best + restricted, slope + (restricted_slope - best_slope) * ~self.entries
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         gap = self.full.value(z, precision) - self._maximum(z)[0]
+        self.results = self.full.results
         return gap + self.restricted.value(self.top, precision)
 
 
 class _Penalised:
     def __init__(self, function: Function, penalty: Penalty) -> None:
         self.function, self.penalty = function, penalty
-
-    @property
-    def results(self) -> list[Result]:
-        return self.function.results
+        self.results: list[Result] = []
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         (cost, cost_slope), (value, slope) = self.penalty(z), self.function(z)
+        self.results = self.function.results
         return value - cost, slope - cost_slope
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
-        return self.function.value(z, precision) - self.penalty(z)[0]
+        value = self.function.value(z, precision)
+        self.results = self.function.results
+        return value - self.penalty(z)[0]
 
 
 @dataclass(frozen=True)

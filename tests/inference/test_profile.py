@@ -43,7 +43,14 @@ def test_normal_ends_against_the_closed_form(structure):
 def test_reml_profiles_the_restricted_likelihood(structure):
     case = Case(structure)
     fit = case.fit(reml=True)
-    check_ends(fit, lambda k, value: case.highest(fit.params, True, **{k: value}), "sigma")
+
+    def highest(name, sigma):
+        """From the ridge on which an exponential field keeps its variance at short distances."""
+        ls = fit.params.get("ls", 1) * (sigma / fit.params["sigma"]) ** 2
+        return case.highest({**fit.params, "ls": ls}, reml=True, sigma=sigma)
+
+    table = check_ends(fit, highest, "sigma")
+    assert np.isinf(table.loc["sigma", "upper"]) == (structure == "field")
 
 
 def test_reml_coefficient_has_about_the_interval_of_students_t():
