@@ -26,6 +26,14 @@ def _pools() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _set(pool: Any, threads: int) -> None:
+    """From version 3.8, threadpoolctl obeys only the thread that last spoke, until told not to."""
+    release = getattr(pool, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    pool.set_num_threads(threads)
+    release(force=True)
+
+
 def _in_worker() -> bool:
     """Whether this is one of several chains or replicates, which share the cores already."""
     return (
@@ -46,7 +54,7 @@ def blas_threads(*, large: bool) -> Iterator[None]:
             if _holders[pool.filepath] == 1:
                 _original[pool.filepath] = pool.get_num_threads()
                 if _original[pool.filepath] != 1:
-                    pool.set_num_threads(1)
+                    _set(pool, 1)
     try:
         yield
     finally:
@@ -54,4 +62,4 @@ def blas_threads(*, large: bool) -> Iterator[None]:
             for pool in held:
                 _holders[pool.filepath] -= 1
                 if _holders[pool.filepath] == 0 and _original[pool.filepath] != 1:
-                    pool.set_num_threads(_original[pool.filepath])
+                    _set(pool, _original[pool.filepath])
