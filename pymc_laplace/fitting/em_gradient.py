@@ -28,9 +28,11 @@ from pymc_laplace.fitting.search import Optimum, Search
 
 MAX_ROUNDS = 100
 DRAWS = (2000, 8000, 32_000)  # of "mcemg", which takes the next size when it needs to
+MAX_DRAWN = 400_000  # over all its rounds
 MAX_HELD = 35_000_000  # draws times sites
 MC_ERROR = 0.05  # the Monte Carlo error of an estimate that "mcemg" aims at, in standard errors
 GROUPS = 20  # of chains; their spread gives that error
+_SLOW = "as when each site has little data or a variance is near zero; method='ela' suits that"
 
 
 class _Complete:
@@ -121,8 +123,12 @@ class _Rounds:
         cells = sum(m.layout.cells for m in self.problem.marginals)
         sizes = [n for n in DRAWS if n == DRAWS[0] or n * cells <= MAX_HELD]
         failure: str | None = f"the estimate still moved after {MAX_ROUNDS} E steps"
+        drawn = 0
         for _ in range(MAX_ROUNDS):
-            w = self.coordinates.inward(w, 0.05)
+            if drawn >= MAX_DRAWN:
+                failure = f"the estimate still moved after {drawn:,} draws, {_SLOW}"
+                break
+            w, drawn = self.coordinates.inward(w, 0.05), drawn + sizes[0]
             samples = [g.metropolis(sizes[0], rng) for g in self.gaussians(w)]
             drawn_at = self.coordinates.to_z(w)
             search.function = _Complete(self.problem, samples, drawn_at)
@@ -147,7 +153,9 @@ class _Rounds:
                     failure = top.failure
                     break
             elif len(sizes) == 1:
-                failure = _noisy(sizes[0])
+                failure = (
+                    f"with {sizes[0]:,} draws its Monte Carlo error is still too large, {_SLOW}"
+                )
                 break
             else:
                 sizes = sizes[1:]
@@ -185,13 +193,6 @@ def _inverse(information: Array) -> Array:
     """Positive definite, so that a step climbs."""
     values, vectors = np.linalg.eigh(information)
     return vectors / np.maximum(np.abs(values), 0.05) @ vectors.T
-
-
-def _noisy(draws: int) -> str:
-    return (
-        f"with {draws:,} draws its Monte Carlo error is still too large, as when "
-        "each site has little data or a variance is near zero; method='ela' suits such models"
-    )
 
 
 def _require(estimator: Estimator) -> None:

@@ -82,11 +82,8 @@ class Cubature:
     def __init__(self, starts: Starts, problem: Problem, entries: Array, z: Array) -> None:
         self.objective, self.entries = Objective(problem), entries
         self.basis, self.middle = whitened_basis(starts, problem, z, entries), z
+        self.results: list[Result] = []  # at the last point evaluated
         self.centre(z)
-
-    @property
-    def results(self) -> list[Result]:
-        return self.objective.results
 
     def centre(self, z: Array) -> None:
         p, origin = self.basis.shape[1], np.where(self.entries, self.middle, z)
@@ -109,6 +106,7 @@ class Cubature:
         else:  # two points on each axis, which is exact to degree three
             points = np.sqrt(p) * np.vstack([np.eye(p), -np.eye(p)]) if p else np.zeros((1, 0))
             log_weights = np.full(len(points), -np.log(len(points)))
+        self.results = self.objective.results
         self.nodes = self.middle + points @ self.basis.T
         gaussian = -((points**2).sum(axis=1) + p * np.log(2 * np.pi)) / 2
         self.log_weights = log_weights - gaussian + _log_volume(self.basis)
@@ -116,9 +114,10 @@ class Cubature:
     def __call__(self, z: Array) -> tuple[float, Array]:
         results = [self.objective(np.where(self.entries, node, z)) for node in self.nodes]
         terms = self.log_weights + [value for value, _ in results]
-        total = float(logsumexp(terms))
+        total, self.results = float(logsumexp(terms)), self.objective.results
         return total, np.exp(terms - total) @ [gradient for _, gradient in results] * ~self.entries
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         values = [self.objective.value(np.where(self.entries, n, z), precision) for n in self.nodes]
+        self.results = self.objective.results
         return float(logsumexp(self.log_weights + values))

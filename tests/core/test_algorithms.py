@@ -120,9 +120,13 @@ def test_a_cap_on_the_rounds_is_not_silent(spatial, monkeypatch):
         assert not pml.fit(spatial, algorithm="aemg").converged
 
 
-def test_mcemg_says_when_its_draws_are_too_few(monkeypatch):
-    monkeypatch.setattr(em_gradient, "DRAWS", (200,))
-    with pytest.warns(pml.LaplaceWarning, match="Monte Carlo error is still too large"):
+@pytest.mark.parametrize(
+    ("limit", "value", "message"),
+    [("DRAWS", (200,), "error is still too large"), ("MAX_DRAWN", 2000, "after 2,000 draws")],
+)
+def test_mcemg_says_when_its_draws_are_too_few(limit, value, message, monkeypatch):
+    monkeypatch.setattr(em_gradient, limit, value)
+    with pytest.warns(pml.LaplaceWarning, match=message):
         assert not pml.fit(Clusters("logit", 60, 2, 1.2).model(), algorithm="mcemg").converged
 
 

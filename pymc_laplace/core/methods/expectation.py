@@ -92,7 +92,7 @@ class CompleteData:
             eta_bar = d1 + share * layout.spread(w @ Pg - layout.pool(d1))
             phi_bar = np.zeros(layout.rows)
             if lik.family.dispersion is not None:
-                phi_bar = sum(w[k] @ lik.dispersion_rows(g[k], 0)[0] for k in parts)
+                phi_bar += sum(w[k] @ lik.dispersion_rows(g[k], 0)[0] for k in parts)
             K_bar = (linalg.matmul(Pg.T * w, Pg) - P) / 2
             effects = prior.pullback(np.asfortranarray(K_bar))
         return joint, float(value), Parameters(eta_bar, phi_bar, effects)
