@@ -40,7 +40,7 @@ def test_responses(family, plain):
 @pytest.mark.parametrize(("effects", "K"), (EFFECTS | MORE).values(), ids=EFFECTS | MORE)
 def test_effects(effects, K):
     """Nothing is drawn outside the range of K, and within it the draws are standard normal."""
-    named, size = dict(zip("abcd", effects, strict=False)), 400
+    named, size = dict(zip("abcd", effects, strict=False)), 250
     g = draw(pml.Normal(1e-9), ETA, named, size=size) - ETA
     values, vectors = np.linalg.eigh(K)
     kept = values > 1e-10

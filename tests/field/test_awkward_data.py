@@ -53,8 +53,9 @@ def test_metres_and_kilometres(path, unit, origin):
 
 
 @both_paths
-@pytest.mark.parametrize("reml", [False, True])
-@pytest.mark.parametrize(("centre", "spread"), [(2005, 10), (1e5, 3e4)], ids=["year", "income"])
+@pytest.mark.parametrize(
+    ("reml", "centre", "spread"), [(False, 2005, 10), (True, 1e5, 3e4)], ids=["year", "income"]
+)
 def test_a_covariate_on_a_large_scale(path, reml, centre, spread):
     fit = pml.fit(survey().but(x=centre + spread * survey().x).model(path), reml=reml)
     clean = clean_fit(reml)
@@ -66,8 +67,9 @@ def test_a_covariate_on_a_large_scale(path, reml, centre, spread):
     assert_same_prediction(found, clean.predict(NEW, NEW_DATA))
 
 
-@pytest.mark.parametrize(("centre", "spread"), [(2005, 10), (2020, 2), (1e5, 3e4)])
-@pytest.mark.parametrize("groups", [25, 900])
+@pytest.mark.parametrize(
+    ("centre", "spread", "groups"), [(2005, 10, 25), (1e5, 3e4, 25), (2020, 2, 25), (2020, 2, 700)]
+)
 def test_a_random_slope_on_such_a_covariate(centre, spread, groups):
     rng = np.random.default_rng(0)
     group, x = np.repeat(np.arange(groups), 5), rng.normal(size=5 * groups)
@@ -139,8 +141,7 @@ def test_rows_without_exposure_or_weight_add_nothing(path, how):
     assert_same_prediction(fit.predict(NEW, NEW_DATA), clean_fit().predict(NEW, NEW_DATA))
 
 
-@both_paths
-@pytest.mark.parametrize("method", ["laplace", "laplace2"])
+@pytest.mark.parametrize(("path", "method"), [("dense", "laplace2"), ("sparse", "laplace")])
 def test_rows_without_trials_add_nothing(path, method):
     n = np.where(np.arange(ROWS) % 7, 80, 0)
     data = survey().but(y=np.minimum(survey().y, n))

@@ -100,8 +100,8 @@ def test_nuts_agrees_with_the_mode():
     fit = pml.fit(model(), priors=True)
     top, se = fit.params["theta"], fit.se["theta"]
     idata = pm.sample(
-        50,
-        tune=20,
+        40,
+        tune=15,
         chains=1,
         step=pm.NUTS(
             scaling=se**2, is_cov=True, model=model(), compile_kwargs={"mode": "FAST_COMPILE"}

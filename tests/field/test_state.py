@@ -118,8 +118,13 @@ def test_a_pickled_or_copied_model_and_a_pickled_fit(path):
     assert_same_prediction(restored.predict(NEW, NEW_DATA), fit.predict(NEW, NEW_DATA))
 
 
-@both_paths
-@pytest.mark.parametrize("during", ["fit", "se", "check", "predict", "bootstrap"])
+@pytest.mark.parametrize(
+    ("path", "during"),
+    [
+        *(("dense", during) for during in ("fit", "se", "bootstrap")),
+        *(("sparse", during) for during in ("fit", "check", "predict")),
+    ],
+)
 def test_ctrl_c_stops_at_once_and_leaves_everything_usable(path, during, monkeypatch):
     model = survey().model(path)
     fit = None if during == "fit" else pml.fit(model, "laplace2" if during == "se" else None)

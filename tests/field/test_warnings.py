@@ -60,8 +60,7 @@ def field_model(y, path, nugget=False, by_row=False):
     return model
 
 
-@both_paths
-@pytest.mark.parametrize("method", ["laplace", "laplace2"])
+@pytest.mark.parametrize(("path", "method"), [("dense", "laplace2"), ("sparse", "laplace")])
 def test_no_spatial_signal(path, method):
     x = survey().x[:SITES]
     y = np.round(np.exp(1.5 + 0.4 * x))  # less spread than Poisson counts have

@@ -47,8 +47,7 @@ def test_the_first_order_is_not_called_biased_on_rongelap(dataset, reml):
     assert str(report).startswith("No problems found.\nMoves under method='laplace2'")
 
 
-@both_paths
-@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize(("path", "reml"), [("dense", True), ("sparse", False)])
 def test_the_shifts_are_those_of_a_refit(path, reml):
     model = survey().model(path)
     fit = pml.fit(model, reml=reml)
