@@ -154,8 +154,9 @@ class Comparison:
     def __repr__(self) -> str:
         table = self.summary()
         shown = table.drop(columns=["ess_tail", "compile_seconds", "note"], errors="ignore")
-        whole = dict.fromkeys(["ess_bulk"], "{:.0f}".format) | {"r_hat": "{:.3f}".format}
-        lines = [shown.to_string(formatters=whole, float_format="{:.3g}".format, na_rep=""), ""]
+        digits = {"gap": 2, "gap_mcse": 2, "r_hat": 3, "ess_bulk": 0, "seconds": 1}
+        fixed = {column: f"{{:.{count}f}}".format for column, count in digits.items()}
+        lines = [shown.to_string(formatters=fixed, float_format="{:.3g}".format, na_rep=""), ""]
         for key in self._methods:
             own = table.xs(key, level="method").dropna(subset="gap")
             if len(own):

@@ -115,7 +115,7 @@ def test_a_fit_s_draws_give_its_wald_intervals(reml):
 
 
 def test_a_fit_stands_beside_a_posterior_in_a_forest_plot(short):
-    both = {"ML": pml.fit(herds()).to_arviz(100), "NUTS": short.idata["laplace2"]}
+    both = {"ML": pml.fit(herds()).to_arviz(60, chains=2), "NUTS": short.idata["laplace2"]}
     if az.__version__.startswith("0."):
         az.plot_forest(list(both.values()), model_names=list(both), combined=True)
     else:

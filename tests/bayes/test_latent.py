@@ -161,6 +161,12 @@ def test_the_user_can_choose_by_name():
         pml.latent_model(model, centered="yes")
 
 
+def test_a_car_too_large_for_a_dense_matrix_is_refused(monkeypatch):
+    monkeypatch.setattr(pml.limits, "exact_sites", 10)
+    with pytest.raises(ValueError, match="dense matrix of 17 areas"):
+        pml.latent_model(twins("car", "poisson")[0], centered=True)
+
+
 def test_effects_carry_their_labels():
     latent = pml.latent_model(herds(), centered=False)
     assert tuple(latent.named_vars_to_dims["herd"]) == ("herd_level",)

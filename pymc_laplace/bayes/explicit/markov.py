@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_laplace.bayes.explicit.kernels import PointPairs, covariance
 from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.limits import limits
 from pymc_laplace.core.types import Array
 
 
@@ -82,6 +83,14 @@ def _from_precision(Q: Any, z: Any) -> Any:
 
 
 class ProperMap(OnMap):
+    def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
+        if areas > limits.exact_sites:
+            raise ValueError(
+                f"An explicit CAR needs the eigenvalues of a dense matrix of {areas:,} areas. Use "
+                f"ICAR or BYM2, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
+            )
+        super().__init__(edges, strengths, areas)
+
     @cached_property
     def eigenvalues(self) -> Array:
         root = self.degree**-0.5
