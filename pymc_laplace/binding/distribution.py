@@ -23,7 +23,7 @@ from pymc_laplace.binding.families import Family
 from pymc_laplace.binding.op import MarginalLikelihood
 from pymc_laplace.binding.probe import free_inputs, probe
 from pymc_laplace.binding.validation import validate
-from pymc_laplace.binding.variable import GLMMRV
+from pymc_laplace.binding.variable import GLMMRV, tag_of
 from pymc_laplace.core.marginal import Spec
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
@@ -226,11 +226,7 @@ def _declare(
         eta = pt.broadcast_to(eta, (lengths[0],))
 
     declaration = Declaration(spec, tuple(e._labels for e in terms))
-    # PyMC hands `logp` the parameters without the Op, so the first one carries the declaration.
-    # Its value keeps different declarations from being merged, and PyMC does not print a vector.
-    tag = pt.constant([declaration.digest, 0], dtype="int64", name=spec.method.name)
-    tag.tag.declaration = declaration
-    tensors = [tag, *data, eta, *params]
+    tensors = [tag_of(declaration), *data, eta, *params]
     axes = [",".join(f"d{i}_{k}" for k in range(t.ndim)) for i, t in enumerate(tensors)]
     signature = ",".join(f"({a})" for a in axes) + f"->({axes[1 + len(data)]})"
     op = GLMMRV(declaration, signature=signature, dtype=_dtype(spec, y, responses))

@@ -55,7 +55,7 @@ class Matern(Stationary):
         super().__init__(input_dim, ls, ls_inv, active_dims)
         if not isinstance(nu, Real) or not 0 < nu < np.inf:
             raise ValueError(f"`nu` must be a fixed positive number, not {nu!r}.")
-        self.nu = float(nu)
+        self.nu: float = float(nu)
 
     def full_from_distance(self, dist: Any, squared: bool = False) -> Any:
         nu = self.nu
