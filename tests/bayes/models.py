@@ -72,7 +72,7 @@ def herd_loglik(y, mu, sigma):
     prior = -(z**2) / 2 + np.log(0.1 / np.sqrt(2 * np.pi))
     return sum(
         logsumexp(prior + sum(naive.log_density("poisson", k, f) for k in own if k >= 0), axis=-1)
-        for own in np.reshape(y, (8, 3))
+        for own in np.reshape(y, (-1, 3))
     )
 
 

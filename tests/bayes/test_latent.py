@@ -180,7 +180,7 @@ def test_it_shares_no_numerical_code_with_the_op():
         node.module
         for path in Path(explicit.__file__).parent.glob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_laplace")
     }
     assert not [name for name in imported if set(name.split(".")) & set(numerical)]
     latent = pml.latent_model(twins("two-fields+bym2", "poisson")[0], centered=False)

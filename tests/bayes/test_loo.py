@@ -103,10 +103,14 @@ def test_missing_rows_are_dropped_and_the_others_keep_their_labels():
     assert found.sel(cow="cow5") == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # of pandas, in ArviZ 0.23
 def test_arviz_agrees_with_refitting_without_each_row_and_ranks_models():
     grid, log_joint = herd_posterior(COUNTS)
-    total = special.logsumexp(log_joint)
-    exact = [total - special.logsumexp(herd_posterior(without(COUNTS, i))[1]) for i in range(24)]
+    exact = []
+    for herd in COUNTS.reshape(8, 3):  # the other herds' terms stay as they are
+        others = log_joint - herd_loglik(herd, **grid)
+        refits = [others + herd_loglik(without(herd, i), **grid) for i in range(3)]
+        exact += list(special.logsumexp(log_joint) - special.logsumexp(refits, axis=1))
     rng = np.random.default_rng(0)
     picks = rng.choice(len(log_joint), 1000, p=special.softmax(log_joint))
     draws = {name: values[picks] + rng.normal(0, 1e-3, 1000) for name, values in grid.items()}

@@ -11,13 +11,12 @@ import pymc as pm
 import pytest
 from pytensor.compile import optdb
 from pytensor.graph.fg import FunctionGraph
-from scipy import stats
+from scipy import optimize, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_laplace as pml
 from pymc_laplace.binding.op import MarginalLikelihood
 from pymc_laplace.core.methods.laplace import Laplace
-from tests import naive
 from tests.bayes.models import (
     COUNTS,
     SHORT,
@@ -72,7 +71,7 @@ def test_find_map():
         prior = stats.norm.logpdf(x[0], 1, 0.5) + stats.lognorm.logpdf(x[1], 0.4, 0, np.exp(-0.3))
         return prior + herd_loglik(COUNTS, *x)
 
-    exact, _ = naive.maximise(log_posterior, [1.0, 0.6])
+    exact = optimize.minimize(lambda x: -log_posterior(x), [1.0, 0.6], method="Nelder-Mead").x
     np.testing.assert_allclose([found["mu"], found["sigma"]], exact, atol=1e-3)
 
 

@@ -24,8 +24,12 @@ REFERENCE = {
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_second_order_agrees_with_explicit_effects(name, dataset):
     model = model_with_method(nuts_long_run.RUNS[name][0](dataset(name)), pml.Laplace2())
-    options = SHORT | {"draws": 50, "tune": 25, "chains": 1, "nuts_sampler": "pymc"}
-    idata = pm.sample(model=model, random_seed=1, **options)
+    # The start and the mass matrix come from a fit, which spares the tuning.
+    fit = pml.fit(model)
+    z = PosteriorDraws(fit.to_arviz(100, chains=1, random_seed=1), model).z
+    step = pm.NUTS(scaling=np.cov(z.T), is_cov=True, step_scale=0.7, max_treedepth=3, model=model)
+    options = SHORT | {"draws": 50, "tune": 0, "chains": 1, "initvals": fit.params}
+    idata = pm.sample(model=model, random_seed=1, step=step, **options)
     for parameter, (mean, sd) in REFERENCE[name].items():
         draws = idata["posterior"][parameter].to_numpy()
         assert abs(draws.mean() - mean) < 4 * sd / np.sqrt(50 / 3)

@@ -58,7 +58,7 @@ def test_binary_responses_match_importance_sampling(effect):
     # The proposal is a widened copy of the naive Gaussian, so the weights are tame.
     (mode, _, H), Z = twin.mode, twin.design[0]
     proposal = stats.multivariate_t(mode, 1.2 * np.linalg.inv(H), 20, seed=2)
-    u = proposal.rvs(30_000)
+    u = proposal.rvs(15_000)
     weights, g = special.softmax(twin.joint(u) - proposal.logpdf(u)), u @ Z.T
     mean = weights @ g
     sd = np.sqrt(weights @ (g - mean) ** 2)

@@ -18,7 +18,10 @@ from pymc_laplace.core.families.base import Family
 def _log_odds(link: str, f: Any) -> Any:
     """Through the log odds, PyMC keeps both tails of any link accurate."""
     if link == "probit":
-        return pm.logcdf(pm.Normal.dist(), f) - pm.logcdf(pm.Normal.dist(), -f)
+        # PyMC 5's normal cdf takes the root of two in single precision.
+        sign = pt.where(f < 0, -1.0, 1.0)
+        x = sign * f / np.sqrt(2)
+        return sign * (pt.log(pt.erfc(-x)) - pt.log(pt.erfcx(x)) + x**2)
     return pt.exp(f) + pt.log1mexp(-pt.exp(f)) if link == "cloglog" else f
 
 
