@@ -75,6 +75,7 @@ def main(argv=None):
         chains=2,
         cores=2,
         nuts_sampler="pymc",
+        compile_kwargs={"mode": "NUMBA"},  # PyMC 6's default, and quicker than PyMC 5's
         random_seed=1,
     )
     print(f"\n{comparison}")
