@@ -114,6 +114,7 @@ def test_a_fit_s_draws_give_its_wald_intervals(reml):
         fit.to_arviz(0)
 
 
+@pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated")  # of xarray, in ArviZ 1
 def test_a_fit_stands_beside_a_posterior_in_a_forest_plot(short):
     both = {"ML": pml.fit(herds()).to_arviz(60, chains=2), "NUTS": short.idata["laplace2"]}
     if az.__version__.startswith("0."):

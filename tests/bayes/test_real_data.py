@@ -1,4 +1,4 @@
-"""Short runs on the data of examples/nuts_long_run.py, against its long runs of explicit effects."""
+"""Short runs on the data of examples/nuts_long_run.py, against its long reference runs."""
 
 import numpy as np
 import pymc as pm

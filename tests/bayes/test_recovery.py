@@ -153,7 +153,7 @@ def test_a_posterior_of_another_model_is_refused(call):
     ]:
         with pytest.raises(ValueError, match=message):
             call(fixed(2, **values), model)
-    with pytest.raises(TypeError, match="result of pm.sample"):
+    with pytest.raises(TypeError, match=r"result of pm\.sample"):
         call(model, fixed(2, mu=1.0, sigma=1.0))
 
 
