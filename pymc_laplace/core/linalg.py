@@ -73,6 +73,12 @@ def log_determinant(L: Array) -> float:
     return 2 * float(np.log(L.diagonal()).sum())
 
 
+def log_volume(columns: Array) -> float:
+    """Of the box that the columns span: log det(A' A) / 2."""
+    R = np.asarray(np.linalg.qr(columns, mode="r")) if columns.size else columns
+    return float(np.log(np.abs(R.diagonal())).sum())
+
+
 def matmul(A: Array, B: Array) -> Array:
     """A @ B on SciPy's thread pool, without copies for either memory order."""
     if B.ndim == 1 or A.size * B.shape[1] < 100_000:

@@ -81,7 +81,7 @@ class Coordinates:
         self.share[own], self.power[own] = lower & upper, (lower * 1.0 - upper) / 2
         squared = np.minimum(4, 1 / glm.nearness[:, folded].max(axis=0))  # sinh(w)^2 at the start
         self.zero[own] = glm.z[folded] - np.log(squared) * 2 * self.power[own]
-        if (others := self.basis.any(axis=1)).any():
+        if (others := np.abs(self.basis).sum(axis=1) > 0).any():
             X = glm.weighted(np.isin(np.arange(len(others)), folded))
             slopes = np.linalg.lstsq(glm.weighted(others) @ self.basis[others], X, rcond=None)[0]
             self.shift = -self.basis @ slopes / self.bounds.linear(glm.z, folded)[1]

@@ -80,7 +80,7 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
     glm = solution.estimator.starts.glm
     if predictor.rescaled:
         # Unless the scale is confounded with the vector, it is a nonlinear regression.
-        confounded = glm.directions(predictor.mean).collinear.any(axis=1)
+        confounded = glm.directions(predictor.mean).collinear
         vectors = [u for u in graph.unknowns if u.name in predictor.rescaled]
         if names := [u.name for u in vectors if confounded[u.span].any()]:
             cause = (

@@ -113,7 +113,7 @@ class GLM:
     @cached_property
     def edged(self) -> Array:
         """The coefficients whose estimate may lie on a bound."""
-        return (self.nearness > NEAR).any(axis=0)
+        return self.nearness.max(axis=0) > NEAR
 
     @cached_property
     def perfect(self) -> Array:

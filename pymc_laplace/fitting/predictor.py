@@ -30,7 +30,7 @@ class Predictor:
         for u in graph.unknowns:
             if u.transform is None and self.mean[u.span].all():
                 self._classify(u)
-        self._columns = {j: self._exact_column(j) for j in np.flatnonzero(self.linear)}
+        self._columns = {j: self._exact_column(j) for j in np.flatnonzero(self.linear).tolist()}
 
     def eta(self, z: Array) -> Array:
         """With zero in place of the minus infinity of a row without exposure."""

@@ -84,7 +84,7 @@ class Objective:
 
     def _evaluate(self, z: Array, gradient: bool, precision: float) -> tuple[float, Array]:
         extra, slope = self.graph.extra_terms(z)
-        starts = [r.mode for r in self.results] or [None] * len(self.marginals)
+        starts = [r.mode for r in self.results] if self.results else [None for _ in self.marginals]
         self.results = [
             marginal.evaluate(params, gradient=gradient, start=start, precision=precision)
             for marginal, params, start in zip(

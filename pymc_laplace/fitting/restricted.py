@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.methods.laplace import Laplace
@@ -61,15 +62,9 @@ def restricted_likelihood(starts: Starts, problem: Problem, entries: Array, z: A
             if not method.takes_coefficients(marginal.layout, joined.layout):
                 return Cubature(starts, problem, entries, z)
             marginal = joined.with_method(method)
-            log_jacobian += _log_volume(basis)
+            log_jacobian += log_volume(basis)
         marginals.append(marginal)
     return Objective(problem.with_marginals(marginals), log_jacobian)
-
-
-def _log_volume(basis: Array) -> float:
-    return (
-        float(np.log(np.abs(np.linalg.qr(basis, mode="r").diagonal())).sum()) if basis.size else 0.0
-    )
 
 
 class Cubature:
@@ -109,7 +104,7 @@ class Cubature:
         self.results = self.objective.results
         self.nodes = self.middle + points @ self.basis.T
         gaussian = -((points**2).sum(axis=1) + p * np.log(2 * np.pi)) / 2
-        self.log_weights = log_weights - gaussian + _log_volume(self.basis)
+        self.log_weights = log_weights - gaussian + log_volume(self.basis)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         results = [self.objective(np.where(self.entries, node, z)) for node in self.nodes]

@@ -160,11 +160,12 @@ class Uncertainty:
         changed = np.zeros(len(centre), bool)
         if not directions.size:
             return changed
-        X = self.estimator.problem.predictor.jacobian(self.estimate.z, directions.any(axis=1))
+        moved = np.abs(directions).sum(axis=1) > 0
+        X = self.estimator.problem.predictor.jacobian(self.estimate.z, moved)
         for direction in directions.T:
             # A coefficient's part in a direction is what its column does to `eta`.
             weight = np.zeros(len(direction))
-            weight[directions.any(axis=1)] = np.linalg.norm(X, axis=0)
+            weight[moved] = np.linalg.norm(X, axis=0)
             part = np.abs(direction) * np.where(weight > 0, weight, 1)
             step = np.where(part > 1e-6 * part.max(), direction, 0)
             changed |= self.graph.natural_flat(self.estimate.z + step) != centre

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from pymc_laplace.core.families.negative_binomial import NegativeBinomial
 from pymc_laplace.core.families.poisson import Poisson
+from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.methods.catalog import spelling
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array
@@ -82,7 +83,7 @@ def _same_coefficients(a: Solution, b: Solution) -> bool:
         return False
     # The flat prior must have the same volume, too.
     Q = _basis(A)
-    volumes = [np.log(np.abs(np.linalg.qr(X.T @ Q, mode="r").diagonal())).sum() for X in (A, B)]
+    volumes = [log_volume(X.T @ Q) for X in (A, B)]
     return _spans(B, A) and abs(volumes[0] - volumes[1]) < 1e-6
 
 

@@ -43,9 +43,11 @@ class DenseSolver:
     def prior(self, params: tuple[Arrays, ...]) -> DensePrior:
         parts = []
         for structure, own in zip(self.layout.structures, params, strict=True):
-            assert isinstance(structure, DenseStructure | SparseStructure)
-            dense = isinstance(structure, DenseStructure)
-            parts.append(structure.at(own) if dense else densify(structure, own))  # type: ignore[arg-type]
+            if isinstance(structure, DenseStructure):
+                parts.append(structure.at(own))
+            else:
+                assert isinstance(structure, SparseStructure)
+                parts.append(densify(structure, own))
         return DensePrior(self, parts)
 
 
