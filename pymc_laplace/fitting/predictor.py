@@ -65,7 +65,7 @@ class Predictor:
         columns = []
         for j in np.flatnonzero(which):
             if j in self._columns:
-                columns.append(self._columns[j])
+                columns.append(self._columns[int(j)])
                 continue
             step = np.zeros(len(z))
             step[j] = 1e-6 * max(1.0, abs(z[j]))
