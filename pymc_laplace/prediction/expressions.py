@@ -62,7 +62,7 @@ class RowExpression:
         shapes = {v: self._old(v).shape for v in leaves}
         return {v: shape.index(self.rows) for v, shape in shapes.items() if self.rows in shape}
 
-    def _function(self, axes: Iterable[Any], given: Mapping[Any, Array]) -> Interpreter:
+    def _function(self, axes: Iterable[Any], given: dict[Any, Array]) -> Interpreter:
         return Interpreter([*self.graph.values, *axes], [self.tensor], self.graph.data | given)
 
     def _resamples(self, axes: dict[Any, int]) -> bool:

@@ -98,7 +98,7 @@ class PredictionMethods:
                     variance = variance + (error.shifts(chunk, loadings) ** 2).sum(axis=0)
                 dispersion = points.dispersion(solution.z, chunk)
                 summary.add(chunk, moments.mean[None], variance[None], dispersion[None])
-                inflated += np.count_nonzero(moments.inflation > INFLATED)
+                inflated += int(np.count_nonzero(moments.inflation > INFLATED))
         if inflated:
             warn(
                 f"At {inflated:,} of the points, method='evangelou' multiplies its correction by "

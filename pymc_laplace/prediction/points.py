@@ -102,7 +102,8 @@ class Points:
         for e, (name, structure) in enumerate(zip(spec.names, structures, strict=True)):
             if at is not None and at[name] is None:
                 continue
-            labels, design = self.term.declaration.labels[e], None
+            labels = self.term.declaration.labels[e]
+            design: Array | RowExpression | None = None
             if at is None:
                 location = Location.of(name, self.marginal.data.effects[e][0], structure, labels)
             else:
