@@ -50,9 +50,9 @@ class GLMMRV(RandomVariable):
         super().__init__(name=name, **kwargs)
 
     def rng_fn(self, rng: np.random.Generator, *args: Any) -> Array:  # type: ignore[override]
-        *values, size = (a if a is None else np.asarray(a) for a in args[1:])
+        values, size = [np.asarray(a) for a in args[1:-1]], args[-1]
         cores = self.ndims_params[1:]
-        batch = () if size is None else tuple(size.astype(int))
+        batch = () if size is None else tuple(np.asarray(size, int))
         values = [
             np.broadcast_to(v, batch + v.shape[v.ndim - core :])
             for v, core in zip(values, cores, strict=True)
