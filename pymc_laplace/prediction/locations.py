@@ -76,13 +76,13 @@ def _coordinates(name: str, value: Any, sites: Array) -> Array:
 
 def _other_units(coords: Array, sites: Array) -> bool:
     low, high = sites.min(axis=0), sites.max(axis=0)
-    extent = np.linalg.norm(high - low)
+    extent = float(np.linalg.norm(high - low))
 
     def share_far(points: Array) -> float:
         return float(np.mean(np.linalg.norm(points - points.clip(low, high), axis=1) > extent))
 
     # Near the origin, kilometres taken for metres crowd into one corner, and are not far.
-    crowded = 0.3 * extent < 1000 * np.linalg.norm(np.ptp(coords, axis=0)) < 3 * extent
+    crowded = 0.3 * extent < 1000 * float(np.linalg.norm(np.ptp(coords, axis=0))) < 3 * extent
     return extent > 0 and (share_far(coords) >= 0.9 or (crowded and not share_far(1000 * coords)))
 
 
