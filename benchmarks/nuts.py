@@ -7,6 +7,7 @@ iteration, at the pace of its last ones.
 """
 
 import argparse
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
@@ -139,6 +140,7 @@ def scaling():
 
 
 def main():
+    warnings.filterwarnings("ignore", "Found chain dimension")  # of a chain stopped in tuning
     parts = [*DATA, "scaling"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.nuts", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
