@@ -1,19 +1,16 @@
 """Every benchmark, one after the other. Name some to run only those."""
 
-import argparse
 import os
 import platform
 import subprocess
 import sys
 from importlib.metadata import version
 
+from benchmarks.report import arguments
+
 BENCHMARKS = ("speed", "limit", "nuts", "prediction", "cholesky", "accuracy", "sweep")
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}")
-names = parser.parse_args().names or BENCHMARKS
-if unknown := set(names) - set(BENCHMARKS):
-    parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
+names = arguments(__doc__, BENCHMARKS).parts
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}", end=", ")
 print(", ".join(f"{name} {version(name)}" for name in ("pymc", "numpy", "scipy")))
 failed = []

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 import pymc_laplace as pml
 from benchmarks.cases import declare, spatial
-from benchmarks.speed import row, table
+from benchmarks.report import row, table
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.fitting.problem import Objective
 

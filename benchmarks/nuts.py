@@ -6,7 +6,6 @@ limit. One that has not finished tuning by then gets an upper bound: one effecti
 iteration, at the pace of its last ones.
 """
 
-import argparse
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_laplace as pml
 from benchmarks import cases
-from benchmarks.speed import row, table
+from benchmarks.report import arguments, row, table
 
 TUNE, DRAWS = 150, 500
 PARAMETERS = ["beta", "sigma", "ls"]
@@ -141,14 +140,8 @@ def scaling():
 
 def main():
     warnings.filterwarnings("ignore", "Found chain dimension")  # of a chain stopped in tuning
-    parts = [*DATA, "scaling"]
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.nuts", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
-    parser.add_argument("--patience", type=float, default=1, help="multiplies the time limits")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    for part in options.parts or parts:
+    options = arguments(__doc__, [*DATA, "scaling"], patience=(1.0, "multiplies the time limits"))
+    for part in options.parts:
         scaling() if part == "scaling" else efficiency(part, options.patience)
 
 

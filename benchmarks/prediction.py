@@ -1,6 +1,5 @@
 """The cost and the accuracy of prediction. Run ``python -m benchmarks.prediction [part ...]``."""
 
-import argparse
 import json
 import resource
 import subprocess
@@ -13,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import pymc_laplace as pml
-from benchmarks.speed import row, table
+from benchmarks.report import arguments, row, table
 
 # Sites, Vecchia's neighbours, and the numbers of points
 SIZES = {"exact": (500, 0, (100_000, 1_000_000)), "vecchia": (5_000, 20, (20_000, 200_000))}
@@ -113,13 +112,7 @@ def accuracy():
 
 
 def main():
-    known = [*SIZES, "accuracy"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(known)}")
-    parts = parser.parse_args().parts or known
-    if unknown := set(parts) - set(known):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    for part in parts:
+    for part in arguments(__doc__, [*SIZES, "accuracy"]).parts:
         if part in SIZES:
             cost(part)
         else:

@@ -1,6 +1,5 @@
 """Fits beside the peers, in the same run. Run ``python -m benchmarks.speed [part ...]``."""
 
-import argparse
 import subprocess
 import sys
 from functools import cache
@@ -10,14 +9,7 @@ import numpy as np
 
 from benchmarks import cases
 from benchmarks.engines import measure
-
-
-def table(*columns):
-    print("", "| " + " | ".join(columns) + " |", "| --- " * len(columns) + "|", sep="\n")
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
+from benchmarks.report import arguments, row, table
 
 
 def agreement(ours, peer, estimates):
@@ -148,14 +140,9 @@ def scaling(output):
 PARTS = {part.__name__: part for part in (exact, classic, large, imports, scaling)}
 
 
-def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    args = parser.parse_args(argv)
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    for name in args.parts or PARTS:
+def main():
+    args = arguments(__doc__, PARTS, output=(Path("output"), "the folder for the plot"))
+    for name in args.parts:
         PARTS[name](args.output)
 
 

@@ -16,6 +16,7 @@ from joblib import Parallel, delayed
 
 import pymc_laplace as pml
 from benchmarks.random_models import random_model
+from benchmarks.report import row, table
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.fitting.false_maxima import is_diffuse
 from pymc_laplace.fitting.problem import Objective
@@ -80,10 +81,9 @@ def main(argv=None):
     crashed = sum(np.isnan(o.gap) for o in outcomes)
     short = [o for o in outcomes if o.gap > TOLERANCE]
     silent = sum(not o.warnings for o in short)
-    print(f"| models | crash or NaN | within {TOLERANCE} | short, with a warning | short, silent |")
-    print("| --- | --- | --- | --- | --- |")
     reached = len(outcomes) - crashed - len(short)
-    print(f"| {len(outcomes)} | {crashed} | {reached} | {len(short) - silent} | {silent} |")
+    table("models", "crash or NaN", f"within {TOLERANCE}", "short, with a warning", "short, silent")
+    row(len(outcomes), crashed, reached, len(short) - silent, silent)
     return int(crashed or silent or reached < 0.99 * len(outcomes))
 
 

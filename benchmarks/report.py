@@ -1,0 +1,24 @@
+"""What the benchmarks share: their command line, and tables in Markdown."""
+
+import argparse
+
+
+def table(*columns):
+    print("", "| " + " | ".join(columns) + " |", "| --- " * len(columns) + "|", sep="\n")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def arguments(description, parts, **options):
+    """The chosen `parts`, all by default. Each option is a pair of its default and its help."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    for name, (default, text) in options.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default, help=text)
+    chosen = parser.parse_args()
+    if unknown := set(chosen.parts) - set(parts):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    chosen.parts = chosen.parts or list(parts)
+    return chosen
