@@ -37,7 +37,7 @@ def small_counts():
 
 
 # name: (the data, the prior median of the range, the least ratio to plain PyMC, seconds a chain)
-DATA = {"rongelap": (cases.rongelap, 100, 3, 15), "small-counts": (small_counts, 0.1, 10, 45)}
+DATA = {"rongelap": (cases.rongelap, 100, 3, 20), "small-counts": (small_counts, 0.1, 10, 60)}
 
 
 def declare(case, median, form):

@@ -1,5 +1,6 @@
 """Fits beside the peers, in the same run. Run ``python -m benchmarks.speed [part ...]``."""
 
+import compileall
 import subprocess
 import sys
 from functools import cache
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+import pymc_laplace as pml
 from benchmarks import cases
 from benchmarks.engines import measure
 from benchmarks.report import arguments, row, table
@@ -142,6 +144,8 @@ PARTS = {part.__name__: part for part in (exact, classic, large, imports, scalin
 
 def main():
     args = arguments(__doc__, PARTS, output=(Path("output"), "the folder for the plot"))
+    # pip leaves bytecode, which a checkout may lack.
+    compileall.compile_dir(Path(pml.__file__).parent, quiet=1)
     for name in args.parts:
         PARTS[name](args.output)
 

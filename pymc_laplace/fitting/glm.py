@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from pymc_laplace.core.families.normal import Normal
 from pymc_laplace.core.types import Array
@@ -90,6 +89,8 @@ class GLM:
         step[moving] = np.linalg.lstsq(X, target, rcond=1e-9)[0]
         low, high = np.multiply(self.problem.bounds.reach(z, norms), norms)
         if ((step < low) | (step > high)).any():
+            from scipy.optimize import lsq_linear  # slow to import, and seldom needed
+
             step[moving] = lsq_linear(X, target, (low[moving], high[moving]), method="bvls").x
         return step / norms
 

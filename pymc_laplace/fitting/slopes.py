@@ -6,7 +6,6 @@ Their likelihood is a narrow valley near a correlation of -1, which a start at 0
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.scales import Scales
@@ -38,6 +37,8 @@ def whitened(scales: Scales, z: Array) -> Array:
 
 def _reach(scales: Scales, z: Array, slot: int, target: Array) -> Array:
     """Independent coefficients cannot reach it, and keep their start."""
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
     unit, moved = target.diagonal()[:, None], z.copy()
     others = np.array([size.role is not scales.slots[slot][2] for size in scales.sizes])
     kept = scales.log_sizes(z)[others]

@@ -12,8 +12,6 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
 
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.threads import blas_threads
@@ -50,6 +48,9 @@ def parallel_map(
 
     `n_jobs` is joblib's: None is one process, unless `joblib.parallel_config` says otherwise.
     """
+    # Here, so that a plain fit does not wait for it
+    from joblib.parallel import Parallel, delayed, effective_n_jobs, get_active_backend
+
     backend = get_active_backend()[0]
     # A cluster takes the work even if it has a single worker.
     if backend.default_n_jobs == 1 and effective_n_jobs(n_jobs) == 1:

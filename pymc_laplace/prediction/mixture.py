@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from pymc_laplace.core.types import Array
@@ -46,6 +45,7 @@ def invert(
     whole: bool = False,
 ) -> Array:
     """The least x with cdf(x, points) >= p. Cantelli's inequality brackets it."""
+    from scipy.optimize.elementwise import find_root  # here, so that a fit does not wait for it
 
     def excess(x: Array, points: Array) -> Array:
         # On the normal scale the function is nearly straight, so that interpolation is quick.
