@@ -1,6 +1,7 @@
 """One timed fit in a process of its own, so that its peak memory is its own too.
 
-The time leaves out the import of PyMC, GPBoost or the R package. Ours includes the declaration.
+The time leaves out the import of PyMC, GPBoost or the R package. Ours includes the declaration,
+and a first call also the import of our modules and of the parts of SciPy that they need.
 """
 
 import json
@@ -38,6 +39,7 @@ class Run:
     se_seconds: float | None = None
     estimates: list[float] = field(default_factory=list)  # coefficients, scales, range
     se: list[float] = field(default_factory=list)
+    at_rival: float | None = None  # its own log-likelihood at another engine's estimates
 
 
 def _timed(call):
@@ -53,11 +55,13 @@ def _typical(call, warm):
     return result, seconds
 
 
-def ours(case, method=None, warm=True, refits=0):
+def ours(case, method=None, warm=True, refits=0, imported=False):
     import pymc  # noqa: F401
 
     import pymc_laplace as pml
 
+    if imported:
+        pml.GLMM, pml.fit  # noqa: B018  (loads them)
     fit, seconds = _typical(lambda: pml.fit(declare(case), method), warm)
     se, se_seconds = _timed(lambda: fit.se)
     if refits:
@@ -67,7 +71,7 @@ def ours(case, method=None, warm=True, refits=0):
     return {"seconds": seconds, "loglik": fit.loglik, **extra}
 
 
-def gpboost(case, warm=True):
+def gpboost(case, rival, warm=True):
     import gpboost as gpb
 
     settings = {"likelihood": "poisson" if case.family == "poisson" else "bernoulli_logit"}
@@ -87,7 +91,11 @@ def gpboost(case, warm=True):
     dispersion[:variances] **= 0.5
     estimates = np.hstack([np.ravel(model.get_coef()), dispersion]).tolist()
     loglik = -model.get_current_neg_log_likelihood()
-    return {"seconds": seconds, "loglik": loglik, "estimates": estimates}
+    beta, dispersion = np.split(np.array(rival), [case.X.shape[1]])
+    dispersion[:variances] **= 2
+    eta = case.X @ beta + (0 if case.offset is None else case.offset)
+    at_rival = -model.neg_log_likelihood(dispersion, case.y.astype(float), fixed_effects=eta)
+    return {"seconds": seconds, "loglik": loglik, "estimates": estimates, "at_rival": at_rival}
 
 
 def _r_command(package, case, folder):

@@ -15,12 +15,22 @@ from benchmarks.report import arguments, row, table
 
 
 def agreement(ours, peer, estimates):
-    """Whether both found the same maximum, and in words. A peer may stop short of ours."""
-    if estimates:  # the two approximate the likelihood differently
+    """Whether both solved the same problem, and in words.
+
+    A peer may stop short of the maximum. Its own log-likelihood at our estimates then shows that.
+    With `estimates`, the two approximate the likelihood differently, so their values need not agree.
+    """
+    if estimates:
         gap = np.abs((np.array(ours.estimates) - peer.estimates) / ours.se).max()
-        return gap < 1, f"estimates within {gap:.2f} SE"
-    gap = ours.loglik - peer.loglik
-    return -0.002 < gap < 0.1, f"log-likelihood {gap:+.3f}"
+        agree, words = gap < 1, f"estimates within {gap:.2f} SE"
+    else:
+        gap = ours.loglik - peer.loglik
+        agree, words = abs(gap) < 0.002, f"log-likelihood {gap:+.3f}"
+    if not agree and peer.at_rival is not None:
+        same = estimates or abs(ours.loglik - peer.at_rival) < 0.002
+        agree = same and peer.at_rival > peer.loglik
+        words += f"; by its own likelihood ours are {peer.at_rival - peer.loglik:+.2f} better"
+    return agree, words
 
 
 def compare(work, ours, name, peer, target=None, estimates=False):
@@ -42,12 +52,23 @@ def header():
 
 
 @cache
+def spatial_fit(engine, sites, neighbors=None, **options):
+    if engine == "GPBoost":
+        options |= {"rival": spatial_fit("ours", sites, neighbors).estimates, "warm": not neighbors}
+    return measure(engine, cases.spatial(sites, neighbors=neighbors), **options)
+
+
 def exact_fit(engine, sites, **options):
-    return measure(engine, cases.spatial(sites), **options)
+    return spatial_fit(engine, sites, None, **options)
+
+
+def vecchia_fit(engine, sites):
+    return spatial_fit(engine, sites, 20)
 
 
 def exact(output):
     header()
+    compare("Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125))
     for sites in (1000, 2000):
         work, peer = f"Matérn 3/2, {sites:,} sites", exact_fit("GPBoost", sites)
         compare(work, exact_fit("ours", sites), "GPBoost", peer, 8)
@@ -69,18 +90,16 @@ def classic(output):
     cold = measure("ours", case, empty_caches=True, warm=False)
     compare("Rongelap, empty caches", cold, "glmmTMB", peer, 0.25)
     refit = measure("ours", case, refits=100)
-    compare("Rongelap, bootstrap refit", refit, "GPBoost", measure("GPBoost", case), 1)
+    peer = measure("GPBoost", case, rival=refit.estimates)
+    compare("Rongelap, bootstrap refit", refit, "GPBoost", peer, 1)
+    compare("Rongelap, a later fit", measure("ours", case), "GPBoost", peer)
     case = cases.verbagg()
-    first = measure("ours", case, warm=False)
-    compare("VerbAgg, first call", first, "glmmTMB", measure("glmmTMB", case), 4)
-    compare("VerbAgg, first call", first, "lme4", measure("lme4", case))
-    refit, peer = measure("ours", case, refits=100), measure("GPBoost", case)
+    first, peer = measure("ours", case, warm=False, imported=True), measure("glmmTMB", case)
+    compare("VerbAgg", first, "glmmTMB", peer, 4)
+    compare("VerbAgg", first, "lme4", measure("lme4", case))
+    compare("VerbAgg, with our imports", measure("ours", case, warm=False), "glmmTMB", peer)
+    refit, peer = measure("ours", case, refits=100), measure("GPBoost", case, rival=first.estimates)
     compare("VerbAgg, bootstrap refit", refit, "GPBoost", peer, 1, estimates=True)
-
-
-@cache
-def vecchia_fit(engine, sites):
-    return measure(engine, cases.spatial(sites, neighbors=20), warm=engine == "ours")
 
 
 def large(output):
@@ -90,7 +109,11 @@ def large(output):
         "crossed, 1,000,000 rows": [measure("ours", cases.crossed(n)) for n in (10**5, 10**6)],
         "BYM2, 50,000 areas": [measure("ours", cases.lattice(n)) for n in (5000, 50_000)],
     }
-    peers = vecchia_fit("GPBoost", 20_000), measure("GPBoost", cases.crossed(10**6), warm=False)
+    rival = works["crossed, 1,000,000 rows"][1].estimates
+    peers = [
+        vecchia_fit("GPBoost", 20_000),
+        measure("GPBoost", cases.crossed(10**6), rival=rival, warm=False),
+    ]
     header()
     for (work, (_, whole)), peer, target in zip(works.items(), peers, (3, 1), strict=False):
         compare(work, whole, "GPBoost", peer, target, estimates=True)

@@ -26,6 +26,8 @@ def test_a_missing_peer_is_reported_as_absent(monkeypatch, capsys):
     [
         (Run(9, -10, 100), "| 9.0 | 8 |"),
         (Run(7, -10, 100), "| 7.0 | 8, MISSED |"),
+        (Run(9, -11, 100, at_rival=-10), "+1.00 better | 9.0 | 8 |"),
+        (Run(9, -11, 100, at_rival=-10.5), "+0.50 better |  |  |"),
         (Run(9, -9, 100), "DISAGREE: log-likelihood -1.000 |  |  |"),
     ],
 )
