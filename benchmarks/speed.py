@@ -18,7 +18,7 @@ def agreement(ours, peer, estimates):
     """Whether both solved the same problem, and in words.
 
     A peer may stop short of the maximum. Its own log-likelihood at our estimates then shows that.
-    With `estimates`, the two approximate the likelihood differently, so their values need not agree.
+    With `estimates`, the two approximate the likelihood differently, so only those must agree.
     """
     if estimates:
         gap = np.abs((np.array(ours.estimates) - peer.estimates) / ours.se).max()
