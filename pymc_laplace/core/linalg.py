@@ -14,6 +14,10 @@ from scipy.linalg import blas, cython_lapack, lapack
 
 from pymc_laplace.core.types import Array
 
+# glibc keeps up to twice the largest block that was ever freed, if that was under 32 MB. Freeing
+# one, untouched, spares each evaluation page faults that can take 40% of its time.
+np.empty(31 * 2**20, np.uint8)
+
 
 @cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:

@@ -15,7 +15,6 @@ from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.layout import Layout
 from pymc_laplace.core.likelihood import Likelihood, Response
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.memory import keep_freed_memory
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method, Request, Result
 from pymc_laplace.core.methods.ela import ELA
@@ -100,7 +99,6 @@ class Marginal:
     """It holds no state that an evaluation changes, so threads may share it."""
 
     def __init__(self, spec: Spec, data: Data) -> None:
-        keep_freed_memory()
         self.spec, self.data = spec, data
         self.response = Response(spec.family, data)
         self.layout = Layout(spec.build(data.effects, self.response.active), len(data.y))
