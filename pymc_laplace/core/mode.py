@@ -68,6 +68,12 @@ class _Search:
         zero = np.zeros(len(g))
         return point if point.value >= lik.rows(zero, 0)[0].sum() else self.point(0 * x, zero)
 
+    def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
+        """Whether a tiny step is rounding error. After a true one, the next is far smaller."""
+        assert self.curved is not None
+        new = self.point(at.x + step, at.g + dg)
+        return bool(np.abs(self.prior.predictor(self.curved.step(new.x, new.d1))).max() > size / 10)
+
     def advance(self, at: _Point, step: Array, dg: Array, size: float) -> _Point:
         """Halve the step until it climbs, or double it while that climbs further."""
         new = self.point(at.x + step, at.g + dg)
@@ -115,7 +121,8 @@ def find_mode(
             raise NumericalError("the search for the mode overflows")
         # Steps that are tiny and no longer shrink are rounding error.
         stalls += previous / 2 < size < 1e6 * tolerance
-        if exact and (size <= tolerance or stalls >= 2):
+        done = size <= tolerance or stalls >= 2
+        if exact and (done or (almost and size < 1e-6 and search.is_noise(at, step, dg, size))):
             assert search.curved is not None
             return Mode(likelihood, at.x, at.g, at.value + likelihood.constant, search.curved)
         at = search.advance(at, step, dg, size)

@@ -47,6 +47,10 @@ class ConstrainedPattern:
     def factor(self, values: Array) -> ConstrainedFactor:
         return ConstrainedFactor(self, values)
 
+    def project(self, x: Array) -> Array:
+        """x less its mean in each group."""
+        return x - self.N @ (self.N.T @ x) if self.count else x
+
     def times(self, s: Array, x: Array) -> Array:
         """S x, for S on the pattern."""
         lower = sparse.csr_array((s, (self.rows, self.cols)), shape=(self.size, self.size))

@@ -169,10 +169,12 @@ class SparsePrior(Prior):
         budget = int(to_factor / (2 * analysis.nonzeros + 3 * entries + 1e5))
         if budget < 6 or W.min() < 0:
             return None
+        # The constraints' multipliers would swamp a small residual, and lead the steps off them.
+        project = self.solver.pattern.factors.project
         return linalg.conjugate_gradients(
-            lambda v: self.times(v) + self.gather(W * self.predictor(v)),
-            earlier.factor.solve,
-            self.gather(d1) - self.times(x),
+            lambda v: project(self.times(v) + self.gather(W * self.predictor(v))),
+            lambda r: project(earlier.factor.solve(r)),
+            project(self.gather(d1) - self.times(x)),
             CG_TOLERANCE,
             budget,
         )
