@@ -14,6 +14,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.binding.compat import get_group
+from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
 
 # The thresholds at which pm.sample complains
@@ -36,7 +37,9 @@ class Run:
     def sample(cls, model: pm.Model, names: list[str], labels: list[str], **kwargs: Any) -> Run:
         """`names` are the variables to report, and `labels` their entries."""
         started = perf_counter()
-        idata = pm.sample(model=model, **{"compute_convergence_checks": False, **kwargs})
+        # Forked chains inherit BLAS's threads, and on explicit effects would fight over the cores.
+        with blas_threads(large=kwargs.get("cores") == 1):
+            idata = pm.sample(model=model, **{"compute_convergence_checks": False, **kwargs})
         elapsed, seconds = perf_counter() - started, idata["posterior"].attrs["sampling_time"]
         return cls(model, idata, names, labels, float(seconds), elapsed - seconds)
 
