@@ -54,8 +54,7 @@ def _suspicious(solution: Solution) -> bool:
     problem, starts, estimate = solution.problem, solution.estimator.starts, solution.estimate
     if estimate.boundary.any() or (problem.small and solution.estimator.is_first_order):
         return True
-    sizes = problem.scales.log_sizes(solution.z)
-    if any(not np.log(a / 3) < sizes[i] < np.log(10 * b) for i, (a, b) in starts.spans.items()):
+    if starts.strays(solution.z):
         return True
     # A kernel's amplitude beside its field's sigma, or more variables than scales
     kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]

@@ -64,6 +64,11 @@ class Starts:
     def first_order(self) -> Problem:
         return self.problem.with_method(Laplace())
 
+    def strays(self, z: Array) -> bool:
+        """Whether a range lies so far outside its span that the likelihood may be flat in it."""
+        logs = self.scales.log_sizes(z)
+        return any(not np.log(a / 3) < logs[i] < np.log(10 * b) for i, (a, b) in self.spans.items())
+
     def grid(self, i: int, ratio: float) -> Array:
         """Log-ranges across the span, spaced by about this ratio."""
         low, high = np.log(self.spans[i])

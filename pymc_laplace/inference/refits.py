@@ -63,8 +63,7 @@ def _on_plateau(estimate: Estimate) -> bool:
         for size, tiny in zip(sizes, logs < starts.log_targets - 9, strict=True)
         if tiny
     )
-    spans = starts.spans.items()
-    return vanished or any(not np.log(a / 3) < logs[i] < np.log(10 * b) for i, (a, b) in spans)
+    return vanished or starts.strays(estimate.z)
 
 
 def complaint(solution: Solution, doubts: Sequence[float]) -> str | None:
