@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -12,14 +14,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.utils import ParameterValueError
+from pymc.distributions.transforms import ZeroSumTransform
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_laplace.binding.charts import Box, Chart, Ordered
 from pymc_laplace.binding.declaration import as_parameters
 from pymc_laplace.binding.interpreter import Interpreter, pullback_graph, snapshot
 from pymc_laplace.binding.probe import free_inputs
+from pymc_laplace.binding.supports import chart, log_density
 from pymc_laplace.binding.terms import glmm_terms
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters, regroup
@@ -27,7 +33,10 @@ from pymc_laplace.core.types import Array, Parameters, regroup
 
 @dataclass(frozen=True)
 class Unknown:
-    """A free variable. `span` is its place in z, and `shape` that of its unconstrained value."""
+    """A free variable. `span` is its place in z, and `shape` that of its unconstrained value.
+
+    Unless it is `confined`, the transform may give values that the prior rules out.
+    """
 
     name: str
     rv: Any
@@ -35,12 +44,20 @@ class Unknown:
     transform: Any
     span: slice
     shape: tuple[int, ...]
+    confined: bool
+
+    @property
+    def is_free(self) -> bool:
+        """Whether its values fill a linear space, of which z holds orthonormal coordinates."""
+        return isinstance(self.transform, ZeroSumTransform | None)
 
 
 class ModelGraph:
     """It keeps the values that the model's data had when it was made."""
 
-    def __init__(self, model: pm.Model, priors: bool = False) -> None:
+    def __init__(
+        self, model: pm.Model, priors: bool = False, charts: Mapping[str, Chart] | None = None
+    ) -> None:
         self.model, self.terms, self.priors = model, glmm_terms(model), priors
         self.others = [rv for rv in model.observed_RVs if all(rv is not t.rv for t in self.terms)]
         self.others += model.potentials
@@ -52,20 +69,20 @@ class ModelGraph:
         self.deterministics = self._of_parameters(rvs)
         self.dims = {name: model.named_vars_to_dims.get(name) for name in model.named_vars}
         self.coords = dict(model.coords)
-        self._lay_out(rvs)
+        self._lay_out(rvs, charts or {})
 
         reported = [*rvs, *self.deterministics]
         self.names = [v.name for v in reported]
-        graphs = model.replace_rvs_by_values([*tensors, *reported])
+        graphs = self._in_values([*tensors, *reported])
         self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
         if stray := [v for v in free_inputs(self.tensors) if v.owner is not None]:
             raise ValueError(
                 f"The GLMM depends on a random variable that is not in the model, {stray[0]}. "
                 "Declare it with a name, not with `.dist()`. A pm.Minibatch cannot be used."
             )
-        terms = [*self.others, *(rvs if priors else [])]
-        self.extra = model.logp(vars=terms, jacobian=False) if terms else None
-        self._prior = model.logp(vars=rvs, jacobian=False) if priors and rvs else None
+        self._other_logps = self._logps(self.others)
+        self._prior = _total(self._logps(rvs if priors else []))
+        self.extra = _total([*self._other_logps, self._prior])
         observed = [model.rvs_to_values[rv] for rv in self.others if rv in model.rvs_to_values]
         self.other_observations = sum(y.size for y in Interpreter([], observed)())
         self.values = [u.value for u in self.unknowns]
@@ -83,9 +100,9 @@ class ModelGraph:
                 found.append(v)
         return found
 
-    def _lay_out(self, rvs: list[Any]) -> None:
+    def _lay_out(self, rvs: list[Any], charts: Mapping[str, Chart]) -> None:
         """Each variable at its `initval`, or else at its support point, as PyMC would start it."""
-        model, known = self.model, dict(self.data)
+        model, known, basic = self.model, dict(self.data), set(self.model.basic_RVs)
         self.unknowns: list[Unknown] = []
         parts, size = [np.zeros(0)], 0
         for rv in rvs:
@@ -96,15 +113,58 @@ class ModelGraph:
             if start is not None and not isinstance(start, str):
                 (value,) = Interpreter([], [pt.as_tensor_variable(start)], known)()
                 known[rv] = np.broadcast_to(value, known[rv].shape).astype(rv.dtype)
-            transform = model.rvs_to_transforms[rv]
+            transform, confined = model.rvs_to_transforms[rv], True
+            # Bounds that move with other variables are left to PyMC, and `fit` refuses them.
+            if rv.dtype.startswith("float") and basic.isdisjoint(ancestors(rv.owner.inputs)):
+                transform, confined = chart(rv, transform, known)
+            transform = charts.get(rv.name, transform)
             value = self._unconstrain(rv, transform, known)
             span = slice(size, size := size + value.size)
+            shape = rv.type.shape if value.shape == known[rv].shape else value.shape
+            variable = pt.tensor(rv.name, dtype=rv.dtype, shape=shape)
             self.unknowns.append(
-                Unknown(rv.name, rv, model.rvs_to_values[rv], transform, span, value.shape)
+                Unknown(rv.name, rv, variable, transform, span, value.shape, confined)
             )
             # The support point of a truncated variable may lie on its bound.
             parts.append(np.where(np.isfinite(value), value, 0.0).ravel())
         self.size, self.initial = size, np.concatenate(parts).astype(float)
+        self.sides = np.zeros(size, int)  # how many bounds each entry has, as in `Chart`
+        for u in self.unknowns:
+            if isinstance(u.transform, Chart):
+                self.sides[u.span] = u.transform.sides.ravel()
+
+    def around(self, z: Array) -> ModelGraph:
+        """Itself, or the same model in other charts if one of these is nearly singular at z."""
+        old = {u.name: u.transform for u in self.unknowns if isinstance(u.transform, Chart)}
+        natural = self.natural(z)
+        new = {name: own.around(natural[name]) for name, own in old.items()}
+        if new == old:
+            return self
+        other = ModelGraph(self.model, self.priors, new)
+        other.initial = other.to_z(self.natural(self.initial))
+        return other
+
+    def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
+        """The expressions in the unconstrained values and the data, not in random variables."""
+        values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        return replace_rvs_by_values(
+            graphs,
+            rvs_to_values=values | {u.rv: u.value for u in self.unknowns},
+            rvs_to_transforms={u.rv: u.transform for u in self.unknowns},
+        )
+
+    def _logps(self, terms: Sequence[Any]) -> list[Any]:
+        """Of each variable or potential, on the natural scale."""
+        if not terms:
+            return []
+        model, natural = self.model, {u.rv: u.rv.type() for u in self.unknowns}
+        logps = {}
+        if rvs := [v for v in terms if v in model.rvs_to_values]:
+            values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | natural
+            found = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms={})
+            back = dict(zip(natural.values(), self._reported, strict=False))
+            logps = dict(zip(rvs, graph_replace(found, back, strict=False), strict=True))
+        return [pt.sum(logps[v] if v in logps else self._in_values([v])[0]) for v in terms]
 
     @staticmethod
     def _unconstrain(rv: Any, transform: Any, known: Mapping[Any, Array]) -> Array:
@@ -170,10 +230,37 @@ class ModelGraph:
         except ParameterValueError as error:
             raise NumericalError(f"a parameter is outside its range: {error}") from None
         if not np.isfinite(value):
-            raise NumericalError(
-                "another term of the model has a log-probability that is not finite"
-            )
+            term = next((repr(name) for name in self.forbidding(z)), "a prior")
+            raise NumericalError(f"{term} has a log-probability that is not finite")
         return float(value), _joined(gradient)
+
+    @cached_property
+    def _others(self) -> list[Interpreter]:
+        return [self.function([logp]) for logp in self._other_logps]
+
+    def forbidding(self, z: Array) -> list[str]:
+        """The other likelihoods and potentials that rule z out."""
+        names = []
+        for term, logp in zip(self.others, self._others, strict=True):
+            with suppress(ParameterValueError):
+                if np.isfinite(logp(*self.split(z))[0]):
+                    continue
+            names.append(term.name)
+        return names
+
+    @cached_property
+    def elsewhere(self) -> Array:
+        """The entries of z that other likelihoods and potentials depend on."""
+        return self.reaching(self._other_logps)
+
+    def only(self, priors: bool) -> ModelGraph:
+        """The same graph with the priors as its only extra terms, or with all but them."""
+        other = copy.copy(self)
+        other.priors, other._prior = priors and self.priors, self._prior if priors else None
+        other.extra = self._prior if priors else _total(self._other_logps)
+        for cached in ("_extra", "informed"):
+            vars(other).pop(cached, None)
+        return other
 
     @cached_property
     def informed(self) -> Array:
@@ -205,6 +292,29 @@ class ModelGraph:
     def natural_flat(self, z: Array) -> Array:
         return _joined(list(self.natural(z).values()))
 
+    def tied(self, z: Array) -> Array:
+        """Which of `natural_flat` are equal to a neighbour in an ordered vector."""
+        natural = self.natural(z)
+        marks = {name: np.zeros(value.shape, bool) for name, value in natural.items()}
+        for u in (u for u in self.unknowns if isinstance(u.transform, Ordered)):
+            equal = natural[u.name][..., 1:] == natural[u.name][..., :-1]
+            marks[u.name][..., 1:] |= equal
+            marks[u.name][..., :-1] |= equal
+        return _joined(list(marks.values())) > 0
+
+    @cached_property
+    def _densities(self) -> dict[str, Callable[[Array], Array]]:
+        return {u.name: log_density(u.rv, self.data) for u in self.unknowns if not u.confined}
+
+    def outside(self, z: Array) -> list[str]:
+        """The variables whose priors rule their values out, as in a gap of a mixture."""
+        if not self._densities:
+            return []
+        # A density may vanish on its bound, which is a value that a fit can reach.
+        z = np.where(self.sides > 0, np.maximum(z, -20), z)
+        near = self.natural(np.where(self.sides > 1, np.minimum(z, 20), z))
+        return [name for name, f in self._densities.items() if not (f(near[name]) > -np.inf).all()]
+
     @cached_property
     def labels(self) -> list[str]:
         """Of `natural_flat`: `sigma`, `beta[0]`, or `beta[age]` where the model has coords."""
@@ -234,9 +344,19 @@ class ModelGraph:
                 raise ValueError(f"{u.name!r} has shape {shape}, but its value has {value.shape}.")
             known[u.rv] = np.broadcast_to(value, shape)
             z[u.span] = self._unconstrain(u.rv, u.transform, known).ravel()
-            if np.isnan(z[u.span]).any() or not np.isfinite(value).all():
+            inside = np.isfinite(value).all() and not np.isnan(z[u.span]).any()
+            if inside and not isinstance(u.transform, Box | None):
+                # Shares that do not add up to one, and the like, come back changed.
+                error = np.abs(self.natural(z)[u.name] - value)
+                inside = (error <= 1e-5 * np.abs(value).max(initial=0) + 1e-12).all()
+            if not inside or u.name in self.outside(z):
                 raise ValueError(f"The value {value} lies outside the support of {u.name!r}.")
         return z
+
+
+def _total(logps: Sequence[Any]) -> Any:
+    terms = [logp for logp in logps if logp is not None]
+    return sum(terms[1:], terms[0]) if terms else None
 
 
 def _without_draws(point: Any, rv: Any) -> Any:

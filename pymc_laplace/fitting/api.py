@@ -16,7 +16,7 @@ from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.fitting.estimation import ALGORITHMS, Estimator, Settings
+from pymc_laplace.fitting.estimation import ALGORITHMS, Settings, estimate
 from pymc_laplace.fitting.findings import findings
 from pymc_laplace.fitting.problem import Objective, Problem
 from pymc_laplace.fitting.restricted import restricted_entries
@@ -78,8 +78,8 @@ def fit(
         Overrides the model's method.
     reml
         Integrate the coefficients out under a flat prior, and then estimate them by ML at the
-        dispersion found. `True` takes every unconstrained variable that enters only `eta`, and
-        linearly; a list names them.
+        dispersion found. `True` takes every variable without bounds that enters `eta` linearly
+        and no scale, and warns of any other in `eta`; a list names them.
     start
         Values on the natural scale, for any of the variables. They are tried beside the starts
         that come from the data.
@@ -103,8 +103,7 @@ def fit(
     settings = Settings(restricted_entries(problem, reml), algorithm, random_seed)
     try:
         with blas_threads(large=True):
-            estimator = Estimator(problem, settings)
-            solution = Solution(estimator, estimator.run(start))
+            solution = Solution(*estimate(problem, settings, start))
             found = findings(solution, thorough=False)
     except NumericalError as error:
         raise ValueError(

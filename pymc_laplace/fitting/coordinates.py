@@ -2,8 +2,9 @@
 
 On a log scale a variance of zero lies at infinity, behind a plateau that looks like a maximum.
 So a variable that acts as the logarithm of a scale is written scale = c |sinh w|, and one between
-two bounds as share = sin(w)^2. A boundary is then an ordinary stationary point: a maximum if the
-likelihood falls with the variance, and otherwise a saddle, which the search leaves.
+two bounds as share = sin(w)^2. Any other with a bound lies at the distance c sinh(w)^2 from it.
+A boundary is then an ordinary stationary point: a maximum if the likelihood falls away from it,
+and otherwise a saddle, which the search leaves.
 Coefficients are whitened by their information, so the units of a covariate do not matter. One that
 may reach a bound is treated as a variance is.
 """
@@ -36,6 +37,7 @@ class Coordinates:
         self.zero, self.unit = np.zeros(self.count), np.ones(self.count)
         self.owner = np.full(self.count, -1)  # the size that each scale is part of
         self.least = np.full(self.count, EDGE)
+        self.most = np.full(self.count, 10 * EDGE)  # 1 - share must keep some digits
         self._find_scales(starts)
         self._fold_coefficients(starts)
         self.scale = self.power != 0
@@ -48,7 +50,11 @@ class Coordinates:
         is_range = np.array([s.is_range for s in scales.sizes], bool)[owners]
         sizes = np.exp(scales.log_sizes(reference))[owners]
         for k, j in enumerate(self.single):
-            if not scales.moved[j] or self.share[k]:
+            if self.share[k] or starts.problem.predictor.mean[j]:
+                continue
+            if not scales.moved[j]:
+                if scales.graph.sides[j]:
+                    self.power[k], self.zero[k] = 0.5, reference[j] - np.log(4)
                 continue
             step = np.eye(len(reference))[j]
             with np.errstate(all="ignore"):
@@ -65,6 +71,21 @@ class Coordinates:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
                 self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
+                if scales.stopped[j]:
+                    self._stop(k, starts)
+
+    def _stop(self, k: int, starts: Starts) -> None:
+        """A size with a bound that is not zero. At the distance c it has grown by about a quarter.
+
+        If a scale vanishes at the other end, as for an infinite `alpha`, the distance is c tan(w)^2.
+        """
+        scales, j = starts.scales, self.single[k]
+        self.zero[k] = starts.reference[j] + np.log(self.unit[k] / 4)
+        vanishing = [scales.sizes[i] for i in np.flatnonzero(scales.at_end(j, np.inf) == -np.inf)]
+        if any(not size.is_range for size in vanishing):
+            self.share[k], self.most[k] = True, SHAPE_EDGE
+        else:
+            self.power[k] = 0.5
 
     def _fold_coefficients(self, starts: Starts) -> None:
         """The distance of a coefficient from its one near bound is c sinh(w)^2.
@@ -80,7 +101,8 @@ class Coordinates:
         lower, upper = glm.nearness[:, folded] > NEAR
         self.share[own], self.power[own] = lower & upper, (lower * 1.0 - upper) / 2
         squared = np.minimum(4, 1 / glm.nearness[:, folded].max(axis=0))  # sinh(w)^2 at the start
-        self.zero[own] = glm.z[folded] - np.log(squared) * 2 * self.power[own]
+        zero = glm.z[folded] - np.log(squared) * 2 * self.power[own]
+        self.zero[own] = np.where(self.share[own], 0, zero)
         if (others := np.abs(self.basis).sum(axis=1) > 0).any():
             X = glm.weighted(np.isin(np.arange(len(others)), folded))
             slopes = np.linalg.lstsq(glm.weighted(others) @ self.basis[others], X, rcond=None)[0]
@@ -101,9 +123,9 @@ class Coordinates:
             z[self.scale] = self.zero[self.scale] + np.log(np.abs(np.sinh(v))) / power
             slope[self.scale] = 1 / (np.tanh(v) * power)
         if self.share.any():
-            # 1 - share must keep some digits, so it stops at 1e-10.
-            sin, cos = _away(np.sin(w[self.share]), EDGE), _away(np.cos(w[self.share]), 10 * EDGE)
-            z[self.share], slope[self.share] = 2 * np.log(np.abs(sin / cos)), 2 / (sin * cos)
+            angle, zero = w[self.share], self.zero[self.share]
+            sin, cos = _away(np.sin(angle), EDGE), _away(np.cos(angle), self.most[self.share])
+            z[self.share], slope[self.share] = zero + 2 * np.log(np.abs(sin / cos)), 2 / (sin * cos)
         return z, slope
 
     def to_z(self, w: Array) -> Array:
@@ -116,7 +138,7 @@ class Coordinates:
         w = own / self.unit
         with np.errstate(over="ignore"):
             w[self.scale] = np.arcsinh(np.exp(self.power * (own - self.zero))[self.scale])
-            w[self.share] = np.arctan(np.exp(own[self.share] / 2))
+            w[self.share] = np.arctan(np.exp((own - self.zero)[self.share] / 2))
         norms = np.linalg.norm(self.basis, axis=1)
         rows = norms > 0
         scaled = self.basis[rows] / norms[rows, None]

@@ -12,6 +12,8 @@ from pymc_laplace.core.types import Array
 
 STEP = 1e-3
 STIFF = 100.0  # below this curvature, the error of that step hides nothing
+Z_95 = 1.96
+FALL = Z_95**2 / 2  # of the log-likelihood, at the end of a 95% interval
 
 
 def curvature(
@@ -51,3 +53,33 @@ def curvature(
         left = 4 * np.linalg.norm(score(w, stiff)[stiff])
         error[stiff] = np.minimum(error, 1e-8 * size + left)[stiff]
     return matrix, error
+
+
+def boundary_curvature(fall: Callable[[float, bool], float], local: float, reach: float) -> float:
+    """The `local` one, or that of the parabola through the profile at the end of a 95% interval.
+
+    On a boundary, `local` holds only the slope of the likelihood in the distance from it. That may
+    be small or zero, however fast it falls further in. `fall(h, profiled)` is the loss at the
+    distance h, which is at most `reach`.
+    """
+    h = most = min(Z_95 / np.sqrt(max(local, 1e-12)), reach)
+    coarse = local > (10 * STEP) ** -2  # the differences spanned much of the interval
+    if (held := fall(h, False) / FALL) < 1.25 and not coarse:
+        return local
+    for _ in range(30):  # come near without climbing, which is slow and unsafe far out
+        if held < 10:
+            break
+        h *= max(held**-0.25, 0.25)
+        held = fall(h, False) / FALL
+    excess, power = max(fall(h, True) / FALL, 1e-6), 4.0
+    for _ in range(30):
+        if not coarse and h >= most and excess < 1.25:
+            return local
+        factor = np.clip(excess ** (-1 / power), 0.25, min(2, (reach if coarse else most) / h))
+        if abs(excess - 1) < 0.02 or factor == 1:
+            break
+        h, before = h * factor, excess
+        excess = max(fall(h, True) / FALL, 1e-6)
+        if np.isfinite([before, excess]).all():
+            power = np.clip(np.log(excess / before) / np.log(factor), 1, 4)
+    return (Z_95 / h) ** 2

@@ -10,10 +10,11 @@ import numpy as np
 
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array
+from pymc_laplace.fitting.bounds import FAR
 from pymc_laplace.fitting.false_maxima import is_diffuse
 from pymc_laplace.fitting.problem import Function, Objective, Problem
-from pymc_laplace.fitting.restricted import Cubature, restricted_likelihood
-from pymc_laplace.fitting.search import Optimum, Search, screen
+from pymc_laplace.fitting.restricted import Cubature, restricted_likelihood, shared_entries
+from pymc_laplace.fitting.search import Optimum, Search, rough_value, screen
 from pymc_laplace.fitting.starts import Starts
 
 ALGORITHMS = ("quasi-newton", "h-likelihood", "aemg", "mcemg")
@@ -68,11 +69,11 @@ class Estimator:
         self.first_order = self.problem.with_method(Laplace())
         self.is_first_order = all(type(m.spec.method) is Laplace for m in problem.marginals)
 
-    def function(self, problem: Problem, z: Array) -> Function:
-        """What the dispersion maximises."""
-        if not self.restricted.any():
+    def function(self, problem: Problem, z: Array, among: Array | bool = True) -> Function:
+        """What the dispersion maximises, if only the coefficients `among` these are integrated."""
+        if not (entries := self.restricted & among).any():
             return Objective(problem)
-        return restricted_likelihood(self.starts, problem, self.restricted, z)
+        return restricted_likelihood(self.starts, problem, entries, z)
 
     def run(self, start: Mapping[str, Any] | None = None, wide: bool = False) -> Estimate:
         """From the data, from the user's values, or from `near`: locally, unless `wide`."""
@@ -80,15 +81,22 @@ class Estimator:
         if self.near is not None and not wide:
             z = self._with_glm_directions(self.near)
         else:
-            function = self.function(self.first_order, self.starts.reference)
+            # A grid holds only near its centre, so the wide search maximises over shared ones.
+            shared = shared_entries(self.problem, self.restricted)
+            function = self.function(self.first_order, self.starts.reference, ~shared)
             z, others = (self.near, []) if self.near is not None else screen(self.starts, function)
-            z = self._with_glm_directions(z)
+            z, graph = self._with_glm_directions(z), self.problem.graph
             if start:
-                given = self.problem.graph.to_z(start, base=z)
+                given = graph.to_z(start, base=z)
                 function.value(given)  # a start that cannot be evaluated is an error
-                others = [given, *others]
-            optimum = Search(self.starts, function, z, free).wide(z, others)
-            if self.is_first_order and self.settings.algorithm == "quasi-newton":
+                others = [np.nan_to_num(given, posinf=FAR, neginf=-FAR), *others]
+                z = z if rough_value(function, z) > -np.inf else others.pop(0)
+            optimum = Search(self.starts, function, z, free | shared).wide(z, others)
+            if (
+                self.is_first_order
+                and self.settings.algorithm == "quasi-newton"
+                and not shared.any()
+            ):
                 return self._finish(optimum, function, self.problem)
             # A better method must not start in a maximum that only the first order has.
             z = z if is_diffuse(function, optimum.z) else optimum.z
@@ -125,16 +133,24 @@ class Estimator:
 
     def _finish(self, optimum: Optimum, function: Function, coefficients: Problem) -> Estimate:
         """Under REML the coefficients are then fitted by ML at that dispersion (Han and Lee)."""
-        z, failure = optimum.z, optimum.top.failure
+        z, value, failure, graph = (
+            optimum.z,
+            optimum.top.value,
+            optimum.top.failure,
+            self.problem.graph,
+        )
         if not self.is_first_order:
             function.value(z)
         doubts = tuple(result.doubt for result in function.results)
         if self.restricted.any():
             last = self._coefficients(coefficients, z, self.restricted)
+            value += graph.log_prior(last.z) - graph.log_prior(z)
             z, failure = last.z, failure or last.top.failure
+        if names := graph.outside(z):
+            failure = f"the maximum lies where the prior of {names[0]!r} has no density"
         boundary = np.zeros(len(z), bool)
         boundary[optimum.coordinates.single] = optimum.boundary[: optimum.coordinates.count]
-        return Estimate(z, optimum.top.value, boundary, failure, doubts, self.starts)
+        return Estimate(z, value, boundary, failure, doubts, self.starts)
 
     def _h_likelihood(self, z: Array) -> Estimate:
         """In turn, the dispersion by the chosen method and the coefficients by the first order."""
@@ -148,6 +164,21 @@ class Estimator:
                 return self._finish(optimum, function, self.first_order)
         stuck = f"the coefficients and the dispersion still moved after {MAX_ROUNDS} rounds"
         return self._finish(_failed(optimum, stuck), function, self.first_order)
+
+
+def estimate(
+    problem: Problem, settings: Settings, start: Mapping[str, Any] | None
+) -> tuple[Estimator, Estimate]:
+    """The whole search, and again in other charts if it ends where one is nearly singular."""
+    before = -np.inf
+    while True:
+        estimator = Estimator(problem, settings)
+        found = estimator.run(start)
+        graph = problem.graph.around(found.z)
+        if graph is problem.graph or not found.value > before + 1e-6:
+            return estimator, found
+        before, start = found.value, problem.graph.natural(found.z)
+        problem = Problem(graph).with_marginals(problem.marginals)
 
 
 def _failed(optimum: Optimum, reason: str) -> Optimum:

@@ -17,6 +17,8 @@ from pymc_laplace.fitting.false_maxima import diffuse_sd
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.twins import independent_units, twins
 
+WALL = 1e-5  # a search that is stopped by an edge ends closer to it than this
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -32,6 +34,8 @@ class Finding:
 
 def findings(solution: Solution, thorough: bool) -> list[Finding]:
     """Unless `thorough`, the Hessian is computed only if it is cheap, or there is a suspicion."""
+    if walls := list(_walls(solution)):  # they leave the search and the Hessian without meaning
+        return walls
     found = [*_convergence(solution), *_coefficients(solution), *_variances(solution)]
     found += [*_method(solution), *_diffuse(solution)]
     if thorough or _suspicious(solution):
@@ -60,6 +64,29 @@ def _suspicious(solution: Solution) -> bool:
     kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]
     entries = len(problem.scales.entries(solution.z)[0])
     return "variance" in kinds or int(problem.scales.moved.sum()) > entries
+
+
+def _walls(solution: Solution) -> Iterator[Finding]:
+    """Edges that the search knows nothing of, since they are no bounds of a variable."""
+    graph, z = solution.graph, solution.z
+    for name in graph.outside(z):
+        cause = (
+            f"The estimate of {name!r} lies outside the support of its prior, which has a gap or "
+            "a shape that `fit` cannot follow."
+        )
+        yield Finding("support", cause, "Use a prior on one interval, as pm.Truncated gives.")
+    if not graph.elsewhere.any():
+        return
+    steps = np.diag(WALL * (1 + np.abs(z)))[graph.elsewhere]
+    met = [(step, name) for step in (*steps, *-steps) for name in graph.forbidding(z + step)]
+    if met:
+        names = _listed(solution, solution.uncertainty.along(np.transpose([s for s, _ in met])))
+        cause = (
+            f"The search stopped at a boundary for {names}, beyond which {met[0][1]!r} is minus "
+            "infinity. It cannot move along such an edge, so the estimates may not be the "
+            "maximum, and their standard errors do not hold."
+        )
+        yield Finding("support", cause, "Give the bound to the prior, as pm.Truncated does.")
 
 
 def _convergence(solution: Solution) -> Iterator[Finding]:
@@ -174,7 +201,8 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
         names = _listed(solution, uncertainty.on_boundary) or "a variance"
         cause = (
             f"The estimate lies on the boundary for {names}, as with a variance of zero, a "
-            "correlation of one, an infinite `alpha`, or the end of a prior's support."
+            "correlation of one, an infinite `alpha`, a tie in an ordered vector, or the end of a "
+            "prior's support."
         )
         remedy = "Use confint('profile') for intervals, or simplify that term."
         yield Finding("boundary", cause, remedy)

@@ -102,13 +102,16 @@ class GLM:
             own /= v if isinstance(marginal.spec.family, Normal) else 1 + own * v
         return self.predictor.jacobian(self.z, which) * np.sqrt(w)[:, None]
 
+    def rough_se(self, which: Array) -> Array:
+        X = self.weighted(which)
+        return np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+
     @cached_property
     def nearness(self) -> Array:
         """A rough standard error over the distance to the lower bound, and to the upper one."""
         bounds, mean, se = self.problem.bounds, self.predictor.mean, np.zeros(len(self.z))
         if bounds.any.any():
-            X = self.weighted(mean)
-            se[mean] = np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+            se[mean] = self.rough_se(mean)
         return se * bounds.rates(self.z)
 
     @cached_property

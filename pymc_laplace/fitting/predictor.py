@@ -28,7 +28,7 @@ class Predictor:
         self.linear = np.zeros(graph.size, bool)
         self.rescaled: list[str] = []  # vectors whose coefficients are scaled by another variable
         for u in graph.unknowns:
-            if u.transform is None and self.mean[u.span].all():
+            if u.is_free and self.mean[u.span].all():
                 self._classify(u)
         self._columns = {j: self._exact_column(j) for j in np.flatnonzero(self.linear).tolist()}
 
@@ -49,6 +49,9 @@ class Predictor:
             tolerance = 1e-10 * (np.abs(change).max() + np.abs(base).max())
             if not np.abs(self.eta(first - 7 * step) - base + 7 * change).max() <= tolerance:
                 return
+            for far in (-_HUGE, _HUGE):  # a clip bends only far out
+                if not np.abs(self.eta(first + far * step) / far - change).max() <= tolerance:
+                    return
             if np.abs(self.eta(second + step) - self.eta(second) - change).max() <= tolerance:
                 self.linear[u.span] = True
             elif len(step[u.span]) >= 3:
@@ -72,6 +75,12 @@ class Predictor:
             columns.append((self.eta(z + step) - self.eta(z - step)) / (2 * step[j]))
         rows = sum(m.layout.rows for m in self.graph.marginals)
         return np.array(columns).reshape(-1, rows).T
+
+    def acting(self, term: int, which: Array) -> Array:
+        """Those of the marked linear entries whose columns are not zero in this GLMM."""
+        acting, rows = which.copy(), self.rows(term)
+        acting[which] = [self._columns[j][rows].any() for j in np.flatnonzero(which).tolist()]
+        return acting
 
     def rows(self, term: int) -> slice:
         edges = np.cumsum([0, *(m.layout.rows for m in self.graph.marginals)])

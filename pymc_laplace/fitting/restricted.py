@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import logsumexp
 
-from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
@@ -16,28 +18,35 @@ from pymc_laplace.core.methods.quadrature import gauss_hermite
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import whitened_basis
+from pymc_laplace.fitting.glm import GLM
 from pymc_laplace.fitting.problem import Function, Objective, Problem
 from pymc_laplace.fitting.quasi_newton import climb
 from pymc_laplace.fitting.starts import Starts
 
+REACH = 6.0  # the standard errors within which the integral over a coefficient lies
+
 
 def restricted_entries(problem: Problem, reml: bool | str | Sequence[str]) -> Array:
     """The entries of z that `reml` asks to integrate out."""
-    graph, predictor = problem.graph, problem.predictor
+    graph = problem.graph
     if isinstance(reml, bool | np.bool_) and not reml:
         return np.zeros(graph.size, bool)
-    elsewhere = graph.reaching(
-        graph.model.replace_rvs_by_values(graph.others) if graph.others else []
-    )
-    eligible = predictor.linear & ~elsewhere & (np.sum(predictor.reach, axis=0) == 1)
-    names = [u.name for u in graph.unknowns if eligible[u.span].all()]
-    rule = "REML integrates out unconstrained variables that enter one GLMM's `eta` alone, linearly"
+    obstacles = _obstacles(problem)
+    names = [name for name, obstacle in obstacles.items() if obstacle is None]
+    rule = "REML integrates out variables without bounds that enter `eta` linearly, and no scale"
+    left = ", ".join(f"{name!r} ({obstacle})" for name, obstacle in obstacles.items() if obstacle)
     if isinstance(reml, bool | np.bool_):
         asked = names
+        if names and left:
+            warn(
+                f"REML leaves out {left}, so the scales are not corrected for estimating that. "
+                f"{rule}. Write the model so, or pass reml={names} to accept this."
+            )
     else:
         asked = [reml] if isinstance(reml, str) else list(reml)
     if not asked:
-        raise ValueError(f"{rule}, and there are none. Use reml=False.")
+        causes = f": not {left}" if left and not names else ""
+        raise ValueError(f"{rule}, and there are none{causes}. Use reml=False.")
     if refused := [name for name in asked if name not in names]:
         raise ValueError(f"{rule}. {refused[0]!r} is not one; these are: {names}.")
     chosen = np.zeros(graph.size, bool)
@@ -46,12 +55,49 @@ def restricted_entries(problem: Problem, reml: bool | str | Sequence[str]) -> Ar
     return chosen
 
 
+def _obstacles(problem: Problem) -> dict[str, str | None]:
+    """For each variable in an `eta`, why it cannot be integrated out, or None if it can."""
+    predictor, walled = problem.predictor, _walled(problem)
+    found = {}
+    for u in problem.graph.unknowns:
+        causes = {
+            "it also enters a dispersion or an effect": not predictor.mean[u.span].all(),
+            "it has a bound or a transform": not u.is_free,
+            "`eta` is not linear in it": not predictor.linear[u.span].all(),
+            "another term rules out some of its values": walled[u.span].any(),
+        }
+        if any(reach[u.span].any() for reach in predictor.reach):
+            found[u.name] = next((cause for cause, holds in causes.items() if holds), None)
+    return found
+
+
+def _walled(problem: Problem) -> Array:
+    """The coefficients along which a potential or another likelihood soon is minus infinity."""
+    graph, linear = problem.graph, problem.predictor.linear
+    walled = linear & graph.elsewhere
+    if walled.any():
+        glm, se = GLM(problem, graph.initial), np.zeros(graph.size)
+        se[linear] = glm.rough_se(linear)
+        for j in np.flatnonzero(walled):
+            step = REACH * se * (np.arange(graph.size) == j)
+            walled[j] = any(graph.forbidding(glm.z + side * step) for side in (-1, 1))
+    return walled
+
+
+def shared_entries(problem: Problem, entries: Array) -> Array:
+    """Those of the marked coefficients that enter more than one term of the likelihood."""
+    predictor = problem.predictor
+    terms = sum(predictor.acting(t, entries) for t in range(len(problem.marginals)))
+    return entries & (terms + 1 * problem.graph.elsewhere > 1)
+
+
 def restricted_likelihood(starts: Starts, problem: Problem, entries: Array, z: Array) -> Function:
-    """With the coefficients among the effects if the method can take them there."""
+    """A GLMM's own coefficients join its effects if the method can take them there."""
     marginals: list[Marginal] = []
-    log_jacobian = 0.0
+    log_jacobian, shared = 0.0, shared_entries(problem, entries)
+    rank = 0
     for t, marginal in enumerate(problem.marginals):
-        own, rows = entries & problem.predictor.reach[t], problem.predictor.rows(t)
+        own, rows = problem.predictor.acting(t, entries & ~shared), problem.predictor.rows(t)
         if own.any():
             # An orthonormal basis keeps the solver well conditioned; the constant undoes it.
             directions = starts.glm.directions(own)
@@ -63,8 +109,14 @@ def restricted_likelihood(starts: Starts, problem: Problem, entries: Array, z: A
                 return Cubature(starts, problem, entries, z)
             marginal = joined.with_method(method)
             log_jacobian += log_volume(basis)
+            rank += basis.shape[1]
         marginals.append(marginal)
-    return Objective(problem.with_marginals(marginals), log_jacobian)
+    if not shared.any():
+        return Objective(problem.with_marginals(marginals), log_jacobian)
+    whole, part = (starts.glm.directions(k).determined.shape[1] for k in (entries, shared))
+    if whole < rank + part:  # the two kinds are collinear, so neither has an integral of its own
+        return Cubature(starts, problem, entries, z)
+    return Cubature(starts, problem.with_marginals(marginals), shared, z, log_jacobian)
 
 
 class Cubature:
@@ -74,9 +126,18 @@ class Cubature:
     again until the estimate stops moving.
     """
 
-    def __init__(self, starts: Starts, problem: Problem, entries: Array, z: Array) -> None:
-        self.objective, self.entries = Objective(problem), entries
-        self.basis, self.middle = whitened_basis(starts, problem, z, entries), z
+    def __init__(
+        self, starts: Starts, problem: Problem, entries: Array, z: Array, constant: float = 0.0
+    ) -> None:
+        # The integral is under a flat prior, so any others count outside it.
+        flat, self.priors = copy.copy(problem), problem.graph.only(priors=True)
+        flat.graph = problem.graph.only(priors=False)
+        self.objective, self.entries = Objective(flat, constant), entries
+        self.basis, self.middle = whitened_basis(starts, flat, z, entries), z
+        if flat.graph.extra is not None:
+            lost = starts.glm.directions(entries & ~flat.graph.informed).collinear
+            if lost.size:
+                self.basis = self.basis @ null_space((np.linalg.pinv(self.basis) @ lost).T)
         self.results: list[Result] = []  # at the last point evaluated
         self.centre(z)
 
@@ -110,9 +171,11 @@ class Cubature:
         results = [self.objective(np.where(self.entries, node, z)) for node in self.nodes]
         terms = self.log_weights + [value for value, _ in results]
         total, self.results = float(logsumexp(terms)), self.objective.results
-        return total, np.exp(terms - total) @ [gradient for _, gradient in results] * ~self.entries
+        prior, slope = self.priors.extra_terms(z)
+        slope = slope + np.exp(terms - total) @ [gradient for _, gradient in results]
+        return total + prior, slope * ~self.entries
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         values = [self.objective.value(np.where(self.entries, n, z), precision) for n in self.nodes]
         self.results = self.objective.results
-        return float(logsumexp(self.log_weights + values))
+        return float(logsumexp(self.log_weights + values)) + self.priors.extra_terms(z)[0]

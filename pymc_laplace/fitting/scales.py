@@ -48,6 +48,7 @@ class Scales:
                     self.slots.append((t, e, role))
                     outputs.append(tensor)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
+        self.bounded = graph.sides == 2
         self._values = graph.function(outputs)
         self.sizes = [
             Size(*slot, entry)
@@ -109,10 +110,15 @@ class Scales:
                 moved = z.copy()
                 moved[j] += (h := 1e-6 * (abs(z[j]) + 1e-3))
                 J[:, k] = (log_targets - self.log_sizes(moved) - residual) / -h
-            step = np.linalg.lstsq(np.nan_to_num(J), residual, rcond=1e-6)[0]
+            step = np.linalg.lstsq(J := np.nan_to_num(J), residual, rcond=1e-6)[0]
+            # A target beyond a bound must not push the variable onto it.
+            with np.errstate(divide="ignore"):
+                floor = z[which] + np.minimum(np.log(0.05 / np.abs(J).max(axis=0)), 0)
+            low = np.select([self.bounded[which], self.stopped[which]], [-12, floor], -np.inf)
+            high = np.where(self.bounded[which], 4, np.inf)
             for t in 0.5 ** np.arange(30):
                 trial = z.copy()
-                trial[which] = self._inside(which, z[which] + t * step)
+                trial[which] = np.clip(z[which] + t * step, low, high)
                 new = log_targets - self.log_sizes(trial)
                 if new @ new < residual @ residual:
                     break
@@ -123,22 +129,19 @@ class Scales:
                 break
         return z
 
-    def _inside(self, which: Array, values: Array) -> Array:
-        """A target beyond a bound must not push the variable onto it."""
-        return np.where(self.bounded[which], np.clip(values, -12, 4), values)
-
     @cached_property
-    def bounded(self) -> Array:
-        """The entries of z whose variable is bounded on both sides."""
-        bounded = np.zeros(self.graph.size, bool)
-        for u in self.graph.unknowns:
-            if getattr(u.transform, "name", "") in ("interval", "logodds"):
-                z, ends = self.graph.initial.copy(), []
-                for value in (-1e3, 1e3):
-                    z[u.span] = value
-                    ends.append(self.graph.natural(z)[u.name].ravel())
-                bounded[u.span] = np.isfinite(ends).all(axis=0)
-        return bounded
+    def stopped(self) -> Array:
+        """The entries of z with one bound, at which no size becomes zero or infinite."""
+        stopped = (self.graph.sides == 1) & self.moved
+        for j in np.flatnonzero(stopped):
+            stopped[j] = np.isfinite(self.at_end(j, -np.inf)).all()
+        return stopped
+
+    def at_end(self, j: int, end: float) -> Array:
+        """How far the log-sizes move as entry j goes to this end, from a generic place."""
+        z = self.graph.initial + np.linspace(0.1, 0.2, self.graph.size)
+        before, z[j] = self.log_sizes(z), end
+        return np.where(np.isfinite(before), self.log_sizes(z) - np.nan_to_num(before), 0)
 
 
 def _slots(spec, params) -> Iterator[tuple[int | None, Role, object]]:  # type: ignore[no-untyped-def]

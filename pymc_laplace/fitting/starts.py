@@ -21,7 +21,9 @@ class Starts:
         """`z`, if given, is a good start already, such as the estimate from similar data."""
         self.problem, self.scales, graph = problem, problem.scales, problem.graph
         self.everything = np.ones(graph.size, bool)
-        afresh = problem.predictor.linear | problem.bounds.any
+        # The units of the search come from here, so what may sit on a bound starts afresh.
+        afresh = problem.predictor.linear | problem.bounds.any | self.scales.stopped
+        afresh |= (graph.sides == 1) & ~self.scales.moved & ~problem.predictor.mean
         self.glm = GLM(problem, graph.initial if z is None else np.where(afresh, graph.initial, z))
         self.spans = {i: self._span(self.scales.sizes[i]) for i in self.scales.ranges}
         self.log_targets = np.log([self._target(i) for i in range(len(self.scales.sizes))])

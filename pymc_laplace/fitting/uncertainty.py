@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.coordinates import Coordinates, whitened_basis
-from pymc_laplace.fitting.curvature import STEP, curvature
+from pymc_laplace.fitting.curvature import STEP, boundary_curvature, curvature
 from pymc_laplace.fitting.estimation import Estimate, Estimator
-from pymc_laplace.fitting.problem import Objective, Problem
+from pymc_laplace.fitting.problem import Function, Objective, Problem
+from pymc_laplace.fitting.quasi_newton import climb
 from pymc_laplace.fitting.restricted import Cubature
 from pymc_laplace.fitting.twins import twins
 
@@ -86,7 +88,37 @@ class Uncertainty:
         information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
+        for k in np.flatnonzero(self.boundary):
+            fall = partial(self._fall, score.functions[0], k)
+            reach = np.pi / 2 - 0.01 if self.coordinates.share[k] else 10.0
+            if information[k, k] > -0.05:  # or else it is no maximum, which must show
+                information[k, k] = boundary_curvature(fall, information[k, k], reach)
         return information, error
+
+    def _fall(self, function: Function, k: int, h: float, profiled: bool) -> float:
+        """The loss when coordinate k leaves its boundary by h, as in `shifted`."""
+        coordinates, w = self.coordinates, self.w.copy()
+        free = ~self.boundary & ~self.integrated
+        w[k] += h if coordinates.share[k] else np.arcsinh(h)
+
+        def smooth(v: Array) -> tuple[float, Array]:
+            w[free] = v
+            value, gradient = function(coordinates.to_z(w))
+            return value, (gradient @ coordinates.jacobian(w))[free]
+
+        def value(z: Array) -> float:
+            if isinstance(function, Cubature):
+                function.centre(z)
+            return function.value(z)
+
+        try:
+            top, there = value(self.estimate.z), value(coordinates.to_z(w))
+            if profiled:
+                with np.errstate(over="ignore"):
+                    there = climb(smooth, w[free], coordinates.is_single[free], 1e-3).value
+        except NumericalError:
+            return np.inf
+        return top - there
 
     def _bend(self) -> Array:
         """h'' / h' for each dispersion variable h(w).
@@ -145,7 +177,8 @@ class Uncertainty:
         step = 1e-5 if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
         for k, unit in enumerate(np.eye(size)):
             if self.boundary[k]:
-                h = spread[k] if spread[k] > 1e-3 else 0.1
+                # A flat coordinate has no spread, apart from what leaks from the others.
+                h = spread[k] if spread[k] ** 2 * self._information[0][k, k] > 0.5 else 0.1
                 columns.append((natural(self.shifted(h * unit)) - centre) / h)
             else:
                 ahead, behind = (natural(self.shifted(h * unit)) for h in (step, -step))
@@ -196,29 +229,40 @@ class Uncertainty:
 
     @cached_property
     def on_boundary(self) -> Array:
-        """Which reported values are set by a boundary."""
-        return np.linalg.norm(self.slopes[:, self.boundary], axis=1) > 100 * np.linalg.norm(
-            self.slopes[:, ~self.boundary], axis=1
+        """Which reported values are set by a boundary, or tied on one."""
+        z, natural = self.estimate.z, self.graph.natural_flat
+        if not self.boundary.any():
+            return np.zeros(len(self.slopes), bool)
+        own, others = (
+            np.linalg.norm(self.slopes[:, k], axis=1) for k in (self.boundary, ~self.boundary)
         )
+        # Coefficients that only make up for one on its bound are not on it themselves.
+        moved = natural(np.where(self.estimate.boundary, self.shifted(0.1 * self.boundary), z))
+        return ((own > 100 * others) & (moved != natural(z))) | self.graph.tied(self._on_bounds)
 
     @cached_property
     def _support(self) -> Array:
-        """The least and the most that each value reaches when one variable goes to infinity."""
+        """The least and the most that each value reaches as entries of z go to infinity."""
         z, natural = self.estimate.z, self.graph.natural_flat
         ends = [np.where(own, end, z) for own in np.eye(len(z)) for end in (-np.inf, np.inf)]
+        # A share is greatest where those before it are zero.
+        shares = np.where(self.graph.sides == 2, -np.inf, z)
+        ends += [shares, *(np.where(own, np.inf, shares) for own in np.eye(len(z)))]
         values = np.array([natural(point) for point in [z, *ends]])
         return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
 
     @cached_property
-    def _limit(self) -> Array:
-        """The values with the estimate exactly on its boundaries, which z only comes close to."""
+    def _on_bounds(self) -> Array:
+        """The estimate exactly on its boundaries, which z only comes close to."""
         z = self.estimate.z
         if not self.boundary.any():
-            return self.graph.natural_flat(z)
+            return z
         inward = self.shifted(0.1 * self.boundary) - z
-        return self.graph.natural_flat(
-            np.where(self.estimate.boundary, np.copysign(np.inf, -inward), z)
-        )
+        return np.where(self.estimate.boundary, np.copysign(np.inf, -inward), z)
+
+    @cached_property
+    def _limit(self) -> Array:
+        return self.graph.natural_flat(self._on_bounds)
 
     @cached_property
     def se(self) -> Array:

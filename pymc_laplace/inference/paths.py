@@ -88,7 +88,9 @@ class Held(Path):
                 self.bounds = 0.0, np.pi / 2 if own.share[0] else np.inf
             elif problem.small:
                 self.span = self._range_span(involved)
-        self.origin = 0.0 if solution.estimate.boundary[j] and self._t(z) < 0.1 else self._t(z)
+        self.origin = self._t(z)
+        if solution.estimate.boundary[j]:
+            self.origin = min(self.bounds, key=lambda bound: abs(bound - self.origin))
         slope = abs(self._entry(self._t(z) + 1e-9) - self._entry(self._t(z))) / 1e-9
         if self.coordinates is not None:
             slope = abs(self.coordinates.jacobian(np.array([self._t(z)]))[j, 0])
@@ -214,7 +216,7 @@ class Tethered(Path):
 def _is_unconstrained(solution: Solution, j: int) -> bool:
     """Whether entry j is a variable itself, and does not act as the logarithm of a size."""
     own = next(u for u in solution.graph.unknowns if u.span.start <= j < u.span.stop)
-    return own.transform is None and bool(solution.problem.predictor.mean[j])
+    return own.is_free and bool(solution.problem.predictor.mean[j])
 
 
 def make_path(solution: Solution, row: int) -> Path | None:

@@ -42,6 +42,7 @@ class _Adjusted:
         self.restricted, self.full, self.best = restricted, Objective(problem), Objective(problem)
         self.basis = whitened_basis(solution.estimator.starts, problem, solution.z, self.entries)
         self.top, self.H = solution.z, np.eye(self.basis.shape[1])
+        self.estimate = solution.z  # l_R does not depend on beta, but a prior beside it would
         self.results: list[Result] = []
 
     def _maximum(self, z: Array) -> tuple[float, Array]:
@@ -58,14 +59,15 @@ class _Adjusted:
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         best, best_slope = self._maximum(z)
-        (restricted, restricted_slope), (full, slope) = self.restricted(self.top), self.full(z)
+        restricted, restricted_slope = self.restricted(np.where(self.entries, self.estimate, z))
+        full, slope = self.full(z)
         self.results = self.full.results
         return full - best + restricted, slope + (restricted_slope - best_slope) * ~self.entries
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         gap = self.full.value(z, precision) - self._maximum(z)[0]
         self.results = self.full.results
-        return gap + self.restricted.value(self.top, precision)
+        return gap + self.restricted.value(np.where(self.entries, self.estimate, z), precision)
 
 
 class _Penalised:

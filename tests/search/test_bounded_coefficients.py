@@ -60,8 +60,8 @@ def test_all_coefficients_uniform(x):
 )
 def test_an_estimate_on_its_bound(slope, x, bound, reml):
     fixed = fit(lambda: bound, x, reml=reml)
-    with pytest.warns(pml.LaplaceWarning, match=r"on the boundary for (a and )?b"):
-        bounded = fit(slope, x, reml=reml)
+    with pytest.warns(pml.LaplaceWarning, match="on the boundary for b,"):
+        bounded = fit(slope, x, reml=reml and ["a"])
     assert bounded.converged
     assert bounded.loglik == pytest.approx(fixed.loglik, abs=1e-5)
     assert bounded.params["b"] == pytest.approx(bound, abs=1e-7)
