@@ -17,6 +17,7 @@ from pymc_laplace.fitting import checks
 from pymc_laplace.fitting.effects import effect_tables
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.uncertainty import normal_quantile
+from pymc_laplace.inference.implied import parameter_count
 from pymc_laplace.inference.methods import InferenceMethods
 from pymc_laplace.prediction.methods import PredictionMethods
 
@@ -53,15 +54,19 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
         solution = self._solution
         return zip(solution.problem.marginals, solution.graph.parameters(solution.z), strict=True)
 
+    @cached_property
+    def _rank(self) -> int:
+        return parameter_count(self._solution)
+
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Every free parameter counts, under REML too."""
-        return 2 * self._solution.graph.size - 2 * self.loglik
+        """Akaike's criterion. Every identifiable parameter counts, under REML too."""
+        return 2 * self._rank - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with `nobs` observations."""
-        return float(self._solution.graph.size * np.log(self.nobs) - 2 * self.loglik)
+        return float(self._rank * np.log(self.nobs) - 2 * self.loglik)
 
     @cached_property
     def se(self) -> dict[str, Array]:

@@ -13,12 +13,8 @@ from scipy.special import chdtrc
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.inference.nesting import (
-    check_comparable,
-    mean_is_nested,
-    nesting,
-    parameter_count,
-)
+from pymc_laplace.inference.comparable import check_comparable, counterparts
+from pymc_laplace.inference.nesting import Nesting, NotNestedError, nesting
 from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
 from pymc_laplace.inference.refits import describe_failures, refit, solution_of
 from pymc_laplace.inference.simulation import check_replicable, replicate
@@ -40,7 +36,7 @@ class LikelihoodRatioTest:
     statistic
         Twice the gain in log-likelihood.
     df
-        How many more parameters the larger model has.
+        How many more identifiable parameters the larger model has.
     pvalue
         The probability of a statistic at least this large under the smaller model.
     reference
@@ -90,6 +86,8 @@ def lrt(
     ----------
     smaller, larger
         Fits of the same data by the same method. REML fits must have the same coefficients.
+        The larger model must contain the smaller, however each is written; an error names the
+        part that it lacks.
     method
         `"auto"` takes the chi-square distribution; or the mixture of two, where the smaller model
         puts one variance at zero; or else a parametric bootstrap, as for a whole field, whose
@@ -115,8 +113,7 @@ def lrt(
         raise ValueError("method='asymptotic' draws nothing, and takes no `random_seed`.")
     check_count("replicates", replicates, 1)
     pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
-    df = _check_nested(*pair)
-    found = nesting(*pair)
+    found, df = _check_nested(*pair, (smaller._rank, larger._rank))
     null, full = map(maximised, pair)
     for name, solution in (("smaller", null), ("larger", full)):
         if failure := solution.estimate.failure:
@@ -125,8 +122,8 @@ def lrt(
     if statistic < -0.01:
         warn(
             f"The larger fit's log-likelihood is {-statistic / 2:.3g} below the smaller's. Either "
-            "it does not contain the smaller model, or it stopped at a local optimum; fit it again "
-            "with the smaller's estimates in `start`."
+            "it stopped at a local optimum: fit it again with the smaller's estimates in `start`. "
+            "Or the two approximate a field differently: give Vecchia more `neighbors`."
         )
     statistic = float(statistic) if statistic > TIE else 0.0
     if method == "bootstrap" or (found.irregular and method == "auto"):
@@ -139,7 +136,7 @@ def lrt(
             f"No chi-square distribution applies, because {found.irregular}. "
             "Use method='bootstrap'."
         )
-    if not found.boundaries:
+    if not found.boundary:
         reason = "the null lies inside the larger model's range"
         return LikelihoodRatioTest(statistic, df, _tail(df, statistic), "chi-square", reason)
     pvalue = (_tail(df - 1, statistic) + _tail(df, statistic)) / 2
@@ -150,23 +147,25 @@ def _tail(df: int, statistic: float) -> float:
     return float(chdtrc(df, statistic)) if df else float(statistic == 0)
 
 
-def _check_nested(smaller: Solution, larger: Solution) -> int:
-    """The degrees of freedom."""
+def _check_nested(
+    smaller: Solution, larger: Solution, counts: tuple[int, int]
+) -> tuple[Nesting, int]:
+    """How the models nest, and the degrees of freedom."""
     check_comparable(smaller, larger)
     if smaller.graph.priors or larger.graph.priors:
         raise ValueError("The test compares maxima of the likelihood. Fit both with priors=False.")
-    counts = parameter_count(smaller), parameter_count(larger)
+    sizes = f"`smaller` has {counts[0]} identifiable parameters and `larger` has {counts[1]}"
+    try:
+        found = nesting(smaller, larger)
+    except NotNestedError as error:
+        order = f" Pass the smaller model first: {sizes}." if counts[0] > counts[1] else ""
+        raise ValueError(f"{error}{order}") from None
     if counts[0] >= counts[1]:
         raise ValueError(
-            f"`smaller` has {counts[0]} parameters and `larger` has {counts[1]}. Pass the smaller "
-            "model first. For models that are not nested, use pml.compare_fits."
+            f"There is nothing to test, since the larger model only restates the smaller: {sizes}. "
+            "Pass the smaller model first, and then one that adds to it."
         )
-    if not mean_is_nested(smaller, larger):
-        raise ValueError(
-            "The models are not nested: the larger lacks a covariate or an offset of the smaller. "
-            "Compare them with pml.compare_fits or pml.cross_validate."
-        )
-    return counts[1] - counts[0]
+    return found, counts[1] - counts[0]
 
 
 def _null_statistics(
@@ -179,7 +178,8 @@ def _null_statistics(
 ) -> tuple[Array, int]:
     check_replicable(null)
     streams = generators(random_seed, replicates)
-    results = parallel_map(_statistic, (null, full), streams, n_jobs, "Bootstrap test", progressbar)
+    shared = null, full, counterparts(full, null)
+    results = parallel_map(_statistic, shared, streams, n_jobs, "Bootstrap test", progressbar)
     if failures := [result for result in results if isinstance(result, str)]:
         message = describe_failures(failures, replicates, "replicates")
         if len(failures) == replicates:
@@ -188,12 +188,15 @@ def _null_statistics(
     return np.array([r for r in results if not isinstance(r, str)]), len(failures)
 
 
-def _statistic(pair: tuple[Solution, Solution], rng: np.random.Generator) -> float | str:
-    null, full = pair
+def _statistic(
+    shared: tuple[Solution, Solution, list[int]], rng: np.random.Generator
+) -> float | str:
+    null, full, order = shared
     responses = replicate(null, rng)
     try:
         # Under the null the larger model has many peaks, so it gets the search that the data got.
-        statistic = 2 * (refit(full, responses, afresh=True).value - refit(null, responses).value)
+        highest = refit(full, [responses[t] for t in order], afresh=True).value
+        statistic = 2 * (highest - refit(null, responses).value)
     except NumericalError as error:
         return str(error)
     return float(statistic) if statistic > TIE else 0.0
@@ -211,8 +214,8 @@ def compare_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        The number of `parameters`, `loglik`, `aic` and `bic`; `delta_aic` and `delta_bic`, from
-        the best of each; Akaike's `weight`; and whether the fit `converged`.
+        The number of identifiable `parameters`, `loglik`, `aic` and `bic`; `delta_aic` and
+        `delta_bic`, from the best of each; Akaike's `weight`; and whether the fit `converged`.
     """
     if not isinstance(fits, Mapping | Sequence) or not len(fits):
         raise TypeError("`fits` must be a list of fits, or a dict of them by name, and not empty.")
@@ -228,7 +231,7 @@ def compare_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         except ValueError as error:
             raise ValueError(f"Fits {first!r} and {name!r} do not compare. {error}") from None
     table = pd.DataFrame(
-        [(solutions[name].graph.size, f.loglik, f.aic, f.bic) for name, f in named.items()],
+        [(f._rank, f.loglik, f.aic, f.bic) for f in named.values()],
         pd.Index(list(named), name="fit"),
         ["parameters", "loglik", "aic", "bic"],
     )

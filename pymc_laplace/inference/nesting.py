@@ -1,203 +1,260 @@
-"""How one fit lies inside another, which decides the null distribution of their test."""
+"""How one fit lies inside another, which decides the null distribution of their test.
+
+The larger model is solved for the parameters at which it implies what the smaller one does. The
+directions in which it can leave that point give the law of the statistic (Self and Liang, 1987):
+chi-square if they fill a space, and an equal mixture of two if they fill half of one.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from pymc_laplace.core.families.negative_binomial import NegativeBinomial
-from pymc_laplace.core.families.poisson import Poisson
-from pymc_laplace.core.linalg import log_volume
-from pymc_laplace.core.methods.catalog import spelling
-from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.comparable import counterparts
+from pymc_laplace.inference.implied import Implied, Part, active_rows, side_by_side, span, without
+from pymc_laplace.inference.matching import Match, match
+
+# Distances, as root mean squares of a vector whose entries are of about size one
+EXACT = 1e-9  # where a search stops
+EQUAL = 1e-6  # room for data in single precision
+NUDGE = 1e-5  # a step away from the null
+NEAR = 1e-3  # still clear of a boundary
+WEAK = 1e-2  # a slope below this share of its usual size may have vanished
+
+ETA = "the larger lacks a covariate or an offset of the smaller, or its `eta` cannot reach it"
+FAMILIES = "they have different families or links, so neither contains the other"
+OTHERS = "the larger does not contain the smaller's potentials or other observed variables"
+REMEDY = "Compare them with pml.compare_fits or pml.cross_validate."
 
 
-def check_comparable(a: Solution, b: Solution) -> None:
-    """Refuse two fits whose log-likelihoods do not measure the same thing."""
-    first, second = a.problem.marginals, b.problem.marginals
-    pairs = list(zip(first, second, strict=False))
-    if (
-        len(first) != len(second)
-        or a.graph.other_observations != b.graph.other_observations
-        or not all(np.array_equal(m.data.y, n.data.y, equal_nan=True) for m, n in pairs)
-        or not all(np.array_equal(m.response.weights, n.response.weights) for m, n in pairs)
-        or not all(
-            np.all((m.response.trials == n.response.trials) | ~m.response.active) for m, n in pairs
-        )
-    ):
-        raise ValueError(
-            "The fits are of different data. Fit both to the same responses, in the same order, "
-            "with the same missing rows, weights and trials."
-        )
-    for m, n in pairs:
-        if m.spec.family.whole != n.spec.family.whole:
-            raise ValueError(
-                "One family gives probabilities of counts and the other a density, so their "
-                "likelihoods do not compare. Use two families of the same kind."
-            )
-        # A model without effects is exact, so it may lack a method that cannot apply to it.
-        exempt = any(
-            not x.layout.structures and y.spec.method.obstacle(x.layout)
-            for x, y in [(m, n), (n, m)]
-        )
-        if m.spec.method != n.spec.method and not exempt:
-            raise ValueError(
-                f"The fits use different methods, {spelling(m.spec.method)} and "
-                f"{spelling(n.spec.method)}. Pass the same `method` to pml.fit for both."
-            )
-    if a.settings.reml != b.settings.reml:
-        raise ValueError("One fit is by REML and the other by ML. Fit both with the same `reml`.")
-    if a.settings.reml and not _same_coefficients(a, b):
-        raise ValueError(
-            "REML fits with different coefficients, or with rescaled covariates, have restricted "
-            "likelihoods that do not compare. Fit both with reml=False."
-        )
-
-
-def _active(solution: Solution) -> Array:
-    return solution.estimator.starts.glm.weights > 0
-
-
-def _design(solution: Solution, which: Array) -> Array:
-    return solution.problem.predictor.jacobian(solution.z, which)[_active(solution)]
-
-
-def _basis(X: Array) -> Array:
-    norms = np.linalg.norm(X, axis=0)
-    return scipy.linalg.orth(X[:, norms > 0] / norms[norms > 0], 1e-8) if norms.any() else X[:, :0]
-
-
-def _spans(X: Array, columns: Array) -> bool:
-    Q = _basis(X)
-    rest = np.linalg.norm(columns - Q @ (Q.T @ columns), axis=0)
-    return bool(np.all(rest <= 1e-6 * np.linalg.norm(columns, axis=0) + 1e-12))
-
-
-def _same_coefficients(a: Solution, b: Solution) -> bool:
-    A, B = _design(a, a.settings.restricted), _design(b, b.settings.restricted)
-    if A.shape != B.shape or not (_spans(A, B) and mean_is_nested(a, b) and mean_is_nested(b, a)):
-        return False
-    # The flat prior must have the same volume, too.
-    Q = _basis(A)
-    volumes = [log_volume(X.T @ Q) for X in (A, B)]
-    return _spans(B, A) and abs(volumes[0] - volumes[1]) < 1e-6
-
-
-def mean_is_nested(smaller: Solution, larger: Solution) -> bool:
-    """Whether the larger `eta` can take every value of the smaller. True if that is not linear."""
-    small, large = smaller.problem.predictor, larger.problem.predictor
-    if not np.array_equal(_active(smaller), _active(larger)):
-        return False
-    if (np.any(large.reach, axis=0) & ~large.linear).any():
-        return True
-    gap = (small.eta(smaller.z) - large.eta(larger.z))[_active(larger)]
-    columns = np.column_stack([_design(smaller, small.linear), gap])
-    return _spans(_design(larger, large.linear), columns)
-
-
-def parameter_count(solution: Solution) -> int:
-    """The free parameters, without coefficients of collinear columns."""
-    mean = solution.problem.predictor.mean
-    collinear = solution.estimator.starts.glm.directions(mean).collinear.shape[1]
-    return solution.graph.size - (collinear if solution.graph.extra is None else 0)
+class NotNestedError(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"The models are not nested: {cause}. {REMEDY}")
 
 
 @dataclass(frozen=True)
 class Nesting:
-    """`boundaries` counts the variances that the null puts at zero, or the like."""
-
-    boundaries: int
-    irregular: str | None  # why no chi-square mixture applies
-
-
-class _Effect:
-    """One effect of a fit, at parameters of no special value."""
-
-    def __init__(self, solution: Solution, term: int, e: int) -> None:
-        graph, marginal = solution.graph, solution.problem.marginals[term]
-        self.name, self.kind = marginal.spec.names[e], marginal.spec.effects[e]
-        self.structure, self.data = marginal.layout.structures[e], marginal.data.effects[e]
-        self.reach = [graph.reaching([t]) for t in graph.by_term(graph.tensors)[term].effects[e]]
-        generic = graph.initial + np.random.default_rng(0).uniform(0.1, 0.9, graph.size)
-        self.values = graph.parameters(generic)[term].effects[e]
-        self.entries = np.any(self.reach, axis=0)
-
-    def extends(self, other: _Effect) -> bool:
-        mine, theirs = self.structure, other.structure
-        if isinstance(mine, Groups) and isinstance(theirs, Groups):
-            labels = [s.block[s.unit] for s in (mine, theirs)]
-            crossed = len(np.unique(np.column_stack(labels), axis=0))
-            same = crossed == len(mine.levels) == len(theirs.levels)
-            return same and _spans(mine.design[mine.unit], theirs.design[theirs.unit])
-        return (
-            type(mine) is type(theirs)
-            and all(
-                getattr(self.kind, name, None) == getattr(other.kind, name, None)
-                for name in ("kernel", "neighbors")
-            )
-            and all(np.array_equal(a, b) for a, b in zip(self.data, other.data, strict=True))
-        )
-
-    def beyond(self, other: _Effect | None) -> Nesting:
-        """What the null does to this effect, if it leaves `other` of it."""
-        lost = f"the null leaves parameters of {self.name!r} unidentified"
-        if other is None:
-            return Nesting(1, None if self.entries.sum() == 1 else lost)
-        boundaries = 0
-        for role, mine, theirs, free, was_free in zip(
-            self.kind.roles, self.values, other.values, self.reach, other.reach, strict=True
-        ):
-            if role.kind == "chol":
-                rank = np.linalg.matrix_rank(mine) - np.linalg.matrix_rank(theirs)
-                boundaries += int(rank) if free.any() else 0
-            elif role.kind in ("matrix", "other") and free.sum() != was_free.sum():
-                return Nesting(0, f"the covariance of {self.name!r} has new parameters")
-            elif free.any() and not was_free.any():
-                zero = role.kind in ("sd", "variance", "fraction") and not np.any(theirs)
-                boundaries += zero or (role.kind == "fraction" and bool(np.all(theirs == 1)))
-                new = self.entries.sum() - other.entries.sum()
-                vanishes = zero and role.name in ("sigma", "amplitude") and self.entries.sum() > 1
-                if vanishes and (new > 1 or other.entries.any()):
-                    return Nesting(boundaries, lost)
-        return Nesting(boundaries, None)
-
-
-def _curved_count(solution: Solution) -> int:
-    """How many coefficients are bounded, or enter `eta` other than linearly."""
-    predictor = solution.problem.predictor
-    return int(np.sum(predictor.mean & ~predictor.linear))
+    boundary: bool = False  # whether the null lies on one boundary
+    irregular: str | None = None  # why no chi-square mixture applies
 
 
 def nesting(smaller: Solution, larger: Solution) -> Nesting:
-    parts = []
-    if _curved_count(larger) > _curved_count(smaller):
-        # The null may lie on such a coefficient's bound, or leave it unidentified.
-        parts.append(Nesting(0, "the larger `eta` has new bounded or non-linear coefficients"))
-    for term, (m, n) in enumerate(
-        zip(smaller.problem.marginals, larger.problem.marginals, strict=True)
-    ):
-        if isinstance(m.spec.family, Poisson) and isinstance(n.spec.family, NegativeBinomial):
-            tensor = larger.graph.by_term(larger.graph.tensors)[term].dispersion
-            one = larger.graph.reaching([tensor]).sum() == 1
-            parts.append(Nesting(1, None if one else "the null leaves `alpha` unidentified"))
-        elif m.spec.family != n.spec.family:
+    """Or a ValueError, unless the larger contains the smaller at its estimate and around it."""
+    order = counterparts(smaller, larger)
+    for t, own in enumerate(order):
+        if not np.array_equal(active_rows(smaller, t), active_rows(larger, own)):
+            raise NotNestedError(ETA)
+    with blas_threads(large=False):
+        small, large = side_by_side(smaller, larger, order)
+        if small.length != large.length or _own_names(small) != _own_names(large):
             raise ValueError(
-                "The fits have different families or links, so neither contains the other. "
-                "Compare them with pml.compare_fits or pml.cross_validate."
+                "It cannot be decided whether the models are nested, since their potentials or "
+                "other observed variables differ in size or in the variables that only they have. "
+                f"Give those the same form and names in both. Or: {REMEDY}"
             )
-        new = [_Effect(larger, term, e) for e in range(len(n.spec.effects))]
-        for old in (_Effect(smaller, term, e) for e in range(len(m.spec.effects))):
-            matches = [effect for effect in new if effect.extends(old)]
-            if not matches:
-                return Nesting(0, f"the larger model has no effect of the form of {old.name!r}")
-            match = min(matches, key=lambda e: (e.name != old.name, e.structure.size))
-            new.remove(match)
-            parts.append(match.beyond(old))
-        parts += [effect.beyond(None) for effect in new]
-    boundaries = sum(part.boundaries for part in parts)
-    several = "the null puts several variances at zero" if boundaries > 1 else None
-    return Nesting(boundaries, next(filter(None, (part.irregular for part in parts)), several))
+        centre = _off_boundaries(small)
+        point = _shaken(small, centre)
+        found = _contain(small, large, point)
+        if not np.array_equal(centre, smaller.z):
+            _contain(small, large, smaller.z)
+        _check_families(small, large, point, found.z)
+        return _null(small, large, point, found)
+
+
+def _own_names(model: Implied) -> list[str]:
+    return [u.name for u in model.others.own]
+
+
+def _idle(model: Implied, J: Array, share: float) -> Array:
+    """The entries of z whose slope is below this share of its usual size."""
+    usual = np.linalg.norm(model.generic[2], axis=0)
+    return model.free[np.linalg.norm(J, axis=0) < share * usual]
+
+
+def _off_boundaries(model: Implied) -> Array:
+    """The estimate, with ordinary values for a variance of zero and for all that it hides."""
+    (generic, units, _), z = model.generic, model.solution.z.copy()
+    idle = _idle(model, model.jacobian(z, units), WEAK)
+    z[idle] = generic[idle]
+    return z
+
+
+def _shaken(model: Implied, z: Array) -> Array:
+    """A point nearby, at which no two things agree by chance."""
+    rng, steps = np.random.default_rng(0), model.design[1]
+    count = len(model.free) + steps.shape[1]
+    noise = rng.uniform(0.02, 0.05, count) * rng.choice([-1, 1], count)
+    z = model.stepped(z, model.generic[1] * noise[: len(model.free)])
+    z[model.linear] += steps @ noise[len(model.free) :] * np.sqrt(model.length / (count or 1)) / 4
+    return z
+
+
+def _starts(small: Implied, large: Implied, point: Array) -> Iterator[Array]:
+    """The smaller's values where the names agree, the larger's estimate, and then others."""
+    (generic, units, _), rng = large.generic, np.random.default_rng(0)
+    named, values = generic, small.graph.natural(point)
+    for u in small.graph.unknowns:
+        with suppress(ValueError, KeyError):  # no such variable, or of another shape or support
+            named = large.graph.to_z({u.name: values[u.name]}, named)
+    yield named
+    yield _off_boundaries(large)
+    for spread in (0, 3, 6):
+        yield large.stepped(generic, spread * units * rng.normal(size=len(units)))
+
+
+def _closest(
+    large: Implied, target: Array, starts: Iterator[Array], part: Part | None = None
+) -> tuple[Match, float]:
+    """The best match, and its distance as a root mean square."""
+    size = np.sqrt(large.length)
+    scale, found = max(size, float(np.linalg.norm(large.reduce(target)))), []
+    for z in starts:
+        found.append(match(large, target, np.where(large.linear, 0.0, z), EXACT * size, part))
+        if found[-1].distance < EQUAL * scale:
+            break
+    best = min(found, key=lambda m: m.distance)
+    return best, best.distance / scale
+
+
+def _contain(small: Implied, large: Implied, point: Array) -> Match:
+    """Where the larger model equals the smaller at this point."""
+    found, distance = _closest(large, small(point), _starts(small, large, point))
+    if distance < EQUAL:
+        return found
+    cause = _missing(small, large, point, found.z)
+    if not found.settled or not np.isfinite(distance):
+        raise ValueError(
+            f"It cannot be decided whether the models are nested: it seems that {cause}, but the "
+            "search for equal parameters did not end. Write the larger model as the smaller plus "
+            f"new terms, with the same names for the variables that they share. Or: {REMEDY}"
+        )
+    raise NotNestedError(cause)
+
+
+def _missing(small: Implied, large: Implied, point: Array, best: Array) -> str:
+    """The first part of the smaller model that the larger cannot match, even on its own."""
+
+    def lacks(part: Part, means: Part | None = None) -> bool:
+        starts = iter([best, large.generic[0]])
+        return not _closest(large, small(point, part), starts, means or part)[1] < EQUAL
+
+    for t, (m, n) in enumerate(zip(small.marginals, large.marginals, strict=True)):
+        where = f" in {small.graph.terms[t].name!r}" if len(small.marginals) > 1 else ""
+        if lacks(Part("family", t)):
+            if m.spec.family != n.spec.family:
+                return FAMILIES + where
+            name = m.spec.family.dispersion
+            return f"the larger cannot match the dispersion `{name}` of the smaller's family{where}"
+        if lacks(Part("eta", t)):
+            return ETA + where
+        if lacks(whole := Part("effects", t)):
+            means = [*(Part("effects", t, e) for e in range(len(n.spec.names))), whole]
+            for e, name in enumerate(m.spec.names):
+                if all(lacks(Part("effects", t, e), own) for own in means):
+                    return (
+                        f"the larger cannot match the smaller's effect {name!r}{where}: it lacks "
+                        "that effect, has it in another form, or fixes or bounds a parameter of it"
+                    )
+            return (
+                f"the larger's effects {list(n.spec.names)}{where} cannot match the smaller's "
+                f"{list(m.spec.names)}: it ties their parameters, or has one that cannot vanish"
+            )
+    if lacks(Part("others")):
+        return OTHERS
+    return (
+        "the larger ties parameters of `eta`, the dispersion, the effects or the other terms to "
+        "each other, and the smaller does not"
+    )
+
+
+def _check_families(small: Implied, large: Implied, point: Array, z: Array) -> None:
+    """Two families with the same variance must also have the same density."""
+    for t, frame in enumerate(small.frames):
+        if small.marginals[t].spec.family == large.marginals[t].spec.family:
+            continue
+        values = []
+        for model, at in ((small, point), (large, z)):
+            marginal, phi = (
+                model.marginals[t],
+                model.graph.parameters(at)[model.order[t]].dispersion,
+            )
+            phi = np.broadcast_to(phi, marginal.layout.rows)[frame.rows]
+            density = marginal.spec.family.density(frame.y, frame.trials, phi)
+            values.append(density.constant + density.derivatives(frame.f + 0.5, 0)[0])
+        if not np.allclose(*values, rtol=1e-3, atol=1e-3):
+            raise NotNestedError(FAMILIES)
+
+
+def _null(small: Implied, large: Implied, point: Array, found: Match) -> Nesting:
+    _, units, usual = large.generic
+    rank, J = large.tangent(usual).shape[1], large.jacobian(found.z, units)
+    # The larger can move both ways along the smaller, and wherever it has a clear slope.
+    along = np.hstack([small.design[0], small.tangent(small.jacobian(point, small.generic[1]))])
+    along = span(without(large.design[0], along), 1e-4)
+    clear = J / np.maximum(np.linalg.norm(usual, axis=0), 0.01)
+    clear = span(without(along, without(large.design[0], clear)), WEAK)
+    if (lost := rank - along.shape[1] - clear.shape[1]) <= 0:
+        return Nesting()
+    idle = {j: _owners(large, j) for j in _idle(large, J, WEAK**2)}
+    owners = [owner for own in idle.values() for owner in own]
+    if ("`eta`", "coefficient") in owners:
+        return Nesting(irregular="the null leaves a coefficient on its bound, or unidentified")
+    # A range of zero or infinity leaves the likelihood flat to every order.
+    ranges = [name for name, kind in owners if kind == "range"]
+    if not ranges:
+        size = np.sqrt(large.length)
+        inside = next((z for distance, z in found.path if distance < NEAR * size), found.z)
+        J = without(large.design[0], large.jacobian(inside, units))
+        U = np.linalg.svd(J / np.maximum(np.linalg.norm(J, axis=0), 1e-6), full_matrices=False)[0]
+        U = np.linalg.svd(without(along, without(clear, U[:, :rank])), full_matrices=False)[0]
+        if (result := _cone(large, found.z, inside, U[:, :lost])) is not None:
+            return result
+    hidden = [own[0][0] for j, own in idle.items() if own and _hidden(large, found.z, j)]
+    if names := ranges or hidden:
+        return Nesting(irregular=f"the null leaves parameters of {names[0]} unidentified")
+    return Nesting(irregular="the null lies on several boundaries, as with two variances at zero")
+
+
+def _cone(large: Implied, z: Array, inside: Array, directions: Array) -> Nesting | None:
+    """Try each direction both ways from z. None, unless they fill a space or half of one."""
+    null, nudge = large(z), NUDGE * np.sqrt(large.length)
+    normal, tried = np.zeros(len(directions)), []
+    for d in np.hstack([directions, -directions]).T:
+        gap = match(large, null, inside, nudge / 100, shift=nudge * d).gap / nudge
+        tried.append((d, gap))
+        normal = max(normal, gap, key=np.linalg.norm)
+    if np.linalg.norm(normal) < 0.03:
+        return Nesting()
+    # Outside half a space, what is left of each direction lies along the one normal.
+    normal = normal / np.linalg.norm(normal)
+    if all(np.linalg.norm(gap - max(d @ normal, 0) * normal) < 0.1 for d, gap in tried):
+        return Nesting(boundary=True)
+    return None
+
+
+def _hidden(model: Implied, z: Array, j: int) -> bool:
+    """Whether this entry of z can take an ordinary value without changing anything."""
+    moved = np.where(np.arange(len(z)) == j, model.generic[0], z)
+    return bool(np.sqrt(np.mean((model(moved) - model(z)) ** 2)) < NUDGE)
+
+
+def _owners(model: Implied, j: int) -> list[tuple[str, str]]:
+    """The name of each part that this entry of z moves, and the kind of the parameter."""
+    z, units, _ = model.generic
+    moved = model.stepped(z, 0.01 * units * (model.free == j))
+    owners = []
+    for term, a, b in zip(model.graph.terms, *map(model.graph.parameters, (z, moved)), strict=True):
+        spec = term.spec
+        slots = [("`eta`", "coefficient"), (f"`{spec.family.dispersion}`", "dispersion")]
+        for name, effect in zip(spec.names, spec.effects, strict=True):
+            slots += [(repr(name), role.kind) for role in effect.roles]
+        for slot, p, q in zip(slots, a.flat(), b.flat(), strict=True):
+            if not np.array_equal(p, q, equal_nan=True):
+                owners.append(slot)
+    return owners

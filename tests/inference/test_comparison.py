@@ -1,5 +1,6 @@
 """Likelihood ratio tests and information criteria."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import stats
 
 import paper_models
 import pymc_laplace as pml
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.refits import solution_of
 from tests.inference.cases import Case, flat_case, quietly_fit
 
 POISSON = Case("groups", "poisson")
@@ -182,8 +185,10 @@ def test_fits_that_do_not_compare_are_refused():
 
 
 def test_a_larger_fit_that_is_worse_is_reported():
+    solution = solution_of(POISSON.fit())
+    short = replace(solution.estimate, value=solution.estimate.value - 50)  # as on a lower peak
     with pytest.warns(pml.LaplaceWarning, match="below the smaller's"):
-        test = pml.lrt(fitted(POISSON, b=0.4, sigma=0.8), fitted(POISSON, sigma=9.0))
+        test = pml.lrt(fitted(POISSON, b=0.4), pml.Fit(Solution(solution.estimator, short)))
     assert test.pvalue == 1
 
 

@@ -1,0 +1,250 @@
+"""What a model says about its data, as one vector that does not depend on how it is written.
+
+The vector holds `eta`, the family's variance, a sketch of the effects' covariance, and the model's
+other terms. The rank of its Jacobian is the number of parameters that the data can identify.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.families.normal import Normal
+from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.inference.other_terms import OtherTerms
+from pymc_laplace.inference.sketch import EffectSketch, Sketch
+
+COLLINEAR = 1e-8  # for exact columns of length one, as in the fit
+BLURRED = 1e-6  # for columns from central differences
+
+
+@dataclass(frozen=True)
+class Part:
+    """One GLMM's "eta", "family" or "effects", or one effect of it; or the "others"."""
+
+    kind: str
+    term: int = 0
+    effect: int | None = None
+
+
+def active_rows(solution: Solution, term: int) -> Array:
+    weights = solution.estimator.starts.glm.weights
+    return np.flatnonzero(weights[solution.problem.predictor.rows(term)] > 0)
+
+
+class Frame:
+    """The rows and the units in which several models of one response are compared."""
+
+    def __init__(self, terms: Sequence[tuple[Solution, int]]) -> None:
+        marginals = [solution.problem.marginals[t] for solution, t in terms]
+        (solution, term), response = terms[0], marginals[0].response
+        self.rows = rows = active_rows(solution, term)
+        self.trials = np.broadcast_to(response.trials, response.y.shape)[rows]
+        self.y = response.y[rows]
+        self.f = response.family.initial(self.y, self.trials)
+        self.dispersed = any(m.spec.family.dispersion for m in marginals)
+        count = 0
+        for s, t in terms:
+            effects = s.graph.by_term(s.graph.tensors)[t].effects
+            count = max(count, int(s.graph.reaching([p for own in effects for p in own]).sum()))
+        self.sketch = Sketch(marginals, rows, count)
+        # Normal noise in a row that has a unit to itself is the same thing as an effect.
+        self.noise, self.variance = np.zeros(len(rows), bool), 1.0
+        if all(isinstance(m.spec.family, Normal) for m in marginals):
+            self.variance = solution.estimator.starts.glm.variances[term]
+            for unit in (s.unit[rows] for m in marginals for s in m.layout.structures):
+                self.noise |= (np.bincount(unit)[unit] == 1) & (response.weights[rows] == 1)
+
+
+class Implied:
+    """The vector as a function of z, in entries of about size one, and NaN where z is not valid.
+
+    `order` gives the GLMM for each frame. Without `penalties`, the terms that have no data of
+    their own are left out.
+    """
+
+    def __init__(
+        self, solution: Solution, frames: Sequence[Frame], order: Sequence[int], penalties: bool
+    ) -> None:
+        self.solution, self.graph = solution, solution.graph
+        self.frames, self.order = frames, order
+        self.marginals = [solution.problem.marginals[t] for t in order]
+        self.effects = [
+            [
+                EffectSketch(frame.sketch, *pair)
+                for pair in zip(m.spec.effects, m.layout.structures, strict=True)
+            ]
+            for frame, m in zip(frames, self.marginals, strict=True)
+        ]
+        self.others = OtherTerms(self.graph, solution.estimator.starts.reference, penalties)
+        self.linear = solution.problem.predictor.linear & ~self.others.reach
+        self.free = np.flatnonzero(~self.linear)
+        self.reference = np.where(self.linear, 0.0, solution.estimator.starts.reference)
+        self.scales = np.ones(len(frames))
+        self.length = len(self.others(self.reference)) + sum(
+            len(frame.rows) * (1 + frame.dispersed) + frame.sketch.size for frame in frames
+        )
+        self.compress = _compression(self.length, self.graph.size)
+        params = self.graph.parameters(self.reference)
+        with np.errstate(all="ignore"):
+            sketches = [self._glmm(t, params[own], None)[2] for t, own in enumerate(order)]
+        self.scales = np.array([np.sqrt(np.mean(sketch**2)) for sketch in sketches])
+
+    def _glmm(self, t: int, params: Parameters, part: Part | None) -> list[Array]:
+        frame, marginal = self.frames[t], self.marginals[t]
+        eta, phi = (
+            np.broadcast_to(p, marginal.layout.rows)[frame.rows]
+            for p in (params.eta, params.dispersion)
+        )
+        family, covariance = np.zeros(0), np.zeros(frame.sketch.size)
+        if frame.dispersed:
+            variance = marginal.spec.family.variance(frame.f, frame.trials, phi)
+            family = np.log(variance / frame.variance)
+            if part is None and frame.noise.any():
+                family[frame.noise] = 0
+                covariance += frame.sketch.diagonal(variance * frame.noise)
+        for e, (effect, own) in enumerate(zip(self.effects[t], params.effects, strict=True)):
+            if part is None or (part.kind == "effects" and part.effect in (None, e)):
+                covariance += effect(own)
+        values = {
+            "eta": eta / np.sqrt(frame.variance),
+            "family": family,
+            "effects": covariance / (self.scales[t] or 1.0),
+        }
+        return [
+            v if part is None or (part.kind, part.term) == (kind, t) else np.zeros(len(v))
+            for kind, v in values.items()
+        ]
+
+    def __call__(self, z: Array, part: Part | None = None) -> Array:
+        """With zeros for all but one `part`, if that is given."""
+        try:
+            with np.errstate(all="ignore"):
+                params = self.graph.parameters(z)
+                own = [v for t, k in enumerate(self.order) for v in self._glmm(t, params[k], part)]
+                others = self.others(z) * (part is None or part.kind == "others")
+                vector = np.concatenate([*own, others])
+        except (NumericalError, np.linalg.LinAlgError):
+            return np.full(self.length, np.nan)
+        return np.where(np.abs(vector) < 1e100, vector, np.nan)
+
+    @cached_property
+    def design(self) -> tuple[Array, Array]:
+        """An orthonormal basis of what the linear coefficients add, and the steps that give it."""
+        predictor = self.solution.problem.predictor
+        X, start = predictor.jacobian(self.reference, self.linear), 0
+        short = np.zeros((self.compress.shape[0], X.shape[1]))
+        for frame, t in zip(self.frames, self.order, strict=True):
+            own = self.compress[:, start : start + len(frame.rows)]
+            short += own @ X[predictor.rows(t)][frame.rows] / np.sqrt(frame.variance)
+            start += len(frame.rows) * (1 + frame.dispersed) + frame.sketch.size
+        norms = np.linalg.norm(short, axis=0)
+        norms[norms == 0] = 1
+        U, s, Vt = np.linalg.svd(short / norms, full_matrices=False)
+        seen = s > COLLINEAR
+        return U[:, seen], Vt[seen].T / s[seen] / norms[:, None]
+
+    def reduce(self, change: Array) -> Array:
+        """A change of the vector, compressed, less what the linear coefficients can make up for."""
+        return without(self.design[0], self.compress @ change)
+
+    def stepped(self, z: Array, step: Array) -> Array:
+        """z after a step in the entries that are not linear."""
+        z = z.copy()
+        z[self.free] += step
+        return z
+
+    def units(self, z: Array) -> Array:
+        """For each of those entries, a step that changes no part of the vector by more than one."""
+        base = self(z)
+
+        def unit(axis: Array) -> float:
+            def slope(h: float) -> float:
+                return float(np.abs(self(self.stepped(z, h * axis)) - base).max() / h)
+
+            h = 1e-4
+            while not (s := slope(h)) * h < 0.1 and h > 1e-20:
+                h /= 1e3
+            # A small slope comes from small units, if it lasts, and otherwise from a plateau.
+            return 1 / s if s > 1 or (0 < s < 1e-3 and abs(slope(0.01 / s) / s - 1) < 0.1) else 1.0
+
+        return np.array([unit(axis) for axis in np.eye(len(self.free))])
+
+    def jacobian(
+        self, z: Array, units: Array, part: Part | None = None, base: Array | None = None
+    ) -> Array:
+        """Compressed, and for a step of one unit. One-sided if the value at z is given."""
+        J = np.zeros((self.compress.shape[0], len(units)))
+        h = 1e-4 if base is None else 1e-6
+        for j, step in enumerate(np.diag(h * units)):
+            ahead = self(self.stepped(z, step), part)
+            behind = self(self.stepped(z, -step), part) if base is None else base
+            J[:, j] = self.compress @ (ahead - behind) / (h * (1 + (base is None)))
+        return np.nan_to_num(J)
+
+    def tangent(self, J: Array) -> Array:
+        """An orthonormal basis of what these columns add to the linear coefficients."""
+        # The floor keeps a column of rounding errors from being blown up.
+        scaled = J / np.maximum(np.linalg.norm(J, axis=0), 0.01)
+        return span(without(self.design[0], scaled), BLURRED)
+
+    @cached_property
+    def generic(self) -> tuple[Array, Array, Array]:
+        """A point of no special value, with its units and its Jacobian.
+
+        The rank at any one point can only be too low, so the point is that of the highest.
+        """
+        rng, mean, found = np.random.default_rng(0), self.solution.problem.predictor.mean, []
+        # The fit without effects may have carried a bounded coefficient onto a plateau.
+        plain = self.graph.initial + rng.uniform(0.1, 0.9, self.graph.size)
+        for centre in (self.reference, np.where(mean & ~self.linear, plain, self.reference)):
+            units = self.units(centre)
+            z = self.stepped(centre, units * rng.uniform(0.1, 0.5, len(units)))
+            J = self.jacobian(z, units)
+            found.append((self.tangent(J).shape[1], (z, units, J)))
+            if found[-1][0] == len(units):
+                break
+        return max(found, key=lambda pair: pair[0])[1]
+
+
+def _compression(length: int, parameters: int) -> sparse.csc_array:
+    """A sparse random matrix with few rows, which keeps ranks and about keeps lengths."""
+    rng, rows = np.random.default_rng(0), 500 + 4 * parameters
+    index, signs = rng.integers(rows, size=(length, 3)), rng.integers(2, size=(length, 3)) * 2 - 1
+    return sparse_rows(index, signs * rng.uniform(0.4, 0.75, (length, 3)), rows).T
+
+
+def without(basis: Array, x: Array) -> Array:
+    """x less its part in the span of an orthonormal basis."""
+    return x - basis @ (basis.T @ x)
+
+
+def span(X: Array, least: float) -> Array:
+    """An orthonormal basis of the directions with a singular value above `least`."""
+    U, s, _ = np.linalg.svd(X, full_matrices=False)
+    return U[:, s > least]
+
+
+def side_by_side(smaller: Solution, larger: Solution, order: Sequence[int]) -> list[Implied]:
+    """Two models of the same data, whose vectors compare entry by entry."""
+    frames = [Frame([(smaller, t), (larger, own)]) for t, own in enumerate(order)]
+    pair = [Implied(smaller, frames, sorted(order), True), Implied(larger, frames, order, True)]
+    pair[0].scales = pair[1].scales = np.maximum(pair[0].scales, pair[1].scales)
+    pair[0].compress = pair[1].compress
+    return pair
+
+
+def parameter_count(solution: Solution) -> int:
+    """How many parameters the likelihood can tell apart, at a point of no special value."""
+    terms = range(len(solution.graph.terms))
+    with blas_threads(large=False):
+        model = Implied(solution, [Frame([(solution, t)]) for t in terms], terms, False)
+        return model.design[0].shape[1] + model.tangent(model.generic[2]).shape[1]
