@@ -11,6 +11,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.structures.field import Field
+from pymc_laplace.core.structures.vecchia import VecchiaField
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.inference.comparable import check_comparable, counterparts
@@ -114,6 +116,11 @@ def lrt(
     check_count("replicates", replicates, 1)
     pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
     found, df = _check_nested(*pair, (smaller._rank, larger._rank))
+    if {frozenset({True}), frozenset({False})} == set(map(_approximated, pair)):
+        warn(
+            "One fit has an exact field and the other Vecchia's approximation, whose error is then "
+            "part of the statistic. Give both the same `approx`."
+        )
     null, full = map(maximised, pair)
     for name, solution in (("smaller", null), ("larger", full)):
         if failure := solution.estimate.failure:
@@ -147,6 +154,16 @@ def _tail(df: int, statistic: float) -> float:
     return float(chdtrc(df, statistic)) if df else float(statistic == 0)
 
 
+def _approximated(solution: Solution) -> frozenset[bool]:
+    """Whether its fields are, and nothing if it has none."""
+    return frozenset(
+        isinstance(effect, VecchiaField) and effect.neighbors < structure.units - 1
+        for m in solution.problem.marginals
+        for effect, structure in zip(m.spec.effects, m.layout.structures, strict=True)
+        if isinstance(effect, Field)
+    )
+
+
 def _check_nested(
     smaller: Solution, larger: Solution, counts: tuple[int, int]
 ) -> tuple[Nesting, int]:
@@ -156,7 +173,7 @@ def _check_nested(
         raise ValueError("The test compares maxima of the likelihood. Fit both with priors=False.")
     sizes = f"`smaller` has {counts[0]} identifiable parameters and `larger` has {counts[1]}"
     try:
-        found = nesting(smaller, larger)
+        found = nesting(smaller, larger, counts[1])
     except NotNestedError as error:
         order = f" Pass the smaller model first: {sizes}." if counts[0] > counts[1] else ""
         raise ValueError(f"{error}{order}") from None

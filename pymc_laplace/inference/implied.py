@@ -7,8 +7,10 @@ other terms. The rank of its Jacobian is the number of parameters that the data 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +35,13 @@ class Part:
     kind: str
     term: int = 0
     effect: int | None = None
+
+
+class Point(NamedTuple):
+    z: Array
+    units: Array
+    J: Array
+    rank: int  # beyond that of the linear coefficients
 
 
 def active_rows(solution: Solution, term: int) -> Array:
@@ -87,18 +96,26 @@ class Implied:
         self.others = OtherTerms(self.graph, solution.estimator.starts.reference, penalties)
         self.linear = solution.problem.predictor.linear & ~self.others.reach
         self.free = np.flatnonzero(~self.linear)
-        self.reference = np.where(self.linear, 0.0, solution.estimator.starts.reference)
-        self.scales = np.ones(len(frames))
+        self.estimate = np.where(self.linear, 0.0, solution.z)
+        # The search has starts for the GLMMs' parameters alone.
+        started = ~self.linear & (solution.problem.scales.moved | ~self.others.reach)
+        self.reference = np.where(started, solution.estimator.starts.reference, self.estimate)
         self.length = len(self.others(self.reference)) + sum(
             len(frame.rows) * (1 + frame.dispersed) + frame.sketch.size for frame in frames
         )
         self.compress = _compression(self.length, self.graph.size)
-        params = self.graph.parameters(self.reference)
-        with np.errstate(all="ignore"):
-            sketches = [self._glmm(t, params[own], None)[2] for t, own in enumerate(order)]
-        self.scales = np.array([np.sqrt(np.mean(sketch**2)) for sketch in sketches])
+        # Any one of these three may be far off, as is an estimate of zero.
+        variances = [solution.estimator.starts.glm.variances[t] for t in order]
+        self.scales = np.median([*map(self.sizes, (self.reference, self.estimate)), variances], 0)
 
-    def _glmm(self, t: int, params: Parameters, part: Part | None) -> list[Array]:
+    def sizes(self, z: Array) -> Array:
+        """Of each GLMM's covariance."""
+        params = self.graph.parameters(z)
+        with np.errstate(all="ignore"):
+            sketches = [self._glmm(t, params[k], None)["effects"] for t, k in enumerate(self.order)]
+        return np.array([np.sqrt(np.mean(sketch**2)) for sketch in sketches])
+
+    def _glmm(self, t: int, params: Parameters, part: Part | None) -> dict[str, Array]:
         frame, marginal = self.frames[t], self.marginals[t]
         eta, phi = (
             np.broadcast_to(p, marginal.layout.rows)[frame.rows]
@@ -114,26 +131,24 @@ class Implied:
         for e, (effect, own) in enumerate(zip(self.effects[t], params.effects, strict=True)):
             if part is None or (part.kind == "effects" and part.effect in (None, e)):
                 covariance += effect(own)
-        values = {
-            "eta": eta / np.sqrt(frame.variance),
-            "family": family,
-            "effects": covariance / (self.scales[t] or 1.0),
-        }
-        return [
-            v if part is None or (part.kind, part.term) == (kind, t) else np.zeros(len(v))
-            for kind, v in values.items()
-        ]
+        return {"eta": eta / np.sqrt(frame.variance), "family": family, "effects": covariance}
 
     def __call__(self, z: Array, part: Part | None = None) -> Array:
         """With zeros for all but one `part`, if that is given."""
+        pieces = []
         try:
             with np.errstate(all="ignore"):
                 params = self.graph.parameters(z)
-                own = [v for t, k in enumerate(self.order) for v in self._glmm(t, params[k], part)]
-                others = self.others(z) * (part is None or part.kind == "others")
-                vector = np.concatenate([*own, others])
+                for t, own in enumerate(self.order):
+                    values = self._glmm(t, params[own], part)
+                    values["effects"] /= self.scales[t] or 1.0
+                    for kind, v in values.items():
+                        wanted = part is None or (part.kind, part.term) == (kind, t)
+                        pieces.append(v if wanted else np.zeros(len(v)))
+                pieces.append(self.others(z) * (part is None or part.kind == "others"))
         except (NumericalError, np.linalg.LinAlgError):
             return np.full(self.length, np.nan)
+        vector = np.concatenate(pieces)
         return np.where(np.abs(vector) < 1e100, vector, np.nan)
 
     @cached_property
@@ -162,6 +177,17 @@ class Implied:
         z[self.free] += step
         return z
 
+    @cached_property
+    def logarithmic(self) -> Array:
+        """Which of those entries are the logarithm of a variable's value."""
+        graph, marks = self.graph, np.zeros(self.graph.size, bool)
+        values = graph.natural(self.plain)
+        for u in graph.unknowns:
+            if values[u.name].shape == u.shape:
+                with np.errstate(all="ignore"):
+                    marks[u.span] = np.isclose(np.log(values[u.name]).ravel(), self.plain[u.span])
+        return marks[self.free] & (self.plain[self.free] != 0)
+
     def units(self, z: Array) -> Array:
         """For each of those entries, a step that changes no part of the vector by more than one."""
         base = self(z)
@@ -178,16 +204,13 @@ class Implied:
 
         return np.array([unit(axis) for axis in np.eye(len(self.free))])
 
-    def jacobian(
-        self, z: Array, units: Array, part: Part | None = None, base: Array | None = None
-    ) -> Array:
-        """Compressed, and for a step of one unit. One-sided if the value at z is given."""
-        J = np.zeros((self.compress.shape[0], len(units)))
-        h = 1e-4 if base is None else 1e-6
-        for j, step in enumerate(np.diag(h * units)):
-            ahead = self(self.stepped(z, step), part)
-            behind = self(self.stepped(z, -step), part) if base is None else base
-            J[:, j] = self.compress @ (ahead - behind) / (h * (1 + (base is None)))
+    def jacobian(self, z: Array, units: Array, part: Part | None = None) -> Array:
+        """Compressed, and for a step of one unit."""
+        J, h = np.zeros((self.compress.shape[0], len(units))), 1e-4
+        for j in np.flatnonzero(units):
+            step = h * units * (np.arange(len(units)) == j)
+            change = self(self.stepped(z, step), part) - self(self.stepped(z, -step), part)
+            J[:, j] = self.compress @ change / (2 * h)
         return np.nan_to_num(J)
 
     def tangent(self, J: Array) -> Array:
@@ -196,23 +219,52 @@ class Implied:
         scaled = J / np.maximum(np.linalg.norm(J, axis=0), 0.01)
         return span(without(self.design[0], scaled), BLURRED)
 
-    @cached_property
-    def generic(self) -> tuple[Array, Array, Array]:
-        """A point of no special value, with its units and its Jacobian.
+    def around(self, centre: Array) -> Point:
+        """A point of no special value near this one."""
+        units = self.units(centre)
+        z = self.stepped(centre, units * np.random.default_rng(0).uniform(0.1, 0.5, len(units)))
+        J = self.jacobian(z, units)
+        return Point(z, units, J, self.tangent(J).shape[1])
 
-        The rank at any one point can only be too low, so the point is that of the highest.
-        """
-        rng, mean, found = np.random.default_rng(0), self.solution.problem.predictor.mean, []
+    @cached_property
+    def plain(self) -> Array:
+        """Values near the priors' centres, but for the ranges. No part swamps another there."""
+        graph = self.graph
+        ranges = [
+            tensor
+            for term, params in zip(graph.terms, graph.by_term(graph.tensors), strict=True)
+            for effect, own in zip(term.spec.effects, params.effects, strict=True)
+            for role, tensor in zip(effect.roles, own, strict=True)
+            if role.kind == "range"
+        ]
+        z = graph.initial + np.random.default_rng(0).uniform(0.1, 0.9, graph.size)
+        return np.where(self.linear | graph.reaching(ranges), self.reference, z)
+
+    @cached_property
+    def generic(self) -> Point:
+        """The rank at any one point can only be too low, so this is the point of the highest."""
         # The fit without effects may have carried a bounded coefficient onto a plateau.
-        plain = self.graph.initial + rng.uniform(0.1, 0.9, self.graph.size)
-        for centre in (self.reference, np.where(mean & ~self.linear, plain, self.reference)):
-            units = self.units(centre)
-            z = self.stepped(centre, units * rng.uniform(0.1, 0.5, len(units)))
-            J = self.jacobian(z, units)
-            found.append((self.tangent(J).shape[1], (z, units, J)))
-            if found[-1][0] == len(units):
+        centred = np.where(self.solution.problem.predictor.mean, self.plain, self.reference)
+        centres, found = [self.reference, self.estimate, centred], []
+        sizes = self.sizes(self.reference)
+        if np.any(sizes > 100 * self.scales) or np.any(100 * sizes < self.scales):
+            centres = [self.estimate, self.reference, centred]  # a product of scales starts far off
+        for centre in centres:
+            found.append(self.around(centre))
+            if found[-1].rank == len(self.free):
                 break
-        return max(found, key=lambda pair: pair[0])[1]
+        return max(found, key=lambda point: point.rank)
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The Jacobian at the estimate."""
+        return self.jacobian(self.estimate, self.generic.units)
+
+    @cached_property
+    def straight(self) -> Array:
+        """The columns of the Jacobian that are the same everywhere, as for a ZeroSumNormal."""
+        J = self.generic.J
+        return np.linalg.norm(self.fitted - J, axis=0) < 1e-8 * np.linalg.norm(J, axis=0)
 
 
 def _compression(length: int, parameters: int) -> sparse.csc_array:
@@ -247,4 +299,9 @@ def parameter_count(solution: Solution) -> int:
     terms = range(len(solution.graph.terms))
     with blas_threads(large=False):
         model = Implied(solution, [Frame([(solution, t)]) for t in terms], terms, False)
-        return model.design[0].shape[1] + model.tangent(model.generic[2]).shape[1]
+        rank = model.generic.rank
+        if rank < len(model.free):
+            with suppress(NumericalError):  # the priors' centres need not be valid
+                model.scales = model.sizes(model.plain)
+                rank = max(rank, model.around(model.plain).rank)
+        return model.design[0].shape[1] + rank

@@ -23,12 +23,14 @@ from pymc_laplace.inference.matching import Match, match
 # Distances, as root mean squares of a vector whose entries are of about size one
 EXACT = 1e-9  # where a search stops
 EQUAL = 1e-6  # room for data in single precision
-NUDGE = 1e-5  # a step away from the null
 NEAR = 1e-3  # still clear of a boundary
+NUDGE = 1e-5  # a step away from the null
+REACHED = 0.03  # the share of such a step that may be left over
 WEAK = 1e-2  # a slope below this share of its usual size may have vanished
 
 ETA = "the larger lacks a covariate or an offset of the smaller, or its `eta` cannot reach it"
 FAMILIES = "they have different families or links, so neither contains the other"
+DISPERSION = "the larger cannot match the dispersion `{}` of the smaller's family"
 OTHERS = "the larger does not contain the smaller's potentials or other observed variables"
 REMEDY = "Compare them with pml.compare_fits or pml.cross_validate."
 
@@ -44,8 +46,11 @@ class Nesting:
     irregular: str | None = None  # why no chi-square mixture applies
 
 
-def nesting(smaller: Solution, larger: Solution) -> Nesting:
-    """Or a ValueError, unless the larger contains the smaller at its estimate and around it."""
+def nesting(smaller: Solution, larger: Solution, count: int) -> Nesting:
+    """Or a ValueError, unless the larger contains the smaller at its estimate and around it.
+
+    `count` is the larger's number of identifiable parameters.
+    """
     order = counterparts(smaller, larger)
     for t, own in enumerate(order):
         if not np.array_equal(active_rows(smaller, t), active_rows(larger, own)):
@@ -56,14 +61,18 @@ def nesting(smaller: Solution, larger: Solution) -> Nesting:
             raise ValueError(
                 "It cannot be decided whether the models are nested, since their potentials or "
                 "other observed variables differ in size or in the variables that only they have. "
-                f"Give those the same form and names in both. Or: {REMEDY}"
+                "Give those the same form and names in both, or use pml.compare_fits."
             )
         centre = _off_boundaries(small)
         point = _shaken(small, centre)
         found = _contain(small, large, point)
         if not np.array_equal(centre, smaller.z):
             _contain(small, large, smaller.z)
-        _check_families(small, large, point, found.z)
+        _check_densities(small, large, point, found)
+        if large.design[0].shape[1] + large.generic.rank < count:
+            return Nesting(
+                irregular="the parameters differ too much in size to find the boundaries"
+            )
         return _null(small, large, point, found)
 
 
@@ -73,15 +82,14 @@ def _own_names(model: Implied) -> list[str]:
 
 def _idle(model: Implied, J: Array, share: float) -> Array:
     """The entries of z whose slope is below this share of its usual size."""
-    usual = np.linalg.norm(model.generic[2], axis=0)
+    usual = np.linalg.norm(model.generic.J, axis=0)
     return model.free[np.linalg.norm(J, axis=0) < share * usual]
 
 
 def _off_boundaries(model: Implied) -> Array:
     """The estimate, with ordinary values for a variance of zero and for all that it hides."""
-    (generic, units, _), z = model.generic, model.solution.z.copy()
-    idle = _idle(model, model.jacobian(z, units), WEAK)
-    z[idle] = generic[idle]
+    z, idle = model.solution.z.copy(), _idle(model, model.fitted, WEAK)
+    z[idle] = model.generic.z[idle]
     return z
 
 
@@ -90,14 +98,14 @@ def _shaken(model: Implied, z: Array) -> Array:
     rng, steps = np.random.default_rng(0), model.design[1]
     count = len(model.free) + steps.shape[1]
     noise = rng.uniform(0.02, 0.05, count) * rng.choice([-1, 1], count)
-    z = model.stepped(z, model.generic[1] * noise[: len(model.free)])
+    z = model.stepped(z, model.generic.units * noise[: len(model.free)])
     z[model.linear] += steps @ noise[len(model.free) :] * np.sqrt(model.length / (count or 1)) / 4
     return z
 
 
 def _starts(small: Implied, large: Implied, point: Array) -> Iterator[Array]:
     """The smaller's values where the names agree, the larger's estimate, and then others."""
-    (generic, units, _), rng = large.generic, np.random.default_rng(0)
+    (generic, units, *_), rng = large.generic, np.random.default_rng(0)
     named, values = generic, small.graph.natural(point)
     for u in small.graph.unknowns:
         with suppress(ValueError, KeyError):  # no such variable, or of another shape or support
@@ -132,7 +140,8 @@ def _contain(small: Implied, large: Implied, point: Array) -> Match:
         raise ValueError(
             f"It cannot be decided whether the models are nested: it seems that {cause}, but the "
             "search for equal parameters did not end. Write the larger model as the smaller plus "
-            f"new terms, with the same names for the variables that they share. Or: {REMEDY}"
+            "new terms, with the same names for the variables that they share, and centre the "
+            "covariates. Or compare them with pml.compare_fits."
         )
     raise NotNestedError(cause)
 
@@ -141,7 +150,7 @@ def _missing(small: Implied, large: Implied, point: Array, best: Array) -> str:
     """The first part of the smaller model that the larger cannot match, even on its own."""
 
     def lacks(part: Part, means: Part | None = None) -> bool:
-        starts = iter([best, large.generic[0]])
+        starts = iter([best, large.generic.z])
         return not _closest(large, small(point, part), starts, means or part)[1] < EQUAL
 
     for t, (m, n) in enumerate(zip(small.marginals, large.marginals, strict=True)):
@@ -149,8 +158,7 @@ def _missing(small: Implied, large: Implied, point: Array, best: Array) -> str:
         if lacks(Part("family", t)):
             if m.spec.family != n.spec.family:
                 return FAMILIES + where
-            name = m.spec.family.dispersion
-            return f"the larger cannot match the dispersion `{name}` of the smaller's family{where}"
+            return DISPERSION.format(m.spec.family.dispersion) + where
         if lacks(Part("eta", t)):
             return ETA + where
         if lacks(whole := Part("effects", t)):
@@ -173,29 +181,28 @@ def _missing(small: Implied, large: Implied, point: Array, best: Array) -> str:
     )
 
 
-def _check_families(small: Implied, large: Implied, point: Array, z: Array) -> None:
-    """Two families with the same variance must also have the same density."""
+def _check_densities(small: Implied, large: Implied, point: Array, found: Match) -> None:
+    """Equal variances do not make equal families. Nor does noise too small to show in a sum."""
     for t, frame in enumerate(small.frames):
-        if small.marginals[t].spec.family == large.marginals[t].spec.family:
+        families = [model.marginals[t].spec.family for model in (small, large)]
+        same = families[0] == families[1]
+        if same and (not frame.noise.any() or found.distance < 10 * EXACT * np.sqrt(large.length)):
             continue
         values = []
-        for model, at in ((small, point), (large, z)):
-            marginal, phi = (
-                model.marginals[t],
-                model.graph.parameters(at)[model.order[t]].dispersion,
-            )
-            phi = np.broadcast_to(phi, marginal.layout.rows)[frame.rows]
-            density = marginal.spec.family.density(frame.y, frame.trials, phi)
+        for family, model, z in zip(families, (small, large), (point, found.z), strict=True):
+            phi = model.graph.parameters(z)[model.order[t]].dispersion
+            phi = np.broadcast_to(phi, model.marginals[t].layout.rows)[frame.rows]
+            density = family.density(frame.y, frame.trials, phi)
             values.append(density.constant + density.derivatives(frame.f + 0.5, 0)[0])
-        if not np.allclose(*values, rtol=1e-3, atol=1e-3):
-            raise NotNestedError(FAMILIES)
+        if not np.allclose(values[0], values[1], rtol=1e-2 if same else 1e-3, atol=1e-3):
+            raise NotNestedError(DISPERSION.format(families[0].dispersion) if same else FAMILIES)
 
 
 def _null(small: Implied, large: Implied, point: Array, found: Match) -> Nesting:
-    _, units, usual = large.generic
-    rank, J = large.tangent(usual).shape[1], large.jacobian(found.z, units)
+    _, units, usual, rank = large.generic
+    J = large.jacobian(found.z, units)
     # The larger can move both ways along the smaller, and wherever it has a clear slope.
-    along = np.hstack([small.design[0], small.tangent(small.jacobian(point, small.generic[1]))])
+    along = np.hstack([small.design[0], small.tangent(small.jacobian(point, small.generic.units))])
     along = span(without(large.design[0], along), 1e-4)
     clear = J / np.maximum(np.linalg.norm(usual, axis=0), 0.01)
     clear = span(without(along, without(large.design[0], clear)), WEAK)
@@ -211,14 +218,17 @@ def _null(small: Implied, large: Implied, point: Array, found: Match) -> Nesting
         size = np.sqrt(large.length)
         inside = next((z for distance, z in found.path if distance < NEAR * size), found.z)
         J = without(large.design[0], large.jacobian(inside, units))
-        U = np.linalg.svd(J / np.maximum(np.linalg.norm(J, axis=0), 1e-6), full_matrices=False)[0]
+        J /= np.maximum(np.linalg.norm(J, axis=0), 1e-6)
+        # A flat model, such as that of a whole `chol`, shows its directions best far from its edge.
+        if np.linalg.norm(without(U := large.tangent(usual), J), axis=0).max() > 1e-4:
+            U = np.linalg.svd(J, full_matrices=False)[0]
         U = np.linalg.svd(without(along, without(clear, U[:, :rank])), full_matrices=False)[0]
         if (result := _cone(large, found.z, inside, U[:, :lost])) is not None:
             return result
     hidden = [own[0][0] for j, own in idle.items() if own and _hidden(large, found.z, j)]
     if names := ranges or hidden:
         return Nesting(irregular=f"the null leaves parameters of {names[0]} unidentified")
-    return Nesting(irregular="the null lies on several boundaries, as with two variances at zero")
+    return Nesting(irregular="the null lies on several boundaries, or hides a parameter")
 
 
 def _cone(large: Implied, z: Array, inside: Array, directions: Array) -> Nesting | None:
@@ -226,27 +236,31 @@ def _cone(large: Implied, z: Array, inside: Array, directions: Array) -> Nesting
     null, nudge = large(z), NUDGE * np.sqrt(large.length)
     normal, tried = np.zeros(len(directions)), []
     for d in np.hstack([directions, -directions]).T:
-        gap = match(large, null, inside, nudge / 100, shift=nudge * d).gap / nudge
-        tried.append((d, gap))
-        normal = max(normal, gap, key=np.linalg.norm)
-    if np.linalg.norm(normal) < 0.03:
+        found = match(large, null, inside, nudge / 100, shift=nudge * d)
+        if found.distance > REACHED * nudge:  # it may have stuck on a plateau
+            again = match(large, null, large.generic.z, nudge / 100, shift=nudge * d)
+            found = min(found, again, key=lambda m: m.distance)
+        if not found.settled:
+            return None
+        tried.append((d, found.gap / nudge))
+        normal = max(normal, found.gap / nudge, key=np.linalg.norm)
+    if (length := np.linalg.norm(normal)) < REACHED:
         return Nesting()
     # Outside half a space, what is left of each direction lies along the one normal.
-    normal = normal / np.linalg.norm(normal)
-    if all(np.linalg.norm(gap - max(d @ normal, 0) * normal) < 0.1 for d, gap in tried):
-        return Nesting(boundary=True)
-    return None
+    n = normal / length
+    half = all(np.linalg.norm(gap - max(d @ n, 0) * n) < 0.1 for d, gap in tried)
+    return Nesting(boundary=True) if half else None
 
 
 def _hidden(model: Implied, z: Array, j: int) -> bool:
     """Whether this entry of z can take an ordinary value without changing anything."""
-    moved = np.where(np.arange(len(z)) == j, model.generic[0], z)
+    moved = np.where(np.arange(len(z)) == j, model.generic.z, z)
     return bool(np.sqrt(np.mean((model(moved) - model(z)) ** 2)) < NUDGE)
 
 
 def _owners(model: Implied, j: int) -> list[tuple[str, str]]:
     """The name of each part that this entry of z moves, and the kind of the parameter."""
-    z, units, _ = model.generic
+    z, units, *_ = model.generic
     moved = model.stepped(z, 0.01 * units * (model.free == j))
     owners = []
     for term, a, b in zip(model.graph.terms, *map(model.graph.parameters, (z, moved)), strict=True):

@@ -46,4 +46,4 @@ class OtherTerms:
         own = [z[u.span][self._own[u.span]] for u in self.own]
         # Two models may split the same penalty in different ways.
         total = [sum(sums)] if self.penalties else sums
-        return np.concatenate([*map(np.ravel, data), *own, total])
+        return np.concatenate([*map(np.ravel, data), *own, np.arcsinh(total)])

@@ -78,8 +78,8 @@ class EffectSketch:
         self.pairs = None if sketch.pairs is None else self.unit[sketch.pairs]
         self.listed = None
         if (sites := _sites(effect, structure)) is not None:
-            every = self.pairs is None
-            self.listed = Listed(sites, *(np.indices((len(sites),) * 2) if every else self.pairs))
+            pairs = np.indices((len(sites),) * 2) if self.pairs is None else self.pairs
+            self.listed = Listed(sites, *pairs)
         self._last: tuple[Arrays, Array] | None = None
         self._factored: tuple[Array, ConstrainedFactor] | None = None
 

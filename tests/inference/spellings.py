@@ -109,6 +109,7 @@ EFFECTS = {
     "lkj": lambda: {"g": pml.Grouped(g, design=Z, chol=lkj(2))},
     "correlation": lambda: {"g": pml.Grouped(g, design=Z, chol=correlation())},
     "mixed lkj": lambda: {"g": pml.Grouped(g, design=Z @ [[5, 0.1], [50, 0]], chol=lkj(2))},
+    "lkj of a year": lambda: {"g": pml.Grouped(g, design=Z + np.array([0, 2000]), chol=lkj(2))},
     "lkj of w": lambda: {"g": pml.Grouped(g, design=Z3[:, ::2], chol=lkj(2))},
     "lkj of three": lambda: {"g": pml.Grouped(g, design=Z3[:, ::-1], chol=lkj(3))},
     "square root": lambda: {"g": pml.Grouped(g, design=Z, chol=pm.Normal("R", np.eye(2)))},

@@ -53,6 +53,7 @@ BOUNDARY = [
     ("slope", "lkj", 2),
     ("slope", "correlation", 2),
     ("g", "square root", 2),
+    ("g", "lkj of a year", 2),
     ("lkj", "lkj of three", 3),
     ("amplitude", "white noise", 1),
     ("exponential", "field+g", 1),
@@ -64,7 +65,6 @@ BOUNDARY = [
 IRREGULAR = [
     ("none", "lkj", "boundaries"),
     ("none", "split", "several boundaries"),
-    ("g", "lkj of three", "boundaries"),
     ("none", "car", "'u' unidentified"),
     ("field", "sum", "'u' unidentified"),
     ("g", "field", "'u' unidentified"),
@@ -143,6 +143,7 @@ def test_a_refusal_names_the_part_that_is_not_contained(smaller, larger, part):
         ("rows", 2),
         ("poisson, rows", 2),
         ("sum", 6),
+        ("lkj of a year", 5),
         ("e by year", 3),
     ],
 )
@@ -151,6 +152,11 @@ def test_the_criteria_count_the_identifiable_parameters(words, count):
     assert fit.aic == pytest.approx(2 * count - 2 * fit.loglik)
     assert fit.bic == pytest.approx(np.log(fit.nobs) * count - 2 * fit.loglik)
     assert pml.compare_fits([fit])["parameters"].item() == count
+
+
+def test_an_exact_field_against_an_approximate_one_is_reported():
+    with pytest.warns(pml.LaplaceWarning, match="same `approx`"):
+        assert pml.lrt(spelled("ls=0.2"), spelled("vecchia")).df == 1
 
 
 def test_priors_identify_nothing():
