@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_laplace.binding.adjacency import contiguity
 from pymc_laplace.extras import require
 
 __all__ = ["adjacency", "load"]
@@ -121,10 +122,7 @@ def adjacency(name: str) -> sparse.csr_array:
     """
     if name != "sids":
         raise ValueError(f"{name!r} is not a data set of areas. Only 'sids' has an adjacency.")
-    polygons = _sids().geometry
-    i, j = polygons.sindex.query(polygons, predicate="intersects")
-    i, j = i[i != j], j[i != j]
-    return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(polygons), len(polygons)))
+    return contiguity(_sids().geometry.to_numpy())
 
 
 def _sids() -> pd.DataFrame:

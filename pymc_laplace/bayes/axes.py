@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
+from pymc_laplace.binding.labels import as_index, is_default, shown
 from pymc_laplace.binding.terms import Term, effect_labels
 from pymc_laplace.core.structures.areal import Map
 from pymc_laplace.core.structures.base import Structure
@@ -78,3 +80,24 @@ def variable_axes(
         labels = coords.get(dim) if dim else None
         axes[dim or f"{name}_dim_{k}"] = np.arange(size) if labels is None else storable(labels)
     return axes
+
+
+def in_order(values: xr.DataArray, axes: Mapping[str, Array], what: str) -> xr.DataArray:
+    """With these dimensions last, and the labels of each in this order, where it has them."""
+    if set(axes) <= set(values.dims):
+        values = values.transpose(..., *axes)
+    for dim, labels in axes.items():
+        if dim not in values.indexes or values.sizes[dim] != len(labels):
+            continue
+        given, wanted = (as_index(storable(own).tolist()) for own in (values.indexes[dim], labels))
+        if is_default(given) or given.equals(wanted):
+            continue
+        if not (given.is_unique and given.isin(wanted).all()):
+            if is_default(wanted):
+                continue
+            raise ValueError(
+                f"{what} has the labels {shown(given.difference(wanted))} along {dim!r}, where "
+                f"the model has {shown(wanted.difference(given))}. Pass the model that was sampled."
+            )
+        values = values.isel({dim: given.get_indexer(wanted)})
+    return values

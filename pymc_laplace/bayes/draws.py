@@ -10,11 +10,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.bayes.axes import variable_axes
+from pymc_laplace.bayes.axes import in_order, variable_axes
+from pymc_laplace.bayes.origin import check_origin
 from pymc_laplace.binding.compat import get_group
 from pymc_laplace.binding.graph import ModelGraph
 from pymc_laplace.binding.interpreter import Interpreter
-from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.progress import track
 
@@ -28,21 +29,26 @@ class PosteriorDraws:
             raise ValueError("`idata` needs a `posterior` group with chains and draws.")
         self.posterior = posterior.transpose("chain", "draw", ...)
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self.graph = ModelGraph(pm.modelcontext(model))
+        self.graph = graph = ModelGraph(pm.modelcontext(model))
+        like, self._natural = graph.natural(graph.initial), {}
+        for u in graph.unknowns:
+            axes = variable_axes(u.name, like[u.name].shape, graph.dims[u.name], graph.coords)
+            self._natural[u.rv] = self.values(u.name, axes).astype(u.rv.dtype)
         self.z = self._unconstrained()
-        self._check_responses(get_group(idata, "observed_data"))
+        check_origin(idata, self.posterior, self.graph, self._natural)
 
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1]
 
-    def values(self, name: str, shape: tuple[int, ...]) -> Array:
-        """One variable of the posterior, with the draws along the first axis."""
+    def values(self, name: str, axes: Mapping[str, Array]) -> Array:
+        """One variable of the posterior, with the draws along the first axis, and then `axes`."""
         if name not in self.posterior:
             raise ValueError(
                 f"The posterior has no draws of {name!r}. Pass the model that was sampled, and "
                 "keep all its free variables in `var_names`."
             )
-        values = self.posterior[name].to_numpy()
+        values = in_order(self.posterior[name], axes, f"{name!r} in the posterior").to_numpy()
+        shape = tuple(map(len, axes.values()))
         if values.shape[2:] != shape:
             raise ValueError(
                 f"{name!r} has shape {values.shape[2:]} in the posterior, but {shape} in the "
@@ -54,8 +60,7 @@ class PosteriorDraws:
 
     def _unconstrained(self) -> Array:
         graph, unknowns = self.graph, self.graph.unknowns
-        like = graph.natural(graph.initial)
-        natural = [self.values(u.name, like[u.name].shape).astype(u.rv.dtype) for u in unknowns]
+        natural = [self._natural[u.rv] for u in unknowns]
         forward = [
             u.rv if u.transform is None else u.transform.forward(u.rv, *u.rv.owner.inputs)
             for u in unknowns
@@ -69,16 +74,6 @@ class PosteriorDraws:
         if outside := [u.name for u in unknowns if np.isnan(z[:, u.span]).any()]:
             raise ValueError(f"The posterior has draws outside the support of {outside[0]!r}.")
         return z
-
-    def _check_responses(self, observed: xr.Dataset | None) -> None:
-        for term, marginal in zip(self.graph.terms, self.graph.marginals, strict=True):
-            if observed is None or term.name not in observed:
-                continue
-            if not np.array_equal(observed[term.name], marginal.data.y, equal_nan=True):
-                warn(
-                    f"The posterior was sampled with other responses of {term.name!r} than the "
-                    "model has now. Set the data back, or sample again."
-                )
 
     def parameters(self, description: str, progressbar: bool) -> Iterator[list[Parameters]]:
         """For each draw, the parameters of each GLMM."""

@@ -45,7 +45,7 @@ def sample_conditional_predictive(
     if any(a.name not in draws.posterior for own in axes for a in own):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar)
         draws = PosteriorDraws(idata, model)
-    effects = {a.name: draws.values(a.name, a.shape) for own in axes for a in own}
+    effects = {a.name: draws.values(a.name, a.coords) for own in axes for a in own}
     values = [
         np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
         for m in graph.marginals

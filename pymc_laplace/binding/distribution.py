@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.data import MinibatchOp
 from pymc.distributions.distribution import Distribution
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
@@ -20,6 +21,7 @@ from pymc_laplace.binding.compat import shared_rng
 from pymc_laplace.binding.declaration import Declaration, data_count
 from pymc_laplace.binding.effects import Effect
 from pymc_laplace.binding.families import Family
+from pymc_laplace.binding.labels import as_index, check_row_order, is_default, row_labels
 from pymc_laplace.binding.op import MarginalLikelihood
 from pymc_laplace.binding.probe import free_inputs, probe
 from pymc_laplace.binding.validation import validate
@@ -29,6 +31,7 @@ from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 
 _log = logging.getLogger("pymc").getChild("laplace")  # PyMC shows its own notes there
+_NO_BATCHES = "A pm.Minibatch cannot be used, since the effects tie the rows together."
 
 
 class GLMM(Distribution):
@@ -96,6 +99,12 @@ class GLMM(Distribution):
             rows = model.dim_lengths[dims[0]]
         rv = _declare(family, eta, effects, method, weights, y, rows)
         _check_names(model, name, dims or (), effects)
+        indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
+        for label, effect in effects.items():
+            indexes |= {f"{own} of {label!r}": index for own, index in effect._row_labels.items()}
+        if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
+            indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
+        check_row_order(indexes)
         if y is not None and not isinstance(observed, Variable):
             if missing := int(np.isnan(y.data).sum()):
                 _log.info(
@@ -159,10 +168,7 @@ def _response(observed: Any) -> TensorVariable:
     if y.ndim != 1 or y.type.shape == (0,):
         raise ValueError("`observed` must be a vector, with one response for each row.")
     if free_inputs([y]):
-        raise ValueError(
-            "`observed` must be data: an array or a pm.Data. A pm.Minibatch cannot be used, since "
-            "the effects tie the rows together."
-        )
+        raise ValueError(f"`observed` must be data: an array or a pm.Data. {_NO_BATCHES}")
     return y
 
 
@@ -204,6 +210,10 @@ def _declare(
     data = [inputs.column_tensor(1 if weights is None else weights, "weights"), family._trials]
     data += [tensor for effect in terms for tensor in effect._data]
     params = [family._dispersion, *(tensor for effect in terms for tensor in effect._params)]
+    if any(
+        v.owner and isinstance(v.owner.op, MinibatchOp) for v in free_inputs([eta, *data, *params])
+    ):
+        raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
 
     # The rows follow the predictors before the responses, so new predictors give new draws.
     per_row = [*(e._data[0] for e in terms), eta, family._trials, params[0], data[0]]

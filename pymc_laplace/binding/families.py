@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from pymc_laplace.binding.inputs import column_tensor
+from pymc_laplace.binding.labels import row_labels
 from pymc_laplace.core.families import (
     base,
     beta,
@@ -21,6 +22,7 @@ class Family:
         self._core = core
         self._trials = column_tensor(trials, "n")
         self._dispersion = column_tensor(dispersion, core.dispersion or "dispersion")
+        self._row_labels = row_labels(n=trials, **{core.dispersion or "dispersion": dispersion})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

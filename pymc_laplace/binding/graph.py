@@ -18,13 +18,13 @@ from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.binding.charts import Box, Chart, Ordered
 from pymc_laplace.binding.declaration import as_parameters
 from pymc_laplace.binding.interpreter import Interpreter, pullback_graph, snapshot
-from pymc_laplace.binding.probe import free_inputs
+from pymc_laplace.binding.probe import drawn_sources, symbolic_shape
+from pymc_laplace.binding.stability import stabilised
 from pymc_laplace.binding.supports import chart, log_density
 from pymc_laplace.binding.terms import glmm_terms
 from pymc_laplace.core.errors import NumericalError
@@ -75,12 +75,12 @@ class ModelGraph:
         self.names = [v.name for v in reported]
         graphs = self._in_values([*tensors, *reported])
         self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
-        if stray := [v for v in free_inputs(self.tensors) if v.owner is not None]:
+        self._other_logps = self._logps(self.others)
+        if stray := drawn_sources([*self.tensors, *self._other_logps]):
             raise ValueError(
-                f"The GLMM depends on a random variable that is not in the model, {stray[0]}. "
+                f"The likelihood depends on a random variable that is not in the model, {stray[0]}. "
                 "Declare it with a name, not with `.dist()`. A pm.Minibatch cannot be used."
             )
-        self._other_logps = self._logps(self.others)
         self._prior = _total(self._logps(rvs if priors else []))
         self.extra = _total([*self._other_logps, self._prior])
         observed = [model.rvs_to_values[rv] for rv in self.others if rv in model.rvs_to_values]
@@ -218,8 +218,8 @@ class ModelGraph:
 
     @cached_property
     def _extra(self) -> Interpreter:
-        gradient = pt.grad(self.extra, self.values, disconnected_inputs="ignore")
-        return self.function([self.extra, *gradient])
+        (extra,) = stabilised([self.extra], self.values)
+        return self.function([extra, *pt.grad(extra, self.values, disconnected_inputs="ignore")])
 
     def extra_terms(self, z: Array) -> tuple[float, Array]:
         """Other likelihoods and potentials, with the priors if asked for, and their gradient."""
@@ -362,7 +362,7 @@ def _total(logps: Sequence[Any]) -> Any:
 def _without_draws(point: Any, rv: Any) -> Any:
     if rv not in ancestors([point]):
         return point
-    shape = rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+    shape = symbolic_shape(rv)
     return graph_replace(point, {rv: rv.type.filter_variable(pt.zeros(tuple(shape), rv.dtype))})
 
 

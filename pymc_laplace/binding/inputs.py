@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from numbers import Real
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 from scipy import sparse
 
-from pymc_laplace.core.errors import refuse_rows, warn
+from pymc_laplace.binding.text import refuse_text
+from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 
 
@@ -29,22 +29,6 @@ def _geometry(value: Any, name: str) -> Array | None:
     kinds = np.array([getattr(v, "geom_type", "Point") for v in value])
     refuse_rows(kinds != "Point", kinds, f"`{name}` holds more than points", "Use its `.centroid`.")
     return np.array([(v.x, v.y) if v else (np.nan, np.nan) for v in value])
-
-
-def _refuse_text(array: Array, text: Array, name: str) -> None:
-    """The entries that no parser would take come first: one of them made the whole column text."""
-    if not text.any():
-        return
-    shown = np.vectorize(lambda v: repr(str(v)) if isinstance(v, str) else str(v), "O")(array)
-    parsed = pd.to_numeric(pd.Series(array.ravel().astype(str)), errors="coerce")
-    unreadable = text & parsed.isna().to_numpy().reshape(array.shape)
-    problem = f"`{name}` holds text, not numbers"
-    remedy = (
-        "Recode those entries. If they were read from a file, pandas.read_csv takes `na_values`, "
-        "`decimal` and `thousands`."
-    )
-    refuse_rows(unreadable, shown, problem, remedy)
-    refuse_rows(text, shown, problem, "Convert them first, for example with pandas.to_numeric.")
 
 
 def numbers(value: Any, name: str) -> Array:
@@ -69,7 +53,7 @@ def numbers(value: Any, name: str) -> Array:
     if array.dtype.kind not in "OUST":
         raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
     array = array.astype(object)
-    _refuse_text(array, np.vectorize(lambda v: isinstance(v, str | bytes), "?")(array), name)
+    refuse_text(array, name)
     try:
         return np.where(pd.isna(array), np.nan, array).astype(float)
     except (TypeError, ValueError):
@@ -165,75 +149,3 @@ def scalar_tensor(value: Any, name: str) -> TensorVariable:
     if result.ndim and any(length != 1 for length in result.type.shape):
         raise ValueError(f"`{name}` must be a single number, but its shape is {result.type.shape}.")
     return result.reshape(()) if result.ndim else result
-
-
-def label_values(labels: Any) -> pd.Index:
-    """Labels of any type. Several columns label a row together, as for nested groups."""
-    if hasattr(labels, "columns"):
-        parts = [label_values(labels[name]) for name in labels.columns]
-        return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
-    if isinstance(labels, np.ma.MaskedArray):
-        labels = labels.tolist()  # with None for what is masked
-    if not isinstance(
-        labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple
-    ):
-        labels = np.asarray(labels)
-        if labels.ndim == 2:
-            return label_values(pd.DataFrame(labels))
-        if labels.ndim != 1:
-            raise ValueError("`labels` needs one label for each observation: pass the column.")
-    if isinstance(labels, list | tuple) and labels and not isinstance(labels[0], tuple):
-        if isinstance(labels[0], list):
-            return label_values(pd.DataFrame(list(labels)))
-        if np.ndim(labels[0]):
-            raise ValueError("`labels` is a list of columns. Pass them as one DataFrame.")
-    values = pd.Index(list(labels) if isinstance(labels, tuple) else labels)
-    frame = values.to_frame()
-    missing = (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
-    if blank := [v for v in values.unique() if isinstance(v, str) and not v.strip()]:
-        missing = missing | values.isin(blank)
-    remedy = "Drop those rows, or give them a label of their own."
-    refuse_rows(
-        missing, np.asarray(values), "`labels` has missing, blank or infinite values", remedy
-    )
-    return values
-
-
-def encode(labels: Any) -> tuple[Array, tuple[Any, ...]]:
-    """Each row's position among the sorted labels that occur, and those labels."""
-    codes, found = label_values(labels).factorize(sort=True)
-    levels = tuple(found.tolist())
-    spellings: dict[tuple[str, ...], Any] = {}
-    for level in levels if found.dtype.kind == "O" else ():
-        parts = level if isinstance(level, tuple) else (level,)
-        key = tuple(normalize("NFKC", str(part)).strip() for part in parts)
-        if (other := spellings.setdefault(key, level)) is not level:
-            warn(
-                f"`labels` holds both {other!a} and {level!a}, which look alike but are different "
-                "groups. If they are one, strip the spaces and give the column one type."
-            )
-            break
-    return codes.astype(np.int64), levels
-
-
-def adjacency(W: Any) -> tuple[Array, Array, int]:
-    """The edges (first above second), their weights, and the number of areas."""
-    if hasattr(W, "sparse") and not isinstance(W, pd.DataFrame):  # libpysal's W and Graph
-        W = W.sparse
-    W = sparse.coo_array(W if sparse.issparse(W) else matrix(W, "W"), dtype=float).tocsr()
-    if W.shape[0] != W.shape[1]:
-        raise ValueError(f"`W` must be square, but its shape is {W.shape}.")
-    rows = np.repeat(np.arange(W.shape[0]), np.diff(W.indptr))
-    worst = np.bincount(rows, ~(np.isfinite(W.data) & (W.data >= 0)), W.shape[0])
-    refuse_rows(worst > 0, worst, "`W` has negative or missing entries", "Use 1 for neighbours.")
-    diagonal = W.diagonal()
-    refuse_rows(
-        diagonal != 0, diagonal, "`W` makes areas their own neighbours", "Zero its diagonal."
-    )
-    gap = abs(W - W.T).sum(axis=1)
-    remedy = "Use binary weights, not row-standardised ones; (W + W.T) > 0 makes them mutual."
-    refuse_rows(gap > 1e-12 * W.sum(axis=1), gap, "`W` is not symmetric", remedy)
-    lower = sparse.tril(W, format="csr")
-    lower.eliminate_zeros()
-    lower = lower.tocoo()
-    return np.vstack([lower.row, lower.col]).astype(np.int64), lower.data, W.shape[0]

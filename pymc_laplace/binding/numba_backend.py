@@ -14,11 +14,17 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
 from pymc_laplace.binding.op import MarginalLikelihood
 from pymc_laplace.binding.variable import GLMMRV, draw
+from pymc_laplace.core.marginal import Spec
 
 # Compiled code holds a pickle of the callback and its spec, so any change of source retires it.
 _SOURCE = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).hexdigest()
+
+
+def _key(spec: Spec, *more: Any) -> str:
+    """Of compiled code that calls back with this spec."""
+    return hashlib.sha256(repr((_SOURCE, spec, *more)).encode()).hexdigest()
 
 
 def _array(ndim: int, dtype: str = "float64") -> Any:
@@ -38,8 +44,7 @@ def _marginal_likelihood(op: MarginalLikelihood, node: Apply, **kwargs: Any) -> 
             outputs = run(inputs)
         return outputs
 
-    key = repr((_SOURCE, op.spec, [output.ndim for output in node.outputs]))
-    return marginal_likelihood, hashlib.sha256(key.encode()).hexdigest()
+    return marginal_likelihood, _key(op.spec, [output.ndim for output in node.outputs])
 
 
 @numba_core_rv_funcify.register(GLMMRV)
@@ -56,4 +61,4 @@ def _draw(op: GLMMRV, node: Apply) -> tuple[Any, int]:
             y = run(seed, inputs)
         return y
 
-    return glmm, int(_SOURCE[:15], 16)
+    return glmm, int(_key(spec, dtype), 16)

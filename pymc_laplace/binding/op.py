@@ -48,12 +48,15 @@ class Evaluator:
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
         marginal, values = self._marginal(inputs[: self.count]), inputs[self.count :]
+        params = as_parameters(self.spec, values)
         try:
-            result = marginal.evaluate(as_parameters(self.spec, values), gradient=True)
+            result = marginal.evaluate(params, gradient=True)
         except NumericalError:
             return [np.array(-np.inf), *(np.zeros(v.shape) for v in values)]
         assert result.gradient is not None
-        self._watch(self.spec.method.complaint(result.doubt))
+        pairs = zip(marginal.layout.structures, params.effects, strict=True)
+        misfits = filter(None, (structure.misfit(own) for structure, own in pairs))
+        self._watch(self.spec.method.complaint(result.doubt) or next(misfits, None))
         return [np.array(v, float, order="C") for v in (result.value, *result.gradient.flat())]
 
     def _watch(self, complaint: str | None) -> None:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import walk
+from pytensor.tensor import shape as shapes
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_laplace.binding.interpreter import Interpreter
 from pymc_laplace.core.types import Array
+
+Shape = tuple[int, ...]
 
 
 def _is_random(v: Variable) -> bool:
@@ -35,7 +39,12 @@ def free_inputs(outputs: Iterable[Variable]) -> list[Variable]:
     return [v for v in nearest if _is_free(v)]
 
 
-def _shape(rv: Variable) -> tuple[int, ...] | None:
+def symbolic_shape(rv: Variable) -> Variable:
+    """Its shape, from the shapes of its parameters. This takes a rewrite, which is slow."""
+    return rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+
+
+def _evident_shape(rv: Variable) -> Shape | None:
     if None not in rv.type.shape:
         return rv.type.shape
     op = rv.owner.op if rv.owner else None
@@ -46,11 +55,44 @@ def _shape(rv: Variable) -> tuple[int, ...] | None:
     return None
 
 
+def _filled(rv: Variable, values: Array) -> Array:
+    """A whole number may be an index, and only zero is sure to be a valid one."""
+    return np.asarray(values if "float" in rv.dtype else 0 * values).astype(rv.dtype)
+
+
+def trial_values(
+    expressions: Iterable[Variable], fill: Callable[[Shape], Array]
+) -> dict[Variable, Array] | None:
+    """`fill(shape)` for each random variable behind them, or None if a shape is unknown."""
+    given = {}
+    for rv in free_inputs(expressions):
+        if (shape := _evident_shape(rv)) is None:
+            if rv.owner is None or (lengths := probe(symbolic_shape(rv))) is None:
+                return None
+            shape = tuple(lengths)
+        given[rv] = _filled(rv, fill(shape))
+    return given
+
+
 def probe(expression: Variable, fill: float = 0.5) -> Array | None:
-    """Its value with every random variable set to `fill`, or None if their shapes are unknown."""
+    """Its value with every random variable set to `fill`, or None if a shape is not evident."""
     given = {}
     for rv in free_inputs([expression]):
-        if (shape := _shape(rv)) is None:
+        if (shape := _evident_shape(rv)) is None:
             return None
-        given[rv] = np.full(shape, fill, rv.dtype)
+        given[rv] = _filled(rv, np.full(shape, fill))
     return Interpreter([], [expression], given)()[0]
+
+
+def drawn_sources(outputs: Iterable[Variable]) -> list[Variable]:
+    """The random variables whose values, and not just their shapes, reach the outputs."""
+
+    def parents(v: Variable) -> list[Variable] | None:
+        ends = (
+            v.owner is None
+            or _is_random(v)
+            or isinstance(v.owner.op, shapes.Shape | shapes.Shape_i)
+        )
+        return None if ends else v.owner.inputs
+
+    return [v for v in walk(outputs, parents) if _is_random(v)]

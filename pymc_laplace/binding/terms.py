@@ -61,7 +61,8 @@ def glmm_terms(model: pm.Model) -> list[Term]:
 def effect_labels(labels: Labels, structure: Structure) -> tuple[pd.Index, pd.Index | None]:
     """The levels, sites or areas of an effect, and its coefficients' names if it has several."""
     if not isinstance(structure, Groups):
-        return pd.RangeIndex(structure.units), None
+        ids = labels.levels
+        return pd.RangeIndex(structure.units) if ids is None else pd.Index(list(ids)), None
     levels = pd.Index(structure.levels if labels.levels is None else list(labels.levels))
     if structure.k == 1:
         return levels, None

@@ -126,6 +126,19 @@ class Marginal:
         catalog.require(self.spec.method, other.layout)
         return other
 
+    def with_structures(self, structures: tuple[Structure, ...]) -> Marginal:
+        """Other approximations of the same effects, or itself if they are the same."""
+        if structures == self.layout.structures:
+            return self
+        other = copy.copy(self)
+        other.layout = Layout(structures, self.layout.rows)
+        other.solvers = Solvers(other.layout)
+        return other
+
+    def adapted(self, params: Parameters) -> Marginal:
+        pairs = zip(self.layout.structures, params.effects, strict=True)
+        return self.with_structures(tuple(structure.adapted(own) for structure, own in pairs))
+
     def likelihood(self, params: Parameters) -> Likelihood:
         return Likelihood(self.response, self.layout, params.eta, params.dispersion)
 

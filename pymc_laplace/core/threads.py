@@ -11,8 +11,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
@@ -24,6 +26,14 @@ _original: dict[str, int] = {}
 @cache
 def _pools() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@cache
+def _is_numpys(library: str) -> bool:
+    """A wheel keeps its libraries inside the package, or beside it in `numpy.libs`."""
+    package = Path(np.__file__).resolve().parent
+    folders = package, package.with_name("numpy.libs")
+    return any(Path(library).resolve().is_relative_to(folder) for folder in folders)
 
 
 def _set(pool: Any, threads: int) -> None:
@@ -47,7 +57,7 @@ def blas_threads(*, large: bool) -> Iterator[None]:
     """One thread, unless the matrices are large and nothing runs beside this call."""
     held = _pools()
     if large and not _in_worker():
-        held = [pool for pool in held if "numpy" in pool.filepath]
+        held = [pool for pool in held if _is_numpys(pool.filepath)]
     with _lock:
         for pool in held:
             _holders[pool.filepath] = _holders.get(pool.filepath, 0) + 1

@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.binding.labels import aligned
 from pymc_laplace.binding.terms import glmm_terms
 from pymc_laplace.binding.validation import impossible
 from pymc_laplace.core.errors import NumericalError, warn
@@ -44,8 +45,9 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
         Minus infinity, with a warning that says why, where it cannot be evaluated.
     """
     problem = _prepare(model, method, priors=False)
-    z, objective = problem.graph.to_z(params), Objective(problem)
+    z = problem.graph.to_z(_by_label(problem.graph, params))
     try:
+        objective = Objective(problem.adapted(z))
         value = objective.value(z)
     except NumericalError as error:
         warn(f"The log-likelihood is taken as minus infinity, because {error}.")
@@ -96,8 +98,9 @@ def fit(
     if random_seed is not None and algorithm != "mcemg":
         raise ValueError("Only algorithm='mcemg' takes `random_seed`. For ELA, use pml.ELA(seed=).")
     problem = _prepare(pm.modelcontext(model), method, priors)
-    _check_variables(problem.graph, start or {})
-    _find_finite_eta(problem.graph, start or {})
+    start = _by_label(problem.graph, {} if start is None else start)
+    _check_variables(problem.graph, start)
+    _find_finite_eta(problem.graph, start)
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
     settings = Settings(restricted_entries(problem, reml), algorithm, random_seed)
@@ -126,6 +129,19 @@ def _prepare(model: pm.Model, method: str | Method | None, priors: bool) -> Prob
         if chosen != marginal.spec.method and (caution := chosen.caution(marginal.layout)):
             warn(caution)
     return problem.with_method(chosen)
+
+
+def _by_label(graph: ModelGraph, values: Mapping[str, Any]) -> dict[str, Any]:
+    """With each labelled value in the order of its variable's coordinates."""
+    ordered = dict(values)
+    for name, value in ordered.items():
+        dims = graph.dims.get(name) or ()
+        if dims and set(getattr(value, "dims", ())) == set(dims):
+            value = value.transpose(*dims)
+        for axis, dim in enumerate(dims):
+            value = aligned(value, axis, graph.coords.get(dim), f"the value of {name!r}")
+        ordered[name] = value
+    return ordered
 
 
 def _find_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,38 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.families.normal import Normal
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods import catalog
-from pymc_laplace.core.methods.base import Method
+from pymc_laplace.core.methods.base import Method, Result
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.methods.laplace2 import Laplace2
 from pymc_laplace.core.methods.quadrature import DEFAULT_NODES, Quadrature
 from pymc_laplace.core.types import Array
 from pymc_laplace.fitting.findings import Finding, findings
+from pymc_laplace.fitting.problem import Objective
 from pymc_laplace.fitting.solution import Solution
 from pymc_laplace.fitting.uncertainty import Score
 
 BIASED = 0.25  # standard errors; a bias this large takes a 95% interval's coverage to 94.3%
+# An approximate effect is in doubt if refining it moves the log-likelihood by more than both
+LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL = 2.0, 0.005
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """What a closer approximation of the effects, such as more neighbours for Vecchia, changes.
+
+    Attributes
+    ----------
+    reference
+        That approximation.
+    loglik
+        How far the log-likelihood at the estimate would move.
+    shifts
+        How far each estimate would move, in standard errors.
+    """
+
+    reference: str
+    loglik: float
+    shifts: pd.Series
 
 
 @dataclass(frozen=True)
@@ -35,27 +57,34 @@ class Report:
         The more accurate method that the fit was compared with, if there is one.
     shifts
         How far each estimate would move under that method, in standard errors.
+    refinement
+        The same for an approximate field, with twice the neighbours, or None if there is none.
     """
 
     findings: tuple[Finding, ...]
     reference: str | None
     shifts: pd.Series
+    refinement: Refinement | None = None
 
     @property
     def ok(self) -> bool:
         """Whether nothing was found."""
         return not self.findings
 
-    def _largest(self, count: int) -> pd.Series:
-        return self.shifts.sort_values(key=abs, ascending=False).head(count)
-
     def __repr__(self) -> str:
         lines = [f"- {f.kind}: {f}" for f in self.findings] or ["No problems found."]
         if self.reference is not None:
-            shown = self.shifts if len(self.shifts) <= 8 else self._largest(8)
-            moves = ", ".join(f"{name} {shift:+.2f}" for name, shift in shown.items())
-            lines.append(f"Moves under method={self.reference}, in standard errors: {moves}")
+            lines.append(_moves(f"method={self.reference}", self.shifts))
+        if (finer := self.refinement) is not None:
+            moves = _moves(finer.reference, finer.shifts)
+            lines.append(f"{moves}; the log-likelihood moves by {finer.loglik:+.2f}")
         return "\n".join(lines)
+
+
+def _moves(reference: str, shifts: pd.Series) -> str:
+    shown = shifts if len(shifts) <= 8 else shifts.sort_values(key=abs, ascending=False).head(8)
+    moves = ", ".join(f"{name} {shift:+.2f}" for name, shift in shown.items())
+    return f"Moves under {reference}, in standard errors: {moves or 'none'}"
 
 
 def _more_accurate(marginal: Marginal) -> Method | None:
@@ -80,44 +109,81 @@ def _more_accurate(marginal: Marginal) -> Method | None:
     return diagonal if method != diagonal and diagonal.caution(layout) is None else ELA(200)
 
 
-def _step(solution: Solution, better: list[Method | None]) -> tuple[Array, list[bool]]:
-    """One Newton step in w of the other methods, and whether each doubts its own result."""
-    problem, at = solution.estimator.problem, solution.uncertainty
-    pairs = zip(problem.marginals, better, strict=True)
-    score = Score(at, problem.with_marginals([m.with_method(b) if b else m for m, b in pairs]))
+def _newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, list[Result]]:
+    """How far one step of these likelihoods moves each reported value, and their results."""
+    at = solution.uncertainty
+    score = Score(at, solution.estimator.problem.with_marginals(marginals))
     dw = np.zeros(len(at.w))
     # Under REML the coefficients follow the dispersion.
     for own in (~at.integrated, at.integrated):
         dw += at.root @ (score(at.w + np.clip(dw, -1, 1), own) @ at.root)
-    results = score.functions[0].results or score.functions[1].results
-    return dw, [bool(b and b.complaint(r.doubt)) for b, r in zip(better, results, strict=False)]
+    return at.slopes @ dw, score.functions[0].results or score.functions[1].results
+
+
+def _step(solution: Solution, better: list[Method | None]) -> tuple[Array, list[bool]]:
+    """The moves under the other methods, and whether each doubts its own result."""
+    pairs = zip(solution.estimator.problem.marginals, better, strict=True)
+    moves, results = _newton_step(solution, [m.with_method(b) if b else m for m, b in pairs])
+    return moves, [bool(b and b.complaint(r.doubt)) for b, r in zip(better, results, strict=False)]
+
+
+def _in_standard_errors(solution: Solution, moves: Array) -> pd.Series:
+    se = solution.uncertainty.se
+    return pd.Series(moves / np.where(se > 0, se, np.inf), solution.graph.labels, name="shift")
 
 
 def check(solution: Solution) -> Report:
-    found, labels, at = (
-        findings(solution, thorough=True),
-        solution.graph.labels,
-        solution.uncertainty,
-    )
+    report, (refinement, found) = _compare_methods(solution), _refine(solution)
+    return replace(report, findings=(*report.findings, *found), refinement=refinement)
+
+
+def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:
+    problem, marginals, spellings = solution.estimator.problem, [], []
+    for marginal in problem.marginals:
+        finer = [s.refined() or (s, "") for s in marginal.layout.structures]
+        marginals.append(marginal.with_structures(tuple(structure for structure, _ in finer)))
+        spellings += [spelling for _, spelling in finer if spelling]
+    if not spellings:
+        return None, []
+    reference, z = " and ".join(dict.fromkeys(spellings)), solution.z
+    try:
+        shifts = _in_standard_errors(solution, _newton_step(solution, marginals)[0])
+        change = Objective(problem.with_marginals(marginals)).value(z) - Objective(problem).value(z)
+    except NumericalError as error:
+        cause = f"The comparison with {reference} is inconclusive, because {error}."
+        return None, [Finding("approximation", cause, "Compare with the exact field on a subset.")]
+    cells, found = sum(m.layout.cells for m in marginals), []
+    if shifts.abs().max() > BIASED or abs(change) > max(
+        LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL * cells
+    ):
+        cause = "The field has too few neighbours: with more, the log-likelihood moves by "
+        cause += f"{change:+.3g}"
+        if len(shifts):
+            cause += f", and {shifts.abs().idxmax()} by {shifts.abs().max():.2g} standard errors"
+        found.append(Finding("approximation", f"{cause}.", f"Use {reference}, and check again."))
+    return Refinement(reference, float(change), shifts), found
+
+
+def _compare_methods(solution: Solution) -> Report:
+    found, labels = findings(solution, thorough=True), solution.graph.labels
     marginals = solution.estimator.problem.marginals
     better = [_more_accurate(m) for m in marginals]
     if not any(better) or not labels:
         return Report(tuple(found), None, pd.Series(0.0, labels, name="shift"))
-    moves, failure = np.full(len(labels), np.nan), None
+    failure = None
     try:
-        dw, doubts = _step(solution, better)
+        moves, doubts = _step(solution, better)
         # A second order that has faded out would seem to agree with the first.
         faded = [d and isinstance(b, Laplace2) for b, d in zip(better, doubts, strict=False)]
         if any(faded):
             better = [ELA() if out else b for b, out in zip(better, faded, strict=True)]
-            dw, doubts = _step(solution, better)
-        moves = at.slopes @ dw
+            moves, doubts = _step(solution, better)
         if any(doubts):
             failure = "that method is itself in doubt here"
     except NumericalError as error:
-        failure = str(error)
+        moves, failure = np.full(len(labels), np.nan), str(error)
     reference = " and ".join(dict.fromkeys(catalog.spelling(m) for m in better if m))
-    shifts = pd.Series(moves / np.where(at.se > 0, at.se, np.inf), labels, name="shift")
+    shifts = _in_standard_errors(solution, moves)
     if shifts.abs().max() > BIASED:
         worst, method = int(shifts.abs().argmax()), marginals[0].spec.method
         own = f"method {catalog.spelling(method)}"

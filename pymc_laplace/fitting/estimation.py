@@ -169,6 +169,21 @@ class Estimator:
 def estimate(
     problem: Problem, settings: Settings, start: Mapping[str, Any] | None
 ) -> tuple[Estimator, Estimate]:
+    """An approximate effect is chosen again for each estimate, until it suits the last one."""
+    estimator, found = _search(problem, settings, start)
+    problem, earlier = estimator.problem, list[Problem]()
+    while (suited := problem.adapted(found.z)) is not problem:
+        if any(other.adapted(found.z) is other for other in earlier):
+            break  # the estimate lies between two, and either serves
+        earlier.append(problem)
+        problem, estimator = suited, Estimator(suited, settings, near=found.z)
+        found = estimator.run(wide=True)
+    return estimator, found
+
+
+def _search(
+    problem: Problem, settings: Settings, start: Mapping[str, Any] | None
+) -> tuple[Estimator, Estimate]:
     """The whole search, and again in other charts if it ends where one is nearly singular."""
     before = -np.inf
     while True:

@@ -55,6 +55,16 @@ class Problem:
         pairs = zip(self.marginals, responses, strict=True)
         return self.with_marginals([m.with_response(np.asarray(y, float)) for m, y in pairs])
 
+    def adapted(self, z: Array) -> Problem:
+        """With the effects' approximations that suit z, or itself if it has them."""
+        pairs = zip(self.marginals, self.graph.parameters(z), strict=True)
+        marginals = tuple(marginal.adapted(params) for marginal, params in pairs)
+        if marginals == self.marginals:
+            return self
+        graph = copy.copy(self.graph)
+        graph.marginals = marginals
+        return Problem(graph)
+
     def each_method(self, change: Callable[[Method], Method]) -> Problem:
         return self.with_marginals([m.with_method(change(m.spec.method)) for m in self.marginals])
 

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_laplace.binding import inputs
+from pymc_laplace.binding.labels import is_default
 from pymc_laplace.core.structures.base import check_finite
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
@@ -38,7 +40,8 @@ def maps(
         A result of `predict`, a table of `Fit.effects`, or a dict of columns.
     where
         The place of each point: one or two columns of coordinates, or a GeoSeries of points or
-        polygons. The default is the field's coordinates in `prediction`.
+        polygons. The default is the field's coordinates in `prediction`. If its index holds the
+        names of the prediction's areas, it is matched by them.
     columns
         What to map, such as `"mean"`, `"sd"`, `"upper"` or `"exceedance"`.
     sites
@@ -57,7 +60,7 @@ def maps(
     if not names:
         raise ValueError("`columns` is empty. Name at least one, such as 'mean'.")
     values = [_column(prediction, name) for name in names]
-    places = _places(_own_coordinates(prediction) if where is None else where)
+    places = _places(_own_coordinates(prediction) if where is None else _matched(where, prediction))
     if any(len(own) != len(places) for own in values):
         raise ValueError(
             f"`where` has {len(places):,} rows, but the prediction has {len(values[0]):,} points."
@@ -100,6 +103,20 @@ def _own_coordinates(prediction: Any) -> Array:
             "coordinates or the polygons of its points as `where`."
         )
     return np.column_stack([prediction[name] for name in names])
+
+
+def _matched(where: Any, prediction: Any) -> Any:
+    """The rows of `where` for the prediction's areas or groups, if its index holds their labels."""
+    if not isinstance(where, pd.Series | pd.DataFrame) or not where.index.is_unique:
+        return where
+    coords = getattr(prediction, "coords", {})
+    found = [pd.Index(coords[name].values) for name in coords if str(name).endswith("_label")]
+    found += [prediction.index] if isinstance(prediction, pd.DataFrame) else []
+    for labels in found:
+        distinct = labels.is_unique and not is_default(labels)
+        if distinct and not is_default(where.index) and labels.isin(where.index).all():
+            return where.loc[labels]
+    return where
 
 
 def _places(where: Any) -> Any:

@@ -2,87 +2,96 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import walk
-from pytensor.tensor import subtensor
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.interpreter import Interpreter
+from pymc_laplace.binding.interpreter import MISMATCHES, Interpreter
+from pymc_laplace.binding.labels import Names, aligned, axis_labels
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
-
-# PyTensor 2 has an Op of its own for indexing by one vector.
-_LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
-_MISMATCHES = (ValueError, IndexError, AssertionError)  # how PyTensor's nodes refuse a shape
-
-
-def sources(tensor: Any, tables: bool = True) -> list[Any]:
-    """The variables whose values a tensor depends on; without `tables`, not those it indexes."""
-
-    def parents(v: Any) -> Iterable[Any]:
-        if v.owner is None or isinstance(v.owner.op, Shape | Shape_i):
-            return []
-        return v.owner.inputs[not tables and isinstance(v.owner.op, _LOOKUPS) :]
-
-    return list(walk([tensor], parents))
+from pymc_laplace.prediction.rows import LOOKUPS, AtNewRows, sources
 
 
 class RowExpression:
-    """Which inputs of an expression have a row for each observation is found by experiment.
+    """Its `axes` are the inputs that have a row for each observation, with the axis of the rows.
 
-    They are the ones that, with their rows resampled, resample the expression's. So a covariate
-    is missed neither because it has as many rows as the new points, nor because it is hidden in
-    a product. With `own`, the rows are the model's, and an input may keep its values.
+    An axis as long as the rows may be another by chance. So the choice is confirmed: those inputs,
+    with their rows resampled, must resample the expression's. With `own`, the rows are the
+    model's, and an input may keep its values.
     """
 
     def __init__(
         self, graph: ModelGraph, tensor: Any, name: str, rows: int, z: Array, own: bool
     ) -> None:
-        self.graph, self.tensor, self.name, self.rows, self.own = graph, tensor, name, rows, own
-        self.containers = [v for v in sources(tensor) if v in graph.data]
+        self.graph, self.name, self.rows, self.own = graph, name, rows, own
         self.z = z + 1e-3 * np.sin(1.0 + np.arange(len(z)))  # where no coefficient is zero
         self.values: dict[Any, Array] = {}
-        attempts = (self._candidates(tables) for tables in (True, False))
-        self.axes = next((axes for axes in attempts if self._resamples(axes)), None)
+        self.axes: dict[Any, int] | None = None
+        for tables in (True, False):
+            if self._follows(tensor, self._candidates(tensor, tables)):
+                break
+        else:  # its rows depend on each other, so it has only its own, and no stand-ins
+            self.tensor, self.stand_ins = tensor, {v: v for v in sources(tensor) if v in graph.data}
+        reached = set(sources(self.tensor))
+        self.containers = [v for v, new in self.stand_ins.items() if new in reached]
 
     def _old(self, v: Any) -> Array:
         return np.asarray(v.data if isinstance(v, Constant) else self.graph.data[v])
 
-    def _candidates(self, tables: bool) -> dict[Any, int]:
+    def _candidates(self, tensor: Any, tables: bool) -> dict[Any, int]:
         """The inputs with an axis as long as the rows, and that axis."""
-        found = sources(self.tensor, tables)
+        found = sources(tensor, tables)
         leaves = [v for v in found if isinstance(v, Constant) or v in self.graph.data]
         shapes = {v: self._old(v).shape for v in leaves}
         return {v: shape.index(self.rows) for v, shape in shapes.items() if self.rows in shape}
 
-    def _function(self, axes: Iterable[Any], given: dict[Any, Array]) -> Interpreter:
-        return Interpreter([*self.graph.values, *axes], [self.tensor], self.graph.data | given)
+    def _function(self, axes: Mapping[Any, int], given: dict[Any, Array]) -> Interpreter:
+        fixed = {new: given.get(v, self._old(v)) for v, new in self.stand_ins.items()}
+        free = [self.stand_ins[v] for v in axes]
+        return Interpreter([*self.graph.values, *free], [self.tensor], self.graph.data | fixed)
 
-    def _resamples(self, axes: dict[Any, int]) -> bool:
-        function, point = self._function(axes, {}), self.graph.split(self.z)
-        whole = np.atleast_1d(function(*point, *map(self._old, axes))[0])
-        if not axes:
-            return _same(whole, whole[:1])
-        take = np.random.default_rng(0).integers(self.rows, size=100 + (self.rows == 100))
+    def _follows(self, tensor: Any, axes: dict[Any, int]) -> bool:
+        """Whether each row of the tensor follows the same row of these inputs. If so, take them."""
+        graph, point = self.graph, self.graph.split(self.z)
+        whole = np.atleast_1d(graph.function([tensor])(*point)[0])
+        take = np.random.default_rng(0).integers(
+            self.rows, size=103 + 2 * (self.rows in (101, 103))
+        )
+        trials = {v: (self._old(v),) * 2 for v in sources(tensor) if v in graph.data}
+        for v, k in axes.items():
+            trials[v] = self._old(v).take(take, k), self._old(v).take(take[2:], k)
+        copy = AtNewRows(tensor, trials, graph.data | dict(zip(graph.values, point, strict=True)))
+        self.tensor, self.stand_ins, reached = copy.tensor, copy.stand_ins, sources(copy.tensor)
+        shaping = set(ancestors([copy.tensor]))
+        axes = {v: k for v, k in axes.items() if self.stand_ins[v] in shaping}
         try:
-            (part,) = function(*point, *(self._old(v).take(take, k) for v, k in axes.items()))
-        except _MISMATCHES:
+            (part,) = self._function(axes, {})(*point, *(trials[v][0] for v in axes))
+        except MISMATCHES:
             return False
-        return len(whole) == self.rows and part.shape[:1] == take.shape and _same(part, whole[take])
+        if any(self.stand_ins[v] in reached for v in axes):
+            rowwise = len(whole) == self.rows and part.shape[:1] == take.shape
+            follows = rowwise and _same(part, whole[take])
+        else:
+            follows = _same(whole, whole[:1]) and _same(np.atleast_1d(part)[:1], whole[:1])
+        self.axes = axes if follows else None
+        return follows
 
     def _varies(self, v: Any, axis: int) -> bool:
         return not _same(self._old(v), self._old(v).take([0], axis))
 
     def replace(self, data: Mapping[Any, Any], remedy: str = "") -> dict[str, int]:
         """Take new values for some containers. Gives the number of rows of each per-row one."""
-        axes = self._candidates(True) if self.axes is None else self.axes
+        axes = self._candidates(self.tensor, True) if self.axes is None else self.axes
+        axes = {v: k for v, k in axes.items() if v in self.containers or self.axes is None}
         fixed = [v for v, k in axes.items() if isinstance(v, Constant) and self._varies(v, k)]
         if fixed and not self.own:
             raise ValueError(
@@ -91,11 +100,11 @@ class RowExpression:
                 f"as a pm.Data and give its new value in `data`{remedy}. For the model's own "
                 "rows, missing responses included, leave out `at`."
             )
-        if self.axes is None and not self.own:
+        if self.axes is None and not (self.own and set(data).isdisjoint(self.containers)):
             raise ValueError(
-                f"{self.name} cannot be evaluated at new points: each row must depend on its own "
-                "data alone, and not on the number of rows. Centre and scale a covariate by "
-                "fixed numbers, and not by the mean of its pm.Data."
+                f"{self.name} cannot be evaluated at new data: each row must depend on its own "
+                "data alone, and on statistics such as a mean. A rank, a lag or a cumulative sum "
+                "of a covariate belongs in a pm.Data of its own."
             )
         missing = [v.name for v in axes if not isinstance(v, Constant) and v not in data]
         if missing and not self.own:
@@ -114,7 +123,7 @@ class RowExpression:
 
     def _checked(self, v: Any, value: Any, axis: int | None) -> Array:
         name, old = f"data[{v.name!r}]", self._old(v)
-        new, wanted = inputs.numbers(value, name), list(old.shape)
+        new, wanted = inputs.numbers(self._by_label(v, value, axis, name), name), list(old.shape)
         if axis is not None:
             wanted[axis] = 1
         if new.ndim == 0:
@@ -130,19 +139,47 @@ class RowExpression:
             raise ValueError(f"{name} has shape {new.shape}, but the model needs ({shape}).")
         remedy = "Drop those points, or fill the values in."
         refuse_rows(np.isnan(new), new, f"{name} has missing values", remedy)
-        if old.dtype.kind != "f" and self._stays_whole(v):
+        if old.dtype.kind != "f" and self._stays_whole(self.stand_ins[v]):
             remedy = "To allow them, declare the pm.Data with floats."
             problem = f"{name} has fractions, where the model computes with whole numbers"
             refuse_rows(new != np.round(new), new, problem, remedy)
-            if old.min() >= 0 and self._is_index(v):  # pandas codes an unknown category as -1
+            if old.min() >= 0 and self._is_index(
+                self.stand_ins[v]
+            ):  # pandas codes an unknown category as -1
                 remedy = "A factor in `eta` has no coefficient for a level outside the data."
                 refuse_rows(new < 0, new, f"{name} has negative indices", remedy)
             return new.astype(old.dtype)
         return new
 
+    def _by_label(self, v: Any, value: Any, axis: int | None, name: str) -> Any:
+        """With each axis that the model labels in the model's order. New rows have no labels."""
+        old = self._old(v)
+        dims = self.graph.dims.get(v.name) or [None] * old.ndim
+        if hasattr(value, "dims") and sorted(value.dims) == sorted(map(str, dims)):
+            value = value.transpose(*dims)
+        for k, dim in reversed(list(enumerate(dims))):
+            if k != axis:
+                labels = self.graph.coords.get(dim) or self._implied(value, k, old.shape[k])
+                value = aligned(value, k, labels, name)
+            elif self.own and np.ndim(value) and np.shape(value)[k:][:1] == (self.rows,):
+                value = aligned(value, k, self.graph.coords.get(dim), name, quiet=True)
+        return value
+
+    def _implied(self, value: Any, axis: int, length: int) -> Names | None:
+        """For a pm.Data without `dims`: those of a coefficient, if they name the same columns."""
+        one_row = axis == 1 and isinstance(value, pd.Series)
+        if isinstance(value, pd.DataFrame):
+            value = pd.DataFrame(value)  # a GeoDataFrame counts by its columns here
+        given, behind = set(axis_labels(value, axis - one_row) or ()), set(ancestors([self.tensor]))
+        for u in (u for u in self.graph.unknowns if u.value in behind):
+            for labels in map(self.graph.coords.get, self.graph.dims.get(u.name) or ()):
+                if labels is not None and len(labels) == length and not given.isdisjoint(labels):
+                    return labels
+        return None
+
     def _is_index(self, v: Any) -> bool:
         nodes = (s.owner for s in sources(self.tensor) if s.owner)
-        return any(isinstance(n.op, _LOOKUPS) and v in n.inputs[1:] for n in nodes)
+        return any(isinstance(n.op, LOOKUPS) and v in n.inputs[1:] for n in nodes)
 
     def _stays_whole(self, v: Any) -> bool:
         """Whether an integer container is an index, or enters integer arithmetic."""
@@ -151,7 +188,7 @@ class RowExpression:
             if isinstance(node.op, DimShuffle):
                 if self._stays_whole(node.outputs[0]):
                     return True
-            elif isinstance(node.op, _LOOKUPS) or not node.outputs[0].dtype.startswith("float"):
+            elif isinstance(node.op, LOOKUPS) or not node.outputs[0].dtype.startswith("float"):
                 return True
         return False
 
@@ -163,11 +200,11 @@ class RowExpression:
             columns.append(self.values[v].take(rows, k))
         try:
             value = np.atleast_1d(self.function(*self.graph.split(z), *columns)[0])
-        except _MISMATCHES as error:
+        except MISMATCHES as error:
             raise ValueError(f"{self.name} cannot be evaluated with `data`: {error}") from None
         if self.axes is None:
             return value[chunk]
-        return value if self.axes else np.repeat(value[:1], count, axis=0)
+        return value if len(value) == count else np.repeat(value[:1], count, axis=0)
 
 
 def _same(a: Array, b: Array) -> bool:

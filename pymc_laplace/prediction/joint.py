@@ -15,7 +15,6 @@ from pymc_laplace.core.limits import limits
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.simulate import draw_responses
-from pymc_laplace.core.structures.base import SparseStructure
 from pymc_laplace.core.structures.field import ExactField, find_sites
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.structures.vecchia import Vecchia
@@ -128,10 +127,8 @@ class _SparseInnovations:
     """
 
     def __init__(self, points: Points, e: int, new: Arrays) -> None:
-        marginal, old = points.marginal, points.marginal.layout.rows
-        both = tuple(map(np.concatenate, zip(marginal.data.effects[e], new, strict=True)))
-        joined = points.term.spec.effects[e].build(both, np.arange(old + points.rows) < old)
-        assert isinstance(joined, SparseStructure)
+        layout = points.marginal.layout
+        old, joined = layout.rows, layout.structures[e].with_rows(new)  # type: ignore[attr-defined]
         self.e, self.joined, self.unit = e, joined, joined.unit[old:]
         self.open = np.ones(joined.size, bool)
         self.open[joined.index[joined.unit[:old]]] = False

@@ -11,6 +11,8 @@ import pandas as pd
 from pymc_laplace.bayes.axes import storable
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.effects import Labels
+from pymc_laplace.binding.ids import locate
+from pymc_laplace.binding.labels import aligned, label_values
 from pymc_laplace.binding.terms import effect_labels
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.structures.areal import Map
@@ -34,9 +36,11 @@ class Location:
             if isinstance(structure, Groups):
                 return _groups(name, value, structure, labels)
             if isinstance(structure, ExactField | Vecchia):
+                value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
                 values = _coordinates(name, value, structure.sites)
             else:
-                values, of = inputs.indices(value), "`W`" if isinstance(structure, Map) else "`cov`"
+                of = "`W`" if isinstance(structure, Map) else "`cov`"
+                values = locate(value, labels.ids, of, by_id=labels.levels is not None)[0]
                 check_index(values, structure.units, of)
         except ValueError as error:
             raise ValueError(f"at[{name!r}]: {error}") from None
@@ -49,7 +53,8 @@ class Location:
             levels = storable(effect_labels(labels, structure)[0])
             return cls(values, {f"{name}_label": levels[np.searchsorted(structure.levels, values)]})
         if values.ndim == 1:
-            return cls(values, {f"{name}_index": values})
+            named = {} if labels.ids is None else {f"{name}_label": storable(labels.ids)[values]}
+            return cls(values, {f"{name}_index": values, **named})
         return cls(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})
 
 
@@ -94,7 +99,9 @@ def _box(points: Array) -> str:
 def _groups(name: str, value: Any, groups: Groups, labels: Labels) -> Location:
     """Each label that the data do not have gets a code of its own."""
     levels = effect_labels(labels, groups)[0]
-    new = inputs.label_values(value if pd.api.types.is_list_like(value) else [value])
+    if len(labels.columns[0] or ()) > 1:
+        value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
+    new = label_values(value if pd.api.types.is_list_like(value) else [value])
     if new.nlevels != levels.nlevels:
         raise ValueError(
             f"`labels` has {new.nlevels} columns, but the effect's labels have {levels.nlevels}."

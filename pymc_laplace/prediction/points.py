@@ -11,11 +11,13 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.binding.labels import aligned, check_row_order, is_default, row_labels
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array, Arrays, Parameters, regroup
-from pymc_laplace.prediction.expressions import RowExpression, sources
+from pymc_laplace.prediction.expressions import RowExpression
 from pymc_laplace.prediction.locations import Location
+from pymc_laplace.prediction.rows import sources
 
 SCALES = ("link", "response", "observation")
 
@@ -51,6 +53,7 @@ class Points:
         self.marginal, self.own = graph.marginals[term], target.at is None
         self.family, self.nugget = self.term.spec.family, target.nugget
         self._data, self._used = self._containers(target.data or {}), set[Any]()
+        _check_row_order(target)
         self._lengths = {"the model": self.marginal.layout.rows} if self.own else {}
         tensors = graph.by_term(graph.tensors)[term]
         self._eta = None if target.effects_only else self._expression(tensors.eta, "`eta`")
@@ -109,8 +112,9 @@ class Points:
             else:
                 value = at[name]
                 if isinstance(structure, Groups) and _is_pair(value):
-                    value, design = value[0], inputs.matrix(value[1], f"the design of {name!r}")
-                    self._lengths[f"the design of {name!r}"] = len(design)
+                    title = f"the design of {name!r}"
+                    design = inputs.matrix(aligned(value[1], 1, labels.columns[1], title), title)
+                    value, self._lengths[title] = value[0], len(design)
                 location = Location.new(name, value, structure, labels)
                 self._lengths[f"at[{name!r}]"] = len(location.values)
                 self._allow_repeat(tensors[e][0], value)
@@ -194,6 +198,16 @@ class Points:
         if self._dispersion is None:
             return np.ones(chunk.stop - chunk.start)
         return self._dispersion(z, chunk)
+
+
+def _check_row_order(target: Target) -> None:
+    given = {"trials": target.trials}
+    for argument, columns in (("at", target.at), ("data", target.data)):
+        for name, value in columns.items() if isinstance(columns, Mapping) else ():
+            parts = value if _is_pair(value) else [value]
+            given |= {f"{argument}[{name!r}]" + "[1]" * k: part for k, part in enumerate(parts)}
+    # A new grid seldom has labels, and its 0, 1, 2 and so on say nothing.
+    check_row_order({name: own for name, own in row_labels(**given).items() if not is_default(own)})
 
 
 def _check_names(at: Any, names: tuple[str, ...]) -> None:

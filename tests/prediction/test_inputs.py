@@ -170,7 +170,7 @@ def test_refusals(changes, message):
     ("form", "message"),
     [
         (lambda x: x + X[:OLD, 1] ** 2, "Declare that array as a pm.Data"),
-        (lambda x: x - x.mean(), "Centre and scale a covariate by fixed numbers"),
+        (lambda x: x.cumsum(), "each row must depend on its own data alone"),
     ],
 )
 def test_an_eta_that_has_no_value_at_new_rows(form, message):

@@ -113,12 +113,9 @@ class Declarer:
         return self._independent(smooth, sigma * pt.sqrt(1 - rest[0]), self.noise)
 
     def _vecchia(self, structure: Vecchia, params: Sequence[Any]) -> Any:
-        from pymc_laplace.core.structures.neighbors import earlier_neighbors
-
         (sigma, nugget, *own), effect, points = params, structure.effect, structure.points
-        count = max(min(effect.neighbors, len(points) - 1), 1)
-        ridge = RIDGE if count < len(points) - 1 else JITTER
-        field = Regressions(effect.kernel, points, earlier_neighbors(points, count), ridge)
+        ridge = RIDGE if effect.neighbors < len(points) - 1 else JITTER
+        field = Regressions(effect.kernel, points, structure.neighbors(), ridge)
         if self.centered and not effect.has_nugget:
             centre = _least_squares(self.rest, structure.index[self.axes.position, 0], field.size)
             smooth = field.around(self.raw, centre[:, 0], sigma, own)

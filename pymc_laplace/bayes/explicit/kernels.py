@@ -82,11 +82,11 @@ def _radial(kernel: tree.Radial, params: Sequence[Any], lags: Array) -> Any:
 
 def _traced(kernel: Traced, params: Sequence[Any], pairs: PointPairs) -> Any:
     """The graph that the user's kernel built, on these points."""
-    graph, width = kernel.graph, pairs.points.shape[1]
+    graph = kernel.graph
     if pairs.complete:
-        form, X = "full", pairs.points - kernel.stationary * pairs.points.mean(axis=0)
+        form, points = "full", [pairs.points - kernel.stationary * pairs.points.mean(axis=0)]
     else:
-        form, X = "cross", pairs.lags.reshape(-1, width)
-    given = zip([graph.X, graph.Xs, *graph.params], [X, np.zeros((1, width)), *params], strict=True)
+        form, points = "lags", [pairs.lags.reshape(pairs.same.size, -1), pairs.same.ravel()]
+    given = zip([*graph.points[form], *graph.params], [*points, *params], strict=True)
     replacements = {old: old.type.filter_variable(pt.as_tensor(new)) for old, new in given}
     return graph_replace(graph.outputs[form], replacements, strict=False).reshape(pairs.same.shape)

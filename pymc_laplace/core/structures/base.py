@@ -43,6 +43,18 @@ class Structure:
     def units(self) -> int:
         return len(self.block)
 
+    def adapted(self, params: Arrays) -> Structure:
+        """For an approximate effect, the approximation that suits these parameters."""
+        return self
+
+    def misfit(self, params: Arrays) -> str | None:
+        """What to tell a sampler, which cannot adapt, if this one suits them badly."""
+        return None
+
+    def refined(self) -> tuple[Structure, str] | None:
+        """For an approximate effect, a closer approximation, and how a user asks for it."""
+        return None
+
 
 @dataclass(frozen=True)
 class Covariance:

@@ -59,6 +59,10 @@ class Groups(SparseStructure):
         loading = design @ params[0]
         return Extension(self._index(group), loading * seen, (loading**2 * ~seen).sum(axis=1))
 
+    def with_rows(self, new: Arrays) -> Groups:
+        old = self.levels[self.block[self.unit]], self.design[self.unit]
+        return Groups(*map(np.concatenate, zip(old, new, strict=True)))
+
     @property
     def reported(self) -> Arrays:
         return np.repeat(self.levels, self.k), np.tile(np.eye(self.k), (len(self.levels), 1))

@@ -6,17 +6,24 @@ precision (I - B)' diag(1 / v) (I - B). The nugget is a second, independent late
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.indexing import components
+from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.pairs import Listed
-from pymc_laplace.core.structures.base import Extension, Precision, SparseStructure, Structure
+from pymc_laplace.core.structures.base import (
+    Extension,
+    Precision,
+    SparseStructure,
+    Structure,
+    check_finite,
+)
 from pymc_laplace.core.structures.field import Field, find_sites
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, regroup
 
 # Sites closer than this share of the map's extent get one smooth value. Otherwise v would vanish
 # into rounding, and the precision with it.
@@ -28,10 +35,26 @@ RIDGE = 1e-8
 
 @dataclass(frozen=True)
 class VecchiaField(Field):
+    """Its data are the coordinates, and then the kernel's parameters at `trials` trial values.
+
+    The trials show which ratios between the columns' ranges are the same for all parameters.
+    """
+
     neighbors: int
+    trials: int = 0
+    ls: tuple[float, ...] | None = None  # the user's own metric
+
+    @property
+    def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("coords", *(role.name for role in self.kernel.roles * self.trials))
 
     def build(self, data: Arrays, active: Array) -> Structure:
-        return Vecchia(self, data[0], active)
+        coords, trials = data[0], regroup(data[1:], [len(self.kernel.roles)] * self.trials)
+        check_finite(coords, "coords")
+        extents = np.ptp(coords[active] if active.any() else coords, axis=0)
+        if self.ls is not None:
+            return Vecchia(self, coords, active, Metric.fixed(np.array(self.ls), extents))
+        return Vecchia(self, coords, active, Metric.declared(self.kernel, trials, extents))
 
 
 def _tree(points: Array) -> Any:
@@ -41,35 +64,69 @@ def _tree(points: Array) -> Any:
 
 
 class Vecchia(SparseStructure):
-    def __init__(self, effect: VecchiaField, coords: Array, active: Array) -> None:
-        self.effect = effect
+    def __init__(self, effect: VecchiaField, coords: Array, active: Array, metric: Metric) -> None:
+        self.effect, self.active, self.metric = effect, active, metric
         self.unit, self.sites = find_sites(coords)
         self.block = np.zeros(len(self.sites), np.intp)
-        self.observed = np.bincount(self.unit, active) > 0
+
+    def adapted(self, params: Arrays) -> Vecchia:
+        metric = self.metric.following(self.effect.kernel, params[2:])
+        if self._complete or np.array_equal(metric.steps, self.metric.steps):
+            return self
+        return Vecchia(self.effect, self.sites[self.unit], self.active, metric)
+
+    def misfit(self, params: Arrays) -> str | None:
+        steps = self.metric.following(self.effect.kernel, params[2:]).steps
+        if np.ptp(steps - self.metric.steps) < 2 or self._complete:
+            return None
+        return (
+            "Vecchia's neighbours suit other ranges than the sampler visits, so the field is less "
+            "accurate than it could be. A sampler keeps one set of neighbours. Choose them by the "
+            "ranges of a fit, with pml.Vecchia(ls=...), which takes one for each column."
+        )
+
+    def refined(self) -> tuple[Vecchia, str] | None:
+        if self._complete:
+            return None
+        effect = replace(self.effect, neighbors=2 * self.effect.neighbors)
+        finer = Vecchia(effect, self.sites[self.unit], self.active, self.metric)
+        return finer, f"approx=pml.Vecchia(neighbors={effect.neighbors})"
+
+    def with_rows(self, new: Arrays) -> Vecchia:
+        coords = np.vstack([self.sites[self.unit], new[0]])
+        return Vecchia(self.effect, coords, np.arange(len(coords)) < len(self.unit), self.metric)
 
     @cached_property
     def _ordered(self) -> tuple[Array, Array]:
         """The points of the smooth part in max-min order, and the point of each site."""
         from pymc_laplace.core.structures.neighbors import maxmin_order
 
-        close = _tree(self.sites).query_pairs(self._reach, output_type="ndarray")
+        scaled = self.sites / self.metric.scales
+        close = _tree(scaled).query_pairs(self._reach, output_type="ndarray")
         cluster = components(self.units, close[:, 0], close[:, 1])
         # Sorted first, so that ties do not depend on the order of the rows.
         by_position = np.lexsort(self.sites.T[::-1])
         heads = by_position[np.sort(np.unique(cluster[by_position], return_index=True)[1])]
         # Points without data come last, where they integrate out exactly.
-        observed = (np.bincount(cluster, self.observed) > 0)[cluster[heads]]
+        observed = (np.bincount(cluster[self.unit], self.active) > 0)[cluster[heads]]
         parts = [part for part in (heads[observed], heads[~observed]) if len(part)]
-        heads = np.concatenate([part[maxmin_order(self.sites[part])] for part in parts])
+        heads = np.concatenate([part[maxmin_order(scaled[part])] for part in parts])
         return self.sites[heads], np.argsort(cluster[heads])[cluster]
 
     @property
     def _reach(self) -> float:
-        return COINCIDENT * float(np.ptp(self.sites, axis=0).max())
+        return COINCIDENT * float((np.ptp(self.sites, axis=0) / self.metric.scales).max())
 
     @property
     def points(self) -> Array:
         return self._ordered[0]
+
+    def neighbors(self) -> Array:
+        """Of each point, padded with -1."""
+        from pymc_laplace.core.structures.neighbors import earlier_neighbors
+
+        count = max(min(self.effect.neighbors, len(self.points) - 1), 1)
+        return earlier_neighbors(self.points / self.metric.scales, count)
 
     @cached_property
     def size(self) -> int:  # type: ignore[override]
@@ -82,12 +139,9 @@ class Vecchia(SparseStructure):
 
     @cached_property
     def _cliques(self) -> tuple[Listed, Array]:
-        from pymc_laplace.core.structures.neighbors import earlier_neighbors
+        from pymc_laplace.core.structures.conditionals import clique_pairs
 
-        from pymc_laplace.core.structures.conditionals import clique_pairs  # isort: skip
-
-        count = max(min(self.effect.neighbors, len(self.points) - 1), 1)
-        first, second, position = clique_pairs(earlier_neighbors(self.points, count))
+        first, second, position = clique_pairs(self.neighbors())
         return Listed(self.points, first, second), position
 
     @property
@@ -132,7 +186,7 @@ class Vecchia(SparseStructure):
 
     @cached_property
     def _trees(self) -> tuple[Any, Any]:
-        return _tree(self.points), _tree(self.sites)
+        return _tree(self.points / self.metric.scales), _tree(self.sites)
 
     def extend(self, params: Arrays, new: Arrays, nugget: bool) -> Extension:
         from pymc_laplace.core.structures.conditionals import regress
@@ -141,7 +195,9 @@ class Vecchia(SparseStructure):
         rows, count = len(coords), self.effect.neighbors
         if self._complete:  # the field is exact, so its predictions must be too
             count = len(self.points)
-        distance, index = self._trees[0].query(coords, k=list(range(1, count + 1)))
+        distance, index = self._trees[0].query(
+            coords / self.metric.scales, k=list(range(1, count + 1))
+        )
         b, v = np.zeros(index.shape), np.zeros(rows)
         known = distance[:, 0] <= self._reach
         b[known, 0], index[known] = 1, index[known, :1]

@@ -1,0 +1,176 @@
+"""Whether a posterior was sampled from the model that it is used with.
+
+Two models may have the same variables and responses, and differ in a link or a kernel. What tells
+them apart is the log-probability that the sampler recorded with each draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_laplace.bayes.axes import in_order, variable_axes
+from pymc_laplace.binding.compat import get_group
+from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.binding.interpreter import MISMATCHES, Interpreter
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.methods import catalog
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.types import Array, Parameters
+
+CHECKED = 3  # draws
+TOLERANCE = 1e-3  # of a log-probability, far above the rounding error of a compiled model
+# A draw of these samplers is not where their NUTS step, if any, recorded its log-probability.
+_OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump"}
+STAMP = "first_order_loglik"  # the attribute by which `Fit.to_arviz` marks its first draw
+
+
+def check_origin(
+    idata: Any, posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
+) -> None:
+    """Refuse the posterior of another model, and warn of the same model with other data."""
+    if not _has_same_data(idata, graph):
+        return
+    strangers = _strangers(posterior, graph)
+    if any(name.rstrip("_").endswith("_raw") for name in _effect_variables(posterior, graph)):
+        return  # it is of the latent model, whose log-probability is another
+    matches = _matches_stamp(posterior, graph, natural)
+    if matches is None:
+        matches = _matches_sampler(get_group(idata, "sample_stats"), posterior, graph)
+    if matches is None and strangers:
+        warn(
+            f"The posterior has draws of {strangers[0]!r}, which the model does not have. Check "
+            "that it was sampled from this model, or drop that variable."
+        )
+    elif matches is not None and not matches:
+        extra = f", and it has no variable {strangers[0]!r}" if strangers else ""
+        raise ValueError(
+            "The posterior belongs to another model: this one does not give the log-probability "
+            f"that was recorded with its draws{extra}. Pass the model that was sampled. To use "
+            "other draws on purpose, pass their `posterior` group alone, without attributes."
+        )
+
+
+def _has_same_data(idata: Any, graph: ModelGraph) -> bool:
+    observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
+    names = [term.name for term in graph.terms]
+    if observed and not any(name in observed for name in names):
+        raise ValueError(
+            f"The posterior belongs to another model: it was sampled with the responses "
+            f"{list(observed)}, and this model has {names}. Pass the model that was sampled."
+        )
+    now = [
+        ("responses", observed, t.name, m.data.y)
+        for t, m in zip(graph.terms, graph.marginals, strict=True)
+    ]
+    behind = set(ancestors(graph.model.basic_RVs))
+    now += [("values", constant, v.name, x) for v, x in graph.data.items() if v in behind]
+    for kind, group, name, values in now:
+        if group is None or name not in group:
+            continue
+        stored = np.squeeze(group[name].to_numpy())
+        if not np.array_equal(stored, np.squeeze(values), equal_nan=True):
+            warn(
+                f"The posterior was sampled with other {kind} of {name!r} than the model has now. "
+                "Set the data back, or sample again."
+            )
+            return False
+    return True
+
+
+def _effect_variables(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
+    """Those that `recover_effects` or `latent_model` add."""
+    effects = [name for term in graph.terms for name in term.spec.names]
+    added = {f"{name}{end}".rstrip("_") for name in effects for end in ("", "_raw", "_noise")}
+    return [str(name) for name in posterior if str(name).rstrip("_") in added]
+
+
+def _strangers(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
+    known = {*graph.model.named_vars, *_effect_variables(posterior, graph)}
+    return [str(name) for name in posterior if name not in known and not str(name).endswith("__")]
+
+
+def first_order(graph: ModelGraph, params: list[Parameters]) -> float:
+    pairs = zip(graph.marginals, params, strict=True)
+    return sum(m.with_method(Laplace()).adapted(own).evaluate(own).value for m, own in pairs)
+
+
+def _matches_stamp(
+    posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
+) -> bool | None:
+    if STAMP not in posterior.attrs or posterior["chain"][0] != 0 or posterior["draw"][0] != 0:
+        return None
+    z = graph.to_z({rv.name: values[0] for rv, values in natural.items()})
+    try:
+        return abs(first_order(graph, graph.parameters(z)) - posterior.attrs[STAMP]) < TOLERANCE
+    except NumericalError:
+        return False
+
+
+def _recorded(stats: xr.Dataset | None, posterior: xr.Dataset) -> xr.DataArray | None:
+    """NUTS's log-probability at each draw that the posterior has kept."""
+    if stats is None or "energy" not in stats or not _OTHER_STEPS.isdisjoint(stats):
+        return None
+    logp = stats.get("lp", stats.get("logp"))
+    if logp is None or set(logp.dims) != {"chain", "draw"}:
+        return None
+    try:
+        return logp.sel(chain=posterior["chain"], draw=posterior["draw"])
+    except KeyError:
+        return None
+
+
+def _matches_sampler(
+    stats: xr.Dataset | None, posterior: xr.Dataset, graph: ModelGraph
+) -> bool | None:
+    """By any method, since a posterior by one method may be used with another."""
+    model, recorded = graph.model, _recorded(stats, posterior)
+    free = [rv for rv in model.free_RVs if rv.name in posterior]
+    if recorded is None or len(free) < len(model.free_RVs):
+        return None
+    own = [term.rv for term in graph.terms]
+    rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in own]
+    transforms = [model.rvs_to_transforms[rv] for rv in free]
+    forward = [
+        rv if t is None else t.forward(rv, *rv.owner.inputs)
+        for rv, t in zip(free, transforms, strict=True)
+    ]
+    unconstrain = Interpreter(free, forward, graph.data)
+    outputs = [
+        model.logp(rest),
+        *model.replace_rvs_by_values([p for t in graph.terms for p in t.params]),
+    ]
+    evaluate = Interpreter([model.rvs_to_values[rv] for rv in free], outputs, graph.data)
+    wanted = []
+    for k in np.unique(np.linspace(0, posterior.sizes["draw"] - 1, CHECKED).astype(int)):
+        try:
+            point = [_draw(posterior[rv.name].isel(chain=0, draw=k), rv, graph) for rv in free]
+            others, *params = evaluate(*unconstrain(*point))
+        except MISMATCHES:
+            continue
+        wanted.append((float(recorded.isel(chain=0, draw=k) - others), graph.by_term(params)))
+    return _gives(graph, wanted)
+
+
+def _draw(values: xr.DataArray, rv: Any, graph: ModelGraph) -> Array:
+    axes = variable_axes(rv.name, values.shape, graph.dims[rv.name], graph.coords)
+    return in_order(values, axes, f"{rv.name!r} in the posterior").to_numpy().astype(rv.dtype)
+
+
+def _gives(graph: ModelGraph, wanted: list[tuple[float, list[Parameters]]]) -> bool:
+    """Whether the model's own methods, or any other one, give one of these log-likelihoods."""
+    for method in [None, *catalog.NAMED.values(), *catalog.OTHERS.values()]:
+        if method is not None and any(method.obstacle(m.layout) for m in graph.marginals):
+            continue
+        marginals = [m if method is None else m.with_method(method) for m in graph.marginals]
+        for value, params in wanted:
+            with suppress(NumericalError):
+                results = [m.evaluate(own) for m, own in zip(marginals, params, strict=True)]
+                if abs(sum(result.value for result in results) - value) < TOLERANCE:
+                    return True
+    return False
