@@ -35,6 +35,7 @@ nav:
   - Home: index.md
   - Guides:
       - tutorial.md
+      - data.md
       - methods.md
       - nuts.md
       - prediction.md

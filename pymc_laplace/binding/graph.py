@@ -78,7 +78,7 @@ class ModelGraph:
         self._other_logps = self._logps(self.others)
         if stray := drawn_sources([*self.tensors, *self._other_logps]):
             raise ValueError(
-                f"The likelihood depends on a random variable that is not in the model, {stray[0]}. "
+                f"The likelihood depends on {stray[0]}, which is random but not in the model. "
                 "Declare it with a name, not with `.dist()`. A pm.Minibatch cannot be used."
             )
         self._prior = _total(self._logps(rvs if priors else []))

@@ -9,9 +9,10 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import walk
-from pytensor.tensor import shape as shapes
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape as ShapeOp
+from pytensor.tensor.shape import Shape_i
 
 from pymc_laplace.binding.interpreter import Interpreter
 from pymc_laplace.core.types import Array
@@ -88,11 +89,7 @@ def drawn_sources(outputs: Iterable[Variable]) -> list[Variable]:
     """The random variables whose values, and not just their shapes, reach the outputs."""
 
     def parents(v: Variable) -> list[Variable] | None:
-        ends = (
-            v.owner is None
-            or _is_random(v)
-            or isinstance(v.owner.op, shapes.Shape | shapes.Shape_i)
-        )
+        ends = v.owner is None or _is_random(v) or isinstance(v.owner.op, ShapeOp | Shape_i)
         return None if ends else v.owner.inputs
 
     return [v for v in walk(outputs, parents) if _is_random(v)]

@@ -77,7 +77,7 @@ class Coordinates:
     def _stop(self, k: int, starts: Starts) -> None:
         """A size with a bound that is not zero. At the distance c it has grown by about a quarter.
 
-        If a scale vanishes at the other end, as for an infinite `alpha`, the distance is c tan(w)^2.
+        If a scale vanishes at the other end, as for an infinite `alpha`, it is c tan(w)^2 away.
         """
         scales, j = starts.scales, self.single[k]
         self.zero[k] = starts.reference[j] + np.log(self.unit[k] / 4)

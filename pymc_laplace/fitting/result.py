@@ -129,7 +129,8 @@ class Fit(PredictionMethods, InferenceMethods, ArviZMethods):
         """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.
 
         The report has `ok`, `findings`, and the `shifts` of the estimates, in standard errors,
-        under the more accurate method `reference`.
+        under the more accurate method `reference`. For a Vecchia field, its `refinement` has the
+        same under twice the neighbours.
         """
         return checks.check(self._solution)
 

@@ -133,7 +133,7 @@ class Scales:
     def stopped(self) -> Array:
         """The entries of z with one bound, at which no size becomes zero or infinite."""
         stopped = (self.graph.sides == 1) & self.moved
-        for j in np.flatnonzero(stopped):
+        for j in np.flatnonzero(stopped).tolist():
             stopped[j] = np.isfinite(self.at_end(j, -np.inf)).all()
         return stopped
 

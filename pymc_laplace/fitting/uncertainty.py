@@ -88,7 +88,7 @@ class Uncertainty:
         information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
-        for k in np.flatnonzero(self.boundary):
+        for k in np.flatnonzero(self.boundary).tolist():
             fall = partial(self._fall, score.functions[0], k)
             reach = np.pi / 2 - 0.01 if self.coordinates.share[k] else 10.0
             if information[k, k] > -0.05:  # or else it is no maximum, which must show

@@ -132,7 +132,6 @@ X = np.array([-2000.0, -30, 0, 1, 100, 2000])
         (lambda b: pt.log(pm.math.invlogit(b * X)) / 800, special.log_expit(0.4 * X) / 800),
         (lambda b: pt.log(1 - pt.sigmoid(b * X)) / 800, special.log_expit(-0.4 * X) / 800),
         (lambda b: pt.exp(b * X) / (1 + pt.exp(b * X)), special.expit(0.4 * X)),
-        (lambda b: pm.math.logsumexp(b * X) / 800, 1.0),
     ],
 )
 def test_dtypes_and_overflow(eta, expected):
@@ -142,6 +141,11 @@ def test_dtypes_and_overflow(eta, expected):
     objective, z = Objective(Problem(ModelGraph(model))), np.array([0.4])
     difference = (objective.value(z + 1e-5) - objective.value(z - 1e-5)) / 2e-5
     assert objective(z)[1][0] == pytest.approx(difference, rel=1e-5, abs=1e-6)
+
+
+def test_a_log_sum_exp_does_not_overflow():
+    _, found = loglik(lambda b: pm.math.logsumexp(b * X) / 800)
+    assert found == pytest.approx(stats.norm(1).logpdf(Y).sum())
 
 
 def test_a_branch_that_is_not_taken_is_not_evaluated():
