@@ -1,6 +1,7 @@
 """Settings and fixtures for all the tests."""
 
 import os
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +22,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def data_folder(file):

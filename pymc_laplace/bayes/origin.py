@@ -42,7 +42,7 @@ def check_origin(
     matches = _matches_stamp(posterior, graph, natural)
     if matches is None:
         matches = _matches_sampler(get_group(idata, "sample_stats"), posterior, graph)
-    if matches is None and strangers:
+    if matches is None and strangers and get_group(idata, "observed_data"):
         warn(
             f"The posterior has draws of {strangers[0]!r}, which the model does not have. Check "
             "that it was sampled from this model, or drop that variable."

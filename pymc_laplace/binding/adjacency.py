@@ -13,6 +13,7 @@ from pymc_laplace.binding.inputs import matrix
 from pymc_laplace.binding.labels import Names, as_index, axis_labels
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.types import Array
+from pymc_laplace.extras import require
 
 
 def _shapes(W: Any) -> Array | None:
@@ -26,12 +27,10 @@ def _shapes(W: Any) -> Array | None:
 
 def contiguity(shapes: Array) -> sparse.csr_array:
     """One where two polygons share a border or a corner, which is the queen's rule."""
-    from shapely import STRtree  # whoever has shapes has Shapely
-
     kinds = np.array([shape.geom_type if shape else "nothing" for shape in shapes])
     remedy = "Give each area's polygon. For points, use pml.Field, or build a graph with libpysal."
     refuse_rows(~np.char.endswith(kinds, "Polygon"), kinds, "`W` holds more than polygons", remedy)
-    i, j = STRtree(shapes).query(shapes, predicate="intersects")
+    i, j = require("shapely", "examples").STRtree(shapes).query(shapes, predicate="intersects")
     i, j = i[i != j], j[i != j]
     if len(set(i)) < len(shapes) / 2:
         warn(

@@ -121,9 +121,10 @@ class Field(Effect):
         kernel, params = translate(cov, values, tuple(range(values.shape[1])))
         names = _column_names(coords)
         for k, role in enumerate(kernel.roles):
-            if names and role.kind == "range" and params[k].ndim:
-                own = tuple(names[c] for c in role.columns)
-                params[k] = _in_order(params[k], params[k], own, "`ls`")
+            if names and params[k].ndim:
+                given = axis_labels(params[k], params[k].ndim - 1) or ()
+                own = [names[c] for c in role.columns] or [n for n in names if n in given]
+                params[k] = _in_order(params[k], given, tuple(own), f"`{role.name}`")
         core, data = field.Field(kernel, nugget is not None), [points]
         if approx is not None:
             _check_vecchia(approx, kernel, values.shape[1])
@@ -166,13 +167,12 @@ def _column_names(table: Any) -> Names | None:
     return None if names is None or is_default(names) else names
 
 
-def _in_order(tensor: Any, labelled: Any, columns: Names | None, name: str) -> Any:
-    """A parameter with an entry for each of these columns, in their order if it names them."""
-    given = axis_labels(labelled, 0)
-    if given is None or columns is None or len(given) != len(columns):
+def _in_order(tensor: Any, given: Names | None, columns: Names | None, name: str) -> Any:
+    """A parameter whose last axis has an entry for each column, in their order if it names them."""
+    if not given or columns is None or len(given) != len(columns):
         return tensor
     positions = order(given, columns, f"The labels of {name}", quiet=True)
-    return tensor if positions is None else tensor[positions]
+    return tensor if positions is None else tensor[..., positions]
 
 
 def _coordinates(coords: Any, input_dim: int | None) -> tuple[TensorVariable, Array]:
@@ -251,7 +251,7 @@ def _coefficient_root(sigma: Any, chol: Any, design: TensorVariable, names: Name
     allowed = [(), (k,), (None,)] if chol is None else [(k, k), (None, None)]
     if shape not in allowed:
         raise ValueError(f"`{name}` has shape {shape}, but `design` has {k} columns.")
-    root = _in_order(root, given, names, f"`{name}`")
+    root = _in_order(root.T, axis_labels(given, 0), names, f"`{name}`").T
     return np.eye(k) * root if chol is None else root
 
 

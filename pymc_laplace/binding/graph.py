@@ -75,14 +75,14 @@ class ModelGraph:
         self.names = [v.name for v in reported]
         graphs = self._in_values([*tensors, *reported])
         self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
-        self._other_logps = self._logps(self.others)
-        if stray := drawn_sources([*self.tensors, *self._other_logps]):
+        self.other_logps = self._logps(self.others)
+        if stray := drawn_sources([*self.tensors, *self.other_logps]):
             raise ValueError(
                 f"The likelihood depends on {stray[0]}, which is random but not in the model. "
                 "Declare it with a name, not with `.dist()`. A pm.Minibatch cannot be used."
             )
         self._prior = _total(self._logps(rvs if priors else []))
-        self.extra = _total([*self._other_logps, self._prior])
+        self.extra = _total([*self.other_logps, self._prior])
         observed = [model.rvs_to_values[rv] for rv in self.others if rv in model.rvs_to_values]
         self.other_observations = sum(y.size for y in Interpreter([], observed)())
         self.values = [u.value for u in self.unknowns]
@@ -154,7 +154,7 @@ class ModelGraph:
         )
 
     def _logps(self, terms: Sequence[Any]) -> list[Any]:
-        """Of each variable or potential, on the natural scale."""
+        """Of each entry of each variable or potential, on the natural scale."""
         if not terms:
             return []
         model, natural = self.model, {u.rv: u.rv.type() for u in self.unknowns}
@@ -164,7 +164,7 @@ class ModelGraph:
             found = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms={})
             back = dict(zip(natural.values(), self._reported, strict=False))
             logps = dict(zip(rvs, graph_replace(found, back, strict=False), strict=True))
-        return [pt.sum(logps[v] if v in logps else self._in_values([v])[0]) for v in terms]
+        return [logps[v] if v in logps else self._in_values([v])[0] for v in terms]
 
     @staticmethod
     def _unconstrain(rv: Any, transform: Any, known: Mapping[Any, Array]) -> Array:
@@ -236,14 +236,14 @@ class ModelGraph:
 
     @cached_property
     def _others(self) -> list[Interpreter]:
-        return [self.function([logp]) for logp in self._other_logps]
+        return [self.function([logp]) for logp in self.other_logps]
 
     def forbidding(self, z: Array) -> list[str]:
         """The other likelihoods and potentials that rule z out."""
         names = []
         for term, logp in zip(self.others, self._others, strict=True):
             with suppress(ParameterValueError):
-                if np.isfinite(logp(*self.split(z))[0]):
+                if np.isfinite(logp(*self.split(z))[0]).all():
                     continue
             names.append(term.name)
         return names
@@ -251,13 +251,13 @@ class ModelGraph:
     @cached_property
     def elsewhere(self) -> Array:
         """The entries of z that other likelihoods and potentials depend on."""
-        return self.reaching(self._other_logps)
+        return self.reaching(self.other_logps)
 
     def only(self, priors: bool) -> ModelGraph:
         """The same graph with the priors as its only extra terms, or with all but them."""
         other = copy.copy(self)
         other.priors, other._prior = priors and self.priors, self._prior if priors else None
-        other.extra = self._prior if priors else _total(self._other_logps)
+        other.extra = self._prior if priors else _total(self.other_logps)
         for cached in ("_extra", "informed"):
             vars(other).pop(cached, None)
         return other
@@ -355,7 +355,7 @@ class ModelGraph:
 
 
 def _total(logps: Sequence[Any]) -> Any:
-    terms = [logp for logp in logps if logp is not None]
+    terms = [logp.sum() for logp in logps if logp is not None]
     return sum(terms[1:], terms[0]) if terms else None
 
 

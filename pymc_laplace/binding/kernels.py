@@ -10,6 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Matern12, Matern32, Matern52, Stationary
 
+from pymc_laplace.binding.labels import labelled
+
 
 class Spherical(Stationary):
     """The spherical kernel, `1 - 1.5 r + 0.5 r**3` for `r = d / ls` below 1, and zero beyond.
@@ -21,7 +23,7 @@ class Spherical(Stationary):
     def __init__(
         self, input_dim: int, ls: Any = None, ls_inv: Any = None, active_dims: Any = None
     ) -> None:
-        super().__init__(input_dim, ls, ls_inv, active_dims)
+        super().__init__(input_dim, labelled(ls), labelled(ls_inv), active_dims)
         if self.n_dims > 3:
             raise ValueError(f"Spherical is a covariance in up to 3 dimensions, not {self.n_dims}.")
 
@@ -52,7 +54,7 @@ class Matern(Stationary):
         ls_inv: Any = None,
         active_dims: Any = None,
     ) -> None:
-        super().__init__(input_dim, ls, ls_inv, active_dims)
+        super().__init__(input_dim, labelled(ls), labelled(ls_inv), active_dims)
         if not isinstance(nu, Real) or not 0 < nu < np.inf:
             raise ValueError(f"`nu` must be a fixed positive number, not {nu!r}.")
         self.nu: float = float(nu)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 from unicodedata import normalize
@@ -10,11 +10,11 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import walk
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_laplace.core.errors import refuse_rows, warn
@@ -101,23 +101,38 @@ def axis_labels(value: Any, axis: int) -> Names | None:
     return tuple(value.columns) if axis == 1 and hasattr(value, "columns") else None
 
 
+def labelled(value: Any) -> Any:
+    """A labelled vector as a tensor that keeps its labels, and anything else as it is."""
+    if isinstance(value, Variable) or np.ndim(value) != 1 or not (labels := axis_labels(value, 0)):
+        return value
+    tensor = pt.constant(np.asarray(value, float))
+    tensor.tag.labels = labels
+    return tensor
+
+
 def _coordinates(value: Variable, axis: int) -> Names | None:
     """An expression has those of the variables from which it follows entry by entry."""
     model = pm.Model.get_context(error_if_none=False)
-    if model is None or axis >= value.ndim:
+    if axis >= value.ndim:
         return None
 
-    def own(v: Variable) -> Names | None:
-        dims = model.named_vars_to_dims.get(v.name) if model.named_vars.get(v.name) is v else None
-        return model.coords.get(dims[axis]) if dims and len(dims) == value.ndim else None
+    def labels(v: Variable, k: int) -> Iterator[Names | None]:
+        op = v.owner.op if v.owner else None
+        named = model is not None and model.named_vars.get(v.name) is v
+        dims = model.named_vars_to_dims.get(v.name, ()) if named else ()
+        if len(dims) == v.ndim and model.coords.get(dims[k]) is not None:
+            yield model.coords[dims[k]]
+        elif op is None:
+            yield getattr(v.tag, "labels", None)
+        elif isinstance(op, DimShuffle) and op.new_order[k] != "x":
+            yield from labels(v.owner.inputs[0], op.new_order[k])
+        elif isinstance(op, CheckAndRaise | SpecifyShape | ViewOp):
+            yield from labels(v.owner.inputs[0], k)
+        elif isinstance(op, Elemwise):
+            for i in dict.fromkeys(v.owner.inputs):
+                yield from () if i.type.broadcastable[k] else labels(i, k)
 
-    def parents(v: Variable) -> list[Variable]:
-        op = v.owner.op if v.owner and own(v) is None else None
-        if isinstance(op, Elemwise):
-            return [i for i in v.owner.inputs if not i.type.broadcastable[axis]]
-        return v.owner.inputs[:1] if isinstance(op, CheckAndRaise | SpecifyShape | ViewOp) else []
-
-    found = list(dict.fromkeys(filter(None, map(own, walk([value], parents)))))
+    found = list(dict.fromkeys(filter(None, labels(value, axis))))
     for first, second in combinations(found, 2):
         if set(first) == set(second):
             raise ValueError(

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar import Add
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.binding.declaration import as_data, as_parameters, data_count
@@ -36,6 +38,20 @@ def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
         if caution := spec.method.caution(marginal.layout):
             warn(caution)
     check_parameters(spec, tensors[count:], y)
+    _warn_of_boolean_sums(tensors)
+
+
+def _warn_of_boolean_sums(tensors: Sequence[TensorVariable]) -> None:
+    for v in ancestors(tensors):
+        adds = v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), Add)
+        if adds and v.dtype == "bool" and isinstance(v.owner.op, Elemwise):
+            count = probe(sum(term.astype("int64") for term in v.owner.inputs))
+            if count is not None and count.max(initial=0) > 1:
+                warn(
+                    "The GLMM adds booleans, and in some rows several are true. A fit takes "
+                    "their sum as true, and a compiled sampler may count them. Write `a | b`, or "
+                    "convert them to numbers first."
+                )
 
 
 def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:

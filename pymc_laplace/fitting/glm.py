@@ -52,13 +52,16 @@ class GLM:
         return d0, d1, np.abs(d2)
 
     def _fit(self, z: Array) -> Array:
-        mean, eta = self.predictor.mean, self.predictor.eta(z)
+        mean, curved = self.predictor.mean, self.predictor.mean & ~self.predictor.linear
         if not mean.any():
             return z
+        if curved.any() and not self.predictor.jacobian(z, curved).any(axis=0).all():
+            z = z + 0.1 * curved  # a product such as b * tanh(c * x) has a saddle at zero
+        eta = self.predictor.eta(z)
         # The first step expands each row around its own best predictor, as IRLS does.
         _, d1, w = self._derivatives(self.initial)
         d1, value = d1 + w * (self.initial - eta), -np.inf
-        if not self.predictor.linear[mean].all():
+        if curved.any():
             value = np.nan_to_num(self._derivatives(eta)[0].sum(), nan=-np.inf)
         bounds, informed = self.problem.bounds, self.problem.graph.informed
         for count in range(40):  # separation shows by then

@@ -22,6 +22,7 @@ class Predictor:
         self.graph = graph
         tensors = graph.by_term(graph.tensors)
         self._etas = graph.function([p.eta for p in tensors])
+        self.unexposed = self._stacked(graph.initial) == -np.inf
         self.reach = [graph.reaching([p.eta]) for p in tensors]
         dispersion = graph.reaching([t for p in tensors for t in p.flat()[1:]])
         self.mean = np.any(self.reach, axis=0) & ~dispersion
@@ -32,11 +33,13 @@ class Predictor:
                 self._classify(u)
         self._columns = {j: self._exact_column(j) for j in np.flatnonzero(self.linear).tolist()}
 
+    def _stacked(self, z: Array) -> Array:
+        pairs = zip(self._etas(*self.graph.split(z)), self.graph.marginals, strict=True)
+        return np.concatenate([np.broadcast_to(e, m.layout.rows) for e, m in pairs])
+
     def eta(self, z: Array) -> Array:
         """With zero in place of the minus infinity of a row without exposure."""
-        pairs = zip(self._etas(*self.graph.split(z)), self.graph.marginals, strict=True)
-        eta = np.concatenate([np.broadcast_to(e, m.layout.rows) for e, m in pairs])
-        return np.where(eta == -np.inf, 0.0, eta)
+        return np.where(self.unexposed, 0.0, self._stacked(z))
 
     def _classify(self, u: Unknown) -> None:
         rng, graph = np.random.default_rng(0), self.graph
@@ -72,7 +75,10 @@ class Predictor:
                 continue
             step = np.zeros(len(z))
             step[j] = 1e-6 * max(1.0, abs(z[j]))
-            columns.append((self.eta(z + step) - self.eta(z - step)) / (2 * step[j]))
+            ahead, here, behind = (self.eta(z + t * step) for t in (1, 0, -1))
+            # Beside a pole, as of dose**p at p = 0, one side of the difference must do.
+            ahead, behind = (np.where(np.isfinite(v), v, here) for v in (ahead, behind))
+            columns.append((ahead - behind) / (2 * step[j]))
         rows = sum(m.layout.rows for m in self.graph.marginals)
         return np.array(columns).reshape(-1, rows).T
 

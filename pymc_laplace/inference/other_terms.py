@@ -18,8 +18,7 @@ class OtherTerms:
     """
 
     def __init__(self, graph: ModelGraph, z: Array, penalties: bool) -> None:
-        self.graph, model = graph, graph.model
-        logps = [model.logp(vars=[v], jacobian=False, sum=False)[0] for v in graph.others]
+        self.graph, model, logps = graph, graph.model, graph.other_logps
         sizes = [value.size for value in graph.function(logps)(*graph.split(z))]
         data, sums, hidden = [], [], []
         # Sorted, so that the order of their declaration does not matter.

@@ -160,7 +160,13 @@ class RowExpression:
         for k, dim in reversed(list(enumerate(dims))):
             if k != axis:
                 labels = self.graph.coords.get(dim) or self._implied(value, k, old.shape[k])
-                value = aligned(value, k, labels, name)
+                given, value = value, aligned(value, k, labels, name)
+                if dim is None and _has_rows_of(given, old) and not _has_rows_of(value, old):
+                    raise ValueError(
+                        f"{name} shows that the model's pm.Data has the columns "
+                        f"{axis_labels(given, k)}, but its coefficients are labelled {labels}. "
+                        "Declare both in one order, with the same `dims`, and fit again."
+                    )
             elif self.own and np.ndim(value) and np.shape(value)[k:][:1] == (self.rows,):
                 value = aligned(value, k, self.graph.coords.get(dim), name, quiet=True)
         return value
@@ -205,6 +211,14 @@ class RowExpression:
         if self.axes is None:
             return value[chunk]
         return value if len(value) == count else np.repeat(value[:1], count, axis=0)
+
+
+def _has_rows_of(frame: Any, old: Array) -> bool:
+    """Whether each column holds values of the same column of the data, and not just 0 and 1."""
+    if not isinstance(frame, pd.DataFrame) or frame.shape[1:] != old.shape[1:]:
+        return False
+    pairs = zip(frame.to_numpy().T, old.T, strict=True)
+    return all(np.isin(new, own).all() for new, own in pairs) and bool(np.any(frame % 1))
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -12,7 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.binding import inputs
 from pymc_laplace.binding.graph import ModelGraph
 from pymc_laplace.binding.labels import aligned, check_row_order, is_default, row_labels
-from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array, Arrays, Parameters, regroup
 from pymc_laplace.prediction.expressions import RowExpression
@@ -115,9 +115,10 @@ class Points:
                     title = f"the design of {name!r}"
                     design = inputs.matrix(aligned(value[1], 1, labels.columns[1], title), title)
                     value, self._lengths[title] = value[0], len(design)
+                    self._warn_if_transformed(title, tensors[e][1], e, 1)
+                value = self._from_data(name, tensors[e][0], e, value)
                 location = Location.new(name, value, structure, labels)
                 self._lengths[f"at[{name!r}]"] = len(location.values)
-                self._allow_repeat(tensors[e][0], value)
             first = location.values
             self._coords |= location.coords
             if isinstance(structure, Groups) and design is None:
@@ -125,11 +126,39 @@ class Points:
                 design = self._expression(tensors[e][1], f"The design of {name!r}", remedy)
             yield e, (first,) if design is None else (first, design)
 
-    def _allow_repeat(self, tensor: TensorVariable, value: Any) -> None:
-        """`data` may hold an effect's coordinates or labels too, if it agrees with `at`."""
-        for v in sources(tensor):
-            if v in self._data and np.array_equal(np.ravel(self._data[v]), np.ravel(value)):
-                self._used.add(v)
+    def _transformed(self, tensor: TensorVariable, e: int, k: int) -> list[Any]:
+        """The pm.Data behind an effect's k-th data, if those are more than copies of them."""
+        behind = [v for v in sources(tensor) if v in self.graph.model.data_vars]
+        raw = [c for v in behind for c in _columns(self.graph.data[v])]
+        own = [c for c in _columns(self.marginal.data.effects[e][k]) if np.ptp(c)]
+        return [] if all(any(np.array_equal(c, r) for r in raw) for c in own) else behind
+
+    def _warn_if_transformed(self, title: str, tensor: TensorVariable, e: int, k: int) -> None:
+        if behind := self._transformed(tensor, e, k):
+            warn(
+                f"The model transforms {behind[0].name!r} before an effect gets it, and {title} is "
+                "taken as transformed already. If it is not, give the raw values in `data`."
+            )
+
+    def _from_data(self, name: str, tensor: TensorVariable, e: int, value: Any) -> Any:
+        """`data` may hold what lies behind an effect's coordinates or labels, if `at` agrees."""
+        given = [v for v in sources(tensor) if v in self._data]
+        repeated = [v for v in given if np.array_equal(np.ravel(self._data[v]), np.ravel(value))]
+        self._used.update(repeated)
+        if not (given and self._transformed(tensor, e, 0)):
+            self._warn_if_transformed(f"at[{name!r}]", tensor, e, 0)
+            return value
+        expression = self._expression(tensor, f"The input of {name!r}")
+        new = expression(self.z, slice(0, self._count()))
+        if repeated or (np.size(value) == new.size and np.allclose(np.ravel(value), new.ravel())):
+            return new
+        raw = np.column_stack([c for v in given for c in _columns(np.asarray(self._data[v]))])
+        if sorted(map(tuple, raw.T)) != sorted(map(tuple, _columns(np.asarray(value)))):
+            raise ValueError(
+                f"at[{name!r}] and data[{given[0].name!r}] both place the effect, and they "
+                "differ. Give the same raw values in both."
+            )
+        return new
 
     def _refuse_unused(self) -> None:
         # The trials and the dispersion are harmless to give on any scale.
@@ -198,6 +227,10 @@ class Points:
         if self._dispersion is None:
             return np.ones(chunk.stop - chunk.start)
         return self._dispersion(z, chunk)
+
+
+def _columns(values: Array) -> Array:
+    return np.reshape(values, (len(np.atleast_1d(values)), -1)).T
 
 
 def _check_row_order(target: Target) -> None:

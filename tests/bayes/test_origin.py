@@ -69,7 +69,8 @@ def test_draws_alone_are_matched_by_their_labels(idata):
         pml.sample_conditional_predictive(own, model, random_seed=0)
     assert_array_equal(*(own["posterior_predictive"]["y"] for own in both))
     with pytest.warns(pml.LaplaceWarning, match="draws of 'c'"):
-        pml.predict(flipped, declare(), **QUIET)
+        observed = get_group(idata, "observed_data")
+        pml.predict(new_idata(posterior=draws, observed_data=observed), declare(), **QUIET)
 
 
 def test_the_draws_of_a_fit_serve_predictive_plots():

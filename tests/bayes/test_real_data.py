@@ -41,5 +41,5 @@ def test_the_second_order_agrees_with_explicit_effects(name, dataset):
         first = second.with_method(Laplace())
         weights = softmax([first.evaluate(p).value - second.evaluate(p).value for p in points])
         for parameter in REFERENCE[name]:
-            values = draws.values(parameter, ())
+            values = draws.values(parameter, {})
             assert -0.7 < (weights @ values - values.mean()) / values.std() < -0.15

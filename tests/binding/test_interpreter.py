@@ -219,3 +219,8 @@ def test_a_random_node_in_the_likelihood_is_refused(declare):
         pml.GLMM("y", pml.Normal(1.0), b, {}, observed=Y)
         declare(b)
         pml.fit()
+
+
+def test_a_sum_of_booleans_that_back_ends_read_differently_gives_a_warning():
+    with pytest.warns(pml.LaplaceWarning, match="adds booleans"):
+        loglik(lambda b: b * (pt.constant(FLAGS) + pt.constant(X > 0)))

@@ -94,6 +94,14 @@ def test_check_measures_the_error_by_more_neighbours():
     assert pml.fit(declare(free, approx=None)).check().refinement is None
 
 
+def test_a_subclass_has_the_metric_of_its_parent():
+    class Own(cov.Matern12):
+        pass
+
+    own, parent = (pml.loglik(declare(lambda k=k: k(3, LS)), {}) for k in (Own, cov.Matern12))
+    assert own == pytest.approx(parent, abs=0.01)
+
+
 def test_a_sampler_is_told_if_its_neighbours_suit_other_ranges():
     logp = declare(free, approx=pml.Vecchia(2)).compile_logp(mode="FAST_COMPILE")
     with pytest.warns(pml.LaplaceWarning, match=r"Vecchia\(ls="):

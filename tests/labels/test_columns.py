@@ -1,6 +1,6 @@
 """Named columns and labelled values are matched by name, or the mismatch is reported."""
 
-from functools import cache
+from functools import cache, partial
 
 import geopandas
 import numpy as np
@@ -156,3 +156,28 @@ def test_text_gets_its_own_remedy(values, argument, remedy):
         }
         pml.GLMM("y", pml.Bernoulli(), given["eta"], effects, observed=given["observed"])
     assert ("read_csv" in str(caught.value)) == (remedy in ("read_csv", "decimal"))
+
+
+@pytest.mark.parametrize("kernel", [partial(pml.Matern, 2, nu=1.5), partial(pml.Spherical, 2)])
+def test_a_labelled_range_finds_its_column(kernel):
+    sites = pd.DataFrame(np.random.default_rng(0).random((9, 2)), columns=["east", "north"])
+
+    def logp(ls):
+        dist = pml.GLMM.dist(pml.Normal(0.1), 0.0, {"u": pml.Field(sites, kernel(ls))})
+        return pm.logp(dist, sites["east"].to_numpy()).eval(mode="FAST_COMPILE")
+
+    ls = pd.Series({"north": 4.0, "east": 1.0})
+    assert logp(ls) == logp(ls.to_xarray()) == logp([1.0, 4.0]) != logp([4.0, 1.0])
+
+
+def test_a_parameter_of_any_kernel_finds_its_column():
+    sites = pd.DataFrame(np.random.default_rng(0).random((9, 2)), columns=["east", "north"])
+
+    def loglik(axes, values):
+        with pm.Model(coords={"axis": axes}) as model:
+            kernel = pm.gp.cov.Periodic(2, period=2.0, ls=pm.HalfFlat("ls", dims="axis"))
+            field = {"u": pml.Field(sites, kernel)}
+            pml.GLMM("y", pml.Normal(0.1), 0.0, field, observed=sites["east"])
+        return pml.loglik(model, {"ls": values})
+
+    assert loglik(["north", "east"], [4, 1]) == pytest.approx(loglik(["east", "north"], [1, 4]))

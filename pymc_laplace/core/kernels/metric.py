@@ -31,9 +31,10 @@ def log_ranges(kernel: Kernel, params: Arrays, columns: int) -> Array:
 
     def variogram(log_lags: Array) -> Array:
         lags = (np.exp(log_lags)[:, :, None] * axes).reshape(-1, columns)
-        pairs = Cross(np.vstack([np.zeros(columns), lags]), np.zeros((1, columns)))
+        # The origin comes first: a kernel may centre on it, and must not on the huge lags.
+        pairs = Cross(np.zeros((1, columns)), np.vstack([np.zeros(columns), lags]))
         with np.errstate(all="ignore"):
-            k = kernel.evaluate(pairs, params)[0][:, 0]
+            k = kernel.evaluate(pairs, params)[0][0]
         return (k[0] - np.nan_to_num(k[1:])).reshape(log_lags.shape)
 
     grid = np.linspace(np.full(columns, np.log(SHORTEST)), np.log(LONGEST), STEPS + 1)
