@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import pymc_laplace as pml
-from pymc_laplace.fitting.problem import Objective
+from pymc_laplace.estimating.problem import Objective
 
 DRAWS = 100_000
 # label: (method, algorithm)

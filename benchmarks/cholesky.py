@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_laplace.core.structures.conditionals import clique_pairs, precision, regress
-from pymc_laplace.core.structures.neighbors import earlier_neighbors, maxmin_order
-from pymc_laplace.core.supernodal import Analysis
+from pymc_laplace.core.priors.neighbors import earlier_neighbors, maxmin_order
+from pymc_laplace.core.priors.regressions import clique_pairs, precision, regress
+from pymc_laplace.core.supernodal import SupernodalAnalysis
 
 
 def lattice(side: int = 300) -> sparse.coo_array:
@@ -57,12 +57,12 @@ def cholmod(lower: sparse.coo_array) -> float | None:
 def report(name: str, lower: sparse.coo_array) -> None:
     """Print each time, and its ratio to our factorisation's."""
     pattern = lower.shape[0], lower.row, lower.col
-    analysis = Analysis(*pattern)
+    analysis = SupernodalAnalysis(*pattern)
     ours = seconds(lambda: analysis.factor(lower.data))
     factors = [analysis.factor(lower.data) for _ in range(3)]
     times = {
         "factorisation": ours,
-        "analysis, once": seconds(lambda: Analysis(*pattern), 1),
+        "analysis, once": seconds(lambda: SupernodalAnalysis(*pattern), 1),
         "one solve": seconds(lambda: factors[0].solve(np.ones(analysis.size))),
         "selected inverse": seconds(lambda: factors.pop().inverse()),
         "SuperLU": superlu(lower),

@@ -12,7 +12,7 @@ import pymc_laplace as pml
 from benchmarks.cases import declare, spatial
 from benchmarks.report import row, table
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.fitting.problem import Objective
+from pymc_laplace.estimating.problem import Objective
 
 SITES, REPEATS = 1000, 25
 

@@ -18,9 +18,9 @@ import pymc_laplace as pml
 from benchmarks.random_models import random_model
 from benchmarks.report import row, table
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.fitting.false_maxima import is_diffuse
-from pymc_laplace.fitting.problem import Objective
-from pymc_laplace.fitting.search import UNBOUNDED
+from pymc_laplace.estimating.problem import Objective
+from pymc_laplace.estimating.search.false_maxima import is_diffuse
+from pymc_laplace.estimating.search.multistart import UNBOUNDED
 
 RANDOM_STARTS, TOLERANCE = 4, 0.01
 
@@ -41,11 +41,12 @@ def _best(fit, truth, rng):
     noise = rng.normal(0, 1.2, (RANDOM_STARTS, len(true))) * dispersion
     for start in [true, *(true + noise)]:
         try:
-            other = solution.refit(solution.problem, start)
+            other = solution.refit(solution.problem, start).estimate
+            doubted = solution.problem.accuracy_warnings(other.error_estimates) or is_diffuse(
+                function, other.z
+            )
         except NumericalError:
             continue
-        method = solution.problem.marginals[0].spec.method
-        doubted = method.complaint(other.doubts[0]) or is_diffuse(function, other.z)
         if not doubted and other.failure != UNBOUNDED:
             best = max(best, other.value)
     return best

@@ -1,26 +1,34 @@
 from . import datasets, plots
-from .bayes.comparison import compare_with_nuts
+from .api import fit, loglik
 from .bayes.latent import latent_model
 from .bayes.loo import compute_log_likelihood
 from .bayes.predictive import sample_conditional_predictive
 from .bayes.recovery import recover_effects
-from .binding.distribution import GLMM
-from .binding.effects import BYM2, CAR, ICAR, Correlated, Field, Grouped, Vecchia
-from .binding.families import Bernoulli, Beta, Binomial, Gamma, NegativeBinomial, Normal, Poisson
-from .binding.kernels import Matern, Spherical
+from .bayes.versus_nuts import compare_with_nuts
 from .core.errors import LaplaceWarning
 from .core.limits import limits
 from .core.methods.ela import ELA
 from .core.methods.laplace2 import Laplace2
 from .core.methods.quadrature import Quadrature
 from .core.methods.separable import Separable
-from .fitting.api import fit, loglik
-from .fitting.result import Fit
+from .declaring.distribution import GLMM
+from .declaring.effects.areal import BYM2, CAR, ICAR
+from .declaring.effects.correlated import Correlated
+from .declaring.effects.field import Field, Vecchia
+from .declaring.effects.grouped import Grouped
+from .declaring.families.beta import Beta
+from .declaring.families.binomial import Bernoulli, Binomial
+from .declaring.families.gamma import Gamma
+from .declaring.families.negative_binomial import NegativeBinomial
+from .declaring.families.normal import Normal
+from .declaring.families.poisson import Poisson
+from .declaring.kernels.radial import Matern, Spherical
 from .geography import lonlat_to_km
 from .inference.comparison import compare_fits, lrt
+from .inference.cross_validation import cross_validate
 from .inference.resampling import bootstrap
-from .inference.validation import cross_validate
-from .prediction.posterior import predict, predict_draws
+from .prediction.from_posterior import predict, predict_draws
+from .results import Fit
 
 __version__: str
 __all__ = [

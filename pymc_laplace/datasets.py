@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_laplace.binding.adjacency import contiguity
 from pymc_laplace.extras import require
+from pymc_laplace.tables.adjacency import contiguity
 
 __all__ = ["adjacency", "load"]
 

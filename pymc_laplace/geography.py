@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.binding.inputs import column
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
+from pymc_laplace.tables.inputs import column
 
 # WGS 84: the equatorial radius in kilometres, and the squared eccentricity
 RADIUS, ECCENTRICITY2 = 6378.137, 6.69437999014e-3

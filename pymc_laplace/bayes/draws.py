@@ -10,14 +10,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.bayes.axes import in_order, variable_axes
 from pymc_laplace.bayes.origin import check_origin
-from pymc_laplace.binding.compat import get_group
-from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.interpreter import Interpreter
+from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.progress import track
+from pymc_laplace.tables.axes import in_order, variable_axes
+from pymc_laplace.tensors.interpreter import Interpreter
 
 
 class PosteriorDraws:

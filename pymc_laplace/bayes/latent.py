@@ -10,14 +10,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_laplace.bayes.axes import EffectAxes, unused
 from pymc_laplace.bayes.centering import suited_to_centering
-from pymc_laplace.bayes.copying import copy_model
-from pymc_laplace.bayes.explicit.effects import Declarer
-from pymc_laplace.bayes.explicit.responses import declare_responses
-from pymc_laplace.binding.declaration import as_parameters
-from pymc_laplace.binding.interpreter import snapshot
-from pymc_laplace.binding.terms import Term, glmm_terms
+from pymc_laplace.bayes.responses import declare_responses
+from pymc_laplace.declaring.declaration import as_parameters
+from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.declaring.terms import Term, glmm_terms
+from pymc_laplace.model.copying import copy_model
+from pymc_laplace.tables.axes import unused
+from pymc_laplace.tensors.interpreter import snapshot
 
 Centering = bool | Mapping[str, bool] | None
 
@@ -46,14 +46,20 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
         f: Any = params.eta
         structures = term.marginal().layout.structures
         # A centred effect takes in those before it, so the finest comes last.
-        order = [(chosen[n], s.size) for n, s in zip(term.spec.names, structures, strict=True)]
+        order = [
+            (chosen[n], s.prior.variables) for n, s in zip(term.spec.names, structures, strict=True)
+        ]
         for e in sorted(range(len(order)), key=order.__getitem__):
-            axes = EffectAxes.of(model, term, e, structures[e])
+            axes = term.axes(model, e, structures[e])
             new.add_coords(axes.coords)
             names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
             declarer = Declarer(axes, chosen[axes.name], f, *names)
-            f = f + axes.by_row(declarer.declare(structures[e], params.effects[e]))
-        return declare_responses(term, _unless_swapped(f, term.data[2:]), dims)
+            f = f + axes.by_row(
+                term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)
+            )
+        return declare_responses(
+            term, _unless_swapped(f, term.data[1 + len(term.family.data_names) :]), dims
+        )
 
     return copy_model(model, declare)
 

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
-from pymc_laplace.binding.compat import extend_group
+from pymc_laplace.compat import extend_group
 from pymc_laplace.core.leave_one_out import log_densities
 
 

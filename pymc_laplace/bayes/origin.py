@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_laplace.bayes.axes import in_order, variable_axes
-from pymc_laplace.binding.compat import get_group
-from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.interpreter import MISMATCHES, Interpreter
+from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tables.axes import in_order, variable_axes
+from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
 
 CHECKED = 3  # draws
 TOLERANCE = 1e-3  # of a log-probability, far above the rounding error of a compiled model
@@ -165,7 +165,7 @@ def _draw(values: xr.DataArray, rv: Any, graph: ModelGraph) -> Array:
 def _gives(graph: ModelGraph, wanted: list[tuple[float, list[Parameters]]]) -> bool:
     """Whether the model's own methods, or any other one, give one of these log-likelihoods."""
     for method in [None, *catalog.NAMED.values(), *catalog.OTHERS.values()]:
-        if method is not None and any(method.obstacle(m.layout) for m in graph.marginals):
+        if method is not None and any(method.unsupported_reason(m.layout) for m in graph.marginals):
             continue
         marginals = [m if method is None else m.with_method(method) for m in graph.marginals]
         for value, params in wanted:

@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
-from pymc_laplace.bayes.recovery import Seed, effect_axes, recover_effects
-from pymc_laplace.binding.compat import extend_group
-from pymc_laplace.core.simulate import draw_responses
+from pymc_laplace.bayes.recovery import effect_axes, recover_effects
+from pymc_laplace.compat import extend_group
+from pymc_laplace.core.types import Seed
 
 
 def sample_conditional_predictive(
@@ -54,8 +54,7 @@ def sample_conditional_predictive(
         for t, marginal in enumerate(graph.marginals):
             f = np.broadcast_to(params[t].eta, marginal.layout.rows)
             f = sum((a.by_row(effects[a.name][i]) for a in axes[t]), f)
-            family, trials = marginal.spec.family, marginal.data.trials
-            values[t][i] = draw_responses(family, f, trials, params[t].dispersion, rng)
+            values[t][i] = marginal.response.given(params[t].family).draw(f, rng)
     found = {
         term.name: draws.labelled(values[t], draws.row_axes(t)).assign_attrs(effects="recovered")
         for t, term in enumerate(graph.terms)

@@ -8,14 +8,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.bayes.axes import EffectAxes
 from pymc_laplace.bayes.draws import PosteriorDraws
-from pymc_laplace.binding.compat import extend_group
-from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.core.conditional import ConditionalSampler
+from pymc_laplace.compat import extend_group
 from pymc_laplace.core.errors import warn
-
-Seed = int | np.random.Generator | None
+from pymc_laplace.core.exact_draws import ConditionalSampler
+from pymc_laplace.core.types import Seed
+from pymc_laplace.declaring.effects.explicit import EffectAxes
+from pymc_laplace.model.graph import ModelGraph
 
 
 def recover_effects(
@@ -45,19 +44,18 @@ def recover_effects(
     """
     draws = PosteriorDraws(idata, model)
     extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar))
-    for marginal, own in zip(draws.graph.marginals, effect_axes(draws.graph), strict=True):
-        for structure, axes in zip(marginal.layout.structures, own, strict=True):
-            if (sites := getattr(structure, "sites", None)) is not None:
-                coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
-                table = {f"{axes.name}_coords": xr.DataArray(sites, coords, list(coords))}
-                extend_group(idata, "constant_data", xr.Dataset(table))
+    for axes in (axes for own in effect_axes(draws.graph) for axes in own):
+        if (sites := axes.structure.prior.sites) is not None:
+            coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
+            table = {f"{axes.name}_coords": xr.DataArray(sites, coords, list(coords))}
+            extend_group(idata, "constant_data", xr.Dataset(table))
     return idata
 
 
 def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
     """Of each effect in each GLMM."""
     return [
-        [EffectAxes.of(graph.model, term, e, s) for e, s in enumerate(marginal.layout.structures)]
+        [term.axes(graph.model, e, s) for e, s in enumerate(marginal.layout.structures)]
         for term, marginal in zip(graph.terms, graph.marginals, strict=True)
     ]
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.binding.compat import get_group
+from pymc_laplace.compat import get_group
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from dataclasses import dataclass
+from numbers import Integral
 from types import FrameType
 
 import numpy as np
@@ -24,7 +26,19 @@ class NumericalError(ArithmeticError):
     """The likelihood cannot be evaluated at these parameters. A sampler sees minus infinity."""
 
 
-def warn(message: str) -> None:
+@dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with a result."""
+
+    kind: str
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+def warn(message: str | Finding) -> None:
     """Issue a `LaplaceWarning` at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -33,7 +47,7 @@ def warn(message: str) -> None:
         or frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, LaplaceWarning, stacklevel=level)
+    warnings.warn(str(message), LaplaceWarning, stacklevel=level)
 
 
 def refuse_rows(bad: Array, values: Array, problem: str, remedy: str) -> None:
@@ -48,3 +62,13 @@ def refuse_rows(bad: Array, values: Array, problem: str, remedy: str) -> None:
     listed = ", ".join(f"row {i} ({shown[i]})" for i in rows[:3])
     more = f" and {len(rows) - 3} more" if len(rows) > 3 else ""
     raise ValueError(f"{problem}: {listed}{more}. {remedy}")
+
+
+def check_finite(values: Array, name: str) -> None:
+    remedy = "Drop those rows, or fill the values in."
+    refuse_rows(~np.isfinite(values), values, f"`{name}` has missing or infinite values", remedy)
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")

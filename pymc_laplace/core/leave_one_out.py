@@ -5,7 +5,7 @@ Given the other cells, a cell's value g is nearly normal: its cavity distributio
     p(y_i | y_-i) = E[prod of p(y_j | g) over the cell] / E[the same without row i],
 
 under the cavity, and both are integrals in one dimension. The cavities come from expectation
-propagation, started at Laplace's Gaussian. Laplace's own are centred on modes, which biases the
+propagation, started at the method's Gaussian. Laplace's own are centred on modes, which biases the
 densities of binary data. With one grouping factor the cavity is the prior, and the result exact.
 """
 
@@ -17,12 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
-from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.mode import find_mode
 from pymc_laplace.core.solvers.base import Posterior
 from pymc_laplace.core.types import Array, Parameters
 
@@ -53,14 +52,12 @@ class Cavity:
 def log_densities(marginal: Marginal, params: Parameters) -> Array:
     """log p(y_i | y_-i) for each row. A row's weight is a power of its density."""
     with marginal.working():
-        likelihood, layout = marginal.likelihood(params), marginal.layout
+        gaussian, layout = marginal.at_cells(params, precision=1e-7), marginal.layout
+        likelihood = gaussian.likelihood
         constant = likelihood.weights * likelihood.density.constant
         if not layout.structures:
-            return likelihood.rows(np.zeros(layout.cells), 0)[0] + constant
-        prior = marginal.solvers.of(Laplace()).prior(params.effects)
-        mode = find_mode(likelihood, prior, precision=1e-7)
-        assert isinstance(mode.curved, Posterior)
-        cavity, tilted = _propagate(likelihood, mode.curved, mode.g)
+            return likelihood.rows(gaussian.g, 0)[0] + constant
+        cavity, tilted = _propagate(gaussian)
         return layout.spread(log_sum(tilted)) - _without_each(likelihood, cavity, tilted) + constant
 
 
@@ -73,13 +70,16 @@ def _at_nodes(likelihood: Likelihood, cavity: Cavity) -> Iterator[tuple[slice, A
         yield nodes, np.where(values > -1e100, values, -1e100)
 
 
-def _propagate(likelihood: Likelihood, posterior: Posterior, g: Array) -> tuple[Cavity, Array]:
-    """The cavities, and the log-weights of the nodes with each cell's rows put back.
-
-    Each cell's rows stand in the Gaussian as a quadratic, with curvature W and this slope at g.
-    """
-    prior, pool, (_, slope, d2) = posterior.prior, likelihood.layout.pool, likelihood.cells(g, 2)
-    W, damping, previous = -d2, 1.0, np.inf
+def _propagate(gaussian: Gaussian[Posterior]) -> tuple[Cavity, Array]:
+    """The cavities, and the log-weights of the nodes with each cell's rows put back."""
+    likelihood, posterior, g, slope = (
+        gaussian.likelihood,
+        gaussian.factor,
+        gaussian.g,
+        gaussian.slope,
+    )
+    prior, pool, W = posterior.prior, likelihood.layout.pool, posterior.W
+    damping, previous = 1.0, np.inf
     for _ in range(MAX_SWEEPS):
         c = np.maximum(posterior.variance, 1e-14)
         variance = c / np.maximum(1 - W * c, 1e-14)
@@ -99,7 +99,7 @@ def _propagate(likelihood: Likelihood, posterior: Posterior, g: Array) -> tuple[
         W = W + damping * (1 / ratio - 1) / c
         force = damping * mean / (ratio * cavity.sd)
         posterior = prior.factor(W)
-        move = prior.predictor(posterior.response(force))
+        move = prior.predictor(posterior.solve(force))
         g, slope = g + move, slope + force - W * move
     raise NumericalError(f"expectation propagation did not converge in {MAX_SWEEPS} sweeps")
 
@@ -136,10 +136,7 @@ class _Others:
         owner, rows = summing(layout.cell, layout.cells)[self.cell].nonzero()
         keep = (rows != left_out[owner]) & likelihood.active[rows]
         self.owner, rows = owner[keep], rows[keep]
-        per_row = response.y, response.trials, likelihood.dispersion
-        self.density = likelihood.family.density(
-            *(np.broadcast_to(values, layout.rows)[rows] for values in per_row)
-        )
+        self.density = likelihood.family[rows].density(response.y[rows])
         self.eta = likelihood.eta[rows]
         self.adding = summing(self.owner, self.count) * likelihood.weights[rows]
 

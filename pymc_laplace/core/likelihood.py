@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
+from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.errors import NumericalError, refuse_rows
 from pymc_laplace.core.families.base import Density, Family
-from pymc_laplace.core.layout import Layout
-from pymc_laplace.core.types import Array, Data
+from pymc_laplace.core.types import Array, Arrays, Data, Parameters
 
 
 class Response:
     """Checked responses. A missing one becomes a placeholder of weight zero."""
 
     def __init__(self, family: Family, data: Data) -> None:
-        self.family, rows = family, len(data.y)
-        for name, values in (("weights", data.weights), ("n", data.trials)):
+        rows, missing = len(data.y), np.isnan(data.y)
+        for name, values in zip(
+            ("weights", *family.data_names), (data.weights, *data.family), strict=True
+        ):
             check_length(name, values, rows)
-        weights, missing = np.broadcast_to(data.weights, rows), np.isnan(data.y)
-        self.trials = np.where(missing & np.isnan(data.trials), 0.0, data.trials)
+        weights = np.broadcast_to(data.weights, rows)
+        self.family = family.given([np.where(missing & np.isnan(v), 0.0, v) for v in data.family])
         refuse_rows(np.isinf(data.y), data.y, "`observed` is infinite", "Mark it missing with NaN.")
         refuse_rows(
             ~np.isfinite(weights) | (weights < 0),
@@ -28,22 +31,26 @@ class Response:
             "`weights` must be finite and not negative",
             "A weight of 0 leaves a row out.",
         )
-        family.check(data.y, self.trials)
-        self.y = np.where(missing, family.placeholder, data.y)
-        self.weights = np.where(missing | (self.trials == 0), 0.0, weights)
+        self.family.check(data.y)
+        self.y = np.where(missing, self.family.placeholder, data.y)
+        self.weights = np.where(missing | (self.family.trials == 0), 0.0, weights)
         self.active = self.weights > 0
+        self.discrete = np.broadcast_to(self.family.each(attrgetter("whole")), rows)
 
     @cached_property
     def _fixed(self) -> Density:
-        return self.family.density(self.y, self.trials, np.ones(()))
+        return self.family.density(self.y)
 
-    def density(self, dispersion: Array) -> Density:
-        if self.family.dispersion is None:
-            return self._fixed
-        check_length(self.family.dispersion, dispersion, len(self.y))
-        if not np.all((dispersion > 0) & (dispersion < np.inf)):
-            raise NumericalError(f"the family's `{self.family.dispersion}` is not positive")
-        return self.family.density(self.y, self.trials, dispersion)
+    def given(self, params: Arrays) -> Family:
+        """The family with these parameters beside its data."""
+        for role, value in zip(self.family.roles, params, strict=True):
+            check_length(role.name, value, len(self.y))
+            if not role.support.contains(value).all():
+                raise NumericalError(f"the family's `{role.name}` must {role.support.wording}")
+        return self.family.given([*self.family.inputs[: len(self.family.data_names)], *params])
+
+    def density(self, family: Family) -> Density:
+        return family.density(self.y) if family.roles else self._fixed
 
 
 def check_length(name: str, values: Array, rows: int) -> None:
@@ -56,14 +63,15 @@ def check_length(name: str, values: Array, rows: int) -> None:
 
 
 class Likelihood:
-    def __init__(self, response: Response, layout: Layout, eta: Array, dispersion: Array) -> None:
-        self.response, self.layout, self.dispersion = response, layout, dispersion
-        self.family, self.density = response.family, response.density(dispersion)
+    def __init__(self, response: Response, layout: CellLayout, params: Parameters) -> None:
+        self.response, self.layout, eta = response, layout, params.eta
+        self.family = response.given(params.family)
+        self.density = response.density(self.family)
         check_length("eta", eta, layout.rows)
         self.eta, self.weights = np.broadcast_to(eta, layout.rows), response.weights
         if not np.isfinite(self.eta).all():
             # Zero exposure with a zero count has probability one.
-            certain = (self.eta == -np.inf) & (response.y == 0) & self.family.whole
+            certain = (self.eta == -np.inf) & (response.y == 0) & response.discrete
             self.weights = np.where(certain, 0.0, self.weights)
             if not np.isfinite(self.eta[self.weights > 0]).all():
                 raise NumericalError("`eta` is not finite")
@@ -89,17 +97,21 @@ class Likelihood:
     def cells(self, g: Array, order: int) -> list[Array]:
         return [self.layout.pool(d) for d in self.rows(g, order)]
 
-    def dispersion_rows(self, g: Array, order: int) -> list[Array]:
-        return self._weigh(self.density.dispersion_derivatives(self.predictor(g), order))
+    def slopes(self, g: Array, order: int) -> list[list[Array]]:
+        """The derivatives of `rows` in each parameter of the family."""
+        own = self.density.slopes(self.predictor(g), order) if self.family.roles else []
+        return [self._weigh(values) for values in own]
 
-    def pullback(self, g: Array, rows: list[Array], D_bar: dict[int, Array]) -> tuple[Array, Array]:
-        """The row adjoints of eta and the dispersion, for log p(y | g) + sum_k D_bar[k] . D_k.
+    def pullback(
+        self, g: Array, rows: list[Array], D_bar: dict[int, Array]
+    ) -> tuple[Array, Arrays]:
+        """The row adjoints of eta and the family's parameters, for log p(y | g) + sum D_bar . D.
 
-        D_k is the k-th derivative summed over each cell, and `rows` holds those before summing.
+        D[k] is the k-th derivative summed over each cell, and `rows` holds those before summing.
         """
         spread = {k: self.layout.spread(bar) for k, bar in D_bar.items()}
-        eta_bar = sum((bar * rows[k + 1] for k, bar in spread.items()), rows[1])
-        if self.family.dispersion is None:
-            return eta_bar, np.zeros(self.layout.rows)
-        slopes = self.dispersion_rows(g, max(D_bar))
-        return eta_bar, sum((bar * slopes[k] for k, bar in spread.items()), slopes[0])
+
+        def total(d: list[Array]) -> Array:
+            return sum((bar * d[k] for k, bar in spread.items()), d[0])
+
+        return total(rows[1:]), tuple(map(total, self.slopes(g, max(D_bar))))

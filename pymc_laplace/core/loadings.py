@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import blas
 
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.indexing import sparse_rows
 from pymc_laplace.core.linalg import matmul
-from pymc_laplace.core.marginal import Marginal
-from pymc_laplace.core.methods.laplace import Expansion, Laplace
-from pymc_laplace.core.methods.trust import Faded
-from pymc_laplace.core.mode import Mode, find_mode
-from pymc_laplace.core.solvers.base import Posterior
 from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
-from pymc_laplace.core.solvers.sparse import SparsePosterior, SparsePrior
-from pymc_laplace.core.types import Array, Arrays, Parameters
+from pymc_laplace.core.solvers.sparse import SparseJointPrior, SparsePosterior
+from pymc_laplace.core.types import Array, Arrays
 
 
 @dataclass(frozen=True)
 class Loadings:
     """Row i is sum(value[i] * x[index[i]]) + sum_e cross[e][i] @ inv(T_e') x_e + noise.
 
-    `cross` holds covariances with each dense effect's units. `own` is the variance of the sparse
+    `cross` holds covariances with each dense effect's values. `own` is the variance of the sparse
     effects' noise plus the whole prior variance of the dense effects.
     """
 
-    prior: SparsePrior
+    prior: SparseJointPrior
     index: Array
     value: Array
     own: Array
@@ -37,36 +33,34 @@ class Loadings:
     @classmethod
     def at(
         cls,
-        prior: SparsePrior,
+        prior: SparseJointPrior,
         rows: int,
-        new: Iterable[tuple[int, Arrays]],
-        nugget: bool = True,
-        params: tuple[Arrays, ...] | None = None,
+        new: Mapping[int, Design],
+        params: tuple[Arrays, ...],
     ) -> Loadings:
-        """The sum of some effects, each given by its position and its per-row data.
+        """The sum of some effects, each given by its position and its design.
 
-        With `params` other than the prior's, only `weighted` applies.
+        With other covariances than the prior's, apart from a nugget, only `weighted` applies.
         """
         solver, own, cross = prior.solver, np.zeros(rows), {}
-        params = prior.params if params is None else params
         index, value = [np.zeros((rows, 0), np.intp)], [np.zeros((rows, 0))]
-        for e, data in new:
+        for e, design in new.items():
             if e in solver.dense:
-                cross[e], variance = solver.dense[e].cross(params[e], data, nugget)
+                cross[e], variance = solver.dense[e].cross(params[e], design)
                 own += variance
             else:
-                extension = solver.sparse[e].extend(params[e], data, nugget)
+                extension = solver.sparse[e].extend(params[e], design)
                 index.append(extension.index + solver.variables[e].start)
                 value.append(extension.loading)
                 own += extension.residual
         return cls(prior, np.hstack(index), np.hstack(value), own, cross)
 
     @classmethod
-    def reported(cls, prior: SparsePrior, e: int) -> Loadings:
+    def reported(cls, prior: SparseJointPrior, e: int) -> Loadings:
         """One effect at its own sites, areas, or levels and coefficients. It has no noise."""
         if e in prior.solver.sparse:
-            data = prior.solver.sparse[e].reported
-            return cls.at(prior, len(data[0]), [(e, data)])
+            index = prior.solver.sparse[e].index + prior.solver.variables[e].start
+            return cls(prior, index, prior.loadings[e], np.zeros(len(index)))
         T = prior.roots[e].T
         K, none = matmul(T, T.T), np.zeros((len(T), 0), np.intp)
         return cls(prior, none, none.astype(float), K.diagonal(), {e: K})
@@ -93,7 +87,7 @@ class Loadings:
         return np.add(*StateCovariance(posterior, pattern, self.cross).parts(self))
 
 
-def kriging_weights(prior: SparsePrior, x: Array) -> Array:
+def kriging_weights(prior: SparseJointPrior, x: Array) -> Array:
     """The state, with inv(K) u = inv(T') x in place of each dense effect's variables."""
     weights = x.copy()
     for e, root in prior.roots.items():
@@ -131,24 +125,3 @@ class StateCovariance:
                 spread += 2 * (sparse_rows(index, value, self.pattern.sparse) @ self.border).T
             t, q = t - np.einsum("ij,ij->j", B, B), q + np.einsum("ij,ij->j", B, spread)
         return np.maximum(t, 0), np.maximum(q, 0)
-
-
-def skew_shift(mode: Mode) -> Array:
-    """The posterior mean of the state less its mode, to second order: the response to d3 c / 2."""
-    at = Expansion(mode, 4)
-    c = at.posterior.variance
-    return at.posterior.response(Faded(at.D[3], at.D[4], c).t3 * c / 2)
-
-
-def row_moments(marginal: Marginal, params: Parameters) -> tuple[Array, Array]:
-    """The mean and variance of each row's predictor given the data, missing rows included.
-
-    The mean is corrected for skewness. The parameters count as known, apart from any
-    coefficients that `Marginal.with_coefficients` has put among the effects.
-    """
-    with marginal.working():
-        prior = marginal.solvers.of(Laplace()).prior(params.effects)
-        mode, spread = find_mode(marginal.likelihood(params), prior), marginal.layout.spread
-        assert isinstance(mode.curved, Posterior)
-        mean = mode.g + prior.predictor(skew_shift(mode))
-        return params.eta + spread(mean), spread(mode.curved.variance)

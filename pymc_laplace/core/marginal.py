@@ -6,22 +6,23 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood, Response
-from pymc_laplace.core.limits import limits
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method, Request, Result
-from pymc_laplace.core.methods.ela import ELA
-from pymc_laplace.core.mode import FULL_PRECISION, Mode, find_mode
-from pymc_laplace.core.solvers.dense import DenseSolver
-from pymc_laplace.core.solvers.sparse import SparseSolver
-from pymc_laplace.core.structures.base import DenseStructure, Effect, Structure
+from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.solvers.base import Posterior
+from pymc_laplace.core.solvers.choice import Solvers
+from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Arrays, Data, Parameters
 
@@ -32,8 +33,12 @@ class Spec:
 
     family: Family
     names: tuple[str, ...]
-    effects: tuple[Effect, ...]
+    effects: tuple[EffectSpec, ...]
     method: Method
+
+    @property
+    def parts(self) -> tuple[Family | EffectSpec, ...]:
+        return (self.family, *self.effects)
 
     def build(self, data: tuple[Arrays, ...], active: Array) -> tuple[Structure, ...]:
         structures = []
@@ -51,57 +56,13 @@ class Spec:
         return tuple(structures)
 
 
-class Solvers:
-    """The solvers of one layout, each prepared when it is first used."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-
-    @cached_property
-    def dense(self) -> DenseSolver:
-        return DenseSolver(self.layout)
-
-    @cached_property
-    def sparse(self) -> SparseSolver:
-        return SparseSolver(self.layout)
-
-    @cached_property
-    def smooth(self) -> SparseSolver:
-        solver = copy.copy(self.sparse)
-        solver.smooth = True
-        return solver
-
-    @cached_property
-    def dense_size(self) -> int:
-        return sum(s.size for s in self.layout.structures if isinstance(s, DenseStructure))
-
-    @cached_property
-    def prefers_dense(self) -> bool:
-        """The dense solver costs cells^3, and the sparse one must take a root of each dense K."""
-        m, d = self.layout.cells, self.dense_size
-        if d == 0 or m > limits.exact_sites:
-            return False
-        others = sum(s.size for s in self.layout.structures) - d
-        return m**3 <= 6 * d * d * (d + others)
-
-    @property
-    def entries(self) -> int:
-        """How many numbers the matrix of a first-order evaluation holds."""
-        return self.layout.cells**2 // 2 if self.prefers_dense else self.sparse.pattern.length
-
-    def of(self, method: Method) -> DenseSolver | SparseSolver:
-        if method.solver == "dense" or (method.solver == "either" and self.prefers_dense):
-            return self.dense
-        return self.smooth if isinstance(method, ELA) else self.sparse
-
-
 class Marginal:
     """It holds no state that an evaluation changes, so threads may share it."""
 
     def __init__(self, spec: Spec, data: Data) -> None:
         self.spec, self.data = spec, data
         self.response = Response(spec.family, data)
-        self.layout = Layout(spec.build(data.effects, self.response.active), len(data.y))
+        self.layout = CellLayout(spec.build(data.effects, self.response.active), len(data.y))
         self.solvers = Solvers(self.layout)
         catalog.require(spec.method, self.layout)
 
@@ -121,26 +82,27 @@ class Marginal:
     def with_coefficients(self, X: Array) -> Marginal:
         """The restricted likelihood: X beta joins the effects, under a flat prior."""
         other = copy.copy(self)
-        other.layout = Layout(self.layout.structures, self.layout.rows, X)
+        other.layout = CellLayout(self.layout.structures, self.layout.rows, X)
         other.solvers = Solvers(other.layout)
         catalog.require(self.spec.method, other.layout)
         return other
 
-    def with_structures(self, structures: tuple[Structure, ...]) -> Marginal:
+    def with_priors(self, priors: tuple[Prior, ...]) -> Marginal:
         """Other approximations of the same effects, or itself if they are the same."""
-        if structures == self.layout.structures:
+        if priors == self.layout.priors:
             return self
+        pairs = zip(priors, self.layout.structures, strict=True)
         other = copy.copy(self)
-        other.layout = Layout(structures, self.layout.rows)
+        other.layout = CellLayout(tuple(Structure(p, s.design) for p, s in pairs), self.layout.rows)
         other.solvers = Solvers(other.layout)
         return other
 
     def adapted(self, params: Parameters) -> Marginal:
-        pairs = zip(self.layout.structures, params.effects, strict=True)
-        return self.with_structures(tuple(structure.adapted(own) for structure, own in pairs))
+        pairs = zip(self.layout.priors, params.effects, strict=True)
+        return self.with_priors(tuple(prior.adapted(own) for prior, own in pairs))
 
     def likelihood(self, params: Parameters) -> Likelihood:
-        return Likelihood(self.response, self.layout, params.eta, params.dispersion)
+        return Likelihood(self.response, self.layout, params)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -157,17 +119,15 @@ class Marginal:
         params: Parameters,
         *,
         gradient: bool = False,
-        start: Mode | None = None,
+        start: Gaussian[Any] | None = None,
         precision: float = FULL_PRECISION,
     ) -> Result:
         """The log-likelihood, or `NumericalError`. The gradient has the shapes of `params`."""
-        method = self.spec.method
         with self.working():
             if not all(np.isfinite(p).all() for own in params.effects for p in own):
                 raise NumericalError("a parameter of an effect is not finite")
-            likelihood = self.likelihood(params)
-            prior = self.solvers.of(method).prior(params.effects)
-            result = method.evaluate(likelihood, prior, Request(gradient, start, precision))
+            request = Request(params.effects, gradient, start, precision)
+            result = self.spec.method.evaluate(self.likelihood(params), self.solvers, request)
             if result.gradient is not None:
                 result = replace(result, gradient=shaped(result.gradient, params))
             slopes = result.gradient.flat() if result.gradient else []
@@ -175,11 +135,23 @@ class Marginal:
                 raise NumericalError("the log-likelihood or its gradient is not finite")
         return result
 
-    def mode(self, params: Parameters, start: Mode | None = None) -> Mode:
-        """The mode in the sparse solver's form, which tells the effects apart."""
+    def approximation(
+        self, params: Parameters, start: Gaussian[SparsePosterior] | None = None
+    ) -> Gaussian[SparsePosterior]:
+        """The method's Gaussian, in the sparse solver's form, which tells the effects apart."""
         with self.working():
             prior = self.solvers.sparse.prior(params.effects)
-            return find_mode(self.likelihood(params), prior, start)
+            return self.spec.method.approximate(
+                self.likelihood(params), prior, start, FULL_PRECISION
+            )
+
+    def at_cells(
+        self, params: Parameters, precision: float = FULL_PRECISION
+    ) -> Gaussian[Posterior]:
+        """The same Gaussian by the faster solver, for what needs only the sum of the effects."""
+        with self.working():
+            prior = self.solvers.prior(params.effects)
+            return self.spec.method.approximate(self.likelihood(params), prior, None, precision)
 
 
 def shaped(gradient: Parameters, params: Parameters) -> Parameters:
@@ -190,8 +162,5 @@ def shaped(gradient: Parameters, params: Parameters) -> Parameters:
         tuple(np.reshape(bar, p.shape) for bar, p in zip(bars, own, strict=True))
         for bars, own in zip(gradient.effects, params.effects, strict=True)
     )
-    eta, dispersion = (
-        by_row(gradient.eta, params.eta),
-        by_row(gradient.dispersion, params.dispersion),
-    )
-    return Parameters(eta, dispersion, effects)
+    family = tuple(map(by_row, gradient.family, params.family))
+    return Parameters(by_row(gradient.eta, params.eta), family, effects)

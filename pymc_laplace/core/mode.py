@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.fading import Faded
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
-from pymc_laplace.core.solvers.base import CG_TOLERANCE, Curved, Searchable
+from pymc_laplace.core.solvers.base import CG_TOLERANCE, F, Penalty
 from pymc_laplace.core.types import Array
 
 FULL_PRECISION = 1e-10  # in the predictor; the log-determinant's error is of the same order
 MAX_STEPS = 200
 
 
-@dataclass(frozen=True)
-class Mode:
-    likelihood: Likelihood
-    x: Array  # the solver's state
-    g: Array  # the effects' value in each cell
-    joint: float  # log p(y | g) less the penalty
-    curved: Curved  # the factorisation at this point
+class Mode(Gaussian[Any]):
+    """Laplace's Gaussian."""
+
+    @cached_property
+    def shift(self) -> Array:
+        """To second order, the skewness moves the mean by C (d3 c / 2)."""
+        c, (*_, d3, d4) = self.factor.variance, self.likelihood.cells(self.g, 4)
+        return self.factor.solve(Faded(d3, d4, c).t3 * c / 2)
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,8 @@ class _Point:
 
 
 class _Search:
-    def __init__(self, likelihood: Likelihood, prior: Searchable, earlier: Curved | None) -> None:
-        self.likelihood, self.prior, self.curved = likelihood, prior, earlier
+    def __init__(self, likelihood: Likelihood, prior: Penalty[Any], earlier: Any) -> None:
+        self.likelihood, self.prior, self.factor = likelihood, prior, earlier
 
     def point(self, x: Array, g: Array) -> _Point:
         d0, d1, d2 = self.likelihood.rows(g, 2)
@@ -43,19 +48,19 @@ class _Search:
         return _Point(x, g, value if np.isfinite(value) else -np.inf, pool(d1), -pool(d2))
 
     def step(self, x: Array, d1: Array, W: Array, exact: bool) -> tuple[Array, bool]:
-        """The Newton step, and whether `curved` is now the factorisation at W."""
-        if not exact and self.curved is not None:
-            step = self.prior.iterate(x, d1, W, self.curved)
+        """The Newton step, and whether `factor` is now the factorisation at W."""
+        if not exact and self.factor is not None:
+            step = self.prior.iterate(x, d1, W, self.factor)
             if step is not None:
                 return step, False
         try:
-            self.curved, exact = self.prior.factor(W), True
+            self.factor, exact = self.prior.factor(W), True
         except np.linalg.LinAlgError:
             if not W.min() < 0:
                 raise
             # Not concave here: climb with the curvature's size in its place.
-            self.curved, exact = self.prior.factor(np.abs(W)), False
-        return self.curved.step(x, d1), exact
+            self.factor, exact = self.prior.factor(np.abs(W)), False
+        return self.factor.step(x, d1), exact
 
     def first(self, x: Array, f: Array) -> _Point:
         """One step of weighted least squares, with each row's log-density expanded around f."""
@@ -70,9 +75,8 @@ class _Search:
 
     def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
         """Whether a tiny step is rounding error. After a true one, the next is far smaller."""
-        assert self.curved is not None
         new = self.point(at.x + step, at.g + dg)
-        return bool(np.abs(self.prior.predictor(self.curved.step(new.x, new.d1))).max() > size / 10)
+        return bool(np.abs(self.prior.predictor(self.factor.step(new.x, new.d1))).max() > size / 10)
 
     def advance(self, at: _Point, step: Array, dg: Array, size: float) -> _Point:
         """Halve the step until it climbs, or double it while that climbs further."""
@@ -95,19 +99,17 @@ class _Search:
 
 def find_mode(
     likelihood: Likelihood,
-    prior: Searchable,
-    start: Mode | None = None,
+    prior: Penalty[F],
+    start: Gaussian[F] | None = None,
     precision: float = FULL_PRECISION,
-) -> Mode:
+) -> Gaussian[F]:
     """`start`, a mode at other parameters, saves steps and leaves the result as it is."""
     if start is not None and likelihood.family.log_concave:
-        search = _Search(likelihood, prior, start.curved)
+        search = _Search(likelihood, prior, start.factor)
         at = search.first(start.x, start.likelihood.predictor(start.g))
     else:
         search, response = _Search(likelihood, prior, None), likelihood.response
-        at = search.first(
-            np.zeros(prior.size), likelihood.family.initial(response.y, response.trials)
-        )
+        at = search.first(np.zeros(prior.size), likelihood.family.initial(response.y))
     if at.value == -np.inf:
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0
@@ -123,7 +125,8 @@ def find_mode(
         stalls += previous / 2 < size < 1e6 * tolerance
         done = size <= tolerance or stalls >= 2
         if exact and (done or (almost and size < 1e-6 and search.is_noise(at, step, dg, size))):
-            assert search.curved is not None
-            return Mode(likelihood, at.x, at.g, at.value + likelihood.constant, search.curved)
+            return Mode(
+                likelihood, at.x, at.g, at.d1, at.value + likelihood.constant, search.factor
+            )
         at = search.advance(at, step, dg, size)
     raise NumericalError(f"the mode of the effects was not found in {MAX_STEPS} Newton steps")

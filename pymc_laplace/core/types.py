@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Arrays = tuple[Array, ...]
+Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Data:
 
     y: Array
     weights: Array
-    trials: Array
+    family: Arrays
     effects: tuple[Arrays, ...]
 
 
@@ -27,20 +29,11 @@ class Parameters:
     """What the likelihood is a function of. A gradient has the same form."""
 
     eta: Array
-    dispersion: Array
+    family: Arrays
     effects: tuple[Arrays, ...]
 
     def flat(self) -> list[Array]:
-        return [self.eta, self.dispersion, *(p for effect in self.effects for p in effect)]
-
-
-@dataclass(frozen=True)
-class Role:
-    """What a parameter does, which is how a fit finds its starts and its boundaries."""
-
-    name: str
-    kind: Literal["sd", "variance", "chol", "matrix", "range", "fraction", "shape", "other"]
-    columns: tuple[int, ...] = ()  # of the coordinates, for a range
+        return [self.eta, *self.family, *(p for effect in self.effects for p in effect)]
 
 
 def regroup(flat: Iterable[Any], counts: Iterable[int]) -> tuple[tuple[Any, ...], ...]:

@@ -4,26 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pymc_laplace.core.errors import NumericalError, warn
-from pymc_laplace.core.structures.field import Field
-from pymc_laplace.core.structures.vecchia import VecchiaField
-from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.inference.comparable import check_comparable, counterparts
-from pymc_laplace.inference.nesting import Nesting, NotNestedError, nesting
-from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
-from pymc_laplace.inference.refits import describe_failures, refit, solution_of
+from pymc_laplace.core.errors import NumericalError, check_count, warn
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
+from pymc_laplace.inference.nesting.comparable import check_comparable, counterparts
+from pymc_laplace.inference.nesting.implied import parameter_count
+from pymc_laplace.inference.nesting.null import Nesting, NotNestedError, nesting
+from pymc_laplace.inference.parallel import generators, parallel_map
+from pymc_laplace.inference.refits import describe_failures, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
-from pymc_laplace.inference.surface import maximised
-
-if TYPE_CHECKING:
-    from pymc_laplace.fitting.result import Fit
 
 METHODS = ("auto", "asymptotic", "bootstrap")
 TIE = 1e-5  # a statistic below this is the optimiser's error around zero
@@ -73,8 +68,8 @@ class LikelihoodRatioTest:
 
 
 def lrt(
-    smaller: Fit,
-    larger: Fit,
+    smaller: Fitted,
+    larger: Fitted,
     *,
     method: str = "auto",
     replicates: int = 199,
@@ -115,13 +110,13 @@ def lrt(
         raise ValueError("method='asymptotic' draws nothing, and takes no `random_seed`.")
     check_count("replicates", replicates, 1)
     pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
-    found, df = _check_nested(*pair, (smaller._rank, larger._rank))
+    found, df = _check_nested(*pair, (parameter_count(pair[0]), parameter_count(pair[1])))
     if {frozenset({True}), frozenset({False})} == set(map(_approximated, pair)):
         warn(
             "One fit has an exact field and the other Vecchia's approximation, whose error is then "
             "part of the statistic. Give both the same `approx`."
         )
-    null, full = map(maximised, pair)
+    null, full = map(Solution.maximised, pair)
     for name, solution in (("smaller", null), ("larger", full)):
         if failure := solution.estimate.failure:
             warn(f"The {name} fit did not converge, so the test may be wrong: {failure}.")
@@ -156,12 +151,8 @@ def _tail(df: int, statistic: float) -> float:
 
 def _approximated(solution: Solution) -> frozenset[bool]:
     """Whether its fields are, and nothing if it has none."""
-    return frozenset(
-        isinstance(effect, VecchiaField) and effect.neighbors < structure.units - 1
-        for m in solution.problem.marginals
-        for effect, structure in zip(m.spec.effects, m.layout.structures, strict=True)
-        if isinstance(effect, Field)
-    )
+    priors = (prior for m in solution.problem.marginals for prior in m.layout.priors)
+    return frozenset(prior.refined() is not None for prior in priors if prior.sites is not None)
 
 
 def _check_nested(
@@ -212,14 +203,14 @@ def _statistic(
     responses = replicate(null, rng)
     try:
         # Under the null the larger model has many peaks, so it gets the search that the data got.
-        highest = refit(full, [responses[t] for t in order], afresh=True).value
-        statistic = 2 * (highest - refit(null, responses).value)
+        highest = refit(full, [responses[t] for t in order], afresh=True).estimate.value
+        statistic = 2 * (highest - refit(null, responses).estimate.value)
     except NumericalError as error:
         return str(error)
     return float(statistic) if statistic > TIE else 0.0
 
 
-def compare_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+def compare_fits(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
     """A table of information criteria, with the lowest AIC first.
 
     Parameters
@@ -236,7 +227,7 @@ def compare_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping | Sequence) or not len(fits):
         raise TypeError("`fits` must be a list of fits, or a dict of them by name, and not empty.")
-    named: Mapping[str | int, Fit] = dict(
+    named: Mapping[str | int, Any] = dict(
         fits.items() if isinstance(fits, Mapping) else enumerate(fits)
     )
     solutions = {name: solution_of(fit, f"fits[{name!r}]") for name, fit in named.items()}

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.marginal import Marginal
-from pymc_laplace.core.structures.grouped import Groups
-from pymc_laplace.core.types import Array
-from pymc_laplace.inference.parallel import Seed, check_count
+from pymc_laplace.core.types import Array, Seed
 
 
 def assign_folds(
@@ -69,16 +68,17 @@ def _units(marginal: Marginal, by: str | None, block_size: float | None) -> Arra
     if block_size is None:
         if by is None:
             return np.arange(marginal.layout.rows)
-        own = structures[by]
-        return own.block[own.unit] if isinstance(own, Groups) else own.unit
+        return structures[by].level
     if not 0 < block_size < np.inf:
         raise ValueError(f"`block_size` must be a positive distance, not {block_size!r}.")
-    fields = [s for name, s in structures.items() if hasattr(s, "sites") and by in (None, name)]
+    fields = [
+        s for name, s in structures.items() if s.prior.sites is not None and by in (None, name)
+    ]
     if len(fields) != 1:
         raise ValueError(
             "`block_size` needs the coordinates of one Field; name it with `by` if there are "
             "several. For areas or groups, pass each row's block as `folds`."
         )
-    sites = fields[0].sites  # type: ignore[attr-defined]
+    sites = np.asarray(fields[0].prior.sites)
     squares = np.floor((sites - sites.min(axis=0)) / block_size)
-    return distinct(squares.T, len(sites))[0][fields[0].unit]
+    return distinct(squares.T, len(sites))[0][fields[0].level]

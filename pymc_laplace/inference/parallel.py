@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import pickle
-import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from numbers import Integral
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -15,25 +14,17 @@ import numpy as np
 
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.progress import track
 
 S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
-Seed = int | np.random.Generator | None
-
-_opened: tuple[str, Any] = ("", None)  # the last parcel that this worker has seen
 
 
 def generators(random_seed: Seed, count: int) -> list[np.random.Generator]:
     """One stream for each task, so that a result does not depend on which worker takes it."""
     return np.random.default_rng(random_seed).spawn(count)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
 def parallel_map(
@@ -59,11 +50,10 @@ def parallel_map(
             return list(track(here, len(items), description, progressbar))
     # Only cloudpickle takes a PyMC model, and it need do so only once.
     # As an array, joblib sends it to each worker once too, and not with every task.
-    key = uuid.uuid4().hex
     parcel = np.frombuffer(cloudpickle.dumps((function, shared, asdict(limits))), np.uint8)
     streams = backend.supports_return_generator
     pool = Parallel(n_jobs, return_as="generator" if streams else "list")
-    results = pool(delayed(_work)(key, parcel, item) for item in items)
+    results = pool(delayed(_work)(parcel, item) for item in items)
     try:
         return list(track(results, len(items), description, progressbar))
     finally:
@@ -72,12 +62,13 @@ def parallel_map(
                 results.close()
 
 
-def _work(key: str, parcel: Array, item: Any) -> Any:
-    global _opened
-    opened = _opened
-    if opened[0] != key:
-        opened = _opened = key, pickle.loads(parcel.data)
-    function, shared, sizes = opened[1]
+@lru_cache(maxsize=1)  # a worker gets the same parcel with each task
+def _opened(parcel: bytes) -> Any:
+    return pickle.loads(parcel)
+
+
+def _work(parcel: Array, item: Any) -> Any:
+    function, shared, sizes = _opened(parcel.tobytes())
     for name, size in sizes.items():  # the user may have raised them
         setattr(limits, name, size)
     with blas_threads(large=False):

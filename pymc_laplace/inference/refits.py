@@ -4,44 +4,34 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.estimation import Estimate, Estimator
-from pymc_laplace.fitting.solution import Solution
+from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.estimating.solution import Solution
 
 VAGUE = 0.5  # a relative standard error
 
 
-def solution_of(fit: Any, argument: str = "fit") -> Solution:
-    if not isinstance(solution := getattr(fit, "_solution", None), Solution):
-        raise TypeError(f"`{argument}` must be a result of pml.fit, not {type(fit).__name__}.")
-    return solution
-
-
-def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) -> Estimate:
+def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) -> Solution:
     """The estimate that `fit` would give, or a `NumericalError`.
 
-    One climb from the fit's own estimate finds it where the likelihood has one clear peak.
+    One run from the fit's own estimate finds it where the likelihood has one clear peak.
     Elsewhere, or if asked `afresh`, it takes the whole search.
     """
     problem = solution.problem.with_responses(responses)
-    if afresh:
-        estimate = Estimator(problem, solution.settings).run()
-    else:
-        estimate = solution.refit(problem)
-        if estimate.failure or _may_have_rivals(solution, estimate):
-            other = Estimator(problem, solution.settings).run()
-            estimate = max(estimate, other, key=lambda e: (not e.failure, e.value))
-    if estimate.failure:
-        raise NumericalError(estimate.failure)
-    return estimate
+    found = solution.refit(problem, None if afresh else solution.z)
+    if not afresh and (found.estimate.failure or _may_have_rivals(solution, found)):
+        both = found, solution.refit(problem)
+        found = max(both, key=lambda own: (not own.estimate.failure, own.estimate.value))
+    if found.estimate.failure:
+        raise NumericalError(found.estimate.failure)
+    return found
 
 
-def _may_have_rivals(solution: Solution, estimate: Estimate) -> bool:
+def _may_have_rivals(solution: Solution, found: Solution) -> bool:
     """Whether a higher peak may share out the variation among the scales in another way."""
     if np.sum(~solution.problem.predictor.mean) < 2:
         return False
@@ -49,27 +39,23 @@ def _may_have_rivals(solution: Solution, estimate: Estimate) -> bool:
     # These coordinates are about logarithms.
     spread = np.linalg.norm(known.root[known.coordinates.is_single], axis=1)
     vague = spread.max() > VAGUE or known.flat.any() or known.boundary.any()
-    rugged = any(map(scales.rugged, scales.ranges))
-    return bool(vague or rugged or estimate.boundary.any() or _on_plateau(estimate))
+    multimodal = any(size.role.multimodal for size in scales.sizes)
+    return bool(
+        vague or multimodal or found.estimate.boundary.any() or _on_plateau(found.problem, found.z)
+    )
 
 
-def _on_plateau(estimate: Estimate) -> bool:
+def _on_plateau(problem: Problem, z: Array) -> bool:
     """Whether a range has lost its hold on the likelihood, so that a local search proves little."""
-    starts = estimate.starts
-    logs, sizes = starts.scales.log_sizes(estimate.z), starts.scales.sizes
-    fields = {(sizes[i].term, sizes[i].effect) for i in starts.spans}
+    scales = problem.scales
+    logs, sizes = scales.log_sizes(z), scales.sizes
+    fields = {(sizes[i].term, sizes[i].effect) for i in scales.spans}
     vanished = any(
-        (size.term, size.effect) in fields and size.role.name in ("sigma", "amplitude")
-        for size, tiny in zip(sizes, logs < starts.log_targets - 9, strict=True)
+        (size.term, size.effect) in fields and size.role.share == 1 and not size.is_range
+        for size, tiny in zip(sizes, logs < problem.starts.log_targets - 9, strict=True)
         if tiny
     )
-    return vanished or starts.strays(estimate.z)
-
-
-def complaint(solution: Solution, doubts: Sequence[float]) -> str | None:
-    """What the first method that doubts its own accuracy has to say."""
-    pairs = zip(solution.problem.marginals, doubts, strict=True)
-    return next(filter(None, (m.spec.method.complaint(doubt) for m, doubt in pairs)), None)
+    return vanished or scales.range_out_of_bounds(z)
 
 
 def describe_failures(reasons: Iterable[str], total: int, what: str) -> str:

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from pymc_laplace.core.errors import NumericalError, warn
-from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.estimation import Estimate
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.fitting.uncertainty import normal_quantile
-from pymc_laplace.inference.parallel import Seed, check_count, generators, parallel_map
-from pymc_laplace.inference.refits import complaint, describe_failures, refit, solution_of
+from pymc_laplace.core.errors import Finding, NumericalError, check_count, warn
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.inference.parallel import generators, parallel_map
+from pymc_laplace.inference.refits import describe_failures, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
-
-if TYPE_CHECKING:
-    from pymc_laplace.fitting.result import Fit
 
 REPLICATES = 1000
 DOUBTFUL = 0.05  # a share of the replicates that could make up the tails of an interval
@@ -92,7 +87,7 @@ class Bootstrap:
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Fitted,
     replicates: int = REPLICATES,
     random_seed: Seed = None,
     *,
@@ -138,7 +133,7 @@ def resample(
         if len(fitted) < 2:
             raise ValueError(f"{message} Simplify the model, or use priors=True.")
         warn(f"{message} The intervals may be too narrow; see `failures`.")
-    _warn_of_doubts(solution, list(fitted.values()))
+    _warn_of_troubles(solution, list(fitted.values()))
     values = np.reshape([result.values for result in fitted.values()], (len(fitted), -1))
     estimates = pd.DataFrame(values, pd.Index(fitted, name="replicate"), solution.graph.labels)
     return Bootstrap(solution, estimates, pd.Series(failures, dtype=object, name="reason"))
@@ -148,44 +143,45 @@ def resample(
 class _Replicate:
     values: Array
     separated: bool
-    complaint: str | None  # of the method, about its own accuracy
+    accuracy_warnings: list[Finding]
 
 
-def _warn_of_doubts(solution: Solution, fitted: list[_Replicate]) -> None:
+def _warn_of_troubles(solution: Solution, fitted: list[_Replicate]) -> None:
     """Of troubles in the replicates that the fit itself does not have."""
     separated = sum(result.separated for result in fitted)
-    if separated and not solution.estimator.starts.glm.perfect.any():
+    if separated and not solution.problem.glm.perfect.any():
         warn(
             f"{separated} of {len(fitted)} replicates have separation, and so an infinite "
             "coefficient. Its bias and standard error mean nothing. Use priors=True, or "
             "confint('profile')."
         )
-    complaints = [result.complaint for result in fitted if result.complaint]
-    if len(complaints) > DOUBTFUL * len(fitted) and not complaint(
-        solution, solution.estimate.doubts
-    ):
+    doubtful = [result.accuracy_warnings[0] for result in fitted if result.accuracy_warnings]
+    own = solution.problem.accuracy_warnings(solution.estimate.error_estimates)
+    if len(doubtful) > DOUBTFUL * len(fitted) and not own:
         warn(
-            f"{len(complaints)} of {len(fitted)} replicates are kept, although the method is in "
-            f"doubt for them. The first: {complaints[0]}"
+            f"{len(doubtful)} of {len(fitted)} replicates are kept, although the method is in "
+            f"doubt for them. The first: {doubtful[0]}"
         )
 
 
 def _replicate(solution: Solution, rng: np.random.Generator) -> _Replicate | str:
     """Or why it could not be fitted."""
     try:
-        estimate = refit(solution, replicate(solution, rng))
+        found = refit(solution, replicate(solution, rng))
     except NumericalError as error:
         return str(error)
-    glm, mean = estimate.starts.glm, solution.problem.predictor.mean
+    estimate, glm, mean = found.estimate, found.problem.glm, solution.problem.predictor.mean
     separated = bool(glm.perfect.any() and glm.directions(mean).separated.size)
-    return _Replicate(_values(estimate), separated, complaint(solution, estimate.doubts))
+    return _Replicate(
+        _values(found), separated, solution.problem.accuracy_warnings(estimate.error_estimates)
+    )
 
 
-def _values(estimate: Estimate) -> Array:
+def _values(found: Solution) -> Array:
     """The reported values, exactly on any finite bound that the search only comes close to."""
-    z, natural = estimate.z, estimate.starts.problem.graph.natural_flat
+    z, estimate, natural = found.z, found.estimate, found.graph.natural_flat
     if not estimate.boundary.any():
         return natural(z)
-    outward = np.copysign(np.inf, z - estimate.starts.reference)
+    outward = np.copysign(np.inf, z - found.problem.starts.reference)
     limits, values = natural(np.where(estimate.boundary, outward, z)), natural(z)
     return np.where(np.abs(limits - values) < 1e-3 * (1 + np.abs(values)), limits, values)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 from scipy import special
 
-from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.families.modes import row_modes
 from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.mode import find_mode
-from pymc_laplace.core.simulate import draw_predictors
-from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.inference.parallel import Seed
+from pymc_laplace.core.simulate import draw_given_data
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Solution
 
 KINDS = ("pearson", "deviance", "quantile")
 
@@ -39,71 +39,54 @@ class ScaledDeviance:
     pvalue: float
 
 
-def residuals(solution: Solution, term: int, kind: str, random_seed: Seed) -> Array:
+def row_residuals(solution: Solution, term: int, kind: str, random_seed: Seed) -> Array:
     if kind not in KINDS:
         raise ValueError(f"Unknown kind of residual {kind!r}. Choose one of {list(KINDS)}.")
     if kind != "quantile" and random_seed is not None:
         raise ValueError("Only kind='quantile' is random and takes `random_seed`.")
-    marginal, params = solution.problem.marginals[term], solution.graph.parameters(solution.z)[term]
+    marginal, likelihood = solution.problem.marginals[term], solution.likelihood(term)
+    family, y, weights = likelihood.family, likelihood.response.y, likelihood.weights
     with marginal.working():
         if kind == "quantile":
             # Under the model, the data and one joint draw of the effects given the data are a draw
             # from their joint distribution. So these residuals are independent and normal.
-            rng, likelihood = np.random.default_rng(random_seed), marginal.likelihood(params)
-            f = draw_predictors(marginal, params, rng, 1, conditional=True)[0]
-            values = _quantile(likelihood, np.where(likelihood.active, f, 0.0), rng)
+            rng = np.random.default_rng(random_seed)
+            f = likelihood.eta + draw_given_data(marginal, solution.gaussian(term), rng, 1)[0]
+            values = family.each(partial(_quantile, rng), y, np.where(likelihood.active, f, 0.0))
         else:
-            likelihood, f = _at_mode(solution, term)
-            values = (_pearson if kind == "pearson" else _deviance)(likelihood, f)
+            f = likelihood.predictor(marginal.at_cells(solution.params[term]).g)
+            values = np.sqrt(weights) * family.each(
+                _pearson if kind == "pearson" else _deviance, y, f
+            )
     return np.where(likelihood.active, values, np.nan)
 
 
-def _at_mode(solution: Solution, term: int) -> tuple[Likelihood, Array]:
-    marginal, params = solution.problem.marginals[term], solution.graph.parameters(solution.z)[term]
-    likelihood = marginal.likelihood(params)
-    mode = find_mode(likelihood, marginal.solvers.of(Laplace()).prior(params.effects))
-    return likelihood, likelihood.predictor(mode.g)
+def _pearson(family: Family, y: Array, f: Array) -> Array:
+    gap = y - family.mean(f)
+    return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(f)))
 
 
-def _pearson(likelihood: Likelihood, f: Array) -> Array:
-    family, response = likelihood.family, likelihood.response
-    gap = response.y - response.trials * family.inverse_link(f)
-    variance = family.variance(f, response.trials, likelihood.dispersion)
-    return np.where(gap == 0, 0.0, gap * np.sqrt(likelihood.weights / variance))
-
-
-def _deviance(likelihood: Likelihood, f: Array) -> Array:
+def _deviance(family: Family, y: Array, f: Array) -> Array:
     """The signed root of twice what each row gains at its own best predictor."""
-    family, response, density = likelihood.family, likelihood.response, likelihood.density
-    best = family.link(np.where(likelihood.active, response.y / response.trials, 0.5))
+    density, best = family.density(y), family.link(y / np.where(family.trials, family.trials, 1))
     certain = np.isinf(best)  # no counts, or only successes: the probability rises to one
     inner = np.where(certain, 0.0, best)
-    if not family.log_concave:  # a beta density is not highest where its mean is y
-        inner = _bisect_slope(likelihood, inner)
+    _, d1, d2 = density.derivatives(inner, 2)
+    # A density need not be highest where its mean is y, as a beta's is not.
+    if (off := np.flatnonzero(~certain & (d1**2 > 1e-14 * np.abs(d2)))).size:
+        inner[off] = row_modes(family[off], y[off], inner[off], np.inf, tolerance=1e-7)
     highest = np.where(certain, -density.constant, density.derivatives(inner, 0)[0])
     gain = np.maximum(highest - density.derivatives(f, 0)[0], 0)
-    return np.sign(np.where(certain, best, inner) - f) * np.sqrt(2 * likelihood.weights * gain)
+    return np.sign(np.where(certain, best, inner) - f) * np.sqrt(2 * gain)
 
 
-def _bisect_slope(likelihood: Likelihood, f: Array) -> Array:
-    """Each row's maximum, which lies between the link of its response and zero."""
-    low, high = np.minimum(f, 0), np.maximum(f, 0)
-    for _ in range(50):
-        f = (low + high) / 2
-        rising = likelihood.density.derivatives(f, 1)[1] > 0
-        low, high = np.where(rising, f, low), np.where(rising, high, f)
-    return f
-
-
-def _quantile(likelihood: Likelihood, f: Array, rng: np.random.Generator) -> Array:
+def _quantile(rng: np.random.Generator, family: Family, y: Array, f: Array) -> Array:
     """Dunn and Smyth's residual. Each tail is computed on its own side, to keep its digits."""
-    family, y = likelihood.family, likelihood.response.y
-    law = family.distribution(f, likelihood.response.trials, likelihood.dispersion)
     # A fractional count is rounded at random, which keeps its mean.
     y = np.floor(y + rng.random(len(y))) if family.whole and np.any(y % 1) else y
     before, u = y - family.whole, rng.random(len(y))
-    below = u * law.cdf(y) + (1 - u) * law.cdf(before)
-    above = u * law.sf(y) + (1 - u) * law.sf(before)
+    below = u * family.cdf(y, f) + (1 - u) * family.cdf(before, f)
+    above = u * family.sf(y, f) + (1 - u) * family.sf(before, f)
     tail = special.ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
     return np.where(below < above, tail, -tail)
 
@@ -111,16 +94,18 @@ def _quantile(likelihood: Likelihood, f: Array, rng: np.random.Generator) -> Arr
 def scaled_deviance(solution: Solution, term: int) -> ScaledDeviance:
     """The degrees of freedom are n - tr(W C), with the coefficients flat among the effects."""
     problem = solution.problem
-    marginal, params = problem.marginals[term], solution.graph.parameters(solution.z)[term]
+    marginal, params = problem.marginals[term], solution.params[term]
     with marginal.working():
-        likelihood, f = _at_mode(solution, term)
-        deviance = float(np.sum(_deviance(likelihood, f)[likelihood.active] ** 2))
+        likelihood = (gaussian := marginal.at_cells(params)).likelihood
+        f = likelihood.predictor(gaussian.g)
+        own = likelihood.family.each(_deviance, likelihood.response.y, f)
+        deviance = float(np.sum((likelihood.weights * own**2)[likelihood.active]))
         w = -likelihood.at_predictor(f, 2)[2]
         X = problem.predictor.jacobian(solution.z, problem.predictor.mean)
         X = X[problem.predictor.rows(term)]
         joined = marginal.with_method(Laplace()).with_coefficients(_independent(X, np.abs(w)))
         W = joined.layout.pool(w)
-        used = W @ joined.solvers.of(Laplace()).prior(params.effects).factor(W).variance
+        used = W @ joined.solvers.prior(params.effects).factor(W).variance
     df = float(likelihood.active.sum() - used)
     return ScaledDeviance(deviance, df, float(special.chdtrc(df, deviance)))
 

@@ -5,21 +5,26 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from pymc_laplace.core.simulate import draw_predictors, draw_responses
-from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.inference.parallel import Seed, check_count
+from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.simulate import draw_effects, draw_given_data, draw_responses
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Solution
 
 
 def _draw(
     solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
 ) -> Array:
-    marginal, params = solution.problem.marginals[term], solution.graph.parameters(solution.z)[term]
-    f = draw_predictors(marginal, params, rng, draws, conditional)
-    unknown = np.isnan(f) | np.isnan(marginal.data.trials)  # in a row with a missing response
-    family, trials = marginal.spec.family, marginal.data.trials
-    y = draw_responses(family, np.where(unknown, 0.0, f), trials, params.dispersion, rng)
-    return np.where(unknown, np.nan, y) if unknown.any() else y
+    marginal, params = solution.problem.marginals[term], solution.params[term]
+    with marginal.working():
+        if conditional:
+            g = draw_given_data(marginal, solution.gaussian(term), rng, draws)
+        else:
+            g = draw_effects(
+                marginal.layout.structures, params.effects, rng, (draws, marginal.layout.rows)
+            )
+    unknown = sum(np.isnan(own) for own in marginal.data.family)  # in a row with a missing response
+    f = np.where(unknown, np.nan, params.eta + g)
+    return draw_responses(marginal.response.given(params.family), f, rng)
 
 
 def simulate(

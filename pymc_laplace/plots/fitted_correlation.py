@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_laplace.binding import inputs
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.kernels.pairs import Cross, Diagonal
-from pymc_laplace.core.structures.field import Field
 from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.fitting.uncertainty import normal_quantile
-from pymc_laplace.inference.refits import solution_of
+from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.plots.canvas import panels
-
-if TYPE_CHECKING:
-    from pymc_laplace.fitting.result import Fit
+from pymc_laplace.tables import inputs
 
 DRAWS, STEPS = 512, 150
 FADED = 0.01  # by default, the curve runs twice as far as it takes to fall to this share
 
 
 def correlation(
-    fit: Fit,
+    fit: Fitted,
     effect: str | None = None,
     prob: float = 0.95,
     *,
@@ -86,35 +81,35 @@ def correlation(
 class _Correlation:
     def __init__(self, solution: Solution, name: str | None, nugget: bool) -> None:
         fields = {
-            label: (t, e, effect.kernel)
-            for t, term in enumerate(solution.graph.terms)
-            for e, (label, effect) in enumerate(
-                zip(term.spec.names, term.spec.effects, strict=True)
-            )
-            if isinstance(effect, Field)
+            label: (t, e, prior)
+            for t, m in enumerate(solution.problem.marginals)
+            for e, (label, prior) in enumerate(zip(m.spec.names, m.layout.priors, strict=True))
+            if prior.sites is not None
         }
         if not fields:
             raise ValueError("The model has no Field, so it has no correlation by distance.")
         if name not in fields and (name is not None or len(fields) > 1):
             raise ValueError(f"`effect` must name one of the model's fields, {list(fields)}.")
         self.solution, self.nugget, self.name = solution, nugget, name or next(iter(fields))
-        self.t, self.e, self.kernel = fields[self.name]
-        if not all(leaf.stationary for leaf in self.kernel.leaves()):
+        self.t, self.e, self.prior = fields[self.name]
+        if not self.prior.stationary:
             raise ValueError(
                 f"The kernel of {self.name!r} is not stationary, so its correlation is no "
                 "function of the distance."
             )
-        coords = solution.graph.marginals[self.t].data.effects[self.e][0]
-        self.extent = np.ptp(coords, axis=0)
+        self.roles = solution.graph.terms[self.t].effects[self.e].roles
+        self.extent = np.ptp(np.asarray(self.prior.sites), axis=0)
 
     def at(self, z: Array, lags: Array) -> Array:
-        sigma, tau, *own = self.solution.graph.parameters(z)[self.t].effects[self.e]
+        given = zip(
+            self.roles, self.solution.graph.parameters(z)[self.t].effects[self.e], strict=True
+        )
+        params = tuple(0 * p if role.nugget and not self.nugget else p for role, p in given)
         origin = np.zeros((1, len(self.extent)))
         pairs = Cross(lags.reshape(-1, len(self.extent)), origin)
         with np.errstate(all="ignore"):
-            k, k0 = (self.kernel.evaluate(p, tuple(own))[0] for p in (pairs, Diagonal(origin)))
-            noise = (tau / sigma) ** 2 if self.nugget and tau else 0.0
-            return k.reshape(lags.shape[:-1]) / (k0 + noise)
+            k, k0 = (self.prior.pairwise(params, own) for own in (pairs, Diagonal(origin)))
+            return k.reshape(lags.shape[:-1]) / k0
 
     def directions(self, direction: Any) -> Array:
         """Unit vectors, as rows."""

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_laplace.binding import inputs
-from pymc_laplace.binding.labels import is_default
-from pymc_laplace.core.structures.base import check_finite
+from pymc_laplace.core.errors import check_finite
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
 from pymc_laplace.plots.canvas import panels, pyplot
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import is_default
 
 COLOURS = {"sd": "Purples", "exceedance": "YlOrRd"}
 EMPTIEST = 20  # the most cells of a grid for each point on it

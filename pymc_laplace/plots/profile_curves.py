@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
-from pymc_laplace.fitting.uncertainty import normal_quantile
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.plots.canvas import panels
 
 

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from pymc_laplace.binding import inputs
-from pymc_laplace.core.types import Array
-from pymc_laplace.inference.refits import solution_of
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Fitted, solution_of
+from pymc_laplace.inference.residuals import row_residuals
 from pymc_laplace.plots.canvas import panels
-
-if TYPE_CHECKING:
-    from pymc_laplace.fitting.result import Fit
+from pymc_laplace.tables import inputs
 
 SHOWN = 2000  # quantiles in the first panel, beside the most extreme ones
 BINS = 10
 
 
 def residuals(
-    fit: Fit,
+    fit: Fitted,
     against: Any = None,
     *,
     var_name: str | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     axes: Any = None,
 ) -> Array:
     """Check the quantile residuals, which are independent and normal if the model is right.
@@ -52,9 +50,10 @@ def residuals(
         The axes.
     """
     solution = solution_of(fit)
-    r = fit.residuals("quantile", var_name=var_name, random_seed=random_seed)
+    term = solution.graph.term(var_name)
+    r = row_residuals(solution, term, "quantile", random_seed)
     if against is None:
-        eta = solution.graph.parameters(solution.z)[solution.term(var_name)].eta
+        eta = solution.params[term].eta
         x, label = np.broadcast_to(eta, r.shape), "eta"
         if np.ptp(x[np.isfinite(r)]) == 0:
             x, label = np.arange(len(r)), "row"

@@ -15,8 +15,8 @@ import numpy as np
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.types import Array, Arrays
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.prediction.conditional import Conditional
+from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.prediction.moments import Conditional
 
 STEP = 1e-3  # of a standard error, for the slope of `eta`
 FALL = 2.0  # one standard error should lower the log-likelihood by 1/2, and may by this much
@@ -50,8 +50,8 @@ class EstimationError:
 
     def _side(self, dw: Array) -> _Side:
         z = self.uncertainty.coordinates.to_z(self.uncertainty.w + dw)
-        other = Conditional(self.centre.points, z, self.centre.mode)
-        return _Side(z, other.params.effects, other.weights, other.loglik)
+        other = Conditional.at(self.centre.points, z, self.centre)
+        return _Side(z, other.effects, other.weights, other.gaussian.loglik())
 
     def _sides(self, dw: Array) -> list[_Side]:
         """Where the likelihood is far from quadratic, the step shrinks until the data allow it."""
@@ -63,7 +63,7 @@ class EstimationError:
                 sides = [self._side(sign * dw / 2**halvings) for sign in (1, -1)]
             except NumericalError:
                 continue
-            if self.centre.loglik - np.mean([side.loglik for side in sides]) <= FALL:
+            if self.centre.gaussian.loglik() - np.mean([side.loglik for side in sides]) <= FALL:
                 return sides
         raise ValueError(
             "The likelihood cannot be evaluated near the estimate, so the uncertainty of the "
@@ -71,10 +71,10 @@ class EstimationError:
         )
 
     def _response(self, dz: Array) -> Array:
-        centre, likelihood = self.centre, self.centre.mode.likelihood
+        centre, likelihood = self.centre, self.centre.gaussian.likelihood
         change = _finite(centre.points.parameters(centre.z + dz).eta - centre.params.eta)
-        pull = likelihood.layout.pool(likelihood.rows(centre.mode.g, 2)[2] * change)
-        return kriging_weights(centre.prior, centre.posterior.response(pull))
+        pull = likelihood.layout.pool(likelihood.rows(centre.gaussian.g, 2)[2] * change)
+        return kriging_weights(centre.prior, centre.posterior.solve(pull))
 
     def shifts(self, chunk: slice, loadings: Loadings) -> Array:
         """Rows whose squares add up to the variance, and whose products to the covariance."""
@@ -83,9 +83,8 @@ class EstimationError:
         shifts = []
         for side in self.sides:
             moved = loadings
-            if not all(_equal(side.effects[e], centre.params.effects[e]) for e in points.effects):
-                located = points.located(chunk)
-                moved = Loadings.at(centre.prior, len(eta), located, points.nugget, side.effects)
+            if not all(_equal(side.effects[e], centre.effects[e]) for e in points.effects):
+                moved = Loadings.at(centre.prior, len(eta), points.designs(chunk), side.effects)
             change = _finite(points.eta(side.z, chunk) - eta) + moved.weighted(side.weights)
             shifts.append((change - effects) / np.sqrt(2))
         for dz, response in zip(self.steps, loadings.weighted(self.responses).T, strict=True):
@@ -96,9 +95,7 @@ class EstimationError:
         """The root leaves out collinear and separated coefficients, whose variance is infinite."""
         points, z = self.centre.points, self.centre.z
         lost, everything = np.zeros(points.rows, bool), slice(0, points.rows)
-        coefficients = solution.problem.predictor.mean & ~solution.graph.informed
-        directions = solution.estimator.starts.glm.directions(coefficients)
-        for direction in np.hstack([directions.collinear, directions.separated]).T:
+        for direction in solution.problem.glm.unheld.open.T:
             moved = direction != 0
             size = np.abs(solution.problem.predictor.jacobian(z, moved) * direction[moved]).max()
             change = _finite(points.eta(z + direction, everything) - points.eta(z, everything))

@@ -12,13 +12,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_laplace.binding import inputs
-from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.interpreter import MISMATCHES, Interpreter
-from pymc_laplace.binding.labels import Names, aligned, axis_labels
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
+from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.rows import LOOKUPS, AtNewRows, sources
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import Names, aligned, axis_labels
+from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
 
 
 class RowExpression:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.binding import inputs
-from pymc_laplace.binding.graph import ModelGraph
-from pymc_laplace.binding.labels import aligned, check_row_order, is_default, row_labels
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import refuse_rows, warn
-from pymc_laplace.core.structures.grouped import Groups
-from pymc_laplace.core.types import Array, Arrays, Parameters, regroup
+from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.types import Array, Arrays, Parameters
+from pymc_laplace.declaring.declaration import as_data
+from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.expressions import RowExpression
-from pymc_laplace.prediction.locations import Location
 from pymc_laplace.prediction.rows import sources
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import aligned, check_row_order, is_default, row_labels
 
 SCALES = ("link", "response", "observation")
 
@@ -51,27 +52,28 @@ class Points:
         self.graph, self.term, self.z, self.target = graph, graph.terms[term], z, target
         self._position = term
         self.marginal, self.own = graph.marginals[term], target.at is None
-        self.family, self.nugget = self.term.spec.family, target.nugget
         self._data, self._used = self._containers(target.data or {}), set[Any]()
         _check_row_order(target)
         self._lengths = {"the model": self.marginal.layout.rows} if self.own else {}
-        tensors = graph.by_term(graph.tensors)[term]
+        tensors, data = (
+            graph.by_term(graph.tensors)[term],
+            as_data(self.term.spec, None, self.term.data),
+        )
         self._eta = None if target.effects_only else self._expression(tensors.eta, "`eta`")
-        self._dispersion, trials = None, np.ones(1)
-        if target.scale == "observation":
-            name = f"The family's `{self.family.dispersion}`"
-            self._dispersion, trials = self._expression(tensors.dispersion, name), self._trials()
+        count = len(self.term.family.data_names)
+        self._family = self._family_inputs(data.family + tensors.family)
         self._coords: dict[str, Array] = {}
-        effects = dict(self._effects())
+        effects = dict(self._effects(data.effects))
         self._refuse_unused()
         self.rows = self._count()
-        self.trials = self._full(trials)
+        self._family_data = [self._full(column) for column in self._family[:count]]
+        self._family = self._family[count:]
         self.effects = {e: tuple(map(self._full, own)) for e, own in effects.items()}
         if target.scale == "observation":
-            self.family.check(np.full(self.rows, np.nan), self.trials)
+            self.family(slice(None), []).check(np.full(self.rows, np.nan))
         for e, own in self.effects.items():
-            if isinstance(groups := self.marginal.layout.structures[e], Groups):
-                self._check_design(self.term.spec.names[e], own[1], groups.k)
+            for k in range(1, len(own)):
+                self._check_columns(self._title(e, k), own[k], self.marginal.data.effects[e][k])
 
     def _containers(self, data: Mapping[str, Any]) -> dict[Any, Any]:
         known = {v.name: v for v in self.graph.model.data_vars}
@@ -88,43 +90,57 @@ class Points:
         self._used.update(expression.containers)
         return expression
 
-    def _trials(self) -> Any:
-        if self.target.trials is None:
-            return self._expression(self.term.data[1], "The family's `n`", ", or pass `trials`")
-        if not hasattr(self.family, "link_name"):
-            raise ValueError("`trials` applies to the Binomial and Bernoulli families alone.")
-        trials = np.atleast_1d(inputs.column(self.target.trials, "trials"))
-        self._lengths["`trials`"] = len(trials)
-        return trials
+    def _family_inputs(self, tensors: Sequence[Any]) -> list[Any]:
+        """Those that this scale needs."""
+        family, trials = self.term.family, self.target.trials
+        count = {"link": 0, "response": family.link_data, "observation": None}[self.target.scale]
+        if trials is not None:
+            if "n" not in family.data_names:
+                raise ValueError("`trials` applies to the Binomial and Bernoulli families alone.")
+            trials = np.atleast_1d(inputs.column(trials, "trials"))
+            self._lengths["`trials`"] = len(trials)
+        else:  # they are harmless to give on any scale
+            self._used.update(v for tensor in tensors for v in sources(tensor))
+        return [
+            trials
+            if name == "n" and trials is not None
+            else self._expression(
+                tensor, f"The family's `{name}`", ", or pass `trials`" * (name == "n")
+            )
+            for name, tensor in zip(family.input_names[:count], tensors, strict=False)
+        ]
 
-    def _effects(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
-        spec, at, structures = self.term.spec, self.target.at, self.marginal.layout.structures
+    def _title(self, e: int, k: int) -> str:
+        return f"The {self.term.effects[e].data_names[k]} of {self.term.spec.names[e]!r}"
+
+    def _effects(self, tensors: Sequence[Sequence[Any]]) -> Iterator[tuple[int, list[Any]]]:
+        term, at = self.term, self.target.at
         if at is not None:
-            _check_names(at, spec.names)
-        tensors = regroup(self.term.data[2:], (len(e.data_names) for e in spec.effects))
-        for e, (name, structure) in enumerate(zip(spec.names, structures, strict=True)):
-            if at is not None and at[name] is None:
-                continue
-            labels = self.term.declaration.labels[e]
-            design: Array | RowExpression | None = None
+            _check_names(at, term.spec.names)
+        for e, (name, form) in enumerate(zip(term.spec.names, term.effects, strict=True)):
+            prior, labels = self.marginal.layout.priors[e], term.declaration.labels[e]
+            others: list[Any] = []
             if at is None:
-                location = Location.of(name, self.marginal.data.effects[e][0], structure, labels)
+                location = form.located(name, self.marginal.data.effects[e][0], prior, labels)
+            elif (value := at[name]) is None:
+                continue
             else:
-                value = at[name]
-                if isinstance(structure, Groups) and _is_pair(value):
-                    title = f"the design of {name!r}"
-                    design = inputs.matrix(aligned(value[1], 1, labels.columns[1], title), title)
-                    value, self._lengths[title] = value[0], len(design)
+                if form.row_data == 2 and _is_pair(value):
+                    title = f"the {form.data_names[1]} of {name!r}"
+                    others = [inputs.matrix(aligned(value[1], 1, labels.columns[1], title), title)]
+                    value, self._lengths[title] = value[0], len(others[0])
                     self._warn_if_transformed(title, tensors[e][1], e, 1)
                 value = self._from_data(name, tensors[e][0], e, value)
-                location = Location.new(name, value, structure, labels)
+                try:
+                    location = form.locate(name, value, prior, labels)
+                except ValueError as error:
+                    raise ValueError(f"at[{name!r}]: {error}") from None
                 self._lengths[f"at[{name!r}]"] = len(location.values)
-            first = location.values
             self._coords |= location.coords
-            if isinstance(structure, Groups) and design is None:
-                remedy = f", or pass at={{{name!r}: (labels, design)}}"
-                design = self._expression(tensors[e][1], f"The design of {name!r}", remedy)
-            yield e, (first,) if design is None else (first, design)
+            remedy = f", or pass at={{{name!r}: ({', '.join(form.data_names[:2])})}}"
+            for k in range(1 + len(others), form.row_data):
+                others.append(self._expression(tensors[e][k], self._title(e, k), remedy))
+            yield e, [location.values, *others]
 
     def _transformed(self, tensor: TensorVariable, e: int, k: int) -> list[Any]:
         """The pm.Data behind an effect's k-th data, if those are more than copies of them."""
@@ -161,11 +177,7 @@ class Points:
         return new
 
     def _refuse_unused(self) -> None:
-        # The trials and the dispersion are harmless to give on any scale.
-        harmless = {*sources(self.term.data[1]), *sources(self.term.params[1])}
-        if self.target.trials is not None:
-            harmless = set()
-        if unused := [v.name for v in self._data if v not in self._used | harmless]:
+        if unused := [v.name for v in self._data if v not in self._used]:
             raise ValueError(
                 f"data[{unused[0]!r}] plays no part in this prediction, so leave it out. An "
                 "effect's coordinates, labels or indices go in `at`."
@@ -189,11 +201,11 @@ class Points:
         return np.broadcast_to(column, (self.rows, *column.shape[1:]))
 
     @staticmethod
-    def _check_design(name: str, design: Array, k: int) -> None:
-        if design.shape[1] != k:
-            raise ValueError(f"The design of {name!r} has {design.shape[1]} columns, not {k}.")
-        problem = f"The design of {name!r} has missing or infinite values"
-        refuse_rows(~np.isfinite(design), design, problem, "Drop those points.")
+    def _check_columns(title: str, new: Array, old: Array) -> None:
+        if new[0].size != old[0].size:
+            raise ValueError(f"{title} has {new[0].size} columns, not {old[0].size}.")
+        problem = f"{title} has missing or infinite values"
+        refuse_rows(~np.isfinite(new), new, problem, "Drop those points.")
 
     @property
     def coords(self) -> dict[str, tuple[str, Array]]:
@@ -208,8 +220,20 @@ class Points:
         start, stop = (0, self.rows) if within is None else (within.start, within.stop)
         return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
 
-    def located(self, chunk: slice) -> list[tuple[int, Arrays]]:
-        return [(e, tuple(a[chunk] for a in own)) for e, own in self.effects.items()]
+    def designs(self, chunk: slice) -> dict[int, Design]:
+        forms, priors = self.term.effects, self.marginal.layout.priors
+        rows = {e: tuple(a[chunk] for a in own) for e, own in self.effects.items()}
+        return {e: forms[e].design(priors[e], own) for e, own in rows.items()}
+
+    def effect_parameters(self, params: Parameters) -> tuple[Arrays, ...]:
+        """As they apply to the points, which may leave out a nugget."""
+        kept = [
+            [self.target.nugget or not role.nugget for role in e.roles] for e in self.term.effects
+        ]
+        return tuple(
+            tuple(value if keep else 0 * value for value, keep in zip(*own, strict=True))
+            for own in zip(params.effects, kept, strict=True)
+        )
 
     def eta(self, z: Array, chunk: slice) -> Array:
         """Minus infinity stands for no exposure. An own row without covariates gives NaN."""
@@ -223,10 +247,12 @@ class Points:
             refuse_rows(np.pad(bad, before), np.pad(eta, before), "`eta` is not finite", remedy)
         return eta
 
-    def dispersion(self, z: Array, chunk: slice) -> Array:
-        if self._dispersion is None:
-            return np.ones(chunk.stop - chunk.start)
-        return self._dispersion(z, chunk)
+    def family_parameters(self, z: Array, chunk: slice) -> list[Array]:
+        """None, unless the scale needs them."""
+        return [expression(z, chunk) for expression in self._family]
+
+    def family(self, chunk: slice, params: Iterable[Array]) -> Family:
+        return self.term.family.given([*(column[chunk] for column in self._family_data), *params])
 
 
 def _columns(values: Array) -> Array:

@@ -16,8 +16,8 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_laplace.binding.interpreter import MISMATCHES, Interpreter
 from pymc_laplace.core.types import Array
+from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
 
 # PyTensor 2 has an Op of its own for indexing by one vector.
 LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))

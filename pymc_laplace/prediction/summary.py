@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_laplace.binding import inputs
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.families.normal import Normal
 from pymc_laplace.core.types import Array
-from pymc_laplace.fitting.uncertainty import normal_quantile
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.prediction.mixture import Mixture, pooled
 from pymc_laplace.prediction.observations import Observations
 from pymc_laplace.prediction.points import Points
+from pymc_laplace.tables import inputs
 
 COLUMNS = ("mean", "sd", "lower", "upper")
 
@@ -47,31 +47,37 @@ class Summary:
             raise ValueError("`threshold` has missing values.")
         self.table = np.empty((len(COLUMNS) + self.threshold.size, points.rows))
 
-    def _law(
-        self, chunk: slice, predictor: Mixture, dispersion: Array
-    ) -> Mixture | _InverseLink | Observations:
-        family = self.points.family
+    def _law(self, family: Family, predictor: Mixture) -> Mixture | _InverseLink | Observations:
         if self.scale == "link":
             return predictor
         if self.scale == "response":
             return _InverseLink(family, predictor)
-        if isinstance(family, Normal):
-            return Mixture(predictor.mean, predictor.variance + dispersion**2)
-        return Observations(family, predictor, self.points.trials[chunk], dispersion)
+        if family.gaussian:
+            return Mixture(predictor.mean, predictor.variance + family.variance(predictor.mean))
+        return Observations(family, predictor)
 
-    def add(self, chunk: slice, mean: Array, variance: Array, dispersion: Array) -> None:
+    def add(self, chunk: slice, mean: Array, variance: Array, *params: Array) -> None:
         """The arrays have a row for each component of the mixture."""
+        family = self.points.family(chunk, params)
+        table = (
+            partial(self._table, family)
+            if self.scale == "link"
+            else partial(family.each, self._table)
+        )
+        self.table[:, chunk] = table(mean, variance)
+
+    def _table(self, family: Family, mean: Array, variance: Array) -> Array:
         finite, levels = np.isfinite(mean[0]), self.threshold.ravel()
-        law = self._law(chunk, Mixture(np.where(finite, mean, 0.0), variance), dispersion)
+        law = self._law(family, Mixture(np.where(finite, mean, 0.0), variance))
         centre, spread = law.moments()
         ends = [law.quantile((1 + sign * self.prob) / 2) for sign in (-1, 1)]
         table = np.array([centre, np.sqrt(spread), *ends, *map(law.above, levels)])
         if not finite.all():  # a point without exposure is certain, and one without data is NaN
             f = mean[0, ~finite]
-            value = f if self.scale == "link" else self.points.family.inverse_link(f)
+            value = f if self.scale == "link" else family.inverse_link(f)
             certain = [value, np.zeros(len(f)), value, value, *(value > x for x in levels)]
             table[:, ~finite] = np.where(np.isnan(f), np.nan, certain)
-        self.table[:, chunk] = table
+        return table
 
     def dataset(self, **attrs: Any) -> xr.Dataset:
         columns = {name: ("point", row) for name, row in zip(COLUMNS, self.table, strict=False)}

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 import pymc_laplace as pml
-from pymc_laplace.binding.compat import new_idata
+from pymc_laplace.compat import new_idata
 from tests import naive
 from tests.core.models import EFFECTS, ROWS, SITE, SITES, THETA
 

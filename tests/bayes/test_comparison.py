@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import pymc_laplace as pml
-from pymc_laplace.bayes.comparison import Comparison
 from pymc_laplace.bayes.runs import Run
-from pymc_laplace.binding.compat import get_group
+from pymc_laplace.bayes.versus_nuts import Comparison
+from pymc_laplace.compat import get_group
 from tests.bayes.models import TRUTH, assert_exact_posterior, fixed, herds, posterior, twins
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

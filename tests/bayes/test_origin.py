@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_laplace as pml
-from pymc_laplace.binding.compat import get_group, new_idata
+from pymc_laplace.compat import get_group, new_idata
 from tests.bayes.models import COUNTS, HERD, SHORT
 
 X = np.column_stack([np.ones(24), np.sin(np.arange(24))])

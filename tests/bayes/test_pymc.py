@@ -15,8 +15,8 @@ from scipy import optimize, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_laplace as pml
-from pymc_laplace.binding.op import MarginalLikelihood
 from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.declaring.op import MarginalLikelihood
 from tests.bayes.models import (
     COUNTS,
     SHORT,
@@ -161,11 +161,11 @@ def test_jax_gets_a_clear_message(monkeypatch):
     monkeypatch.setitem(
         sys.modules, "pytensor.link.jax.dispatch", SimpleNamespace(jax_funcify=dispatch)
     )
-    monkeypatch.delitem(sys.modules, "pymc_laplace.binding.jax_backend", raising=False)
+    monkeypatch.delitem(sys.modules, "pymc_laplace.declaring.jax_backend", raising=False)
     model = herds()
     graph = FunctionGraph(outputs=[model.logp()])
     optdb.query("+jax").rewrite(graph)
-    del sys.modules["pymc_laplace.binding.jax_backend"]
+    del sys.modules["pymc_laplace.declaring.jax_backend"]
     (op,) = (node.op for node in graph.apply_nodes if isinstance(node.op, MarginalLikelihood))
     for own in (op, model["y"].owner.op):
         with pytest.raises(NotImplementedError, match="nuts_sampler='pymc'"):

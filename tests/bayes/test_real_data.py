@@ -7,9 +7,9 @@ from scipy.special import softmax
 
 import nuts_long_run
 import pymc_laplace as pml
-from pymc_laplace.bayes.copying import model_with_method
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.model.copying import model_with_method
 from tests.bayes.models import SHORT
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

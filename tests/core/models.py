@@ -9,29 +9,36 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_laplace as pml
-from pymc_laplace.binding.interpreter import Interpreter
-from pymc_laplace.core.families.beta import Beta
-from pymc_laplace.core.families.binomial import Binomial
-from pymc_laplace.core.families.gamma import Gamma
-from pymc_laplace.core.families.negative_binomial import NegativeBinomial
-from pymc_laplace.core.families.normal import Normal
-from pymc_laplace.core.families.poisson import Poisson
+from pymc_laplace.core.families.beta import BetaFamily
+from pymc_laplace.core.families.binomial import BinomialFamily
+from pymc_laplace.core.families.gamma import GammaFamily
+from pymc_laplace.core.families.negative_binomial import NegativeBinomialFamily
+from pymc_laplace.core.families.normal import NormalFamily
+from pymc_laplace.core.families.poisson import PoissonFamily
 from pymc_laplace.core.marginal import Marginal, Spec
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Data, Parameters
+from pymc_laplace.tensors.interpreter import Interpreter
 from tests import naive
 
 # name: (family, a dispersion)
 FAMILIES = {
-    "poisson": (Poisson(), 1.0),
-    "logit": (Binomial("logit"), 1.0),
-    "probit": (Binomial("probit"), 1.0),
-    "cloglog": (Binomial("cloglog"), 1.0),
-    "negative_binomial": (NegativeBinomial(), 3.0),
-    "gamma": (Gamma(), 4.0),
-    "beta": (Beta(), 12.0),
-    "normal": (Normal(), 0.7),
+    "poisson": (PoissonFamily(), 1.0),
+    "logit": (BinomialFamily("logit"), 1.0),
+    "probit": (BinomialFamily("probit"), 1.0),
+    "cloglog": (BinomialFamily("cloglog"), 1.0),
+    "negative_binomial": (NegativeBinomialFamily(), 3.0),
+    "gamma": (GammaFamily(), 4.0),
+    "beta": (BetaFamily(), 12.0),
+    "normal": (NormalFamily(), 0.7),
 }
+
+
+def own_inputs(family, n, phi):
+    """The family's data and its parameters."""
+    form = FAMILIES[family][0]
+    return (np.asarray(n, float),) * len(form.data_names), (phi,) * len(form.roles)
+
 
 ROWS, SITES = 40, 14
 _rng = np.random.default_rng(1)
@@ -173,13 +180,14 @@ EFFECTS = {
 
 def build(family, y, eta, effects, method=None, n=1, phi=1.0):
     """The core's model and its parameters, from effects that are declared with numbers."""
-    names, cores = tuple(map(str, range(len(effects)))), tuple(e._core for e in effects)
+    names, cores = tuple(map(str, range(len(effects)))), tuple(e._form for e in effects)
     data, params = (
         tuple(tuple(Interpreter([], getattr(e, part))()) for e in effects)
         for part in ("_data", "_params")
     )
     y, eta, n, phi = (np.asarray(a, float) for a in (y, eta, n, phi))
     spec = Spec(FAMILIES[family][0], names, cores, method or Laplace())
+    n, phi = own_inputs(family, n, phi)
     return Marginal(spec, Data(y, np.ones(()), n, data)), Parameters(eta, phi, params)
 
 
@@ -254,7 +262,7 @@ def declared(effect):
     effects = EFFECTS[effect][0](t)
     data = tuple(tuple(Interpreter([], e._data)()) for e in effects)
     functions = [Interpreter([t], e._params) for e in effects]
-    return tuple(e._core for e in effects), data, lambda t: tuple(tuple(f(t)) for f in functions)
+    return tuple(e._form for e in effects), data, lambda t: tuple(tuple(f(t)) for f in functions)
 
 
 @dataclass(frozen=True)
@@ -270,7 +278,7 @@ class Case:
     def _numbers(self):
         rng, phi = np.random.default_rng(2), FAMILIES[self.family][1]
         eta, phi = rng.normal(0, 0.4, ROWS), phi * rng.uniform(0.7, 1.3, ROWS)
-        n = rng.integers(1, 5, ROWS) if isinstance(FAMILIES[self.family][0], Binomial) else 1
+        n = rng.integers(1, 5, ROWS) if isinstance(FAMILIES[self.family][0], BinomialFamily) else 1
         y = naive.simulate(self.family, eta + 0.6 * rng.normal(size=SITES)[SITE], n, phi, rng)
         weights = rng.choice([0.5, 1, 2], ROWS) * (SITE != 3) if self.weighted else np.ones(ROWS)
         direction = [rng.normal(size=ROWS), rng.normal(size=ROWS), rng.uniform(0.3, 1, len(THETA))]
@@ -282,14 +290,14 @@ class Case:
 
     def params(self, t=0.0):
         eta, phi, theta = self._at(t)
-        return Parameters(eta, phi, declared(self.effect)[2](theta))
+        return Parameters(eta, own_inputs(self.family, 1, phi)[1], declared(self.effect)[2](theta))
 
     def marginal(self, method=None, dense=None):
         """`dense` picks the solver, for a method that takes either."""
         (y, n, weights, *_), (effects, data, _) = self._numbers, declared(self.effect)
         names = tuple(f"effect{e}" for e in range(len(effects)))
         spec = Spec(FAMILIES[self.family][0], names, effects, method or Laplace())
-        marginal = Marginal(spec, Data(y, weights, np.asarray(n, float), data))
+        marginal = Marginal(spec, Data(y, weights, own_inputs(self.family, n, None)[0], data))
         marginal = marginal.with_coefficients(X) if self.reml else marginal
         if dense is not None:
             marginal.solvers.prefers_dense = dense

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from pymc_laplace.fitting import em_gradient
+from pymc_laplace.estimating import em_gradient
 from tests import naive
 from tests.core.models import A, B, Clusters, flat, same
 

@@ -16,7 +16,7 @@ def diagnosed(marginal, params):
     """The value, its Monte Carlo error and the Pareto k."""
     result = marginal.evaluate(params)
     with marginal.working():
-        return result.value, *marginal.spec.method.diagnose(result.mode)
+        return result.value, *marginal.spec.method.monte_carlo(result.gaussian)
 
 
 def test_a_thousand_clusters_are_weighted_separately():
@@ -45,7 +45,7 @@ def test_collapsed_weights_are_reported():
     y, X, group = Clusters("poisson", 400, 1, 2.0, (-1.0,)).data
     effects = [pml.Correlated(group, 4.0 * np.eye(400))]
     marginal, params = build("poisson", y, -X[:, 0], effects, method := pml.ELA(1000))
-    assert "collapsed" in method.complaint(marginal.evaluate(params).doubt)
+    assert "collapsed" in method.accuracy_warning(marginal.evaluate(params).error_estimate).cause
     assert diagnosed(marginal, params)[2] > 1
 
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymc_laplace as pml
-from pymc_laplace.core.families.poisson import Poisson
+from pymc_laplace.core.families.poisson import PoissonFamily
 from tests import naive
-from tests.core.models import FAMILIES, evaluate
+from tests.core.models import FAMILIES, evaluate, own_inputs
 
 # name: the distribution of y, given the predictor, the trials and the dispersion
 SCIPY = {
@@ -24,12 +24,17 @@ SCIPY = {
     "normal": lambda f, n, phi: stats.norm(f, phi),
 }
 LINKS = ("logit", "probit", "cloglog")
-DISPERSED = [name for name, (family, _) in FAMILIES.items() if family.dispersion]
+DISPERSED = [name for name, (family, _) in FAMILIES.items() if family.roles]
 families = pytest.mark.parametrize("name", FAMILIES)
 
 
+def family_of(name, n, phi):
+    return FAMILIES[name][0].given(sum(own_inputs(name, n, phi), ()))
+
+
 def density(name, y, n, phi):
-    return FAMILIES[name][0].density(*np.broadcast_arrays(*np.atleast_1d(1.0 * y, 1.0 * n, phi)))
+    y, n, phi = np.broadcast_arrays(*np.atleast_1d(1.0 * y, 1.0 * n, phi))
+    return family_of(name, n, phi).density(y)
 
 
 def log_density(name, y, f, n=1, phi=1.0):
@@ -76,7 +81,7 @@ def test_derivatives_in_the_dispersion(name, phi):
         d = own.derivatives(f, 4)
         return np.array([d[0] + own.constant, *d[1:]])
 
-    found = phi * np.array(density(name, y, n, phi).dispersion_derivatives(f, 4))
+    found = phi * np.array(density(name, y, n, phi).slopes(f, 4)[0])
     assert_allclose(found, naive.difference(at, 2e-3), rtol=1e-7, atol=1e-8)
 
 
@@ -137,7 +142,7 @@ def test_the_negative_binomial_tends_to_the_poisson(alpha):
     excess = ((y - np.exp(f)) ** 2 - y) / 2  # the first term of the series in 1 / alpha
     expected = stats.poisson(np.exp(f)).logpmf(y) + excess / alpha
     assert_allclose(log_density("negative_binomial", y, f, n, alpha), expected, atol=1e-11)
-    slope = density("negative_binomial", y, n, alpha).dispersion_derivatives(f, 0)[0]
+    slope = density("negative_binomial", y, n, alpha).slopes(f, 0)[0][0]
     assert_allclose(alpha * slope, -excess / alpha, atol=1e-12)
 
 
@@ -150,16 +155,17 @@ def test_the_gamma_tends_to_the_normal():
 
 def test_fractional_counts_take_the_gamma_function():
     y, f = np.array([0.0, 0.25, 7.5]), np.array([0.3, -1.0, 2.0])
-    own = Poisson(fractional=True).density(y, np.ones(()), np.ones(()))
+    own = PoissonFamily(fractional=True).density(y)
     assert_allclose(own.constant + own.derivatives(f, 0)[0], naive.log_density("poisson", y, f))
 
 
 @families
 def test_moments_and_links(name):
-    family, (_, f, n, phi) = FAMILIES[name][0], sample(name)
-    expected, own = SCIPY[name](f, n, phi), family.distribution(f, n, phi)
-    assert_allclose([n * family.inverse_link(f), own.mean()], [expected.mean()] * 2)
-    assert_allclose([family.variance(f, n, phi), own.var()], [expected.var()] * 2)
+    _, f, n, phi = sample(name)
+    family = family_of(name, n, phi)
+    expected, own = SCIPY[name](f, n, phi), family.distribution(f)
+    assert_allclose([family.mean(f), own.mean()], [expected.mean()] * 2)
+    assert_allclose([family.variance(f), own.var()], [expected.var()] * 2)
     assert_allclose(family.link(family.inverse_link(f)), f, atol=1e-10)
 
 

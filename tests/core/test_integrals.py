@@ -71,7 +71,7 @@ def test_ela_converges_to_the_integral(family):
         marginal, params = core(plain, SMALL["field"][0](), method := pml.ELA(draws))
         result = marginal.evaluate(params)
         with marginal.working():
-            reported.append(method.diagnose(result.mode)[0])
+            reported.append(method.monte_carlo(result.gaussian)[0])
         assert abs(result.value - exact) < 4 * reported[-1]
     assert reported[1] < min(reported[0] / 3, 2e-3)
 
@@ -135,13 +135,16 @@ class TestLargeVariances:
         assert naive.Model("logit", self.y, 0.3, K).laplace2() > 0
         for sigma in np.geomspace(1, 1e3, 16):
             assert self.at(sigma, method).value < -3
-        assert method.complaint(self.at(2.0, method).doubt) is None
-        assert "cannot be trusted" in method.complaint(self.at(100.0, method).doubt)
+        assert method.accuracy_warning(self.at(2.0, method).error_estimate) is None
+        assert (
+            "cannot be trusted"
+            in method.accuracy_warning(self.at(100.0, method).error_estimate).cause
+        )
 
     def test_the_gradient_where_the_terms_fade(self, method):
         result = self.at(5.0, method)
         expected = naive.difference(lambda t: self.at(5.0 + t, method).value)
-        assert result.doubt > 0
+        assert result.error_estimate > 0
         assert result.gradient.effects[0][0] == pytest.approx(expected, abs=1e-6)
 
 

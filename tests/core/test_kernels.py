@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from pymc_laplace.binding.interpreter import Interpreter
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels import profiles
 from pymc_laplace.core.linalg import mirror
+from pymc_laplace.tensors.interpreter import Interpreter
 from tests import naive
 from tests.core.models import KERNELS, POINTS, THETA, build, evaluate
 
@@ -32,10 +33,10 @@ def test_covariances_match_pymc(name):
     """PyMC adds 1e-12 under the root, which moves a rough kernel's diagonal by about 1e-6."""
     cov, new = COVARIANCES[name], POINTS[:5] + 0.1
     marginal, params = build("poisson", Y, 0, [pml.Field(POINTS, cov, 1.5, nugget=0.5)])
-    (field,), (own,) = marginal.layout.structures, params.effects
+    (field,), (own,) = marginal.layout.priors, params.effects
     K, cross, diagonal = Interpreter([], [cov(POINTS), cov(new, POINTS), cov(new).diagonal()])()
-    assert_allclose(mirror(field.at(own).K), 2.25 * K + 0.25 * np.eye(len(K)), atol=1e-5)
-    found = field.cross(own, (new,), nugget=True)
+    assert_allclose(mirror(field.covariance(own).K), 2.25 * K + 0.25 * np.eye(len(K)), atol=1e-5)
+    found = field.cross(own, Design.at(new))
     assert_allclose(found[0], 2.25 * cross, atol=1e-9)
     assert_allclose(found[1], 2.25 * diagonal + 0.25, atol=1e-5)
 
@@ -99,6 +100,6 @@ def test_extreme_ranges_give_independent_or_equal_values(kernel, ls):
 @pytest.mark.parametrize("ls", [0.0, -1.0, np.nan])
 def test_a_range_that_is_not_positive_has_no_likelihood(ls):
     marginal, params = build("poisson", Y, 0, [pml.Field(POINTS, gp.Matern32(2, 1.0))])
-    params = type(params)(params.eta, params.dispersion, ((*params.effects[0][:2], np.array(ls)),))
+    params = type(params)(params.eta, params.family, ((*params.effects[0][:2], np.array(ls)),))
     with pytest.raises(NumericalError, match=r"not (positive|finite)"):
         marginal.evaluate(params)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import cases
-from pymc_laplace.binding.graph import ModelGraph
+from pymc_laplace.model.graph import ModelGraph
 
 
 def test_the_value_does_not_depend_on_earlier_evaluations():
@@ -15,6 +15,6 @@ def test_the_value_does_not_depend_on_earlier_evaluations():
         (params,) = graph.parameters(graph.to_z(values))
         for _ in range(2):  # the second starts at the mode, where the residual is rounding error
             warm = marginal.evaluate(params, start=mode)
-            mode = warm.mode
+            mode = warm.gaussian
             assert np.abs(mode.x[:50_000].mean()) < 1e-12
     assert warm.value == pytest.approx(marginal.evaluate(params).value, abs=1e-6)

@@ -35,7 +35,7 @@ def agree(a, b):
 def test_a_warm_start_leaves_the_result_as_it_is(effect, family, method, dense, reml, t):
     case = Case(effect, family, reml)
     marginal = case.marginal(method, dense)
-    start = marginal.evaluate(case.params(t)).mode
+    start = marginal.evaluate(case.params(t)).gaussian
     cold = marginal.evaluate(case.params(), gradient=True)
     agree(marginal.evaluate(case.params(), gradient=True, start=start), cold)
 
@@ -54,7 +54,7 @@ def test_conjugate_gradients_reach_the_same_mode(dense, monkeypatch):
         return solved[-1]
 
     monkeypatch.setattr(linalg, "conjugate_gradients", recorded)
-    start = marginal.evaluate(replace(params, eta=np.array(0.9))).mode
+    start = marginal.evaluate(replace(params, eta=np.array(0.9))).gaussian
     warm = marginal.evaluate(params, gradient=True, start=start)
     assert any(step is not None for step in solved)
     monkeypatch.setattr(linalg, "conjugate_gradients", lambda *args, **kwargs: None)
@@ -99,7 +99,7 @@ def test_a_beta_likelihood_that_is_convex_at_some_sites(dense):
 def test_the_mode_is_found_from_far_away(family, eta):
     y, group = np.array([1.0, 2, 3, 1, 4, 2]), np.arange(6) // 2
     marginal, params = build(family, y, eta, [pml.Grouped(group, 2.0)], n=5, phi=3.0)
-    g = marginal.evaluate(params).mode.g
+    g = marginal.evaluate(params).gaussian.g
     slopes = naive.derivatives(lambda f: naive.log_density(family, y, f, 5, 3.0), eta + g[group], 1)
     np.testing.assert_allclose(np.bincount(group, slopes[1]), g / 4, atol=1e-8)
 

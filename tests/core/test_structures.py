@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.structures.densified import densify
-from pymc_laplace.core.structures.vecchia import RIDGE
+from pymc_laplace.core.priors.vecchia import RIDGE
 from pymc_laplace.core.types import Parameters
 from tests import naive
 from tests.core.models import W, build, evaluate, flat, peak_memory
@@ -28,7 +28,7 @@ MAPS = {
 
 def covariance(effect, rows):
     marginal, params = build("poisson", np.ones(rows), 0, [effect])
-    return densify(marginal.layout.structures[0], params.effects[0]).K
+    return marginal.layout.priors[0].covariance(params.effects[0]).K
 
 
 @pytest.mark.parametrize("kind", MAPS)
@@ -61,7 +61,7 @@ def test_components_sum_to_zero_and_islands_are_independent():
 @pytest.mark.parametrize(("effect", "value"), [(pml.CAR, 1.0), (pml.CAR, -1.5), (pml.BYM2, 1.01)])
 def test_a_map_has_no_likelihood_outside_its_support(effect, value):
     marginal, params = build("poisson", [1.0], 0, [effect([0], W, 1.0, 0.5)])
-    outside = Parameters(params.eta, params.dispersion, ((np.array(1.0), np.array(value)),))
+    outside = Parameters(params.eta, params.family, ((np.array(1.0), np.array(value)),))
     with pytest.raises(NumericalError, match="needs"):
         marginal.evaluate(outside)
 
@@ -84,7 +84,7 @@ def test_vecchia_with_few_neighbors(neighbors, nugget):
         tau = nugget and nugget - t
         return [pml.Field(xy, gp.Matern32(2, 0.4 + t), 0.8 + t, tau, pml.Vecchia(neighbors))]
 
-    structure = build("poisson", y, 1.0, field())[0].layout.structures[0]
+    structure = build("poisson", y, 1.0, field())[0].layout.priors[0]
     points, place = structure.points, structure.index[:, 0]
     K = naive.matern(naive.distances(points, 0.4), 1.5) + RIDGE * np.eye(30)
     K = 0.64 * naive.vecchia(K, points, neighbors)[np.ix_(place, place)]
@@ -153,7 +153,7 @@ def test_vecchia_never_forms_a_matrix_of_all_sites(method):
         field = pml.Field(xy, gp.Matern32(2, 0.1), 0.8, 0.2, pml.Vecchia(5))
         marginal, params = build("poisson", y, 1.0, [field], method)
         marginal.evaluate(params, gradient=True)
-        marginal.layout.structures[0].extend(params.effects[0], (xy + 1e-3,), nugget=True)
+        marginal.layout.priors[0].extend(params.effects[0], Design.at(xy + 1e-3))
 
     work(800)  # loads the compiled kernels
     assert peak_memory(lambda: work(6000)) < 8 * 6000**2 / 10

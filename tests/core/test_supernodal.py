@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
-from pymc_laplace.core.supernodal import Analysis
+from pymc_laplace.core.supernodal import SupernodalAnalysis
 
 
 def lattice(side):
@@ -59,7 +59,7 @@ class Problem:
         matrix = self.dense(self.rng.normal(size=len(entries)))
         self.matrix = matrix + (1 - np.linalg.eigvalsh(matrix)[0]) * np.eye(self.size)
         self.values = self.entries(self.matrix)
-        self.analysis = Analysis(self.size, self.rows, self.cols, **options)
+        self.analysis = SupernodalAnalysis(self.size, self.rows, self.cols, **options)
         self.factor = self.analysis.factor(self.values)
 
     def dense(self, values):
@@ -152,7 +152,9 @@ def test_independent_blocks_use_their_own_draws():
 @pytest.mark.parametrize("mask", [lattice(30), crossed(400, 30, 0.1)[::-1, ::-1]])
 def test_reordering_reduces_fill(mask):
     rows, cols = np.nonzero(np.tril(mask + mask.T + np.eye(len(mask))))
-    natural, ordered = (Analysis(len(mask), rows, cols, reorder=flag) for flag in (False, True))
+    natural, ordered = (
+        SupernodalAnalysis(len(mask), rows, cols, reorder=flag) for flag in (False, True)
+    )
     assert ordered.nonzeros < 0.6 * natural.nonzeros
     assert ordered.flops < 0.6 * natural.flops
 
@@ -169,7 +171,7 @@ def test_refuses_what_is_not_positive_definite(problem, bad):
 
 def test_refuses_a_singular_matrix():
     with pytest.raises(np.linalg.LinAlgError):
-        Analysis(2, [0, 1, 1], [0, 0, 1]).factor(np.ones(3))
+        SupernodalAnalysis(2, [0, 1, 1], [0, 0, 1]).factor(np.ones(3))
 
 
 @pytest.mark.parametrize(
@@ -185,7 +187,7 @@ def test_refuses_a_singular_matrix():
 )
 def test_refuses_bad_patterns(rows, cols, last, message):
     with pytest.raises(ValueError, match=message):
-        Analysis(2, rows, cols, last=last)
+        SupernodalAnalysis(2, rows, cols, last=last)
 
 
 def test_refuses_bad_shapes():
@@ -200,7 +202,7 @@ def test_refuses_bad_shapes():
 
 
 def test_empty_matrix():
-    factor = Analysis(0, [], []).factor([])
+    factor = SupernodalAnalysis(0, [], []).factor([])
     assert factor.logdet == 0
     assert factor.inverse().size == factor.solve(np.empty(0)).size == 0
 
@@ -209,7 +211,7 @@ def test_pickles_and_repeats_itself():
     problem = Problem(*CASES["lattice"])
     z = problem.rng.normal(size=(problem.size, 2))
     copied = pickle.loads(pickle.dumps(problem.analysis))
-    for analysis in [copied, Analysis(problem.size, problem.rows, problem.cols)]:
+    for analysis in [copied, SupernodalAnalysis(problem.size, problem.rows, problem.cols)]:
         assert_array_equal(analysis.factor(problem.values).root(z), problem.factor.root(z))
 
 

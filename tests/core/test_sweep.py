@@ -14,8 +14,8 @@ import pytest
 import pymc_laplace as pml
 from pymc_laplace.core import supernodal
 from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.priors import base
 from pymc_laplace.core.solvers import pattern
-from pymc_laplace.core.structures import base
 from tests import naive
 from tests.core.models import EFFECTS, FAMILIES, Case, X, same
 
@@ -32,8 +32,8 @@ cases = pytest.mark.parametrize(("effect", "family", "reml"), list(dict.fromkeys
 def always_supernodal():
     """Small models would never reach that factorisation by themselves."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pattern, "analyse", supernodal.Analysis)
-        patch.setattr(base, "analyse", supernodal.Analysis)
+        patch.setattr(pattern, "analyse", supernodal.SupernodalAnalysis)
+        patch.setattr(base, "analyse", supernodal.SupernodalAnalysis)
         yield
 
 
@@ -51,7 +51,7 @@ def check(case, marginal, expected=None):
 
 def applies(case, method):
     """For the methods that leave the coefficients to `Cubature` under REML."""
-    return not case.reml and method.obstacle(case.marginal().layout) is None
+    return not case.reml and method.unsupported_reason(case.marginal().layout) is None
 
 
 @cases
@@ -78,7 +78,7 @@ def test_the_other_methods(effect, family, reml):
     case = Case(effect, family, reml)
     for factorisation in FACTORISATIONS:
         with factorisation():
-            posterior = check(case, marginal := case.marginal(pml.ELA(20))).mode.curved
+            posterior = check(case, marginal := case.marginal(pml.ELA(20))).gaussian.factor
             if applies(case, pml.Quadrature()):
                 check(case, case.marginal(pml.Quadrature(4)))
         # ELA draws from the Gaussian approximation.

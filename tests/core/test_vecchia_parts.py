@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from pymc_laplace.core.structures.conditionals import (
+from pymc_laplace.core.priors.neighbors import earlier_neighbors, maxmin_order
+from pymc_laplace.core.priors.regressions import (
     FLOOR,
     clique_pairs,
     precision,
@@ -13,7 +14,6 @@ from pymc_laplace.core.structures.conditionals import (
     regress,
     regress_pullback,
 )
-from pymc_laplace.core.structures.neighbors import earlier_neighbors, maxmin_order
 
 
 def scattered(m, d=2):

@@ -11,8 +11,7 @@ from scipy import stats
 
 import paper_models
 import pymc_laplace as pml
-from pymc_laplace.fitting.solution import Solution
-from pymc_laplace.inference.refits import solution_of
+from pymc_laplace.estimating.solution import Solution, solution_of
 from tests.inference.cases import Case, flat_case, quietly_fit
 
 POISSON = Case("groups", "poisson")

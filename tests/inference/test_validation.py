@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_laplace as pml
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.inference import refits
-from pymc_laplace.inference.scores import Forecast, scores
+from pymc_laplace.inference.scores import scores
 from tests import naive
 from tests.inference.cases import FAMILIES, Case, quietly_fit
 
@@ -110,8 +110,11 @@ def test_scores_against_brute_force(family, mean, sd, n, phi, seed):
         stretch = {"normal": np.ones_like, "gamma": np.abs, "beta": lambda v: v * (1 - v)}[family]
         seen, squares = p(y) * stretch(y), np.trapezoid((p(values) * stretch(values)) ** 2, u)
     expected = [-np.log(p(y)), core.whole - 2 * seen + squares, -seen / np.sqrt(squares)]
-    forecast = Forecast(core, *(np.full(1, float(v)) for v in (mean, sd**2, n, phi)))
-    np.testing.assert_allclose(scores(forecast, y)[0], np.ravel(expected), atol=1e-3)
+    mean, variance, n, phi = (np.full(1, float(v)) for v in (mean, sd**2, n, phi))
+    given = core.given([n] * len(core.data_names) + [phi] * len(core.roles))
+    np.testing.assert_allclose(
+        scores(given, y, mean, variance)[:, 0], np.ravel(expected), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("structure", ["field", "vecchia"])

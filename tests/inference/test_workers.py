@@ -9,8 +9,8 @@ from joblib.externals.loky import get_reusable_executor
 
 import pymc_laplace as pml
 from pymc_laplace import progress
-from pymc_laplace.binding.graph import ModelGraph
 from pymc_laplace.inference import parallel, resampling
+from pymc_laplace.model.graph import ModelGraph
 from tests.inference.cases import Case
 
 DENSE, SPARSE = Case("field", "poisson"), Case("groups", "logit")

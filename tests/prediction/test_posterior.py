@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_laplace as pml
-from pymc_laplace.binding.compat import new_idata
-from pymc_laplace.prediction import posterior
+from pymc_laplace.compat import new_idata
+from pymc_laplace.prediction import from_posterior as posterior
 from tests.prediction import reference as ref
 from tests.prediction.reference import DATA, OLD, X
 

@@ -58,4 +58,4 @@ def analyse(
         return arrow
     from pymc_laplace.core import supernodal
 
-    return supernodal.Analysis(size, rows, cols, last=last, reorder=reorder)
+    return supernodal.SupernodalAnalysis(size, rows, cols, last=last, reorder=reorder)

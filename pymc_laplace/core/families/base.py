@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.roles import POSITIVE, Kind, Role, Support
 from pymc_laplace.core.types import Array
 
 
@@ -24,68 +27,154 @@ class Density(ABC):
     def derivatives(self, f: Array, order: int) -> list[Array]:
         """The part that depends on f, and its derivatives up to `order`, which is at most 5."""
 
-    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
-        """The derivatives of those in the dispersion, up to order 4. Order 0 has the constant."""
-        raise NotImplementedError
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
+        """Their derivatives in each parameter, up to order 4. Order 0 includes the constant."""
+        return []
+
+
+def parameter(kind: Kind, support: Support = POSITIVE, **options: Any) -> Any:
+    """Declares a field of a family as a parameter. The options are those of `Role`."""
+    return field(default=None, metadata={"role": Role("", kind, support, **options)})
+
+
+def datum() -> Any:
+    """Declares a field of a family as data, such as the number of trials."""
+    return field(default=None, metadata={"datum": True})
+
+
+@cache
+def _declared(kind: type) -> tuple[tuple[str, ...], tuple[Role, ...]]:
+    own = fields(kind)
+    roles = (replace(f.metadata["role"], name=f.name) for f in own if "role" in f.metadata)
+    return tuple(f.name for f in own if "datum" in f.metadata), tuple(roles)
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A response distribution with its link. `n` is the trials, and `phi` the dispersion."""
+    """A response distribution with its link, by default the identity.
 
-    dispersion: ClassVar[str | None] = None  # the parameter's name, if there is one
+    Its inputs, the data and the parameters, are None until `given` fills them in. Each then has
+    one value, or one for each row.
+    """
+
+    name: ClassVar[str]
     log_concave: ClassVar[bool] = True
+    gaussian: ClassVar[bool] = False  # whether y is f plus normal noise, so that Laplace is exact
     whole: ClassVar[bool] = False  # whether its draws are whole numbers
-    placeholder: ClassVar[float] = 0.0  # a valid response, which stands in a row of weight zero
+    placeholder: ClassVar[Any] = 0.0  # a valid response, which stands in a row of weight zero
+    support: ClassVar[tuple[Any, Any]] = (-np.inf, np.inf)
+    trials: ClassVar[Any] = 1.0  # the mean of y is `trials * inverse_link(f)`
+    link_data: ClassVar[int] = 0  # how many of the leading data the link depends on
 
     @abstractmethod
-    def check(self, y: Array, n: Array) -> None:
-        """Refuse responses outside the support. NaN is a missing one, and passes."""
+    def density(self, y: Array) -> Density: ...
 
     @abstractmethod
-    def density(self, y: Array, n: Array, phi: Array) -> Density: ...
+    def variance(self, f: Array) -> Array: ...
 
     @abstractmethod
-    def initial(self, y: Array, n: Array) -> Array:
-        """A finite predictor near the one that fits each row best."""
-
-    @abstractmethod
-    def inverse_link(self, f: Array) -> Array: ...
-
-    @abstractmethod
-    def link(self, mean: Array) -> Array: ...
-
-    @abstractmethod
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
-        """The variance of y given f. Its mean is n * inverse_link(f)."""
-
-    @abstractmethod
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+    def distribution(self, f: Array) -> Any:
         """y given f, as a frozen SciPy distribution."""
+
+    def check(self, y: Array) -> None:
+        """Refuse responses outside the support. NaN is a missing one, and passes."""
+        low, high = self.support
+        outside = (y < low) | (y > high) if self.whole else (y <= low) | (y >= high)
+        problem = f"`observed` lies outside the support of the {self.name} family"
+        refuse_rows(outside | (self.whole & (y % 1 > 0)), y, problem, "Choose another family.")
+
+    def inverse_link(self, f: Array) -> Array:
+        return f
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def initial(self, y: Array) -> Array:
+        """A finite predictor near the one that fits each row best."""
+        return self.link(y)
+
+    def mean(self, f: Array) -> Array:
+        return self.trials * self.inverse_link(f)
+
+    def cdf(self, y: Array, f: Array) -> Array:
+        return self.distribution(f).cdf(y)
+
+    def sf(self, y: Array, f: Array) -> Array:
+        return self.distribution(f).sf(y)
+
+    def draw(self, f: Array, rng: np.random.Generator) -> Array:
+        with np.errstate(over="ignore"):
+            if self.whole and np.any(self.inverse_link(f) > 1e18):
+                raise ValueError(
+                    f"A drawn predictor of {np.max(f):.3g} gives counts beyond 64-bit integers. "
+                    "Narrow the priors, or scale the covariates."
+                )
+            y = self.distribution(f).rvs(size=f.shape, random_state=rng)
+        # A draw can round onto the edge of its support, where the density is not finite.
+        low, high = self.support
+        return y if self.whole else np.clip(y, low + np.finfo(float).tiny, np.nextafter(high, low))
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of inverse_link(f) for a normal f."""
-        # The trapezoid rule: Gauss-Hermite converges slowly once the link looks like a step.
-        sd = np.sqrt(variance)
-        step = 0.5 / max(1.0, min(float(np.max(sd, initial=0.0)), 20.0))
         centre = self.inverse_link(mean)
         first, second = np.zeros(np.shape(centre)), np.zeros(np.shape(centre))
-        for z in np.arange(-np.ceil(7 / step), np.ceil(7 / step) + 1) * step:
-            weight = step * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-            gap = self.inverse_link(mean + sd * z) - centre
+        for weight, f in _normal_rule(mean, variance, tilted=False):
+            gap = self.inverse_link(f) - centre
             first += weight * gap
             second += weight * gap * gap
         return centre + first, np.maximum(second - first**2, 0)
 
-    def initial_dispersion(self, variance: float) -> float:
-        """The dispersion that adds about this much variance on the link scale."""
-        return 1 / variance
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and variance of y for a normal f."""
+        centre, spread = self.expectation(mean, variance)
+        noise = sum(w * self.variance(f) for w, f in _normal_rule(mean, variance, tilted=True))
+        return self.trials * centre, self.trials**2 * spread + noise
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether f has the unit of the responses, in which a parameter measures their noise."""
+        return any(role.kind == "sd" for role in self.roles)
+
+    @property
+    def data_names(self) -> tuple[str, ...]:
+        return _declared(type(self))[0]
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return _declared(type(self))[1]
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return (*self.data_names, *(role.name for role in self.roles))
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, name) for name in self.input_names)
+
+    def given(self, inputs: Sequence[Any]) -> Self:
+        """With these values for its leading inputs."""
+        return replace(self, **dict(zip(self.input_names, inputs, strict=False)))
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return self.given(
+            [v if np.shape(v)[-1:] in ((), (1,)) else v[..., rows] for v in self.inputs]
+        )
+
+    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(family, *arrays)`, apart for each family if the rows have several."""
+        return function(self, *arrays)
 
 
 @dataclass(frozen=True)
 class LogLinkFamily(Family):
-    def initial(self, y: Array, n: Array) -> Array:
-        return np.log(y + 0.5)
+    support = (0.0, np.inf)
+
+    def initial(self, y: Array) -> Array:
+        return np.log(y + 0.5 * self.whole)
 
     def inverse_link(self, f: Array) -> Array:
         return np.exp(f)
@@ -96,6 +185,19 @@ class LogLinkFamily(Family):
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         first = np.exp(mean + variance / 2)
         return first, first**2 * np.expm1(variance)
+
+
+def _normal_rule(mean: Array, variance: Array, tilted: bool) -> Iterator[tuple[float, Array]]:
+    """The trapezoid rule: Gauss-Hermite converges slowly once the link looks like a step.
+
+    If `tilted`, it reaches past the peak that exp(2 f) has at 2 sd standard deviations.
+    """
+    sd = np.sqrt(variance)
+    widest = max(1.0, min(float(np.max(sd, initial=0.0)), 10.0 if tilted else 20.0))
+    step = 0.5 / widest
+    count = np.ceil((7 + 2 * widest * tilted) / step)
+    for z in np.arange(-count, count + 1) * step:
+        yield step * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), mean + sd * z
 
 
 def check_counts(y: Array, fractional_remedy: str | None) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, Family, stats
+from pymc_laplace.core.families.base import Density, Family, parameter, stats
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
 
@@ -71,7 +71,7 @@ class BetaDensity(Density):
             out[1] += 1
         return out
 
-    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
         nu = self.nu
         mu, rest, a, b = self._in_shapes(f, order + 1)
         in_mean = [
@@ -80,16 +80,18 @@ class BetaDensity(Density):
             for k in range(order + 1)
         ]
         out = _compose(in_mean, self._mean(f, order))
-        return [out[0] + special.digamma(nu) + 2 / nu, *out[1:]]
+        return [[out[0] + special.digamma(nu) + 2 / nu, *out[1:]]]
 
 
 @dataclass(frozen=True)
-class Beta(Family):
-    dispersion = "nu"
+class BetaFamily(Family):
+    nu: Array = parameter("shape", share=5**-0.5)  # the logit of y has a variance near 5 / nu
+    name = "Beta"
+    support = (0.0, 1.0)
     log_concave = False
     placeholder = 0.5
 
-    def check(self, y: Array, n: Array) -> None:
+    def check(self, y: Array) -> None:
         refuse_rows(
             (y <= 0) | (y >= 1),
             y,
@@ -97,10 +99,10 @@ class Beta(Family):
             "Use Binomial(n) for counted proportions, or model the zeros and ones separately.",
         )
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
-        return BetaDensity(y, phi)
+    def density(self, y: Array) -> Density:
+        return BetaDensity(y, self.nu)
 
-    def initial(self, y: Array, n: Array) -> Array:
+    def initial(self, y: Array) -> Array:
         return special.logit(np.clip(y, 1e-3, 1 - 1e-3))
 
     def inverse_link(self, f: Array) -> Array:
@@ -109,11 +111,8 @@ class Beta(Family):
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
-        return special.expit(f) * special.expit(-f) / (1 + phi)
+    def variance(self, f: Array) -> Array:
+        return special.expit(f) * special.expit(-f) / (1 + self.nu)
 
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
-        return stats().beta(special.expit(f) * phi, special.expit(-f) * phi)
-
-    def initial_dispersion(self, variance: float) -> float:
-        return 5 / variance
+    def distribution(self, f: Array) -> Any:
+        return stats().beta(special.expit(f) * self.nu, special.expit(-f) * self.nu)

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families import links
-from pymc_laplace.core.families.base import Density, Family, check_counts, stats
+from pymc_laplace.core.families.base import Density, Family, check_counts, datum, stats
 from pymc_laplace.core.types import Array
 
 # name: (link, inverse link)
@@ -39,15 +39,30 @@ class BinomialDensity(Density):
 
 
 @dataclass(frozen=True)
-class Binomial(Family):
+class BinomialFamily(Family):
     link_name: str = "logit"
+    n: Array = datum()
+    name = "Binomial"
     whole = True
 
     def __post_init__(self) -> None:
         if self.link_name not in LINKS:
             raise ValueError(f"Unknown link {self.link_name!r}. Choose one of {list(LINKS)}.")
 
-    def check(self, y: Array, n: Array) -> None:
+    @property
+    def trials(self) -> Array:  # type: ignore[override]
+        return self.n
+
+    @property
+    def support(self) -> tuple[float, Array]:  # type: ignore[override]
+        return 0.0, self.n
+
+    @property
+    def title(self) -> str:
+        return "Bernoulli" if np.all(self.n == 1) else self.name
+
+    def check(self, y: Array) -> None:
+        n = self.n
         refuse_rows(
             ~(n >= 0) | (n % 1 != 0),
             n,
@@ -62,11 +77,11 @@ class Binomial(Family):
             "A Bernoulli response is 0 or 1; for Binomial(n), n counts successes and failures.",
         )
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
-        return BinomialDensity(y, n, self.link_name)
+    def density(self, y: Array) -> Density:
+        return BinomialDensity(y, self.n, self.link_name)
 
-    def initial(self, y: Array, n: Array) -> Array:
-        return self.link((y + 0.5) / (n + 1))
+    def initial(self, y: Array) -> Array:
+        return self.link((y + 0.5) / (self.n + 1))
 
     def inverse_link(self, f: Array) -> Array:
         return LINKS[self.link_name][1](f)
@@ -74,9 +89,9 @@ class Binomial(Family):
     def link(self, mean: Array) -> Array:
         return LINKS[self.link_name][0](mean)
 
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+    def variance(self, f: Array) -> Array:
         p = self.inverse_link(f)
-        return n * p * (1 - p)
+        return self.n * p * (1 - p)
 
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
-        return stats().binom(np.asarray(n).astype(np.int64), self.inverse_link(f))
+    def distribution(self, f: Array) -> Any:
+        return stats().binom(np.nan_to_num(self.n).astype(np.int64), self.inverse_link(f))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, LogLinkFamily, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, parameter, stats
 from pymc_laplace.core.types import Array
 
 
@@ -32,17 +32,18 @@ class GammaDensity(Density):
     def derivatives(self, f: Array, order: int) -> list[Array]:
         return [self.alpha * d for d in self._per_shape(f, order)]
 
-    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
         out = self._per_shape(f, order)
-        return [out[0] + self.slope, *out[1:]]
+        return [[out[0] + self.slope, *out[1:]]]
 
 
 @dataclass(frozen=True)
-class Gamma(LogLinkFamily):
-    dispersion = "alpha"
+class GammaFamily(LogLinkFamily):
+    alpha: Array = parameter("shape")
+    name = "Gamma"
     placeholder = 1.0
 
-    def check(self, y: Array, n: Array) -> None:
+    def check(self, y: Array) -> None:
         refuse_rows(
             y <= 0,
             y,
@@ -50,14 +51,11 @@ class Gamma(LogLinkFamily):
             "Model the zeros separately, with Bernoulli.",
         )
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
-        return GammaDensity(y, phi)
+    def density(self, y: Array) -> Density:
+        return GammaDensity(y, self.alpha)
 
-    def initial(self, y: Array, n: Array) -> Array:
-        return np.log(y)
+    def variance(self, f: Array) -> Array:
+        return np.exp(2 * f) / self.alpha
 
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
-        return np.exp(2 * f) / phi
-
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
-        return stats().gamma(phi, scale=np.exp(f) / phi)
+    def distribution(self, f: Array) -> Any:
+        return stats().gamma(self.alpha, scale=np.exp(f) / self.alpha)

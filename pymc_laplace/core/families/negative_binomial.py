@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, parameter, stats
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
 
@@ -36,7 +36,7 @@ class NegativeBinomialDensity(Density):
             out.append(y * down[1] - alpha * up[1])
         return out + [-(y + alpha) * d for d in up[2:]]
 
-    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
         y, alpha = self.y, self.alpha
         total = y + alpha
         s = softplus(f - self.log_alpha, order + 1)
@@ -44,24 +44,25 @@ class NegativeBinomialDensity(Density):
         series = np.log1p(y / alpha) + y / (2 * alpha * total) + (alpha**-2.0 - total**-2.0) / 12
         exact = special.digamma(total) - special.digamma(alpha)
         out[0] = out[0] + np.where(alpha > STIRLING, series, exact) - y / alpha
-        return out
+        return [out]
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(LogLinkFamily):
-    dispersion = "alpha"
+class NegativeBinomialFamily(LogLinkFamily):
+    alpha: Array = parameter("shape")
+    name = "NegativeBinomial"
     whole = True
 
-    def check(self, y: Array, n: Array) -> None:
+    def check(self, y: Array) -> None:
         check_counts(y, "Put the exposure in `eta` as an offset, or use Gamma.")
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
-        return NegativeBinomialDensity(y, phi)
+    def density(self, y: Array) -> Density:
+        return NegativeBinomialDensity(y, self.alpha)
 
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
-        return np.exp(f) * (1 + np.exp(f) / phi)
+    def variance(self, f: Array) -> Array:
+        return np.exp(f) * (1 + np.exp(f) / self.alpha)
 
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+    def distribution(self, f: Array) -> Any:
         # Beyond 1e9 mu, alpha / (alpha + mu) would round the mean away.
-        alpha = np.minimum(phi, 1e9 * np.exp(f) + 1)
+        alpha = np.minimum(self.alpha, 1e9 * np.exp(f) + 1)
         return stats().nbinom(alpha, alpha / (alpha + np.exp(f)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.families.base import Density, Family, stats
+from pymc_laplace.core.families.base import Density, Family, parameter, stats
 from pymc_laplace.core.types import Array
 
 
@@ -21,38 +21,25 @@ class NormalDensity(Density):
         d1, zero = r / self.sigma**2, np.zeros_like(r)
         return [-r * d1 / 2, d1, zero - self.sigma**-2.0, zero, zero, zero][: order + 1]
 
-    def dispersion_derivatives(self, f: Array, order: int) -> list[Array]:
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
         out = [-2 * d / self.sigma for d in self.derivatives(f, order)]
-        return [out[0] - 1 / self.sigma, *out[1:]]
+        return [[out[0] - 1 / self.sigma, *out[1:]]]
 
 
 @dataclass(frozen=True)
-class Normal(Family):
-    dispersion = "sigma"
+class NormalFamily(Family):
+    sigma: Array = parameter("sd")
+    name = "Normal"
+    gaussian = True
 
-    def check(self, y: Array, n: Array) -> None:
-        """Every finite number is in the support."""
+    def density(self, y: Array) -> Density:
+        return NormalDensity(y, self.sigma)
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
-        return NormalDensity(y, phi)
+    def variance(self, f: Array) -> Array:
+        return np.zeros_like(f) + self.sigma**2
 
-    def initial(self, y: Array, n: Array) -> Array:
-        return y
-
-    def inverse_link(self, f: Array) -> Array:
-        return f
-
-    def link(self, mean: Array) -> Array:
-        return mean
-
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
-        return np.zeros_like(f) + phi**2
-
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
-        return stats().norm(f, phi)
+    def distribution(self, f: Array) -> Any:
+        return stats().norm(f, self.sigma)
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, variance
-
-    def initial_dispersion(self, variance: float) -> float:
-        return float(np.sqrt(variance))

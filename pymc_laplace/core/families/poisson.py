@@ -27,19 +27,20 @@ class PoissonDensity(Density):
 
 
 @dataclass(frozen=True)
-class Poisson(LogLinkFamily):
+class PoissonFamily(LogLinkFamily):
     fractional: bool = False
+    name = "Poisson"
     whole = True
 
-    def check(self, y: Array, n: Array) -> None:
+    def check(self, y: Array) -> None:
         remedy = "Put the exposure in `eta` as an offset, or use Poisson(fractional=True)."
         check_counts(y, None if self.fractional else remedy)
 
-    def density(self, y: Array, n: Array, phi: Array) -> Density:
+    def density(self, y: Array) -> Density:
         return PoissonDensity(y)
 
-    def variance(self, f: Array, n: Array, phi: Array) -> Array:
+    def variance(self, f: Array) -> Array:
         return np.exp(f)
 
-    def distribution(self, f: Array, n: Array, phi: Array) -> Any:
+    def distribution(self, f: Array) -> Any:
         return stats().poisson(np.exp(f))

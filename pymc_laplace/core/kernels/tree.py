@@ -13,7 +13,8 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels import profiles
 from pymc_laplace.core.kernels.pairs import Columns, Pairs
 from pymc_laplace.core.linalg import dot
-from pymc_laplace.core.types import Array, Arrays, Role, regroup
+from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, POSITIVE, Role
+from pymc_laplace.core.types import Array, Arrays, regroup
 
 Pullback = Callable[[Array], Arrays]
 
@@ -43,8 +44,10 @@ class Radial(Kernel):
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        ls = Role("ls", "range", self.columns)
-        return (ls, Role("alpha", "shape")) if self.profile == "rational_quadratic" else (ls,)
+        peaked = self.profile in ("spherical", "cosine")
+        ls = Role("ls", "range", POSITIVE, self.columns, multimodal=peaked)
+        alpha = Role("alpha", "shape", POSITIVE)
+        return (ls, alpha) if self.profile == "rational_quadratic" else (ls,)
 
     def evaluate(self, pairs: Pairs, params: Arrays) -> tuple[Array, Pullback]:
         ls = params[0]
@@ -81,7 +84,7 @@ class Constant(Kernel):
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        return (Role("amplitude", "variance"),)
+        return (Role("amplitude", "variance", NOT_NEGATIVE),)
 
     def evaluate(self, pairs: Pairs, params: Arrays) -> tuple[Array, Pullback]:
         (c,) = params
@@ -94,7 +97,7 @@ class Constant(Kernel):
 class WhiteNoise(Kernel):
     @property
     def roles(self) -> tuple[Role, ...]:
-        return (Role("white noise", "sd"),)
+        return (Role("white noise", "sd", NOT_NEGATIVE, share=MINOR),)
 
     def evaluate(self, pairs: Pairs, params: Arrays) -> tuple[Array, Pullback]:
         (sigma,) = params
@@ -142,7 +145,7 @@ class Power(Kernel):
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        return (*self.base.roles, Role("power", "shape"))
+        return (*self.base.roles, Role("power", "shape", POSITIVE))
 
     def leaves(self) -> Iterator[Kernel]:
         return self.base.leaves()

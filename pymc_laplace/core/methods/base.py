@@ -4,55 +4,80 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar
 
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.errors import Finding
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
-from pymc_laplace.core.mode import Mode
-from pymc_laplace.core.solvers.base import Prior
-from pymc_laplace.core.types import Parameters
+from pymc_laplace.core.mode import find_mode
+from pymc_laplace.core.solvers.base import F, Penalty
+from pymc_laplace.core.solvers.choice import Solvers
+from pymc_laplace.core.types import Arrays, Parameters
 
 
 @dataclass(frozen=True)
 class Result:
-    """`doubt` is the method's own estimate of how far `value` is off. Its gradient is by row."""
+    """`error_estimate` is the method's own, of `value`. The gradient is by row."""
 
     value: float
     gradient: Parameters | None
-    mode: Mode
-    doubt: float = 0.0
+    gaussian: Gaussian[Any]
+    error_estimate: float = 0.0
 
 
 @dataclass(frozen=True)
 class Request:
+    effects: tuple[Arrays, ...]
     gradient: bool
-    start: Mode | None
+    start: Gaussian[Any] | None
     precision: float
 
 
 @dataclass(frozen=True)
 class Method(ABC):
-    solver: ClassVar[Literal["either", "dense", "sparse"]] = "either"
+    rank: ClassVar[int]  # a method of a higher rank is more accurate, and can check this one
+    first_order: ClassVar[bool] = False  # whether it is that with which every search begins
+    has_false_maxima: ClassVar[bool] = False  # where huge effects fit single rows
+    random: ClassVar[bool] = False  # whether it has `monte_carlo`
 
     @property
     @abstractmethod
     def name(self) -> str: ...
 
     @abstractmethod
-    def evaluate(self, likelihood: Likelihood, prior: Prior, request: Request) -> Result: ...
+    def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result: ...
 
-    def obstacle(self, layout: Layout) -> str | None:
+    def approximate(
+        self, likelihood: Likelihood, prior: Penalty[F], start: Gaussian[F] | None, precision: float
+    ) -> Gaussian[F]:
+        """The Gaussian from which effects, predictions and residuals come."""
+        return find_mode(likelihood, prior, start, precision)
+
+    def unsupported_reason(self, layout: CellLayout) -> str | None:
         """Why the method does not apply to this model, if it does not."""
         return None
 
-    def caution(self, layout: Layout) -> str | None:
+    def caution(self, layout: CellLayout) -> str | None:
         """Why the method suits this model badly, if it does."""
         return None
 
-    def complaint(self, doubt: float) -> str | None:
-        """What to tell the user about a result with this much doubt, if anything."""
+    def accuracy_warning(self, error_estimate: float) -> Finding | None:
+        """What to tell the user about a result with this error, if anything."""
         return None
 
-    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+    def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         """Whether REML can put the coefficients among the effects, which gives `joined`."""
         return True
+
+    def refined(self, layout: CellLayout) -> Method | None:
+        """The same method with more draws or nodes, if it has any."""
+        return None
+
+    def for_hessian(self) -> Method:
+        """The form of it whose second derivatives give standard errors."""
+        return self
+
+    def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
+        """The Monte Carlo error of the value, and the Pareto k of the weights."""
+        raise NotImplementedError

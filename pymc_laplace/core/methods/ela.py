@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.errors import Finding, check_count
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.methods import importance
-from pymc_laplace.core.methods.laplace import Expansion, Laplace, Sensitivity
-from pymc_laplace.core.mode import Mode
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
+from pymc_laplace.core.solvers.choice import Solvers
+from pymc_laplace.core.solvers.sparse import SparseJointPrior
+from pymc_laplace.core.types import Array, Arrays
 
 
 @dataclass(frozen=True)
-class ELA(Laplace):
+class ELA(Corrected):
     """The enhanced Laplace approximation of Han and Lee. `"ela"` is short for `ELA()`.
 
     Parameters
@@ -30,28 +34,36 @@ class ELA(Laplace):
 
     draws: int = 2000
     seed: int = 0
-    solver = "sparse"
+    name = "ela"
+    rank = 4
+    random = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.draws, Integral) or self.draws < 2 or self.draws % 2:
             raise ValueError(f"`draws` must be even and positive, not {self.draws!r}.")
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            raise ValueError(f"`seed` must be a whole number from 0, not {self.seed!r}.")
+        check_count("seed", self.seed, 0)
 
-    @property
-    def name(self) -> str:
-        return "ela"
+    def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
+        return solvers.smooth.prior(params)
 
-    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+    def refined(self, layout: CellLayout) -> ELA:
+        return ELA(4 * self.draws, self.seed + 1)
+
+    def for_hessian(self) -> ELA:
+        return ELA(4 * self.draws, self.seed)  # second derivatives need more than the estimate
+
+    def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         # Coefficients join all blocks into one, and the weights of many would collapse.
         return len(layout.block_sizes) <= 10
 
-    def complaint(self, doubt: float) -> str | None:
-        if doubt <= 0.5:
+    def accuracy_warning(self, error_estimate: float) -> Finding | None:
+        if error_estimate <= 0.5:
             return None
-        return (
-            f"ELA's weights have collapsed: the log-likelihood has a Monte Carlo error of at least "
-            f"{doubt:.2g}. Raise pml.ELA(draws=...), or use method='laplace2'."
+        return Finding(
+            "approximation",
+            "ELA's weights have collapsed: the log-likelihood has a Monte Carlo error of at least "
+            f"{error_estimate:.2g}.",
+            "Raise pml.ELA(draws=...), or use method='laplace2'.",
         )
 
     def _rule(self, dimension: int, width: int) -> Iterator[tuple[Array, Array]]:
@@ -77,16 +89,13 @@ class ELA(Laplace):
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
         total, variances = self._block_variances(at, bar)
-        # Small errors in many blocks add up without any one collapsing, so the doubt is the worst.
+        # Small errors in many blocks add up without any one collapsing, so the worst one counts.
         return float(total.sum()), float(np.sqrt(variances.max()))
 
-    def diagnose(self, mode: Mode) -> tuple[float, float]:
-        """The Monte Carlo error of the value, and the Pareto k of the weights.
-
-        Over several blocks, k is the mean of theirs, each weighted by its share of the variance.
-        """
+    def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
+        """Over several blocks, k is the mean of theirs, weighted by their shares of the variance."""
         tail = _Tail(int(min(self.draws / 5, 3 * np.sqrt(self.draws))) + 1)
-        _, variances = self._block_variances(Expansion(mode, 2), None, tail)
+        _, variances = self._block_variances(Expansion(gaussian, 2), None, tail)
         error = float(np.sqrt(variances.sum()))
         if error < 1e-6:  # equal weights have no tail
             return error, -np.inf

@@ -15,7 +15,6 @@ import numpy as np
 from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.methods.laplace import Expansion, Sensitivity
 from pymc_laplace.core.solvers.sparse import SparsePosterior
-from pymc_laplace.core.solvers.sparse_adjoint import SparseAdjoint
 from pymc_laplace.core.types import Array
 
 BATCH = 100_000  # rows times points at once, which stays in the cache
@@ -37,8 +36,8 @@ class Batch:
 
 
 def batches(at: Expansion, rule: Rule, slopes: bool = False) -> Iterator[Batch]:
-    posterior, layout = at.posterior, at.likelihood.layout
-    assert isinstance(posterior, SparsePosterior)
+    posterior: SparsePosterior = at.posterior
+    layout = at.likelihood.layout
     by_block = summing(layout.block, len(layout.block_sizes))
     dimension = posterior.factor.dimension
     # With a dense factor, wide batches pay for themselves in the triangular solves.
@@ -80,11 +79,9 @@ def integrate(
 
 
 def _pull_back(at: Expansion, bar: Sensitivity, points: Iterator[Batch], total: Array) -> None:
-    assert isinstance(bar.covariance, SparseAdjoint)
     lik, layout, g = at.likelihood, at.likelihood.layout, at.mode.g
-    dispersed = lik.family.dispersion is not None
     eta_bar, bar.D[1], bar.D[2] = -at.rows[1], np.zeros(len(g)), np.zeros(len(g))
-    bar.dispersion = -lik.dispersion_rows(g, 0)[0] if dispersed else 0.0
+    bar.family = [-slope for (slope,) in lik.slopes(g, 0)]
     for batch in points:
         w, delta = np.exp(batch.log_weight - total)[:, layout.block], batch.delta
         by_row = layout.spread(w)
@@ -93,9 +90,8 @@ def _pull_back(at: Expansion, bar: Sensitivity, points: Iterator[Batch], total: 
         moved = w * delta
         bar.D[1] -= moved.sum(axis=0)
         bar.D[2] -= np.einsum("ij,ij->j", moved, delta) / 2
-        if dispersed:
-            slope = by_row * lik.dispersion_rows(g + delta, 0)[0]
-            bar.dispersion = bar.dispersion + np.where(by_row > 0, slope, 0.0).sum(axis=0)
+        for total_slope, (slope,) in zip(bar.family, lik.slopes(g + delta, 0), strict=True):
+            total_slope += np.where(by_row > 0, by_row * slope, 0.0).sum(axis=0)
         delta_bar = layout.pool(d1) - w * at.D[1] - moved * at.D[2]
         bar.covariance.add_draws(batch.z, batch.x, delta_bar.T)
     bar.eta, bar.g = eta_bar, layout.pool(eta_bar)

@@ -14,18 +14,18 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core import fading
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.methods import trust
-from pymc_laplace.core.methods.laplace import Expansion, Laplace, Sensitivity
-from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
 from pymc_laplace.core.types import Array
 
 JOINED_CELLS = 2500  # REML may always couple this many
 
 
 @dataclass(frozen=True)
-class Laplace2(Laplace):
+class Laplace2(Corrected):
     """The second-order Laplace approximation. `"laplace2"` is short for `Laplace2()`.
 
     Parameters
@@ -47,7 +47,11 @@ class Laplace2(Laplace):
     def name(self) -> str:
         return "laplace2" if self.cubic == "full" else "laplace2(diagonal)"
 
-    def obstacle(self, layout: Layout) -> str | None:
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return 3 if self.cubic == "full" else 2
+
+    def unsupported_reason(self, layout: CellLayout) -> str | None:
         if self.cubic == "diagonal" or layout.cells <= limits.coupled_cells:
             return None
         coupled = np.linalg.norm(layout.block_sizes)
@@ -59,7 +63,7 @@ class Laplace2(Laplace):
             f"Use {instead}, or raise pml.limits.coupled_cells (now {limits.coupled_cells:,})"
         )
 
-    def caution(self, layout: Layout) -> str | None:
+    def caution(self, layout: CellLayout) -> str | None:
         if self.cubic == "full" or not _shared(layout):
             return None
         return (
@@ -67,22 +71,22 @@ class Laplace2(Laplace):
             "crossed effects it can be worse than the first order. Use 'laplace2' or 'ela'."
         )
 
-    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+    def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         if self.cubic == "diagonal":  # a covariate that splits a site would cost it its own terms
             return joined.cells == layout.cells or not layout.structures
         # Coefficients couple all the cells, however many blocks there were.
         affordable = max(JOINED_CELLS, 5 * float(np.linalg.norm(layout.block_sizes)))
         return joined.cells <= min(affordable, limits.coupled_cells)
 
-    def complaint(self, doubt: float) -> str | None:
-        return trust.complaint(doubt)
+    def accuracy_warning(self, error_estimate: float) -> Finding | None:
+        return fading.accuracy_warning(error_estimate)
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
         posterior, c = at.posterior, at.posterior.variance
-        faded = trust.Faded(at.D[3], at.D[4], c)
+        faded = fading.Faded(at.D[3], at.D[4], c)
         d3, d4 = faded.t3, faded.t4
-        response = posterior.response(d3 * c)
-        shift = posterior.prior.predictor(response)  # C (d3 c)
+        solved = posterior.solve(d3 * c)
+        shift = posterior.prior.predictor(solved)  # C (d3 c)
         cubes = d3 * c**3 if self.cubic == "diagonal" else _cubes(at, d3, bar)
         value = d4 @ c**2 / 8 + (d3 * c) @ shift / 8 + d3 @ cubes / 12
         if bar is not None:
@@ -91,8 +95,8 @@ class Laplace2(Laplace):
             if self.cubic == "diagonal":
                 c_bar += (d3 * c) ** 2 / 4
             bar.covariance.add_variance(c_bar)
-            bar.covariance.add_quadratic(1 / 8, d3 * c, response)
-        return float(value), faded.doubt
+            bar.covariance.add_quadratic(1 / 8, d3 * c, solved)
+        return float(value), faded.error_estimate
 
 
 def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
@@ -108,7 +112,6 @@ def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
     return total
 
 
-def _shared(layout: Layout) -> bool:
+def _shared(layout: CellLayout) -> bool:
     """Whether the cells are many more than the values of any one effect, as when crossed."""
-    values = (len(s.levels) if isinstance(s, Groups) else s.units for s in layout.structures)
-    return layout.cells > 1.5 * max(values, default=1)
+    return layout.cells > 1.5 * max((prior.shape[0] for prior in layout.priors), default=1)

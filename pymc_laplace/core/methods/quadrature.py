@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from numbers import Integral
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.methods import importance
-from pymc_laplace.core.methods.laplace import Expansion, Laplace, Sensitivity
-from pymc_laplace.core.structures.grouped import Groups
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
+from pymc_laplace.core.solvers.choice import Solvers
+from pymc_laplace.core.solvers.sparse import SparseJointPrior
+from pymc_laplace.core.types import Array, Arrays
 
 DEFAULT_NODES = {1: 25, 2: 13, 3: 7}
 
@@ -30,7 +31,7 @@ def gauss_hermite(nodes: int, dimension: int = 1) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Quadrature(Laplace):
+class Quadrature(Corrected):
     """Adaptive Gauss-Hermite quadrature. `"quadrature"` is short for `Quadrature()`.
 
     It applies to one `Grouped` effect with up to three coefficients.
@@ -43,39 +44,40 @@ class Quadrature(Laplace):
     """
 
     nodes: int | None = None
-    solver = "sparse"
+    name = "quadrature"
+    rank = 5
 
     def __post_init__(self) -> None:
-        if self.nodes is not None and (not isinstance(self.nodes, Integral) or self.nodes < 1):
-            raise ValueError(f"`nodes` must be a whole number from 1, not {self.nodes!r}.")
+        if self.nodes is not None:
+            check_count("nodes", self.nodes, 1)
 
-    @property
-    def name(self) -> str:
-        return "quadrature"
-
-    def obstacle(self, layout: Layout) -> str | None:
-        if not layout.structures:
+    def unsupported_reason(self, layout: CellLayout) -> str | None:
+        if not layout.priors:
             return None
-        groups = layout.structures[0]
-        if len(layout.structures) > 1 or not isinstance(groups, Groups):
+        if (k := layout.group_size) is None:
             return "it integrates each group on its own, so the only effect must be one Grouped"
-        if groups.k > 3:
-            return f"it takes up to 3 coefficients for each group, and this model has {groups.k}"
+        if k > 3:
+            return f"it takes up to 3 coefficients for each group, and this model has {k}"
         return None
 
-    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+    def refined(self, layout: CellLayout) -> Quadrature:
+        default = DEFAULT_NODES[layout.group_size or 1]
+        return Quadrature(max(default, 3 * (self.nodes or default) // 2))
+
+    def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
+        return solvers.sparse.prior(params)
+
+    def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         return False
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
-        if not at.likelihood.layout.structures:
+        if (k := at.likelihood.layout.group_size) is None:  # there is no effect
             return 0.0, 0.0
-        (groups,) = at.likelihood.layout.structures
-        assert isinstance(groups, Groups)
-        points, log_weight = gauss_hermite(self.nodes or DEFAULT_NODES[groups.k], groups.k)
+        points, log_weight = gauss_hermite(self.nodes or DEFAULT_NODES[k], k)
 
         def rule(dimension: int, width: int) -> Iterator[tuple[Array, Array]]:
             for first in range(0, len(points), width):
                 own = slice(first, first + width)
-                yield np.tile(points[own].T, (len(groups.levels), 1)), log_weight[own]
+                yield np.tile(points[own].T, (dimension // k, 1)), log_weight[own]
 
         return float(importance.integrate(at, bar, rule).sum()), 0.0

@@ -13,18 +13,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_laplace.core import linalg
-from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core import fading, linalg
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.methods import trust
 from pymc_laplace.core.methods.base import Method, Request, Result
 from pymc_laplace.core.mode import find_mode
-from pymc_laplace.core.solvers.base import Curved, Prior, Searchable
-from pymc_laplace.core.solvers.dense import DensePrior
-from pymc_laplace.core.structures.areal import Intrinsic
-from pymc_laplace.core.structures.grouped import Groups
+from pymc_laplace.core.solvers.base import HessianFactor, Penalty
+from pymc_laplace.core.solvers.choice import Solvers
+from pymc_laplace.core.solvers.dense import DenseJointPrior
 from pymc_laplace.core.types import Array, Parameters
 
 
@@ -43,7 +41,8 @@ class Separable(Method):
     """
 
     order: int = 2
-    solver = "dense"
+    rank = 0
+    has_false_maxima = True
 
     def __post_init__(self) -> None:
         if self.order not in (1, 2):
@@ -53,17 +52,17 @@ class Separable(Method):
     def name(self) -> str:
         return f"separable({self.order})"
 
-    def obstacle(self, layout: Layout) -> str | None:
-        return inversion_obstacle(layout)
+    def unsupported_reason(self, layout: CellLayout) -> str | None:
+        return inversion_refusal(layout)
 
-    def complaint(self, doubt: float) -> str | None:
-        return trust.complaint(doubt)
+    def accuracy_warning(self, error_estimate: float) -> Finding | None:
+        return fading.accuracy_warning(error_estimate)
 
-    def takes_coefficients(self, layout: Layout, joined: Layout) -> bool:
+    def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         return False
 
-    def evaluate(self, likelihood: Likelihood, prior: Prior, request: Request) -> Result:
-        assert isinstance(prior, DensePrior)
+    def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
+        prior = DenseJointPrior(solvers.layout, request.effects)
         P, logdet, seen = invert(prior, likelihood)
         s = np.where(seen, P.diagonal(), 1.0)
         mode = find_mode(likelihood, _Independent(s), request.start, request.precision)
@@ -72,12 +71,12 @@ class Separable(Method):
         Pz, c = P @ z, 1 / (s - D[2])
         lam = s * z - Pz
         value = mode.joint + (lam @ z - logdet + np.log(c).sum()) / 2
-        faded, second = trust.Faded(D[3], D[4], c), self.order - 1
+        faded, second = fading.Faded(D[3], D[4], c), self.order - 1
         d3, d4 = faded.t3, faded.t4
         value += second * (lam**2 * c / 2 + (lam * d3 / 2 + d4 / 8) * c**2).sum()
         value += second * 5 / 24 * d3**2 @ c**3
         if not request.gradient:
-            return Result(value, None, mode, second * faded.doubt)
+            return Result(value, None, mode, second * faded.error_estimate)
 
         d3_bar, d4_bar, c_bar = faded.pullback(lam * c**2 / 2 + 5 * d3 * c**3 / 12, c**2 / 8)
         c_bar += lam**2 / 2 + (lam * d3 + d4 / 4) * c + 5 * (d3 * c) ** 2 / 8
@@ -92,16 +91,15 @@ class Separable(Method):
         K_bar = (cross + cross.T - P) / 2 - linalg.matmul(P * s_bar, P)
         effects = prior.pullback(np.asfortranarray(K_bar))
         gradient = Parameters(*likelihood.pullback(z, rows, D_bar), effects)
-        return Result(value, gradient, mode, second * faded.doubt)
+        return Result(value, gradient, mode, second * faded.error_estimate)
 
 
-def inversion_obstacle(layout: Layout) -> str | None:
+def inversion_refusal(layout: CellLayout) -> str | None:
     """Why the cells have no covariance that can be inverted, if so."""
     if not layout.structures:
         return "there is no effect to integrate out"
-    for structure, unit in zip(layout.structures, layout.units, strict=True):
-        own = structure.block[unit] if isinstance(structure, Groups) else unit
-        if len(np.unique(own)) == layout.cells and type(structure) is not Intrinsic:
+    for structure in layout.structures:
+        if len(np.unique(structure.level)) == layout.cells and not structure.prior.singular:
             if layout.cells > limits.exact_sites:
                 return f"it inverts a dense covariance, and {layout.cells:,} sites are too many"
             return None
@@ -111,7 +109,7 @@ def inversion_obstacle(layout: Layout) -> str | None:
     )
 
 
-def invert(prior: DensePrior, likelihood: Likelihood) -> tuple[Array, float, Array]:
+def invert(prior: DenseJointPrior, likelihood: Likelihood) -> tuple[Array, float, Array]:
     """inv(K) and log det(K) over the cells with data, with zeros elsewhere, and those cells."""
     seen = likelihood.layout.pool(likelihood.weights) > 0
     try:
@@ -123,7 +121,7 @@ def invert(prior: DensePrior, likelihood: Likelihood) -> tuple[Array, float, Arr
     return P, linalg.log_determinant(L), seen
 
 
-class _Independent(Searchable):
+class _Independent(Penalty[HessianFactor]):
     """Independent effects with precisions s."""
 
     def __init__(self, s: Array) -> None:
@@ -135,14 +133,14 @@ class _Independent(Searchable):
     def penalty(self, x: Array, g: Array) -> float:
         return float(self.s @ x**2) / 2
 
-    def factor(self, W: Array) -> Curved:
+    def factor(self, W: Array) -> HessianFactor:
         if not np.all(self.s + W > 0):
             raise np.linalg.LinAlgError("the curvature is not positive")
-        return _IndependentCurved(self.s, W)
+        return _DiagonalFactor(self.s, W)
 
 
 @dataclass(frozen=True)
-class _IndependentCurved(Curved):
+class _DiagonalFactor(HessianFactor):
     s: Array
     W: Array
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from pymc_laplace.core.types import Array, Arrays
 
@@ -17,7 +18,7 @@ from pymc_laplace.core.types import Array, Arrays
 CG_TOLERANCE = 1e-3
 
 
-class Curved(ABC):
+class HessianFactor(ABC):
     """What the search for the mode needs of a factorisation."""
 
     @abstractmethod
@@ -25,7 +26,10 @@ class Curved(ABC):
         """The Newton step from x, where the log-density has the slopes d1."""
 
 
-class Searchable(ABC):
+F = TypeVar("F", bound=HessianFactor)
+
+
+class Penalty(ABC, Generic[F]):
     """What the search for the mode needs of a prior."""
 
     size: int  # of the state
@@ -39,17 +43,12 @@ class Searchable(ABC):
         """g' inv(K) g / 2."""
 
     @abstractmethod
-    def factor(self, W: Array) -> Curved:
+    def factor(self, W: Array) -> F:
         """Raises LinAlgError unless inv(K) + W is positive definite."""
 
-    def iterate(self, x: Array, d1: Array, W: Array, earlier: Curved) -> Array | None:
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: F) -> Array | None:
         """The Newton step, preconditioned by an earlier factor, if that beats factorising."""
         return None
-
-
-class Prior(Searchable):
-    @abstractmethod
-    def factor(self, W: Array) -> Posterior: ...
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,10 @@ class Covariances:
     solved: Array | None = None  # the state whose predictor is C, kept for the adjoint
 
 
-class Posterior(Curved):
+class Posterior(HessianFactor):
     logdet: float  # log det(I + K W), with the constants of flat coefficients
-    prior: Prior
+    prior: Penalty[Any]
+    W: Array
 
     @property
     @abstractmethod
@@ -71,7 +71,7 @@ class Posterior(Curved):
         """The diagonal of C."""
 
     @abstractmethod
-    def response(self, r: Array) -> Array:
+    def solve(self, r: Array) -> Array:
         """The state whose predictor is C r."""
 
     @abstractmethod
@@ -89,20 +89,24 @@ class Adjoint(ABC):
     def add_variance(self, c_bar: Array) -> None: ...
 
     @abstractmethod
-    def add_quadratic(self, weight: float, r: Array, response: Array) -> None:
+    def add_quadratic(self, weight: float, r: Array, solved: Array) -> None:
         """The term weight * r' C r, at fixed r."""
 
     @abstractmethod
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
         """Over all the pieces, C_bar must be symmetric."""
 
+    def add_draws(self, z: Array, x: Array, delta_bar: Array) -> None:
+        """The draws delta = predictor(x), with x = factor.root(z), at fixed z."""
+        raise NotImplementedError("This solver makes no draws.")
+
     @abstractmethod
     def curvature(self) -> Array:
         """The adjoint of W. Call it once, after the additions."""
 
     @abstractmethod
-    def finish(self, x: Array, d1: Array, g_bar: Array, response: Array) -> tuple[Arrays, ...]:
+    def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
         """The gradient in the effects' parameters, with the joint log-density at the mode x.
 
-        g_bar is the adjoint of the mode's g from all other terms, and `response` is its response.
+        g_bar is the adjoint of the mode's g from all other terms, and `solved` is solve(g_bar).
         """

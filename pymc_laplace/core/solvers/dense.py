@@ -16,49 +16,27 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pymc_laplace.core import linalg
-from pymc_laplace.core.indexing import summing
-from pymc_laplace.core.layout import Layout
+from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.solvers.base import (
     CG_TOLERANCE,
     Adjoint,
     Covariances,
-    Curved,
+    Penalty,
     Posterior,
-    Prior,
 )
-from pymc_laplace.core.structures.base import Covariance, DenseStructure, SparseStructure
-from pymc_laplace.core.structures.densified import densify
 from pymc_laplace.core.types import Array, Arrays
 
 
-class DenseSolver:
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        # None where an effect's units are the cells themselves
-        self.gathers = [
-            None if np.array_equal(unit, np.arange(s.units)) else summing(unit, s.units)
-            for s, unit in zip(layout.structures, layout.units, strict=True)
-        ]
-
-    def prior(self, params: tuple[Arrays, ...]) -> DensePrior:
-        parts = []
-        for structure, own in zip(self.layout.structures, params, strict=True):
-            if isinstance(structure, DenseStructure):
-                parts.append(structure.at(own))
-            else:
-                assert isinstance(structure, SparseStructure)
-                parts.append(densify(structure, own))
-        return DensePrior(self, parts)
-
-
-class DensePrior(Prior):
-    def __init__(self, solver: DenseSolver, parts: list[Covariance]) -> None:
-        layout = solver.layout
-        self.solver, self.parts, self.X, self.m = solver, parts, layout.X, layout.cells
+class DenseJointPrior(Penalty["DensePosterior"]):
+    def __init__(self, layout: CellLayout, params: tuple[Arrays, ...]) -> None:
+        self.designs, self.X, self.m = layout.designs, layout.X, layout.cells
         self.size = self.m + self.X.shape[1]
+        self.parts = [
+            prior.covariance(own) for prior, own in zip(layout.priors, params, strict=True)
+        ]
         terms = [
-            part.K if gather is None else linalg.mirror(part.K)[np.ix_(unit, unit)].T
-            for part, gather, unit in zip(parts, solver.gathers, layout.units, strict=True)
+            part.K if A.is_identity else A.congruent(linalg.mirror(part.K)).T
+            for part, A in zip(self.parts, self.designs, strict=True)
         ] or [np.zeros((self.m, self.m))]
         self.K = np.asfortranarray(sum(terms[1:], terms[0]))
         self.diagonal = self.K.diagonal().copy()
@@ -84,18 +62,15 @@ class DensePrior(Prior):
         weak = np.where(strong, 0.0, r)
         return weak, np.where(strong, sign * r / s, 0.0) - s * self.times(weak)
 
-    def iterate(self, x: Array, d1: Array, W: Array, earlier: Curved) -> Array | None:
-        if self.m < 280 or self.size > self.m or W.min() < 0:
-            return None
-        assert isinstance(earlier, DensePosterior)
-        if earlier.pivots is not None:
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: DensePosterior) -> Array | None:
+        if self.m < 280 or self.size > self.m or W.min() < 0 or earlier.pivots is not None:
             return None
         s = _root(W)
         weak, b = self.split(d1 - x, s, 1.0)
         rescale = np.sqrt(earlier.diagonal / (1 + W * self.diagonal))
         y = linalg.conjugate_gradients(
             lambda v: v + s * self.times(s * v),
-            lambda v: rescale * earlier.solve(rescale * v),
+            lambda v: rescale * earlier.solve_scaled(rescale * v),
             b,
             CG_TOLERANCE,
             budget=self.m // 35,
@@ -105,8 +80,8 @@ class DensePrior(Prior):
     def pullback(self, K_bar: Array) -> tuple[Arrays, ...]:
         """The parameters' adjoints from that of K, a lower matrix."""
         out = []
-        for part, gather in zip(self.parts, self.solver.gathers, strict=True):
-            own = K_bar if gather is None else gather @ (gather @ linalg.mirror(K_bar)).T
+        for part, A in zip(self.parts, self.designs, strict=True):
+            own = K_bar if A.is_identity else A.matrix.T @ (A.matrix.T @ linalg.mirror(K_bar)).T
             out.append(part.pullback(np.asfortranarray(own)))
         return tuple(out)
 
@@ -117,9 +92,9 @@ def _root(W: Array) -> Array:
 
 
 class DensePosterior(Posterior):
-    prior: DensePrior
+    prior: DenseJointPrior
 
-    def __init__(self, prior: DensePrior, W: Array) -> None:
+    def __init__(self, prior: DenseJointPrior, W: Array) -> None:
         self.prior, self.W = prior, W
         self.s, self.sign = _root(W), np.where(W < 0, -1.0, 1.0)
         B = linalg.scaled(prior.K, self.s)
@@ -134,7 +109,7 @@ class DensePosterior(Posterior):
         self.border = np.zeros((prior.m, 0))  # inv(B) s X inv(chol(X' R X))'
         if p := prior.X.shape[1]:
             sX = self.s[:, None] * prior.X
-            solved = self.solve(sX)
+            solved = self.solve_scaled(sX)
             self.schur = linalg.cholesky(sX.T @ solved)
             self.border = linalg.triangular_solve(self.schur, solved.T).T
             self.logdet += linalg.log_determinant(self.schur) - p * np.log(2 * np.pi)
@@ -150,7 +125,7 @@ class DensePosterior(Posterior):
         self.pivots = pivots
         self.logdet = float(np.log(np.abs(single)).sum() + np.log(np.abs(double)).sum())
 
-    def solve(self, b: Array) -> Array:
+    def solve_scaled(self, b: Array) -> Array:
         """inv(B) b."""
         if self.pivots is None:
             return linalg.cholesky_solve(self.L, b)
@@ -160,7 +135,7 @@ class DensePosterior(Posterior):
 
     def _state(self, r: Array, a: Array | float) -> Array:
         weak, b = self.prior.split(r, self.s, self.sign)
-        da = weak + self.s * self.solve(b)
+        da = weak + self.s * self.solve_scaled(b)
         if not self.border.shape[1]:
             return da
         t = linalg.triangular_solve(self.schur, (self.prior.X.T @ (da + a))[:, None])
@@ -171,7 +146,7 @@ class DensePosterior(Posterior):
         a = x[: self.prior.m]
         return self._state(d1 - a, a)
 
-    def response(self, r: Array) -> Array:
+    def solve(self, r: Array) -> Array:
         return self._state(r, 0.0)
 
     @cached_property
@@ -230,9 +205,9 @@ class DenseAdjoint(Adjoint):
             self.C_bar = np.zeros((self.m, self.m), order="F")
         np.fill_diagonal(self.C_bar, self.C_bar.diagonal() + c_bar)
 
-    def add_quadratic(self, weight: float, r: Array, response: Array) -> None:
-        self.W_bar -= weight * self.posterior.prior.predictor(response) ** 2
-        self.K_bar = blas.dsyr(weight, response[: self.m], lower=1, a=self.K_bar, overwrite_a=1)
+    def add_quadratic(self, weight: float, r: Array, solved: Array) -> None:
+        self.W_bar -= weight * self.posterior.prior.predictor(solved) ** 2
+        self.K_bar = blas.dsyr(weight, solved[: self.m], lower=1, a=self.K_bar, overwrite_a=1)
 
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
         self.C_bar = C_bar if self.C_bar is None else self.C_bar + C_bar
@@ -251,7 +226,7 @@ class DenseAdjoint(Adjoint):
             self.K_bar += product
         return self.W_bar
 
-    def finish(self, x: Array, d1: Array, g_bar: Array, response: Array) -> tuple[Arrays, ...]:
-        a, moved = x[: self.m], response[: self.m]
+    def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
+        a, moved = x[: self.m], solved[: self.m]
         K_bar = blas.dsyr2(0.5, a, a / 2 + moved, lower=1, a=self.K_bar, overwrite_a=1)
         return self.posterior.prior.pullback(K_bar)

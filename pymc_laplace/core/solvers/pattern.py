@@ -88,7 +88,7 @@ class Pattern:
 
 
 class Rows:
-    """Rows z_i with value[i] at the distinct variables index[i], and X[i] at the last ones."""
+    """Rows z_i with value[i] at the variables index[i], and X[i] at the last ones."""
 
     def __init__(self, pattern: Pattern, index: Array, X: Array) -> None:
         self.pattern, self.index, self.X, self.p = pattern, index, X, X.shape[1]
@@ -97,12 +97,16 @@ class Rows:
             for a in range(index.shape[1])
             for b in range(a + 1)
         ]
+        # Two entries of a row at one variable meet on the diagonal, in both orders.
+        same = ((a, b, index[:, a] == index[:, b]) for a, b, _ in self.pairs if a != b)
+        self.repeats = {(a, b): 1 + rows for a, b, rows in same if rows.any()}
 
     def gram(self, value: Array, A_transposed: Array, w: Array) -> Array:
         """sum_i w_i z_i z_i' on the pattern. A is the sparse matrix of `value`."""
         out = np.zeros(self.pattern.length)
         for a, b, position in self.pairs:
-            np.add.at(out, position, w * value[:, a] * value[:, b])
+            own = w * self.repeats[a, b] if (a, b) in self.repeats else w
+            np.add.at(out, position, own * value[:, a] * value[:, b])
         if not self.p:
             return out
         wX, tail = w[:, None] * self.X, self.pattern.tail(out)

@@ -14,16 +14,21 @@ import numpy as np
 from scipy import sparse
 
 from pymc_laplace.core import linalg
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.designs import DesignProduct
 from pymc_laplace.core.factors.constrained import SumToZero
 from pymc_laplace.core.indexing import sparse_rows
-from pymc_laplace.core.layout import Layout
 from pymc_laplace.core.linalg import matmul
-from pymc_laplace.core.solvers.base import CG_TOLERANCE, Covariances, Curved, Posterior, Prior
+from pymc_laplace.core.priors.base import Covariance, DensePrior, Precision, SparsePrior
+from pymc_laplace.core.roots import Root, square_root
+from pymc_laplace.core.solvers.base import (
+    CG_TOLERANCE,
+    Adjoint,
+    Covariances,
+    Penalty,
+    Posterior,
+)
 from pymc_laplace.core.solvers.pattern import Pattern, Rows, entry_keys, pair_keys
-from pymc_laplace.core.solvers.roots import Root, square_root
-from pymc_laplace.core.solvers.sparse_adjoint import SparseAdjoint
-from pymc_laplace.core.structures.base import Covariance, DenseStructure, Precision, SparseStructure
-from pymc_laplace.core.structures.grouped import Groups
 from pymc_laplace.core.types import Array, Arrays
 
 PIECE = 500_000  # entries of C at a time
@@ -32,19 +37,21 @@ PIECE = 500_000  # entries of C at a time
 class SparseSolver:
     """With `smooth`, draws are a smooth function of the parameters, at a cost for dense effects."""
 
-    def __init__(self, layout: Layout, *, smooth: bool = False) -> None:
+    def __init__(self, layout: CellLayout, *, smooth: bool = False) -> None:
         self.layout, self.smooth = layout, smooth
-        structures = dict(enumerate(layout.structures))
-        self.sparse = {e: s for e, s in structures.items() if isinstance(s, SparseStructure)}
-        self.dense = {e: s for e, s in structures.items() if isinstance(s, DenseStructure)}
+        priors = dict(enumerate(layout.priors))
+        self.sparse = {e: own for e, own in priors.items() if isinstance(own, SparsePrior)}
+        self.dense = {e: own for e, own in priors.items() if isinstance(own, DensePrior)}
+        self.products = {
+            e: DesignProduct(layout.designs[e], p.index) for e, p in self.sparse.items()
+        }
         self.variables: dict[int, slice] = {}  # of each effect, in the state
         self.columns: dict[int, slice] = {}  # of each effect, in `index`
         index, size, width = [np.zeros((layout.cells, 0), np.intp)], 0, 0
         for e in [*self.sparse, *self.dense]:
-            unit = layout.units[e]
-            own = self.sparse[e].index[unit] if e in self.sparse else unit[:, None]
+            own = (self.products[e] if e in self.sparse else layout.designs[e]).index
             index.append(size + own)
-            self.variables[e] = slice(size, size := size + structures[e].size)
+            self.variables[e] = slice(size, size := size + priors[e].variables)
             self.columns[e] = slice(width, width := width + own.shape[1])
         self.index, self.effects_size = np.hstack(index), size
         self.pattern = self._pattern(size + layout.X.shape[1])
@@ -56,15 +63,16 @@ class SparseSolver:
         return rows + self.variables[e].start, cols + self.variables[e].start
 
     def _pattern(self, size: int) -> Pattern:
-        q = sum(s.size for s in self.sparse.values())
+        q = sum(s.variables for s in self.sparse.values())
         keys = [np.zeros(0, np.int64), *(entry_keys(*self._entries(e), q) for e in self.sparse)]
-        keys += pair_keys(self.index[:, : self.index.shape[1] - len(self.dense)], q)
+        keys += pair_keys(self.index[:, : sum(p.index.shape[1] for p in self.products.values())], q)
         constraints = [
             SumToZero(c.members + self.variables[e].start, c.pin)
             for e, s in self.sparse.items()
             for c in s.constraints
         ]
-        one_factor = [type(s) for s in self.sparse.values()] == [Groups]  # which has no fill
+        # Independent groups have no fill. Beside dense effects, they keep their order too.
+        one_factor = [bool(s.group_size) for s in self.sparse.values()] == [True]
         return Pattern(q, size - q, np.unique(np.concatenate(keys)), constraints, not one_factor)
 
     @cached_property
@@ -75,24 +83,26 @@ class SparseSolver:
         rank[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
         return order, rank
 
-    def prior(self, params: tuple[Arrays, ...]) -> SparsePrior:
-        return SparsePrior(self, params)
+    def prior(self, params: tuple[Arrays, ...]) -> SparseJointPrior:
+        return SparseJointPrior(self, params)
 
 
-class SparsePrior(Prior):
+class SparseJointPrior(Penalty["SparsePosterior"]):
     def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...]) -> None:
         layout, pattern = solver.layout, solver.pattern
         self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
         self.precisions: dict[int, Precision] = {}
+        self.loadings = {e: own.loading(params[e]) for e, own in solver.sparse.items()}
         self.covariances: dict[int, Covariance] = {}
         self.roots: dict[int, Root] = {}
         self.value, self.Q = np.ones(solver.index.shape), np.zeros(pattern.length)
-        for e, structure in solver.sparse.items():
-            self.precisions[e] = precision = structure.at(params[e])
-            self.value[:, solver.columns[e]] = precision.loading[layout.units[e]]
+        for e, own in solver.sparse.items():
+            self.precisions[e] = precision = own.precision(params[e])
+            self.value[:, solver.columns[e]] = solver.products[e].values(self.loadings[e])
             self.Q[solver.positions[e]] = precision.Q
         for e, dense in solver.dense.items():
-            self.covariances[e] = dense.at(params[e])
+            self.value[:, solver.columns[e]] = layout.designs[e].weights
+            self.covariances[e] = dense.covariance(params[e])
             self.roots[e] = square_root(self.covariances[e].K, smooth=solver.smooth)
             self.Q[pattern.factors.diagonal[solver.variables[e]]] = 1
         self.A = sparse_rows(solver.index, self.value, solver.effects_size)
@@ -126,6 +136,14 @@ class SparsePrior(Prior):
     def predictor(self, x: Array) -> Array:
         u, q = self.colour(x), self.solver.effects_size
         return self.A @ u[:q] + self.X @ u[q:] if self.size > q else self.A @ u
+
+    def values(self, x: Array) -> Arrays:
+        """Those of each effect, flattened."""
+        solver, u = self.solver, self.colour(x)
+        found = {e: u[own] for e, own in solver.variables.items()}
+        for e, loading in self.loadings.items():
+            found[e] = (loading * found[e][solver.sparse[e].index]).sum(axis=1)
+        return tuple(found[e] for e in sorted(found))
 
     def gather(self, r: Array) -> Array:
         """T' Z' r."""
@@ -161,8 +179,7 @@ class SparsePrior(Prior):
     def factor(self, W: Array) -> SparsePosterior:
         return SparsePosterior(self, W)
 
-    def iterate(self, x: Array, d1: Array, W: Array, earlier: Curved) -> Array | None:
-        assert isinstance(earlier, SparsePosterior)
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: SparsePosterior) -> Array | None:
         analysis, entries = self.solver.pattern.factors.analysis, self.solver.index.size
         # In operations at the speed of memory, with a constant for the calls themselves
         to_factor = analysis.flops / 10 + 10 * analysis.nonzeros + 10 * entries
@@ -181,9 +198,9 @@ class SparsePrior(Prior):
 
 
 class SparsePosterior(Posterior):
-    prior: SparsePrior
+    prior: SparseJointPrior
 
-    def __init__(self, prior: SparsePrior, W: Array) -> None:
+    def __init__(self, prior: SparseJointPrior, W: Array) -> None:
         self.prior, self.W = prior, W
         self.gram = prior.gram(W)
         self.P = prior.Q + prior.congruent(self.gram, transpose=True)
@@ -193,7 +210,7 @@ class SparsePosterior(Posterior):
     def step(self, x: Array, d1: Array) -> Array:
         return self.factor.solve(self.prior.gather(d1) - self.prior.times(x))
 
-    def response(self, r: Array) -> Array:
+    def solve(self, r: Array) -> Array:
         return self.factor.solve(self.prior.gather(r))
 
     @cached_property
@@ -209,9 +226,90 @@ class SparsePosterior(Posterior):
             starts = (np.cumsum(layout.block_sizes) - layout.block_sizes)[layout.block]
         for first in range(0, largest, width):
             ranks = np.arange(first, min(first + width, largest))
-            solved = self.response((rank[:, None] == ranks).astype(float))
+            solved = self.solve((rank[:, None] == ranks).astype(float))
             partner = order[np.minimum(starts[:, None] + ranks, layout.cells - 1)]
             yield Covariances(partner, self.prior.predictor(solved), solved)
 
     def adjoint(self) -> SparseAdjoint:
         return SparseAdjoint(self)
+
+
+class SparseAdjoint(Adjoint):
+    """From the adjoint of C to those of Z, T and Q."""
+
+    def __init__(self, posterior: SparsePosterior) -> None:
+        self.posterior, self.prior = posterior, posterior.prior
+        self.solver, self.factor = self.prior.solver, posterior.factor
+        self.P_bar: Array | float = 0.0  # apart from the log-determinant's
+        self.value_bar = np.zeros(self.prior.value.shape, order="F")
+        self.T_bar = {e: np.zeros(root.T.shape) for e, root in self.prior.roots.items()}
+        self._root: tuple | None = None
+
+    def _add_predictor(self, g_bar: Array, x: Array) -> None:
+        """The term sum(g_bar * Z T x) at fixed x, with a column of each for every term."""
+        u = self.prior.colour(x)
+        for e in self.solver.sparse:
+            for a in range(self.solver.columns[e].start, self.solver.columns[e].stop):
+                self.value_bar[:, a] += np.einsum("ij,ij->i", g_bar, u[self.solver.index[:, a]])
+        if self.T_bar:
+            u_bar = self.prior.At @ g_bar
+            for e, T_bar in self.T_bar.items():
+                own = self.solver.variables[e]
+                T_bar += matmul(u_bar[own], x[own].T)
+
+    def _add_trace(self, w: Array, gram: Array, S: Array) -> None:
+        """The term trace(S T' Z' diag(w) Z T) at fixed S, where gram = Z' diag(w) Z."""
+        prior, pattern = self.prior, self.solver.pattern
+        if self.solver.sparse:
+            self.value_bar += (
+                2 * w[:, None] * self.solver.rows.times(prior.value, prior.congruent(S))
+            )
+        if self.T_bar:
+            G, TS = pattern.tail(gram), prior.colour(pattern.tail(S))
+            for e, T_bar in self.T_bar.items():
+                own = self.solver.variables[e]
+                columns = slice(own.start - pattern.sparse, own.stop - pattern.sparse)
+                T_bar += 2 * matmul(G[:, columns].T, TS[:, columns])
+
+    def add_variance(self, c_bar: Array) -> None:
+        gram = self.prior.gram(c_bar)
+        self.P_bar = self.P_bar - self.factor.sandwich(self.prior.congruent(gram, transpose=True))
+        self._add_trace(c_bar, gram, self.factor.inverse)
+
+    def add_quadratic(self, weight: float, r: Array, solved: Array) -> None:
+        x = solved[:, None]
+        self.P_bar = self.P_bar - weight * self.factor.outer(x, x)
+        self._add_predictor(2 * weight * r[:, None], x)
+
+    def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
+        assert piece.solved is not None
+        self.P_bar = self.P_bar - self.factor.outer(self.posterior.solve(C_bar), piece.solved)
+        self._add_predictor(C_bar, 2 * piece.solved)
+
+    def add_draws(self, z: Array, x: Array, delta_bar: Array) -> None:
+        self._root = self._root or self.factor.root_adjoint()
+        self._root[0](z, x, self.prior.gather(delta_bar))
+        self._add_predictor(delta_bar, x)
+
+    def curvature(self) -> Array:
+        if self._root:
+            self.P_bar = self.P_bar + self._root[1]()
+        self.P_bar = self.P_bar - self.factor.inverse / 2
+        return self.prior.quadratic(np.asarray(self.P_bar))
+
+    def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
+        prior, solver, W = self.prior, self.solver, self.posterior.W
+        P_bar = np.asarray(self.P_bar)
+        self._add_trace(W, self.posterior.gram, P_bar)
+        # The mode solves T' Z' d1(Z T x) = Q x, and `solved` is the multiplier of that equation.
+        along_mode = d1 + g_bar - W * prior.predictor(solved)
+        self._add_predictor(np.column_stack([along_mode, d1]), np.column_stack([x, solved]))
+        Q_bar = P_bar - self.factor.outer(x[:, None], (x / 2 + solved)[:, None])
+        out = {e: prior.covariances[e].pullback(self._K_bar(e)) for e in solver.dense}
+        for e, product in solver.products.items():
+            loading_bar = product.adjoint(self.value_bar[:, solver.columns[e]])
+            out[e] = prior.precisions[e].pullback(loading_bar, Q_bar[solver.positions[e]], 0.5)
+        return tuple(out[e] for e in sorted(out))
+
+    def _K_bar(self, e: int) -> Array:
+        return np.asfortranarray(self.prior.roots[e].pullback(self.T_bar[e]))

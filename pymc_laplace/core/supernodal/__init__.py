@@ -3,7 +3,7 @@
 A symmetric matrix travels as its plain entries on one fixed pattern: off-diagonals are not doubled.
 """
 
-from pymc_laplace.core.supernodal.analysis import Analysis
-from pymc_laplace.core.supernodal.factor import Factor, RootAdjoint
+from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
+from pymc_laplace.core.supernodal.factor import SupernodalFactor, SupernodalRootAdjoint
 
-__all__ = ["Analysis", "Factor", "RootAdjoint"]
+__all__ = ["SupernodalAnalysis", "SupernodalFactor", "SupernodalRootAdjoint"]

@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_laplace.core.supernodal.factor import Factor
+from pymc_laplace.core.supernodal.factor import SupernodalFactor
 from pymc_laplace.core.supernodal.jit import FloatArray, IntArray, at, kernel
 from pymc_laplace.core.supernodal.ordering import fill_reducing_order
 from pymc_laplace.core.supernodal.storage import Storage
 from pymc_laplace.core.supernodal.symbolic import lay_out, postorder
 
 
-class Analysis:
+class SupernodalAnalysis:
     """The order of elimination and the supernodes for one symmetric pattern.
 
     Parameters
@@ -53,9 +53,9 @@ class Analysis:
         self.flops = float(np.sum(w * (w * w / 3 + w * r + r * r)))
         self.nonzeros = int(layout.column[-1])
 
-    def factor(self, values: ArrayLike) -> Factor:
+    def factor(self, values: ArrayLike) -> SupernodalFactor:
         """Factorise the matrix with these entries, or raise `numpy.linalg.LinAlgError`."""
-        return Factor(self._storage, values)
+        return SupernodalFactor(self._storage, values)
 
     def outer(self, left: ArrayLike, right: ArrayLike) -> FloatArray:
         """The entries of (left right' + right left') / 2, for two arrays of shape (size, k)."""

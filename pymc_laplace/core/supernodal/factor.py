@@ -17,8 +17,8 @@ from pymc_laplace.core.supernodal.solve import backward, forward, solve_vector
 from pymc_laplace.core.supernodal.storage import Storage
 
 
-class Factor:
-    """The factor L of a positive definite matrix P, from `Analysis.factor`."""
+class SupernodalFactor:
+    """The factor L of a positive definite matrix P, from `SupernodalAnalysis.factor`."""
 
     def __init__(self, storage: Storage, values: ArrayLike) -> None:
         self._storage = storage
@@ -60,9 +60,9 @@ class Factor:
         backward(storage.layout, self._lower, x, storage.column_scratch(x.shape[1]))
         return x.take(storage.rank, axis=0).reshape(np.shape(z))
 
-    def root_adjoint(self) -> "RootAdjoint":
+    def root_adjoint(self) -> "SupernodalRootAdjoint":
         """An empty accumulator for the derivative of `root` in P."""
-        return RootAdjoint(self._storage, self._lower)
+        return SupernodalRootAdjoint(self._storage, self._lower)
 
     def _block_form(self) -> FloatArray:
         blocks = self._lower.copy()
@@ -79,7 +79,7 @@ class Factor:
         return self._inverse
 
 
-class RootAdjoint:
+class SupernodalRootAdjoint:
     """The derivative in P of sum(x_bar * root(z)) at fixed z, summed over chunks of draws."""
 
     def __init__(self, storage: Storage, lower: FloatArray) -> None:

@@ -1,0 +1,105 @@
+"""`fit` and `loglik`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.methods.base import Method
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.diagnostics.findings import findings
+from pymc_laplace.estimating.estimate import ALGORITHMS
+from pymc_laplace.estimating.problem import Objective
+from pymc_laplace.estimating.solve import by_label, prepare, solve
+from pymc_laplace.results import Fit
+
+
+def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | None = None) -> float:
+    """The marginal log-likelihood at the given parameters, with every constant.
+
+    Other observed variables and potentials count, and priors do not.
+
+    Parameters
+    ----------
+    model
+        A model with an observed `GLMM`.
+    params
+        A value for each free variable, on its natural scale, such as `fit.params`.
+    method
+        Overrides the model's method.
+
+    Returns
+    -------
+    float
+        Minus infinity, with a warning that says why, where it cannot be evaluated.
+    """
+    problem = prepare(model, method, priors=False)
+    z = problem.graph.to_z(by_label(problem.graph, params))
+    try:
+        objective = Objective(problem.adapted(z))
+        value = objective.value(z)
+    except NumericalError as error:
+        warn(f"The log-likelihood is taken as minus infinity, because {error}.")
+        return -np.inf
+    for finding in problem.accuracy_warnings(objective.error_estimates):
+        warn(finding)
+    return float(value)
+
+
+def fit(
+    model: pm.Model | None = None,
+    method: str | Method | None = None,
+    reml: bool | Sequence[str] = False,
+    start: Mapping[str, Any] | None = None,
+    priors: bool = False,
+    algorithm: str = "quasi-newton",
+    *,
+    random_seed: int | None = None,
+) -> Fit:
+    """Maximise the marginal likelihood of a model. The model is not changed.
+
+    Parameters
+    ----------
+    model
+        A model with an observed `GLMM`. Other observed variables and potentials count as
+        likelihood. Each variable keeps the support of its prior. Inside `with model:` it may
+        be left out.
+    method
+        Overrides the model's method.
+    reml
+        Integrate the coefficients out under a flat prior, and then estimate them by ML at the
+        dispersion found. `True` takes every variable without bounds that enters `eta` linearly
+        and no scale, and warns of any other in `eta`; a list names them.
+    start
+        Values on the natural scale, for any of the variables. They are tried beside the starts
+        that come from the data.
+    priors
+        Maximise the posterior density on the natural scale, without Jacobians.
+    algorithm
+        `"quasi-newton"`; `"h-likelihood"`, with coefficients from the first order and the
+        dispersion from `method`; or Hosseini's EM gradient algorithms `"aemg"` and `"mcemg"`.
+    random_seed
+        The seed of `"mcemg"`, 0 by default. ELA has its own, in `ELA(seed=...)`.
+    """
+    if algorithm not in ALGORITHMS:
+        raise ValueError(f"Unknown algorithm {algorithm!r}. Choose one of {list(ALGORITHMS)}.")
+    if random_seed is not None and algorithm != "mcemg":
+        raise ValueError("Only algorithm='mcemg' takes `random_seed`. For ELA, use pml.ELA(seed=).")
+    try:
+        solution = solve(
+            pm.modelcontext(model), method, reml, start, priors, algorithm, random_seed
+        )
+        with blas_threads(large=True):
+            found = findings(solution, thorough=False)
+    except NumericalError as error:
+        raise ValueError(
+            f"The likelihood cannot be evaluated at the start, because {error}. Check that each "
+            "variable's prior has the right support, or pass other values in `start`."
+        ) from None
+    for finding in found:
+        warn(finding)
+    return Fit(solution)

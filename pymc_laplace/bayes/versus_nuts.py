@@ -1,0 +1,229 @@
+"""`compare_with_nuts`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.bayes.latent import Centering, choose_centering, latent_model
+from pymc_laplace.bayes.recovery import draw_effects
+from pymc_laplace.bayes.runs import Run
+from pymc_laplace.compat import new_idata
+from pymc_laplace.core.errors import warn
+from pymc_laplace.core.methods import catalog
+from pymc_laplace.core.methods.base import Method
+from pymc_laplace.estimating.solve import tentative
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.model.copying import model_with_method
+from pymc_laplace.model.graph import ModelGraph
+
+NUTS = "nuts"
+EFFECT_DRAWS = 1000  # enough for a mean within 0.03 standard deviations
+
+
+class Comparison:
+    """The result of `compare_with_nuts`. Printing it gives the table and a verdict.
+
+    Attributes
+    ----------
+    idata
+        The result of `pm.sample` for `"nuts"`, the reference, and for each method.
+    centered
+        For each effect, whether the reference sampled it in the centred form.
+    """
+
+    def __init__(self, runs: dict[str, Run], centered: dict[str, bool], progressbar: bool) -> None:
+        self._runs, self._progressbar, self.centered = runs, progressbar, centered
+        self._methods = {key: run for key, run in runs.items() if key != NUTS}
+        self.idata = {key: run.idata for key, run in runs.items()}
+
+    @property
+    def reference_converged(self) -> bool:
+        """Whether the reference has R-hat up to 1.01, an ESS of 100 a chain and no divergence."""
+        return not self._runs[NUTS].problems
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter and method.
+
+        `gap` is the posterior mean less the reference's, in the reference's standard deviations,
+        and `gap_mcse` is its Monte Carlo error. `lower` and `upper` hold the central `prob`.
+        `seconds` covers tuning and drawing, and `compile_seconds` the rest. If a run has not
+        converged, a last column, `note`, says so.
+        """
+        normal_quantile(prob)  # which refuses a bad `prob`
+        reference, tables = self._runs[NUTS].table, {}
+        sd = reference["sd"].where(reference["mcse"].notna())
+        for key, run in self._runs.items():
+            own = run.table
+            ends = np.quantile(run.values, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+            error = np.hypot(own["mcse"], reference["mcse"]) / sd
+            tables[key] = own[["mean", "sd"]].assign(
+                lower=ends[0],
+                upper=ends[1],
+                gap=np.nan if key == NUTS else (own["mean"] - reference["mean"]) / sd,
+                gap_mcse=np.nan if key == NUTS else error,
+                **own[["r_hat", "ess_bulk", "ess_tail"]],
+                divergences=run.divergences,
+                seconds=run.seconds,
+                compile_seconds=run.setup,
+                ess_per_second=own["ess_bulk"] / run.seconds,
+                note=self._note(key),
+            )
+        table = pd.concat(tables, names=["method", "parameter"]).swaplevel()
+        table = table.iloc[np.arange(len(table)).reshape(len(tables), -1).T.ravel()]
+        return table if (table["note"] != "").any() else table.drop(columns="note")
+
+    def _note(self, key: str) -> str:
+        own = ["not converged"] if key != NUTS and self._runs[key].problems else []
+        return "; ".join(own + ([] if self.reference_converged else ["reference not converged"]))
+
+    def _warnings(self) -> list[str]:
+        found = []
+        if problems := self._runs[NUTS].problems:
+            found.append(
+                f"The NUTS reference has not converged: {'; '.join(problems)}. The gaps to it "
+                "cannot be trusted. Raise `draws` or `target_accept`, for the reference alone in "
+                "`reference_kwargs`, or try the other value of `centered`."
+            )
+        return found + [
+            f"The run of {key!r} has not converged: {'; '.join(run.problems)}. "
+            "Raise `draws` or `target_accept`."
+            for key, run in self._methods.items()
+            if run.problems
+        ]
+
+    @cached_property
+    def _estimates(self) -> dict[str, pd.Series]:
+        """The ML estimates by method, unless the model is one that only MCMC can fit."""
+        fits = {key: tentative(run.model) for key, run in self._methods.items()}
+        return {
+            k: pd.Series(s.graph.natural_flat(s.z), s.graph.labels) for k, s in fits.items() if s
+        }
+
+    @cached_property
+    def _effects(self) -> dict[str, xr.Dataset]:
+        """Draws of the effects by method, from a thinned posterior."""
+        found = {NUTS: self._runs[NUTS].posterior[list(self.centered)]}
+        for key, run in self._methods.items():
+            step = -(-run.values[..., 0].size // EFFECT_DRAWS)
+            thinned = new_idata(posterior=run.posterior.isel(draw=slice(None, None, step)))
+            found[key] = draw_effects(PosteriorDraws(thinned, run.model), 0, self._progressbar)
+        return found
+
+    def plot(self, var_names: Sequence[str] | None = None) -> Any:
+        """Overlay the posteriors, mark the ML estimates, and plot the effects against NUTS's.
+
+        Parameters
+        ----------
+        var_names
+            The variables and effects to show, or all of them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from pymc_laplace.bayes.figure import comparison_figure
+
+        reference = self._runs[NUTS]
+        names = [*reference.names, *self.centered]
+        chosen = [var_names] if isinstance(var_names, str) else list(var_names or names)
+        if unknown := [name for name in chosen if name not in names]:
+            raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among {names}.")
+        table = reference.table
+        labels = [k for k in table.index[table["mcse"].notna()] if k.split("[")[0] in chosen]
+        effects = [name for name in self.centered if name in chosen]
+        draws = {
+            key: pd.DataFrame(np.vstack(list(run.values)), columns=run.labels)[labels]
+            for key, run in self._runs.items()
+        }
+        recovered = {key: own[effects] for key, own in self._effects.items()} if effects else {}
+        title = "" if self.reference_converged else "The NUTS reference has not converged"
+        return comparison_figure(draws, self._estimates, recovered, title)
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        shown = table.drop(columns=["ess_tail", "compile_seconds", "note"], errors="ignore")
+        digits = {"gap": 2, "gap_mcse": 2, "r_hat": 3, "ess_bulk": 0, "seconds": 1}
+        fixed = {column: f"{{:.{count}f}}".format for column, count in digits.items()}
+        lines = [shown.to_string(formatters=fixed, float_format="{:.3g}".format, na_rep=""), ""]
+        for key in self._methods:
+            own = table.xs(key, level="method").dropna(subset="gap")
+            if len(own):
+                worst = own.iloc[own["gap"].abs().argmax()]
+                lines.append(
+                    f"{key}: the largest gap is {worst['gap']:+.2f} ± {worst['gap_mcse']:.2f} "
+                    f"posterior standard deviations, for {worst.name}."
+                )
+        return "\n".join(lines + self._warnings())
+
+
+def compare_with_nuts(
+    model: pm.Model,
+    methods: Sequence[str | Method] | str | Method | None = None,
+    *,
+    centered: Centering = None,
+    reference_kwargs: Mapping[str, Any] | None = None,
+    **sample_kwargs: Any,
+) -> Comparison:
+    """Sample the marginal model, and beside it the model with every effect explicit.
+
+    It warns if a run, the reference above all, has not converged. The model is not changed.
+
+    Parameters
+    ----------
+    model
+        A model with an observed `GLMM`.
+    methods
+        The methods to compare, such as `["laplace", "laplace2"]`. The default is the model's.
+    centered
+        The form of the reference, as in `latent_model`.
+    reference_kwargs
+        Arguments of `pm.sample` for the reference alone, such as more `draws`.
+    **sample_kwargs
+        Arguments of `pm.sample` for every run, such as `draws`, `random_seed`, `nuts_sampler`
+        and `progressbar`.
+
+    Returns
+    -------
+    Comparison
+        With `summary()`, `plot()` and `idata`.
+    """
+    own_kwargs = sample_kwargs | dict(reference_kwargs or {})
+    if fixed := sorted({"var_names", "return_inferencedata", "step", "model"} & set(own_kwargs)):
+        raise ValueError(f"compare_with_nuts sets `{fixed[0]}` itself. Leave it out.")
+    graph = ModelGraph(model)
+    if not graph.size:
+        raise ValueError("The model's likelihood has no free variable to sample.")
+    models = {key: model_with_method(model, m) for key, m in _keyed(graph, methods).items()}
+    chosen = choose_centering(model, centered)
+    reference = latent_model(model, centered=chosen)
+    # The cheap runs come first, so that a mistaken argument shows early.
+    runs = {k: Run.sample(m, graph.names, graph.labels, **sample_kwargs) for k, m in models.items()}
+    runs = {NUTS: Run.sample(reference, graph.names, graph.labels, **own_kwargs)} | runs
+    shown = bool(sample_kwargs.get("progressbar", True)) and not sample_kwargs.get("quiet")
+    comparison = Comparison(runs, chosen, shown)
+    for message in comparison._warnings():
+        warn(message)
+    return comparison
+
+
+def _keyed(graph: ModelGraph, methods: Any) -> dict[str, Method | None]:
+    """The methods by name, or by how they are written where two share one."""
+    if methods is None:
+        return {"+".join(dict.fromkeys(term.spec.method.name for term in graph.terms)): None}
+    listed = [methods] if isinstance(methods, str | Method) else methods
+    distinct = list(dict.fromkeys(catalog.resolve(method) for method in listed))
+    if not distinct:
+        raise ValueError("`methods` is empty. Name at least one, such as 'laplace2'.")
+    for method in distinct:
+        for marginal in graph.marginals:
+            catalog.require(method, marginal.layout)
+    names = [method.name for method in distinct]
+    return {m.name if names.count(m.name) == 1 else repr(m): m for m in distinct}

@@ -1,0 +1,40 @@
+"""The contract of an effect, which adds `A @ values` to the predictor: a prior and a design."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.roles import Role
+from pymc_laplace.core.types import Array, Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """An effect on its data."""
+
+    prior: Prior
+    design: Design
+
+    @property
+    def level(self) -> Array:
+        """Each row's site, area or group; the first, if it has several."""
+        return self.design.index[:, 0] // (self.prior.size // self.prior.shape[0])
+
+
+@dataclass(frozen=True)
+class EffectSpec(ABC):
+    """The kind of an effect, apart from its data and its parameters."""
+
+    data_names: ClassVar[tuple[str, ...]]
+    roles: ClassVar[tuple[Role, ...]]
+    row_data: ClassVar[int] = 1  # how many of the leading data have a row for each observation
+
+    @abstractmethod
+    def build(self, data: Arrays, active: Array) -> Structure:
+        """Check the data and do what depends on them alone. `active` marks the rows that count."""
+
+    def design(self, prior: Prior, rows: Arrays) -> Design:
+        """A for new rows, from their data. By default that is the position of each one's value."""
+        return Design.lookup(rows[0], prior.size)

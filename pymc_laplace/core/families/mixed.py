@@ -1,0 +1,121 @@
+"""Rows of one model with different families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.base import Density, Family
+from pymc_laplace.core.roles import Role
+from pymc_laplace.core.types import Array, regroup
+
+
+def _by_part(name: str) -> Any:
+    return lambda self, *arrays: self.each(lambda own, *a: getattr(own, name)(*a), *arrays)
+
+
+def _by_row(name: str) -> Any:
+    return property(lambda self: self.each(attrgetter(name)))
+
+
+def _of_all(name: str) -> Any:
+    return property(lambda self: all(getattr(part, name) for part in self.parts))
+
+
+@dataclass(frozen=True)
+class MixedFamily(Family):
+    """Row i has the family `parts[which[i]]`. Its inputs are `which`, and then those of the parts."""
+
+    parts: tuple[Family, ...]
+    which: Any = None
+    name = "ByRow"
+    link_data = 1
+
+    log_concave, gaussian = _of_all("log_concave"), _of_all("gaussian")
+    whole, has_scale = _of_all("whole"), _of_all("has_scale")
+    placeholder, trials = _by_row("placeholder"), _by_row("trials")
+    initial, link, inverse_link = map(_by_part, ["initial", "link", "inverse_link"])
+    variance, cdf, sf = map(_by_part, ["variance", "cdf", "sf"])
+    expectation, moments = map(_by_part, ["expectation", "moments"])
+
+    @property
+    def data_names(self) -> tuple[str, ...]:
+        return ("which", *(name for part in self.parts for name in part.data_names))
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return tuple(role for part in self.parts for role in part.roles)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        data = [v for part in self.parts for v in part.inputs[: len(part.data_names)]]
+        params = [v for part in self.parts for v in part.inputs[len(part.data_names) :]]
+        return (self.which, *data, *params)
+
+    def given(self, inputs: Sequence[Any]) -> Self:
+        which, *rest = *inputs, *self.inputs[len(inputs) :]
+        counts = [len(p.data_names) for p in self.parts] + [len(p.roles) for p in self.parts]
+        own, count = regroup(rest, counts), len(self.parts)
+        parts = (part.given(own[k] + own[count + k]) for k, part in enumerate(self.parts))
+        return replace(self, which=which, parts=tuple(parts))
+
+    def split(self) -> Iterator[tuple[Array, Family]]:
+        for k, part in enumerate(self.parts):
+            rows = np.flatnonzero(self.which == k)
+            yield rows, part[rows]
+
+    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        whole = [np.broadcast_arrays(a, self.which)[0] for a in arrays]
+        found = [
+            (rows, np.asarray(part.each(function, *(a[..., rows] for a in whole))))
+            for rows, part in self.split()
+            if len(rows)
+        ]
+        pieces = [piece for _, piece in found]
+        out = np.zeros((*pieces[0].shape[:-1], len(self.which)), np.result_type(*pieces))
+        for rows, piece in found:
+            out[..., rows] = piece
+        return out
+
+    def check(self, y: Array) -> None:
+        unknown = ~np.isin(self.which, range(len(self.parts)))
+        refuse_rows(unknown, self.which, "`which` names no family", "Give each row one of them.")
+        for k, part in enumerate(self.parts):
+            own, data = self.which == k, part.inputs[: len(part.data_names)]
+            part.given([np.where(own, v, 1.0) for v in data]).check(np.where(own, y, np.nan))
+
+    def density(self, y: Array) -> Density:
+        return _MixedDensity([(rows, own.density(y[rows])) for rows, own in self.split()], len(y))
+
+    def distribution(self, f: Array) -> Any:
+        raise NotImplementedError("Rows with different families have no one distribution.")
+
+    def draw(self, f: Array, rng: np.random.Generator) -> Array:
+        return self.each(lambda own, f: own.draw(f, rng), f)
+
+
+class _MixedDensity(Density):
+    def __init__(self, parts: list[tuple[Array, Density]], count: int) -> None:
+        self.parts, self.constant = parts, np.zeros(count)
+        for rows, part in parts:
+            self.constant[rows] = part.constant
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        out = np.zeros((order + 1, *f.shape))
+        for rows, part in self.parts:
+            out[..., rows] = part.derivatives(f[..., rows], order)
+        return list(out)
+
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
+        found = []
+        for rows, part in self.parts:
+            for own in part.slopes(f[..., rows], order):
+                out = np.zeros((order + 1, *f.shape))
+                out[..., rows] = own
+                found.append(list(out))
+        return found

@@ -1,0 +1,44 @@
+"""A Gaussian approximation of the effects given the data. All that follows a fit uses only it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.solvers.base import F, Posterior
+from pymc_laplace.core.types import Array
+
+P = TypeVar("P", bound=Posterior)
+
+
+@dataclass(frozen=True)
+class Gaussian(Generic[F]):
+    """The prior, times a quadratic in each cell that stands for the log-density of its rows.
+
+    At the centre g that quadratic has this `slope`, and the curvature of `factor`.
+    """
+
+    likelihood: Likelihood
+    x: Array  # the centre, as the solver's state
+    g: Array  # and as the effects' value in each cell
+    slope: Array
+    joint: float  # log p(y | g) less the penalty
+    factor: F
+
+    @cached_property
+    def shift(self) -> Array:
+        """The best estimate of the state's mean, less x."""
+        return np.zeros(len(self.x))
+
+    def loglik(self: "Gaussian[P]") -> float:
+        """To first order."""
+        return self.joint - self.factor.logdet / 2
+
+    def moments(self: "Gaussian[P]") -> tuple[Array, Array]:
+        """The mean and variance of the effects' sum in each row, missing rows included."""
+        spread = self.likelihood.layout.spread
+        return spread(self.g + self.factor.prior.predictor(self.shift)), spread(
+            self.factor.variance
+        )

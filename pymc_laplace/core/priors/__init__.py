@@ -1,0 +1,1 @@
+"""Gaussian priors over the values of an effect."""

@@ -1,0 +1,112 @@
+"""An exact Gaussian process: K = sigma^2 k(sites, sites) + nugget^2 I."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pymc_laplace.core import linalg
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.errors import check_finite
+from pymc_laplace.core.indexing import distinct
+from pymc_laplace.core.kernels.pairs import Cross, Diagonal, Pairs, Triangle
+from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.base import Covariance, DensePrior, Innovations, Prior
+from pymc_laplace.core.roots import Root
+from pymc_laplace.core.types import Array, Arrays
+
+
+def find_sites(coords: Array) -> tuple[Array, Array]:
+    """The site of each row, and the sites' coordinates, in order of appearance."""
+    check_finite(coords, "coords")
+    site, first = distinct(coords.T, len(coords))
+    return site, coords[first]
+
+
+class FieldPrior(Prior):
+    """Its parameters are sigma, the nugget, and then the kernel's."""
+
+    sites: Array
+
+    def __init__(self, kernel: Kernel, sites: Array) -> None:
+        self.kernel, self.sites, self.shape = kernel, sites, (len(sites),)
+        self.stationary = all(leaf.stationary for leaf in kernel.leaves())
+
+    def pairwise(self, params: Arrays, pairs: Pairs) -> Array:
+        k = self.kernel.evaluate(pairs, params[2:])[0]
+        k *= params[0] ** 2
+        k.flat[pairs.identical()] += params[1] ** 2
+        return k
+
+
+def places_of(new: Design) -> Array:
+    if new.places is None or not new.is_identity:
+        raise NotImplementedError("A field predicts one place for each row.")
+    return new.places
+
+
+class ExactField(FieldPrior, DensePrior):
+    def __init__(self, kernel: Kernel, sites: Array) -> None:
+        super().__init__(kernel, sites)
+        if self.size > limits.exact_sites:
+            raise ValueError(
+                f"An exact Field with {self.size:,} sites needs about "
+                f"{48e-9 * self.size**2:,.0f} GB. Pass approx=pml.Vecchia(), or raise "
+                f"pml.limits.exact_sites (now {limits.exact_sites:,})."
+            )
+
+    @cached_property
+    def pairs(self) -> Triangle:
+        return Triangle(self.sites)
+
+    def covariance(self, params: Arrays) -> Covariance:
+        sigma, nugget = params[:2]
+        k, back = self.kernel.evaluate(self.pairs, params[2:])
+        diagonal = self.pairs.identical()
+        packed = sigma**2 * k
+        packed[diagonal] += nugget**2
+
+        def pullback(K_bar: Array) -> Arrays:
+            half = linalg.pack(K_bar)  # each entry off the diagonal stands for two
+            trace = half[diagonal].sum()
+            half[diagonal] /= 2
+            kernel_bar = (2 * sigma**2 * g for g in back(half))
+            return (4 * sigma * linalg.dot(half, k), 2 * nugget * trace, *kernel_bar)
+
+        return Covariance(linalg.unpack(packed, self.size), pullback)
+
+    def cross(self, params: Arrays, new: Design) -> tuple[Array, Array]:
+        pairs = Cross(places_of(new), self.sites)
+        k = self.pairwise(params, pairs)
+        if params[1] != 0:  # a new row at a known site shares that site's nugget
+            k[pairs.distance(tuple(range(self.sites.shape[1]))) == 0] += params[1] ** 2
+        return k, self.pairwise(params, Diagonal(pairs.points))
+
+    def innovations(self, new: Design) -> Innovations:
+        """The one place that forms the covariance between all the new sites."""
+        site, sites = find_sites(places_of(new))
+        if len(sites) > limits.exact_sites:
+            raise ValueError(
+                f"Joint draws of an exact Field at {len(sites):,} sites need about "
+                f"{32e-9 * len(sites) ** 2:,.0f} GB. Use a coarser grid, fit with "
+                f"approx=pml.Vecchia(), or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
+            )
+        field = ExactField(self.kernel, sites)
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            assert root is not None
+            B, K = root.solve(self.cross(params, Design.at(sites))[0].T), field.covariance(params).K
+            floor = 1e-13 * K.diagonal().max()
+            K = blas.dsyrk(-1.0, B, 1.0, K, trans=1, lower=1, overwrite_c=1)
+            values = np.zeros((len(sites), draws))
+            if K.diagonal().max() > floor:
+                # Pivoting stops at the rank, since a site of the data has nothing left open.
+                L, order, rank, _ = lapack.dpstrf(K, tol=floor, lower=1, overwrite_a=1)
+                L[:, rank:] = 0
+                values[order - 1] = blas.dtrmm(1.0, L, rng.standard_normal(values.shape), lower=1)
+            return values[site]
+
+        return draw

@@ -1,0 +1,223 @@
+"""Vecchia's approximation of a field: each site depends on its nearest earlier ones alone.
+
+With B the coefficients of those regressions and v their residual variances, the smooth part has
+precision (I - B)' diag(1 / v) (I - B). The nugget is a second, independent latent variable.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.errors import Finding
+from pymc_laplace.core.factors.base import analyse
+from pymc_laplace.core.indexing import components
+from pymc_laplace.core.kernels.metric import Metric
+from pymc_laplace.core.kernels.pairs import Listed
+from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
+from pymc_laplace.core.priors.field import FieldPrior, find_sites, places_of
+from pymc_laplace.core.roots import Root
+from pymc_laplace.core.types import Array, Arrays
+
+# Sites closer than this share of the map's extent get one smooth value. Otherwise v would vanish
+# into rounding, and the precision with it.
+COINCIDENT = 1e-8
+# Each point's variance grows by this share, which keeps v above it. The likelihood's rounding
+# error is about 1e-16 / v, and with smooth kernels or close sites it would ruin standard errors.
+RIDGE = 1e-8
+
+
+def _tree(points: Array) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points)
+
+
+@dataclass(eq=False)
+class VecchiaField(FieldPrior, SparsePrior):
+    kernel: Kernel
+    sites: Array = field()
+    active: Array  # the sites that have data
+    has_nugget: bool
+    count: int  # of each site's neighbours
+    metric: Metric
+
+    def __post_init__(self) -> None:
+        super().__init__(self.kernel, self.sites)
+
+    def adapted(self, params: Arrays) -> VecchiaField:
+        metric = self.metric.following(self.kernel, params[2:])
+        if self.complete or np.array_equal(metric.steps, self.metric.steps):
+            return self
+        return replace(self, metric=metric)
+
+    def misfit(self, params: Arrays) -> Finding | None:
+        steps = self.metric.following(self.kernel, params[2:]).steps
+        if np.ptp(steps - self.metric.steps) < 2 or self.complete:
+            return None
+        return Finding(
+            "approximation",
+            "Vecchia's neighbours suit other ranges than the sampler visits, so the field is less "
+            "accurate than it could be. A sampler keeps one set of neighbours.",
+            "Choose them by the ranges of a fit, with pml.Vecchia(ls=...), which takes one for "
+            "each column.",
+        )
+
+    def refined(self) -> tuple[VecchiaField, str] | None:
+        finer = replace(self, count=2 * self.count)
+        return None if self.complete else (finer, f"approx=pml.Vecchia(neighbors={finer.count})")
+
+    @cached_property
+    def _ordered(self) -> tuple[Array, Array]:
+        """The points of the smooth part in max-min order, and the point of each site."""
+        from pymc_laplace.core.priors.neighbors import maxmin_order
+
+        scaled = self.sites / self.metric.scales
+        close = _tree(scaled).query_pairs(self._reach, output_type="ndarray")
+        cluster = components(self.size, close[:, 0], close[:, 1])
+        # Sorted first, so that ties do not depend on the order of the rows.
+        by_position = np.lexsort(self.sites.T[::-1])
+        heads = by_position[np.sort(np.unique(cluster[by_position], return_index=True)[1])]
+        # Points without data come last, where they integrate out exactly.
+        observed = (np.bincount(cluster, self.active) > 0)[cluster[heads]]
+        parts = [part for part in (heads[observed], heads[~observed]) if len(part)]
+        heads = np.concatenate([part[maxmin_order(scaled[part])] for part in parts])
+        return self.sites[heads], np.argsort(cluster[heads])[cluster]
+
+    @property
+    def _reach(self) -> float:
+        return COINCIDENT * float((np.ptp(self.sites, axis=0) / self.metric.scales).max())
+
+    @property
+    def points(self) -> Array:
+        return self._ordered[0]
+
+    def neighbors(self) -> Array:
+        """Of each point, padded with -1."""
+        from pymc_laplace.core.priors.neighbors import earlier_neighbors
+
+        count = max(min(self.count, len(self.points) - 1), 1)
+        return earlier_neighbors(self.points / self.metric.scales, count)
+
+    @cached_property
+    def variables(self) -> int:
+        return len(self.points) + self.has_nugget * self.size
+
+    @cached_property
+    def index(self) -> Array:
+        columns = [self._ordered[1], len(self.points) + np.arange(self.size)]
+        return np.column_stack(columns[: 1 + self.has_nugget])
+
+    @cached_property
+    def _cliques(self) -> tuple[Listed, Array]:
+        from pymc_laplace.core.priors.regressions import clique_pairs
+
+        first, second, position = clique_pairs(self.neighbors())
+        return Listed(self.points, first, second), position
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        pairs, nuggets = self._cliques[0], np.arange(len(self.points), self.variables)
+        return np.concatenate([pairs.first, nuggets]), np.concatenate([pairs.second, nuggets])
+
+    @property
+    def complete(self) -> bool:
+        return self.count >= len(self.points) - 1
+
+    def _ridge(self, params: Arrays) -> float:
+        """With all neighbours the field is exact, so it gets a smaller one, and only at need."""
+        from pymc_laplace.core.priors.regressions import regress
+
+        if not self.complete:
+            return RIDGE
+        pairs, position = self._cliques
+        k = self.kernel.evaluate(pairs, params[2:])[0]
+        clear = np.all(regress(k, position)[1] > RIDGE * k[position[:, -1]])
+        return 0.0 if clear else RIDGE / 10
+
+    def loading(self, params: Arrays) -> Array:
+        return np.broadcast_to(np.array(params[: self.index.shape[1]]), self.index.shape)
+
+    def precision(self, params: Arrays) -> Precision:
+        from pymc_laplace.core.priors import regressions
+
+        (pairs, position), ridge = self._cliques, self._ridge(params)
+        k, back = self.kernel.evaluate(pairs, params[2:])
+        k, variances = k.copy(), position[:, -1]
+        k[variances] *= 1 + ridge
+        b, v = regressions.regress(k, position)
+        smooth = regressions.precision(b, v, position, len(k))
+
+        def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
+            b_bar, v_bar = regressions.precision_pullback(b, v, position, Q_bar[: len(k)])
+            k_bar = regressions.regress_pullback(k, position, b, v, b_bar, v_bar - logdet_bar / v)
+            k_bar[variances] *= 1 + ridge
+            return (loading_bar[:, 0].sum(), loading_bar[:, 1:].sum(), *back(k_bar))
+
+        Q = np.concatenate([smooth, np.ones(self.variables - len(self.points))])
+        return Precision(Q, -float(np.log(v).sum()), pullback)
+
+    @cached_property
+    def _trees(self) -> tuple[Any, Any]:
+        return _tree(self.points / self.metric.scales), _tree(self.sites)
+
+    def extend(self, params: Arrays, new: Design) -> Extension:
+        from pymc_laplace.core.priors.regressions import regress
+
+        coords, (sigma, tau) = places_of(new), params[:2]
+        rows, count = len(coords), self.count
+        if self.complete:  # the field is exact, so its predictions must be too
+            count = len(self.points)
+        distance, index = self._trees[0].query(
+            coords / self.metric.scales, k=list(range(1, count + 1))
+        )
+        b, v = np.zeros(index.shape), np.zeros(rows)
+        known = distance[:, 0] <= self._reach
+        b[known, 0], index[known] = 1, index[known, :1]
+        apart = np.flatnonzero(~known)
+        if len(apart):
+            clique = np.column_stack([index[apart], len(self.points) + apart])
+            i, j = np.tril_indices(count + 1)
+            pairs = Listed(np.vstack([self.points, coords]), clique[:, i], clique[:, j])
+            k = self.kernel.evaluate(pairs, params[2:])[0]
+            k[:, np.flatnonzero(i == j)[:-1]] *= 1 + self._ridge(params)
+            position = np.arange(k.size, dtype=np.int32).reshape(k.shape)
+            b[apart], v[apart] = regress(k.ravel(), position)
+        if not self.has_nugget:
+            return Extension(index, sigma * b, sigma**2 * v)
+        distance, site = self._trees[1].query(coords)
+        shared = distance == 0
+        return Extension(
+            np.column_stack([index, np.where(shared, len(self.points) + site, index[:, 0])]),
+            np.column_stack([sigma * b, tau * shared]),
+            sigma**2 * v + tau**2 * ~shared,
+        )
+
+    def innovations(self, new: Design) -> Innovations | None:
+        """The field is built on the old and the new sites together, the new ones without data.
+
+        Given the variables that old sites use, the others have their own block of Q as precision.
+        """
+        site, sites = find_sites(np.vstack([self.sites, places_of(new)]))
+        if len(sites) == self.size:
+            return None
+        joined = replace(self, sites=sites, active=np.arange(len(sites)) < self.size)
+        open_ = np.ones(joined.variables, bool)
+        open_[joined.index[: self.size]] = False
+        if not open_.any():
+            return None
+        (rows, cols), rank = joined.entries, np.cumsum(open_) - 1
+        kept = open_[rows] & open_[cols]
+        analysis = analyse(rank[-1] + 1, rank[rows[kept]], rank[cols[kept]])
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            factor = analysis.factor(joined.precision(params).Q[kept])
+            A = joined.loading_matrix(params)[site[self.size :]]
+            return A[:, open_] @ factor.root(rng.standard_normal((open_.sum(), draws)))
+
+        return draw

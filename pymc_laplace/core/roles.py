@@ -1,0 +1,67 @@
+"""What a parameter of a family or an effect does, from which a fit finds its start and bounds."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymc_laplace.core.types import Array
+
+Kind = Literal["sd", "variance", "chol", "matrix", "range", "fraction", "shape", "other"]
+
+
+@dataclass(frozen=True)
+class Support:
+    lower: float
+    upper: float
+    closed: bool
+    wording: str  # follows "it must"
+
+    def contains(self, value: Array) -> Array:
+        if self.closed:
+            return (self.lower <= value) & (value <= self.upper) & np.isfinite(value)
+        return (self.lower < value) & (value < self.upper)
+
+
+FINITE = Support(-np.inf, np.inf, False, "be finite")
+POSITIVE = Support(0, np.inf, False, "be positive and finite")
+NOT_NEGATIVE = Support(0, np.inf, True, "be finite and not negative")
+SHARE = Support(0, 1, True, "lie between 0 and 1")
+MINOR = 0.4  # the share at which noise beside a smooth field starts
+
+
+@dataclass(frozen=True)
+class Role:
+    name: str
+    kind: Kind
+    support: Support
+    columns: tuple[int, ...] = ()  # of the coordinates, whose distances a range is searched over
+    start: float | None = None  # a family's, if it does not follow the variance of the data
+    share: float = 1.0  # of the unexplained standard deviation, at which its size starts
+    independent: bool = False  # whether it scales independent noise in each value of its effect
+    nugget: bool = False  # whether a prediction with `nugget=False` leaves it out
+    multimodal: bool = False  # whether the likelihood has many peaks along it
+
+    def sizes(self, value: Array) -> Array:
+        """As positive numbers: ranges, standard deviations, or the odds of a fraction.
+
+        A shape or precision counts as the standard deviation 1 / sqrt(value).
+        """
+        with np.errstate(all="ignore"):
+            if self.kind == "chol":
+                return np.linalg.norm(value, axis=1)
+            if self.kind == "matrix":
+                return np.sqrt([value.diagonal().mean()])
+            if self.kind in ("range", "variance"):
+                return np.ravel(value) ** (1 if self.kind == "range" else 0.5)
+            if self.kind == "fraction":
+                value = (value - self.support.lower) / (self.support.upper - value)
+            typical = np.exp([np.log(np.abs(value) if self.kind == "sd" else value).mean()])
+            return typical**-0.5 if self.kind == "shape" else typical
+
+    def initial(self, variance: float) -> Array:
+        """For a family's parameter, a value that suits this much variance on the link scale."""
+        sd = self.share * np.sqrt(variance)
+        return np.asarray(
+            {"sd": sd, "shape": sd**-2}[self.kind] if self.start is None else self.start
+        )

@@ -1,0 +1,51 @@
+"""The solvers of one layout, and which of them is the faster."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.base import DensePrior
+from pymc_laplace.core.solvers.base import Penalty
+from pymc_laplace.core.solvers.dense import DenseJointPrior
+from pymc_laplace.core.solvers.sparse import SparseSolver
+from pymc_laplace.core.types import Arrays
+
+
+class Solvers:
+    """Each is prepared when it is first used."""
+
+    def __init__(self, layout: CellLayout) -> None:
+        self.layout = layout
+        self.dense_size = sum(p.size for p in layout.priors if isinstance(p, DensePrior))
+
+    @cached_property
+    def sparse(self) -> SparseSolver:
+        return SparseSolver(self.layout)
+
+    @cached_property
+    def smooth(self) -> SparseSolver:
+        solver = copy.copy(self.sparse)
+        solver.smooth = True
+        return solver
+
+    @cached_property
+    def prefers_dense(self) -> bool:
+        """The dense solver costs cells^3, and the sparse one must take a root of each dense K."""
+        m, d = self.layout.cells, self.dense_size
+        variables = sum(prior.variables for prior in self.layout.priors)
+        return d > 0 and m <= limits.exact_sites and m**3 <= 6 * d * d * variables
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the matrix of a first-order evaluation holds."""
+        return self.layout.cells**2 // 2 if self.prefers_dense else self.sparse.pattern.length
+
+    def prior(self, params: tuple[Arrays, ...]) -> Penalty[Any]:
+        """The joint prior of the effects, in the form of the faster solver."""
+        return (
+            DenseJointPrior(self.layout, params)
+            if self.prefers_dense
+            else self.sparse.prior(params)
+        )

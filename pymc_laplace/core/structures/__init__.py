@@ -1,1 +1,0 @@
-"""Gaussian effects, each given by a covariance or by a sparse precision."""

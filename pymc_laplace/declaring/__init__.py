@@ -1,0 +1,1 @@
+"""What users declare in a PyMC model: the distribution, its Op, families and effects."""

@@ -1,0 +1,60 @@
+"""The order of a GLMM's tensors, and the way from them to the core's values."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.marginal import Spec
+from pymc_laplace.core.types import Array, Data, Parameters, regroup
+from pymc_laplace.declaring.effects.base import Labels
+
+Frozen = tuple[tuple[tuple[int, ...], Any, bytes], ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Declaration:
+    """What a GLMM holds besides tensors."""
+
+    spec: Spec
+    labels: tuple[Labels, ...]
+
+    @cached_property
+    def digest(self) -> int:
+        text = repr((self.spec, self.labels)).encode()
+        return int.from_bytes(hashlib.sha256(text).digest()[:7], "big")
+
+    def __hash__(self) -> int:
+        return self.digest
+
+    def __repr__(self) -> str:
+        return ", ".join([self.spec.family.name, *self.spec.names])
+
+
+def data_names(spec: Spec) -> list[str]:
+    """The tensors are these data, and then eta and the family's and the effects' parameters."""
+    return ["weights", *(name for part in spec.parts for name in part.data_names)]
+
+
+def as_data(spec: Spec, y: Any, values: Sequence[Any]) -> Data:
+    own = regroup(values[1:], (len(part.data_names) for part in spec.parts))
+    return Data(y, values[0], own[0], own[1:])
+
+
+def as_parameters(spec: Spec, values: Sequence[Any]) -> Parameters:
+    own = regroup(values[1:], (len(part.roles) for part in spec.parts))
+    return Parameters(values[0], own[0], own[1:])
+
+
+def freeze(arrays: Iterable[Array]) -> Frozen:
+    """As the key of a cache, which then cannot outlive `pm.set_data`."""
+    return tuple((a.shape, a.dtype, a.tobytes()) for a in arrays)
+
+
+def thaw(frozen: Frozen) -> list[Array]:
+    return [np.frombuffer(content, dtype).reshape(shape).copy() for shape, dtype, content in frozen]

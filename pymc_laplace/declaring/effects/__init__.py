@@ -1,0 +1,1 @@
+"""One file for each effect, as users declare it."""

@@ -1,0 +1,129 @@
+"""`CAR`, `ICAR` and `BYM2`."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.priors.areal import Convolution, Intrinsic, Map, Proper
+from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role, Support
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, index_and_labels
+from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.declaring.effects.markov import IntrinsicMap, ProperMap
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.adjacency import adjacency
+
+_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
+_PROPER = Support(-1, 1, False, "lie strictly between -1 and 1; for alpha = 1, use pml.ICAR")
+
+
+class _Map(EffectForm):
+    data_names, dimension, source = ("index", "edges", "strengths", "areas"), "area", "`W`"
+    prior: ClassVar[type[Proper | Intrinsic]]
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        return self.lookup(self.prior(data[1], data[2], int(data[3])), data[0])
+
+
+class _CAR(_Map):
+    prior, roles = Proper, (_SIGMA, Role("alpha", "fraction", _PROPER))
+
+    def explicit(self, prior: Map, params: Sequence[Any], declare: Declarer) -> Any:
+        (sigma, alpha), proper = params, ProperMap(prior.edges, prior.strengths, prior.areas)
+        mean, scale, after = (
+            (declare.centre(), sigma, 1.0) if declare.centered else (0.0, 1.0, sigma)
+        )
+        return declare.named(after * proper.around(declare.raw, mean, scale, [alpha], declare.dims))
+
+
+class _ICAR(_Map):
+    prior, roles = Intrinsic, (_SIGMA,)
+
+    def explicit(self, prior: Map, params: Sequence[Any], declare: Declarer) -> Any:
+        icar, mean, scale, after = (
+            IntrinsicMap(prior.edges, prior.strengths, prior.areas),
+            0.0,
+            1.0,
+            params[0],
+        )
+        if declare.centered:
+            centre = declare.centre()
+            mean, scale, after = centre - icar.means(centre), params[0], 1.0
+        x = after * icar.around(declare.raw, mean, scale, [], declare.dims)
+        return declare.named(x - icar.means(x))
+
+
+class _BYM2(_Map):
+    prior, roles = Convolution, (_SIGMA, Role("rho", "fraction", SHARE))
+
+    def explicit(self, prior: Map, params: Sequence[Any], declare: Declarer) -> Any:
+        (sigma, rho), icar = params, IntrinsicMap(prior.edges, prior.strengths, prior.areas)
+        x = sigma * icar.around(declare.raw, 0.0, 1.0, [], declare.dims)
+        smooth = (x - icar.means(x)) * pt.sqrt(rho) * icar.typical_variance() ** -0.5
+        return declare.independent(smooth, sigma * pt.sqrt(1 - rho), declare.noise)
+
+
+class _Areal(DeclaredEffect):
+    def __init__(self, form: _Map, index: Any, W: Any, *params: Any) -> None:
+        if isinstance(W, Variable):
+            raise TypeError("`W` cannot be swapped. Pass the matrix itself, not a pm.Data.")
+        edges, strengths, areas, ids = adjacency(W)
+        rows, labels = index_and_labels(index, ids, "`W`")
+        fixed = [pt.constant(edges, dtype="int64"), inputs.tensor(strengths, "W")]
+        data = [rows, *fixed, pt.constant(areas, dtype="int64")]
+        values = [
+            inputs.scalar_tensor(v, role.name) for v, role in zip(params, form.roles, strict=True)
+        ]
+        super().__init__(form, data, values, labels, index=index)
+
+
+class CAR(_Areal):
+    """A proper conditional autoregression, with precision `(D - alpha W) / sigma**2`.
+
+    Parameters
+    ----------
+    index
+        The area of each observation: its id in `W`, or its position there, counted from 0. Areas
+        may have no data.
+    W
+        A symmetric adjacency matrix, dense or sparse; a libpysal graph; or a GeoSeries of polygons,
+        which are neighbours where they touch. The ids are a graph's own, or a frame's index. `D`
+        holds the row sums. An island is independent, with standard deviation `sigma`.
+    sigma
+        The scale.
+    alpha
+        The dependence, strictly between -1 and 1.
+    """
+
+    def __init__(self, index: Any, W: Any, sigma: Any, alpha: Any) -> None:
+        super().__init__(_CAR(), index, W, sigma, alpha)
+
+
+class ICAR(_Areal):
+    """An intrinsic autoregression, with precision `(D - W) / sigma**2`.
+
+    It sums to exactly zero in each connected component. The arguments are those of `CAR`.
+    """
+
+    def __init__(self, index: Any, W: Any, sigma: Any) -> None:
+        super().__init__(_ICAR(), index, W, sigma)
+
+
+class BYM2(_Areal):
+    """A scaled `ICAR` plus independent noise, as by Riebler and others (2016).
+
+    Parameters
+    ----------
+    index, W
+        As in `CAR`.
+    sigma
+        The total standard deviation.
+    rho
+        The spatial share of the variance, from 0 to 1.
+    """
+
+    def __init__(self, index: Any, W: Any, sigma: Any, rho: Any) -> None:
+        super().__init__(_BYM2(), index, W, sigma, rho)

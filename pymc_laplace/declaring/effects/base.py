@@ -1,0 +1,111 @@
+"""The contract of an effect as users declare it: its labels, its form in PyMC, and its tensors."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import EffectSpec, Structure
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.ids import locate, warn_of_two_readings
+from pymc_laplace.tables.labels import Names, is_default, row_labels
+from pymc_laplace.tensors.probe import probe
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names for an effect's levels and coefficients, where its data alone do not give them."""
+
+    levels: Names | None = None
+    coefficients: Names | None = None
+    columns: tuple[Names | None, ...] = (None, None)  # of its coordinates or labels, and its design
+    ids: Names | None = None  # of its areas or rows; they are the `levels` if `index` used them
+
+
+@dataclass(frozen=True)
+class Location:
+    """New rows. `values` has the form of the effect's first data, and `coords` labels the result."""
+
+    values: Array
+    coords: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class EffectForm(EffectSpec):
+    """By default its first data are an `index`, which picks a value by its id or its position."""
+
+    dimension: ClassVar[str] = "level"  # ends the name of its first dimension in a posterior
+    source: ClassVar[str] = "the effect"  # what `index` points into, for messages
+
+    @abstractmethod
+    def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
+        """Its values, as variables of the current model. It must not call the prior's numerics."""
+
+    def axes(self, prior: Any, labels: Labels) -> list[pd.Index]:
+        """The labels along each axis of its values."""
+        given = zip((labels.levels, labels.coefficients), prior.shape, strict=False)
+        return [pd.Index(range(size) if own is None else list(own)) for own, size in given]
+
+    def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
+        """From its entry of a prediction's `at`."""
+        index = locate(value, labels.ids, self.source, by_id=labels.levels is not None)[0]
+        check_index(index, prior.size, self.source)
+        return self.located(name, index, prior, labels)
+
+    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
+        """From values that have the form of its first data already."""
+        named = {} if labels.ids is None else {f"{name}_label": storable(labels.ids)[values]}
+        return Location(values, {f"{name}_index": values, **named})
+
+    def lookup(self, prior: Prior, index: Array) -> Structure:
+        check_index(index, prior.size, self.source)
+        return Structure(prior, Design.lookup(index, prior.size))
+
+
+class DeclaredEffect:
+    def __init__(
+        self,
+        form: EffectForm,
+        data: list[Any],
+        params: list[Any],
+        labels: Labels,
+        /,
+        **columns: Any,
+    ) -> None:
+        """`data` and `params` are tensors. `columns` are the arguments with a row for each row."""
+        self._form, self._data, self._params, self._labels = form, data, params, labels
+        self._row_labels = row_labels(**columns)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def index_and_labels(index: Any, ids: Names | None, of: str) -> tuple[TensorVariable, Labels]:
+    ids = None if ids is None or is_default(ids) else ids
+    if not isinstance(index, Variable):
+        positions, by_id = locate(index, ids, of)
+        return inputs.index_tensor(positions), Labels(ids if by_id else None, ids=ids)
+    positions = inputs.index_tensor(index)
+    if ids is not None and (values := probe(positions)) is not None:
+        warn_of_two_readings(np.atleast_1d(values), ids, of)
+    return positions, Labels(ids=ids)
+
+
+def check_index(index: Array, size: int, of: str) -> None:
+    refuse_rows(
+        (index < 0) | (index >= size),
+        index,
+        f"`index` points outside {of}, which has {size} rows",
+        f"Indices count from 0, and {of} needs a row for each of them.",
+    )

@@ -1,0 +1,216 @@
+"""`Field`, exact or by Vecchia's approximation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.gp.cov import BaseCovariance
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.kernels.metric import Metric
+from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.priors.field import ExactField, FieldPrior, find_sites
+from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
+from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Arrays, regroup
+from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
+from pymc_laplace.declaring.effects.explicit import JITTER, Declarer, least_squares
+from pymc_laplace.declaring.effects.markov import Regressions
+from pymc_laplace.declaring.kernels.explicit import PointPairs, covariance
+from pymc_laplace.declaring.kernels.translation import translate
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.coordinates import declared_coordinates, new_coordinates
+from pymc_laplace.tables.labels import aligned, axis_labels, column_names, in_column_order
+from pymc_laplace.tensors.probe import trial_values
+
+WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
+_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
+_NUGGET = Role("nugget", "sd", NOT_NEGATIVE, share=MINOR, independent=True, nugget=True)
+
+
+@dataclass(frozen=True)
+class _ExactField(EffectForm):
+    kernel: Kernel
+    has_nugget: bool
+    data_names, dimension = ("coords",), "site"
+
+    @property
+    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
+        return (_SIGMA, _NUGGET, *self.kernel.roles)
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        site, sites = find_sites(data[0])
+        return self.lookup(ExactField(self.kernel, sites), site)
+
+    def design(self, prior: Prior, rows: Arrays) -> Design:
+        return Design.at(rows[0])
+
+    def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
+        sigma, nugget, *own = params
+        K = sigma**2 * covariance(self.kernel, own, PointPairs.all(prior.sites))
+        return declare.multivariate(K + nugget**2 * pt.eye(prior.size))
+
+    def locate(self, name: str, value: Any, prior: FieldPrior, labels: Labels) -> Location:
+        value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
+        return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
+
+    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
+        return Location(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})
+
+
+@dataclass(frozen=True)
+class _VecchiaField(_ExactField):
+    """Its data are the coordinates, and then the kernel's parameters at `trials` trial values.
+
+    The trials show which ratios between the columns' ranges are the same for all parameters.
+    """
+
+    neighbors: int
+    trials: int
+    ls: tuple[float, ...] | None  # the user's own metric
+
+    @property
+    def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("coords", *(role.name for role in self.kernel.roles * self.trials))
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        site, sites = find_sites(data[0])
+        seen = np.bincount(site, active) > 0
+        extents = np.ptp(sites[seen] if seen.any() else sites, axis=0)
+        if self.ls is None:
+            trials = regroup(data[1:], [len(self.kernel.roles)] * self.trials)
+            metric = Metric.declared(self.kernel, trials, extents)
+        else:
+            metric = Metric.fixed(np.array(self.ls), extents)
+        prior = VecchiaField(self.kernel, sites, seen, self.has_nugget, self.neighbors, metric)
+        return self.lookup(prior, site)
+
+    def explicit(self, prior: VecchiaField, params: Sequence[Any], declare: Declarer) -> Any:
+        (sigma, nugget, *own), point = params, prior.index[:, 0]
+        ridge = JITTER if prior.complete else RIDGE
+        field = Regressions(self.kernel, prior.points, prior.neighbors(), ridge)
+        if declare.centered and not self.has_nugget:
+            centre = least_squares(declare.rest, point[declare.axes.structure.level], field.size)
+            smooth = field.around(declare.raw, centre[:, 0], sigma, own)
+        elif field.size <= WHITENED_POINTS:
+            smooth = sigma * field.colour(pm.Normal(declare.raw, shape=field.size), *own)
+        else:
+            smooth = sigma * field.around(declare.raw, 0.0, 1.0, own)
+        if self.has_nugget:
+            return declare.independent(smooth[point], nugget, declare.noise)
+        return declare.named(smooth[point])
+
+
+@dataclass(frozen=True)
+class Vecchia:
+    """Vecchia's approximation of a `Field`, for many sites.
+
+    The sites are put in max-min order, and each depends on its nearest earlier ones alone.
+    Distances are the kernel's own, so the columns may have any units.
+
+    Parameters
+    ----------
+    neighbors
+        How many. With one less than the number of sites, the field is exact.
+    ls
+        A range for each column of the coordinates, by which to choose the neighbours. A fit
+        needs none. A sampler, which keeps one set of neighbours, otherwise takes ranges that are
+        free to be the same share of their columns' extents.
+    """
+
+    neighbors: int = 20
+    ls: Any = None
+
+    def __post_init__(self) -> None:
+        check_count("neighbors", self.neighbors, 1)
+        if self.ls is not None:
+            ls = np.atleast_1d(inputs.column(self.ls, "ls"))
+            if not np.all((ls > 0) & (ls < np.inf)):
+                raise ValueError(f"`ls` must hold positive numbers, not {ls}.")
+            object.__setattr__(self, "ls", tuple(ls.tolist()))
+
+
+class Field(DeclaredEffect):
+    """A Gaussian process with covariance `sigma**2 * cov`, plus a nugget.
+
+    Parameters
+    ----------
+    coords
+        A row of coordinates for each observation: an array, a DataFrame, a GeoSeries of points
+        or a `pm.Data`. Rows with equal coordinates are one site.
+    cov
+        Any `pm.gp.cov` kernel.
+    sigma
+        The standard deviation.
+    nugget
+        The standard deviation of an independent effect for each site.
+    approx
+        `Vecchia(neighbors)` for many sites. It takes stationary kernels, their sums and products.
+    """
+
+    def __init__(
+        self,
+        coords: Any,
+        cov: BaseCovariance,
+        sigma: Any = 1,
+        nugget: Any = None,
+        approx: Vecchia | None = None,
+    ) -> None:
+        if not isinstance(cov, BaseCovariance):
+            raise TypeError(
+                "`cov` must be a kernel, such as pm.gp.cov.Matern32(2, ls=ls). "
+                "For a matrix, use pml.Correlated."
+            )
+        if approx is not None and not isinstance(approx, Vecchia):
+            raise TypeError(f"`approx` must be pml.Vecchia(neighbors) or None, not {approx!r}.")
+        points, values = declared_coordinates(coords, getattr(cov, "input_dim", None))
+        kernel, params = translate(cov, values, tuple(range(values.shape[1])))
+        names = column_names(coords)
+        for k, role in enumerate(kernel.roles):
+            if names and params[k].ndim:
+                given = axis_labels(params[k], params[k].ndim - 1) or ()
+                own = [names[c] for c in role.columns] or [n for n in names if n in given]
+                params[k] = in_column_order(params[k], given, tuple(own), f"`{role.name}`")
+        form, data = _ExactField(kernel, nugget is not None), [points]
+        if approx is not None:
+            _check_vecchia(approx, kernel, values.shape[1])
+            trials = _at_trial_values(params) if approx.ls is None else []
+            neighbors = int(approx.neighbors)
+            form = _VecchiaField(kernel, form.has_nugget, neighbors, len(trials), approx.ls)
+            data += [tensor for trial in trials for tensor in trial]
+        tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
+        params = [inputs.scalar_tensor(sigma, "sigma"), tau, *params]
+        super().__init__(form, data, params, Labels(columns=(names,)), coords=coords)
+
+
+def _check_vecchia(approx: Vecchia, kernel: Kernel, columns: int) -> None:
+    if others := [leaf.name for leaf in kernel.leaves() if not leaf.stationary]:  # type: ignore[attr-defined]
+        raise ValueError(
+            f"Vecchia takes stationary kernels, their sums and products, and {others[0]} is not "
+            "one. Leave out `approx`, or move that part into `eta`."
+        )
+    if approx.ls is not None and len(approx.ls) != columns:
+        raise ValueError(
+            f"Vecchia's `ls` has {len(approx.ls)} entries, and `coords` {columns} columns."
+        )
+
+
+def _at_trial_values(params: list[TensorVariable]) -> list[list[TensorVariable]]:
+    """The parameters as data, at two values of the random variables if their shapes are known."""
+    rng, trials = np.random.default_rng(0), []
+    for _ in range(2):
+        if (given := trial_values(params, lambda shape: rng.uniform(0.2, 0.8, shape))) is None:
+            return []
+        constants = {
+            rv: rv.type.filter_variable(pt.constant(x, dtype=rv.dtype)) for rv, x in given.items()
+        }
+        trials.append(graph_replace(params, constants) if constants else params)
+    return trials

@@ -1,0 +1,152 @@
+"""`Grouped`: row i gets design[i] @ chol @ x[group], with standard normal x."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.errors import check_finite, warn
+from pymc_laplace.core.priors.copies import Coefficients, Copies
+from pymc_laplace.core.roles import FINITE, NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
+from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.labels import (
+    Names,
+    aligned,
+    axis_labels,
+    column_names,
+    encode,
+    in_column_order,
+    label_values,
+)
+from pymc_laplace.tensors.probe import probe
+
+
+@dataclass(frozen=True)
+class _Grouped(EffectForm):
+    """An intercept has a design of ones, and its sigma as a 1 by 1 `chol`."""
+
+    intercept: bool
+    data_names, row_data = ("labels", "design"), 2
+
+    @property
+    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
+        sigma = Role("sigma", "chol", NOT_NEGATIVE, independent=True)
+        return (sigma if self.intercept else Role("chol", "chol", FINITE),)
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        check_finite(data[1], "design")
+        prior = Copies(Coefficients(data[1].shape[1]), np.unique(data[0]))
+        return Structure(prior, self.design(prior, data))
+
+    def design(self, prior: Any, rows: Arrays) -> Design:
+        group, k = prior.position(rows[0]), prior.inner.size
+        size = k * max(prior.count, group.max() + 1)
+        return Design(k * group[:, None] + np.arange(k), size, None if self.intercept else rows[1])
+
+    def explicit(self, prior: Copies, params: Sequence[Any], declare: Declarer) -> Any:
+        (chol,) = params
+        if len(declare.axes.shape) == 1:
+            return declare.independent(0.0, chol[0, 0], declare.raw)
+        if declare.centered:
+            return declare.multivariate(chol @ chol.T)
+        return declare.named(
+            pm.Normal(declare.raw, dims=declare.dims, shape=declare.axes.shape) @ chol.T
+        )
+
+    def axes(self, prior: Copies, labels: Labels) -> list[pd.Index]:
+        return super().axes(prior, replace(labels, levels=labels.levels or tuple(prior.keys)))
+
+    def located(self, name: str, values: Array, prior: Copies, labels: Labels) -> Location:
+        levels = storable(self.axes(prior, labels)[0])
+        return Location(values, {f"{name}_label": levels[prior.position(values)]})
+
+    def locate(self, name: str, value: Any, prior: Copies, labels: Labels) -> Location:
+        """Each label that the data do not have gets a code of its own."""
+        levels = self.axes(prior, labels)[0]
+        if len(labels.columns[0] or ()) > 1:
+            value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
+        new = label_values(value if pd.api.types.is_list_like(value) else [value])
+        if new.nlevels != levels.nlevels:
+            raise ValueError(
+                f"`labels` has {new.nlevels} columns, but the effect's labels have {levels.nlevels}."
+            )
+        position = levels.get_indexer(new)
+        codes, unseen = prior.keys[position], position < 0
+        if unseen.any():
+            extra, names = new[unseen].factorize()
+            codes[unseen] = prior.keys[-1] + 1 + extra
+            more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+            warn(
+                f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are such "
+                f"as {levels[:3].tolist()}. Each is a new group, from the population distribution."
+            )
+        position, names = new.factorize()
+        return Location(codes, {f"{name}_label": storable(names)[position]})
+
+
+class Grouped(DeclaredEffect):
+    """An intercept, or several correlated coefficients, for each label.
+
+    Cross groups by giving several effects. Nest them by giving the inner one both columns, as
+    in `Grouped(df[["school", "class"]], sigma)`.
+
+    Parameters
+    ----------
+    labels
+        A label of any type for each observation, or an integer `pm.Data`.
+    sigma
+        The standard deviation. With `design`, one for all coefficients or one for each, and the
+        coefficients are then independent.
+    design
+        A matrix of n rows and k columns, for k coefficients in each group.
+    chol
+        A k by k matrix, in place of `sigma`. The covariance `chol @ chol.T` may be singular.
+    """
+
+    def __init__(
+        self, labels: Any, sigma: Any = None, design: Any = None, chol: Any = None
+    ) -> None:
+        if (sigma is None) == (chol is None):
+            raise ValueError("Grouped needs either `sigma`, or `design` and `chol`, but not both.")
+        if chol is not None and design is None:
+            raise ValueError("`chol` needs a `design` with a column for each coefficient.")
+        codes, levels = (labels, None) if isinstance(labels, Variable) else encode(labels)
+        codes = inputs.index_tensor(codes, "labels")
+        if design is None:
+            columns = pt.ones((codes.shape[0], 1), dtype="float64")
+            root = inputs.scalar_tensor(sigma, "sigma")[None, None]
+        else:
+            columns = inputs.matrix_tensor(design, "design")
+            root = _coefficient_root(sigma, chol, columns, column_names(design))
+        names = tuple(design.columns) if hasattr(design, "columns") else None
+        own = Labels(levels, names, (column_names(labels), column_names(design)))
+        form = _Grouped(intercept=design is None)
+        super().__init__(form, [codes, columns], [root], own, labels=labels, design=design)
+
+
+def _coefficient_root(sigma: Any, chol: Any, design: TensorVariable, names: Names | None) -> Any:
+    values = probe(design)
+    k = design.type.shape[1] if values is None else values.shape[1]
+    if isinstance(chol, tuple) and all(isinstance(part, Variable) for part in chol):
+        raise TypeError("`chol` is a tuple. From pm.LKJCholeskyCov, pass its first element.")
+    name, given = ("sigma", sigma) if chol is None else ("chol", chol)
+    root = inputs.tensor(given, name)
+    value = probe(root)
+    shape = root.type.shape if value is None else value.shape
+    allowed = [(), (k,), (None,)] if chol is None else [(k, k), (None, None)]
+    if shape not in allowed:
+        raise ValueError(f"`{name}` has shape {shape}, but `design` has {k} columns.")
+    root = in_column_order(root.T, axis_labels(given, 0), names, f"`{name}`").T
+    return np.eye(k) * root if chol is None else root

@@ -1,0 +1,1 @@
+"""One file for each family, as users declare it."""

@@ -1,0 +1,27 @@
+"""`Gamma`."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.families.gamma import GammaFamily
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+
+
+class _Gamma(GammaFamily, FamilyForm):
+    def dist(self, f: Any) -> Any:
+        return pm.Gamma.dist(self.alpha, self.alpha * pt.exp(-f))
+
+
+class Gamma(DeclaredFamily):
+    """Positive responses, with the log link and variance `mu**2 / alpha`.
+
+    Parameters
+    ----------
+    alpha
+        The shape, as in `pm.Gamma`: one value, or one for each row.
+    """
+
+    def __init__(self, alpha: Any) -> None:
+        super().__init__(_Gamma(), alpha)

@@ -1,0 +1,27 @@
+"""`NegativeBinomial`."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.families.negative_binomial import NegativeBinomialFamily
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+
+
+class _NegativeBinomial(NegativeBinomialFamily, FamilyForm):
+    def dist(self, f: Any) -> Any:
+        return pm.NegativeBinomial.dist(mu=pt.exp(f), alpha=self.alpha)
+
+
+class NegativeBinomial(DeclaredFamily):
+    """Overdispersed counts, with the log link and variance `mu + mu**2 / alpha`.
+
+    Parameters
+    ----------
+    alpha
+        The size, as in `pm.NegativeBinomial`: one value, or one for each row.
+    """
+
+    def __init__(self, alpha: Any) -> None:
+        super().__init__(_NegativeBinomial(), alpha)

@@ -1,0 +1,1 @@
+"""PyMC's kernels, in the core's form and back."""

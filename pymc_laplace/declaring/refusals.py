@@ -1,0 +1,140 @@
+"""Checks at declaration, so that bad input is refused there and not inside a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar import Add
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_laplace.core.errors import check_finite, refuse_rows, warn
+from pymc_laplace.core.likelihood import check_length
+from pymc_laplace.core.marginal import Marginal, Spec
+from pymc_laplace.core.roles import Role
+from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.declaration import as_data, as_parameters, data_names
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import drawn_sources, free_inputs, probe
+
+
+def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+    """`y` is all NaN for a GLMM that is not observed."""
+    count = len(data_names(spec))
+    for name, tensor in zip(data_names(spec), tensors, strict=False):
+        if random := drawn_sources([tensor]):
+            raise ValueError(
+                f"`{name}` depends on the variable {random[0].name!r}, but it must be data: "
+                "an array or a pm.Data."
+            )
+    data = [probe(tensor) for tensor in tensors[:count]]
+    if all(values is not None for values in data):
+        marginal = Marginal(spec, as_data(spec, np.asarray(y, float), data))
+        if caution := spec.method.caution(marginal.layout):
+            warn(caution)
+    check_parameters(spec, tensors[count:], y)
+    _warn_of_boolean_sums(tensors)
+
+
+def _warn_of_boolean_sums(tensors: Sequence[TensorVariable]) -> None:
+    for v in ancestors(tensors):
+        adds = v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), Add)
+        if adds and v.dtype == "bool" and isinstance(v.owner.op, Elemwise):
+            count = probe(sum(term.astype("int64") for term in v.owner.inputs))
+            if count is not None and count.max(initial=0) > 1:
+                warn(
+                    "The GLMM adds booleans, and in some rows several are true. A fit takes "
+                    "their sum as true, and a compiled sampler may count them. Write `a | b`, or "
+                    "convert them to numbers first."
+                )
+
+
+def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+    """At trial values of the variables. A fit asks again, since data may have been swapped."""
+    params: Any = as_parameters(spec, tensors)
+    _check_eta(params.eta, y, spec.family.whole)
+    for role, tensor in zip(spec.family.roles, params.family, strict=True):
+        if (value := probe(tensor)) is not None:
+            check_length(role.name, value, len(y))
+            problem = f"The family's `{role.name}` must {role.support.wording}"
+            outside = ~role.support.contains(value) & (not free_inputs([tensor]))
+            refuse_rows(outside, value, problem, "Correct it.")
+    for name, effect, own in zip(spec.names, spec.effects, params.effects, strict=True):
+        for role, tensor in zip(effect.roles, own, strict=True):
+            try:
+                _check_parameter(role, tensor)
+            except ValueError as error:
+                raise ValueError(f"Effect {name!r}: {error}") from None
+
+
+def impossible(eta: Array, y: Array, whole: Array | bool) -> Array:
+    """The rows whose `eta` is not finite, apart from zero exposures without a count."""
+    return ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & whole)
+
+
+def _check_eta_values(eta: Array, y: Array, whole: bool) -> None:
+    eta = np.broadcast_to(eta, y.shape)
+    refuse_rows(
+        impossible(eta, y, whole),
+        eta,
+        "`eta` is missing or infinite",
+        "Look for missing covariates, and for an exposure that is negative, or zero where the "
+        "count is not.",
+    )
+
+
+def _check_eta(tensor: TensorVariable, y: Array, whole: bool) -> None:
+    try:
+        eta, other = probe(tensor), probe(tensor, 0.01)
+    except ValueError as error:
+        raise ValueError(
+            f"The parts of `eta` do not fit together; check their lengths: {error}"
+        ) from None
+    if eta is None or other is None:
+        return
+    check_length("eta", eta, len(y))
+    # Rows that fail at both trial values, unless all do, fail because of their data.
+    eta = np.where(np.isfinite(eta), eta, other)
+    free = free_inputs([tensor])
+    if np.isfinite(eta).any() or not free or _holds_nan(tensor, free):
+        _check_eta_values(eta, y, whole)
+
+
+def _holds_nan(tensor: TensorVariable, free: list[Variable]) -> bool:
+    roots = [v for v in graph_inputs([tensor], free) if v not in free]
+    values = Interpreter([], [v for v in roots if isinstance(v, TensorVariable)])()
+    return any(v.ndim and np.isnan(v).any() for v in values)
+
+
+def _check_parameter(role: Role, tensor: TensorVariable) -> None:
+    free = free_inputs([tensor])
+    if role.kind == "matrix" and all(rv.ndim == 0 for rv in free):
+        _check_covariance(tensor)
+    if free or role.kind in ("matrix", "other") or (value := probe(tensor)) is None:
+        return
+    if not role.support.contains(value).all():
+        raise ValueError(f"`{role.name}` is {value.squeeze()}, but it must {role.support.wording}.")
+
+
+def _check_covariance(tensor: TensorVariable) -> None:
+    """A matrix that depends on parameters is refused only if two trial values of them fail."""
+    for fill in (0.5, 0.01):
+        K = probe(tensor, fill)
+        assert K is not None
+        check_finite(K, "cov")
+        scale = np.abs(K).max()
+        gap = np.abs(K - K.T).max(axis=1)
+        refuse_rows(gap > 1e-6 * scale, gap, "`cov` is not symmetric", "Use (cov + cov.T) / 2.")
+        if scale == 0 or not scipy.linalg.lapack.dpotrf(K + 1e-8 * scale * np.eye(len(K)))[1]:
+            return
+    values = scipy.linalg.eigvalsh(K)
+    raise ValueError(
+        f"`cov` is not positive semi-definite: its smallest eigenvalue is "
+        f"{values[0] / np.abs(values).max():.3g} of the largest. Check how it was built, and "
+        "whether it was rounded."
+    )

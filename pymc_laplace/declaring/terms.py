@@ -1,0 +1,82 @@
+"""The observed GLMMs of a model, read back from its graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pymc as pm
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.marginal import Marginal, Spec
+from pymc_laplace.declaring.declaration import Declaration, as_data, as_parameters, data_names
+from pymc_laplace.declaring.effects.base import EffectForm
+from pymc_laplace.declaring.effects.explicit import EffectAxes
+from pymc_laplace.declaring.families.base import FamilyForm
+from pymc_laplace.declaring.refusals import check_parameters
+from pymc_laplace.declaring.variable import GLMMRV
+from pymc_laplace.tables.axes import storable, unused
+from pymc_laplace.tensors.probe import probe
+
+
+@dataclass(frozen=True)
+class Term:
+    """One observed GLMM. `params` are expressions in the model's random variables."""
+
+    name: str
+    rv: Any
+    declaration: Declaration
+    y: Any
+    data: list[Any]
+    params: list[Any]
+
+    @property
+    def spec(self) -> Spec:
+        return self.declaration.spec
+
+    @property
+    def family(self) -> FamilyForm:
+        return cast(FamilyForm, self.spec.family)
+
+    @property
+    def effects(self) -> tuple[EffectForm, ...]:
+        return cast(tuple[EffectForm, ...], self.spec.effects)
+
+    @property
+    def family_inputs(self) -> tuple[Any, ...]:
+        data, params = as_data(self.spec, None, self.data), as_parameters(self.spec, self.params)
+        return data.family + params.family
+
+    def axes(self, model: pm.Model, e: int, structure: Structure) -> EffectAxes:
+        name, form = self.spec.names[e], self.effects[e]
+        labels = form.axes(structure.prior, self.declaration.labels[e])
+        dims = (unused(f"{name}_{suffix}", model) for suffix in (form.dimension, "coef"))
+        return EffectAxes(name, dict(zip(dims, map(storable, labels), strict=False)), structure)
+
+    def check(self) -> None:
+        """Refuse what `pm.set_data` has made of the parameters since their declaration."""
+        if (y := probe(self.y)) is not None:
+            check_parameters(self.spec, self.params, y)
+
+    def marginal(self) -> Marginal:
+        """Its likelihood on a copy of the data as they are now."""
+        y, *data = (probe(tensor) for tensor in [self.y, *self.data])
+        return Marginal(self.spec, as_data(self.spec, np.asarray(y, float), data))
+
+
+def glmm_terms(model: pm.Model) -> list[Term]:
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"Expected a pm.Model, not {type(model).__name__}.")
+    terms = []
+    for rv in model.observed_RVs:
+        if isinstance(op := rv.owner.op, GLMMRV):
+            tensors, count = (
+                list(op.dist_params(rv.owner))[1:],
+                len(data_names(op.declaration.spec)),
+            )
+            y = model.rvs_to_values[rv]
+            terms.append(Term(rv.name, rv, op.declaration, y, tensors[:count], tensors[count:]))
+    if not terms:
+        raise ValueError("The model has no pml.GLMM with `observed` responses.")
+    return terms

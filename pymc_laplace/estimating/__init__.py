@@ -1,0 +1,1 @@
+"""From a model to its ML or REML estimate, with standard errors."""

@@ -1,0 +1,124 @@
+"""From a prepared model to its estimate, by ML or REML and by any of the algorithms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.em_gradient import em_gradient
+from pymc_laplace.estimating.estimate import Estimate, Settings
+from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.estimating.restricted import restricted_likelihood, shared_entries
+from pymc_laplace.estimating.search.false_maxima import is_diffuse
+from pymc_laplace.estimating.search.multistart import (
+    Attempt,
+    Optimum,
+    Search,
+    rough_value,
+    screen,
+    settled,
+)
+from pymc_laplace.model.coefficient_bounds import FAR
+
+
+class Estimator:
+    """Each run of BFGS is added to `log`."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, log: list[Attempt] | None = None
+    ) -> None:
+        self.problem, self.settings, self.log = problem, settings, [] if log is None else log
+        self.restricted, self.counted = settings.restricted, problem
+        # Every variation below shares these starts.
+        glm, self.reference = problem.glm, problem.starts.reference
+        if settings.reml and glm.directions(self.restricted).separated.size:
+            # Under a flat prior those rows have no finite integral, and they say nothing else.
+            kept = [
+                m.with_response(np.where(glm.perfect[problem.predictor.rows(t)], np.nan, m.data.y))
+                for t, m in enumerate(problem.marginals)
+            ]
+            self.counted = problem.with_marginals(kept)
+        self.first_order = self.counted.with_method(Laplace())
+        self.is_first_order = all(m.spec.method.first_order for m in problem.marginals)
+
+    def function(self, problem: Problem, z: Array, among: Array | bool = True) -> Function:
+        """What the dispersion maximises, if only the coefficients `among` these are integrated."""
+        if not (entries := self.restricted & among).any():
+            return Objective(problem)
+        return restricted_likelihood(problem, entries, z)
+
+    def wide(self, start: Mapping[str, Any] | None = None, near: Array | None = None) -> Estimate:
+        """From the data, or else from `near`, and from the user's values."""
+        # A grid holds only near its centre, so the wide search maximises over shared coefficients.
+        shared = shared_entries(self.problem, self.restricted)
+        function = self.function(self.first_order, self.reference, ~shared)
+        starts = screen(self.problem, function) if near is None else [("the estimate so far", near)]
+        if start:
+            given = self.problem.graph.to_z(start, base=starts[0][1])
+            function.value(given)  # a start that cannot be evaluated is an error
+            starts.insert(1, ("`start`", np.nan_to_num(given, posinf=FAR, neginf=-FAR)))
+            if rough_value(function, starts[0][1]) == -np.inf:
+                del starts[0]
+        z = starts[0][1]
+        optimum = Search(self.problem, function, z, ~self.restricted | shared, self.log).wide(
+            *starts
+        )
+        if self.is_first_order and self.settings.algorithm == "quasi-newton" and not shared.any():
+            return self._finish(optimum, function, self.counted)
+        # A better method must not start in a maximum that only the first order has.
+        return self.local(z if is_diffuse(function, optimum.z) else optimum.z)
+
+    def local(self, z: Array) -> Estimate:
+        """The estimate nearest to z."""
+        mean, glm, algorithm = (
+            self.problem.predictor.mean,
+            self.problem.glm,
+            self.settings.algorithm,
+        )
+        if glm.perfect.any() and glm.directions(mean).separated.size:
+            z = np.where(
+                mean, glm.z, z
+            )  # the search leaves separated coefficients where they start
+        if algorithm == "quasi-newton":
+            return self._finish(*self._dispersion(z, ~self.restricted), self.counted)
+        if algorithm == "h-likelihood":
+            return self._h_likelihood(z)
+        return em_gradient(self.problem, self.settings, z, self.log)
+
+    def _maximum(self, function: Function, z: Array, free: Array) -> Optimum:
+        return settled(
+            function, z, lambda z: Search(self.problem, function, z, free, self.log).local(z)
+        )
+
+    def _dispersion(self, z: Array, free: Array) -> tuple[Optimum, Function]:
+        function = self.function(self.counted, z)
+        return self._maximum(function, z, free), function
+
+    def _finish(self, optimum: Optimum, function: Function, coefficients: Problem) -> Estimate:
+        """Under REML the coefficients are then fitted by ML at that dispersion (Han and Lee)."""
+        z, value, failure = optimum.z, optimum.top.value, optimum.top.failure
+        graph = self.problem.graph
+        if not self.is_first_order:
+            function.value(z)
+        if self.restricted.any():
+            last = self._maximum(Objective(coefficients), z, self.restricted)
+            value += graph.log_prior(last.z) - graph.log_prior(z)
+            z, failure = last.z, failure or last.top.failure
+        if names := graph.outside(z):
+            failure = f"the maximum lies where the prior of {names[0]!r} has no density"
+        return Estimate(z, value, optimum.on_boundary, failure, function.error_estimates)
+
+    def _h_likelihood(self, z: Array) -> Estimate:
+        """In turn, the dispersion by the chosen method and the coefficients by the first order."""
+        mean, first_order = self.problem.predictor.mean, Objective(self.first_order)
+        for _ in range(tuning.MAX_ROUNDS):
+            optimum, function = self._dispersion(z, ~mean)
+            before, last = first_order.value(optimum.z), self._maximum(first_order, optimum.z, mean)
+            z = last.z
+            if last.top.value - before < tuning.TOLERANCE_SMALL:
+                return self._finish(optimum, function, self.first_order)
+        stuck = f"the coefficients and the dispersion still moved after {tuning.MAX_ROUNDS} rounds"
+        return self._finish(optimum.but(failure=stuck), function, self.first_order)

@@ -1,0 +1,215 @@
+"""The coordinates w in which the search runs, and in which standard errors are taken.
+
+On a log scale a variance of zero lies at infinity, behind a plateau that looks like a maximum.
+So a variable that acts as the logarithm of a scale is written scale = c |sinh w|, and one between
+two bounds as share = sin(w)^2. Any other with a bound lies at the distance c sinh(w)^2 from it.
+A boundary is then an ordinary stationary point: a maximum if the likelihood falls away from it,
+and otherwise a saddle, which the search leaves.
+Coefficients are whitened by their information, so the units of a covariate do not matter. One that
+may reach a bound is treated as a variance is.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.estimating.search.bfgs import Smooth
+
+
+class Coordinates:
+    """w holds one entry for each variable in `single`, and then the whitened coefficients."""
+
+    def __init__(self, problem: Problem, origin: Array, free: Array, basis: Array) -> None:
+        """`basis` spans the free coefficients. All else that is not `free` stays at `origin`."""
+        self.origin, self.basis, self.bounds = origin.copy(), basis, problem.bounds
+        self.single = np.flatnonzero(free & (~problem.predictor.mean | problem.glm.edged))
+        self.count, self.size = len(self.single), len(self.single) + basis.shape[1]
+        self.share = problem.scales.bounded[self.single]
+        self.power = np.zeros(self.count)  # scale = exp(power * z), where that holds
+        self.zero, self.unit = np.zeros(self.count), np.ones(self.count)
+        self.owner = np.full(self.count, -1)  # the size that each scale is part of
+        self.least = np.full(self.count, tuning.EDGE)
+        self.most = np.full(self.count, 10 * tuning.EDGE)  # 1 - share must keep some digits
+        self._find_scales(problem)
+        self._fold_coefficients(problem)
+        self.scale = self.power != 0
+        self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
+        self.is_single = np.arange(self.size) < self.count
+
+    def _find_scales(self, problem: Problem) -> None:
+        scales, reference = problem.scales, problem.starts.reference
+        base, owners = scales.entries(reference)
+        is_range = np.array([s.is_range for s in scales.sizes], bool)[owners]
+        sizes = np.exp(scales.log_sizes(reference))[owners]
+        for k, j in enumerate(self.single):
+            if self.share[k] or problem.predictor.mean[j]:
+                continue
+            if not scales.moved[j]:
+                if scales.graph.sides[j]:
+                    self.power[k], self.zero[k] = 0.5, reference[j] - np.log(4)
+                continue
+            step = np.eye(len(reference))[j]
+            with np.errstate(all="ignore"):
+                one, two = (np.log(scales.entries(reference + t * step)[0] / base) for t in (1, 2))
+                exponential = (
+                    (np.abs(one) > 1e-3) & (np.abs(one) < np.inf) & (np.abs(two - 2 * one) < 1e-8)
+                )
+            if (found := np.flatnonzero(exponential & ~is_range)).size:
+                self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
+                self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
+                if scales.sizes[self.owner[k]].role.kind == "shape":
+                    self.least[k] = tuning.SHAPE_EDGE
+            else:
+                h = 1e-6 * (abs(reference[j]) + 1e-3)
+                slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
+                self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
+                if scales.stopped[j]:
+                    self._stop(k, problem)
+
+    def _stop(self, k: int, problem: Problem) -> None:
+        """A size with a bound that is not zero. At the distance c it has grown by about a quarter.
+
+        If a scale vanishes at the other end, as for an infinite `alpha`, it is c tan(w)^2 away.
+        """
+        scales, j = problem.scales, self.single[k]
+        self.zero[k] = problem.starts.reference[j] + np.log(self.unit[k] / 4)
+        vanishing = [scales.sizes[i] for i in np.flatnonzero(scales.at_end(j, np.inf) == -np.inf)]
+        if any(not size.is_range for size in vanishing):
+            self.share[k], self.most[k] = True, tuning.SHAPE_EDGE
+        else:
+            self.power[k] = 0.5
+
+    def _fold_coefficients(self, problem: Problem) -> None:
+        """The distance of a coefficient from its one near bound is c sinh(w)^2.
+
+        As it moves, the other coefficients make up for what they can, so that a covariate such as
+        a year leaves no curved valley. That adds `shift @ u` to z.
+        """
+        glm, own = problem.glm, problem.glm.edged[self.single]
+        self.folded = folded = self.single[own]
+        self.shift = np.zeros((len(self.origin), len(folded)))
+        if not len(folded):
+            return
+        lower, upper = glm.nearness[:, folded] > tuning.NEAR_BOUND
+        self.share[own], self.power[own] = lower & upper, (lower * 1.0 - upper) / 2
+        squared = np.minimum(4, 1 / glm.nearness[:, folded].max(axis=0))  # sinh(w)^2 at the start
+        zero = glm.z[folded] - np.log(squared) * 2 * self.power[own]
+        self.zero[own] = np.where(self.share[own], 0, zero)
+        if (others := np.abs(self.basis).sum(axis=1) > 0).any():
+            X = glm.weighted(np.isin(np.arange(len(others)), folded))
+            slopes = np.linalg.lstsq(glm.weighted(others) @ self.basis[others], X, rcond=None)[0]
+            self.shift = -self.basis @ slopes / self.bounds.linear(glm.z, folded)[1]
+
+    def _made_up(self, z: Array) -> Array | float:
+        if not len(self.folded):
+            return 0.0
+        now, before = (self.bounds.linear(at, self.folded)[0] for at in (z, self.origin))
+        return self.shift @ (now - before)
+
+    def _singles(self, w: Array) -> tuple[Array, Array]:
+        """Those entries of z, and their derivatives."""
+        w = w[: self.count]
+        z, slope = w * self.unit, self.unit.copy()
+        if self.scale.any():
+            v, power = _away(w[self.scale], self.least[self.scale]), self.power[self.scale]
+            z[self.scale] = self.zero[self.scale] + np.log(np.abs(np.sinh(v))) / power
+            slope[self.scale] = 1 / (np.tanh(v) * power)
+        if self.share.any():
+            angle, zero = w[self.share], self.zero[self.share]
+            sin, cos = (
+                _away(np.sin(angle), tuning.EDGE),
+                _away(np.cos(angle), self.most[self.share]),
+            )
+            z[self.share], slope[self.share] = zero + 2 * np.log(np.abs(sin / cos)), 2 / (sin * cos)
+        return z, slope
+
+    def to_z(self, w: Array) -> Array:
+        z = self.origin + self.basis @ w[self.count :]
+        z[self.single] = self._singles(w)[0]
+        return z + self._made_up(z)
+
+    def to_w(self, z: Array) -> Array:
+        own = z[self.single]
+        w = own / self.unit
+        with np.errstate(over="ignore"):
+            w[self.scale] = np.arcsinh(np.exp(self.power * (own - self.zero))[self.scale])
+            w[self.share] = np.arctan(np.exp((own - self.zero)[self.share] / 2))
+        norms = np.linalg.norm(self.basis, axis=1)
+        rows = norms > 0
+        scaled = self.basis[rows] / norms[rows, None]
+        gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
+        return np.concatenate(
+            [w, np.linalg.lstsq(scaled, gap, rcond=None)[0] if rows.any() else []]
+        )
+
+    def jacobian(self, w: Array) -> Array:
+        """dz / dw."""
+        J = np.hstack([np.zeros((len(self.origin), self.count)), self.basis])
+        J[self.single, np.arange(self.count)] = self._singles(w)[1]
+        if len(self.folded):
+            J += self.shift * self.bounds.linear(self.to_z(w), self.folded)[1] @ J[self.folded]
+        return J
+
+    def pulled(self, function: Function) -> Smooth:
+        """The function and its gradient in w."""
+
+        def smooth(w: Array) -> tuple[float, Array]:
+            with np.errstate(over="ignore"):
+                value, gradient = function(self.to_z(w))
+                return value, gradient @ self.jacobian(w)
+
+        return smooth
+
+    def gap(self, w: Array) -> Array:
+        """The signed distance of each coordinate from its nearest boundary, or infinity."""
+        gap = np.where(self.edged, w, np.inf)
+        share = np.flatnonzero(self.share)
+        gap[share] = (w[share] + np.pi / 4) % (np.pi / 2) - np.pi / 4
+        return gap
+
+    def inward(self, w: Array, distance: float) -> Array:
+        """w, moved to at least this far from every boundary."""
+        gap, w = self.gap(w), w.copy()
+        near = np.abs(gap) < distance
+        w[near] += distance - gap[near]
+        return w
+
+
+def _away(x: Array, least: Array | float) -> Array:
+    return np.copysign(np.maximum(np.abs(x), least), x)
+
+
+def whitened_basis(problem: Problem, z: Array, which: Array) -> Array:
+    """Directions for the marked coefficients in which their information is about the identity."""
+    which = which & ~problem.glm.edged
+    graph, directions = problem.graph, problem.glm.directions(which)
+    basis = directions.determined
+    if graph.extra is not None:  # priors and other terms may determine the rest
+        basis = np.hstack([basis, directions.collinear])
+    if not basis.shape[1]:
+        return basis
+    X = problem.predictor.jacobian(z, which) @ basis[which]
+    objective = Objective(problem.with_method(Laplace()))
+    objective.value(z, precision=1e-2)
+    information = np.zeros((basis.shape[1],) * 2)
+    for t, result in enumerate(objective.results):
+        mode, own = result.gaussian, X[problem.predictor.rows(t)]
+        with problem.marginals[t].working():
+            wX = -mode.likelihood.rows(mode.g, 2)[2] * own.T
+            pooled = mode.likelihood.layout.pool(wX)
+            C_wX = [mode.factor.prior.predictor(mode.factor.solve(r)) for r in pooled]
+        information += wX @ own - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
+    if graph.extra is not None:
+        try:
+            slopes = [graph.extra_terms(z + 1e-4 * b)[1] - graph.extra_terms(z)[1] for b in basis.T]
+            information -= np.array(slopes) @ basis / 1e-4
+        except NumericalError:
+            pass  # a hard edge next to the start; the search learns this curvature itself
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max())
+    return basis @ vectors / np.sqrt(np.where(values > 0, values, 1.0))

@@ -1,0 +1,238 @@
+"""The search for the maximum: screened starts, runs of BFGS, and escapes from false optima."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.problem import Function, Problem
+from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
+from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
+from pymc_laplace.estimating.search.false_maxima import referee
+
+UNBOUNDED = "the likelihood grows without limit towards a boundary"
+
+Start = tuple[str, Array]  # where it comes from, and z
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of BFGS, with the values that it started from on their natural scale."""
+
+    origin: str
+    start: Array
+    top: Ascent
+
+
+@dataclass(frozen=True)
+class Optimum:
+    coordinates: Coordinates
+    top: Ascent
+    boundary: Array  # of each coordinate
+
+    @property
+    def z(self) -> Array:
+        return self.coordinates.to_z(self.top.w)
+
+    @property
+    def on_boundary(self) -> Array:
+        """The same marks for the entries of z."""
+        single = self.coordinates.single
+        return np.isin(np.arange(len(self.z)), single[self.boundary[: len(single)]])
+
+    def but(self, **changes: Any) -> Optimum:
+        return replace(self, top=replace(self.top, **changes))
+
+
+class Search:
+    """Maximises `function` over the `free` entries of z, with the others as in `origin`.
+
+    Each run is added to `log`. A `constrained` function may depend on coefficients that the data
+    leave open, and only the height of its maximum counts.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        function: Function,
+        origin: Array,
+        free: Array,
+        log: list[Attempt],
+        constrained: bool = False,
+    ) -> None:
+        self.problem, self.function, self.free, self.log = problem, function, free, log
+        self.tolerance = tuning.TOLERANCE_SMALL if problem.small else tuning.TOLERANCE_LARGE
+        basis = whitened_basis(problem, origin, coefficients := free & problem.predictor.mean)
+        if constrained:
+            self.tolerance = max(self.tolerance, tuning.TOLERANCE_VALUE)
+            if problem.graph.extra is None:
+                basis = np.hstack([basis, problem.glm.directions(coefficients).open])
+        self.coordinates = Coordinates(problem, origin, free, basis)
+
+    def smooth(self, w: Array) -> tuple[float, Array]:
+        return self.coordinates.pulled(self.function)(w)
+
+    def run(self, origin: str, w: Array, tolerance: float | None = None, **options: Any) -> Ascent:
+        capped, start = self.coordinates.is_single, self.coordinates.to_z(w)
+        top = bfgs(self.smooth, w, capped, tolerance or self.tolerance, **options)
+        self.log.append(Attempt(origin, self.problem.graph.natural_flat(start), top))
+        return top
+
+    def _from(self, start: Start, tolerance: float | None = None) -> Ascent:
+        """A start on a boundary is a stationary point, so it is moved inside first."""
+        w = self.coordinates.to_w(start[1])
+        on_edge = np.abs(self.coordinates.gap(w)) < tuning.ON_EDGE
+        w = np.where(on_edge, self.coordinates.inward(w, tuning.INSIDE), w)
+        return self.run(start[0], w, tolerance)
+
+    def local(self, z: Array) -> Optimum:
+        """The maximum nearest to z."""
+        return self.settle(self._from(("the estimate so far", z)))
+
+    def wide(self, first: Start, *others: Start) -> Optimum:
+        """The best maximum from these starts, and from any better place that shows up."""
+        small = self.problem.small
+        best = self._from(first, tuning.TOLERANCE_ROUGH if small else None)
+        for start in others:
+            best = self._better(best, start)
+        for _ in range(tuning.ESCAPES):
+            before = best
+            for start in self._escapes(best):
+                best = self._better(best, start)
+            if best.value < before.value + tuning.HIGHER:
+                break
+        if small or best is not before:
+            best = self.run("the best run", best.w, H=best.H)
+        return self.settle(best)
+
+    def _better(self, best: Ascent, start: Start) -> Ascent:
+        try:
+            other = self._from(start, tuning.TOLERANCE_ROUGH)
+        except NumericalError:
+            return best
+        if abs(other.value - best.value) > tuning.DISTINCT:
+            points = [self.coordinates.to_z(top.w) for top in (best, other)]
+            if (winner := referee(self.function, points)) is not None:
+                return (best, other)[winner]
+        return other if other.value > best.value else best
+
+    def _escapes(self, top: Ascent) -> Iterator[Start]:
+        """Places worth a new run: other peaks along a range, and ways off a boundary."""
+        problem, coordinates, scales = self.problem, self.coordinates, self.problem.scales
+        z, small = coordinates.to_z(top.w), problem.small
+        at_edge = np.abs(coordinates.gap(top.w)) < tuning.NEAR_EDGE
+        inside = coordinates.to_z(coordinates.inward(top.w, tuning.INSIDE))
+        sizes = scales.log_sizes(z)
+        for i, span in scales.spans.items():
+            size, (low, high) = scales.sizes[i], np.log(span)
+            vanished = any(
+                scales.sizes[o].effect == size.effect and not scales.sizes[o].role.nugget
+                for o in coordinates.owner[at_edge[: coordinates.count] & (coordinates.owner >= 0)]
+            )
+            if size.role.multimodal:
+                grid, most = scales.grid(i, tuning.GRID_MULTIMODAL), tuning.PEAKS_MULTIMODAL
+            elif small or vanished or not low < sizes[i] < high + 1:
+                grid = scales.grid(i, tuning.GRID_SMALL if small else tuning.GRID_COARSE)
+                most = tuning.PEAKS
+            else:
+                continue
+            try:  # a field with no variance has no range, so the scan gives it a little
+                points = [
+                    problem.starts.moved(inside if vanished else z, {i: r}, self.free) for r in grid
+                ]
+            except NumericalError:
+                continue
+            values = np.array([rough_value(self.function, p) for p in points])
+            padded = np.pad(values, 1, constant_values=-np.inf)
+            peaks = (values > padded[:-2]) & (values >= padded[2:])
+            peaks &= values > top.value - tuning.PEAK_DEPTH
+            if not vanished:
+                peaks &= (np.abs(grid - sizes[i]) > grid[1] - grid[0]) | (values > top.value)
+            for k in sorted(np.flatnonzero(peaks), key=lambda k: -values[k])[:most]:
+                yield "a peak along a range", points[k]
+        if at_edge.any() and small and coordinates.count > 1:
+            # With a scale at zero, the variables that it multiplies may have gone anywhere.
+            restart = np.where(problem.predictor.mean | ~self.free, z, problem.starts.reference)
+            w = coordinates.to_w(restart)
+            yield (
+                "off a boundary",
+                coordinates.to_z(np.where(at_edge & coordinates.edged, 1.5 * w, w)),
+            )
+
+    def settle(self, top: Ascent) -> Optimum:
+        """Put a coordinate on its boundary where that costs nothing."""
+        gap = self.coordinates.gap(top.w)
+        boundary = np.zeros(len(gap), bool)
+        for k in np.flatnonzero(np.abs(gap) < tuning.NEAR_EDGE):
+            w = top.w.copy()
+            w[k] -= gap[k]
+            try:
+                value = self.function.value(self.coordinates.to_z(w))
+            except NumericalError:  # as for a CAR at alpha = 1, which only the limit reaches
+                boundary[k] = abs(gap[k]) < tuning.ON_EDGE
+                continue
+            if value >= top.value - tuning.FREE_FALL:
+                top, boundary[k] = replace(top, w=w, value=value), True
+        if boundary.any() and (top.failure or np.abs(top.gradient[boundary]).max() > tuning.KINK):
+            top = self._along(top, boundary)
+        return Optimum(self.coordinates, top, boundary)
+
+    def _along(self, top: Ascent, boundary: Array) -> Ascent:
+        """Finish a run that a kink on the boundary has stalled. ELA's fixed draws leave one."""
+        near, nearer = (self.smooth(top.w + h * boundary)[0] for h in (tuning.POLE_GAP, 0))
+        if nearer > near + tuning.POLE_RISE:
+            return replace(top, failure=UNBOUNDED)
+        rest = self.run("along a boundary", top.w, free=~boundary)
+        return replace(top, w=rest.w, value=rest.value, failure=rest.failure)
+
+
+def settled(function: Function, z: Array, maximise: Callable[[Array], Optimum]) -> Optimum:
+    """`maximise` from z, and again while the function's nodes move with the maximum."""
+    if not function.centre(z):
+        return maximise(z)
+    for _ in range(tuning.MAX_ROUNDS):
+        before, optimum = function.value(z), maximise(z)
+        function.centre(z := optimum.z)
+        if optimum.top.value - before < tuning.TOLERANCE_VALUE:
+            return optimum.but(value=function.value(z))
+    return optimum.but(failure="the nodes for the coefficients did not settle")
+
+
+def rough_value(function: Function, z: Array) -> float:
+    try:
+        return function.value(z, tuning.SCREENING)
+    except NumericalError:
+        return -np.inf
+
+
+def screen(problem: Problem, function: Function) -> list[Start]:
+    """The most promising start, and others that are worth a climb if climbs are cheap."""
+    starts, scales = problem.starts, problem.scales
+    if not scales.spans:
+        return [("the data", starts.reference)]
+    count = max(len(scales.grid(i, tuning.GRID_COARSE)) for i in scales.spans)
+    points: dict[int, Array] = {}
+    values: dict[int, float] = {}
+
+    def value(k: int) -> float:
+        if k not in values:
+            points[k] = starts.at(k / (count - 1))
+            values[k] = rough_value(function, points[k])
+        return values[k]
+
+    if not problem.small:  # walk uphill from the middle
+        k = count // 2
+        for direction in (-1, 1):
+            while 0 <= k + direction < count and value(k + direction) > value(k):
+                k += direction
+        return [("the data", points[k])]
+    k = max(range(count), key=value)
+    ends = {min(1, count - 1): "a short range", max(count - 2, 0): "a long range"}
+    others = [(ends[j], points[j]) for j in sorted(ends) if j != k]
+    return [("the data", points[k]), *others, *starts.lopsided()]

@@ -1,0 +1,191 @@
+"""The fit without effects, from which the coefficients start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.model.coefficient_bounds import Bounds
+from pymc_laplace.model.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Columns in z: those that the data determine, and those that they leave open."""
+
+    determined: Array
+    collinear: Array
+    separated: Array
+
+    @property
+    def open(self) -> Array:
+        return np.hstack([self.collinear, self.separated])
+
+
+class GLM:
+    """The fit without effects. It also shows which coefficients the data cannot determine."""
+
+    def __init__(self, predictor: Predictor, bounds: Bounds, marginals: Sequence[Marginal]) -> None:
+        self.predictor, self.bounds, self.marginals = predictor, bounds, marginals
+        self.graph, responses = predictor.graph, [m.response for m in marginals]
+        self.weights = np.concatenate([r.weights for r in responses]) * ~predictor.unexposed
+        self.discrete = np.concatenate([r.discrete for r in responses])
+        initial = [r.family.initial(r.y) for r in responses]
+        self.initial, self.densities = np.concatenate(initial), []
+        # The variance on the link scale at which each family's parameters are held
+        self.held = [
+            float(np.var(f[r.active]) or 1.0) if r.family.has_scale else 1.0
+            for r, f in zip(responses, initial, strict=True)
+        ]
+        for r, variance in zip(responses, self.held, strict=True):
+            own = tuple(role.initial(variance) for role in r.family.roles)
+            self.densities.append(r.density(r.given(own)))
+        self.z = self._fit(self.graph.initial)
+        self.eta = self.predictor.eta(self.z)
+        self.d0, self.d1, self.w = self._derivatives(self.eta)
+
+    def _derivatives(self, f: Array) -> tuple[Array, Array, Array]:
+        with np.errstate(all="ignore"):
+            parts = [
+                d.derivatives(f[self.predictor.rows(t)], 2) for t, d in enumerate(self.densities)
+            ]
+            d0, d1, d2 = np.where(self.weights > 0, self.weights * np.hstack(parts), 0.0)
+        return d0, d1, np.abs(d2)
+
+    def _fit(self, z: Array) -> Array:
+        mean, curved = self.predictor.mean, self.predictor.mean & ~self.predictor.linear
+        if not mean.any():
+            return z
+        if curved.any() and not self.predictor.jacobian(z, curved).any(axis=0).all():
+            z = z + tuning.SADDLE * curved  # a product such as b * tanh(c * x) has a saddle at zero
+        eta = self.predictor.eta(z)
+        # The first step expands each row around its own best predictor, as IRLS does.
+        _, d1, w = self._derivatives(self.initial)
+        d1, value = d1 + w * (self.initial - eta), -np.inf
+        if curved.any():
+            value = np.nan_to_num(self._derivatives(eta)[0].sum(), nan=-np.inf)
+        bounds, informed = self.bounds, self.graph.informed
+        for count in range(tuning.GLM_STEPS):
+            moving = mean if count < tuning.GLM_FREE_STEPS else mean & ~informed
+            if not moving.any():
+                break
+            step = self._step(z, moving, d1, w)
+            for t in 0.5 ** np.arange(tuning.HALVINGS):
+                trial = bounds.stepped(z, t * step)
+                d0, d1, w = self._derivatives(self.predictor.eta(trial))
+                if d0.sum() >= value and np.isfinite(d0.sum()):
+                    break
+            else:
+                break
+            gain, value, z = d0.sum() - value, d0.sum(), trial
+            if gain < tuning.TOLERANCE_SMALL:
+                break
+        return z
+
+    def _step(self, z: Array, moving: Array, d1: Array, w: Array) -> Array:
+        """Newton's, kept inside any bounds."""
+        root = np.sqrt(np.maximum(w, 1e-30 * (self.weights > 0)))
+        X, target = self.predictor.jacobian(z, moving) * root[:, None], d1 / np.where(root, root, 1)
+        norms, step = np.ones(len(z)), np.zeros(len(z))
+        norms[moving] = _norms(X)
+        X = X / norms[moving]
+        step[moving] = np.linalg.lstsq(X, target, rcond=1e-9)[0]
+        low, high = np.multiply(self.bounds.reach(z, norms), norms)
+        if ((step < low) | (step > high)).any():
+            from scipy.optimize import lsq_linear  # slow to import, and seldom needed
+
+            step[moving] = lsq_linear(X, target, (low[moving], high[moving]), method="bvls").x
+        return step / norms
+
+    def weighted(self, which: Array) -> Array:
+        """The marked columns of `eta`, weighted as if each row had an effect of its own."""
+        w = self.w.copy()
+        for t, (marginal, v) in enumerate(zip(self.marginals, self.variances, strict=True)):
+            own = w[self.predictor.rows(t)]
+            own /= v / self.held[t] if marginal.spec.family.has_scale else 1 + own * v
+        return self.predictor.jacobian(self.z, which) * np.sqrt(w)[:, None]
+
+    def rough_se(self, which: Array) -> Array:
+        X = self.weighted(which)
+        return np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+
+    @cached_property
+    def nearness(self) -> Array:
+        """A rough standard error over the distance to the lower bound, and to the upper one."""
+        bounds, mean, se = self.bounds, self.predictor.mean, np.zeros(len(self.z))
+        if bounds.any.any():
+            se[mean] = self.rough_se(mean)
+        return se * bounds.rates(self.z)
+
+    @cached_property
+    def edged(self) -> Array:
+        """The coefficients whose estimate may lie on a bound."""
+        return self.nearness.max(axis=0) > tuning.NEAR_BOUND
+
+    @cached_property
+    def perfect(self) -> Array:
+        """The rows that a coefficient at infinity would fit exactly."""
+        constants = np.concatenate([d.constant for d in self.densities])
+        return (
+            self.discrete
+            & (self.weights > 0)
+            & (self.d0 + self.weights * constants > -tuning.PERFECT)
+        )
+
+    def directions(self, which: Array) -> Directions:
+        """For the marked coefficients. The determined ones are orthonormal in `eta`."""
+        X = self.predictor.jacobian(self.z, which)[self.weights > 0]
+        norms = _norms(X)
+        X = X / norms
+        kept, collinear = _row_space(X)
+        separated = np.zeros((len(norms), 0))
+        if (perfect := self.perfect[self.weights > 0]).any():
+            held = kept[self.graph.informed[which]].T
+            inner, lost = _row_space(np.vstack([X[~perfect] @ kept, (held / _norms(held)).T]))
+            kept, separated = kept @ inner, kept @ lost
+        embed = np.eye(len(which))[:, which] / norms
+        return Directions(embed @ kept, embed @ collinear, embed @ separated)
+
+    @cached_property
+    def unheld(self) -> Directions:
+        """For the coefficients that no prior or other term holds."""
+        return self.directions(self.predictor.mean & ~self.graph.informed)
+
+    @cached_property
+    def variances(self) -> list[float]:
+        """For each GLMM, a rough variance on the link scale of what is left unexplained."""
+        return [self._variance(t) for t in range(len(self.marginals))]
+
+    def _variance(self, term: int) -> float:
+        rows, marginal = self.predictor.rows(term), self.marginals[term]
+        family, weights = marginal.spec.family, self.weights[rows]
+        if family.roles:
+            v = np.average((self.initial - self.eta)[rows] ** 2, weights=weights)
+            return float(v or 1.0) if family.has_scale else float(np.clip(v, *tuning.VARIANCES))
+        estimates = [0.0]
+        for structure in marginal.layout.structures:
+            d1, w = (np.bincount(structure.design.unit, v[rows]) for v in (self.d1, self.w))
+            estimates.append(np.log1p(max((d1**2 - w).sum() / max(w @ w, 1e-300), 0)))
+            estimates.append(
+                min(tuning.LEAST_VARIANCE, 1 / max(w[w > 0].mean() if w.any() else 0, 1e-9))
+            )
+        return float(np.clip(max(estimates), *tuning.VARIANCES))
+
+
+def _norms(X: Array) -> Array:
+    norms = np.linalg.norm(X, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def _row_space(X: Array) -> tuple[Array, Array]:
+    """Directions that X maps to orthonormal vectors, and directions that it maps to zero."""
+    R = np.linalg.qr(X, mode="r") if X.size else X
+    _, s, Vt = np.linalg.svd(np.vstack([R, np.zeros((X.shape[1],) * 2)]), full_matrices=False)
+    seen = s > 1e-8
+    return Vt[seen].T / s[seen], Vt[~seen].T

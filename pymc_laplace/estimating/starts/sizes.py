@@ -1,0 +1,105 @@
+"""Starts for the scales from the data's moments, and for the ranges from their distances."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.starts.glm import GLM
+from pymc_laplace.estimating.starts.slopes import whitened
+from pymc_laplace.model.scales import Scales
+
+
+class Starts:
+    def __init__(self, scales: Scales, glm: GLM) -> None:
+        self.scales, self.glm, self.everything = scales, glm, np.ones(scales.graph.size, bool)
+        self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
+
+    def _target(self, i: int) -> float:
+        size = self.scales.sizes[i]
+        if size.is_range:
+            return float(np.sqrt(np.prod(self.scales.spans[i])))
+        spec = self.scales.graph.terms[size.term].spec
+        share = self.glm.variances[size.term] / (len(spec.effects) + bool(spec.family.roles))
+        if size.effect is None:
+            return size.role.sizes(size.role.initial(share))[0]
+        return float(np.sqrt(share)) * size.role.share / self.scales.design_scale(size)
+
+    @cached_property
+    def reference(self) -> Array:
+        """A start in the middle, whose sizes set the units of the search."""
+        return self.at(0.5)
+
+    def at(self, position: float) -> Array:
+        """A start with its ranges this far along their spans. Ranges of a sum are kept apart."""
+        targets, sizes, spans = self.log_targets.copy(), self.scales.sizes, self.scales.spans
+        for i, span in spans.items():
+            alike = list({id(sizes[j].role): j for j in spans if sizes[j].role == sizes[i].role})
+            order = alike.index(id(sizes[i].role)) - (len(alike) - 1) / 2
+            targets[i] = np.interp(position, [0, 1], np.log(span)) + tuning.APART * order
+        return whitened(self.scales, self.solve(self.glm.z, targets, self.everything))
+
+    def lopsided(self) -> Iterator[tuple[str, Array]]:
+        """A field in bands along one axis, or so short that it stands in for the dispersion."""
+        sizes = self.scales.sizes
+        shapes = [j for j, size in enumerate(sizes) if size.role.kind == "shape"]
+        for i, (low, high) in self.scales.spans.items():
+            if self.scales.is_anisotropic(sizes[i]):
+                yield (
+                    "a field in bands",
+                    self.moved(self.at(0.2), {i: np.log(tuning.BANDS * high)}, self.everything),
+                )
+            elif shapes:
+                changes = {j: self.log_targets[j] - 2 for j in shapes} | {i: np.log(low / 2)}
+                yield "a field as noise", self.moved(self.reference, changes, self.everything)
+
+    def moved(self, z: Array, changes: dict[int, float], free: Array) -> Array:
+        """z with some log-sizes changed, and the others kept."""
+        targets = self.scales.log_sizes(z)
+        targets[list(changes)] = list(changes.values())
+        if not np.isfinite(targets).all():
+            raise NumericalError("a scale is zero")
+        return self.solve(z, targets, free)
+
+    def solve(self, z: Array, log_targets: Array, free: Array) -> Array:
+        """The z nearby whose sizes come closest to the targets, by damped Gauss-Newton steps."""
+        scales = self.scales
+        which, z = np.flatnonzero(scales.moved & free), z.copy()
+        if not len(which):
+            return z
+        if not np.isfinite(scales.log_sizes(z)).all():  # an unconstrained scale starts at zero
+            z[which] += np.linspace(0.1, 0.2, len(which))
+        residual = log_targets - scales.log_sizes(z)
+        if not np.isfinite(residual).all():
+            raise NumericalError("a scale or a range is not positive; constrain its variable")
+        for _ in range(tuning.SIZE_STEPS):
+            J = np.zeros((len(residual), len(which)))
+            for k, j in enumerate(which):
+                moved = z.copy()
+                moved[j] += (h := 1e-6 * (abs(z[j]) + 1e-3))
+                J[:, k] = (log_targets - scales.log_sizes(moved) - residual) / -h
+            step = np.linalg.lstsq(J := np.nan_to_num(J), residual, rcond=1e-6)[0]
+            # A target beyond a bound must not push the variable onto it.
+            with np.errstate(divide="ignore"):
+                floor = z[which] + np.minimum(np.log(tuning.STOP_SLOPE / np.abs(J).max(axis=0)), 0)
+            low = np.select(
+                [scales.bounded[which], scales.stopped[which]],
+                [tuning.SHARE_LOGITS[0], floor],
+                -np.inf,
+            )
+            high = np.where(scales.bounded[which], tuning.SHARE_LOGITS[1], np.inf)
+            for t in 0.5 ** np.arange(tuning.HALVINGS):
+                trial = z.copy()
+                trial[which] = np.clip(z[which] + t * step, low, high)
+                new = log_targets - scales.log_sizes(trial)
+                if new @ new < residual @ residual:
+                    break
+            else:
+                break
+            gain, z, residual = residual @ residual - new @ new, trial, new
+            if gain < 1e-6 or residual @ residual < 1e-8:
+                break
+        return z

@@ -1,0 +1,1 @@
+"""The observed information, and what it leaves unidentified."""

@@ -1,0 +1,287 @@
+"""The observed information, and standard errors and Wald intervals from it."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.estimate import Estimate
+from pymc_laplace.estimating.estimator import Estimator
+from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.estimating.search.bfgs import bfgs
+from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
+from pymc_laplace.estimating.uncertainty.confounding import confounded_variances
+from pymc_laplace.estimating.uncertainty.curvature import STEP, boundary_curvature, curvature
+
+
+def normal_quantile(prob: float) -> float:
+    """For a central interval that holds `prob`."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
+    return float(ndtri((1 + prob) / 2))
+
+
+class Score:
+    """The gradient in w of the functions that the marked coordinates maximise."""
+
+    def __init__(self, at: Uncertainty, problem: Problem) -> None:
+        self.at = at
+        self.functions = [at.estimator.function(problem, at.estimate.z), Objective(problem)]
+
+    def __call__(self, w: Array, which: Array) -> Array:
+        coordinates, integrated, out = self.at.coordinates, self.at.integrated, np.zeros(len(w))
+        for function, own in zip(self.functions, [~integrated, integrated], strict=True):
+            if (own & which).any():
+                function.centre(coordinates.to_z(w))  # any nodes follow the dispersion
+                out[own] = coordinates.pulled(function)(w)[1][own]
+        return out
+
+
+class Uncertainty:
+    """The estimate's normal approximation, in the coordinates w of the search.
+
+    The information is a difference of the analytic gradient. For ELA that derivative,
+    at fixed standardised draws, is the I_B of Han and Lee, and under REML their J_B.
+    """
+
+    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+        self.estimator, self.estimate, self.graph = estimator, estimate, estimator.problem.graph
+        problem, z = estimator.problem, estimate.z
+        mean = problem.predictor.mean
+        groups = [mean & ~estimator.restricted, estimator.restricted]
+        bases = [whitened_basis(problem, z, which) for which in groups]
+        self.coordinates = Coordinates(problem, z, np.ones(len(z), bool), np.hstack(bases))
+        self.w = self.coordinates.to_w(z)
+        self.integrated = np.arange(len(self.w)) >= len(self.w) - bases[1].shape[1]
+        # Those of one function: the integrated ones under REML, and otherwise all coefficients
+        self._last_coefficients = (
+            self.integrated if self.integrated.any() else ~self.coordinates.is_single
+        )
+        self.boundary = np.zeros(len(self.w), bool)
+        self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
+
+    @cached_property
+    def _information(self) -> tuple[Array, Array]:
+        """The observed information, and the error of each coordinate's curvature."""
+        estimator = self.estimator
+        if self.estimate.covariance is not None:
+            J = np.linalg.pinv(self.coordinates.jacobian(self.w))
+            information = np.linalg.pinv(J @ self.estimate.covariance @ J.T)
+            return information, 2e-5 * np.abs(information.diagonal())
+        h_likelihood = estimator.settings.algorithm == "h-likelihood"
+        marginals = [
+            m.with_method(m.spec.method.for_hessian()) for m in estimator.counted.marginals
+        ]
+        problem = (
+            estimator.first_order if h_likelihood else estimator.counted.with_marginals(marginals)
+        )
+        score, gaps = Score(self, problem), self.coordinates.gap(self.w)
+        # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
+        quadratic = self._last_coefficients & (not problem.small)
+        information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
+        if h_likelihood:
+            information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
+        for k in np.flatnonzero(self.boundary).tolist():
+            fall = partial(self._fall, score.functions[0], k)
+            reach = np.pi / 2 - 0.01 if self.coordinates.share[k] else 10.0
+            if information[k, k] > -0.05:  # or else it is no maximum, which must show
+                information[k, k] = boundary_curvature(fall, information[k, k], reach)
+        return information, error
+
+    def _fall(self, function: Function, k: int, h: float, profiled: bool) -> float:
+        """The loss when coordinate k leaves its boundary by h, as in `shifted`."""
+        coordinates, w = self.coordinates, self.w.copy()
+        free = ~self.boundary & ~self.integrated
+        w[k] += h if coordinates.share[k] else np.arcsinh(h)
+
+        def value(z: Array) -> float:
+            function.centre(z)
+            return function.value(z)
+
+        try:
+            top, there = value(self.estimate.z), value(coordinates.to_z(w))
+            if profiled:
+                smooth = coordinates.pulled(function)
+                there = bfgs(smooth, w, coordinates.is_single, tuning.HIGHER, free=free).value
+        except NumericalError:
+            return np.inf
+        return top - there
+
+    def _bend(self) -> Array:
+        """h'' / h' for each dispersion variable h(w).
+
+        The first order is not stationary at an h-likelihood estimate, so its Hessian depends on
+        the scale. This term puts it on the variable's own, as the paper does.
+        """
+        bend = np.zeros(len(self.w))
+        for k in np.flatnonzero(self.coordinates.is_single & ~self.boundary):
+            steps = np.outer([-STEP, 0, STEP], np.eye(len(bend))[k])
+            a, b, c = (self.graph.natural_flat(self.coordinates.to_z(self.w + s)) for s in steps)
+            i = np.flatnonzero(a != c)[0]
+            bend[k] = 2 * (a - 2 * b + c)[i] / (STEP * (c - a)[i])
+        return bend
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """Eigenvalues and vectors, and which of them are zero within the error of differencing."""
+        information, error = self._information
+        values, vectors = np.linalg.eigh(information)
+        return values, vectors, values < 2e-3 + error @ vectors**2
+
+    @property
+    def is_maximum(self) -> bool:
+        values = self._spectrum[0]
+        return not len(values) or values[0] > -0.05 - 1e-4 * values[-1]
+
+    @cached_property
+    def root(self) -> Array:
+        """The covariance of w is root @ root.T. Flat directions are left out."""
+        values, vectors, flat = self._spectrum
+        return vectors[:, ~flat] / np.sqrt(values[~flat])
+
+    @cached_property
+    def _curved(self) -> Array:
+        """The coordinates so near a boundary that an interval for z would span many decades."""
+        spread = np.linalg.norm(self.root, axis=1)
+        return self.boundary | (np.abs(self.coordinates.gap(self.w)) < spread / 4)
+
+    def shifted(self, dw: Array) -> Array:
+        """z after a move: straight in z, as for Wald, but near a boundary in the scale."""
+        straight = self.coordinates.jacobian(self.w) @ np.where(self._curved, 0, dw)
+        share = np.pad(self.coordinates.share, (0, len(self.w) - self.coordinates.count))
+        reach = np.where(share, np.pi / 2, 50.0)  # a share stops at its other bound
+        curved = np.where(self._curved, np.clip(dw, -reach, reach), 0)
+        w, scale = self.w + curved, self._curved & self.coordinates.edged & ~share
+        w[scale] = np.arcsinh(np.sinh(self.w[scale]) + np.cosh(self.w[scale]) * curved[scale])
+        return self.coordinates.to_z(w) + straight
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Of every reported value in w. From a boundary, the secant over one standard error."""
+        natural, size = self.graph.natural_flat, len(self.w)
+        centre, columns = natural(self.estimate.z), []
+        spread = np.linalg.norm(self.root, axis=1)
+        step = 1e-5 if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
+        for k, unit in enumerate(np.eye(size)):
+            if self.boundary[k]:
+                # A flat coordinate has no spread, apart from what leaks from the others.
+                h = spread[k] if spread[k] ** 2 * self._information[0][k, k] > 0.5 else 0.1
+                columns.append((natural(self.shifted(h * unit)) - centre) / h)
+            else:
+                ahead, behind = (natural(self.shifted(h * unit)) for h in (step, -step))
+                columns.append((ahead - behind) / (2 * step))
+        slopes = np.reshape(columns, (size, len(centre))).T
+        # Rounding error in a constant, such as the diagonal of a correlation matrix
+        return np.where(np.abs(slopes) > 1e-10 * np.abs(centre)[:, None], slopes, 0.0)
+
+    def along(self, directions: Array) -> Array:
+        """Which reported values change along these columns in z."""
+        centre = self.graph.natural_flat(self.estimate.z)
+        changed = np.zeros(len(centre), bool)
+        if not directions.size:
+            return changed
+        moved = np.abs(directions).sum(axis=1) > 0
+        X = self.estimator.problem.predictor.jacobian(self.estimate.z, moved)
+        for direction in directions.T:
+            # A coefficient's part in a direction is what its column does to `eta`.
+            weight = np.zeros(len(direction))
+            weight[moved] = np.linalg.norm(X, axis=0)
+            part = np.abs(direction) * np.where(weight > 0, weight, 1)
+            step = np.where(part > 1e-6 * part.max(), direction, 0)
+            changed |= self.graph.natural_flat(self.estimate.z + step) != centre
+        return changed
+
+    @cached_property
+    def flat(self) -> Array:
+        """Which reported values the likelihood is flat in, by its Hessian."""
+        _, vectors, flat = self._spectrum
+        leak = np.linalg.norm(self.slopes @ vectors[:, flat], axis=1)
+        return leak > 0.05 * np.linalg.norm(self.slopes, axis=1)
+
+    @cached_property
+    def confounded(self) -> Array:
+        """Which reported values the design alone leaves open."""
+        problem = self.estimator.problem
+        return self.along(np.hstack([problem.glm.unheld.open, *confounded_variances(problem)]))
+
+    @cached_property
+    def unidentified(self) -> Array:
+        return self.flat | self.confounded
+
+    @cached_property
+    def on_boundary(self) -> Array:
+        """Which reported values are set by a boundary, or tied on one."""
+        z, natural = self.estimate.z, self.graph.natural_flat
+        if not self.boundary.any():
+            return np.zeros(len(self.slopes), bool)
+        own, others = (
+            np.linalg.norm(self.slopes[:, k], axis=1) for k in (self.boundary, ~self.boundary)
+        )
+        # Coefficients that only make up for one on its bound are not on it themselves.
+        moved = natural(np.where(self.estimate.boundary, self.shifted(0.1 * self.boundary), z))
+        return ((own > 100 * others) & (moved != natural(z))) | self.graph.tied(self._on_bounds)
+
+    @cached_property
+    def _support(self) -> Array:
+        """The least and the most that each value reaches as entries of z go to infinity."""
+        z, natural = self.estimate.z, self.graph.natural_flat
+        ends = [np.where(own, end, z) for own in np.eye(len(z)) for end in (-np.inf, np.inf)]
+        # A share is greatest where those before it are zero.
+        shares = np.where(self.graph.sides == 2, -np.inf, z)
+        ends += [shares, *(np.where(own, np.inf, shares) for own in np.eye(len(z)))]
+        values = np.array([natural(point) for point in [z, *ends]])
+        return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+    @cached_property
+    def _on_bounds(self) -> Array:
+        """The estimate exactly on its boundaries, which z only comes close to."""
+        z = self.estimate.z
+        if not self.boundary.any():
+            return z
+        inward = self.shifted(0.1 * self.boundary) - z
+        return np.where(self.estimate.boundary, np.copysign(np.inf, -inward), z)
+
+    @cached_property
+    def _limit(self) -> Array:
+        return self.graph.natural_flat(self._on_bounds)
+
+    @cached_property
+    def se(self) -> Array:
+        infinite = self.unidentified | (self.on_boundary & np.isinf(self._limit))
+        return np.where(infinite, np.inf, np.linalg.norm(self.slopes @ self.root, axis=1))
+
+    def wald(self, quantile: float) -> Array:
+        """Each value's range along the line in which it changes fastest for its likelihood.
+
+        For a variable, that is the usual interval on its unconstrained scale, transformed back.
+        """
+        ends = np.zeros((len(self.slopes), 2))
+        for i, slope in enumerate(self.slopes):
+            if self.unidentified[i]:
+                ends[i] = self._support[i]
+                continue
+            values = self._on_line(i, slope, quantile)
+            if slope[self.boundary].any():  # it may reach further while those stay where they are
+                values += [*self._on_line(i, slope * ~self.boundary, quantile), self._limit[i]]
+            ends[i] = np.nanmin(values), np.nanmax(values)
+        return ends
+
+    def _on_line(self, i: int, slope: Array, quantile: float) -> list[float]:
+        direction = slope @ self.root
+        dw = self.root @ direction / (np.linalg.norm(direction) or 1.0)
+
+        def at(stops: Array) -> list[float]:
+            return [self.graph.natural_flat(self.shifted(t * dw))[i] for t in stops]
+
+        values = at(quantile * np.array([-1, -0.99, 0, 0.99, 1]))
+        with np.errstate(all="ignore"):
+            crossings = -self.coordinates.gap(self.w)[self._curved] / dw[self._curved]
+            turns = (np.diff(values) > 0).any() and (np.diff(values) < 0).any()
+        if turns:
+            values += at(quantile * np.linspace(-1, 1, 101))
+        return values + at(crossings[np.abs(crossings) < quantile])

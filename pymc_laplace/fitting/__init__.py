@@ -1,1 +1,0 @@
-"""Maximum likelihood and REML: starts, the search, standard errors and checks."""

@@ -1,0 +1,175 @@
+"""Cross-validation: by rows, by groups or sites, and by spatial blocks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
+from pymc_laplace.estimating.starts.glm import GLM
+from pymc_laplace.inference import refits
+from pymc_laplace.inference.folds import assign_folds
+from pymc_laplace.inference.parallel import parallel_map
+from pymc_laplace.inference.scores import NAMES, scores
+
+COLUMNS = ["mean", "sd", "link_mean", "link_sd", *NAMES]
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """The result of `pml.cross_validate`. For every score, lower is better.
+
+    Attributes
+    ----------
+    pointwise
+        A row for each observation, by its position: its `fold`, the `observed` response and its
+        `weight`; the `mean` and `sd` of its prediction, and `link_mean` and `link_sd` of its
+        predictor; and the `logarithmic`, `brier` and `spherical` scores.
+    failures
+        Why a fold could not be fitted, by its number. Its rows have no predictions.
+    """
+
+    pointwise: pd.DataFrame
+    failures: pd.Series
+
+    @property
+    def failed(self) -> int:
+        """How many folds could not be fitted."""
+        return len(self.failures)
+
+    @property
+    def scores(self) -> pd.Series:
+        """Each score's mean over the observations."""
+        return self.summary()["mean"].rename("score")
+
+    def summary(self) -> pd.DataFrame:
+        """Each score's `mean`, and an `se` that takes the observations as independent."""
+        table = self.pointwise.dropna(subset="link_mean")
+        values, shares = table[NAMES].to_numpy(), (table["weight"] / table["weight"].sum()).values
+        mean, count = shares @ values, len(table)
+        se = np.sqrt(shares**2 @ (values - mean) ** 2 * count / max(count - 1, 1))
+        return pd.DataFrame({"mean": mean, "se": se}, NAMES)
+
+    def __repr__(self) -> str:
+        rows, folds = self.pointwise["link_mean"].count(), self.pointwise["fold"].nunique()
+        head = f"Cross-validation: {rows:,} observations, {folds:,} folds, {self.failed:,} failed"
+        return f"{head}\n\n{self.summary().map('{:.4g}'.format).to_string()}"
+
+
+@dataclass(frozen=True)
+class _Plan:
+    solution: Solution
+    term: int
+    fold: Array
+    refit: bool
+
+
+def cross_validate(
+    fit: Fitted,
+    folds: Any = 10,
+    *,
+    by: str | None = None,
+    block_size: float | None = None,
+    refit: bool = True,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> CrossValidation:
+    """Predict each observation from a fit without its fold, and score the prediction.
+
+    A prediction is that of `Fit.predict` with `plug_in=True`, plus the response's own noise.
+
+    Parameters
+    ----------
+    fit
+        A result of `pml.fit`.
+    folds
+        A number of random folds; `"loo"`, to leave out one at a time; or each row's fold.
+    by
+        An effect's name. Its groups, sites or areas are held out whole, instead of single rows.
+    block_size
+        Hold out squares of this width, in the units of the field's coordinates. Use about the
+        distance from the data at which you will predict.
+    refit
+        Estimate the parameters again without each fold. `False` keeps those of `fit`, which is
+        quicker and a little optimistic.
+    var_name
+        Which GLMM, if the model has several.
+    random_seed
+        For random folds. To compare models, give each the same one.
+    n_jobs
+        The number of joblib workers.
+    progressbar
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    CrossValidation
+        With the mean `scores`, a `summary()` and the `pointwise` results.
+    """
+    solution = solution_of(fit)
+    term = solution.graph.term(var_name)
+    marginal, likelihood = solution.problem.marginals[term], solution.likelihood(term)
+    fold = assign_folds(marginal, likelihood.active, folds, by, block_size, random_seed)
+    plan, numbers = _Plan(solution, term, fold, refit), range(fold.max() + 1)
+    results = parallel_map(_hold_out, plan, numbers, n_jobs, "Cross-validation", progressbar)
+    values, failures = np.full((len(fold), len(COLUMNS)), np.nan), {}
+    for k, result in enumerate(results):
+        if isinstance(result, str):
+            failures[k] = result
+        else:
+            values[fold == k] = result
+    message = refits.describe_failures(failures.values(), len(results), "folds")
+    if len(failures) == len(results):
+        raise ValueError(f"{message} Use more folds, a simpler model, or priors=True.")
+    if failures:
+        warn(f"{message} See `failures`.")
+    if (unknown := np.flatnonzero(np.isnan(values[:, 0]) & ~np.isin(fold, [-1, *failures]))).size:
+        warn(
+            f"{len(unknown)} rows, the first of them row {unknown[0]}, depend on a coefficient "
+            "that the other folds do not determine, and were left out. Use other folds, or "
+            "priors=True."
+        )
+    given = {"fold": fold, "observed": marginal.data.y, "weight": likelihood.weights}
+    table = pd.DataFrame(given).join(pd.DataFrame(values, columns=COLUMNS)).rename_axis("row")
+    return CrossValidation(table[fold >= 0], pd.Series(failures, dtype=object, name="reason"))
+
+
+def _hold_out(plan: _Plan, k: int) -> Array | str:
+    """The `COLUMNS` of the rows in fold k, or why there are none."""
+    solution, term, out = plan.solution, plan.term, plan.fold == k
+    responses = [m.data.y for m in solution.problem.marginals]
+    y, responses[term] = responses[term][out], np.where(out, np.nan, responses[term])
+    marginal = solution.problem.marginals[term].with_response(responses[term])
+    try:
+        fitted = refits.refit(solution, responses) if plan.refit else solution
+        params = fitted.params[term]
+        with marginal.working():
+            g, variance = marginal.at_cells(params).moments()
+    except NumericalError as error:
+        return str(error)
+    family, mean, variance = (
+        marginal.response.given(params.family)[out],
+        (params.eta + g)[out],
+        variance[out],
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        centre, spread = family.moments(mean, variance)
+    moments = [centre, np.sqrt(spread), mean, np.sqrt(variance)]
+    values = np.column_stack([*moments, *family.each(scores, y, mean, variance)])
+    values[_undetermined(fitted.problem.glm)[solution.problem.predictor.rows(term)][out]] = np.nan
+    return values
+
+
+def _undetermined(glm: GLM) -> Array:
+    """The rows whose `eta` depends on coefficients that the fitted rows leave open."""
+    mean = glm.predictor.mean
+    X, open_ = glm.predictor.jacobian(glm.z, mean), glm.directions(mean).collinear[mean]
+    moved = np.abs(X @ open_) > 1e-6 * np.abs(X).max(axis=0, initial=0) @ np.abs(open_)
+    return moved.any(axis=1) & (glm.graph.extra is None)

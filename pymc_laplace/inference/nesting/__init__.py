@@ -1,0 +1,1 @@
+"""What a model implies about its data, by which two models are compared."""

@@ -1,0 +1,107 @@
+"""Whether the log-likelihoods of two fits measure the same thing."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from pymc_laplace.core.linalg import log_volume
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.methods.catalog import spelling
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.solution import Solution
+
+DIFFERENT = (
+    "The fits are of different data. Fit both to the same responses, in the same order, "
+    "with the same missing rows, weights and trials."
+)
+
+
+def counterparts(a: Solution, b: Solution) -> list[int]:
+    """For each GLMM of `a`, the position of the one in `b` that has its responses."""
+    first, second = a.problem.marginals, b.problem.marginals
+    if len(first) != len(second) or a.graph.other_observations != b.graph.other_observations:
+        raise ValueError(DIFFERENT)
+    order: list[int] = []
+    for term, m in zip(a.graph.terms, first, strict=True):
+        found = [t for t, n in enumerate(second) if t not in order and _same_data(m, n)]
+        if not found:
+            raise ValueError(DIFFERENT)
+        order.append(next((t for t in found if b.graph.terms[t].name == term.name), found[0]))
+    return order
+
+
+def _same_data(m: Marginal, n: Marginal) -> bool:
+    return (
+        np.array_equal(m.data.y, n.data.y, equal_nan=True)
+        and np.array_equal(m.response.weights, n.response.weights)
+        and bool(
+            np.all((m.response.family.trials == n.response.family.trials) | ~m.response.active)
+        )
+    )
+
+
+def check_comparable(a: Solution, b: Solution) -> None:
+    """Refuse two fits that differ in their data, their method or what REML integrates out."""
+    order = counterparts(a, b)
+    pairs = zip(a.problem.marginals, (b.problem.marginals[t] for t in order), strict=True)
+    for m, n in pairs:
+        if m.spec.family.whole != n.spec.family.whole:
+            raise ValueError(
+                "One family gives probabilities of counts and the other a density, so their "
+                "likelihoods do not compare. Use two families of the same kind."
+            )
+        # A model without effects is exact, so it may lack a method that cannot apply to it.
+        exempt = any(
+            not x.layout.structures and y.spec.method.unsupported_reason(x.layout)
+            for x, y in [(m, n), (n, m)]
+        )
+        if m.spec.method != n.spec.method and not exempt:
+            raise ValueError(
+                f"The fits use different methods, {spelling(m.spec.method)} and "
+                f"{spelling(n.spec.method)}. Pass the same `method` to pml.fit for both."
+            )
+    if a.settings.reml != b.settings.reml:
+        raise ValueError("One fit is by REML and the other by ML. Fit both with the same `reml`.")
+    if a.settings.reml and not _same_coefficients(a, b, order):
+        raise ValueError(
+            "REML fits with different coefficients, or with rescaled covariates, have restricted "
+            "likelihoods that do not compare. Fit both with reml=False."
+        )
+
+
+def _design(solution: Solution, order: list[int], which: Array) -> Array:
+    """`eta` and then the marked columns, with the GLMMs in this order."""
+    predictor, weights = solution.problem.predictor, solution.problem.glm.weights
+    rows = np.concatenate([np.arange(len(weights))[predictor.rows(t)] for t in order])
+    X = np.column_stack([predictor.eta(solution.z), predictor.jacobian(solution.z, which)])
+    return np.where(weights[:, None] > 0, X, 0.0)[rows]
+
+
+def _basis(X: Array) -> Array:
+    norms = np.linalg.norm(X, axis=0)
+    return scipy.linalg.orth(X[:, norms > 0] / norms[norms > 0], 1e-8) if norms.any() else X[:, :0]
+
+
+def _spans(X: Array, columns: Array) -> bool:
+    Q = _basis(X)
+    rest = np.linalg.norm(columns - Q @ (Q.T @ columns), axis=0)
+    return bool(np.all(rest <= 1e-6 * np.linalg.norm(columns, axis=0) + 1e-12))
+
+
+def _same_coefficients(a: Solution, b: Solution, order: list[int]) -> bool:
+    fits = (a, sorted(order)), (b, order)
+    A, B = (_design(s, own, s.settings.restricted)[:, 1:] for s, own in fits)
+    if A.shape != B.shape or not (_spans(A, B) and _spans(B, A)):
+        return False
+    # So must the offsets agree, and any linear coefficients that are not integrated out.
+    whole = [_design(s, own, s.problem.predictor.linear) for s, own in fits]
+    gap = whole[0][:, 0] - whole[1][:, 0]
+    for (solution, _), X, other in zip(fits, whole, whole[::-1], strict=True):
+        predictor = solution.problem.predictor
+        curved = (np.any(predictor.reach, axis=0) & ~predictor.linear).any()
+        if not curved and not _spans(X[:, 1:], np.column_stack([other[:, 1:], gap])):
+            return False
+    # The flat prior must have the same volume, too.
+    Q = _basis(A)
+    return abs(log_volume(A.T @ Q) - log_volume(B.T @ Q)) < 1e-6

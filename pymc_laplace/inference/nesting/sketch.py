@@ -1,0 +1,108 @@
+"""A few linear functions of the covariance K of the rows, which stand for the whole matrix.
+
+They are products K V with random vectors, in which every entry of K has a part. A large field has
+no cheap product, so beside one they are entries of K, at pairs of rows that are close or random.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.factors.constrained import ConstrainedFactor
+from pymc_laplace.core.indexing import distinct
+from pymc_laplace.core.kernels.pairs import Listed
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.priors.base import SparsePrior
+from pymc_laplace.core.types import Array, Arrays
+
+SMALL = 300  # up to this many units, a matrix of units by units takes about a millisecond
+
+
+class Sketch:
+    """The same functions for several models of one response. It takes one row of each cell."""
+
+    def __init__(self, marginals: Sequence[Marginal], active: Array, parameters: int) -> None:
+        rng = np.random.default_rng(0)
+        effects = [structure for m in marginals for structure in m.layout.structures]
+        first = distinct([s.design.unit[active] for s in effects], len(active))[1]
+        self.first, self.rows, cells = first, active[first], len(first)
+        # A block of b units has b (b + 1) / 2 entries, and it takes b vectors to see them all.
+        self.V = rng.normal(size=(cells, 1 + int(np.sqrt(2 * parameters))))
+        self.pairs: Array | None = None
+        if any(s.prior.stationary and s.prior.size > SMALL for s in effects):
+            chains = [self._chain(s) for s in effects] + [rng.permutation(cells)]
+            links = [np.array([chain, np.roll(chain, 1)]) for chain in chains]
+            self.pairs = np.hstack([np.tile(np.arange(cells), (2, 1)), *links])
+        self.size = self.V.size if self.pairs is None else self.pairs.shape[1]
+
+    def _chain(self, structure: Structure) -> Array:
+        """The cells in an order in which each is close to the next, as this effect sees them."""
+        prior, unit = structure.prior, structure.design.index[self.rows, 0]
+        if prior.stationary:
+            from scipy.spatial import KDTree
+
+            return np.argsort(
+                np.argsort(KDTree(prior.sites, leafsize=1).indices)[unit], kind="stable"
+            )
+        return np.lexsort([unit, prior.block[unit]])
+
+    def diagonal(self, variances: Array) -> Array:
+        """The sketch of a diagonal matrix, given for the active rows."""
+        own = variances[self.first]
+        if self.pairs is None:
+            return (own[:, None] * self.V).ravel()
+        return np.where(self.pairs[0] == self.pairs[1], own[self.pairs[0]], 0.0)
+
+
+class EffectSketch:
+    """One effect's part of a sketch, as a function of its parameters."""
+
+    def __init__(self, sketch: Sketch, structure: Structure) -> None:
+        self.sketch, self.prior, design = (
+            sketch,
+            structure.prior,
+            structure.design.take(sketch.rows),
+        )
+        self.A, self.V = design.matrix, design.matrix.T @ sketch.V
+        # The pairs of values whose covariances it needs
+        self.among = np.indices((self.prior.size,) * 2, sparse=True)
+        if sketch.pairs is not None:
+            (i, j), (v, w) = design.index[sketch.pairs], design.weights[sketch.pairs]
+            self.among, self.weights = (i[:, :, None], j[:, None]), v[:, :, None] * w[:, None]
+        if self.prior.stationary:  # its approximation stands for the exact field
+            self.listed = Listed(np.asarray(self.prior.sites), *np.broadcast_arrays(*self.among))
+        self._last: tuple[Arrays, Array] | None = None
+        self._factored: tuple[Array, ConstrainedFactor] | None = None
+
+    def __call__(self, params: Arrays) -> Array:
+        # A step in one variable leaves most effects as they were.
+        if self._last is None or not all(map(np.array_equal, params, self._last[0])):
+            self._last = params, self._evaluate(params)
+        return self._last[1]
+
+    def _evaluate(self, params: Arrays) -> Array:
+        prior, pairs = self.prior, self.sketch.pairs
+        if prior.stationary:
+            return self._of_entries(prior.pairwise(params, self.listed))
+        if not isinstance(prior, SparsePrior):
+            return self._of_entries(prior.matrix(params)[self.among])
+        Q, L = prior.precision(params).Q, prior.loading_matrix(params)
+        if len(Q) == prior.variables and not prior.constraints:  # Q is diagonal
+            variances, B = 1 / Q[np.argsort(prior.entries[0])], self.A @ L
+            if pairs is not None:
+                return B[pairs[0]].multiply(B[pairs[1]]) @ variances
+            return (B @ (variances[:, None] * (L.T @ self.V))).ravel()
+        if pairs is not None and prior.size <= SMALL:
+            return self._of_entries(prior.matrix(params)[self.among])
+        if self._factored is None or not np.array_equal(Q, self._factored[0]):
+            self._factored = Q, prior.pattern.factor(Q)
+        # A large map has no cheap entries, so it keeps its products, and matches only a map.
+        return np.resize(self.A @ (L @ self._factored[1].solve(L.T @ self.V)), self.sketch.size)
+
+    def _of_entries(self, K: Array) -> Array:
+        if self.sketch.pairs is None:
+            return (self.A @ (K @ self.V)).ravel()
+        return (self.weights * K).sum(axis=(1, 2))

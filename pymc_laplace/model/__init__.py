@@ -1,0 +1,1 @@
+"""A declared model, read back as NumPy functions of its variables."""

@@ -1,0 +1,135 @@
+"""The sizes of the effects' and the family's parameters, as functions of z.
+
+A parameter may be any expression in the variables. So starts are chosen for the sizes, such as
+a standard deviation or a range, and z is then solved for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.roles import Role
+from pymc_laplace.core.types import Array
+from pymc_laplace.model.graph import ModelGraph
+
+
+@dataclass(frozen=True)
+class Size:
+    """One positive number: a standard deviation, a range, or a parameter of the family."""
+
+    term: int
+    effect: int | None  # None for the family
+    role: Role
+    entry: int  # the row of a `chol`, or the column of an anisotropic range
+
+    @property
+    def is_range(self) -> bool:
+        return self.role.kind == "range"
+
+
+class Scales:
+    def __init__(self, graph: ModelGraph) -> None:
+        self.graph = graph
+        tensors = graph.by_term(graph.tensors)
+        self.slots: list[tuple[int, int | None, Role]] = []
+        outputs = []
+        for t, (term, params) in enumerate(zip(graph.terms, tensors, strict=True)):
+            parts = zip(term.spec.parts, (params.family, *params.effects), strict=True)
+            for e, (part, own) in enumerate(parts, start=-1):
+                unsized = ("other",) if e < 0 else ("other", "shape", "fraction")
+                for role, tensor in zip(part.roles, own, strict=True):
+                    if role.kind not in unsized and graph.reaching([tensor]).any():
+                        self.slots.append((t, None if e < 0 else e, role))
+                        outputs.append(tensor)
+        self.moved = graph.reaching(outputs)  # the entries of z that set a size
+        self.bounded = graph.sides == 2
+        self._values = graph.function(outputs)
+        self.sizes = [
+            Size(*slot, entry)
+            for slot, value in zip(self.slots, self.raw(graph.initial), strict=True)
+            for entry in range(len(slot[2].sizes(value)))
+        ]
+
+    def raw(self, z: Array) -> list[Array]:
+        return self._values(*self.graph.split(z))
+
+    def log_sizes(self, z: Array) -> Array:
+        parts = [slot[2].sizes(v) for slot, v in zip(self.slots, self.raw(z), strict=True)]
+        with np.errstate(all="ignore"):
+            return np.log(np.concatenate([np.zeros(0), *parts]))
+
+    def entries(self, z: Array) -> tuple[Array, Array]:
+        """Every entry that acts as a standard deviation or a range, and the size that it is in."""
+        values, owners, first = [np.zeros(0)], [np.zeros(0, int)], 0
+        for (_, _, role), value in zip(self.slots, self.raw(z), strict=True):
+            sizes = role.sizes(value)
+            own = value.ravel() if role.kind == "chol" else sizes
+            values.append(own)
+            owners.append(first + np.repeat(np.arange(len(sizes)), len(own) // len(sizes)))
+            first += len(sizes)
+        return np.concatenate(values), np.concatenate(owners)
+
+    def structure(self, size: Size) -> Structure:
+        assert size.effect is not None
+        return self.graph.marginals[size.term].layout.structures[size.effect]
+
+    def design_scale(self, size: Size) -> float:
+        """What a unit of this standard deviation does to the predictor."""
+        if size.effect is None or (weight := self.structure(size).design.weight) is None:
+            return 1.0
+        own = weight[:, size.entry] if size.role.kind == "chol" else weight
+        return float(np.sqrt(weight.shape[1] * np.mean(own**2))) or 1.0
+
+    @cached_property
+    def spans(self) -> dict[int, tuple[float, float]]:
+        """For each range, from the distance between close neighbours to the width of the map."""
+        return {i: self._span(size) for i, size in enumerate(self.sizes) if size.is_range}
+
+    def is_anisotropic(self, size: Size) -> bool:
+        return sum(other.role is size.role for other in self.sizes) > 1
+
+    def _span(self, size: Size) -> tuple[float, float]:
+        sites = self.structure(size).prior.sites
+        assert sites is not None, "a prior with a range has `sites`"
+        several = self.is_anisotropic(size)
+        columns = list(size.role.columns)
+        points = np.unique(sites[:, columns], axis=0)
+        extents = np.ptp(points, axis=0)
+        if not extents.any():
+            return 1.0, 1.0
+        if several:  # each column has its own unit
+            points = points / np.where(extents > 0, extents, 1)
+        sample = points[:: max(len(points) // 40, 1)]
+        squares = sum((sample[:, [c]] - points[:, c]) ** 2 for c in range(len(columns)))
+        width = float(np.linalg.norm(np.ptp(points, axis=0)))
+        nearest = np.sqrt(np.where(squares > (1e-6 * width) ** 2, squares, np.inf).min(axis=1))
+        unit = (extents[size.entry] or 1.0) if several else 1.0
+        return unit * min(float(np.quantile(nearest, 0.2)), width / 4), unit * width
+
+    def range_out_of_bounds(self, z: Array) -> bool:
+        """Whether a range lies so far outside its span that the likelihood may be flat in it."""
+        logs = self.log_sizes(z)
+        return any(not np.log(a / 3) < logs[i] < np.log(10 * b) for i, (a, b) in self.spans.items())
+
+    def grid(self, i: int, ratio: float) -> Array:
+        """Log-ranges across the span, spaced by about this ratio."""
+        low, high = np.log(self.spans[i])
+        return np.linspace(low, high, max(int(np.ceil((high - low) / np.log(ratio))) + 1, 2))
+
+    @cached_property
+    def stopped(self) -> Array:
+        """The entries of z with one bound, at which no size becomes zero or infinite."""
+        stopped = (self.graph.sides == 1) & self.moved
+        for j in np.flatnonzero(stopped).tolist():
+            stopped[j] = np.isfinite(self.at_end(j, -np.inf)).all()
+        return stopped
+
+    def at_end(self, j: int, end: float) -> Array:
+        """How far the log-sizes move as entry j goes to this end, from a generic place."""
+        z = self.graph.initial + np.linspace(0.1, 0.2, self.graph.size)
+        before, z[j] = self.log_sizes(z), end
+        return np.where(np.isfinite(before), self.log_sizes(z) - np.nan_to_num(before), 0)

@@ -1,0 +1,392 @@
+"""`Fit`, the result of `pml.fit`."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_laplace.bayes.asymptotic import asymptotic_draws
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.diagnostics.checks import Report, check, monte_carlo
+from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
+from pymc_laplace.diagnostics.printing import printed
+from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.inference.intervals import confint
+from pymc_laplace.inference.nesting.implied import parameter_count
+from pymc_laplace.inference.profiles.curves import profile
+from pymc_laplace.inference.residuals import ScaledDeviance, row_residuals, scaled_deviance
+from pymc_laplace.inference.simulation import simulate
+from pymc_laplace.prediction.effect_tables import effect_tables
+from pymc_laplace.prediction.from_fit import draws_at_estimate, predict_at_estimate
+from pymc_laplace.prediction.points import Target
+
+
+class Fit:
+    """A maximum likelihood or REML fit. It keeps the data that it was made with.
+
+    Attributes
+    ----------
+    params
+        The estimates by name, on the natural scale, with the Deterministics of them.
+    loglik
+        The log-likelihood at the estimate, without priors. Under REML, the restricted one.
+    converged
+        Whether the search met its test of convergence.
+    nobs
+        The number of observations, without those that are missing or have no weight.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        graph, estimate = solution.graph, solution.estimate
+        self.params: dict[str, Array] = graph.natural(estimate.z)
+        self.loglik = float(estimate.value - graph.log_prior(estimate.z))
+        self.converged = estimate.failure is None
+        self.nobs = sum(int(solution.likelihood(t).active.sum()) for t in range(len(graph.terms)))
+        self.nobs += graph.other_observations
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A PyMC model needs cloudpickle, so plain pickle and joblib are handed its bytes."""
+        return _restore, (cloudpickle.dumps(self._solution),)
+
+    def _term(self, var_name: str | None) -> tuple[Solution, int]:
+        return self._solution, self._solution.graph.term(var_name)
+
+    @cached_property
+    def _rank(self) -> int:
+        return parameter_count(self._solution)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Every identifiable parameter counts, under REML too."""
+        return 2 * self._rank - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `nobs` observations."""
+        return float(self._rank * np.log(self.nobs) - 2 * self.loglik)
+
+    @cached_property
+    def se(self) -> dict[str, Array]:
+        """Standard errors, shaped as `params`, and computed when first asked for.
+
+        A parameter that is not identified has an infinite one.
+        """
+        edges = np.cumsum([value.size for value in self.params.values()])
+        parts = np.split(self._solution.uncertainty.se, edges)
+        return {
+            name: p.reshape(v.shape)
+            for (name, v), p in zip(self.params.items(), parts, strict=False)
+        }
+
+    @cached_property
+    def optimizer(self) -> OptimizerSummary:
+        """The search's starts, runs and evaluations, its final gradient, and why it stopped."""
+        return optimizer_summary(self._solution)
+
+    @cached_property
+    def _monte_carlo(self) -> tuple[float, float] | None:
+        return monte_carlo(self._solution)
+
+    @property
+    def mc_error(self) -> float | None:
+        """The Monte Carlo standard error of `loglik` under ELA, and otherwise None."""
+        return None if self._monte_carlo is None else self._monte_carlo[0]
+
+    @property
+    def pareto_k(self) -> float | None:
+        """The Pareto shape of ELA's weights. Above 0.7, `mc_error` is likely too small."""
+        return None if self._monte_carlo is None else self._monte_carlo[1]
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors and Wald intervals, with a row for each parameter."""
+        solution = self._solution
+        columns = {
+            "estimate": solution.graph.natural_flat(solution.z),
+            "se": solution.uncertainty.se,
+        }
+        columns["lower"], columns["upper"] = solution.uncertainty.wald(normal_quantile(prob)).T
+        return pd.DataFrame(columns, solution.graph.labels)
+
+    def effects(self) -> dict[str, pd.DataFrame]:
+        """Each effect given the data, at the estimated parameters.
+
+        Each table has a row for every level, site or area. Its columns are the `mean`, corrected
+        for skewness, the `sd` and the `mode`. A field's sites come in order of first appearance,
+        with their coordinates.
+        """
+        return effect_tables(self._solution)
+
+    def check(self) -> Report:
+        """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.
+
+        The report has `ok`, `findings`, and the `shifts` of the estimates, in standard errors,
+        under the more accurate method `reference`. For a Vecchia field, its `refinement` has the
+        same under twice the neighbours.
+        """
+        return check(self._solution)
+
+    def confint(
+        self,
+        method: str = "wald",
+        prob: float = 0.95,
+        *,
+        names: str | Sequence[str] | None = None,
+        replicates: int | None = None,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Confidence intervals, as the columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        method
+            `"wald"` works on each variable's unconstrained scale, so it respects the support.
+            `"profile"` ends where the deviance of `profile` meets the chi-square cut-off, or at
+            the edge of the support if it never does. `"bootstrap"` gives the bias-corrected
+            percentile intervals of `pml.bootstrap`.
+        prob
+            The coverage.
+        names
+            The variables, or rows of `summary`, to give intervals for. The default is all.
+        replicates, random_seed
+            For the bootstrap, which takes 1,000 replicates by default.
+        n_jobs
+            The number of joblib workers, for profiles and the bootstrap.
+        progressbar
+            Whether a long run shows its progress.
+        """
+        return confint(
+            self._solution, method, prob, names, replicates, random_seed, n_jobs, progressbar
+        )
+
+    def profile(
+        self,
+        name: str,
+        *,
+        prob: float = 0.99,
+        points: int = 10,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """The highest log-likelihood at each value of one parameter.
+
+        Under REML it is the restricted likelihood, and with `priors=True` it includes the priors.
+        If a higher maximum shows up, a warning gives it, and the curve is measured from there.
+
+        Parameters
+        ----------
+        name
+            A row of `summary`, such as `"sigma"`, `"beta[1]"` or a Deterministic.
+        prob
+            The curve covers the interval of this level.
+        points
+            About how many points lie on each side of the estimate.
+        n_jobs
+            The number of joblib workers. The two sides can run at once.
+        progressbar
+            Whether a long run shows its progress.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Sorted by `value`, with `loglik`, the `deviance` from the maximum, and its
+            `signed_root`, which is a straight line where Wald's interval is right.
+        """
+        return profile(self._solution, name, prob, points, n_jobs, progressbar)
+
+    def predict(
+        self,
+        at: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        prob: float = 0.95,
+        nugget: bool = True,
+        plug_in: bool = False,
+        *,
+        method: str = "corrected",
+        threshold: float | Sequence[float] | None = None,
+        trials: Any = None,
+        effects_only: bool = False,
+        var_name: str | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Predict at new sites, labels, covariates and offsets.
+
+        Parameters
+        ----------
+        at
+            For every effect, by name: new coordinates, labels or indices, or `None` to leave it
+            out. A `Grouped` effect with a design also takes the pair `(labels, design)`. Without
+            `at`, the points are the model's own rows, those with missing responses included.
+        data
+            New values for the model's `pm.Data`: every covariate and offset, with a row for each
+            point. Here and in `at`, a single row serves every point.
+        scale
+            `"link"` for the predictor; `"response"` for its inverse link, a rate or a
+            probability; `"observation"` for a new response, with the family's own noise.
+        prob
+            The probability of the central interval.
+        nugget
+            Include a field's nugget. `False` gives the smooth surface.
+        plug_in
+            Treat the parameters as known. Otherwise their uncertainty widens the prediction.
+        method
+            `"corrected"` adds the correction for skewness to the mean. `"mode"` is kriging from
+            the mode, Hosseini's approximate MMSE predictor. `"evangelou"` is the corrected
+            density of Evangelou, Zhu and Smith. Both papers have `plug_in=True`.
+        threshold
+            One or several levels on `scale`, for the probability of exceeding each.
+        trials
+            The trials of new binomial observations, in place of the family's `n`.
+        effects_only
+            Leave out `eta`, to map the effects themselves.
+        var_name
+            Which GLMM, if the model has several.
+        progressbar
+            Show progress, if the call takes over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower` and `upper` along the dimension `point`, and `exceedance` if
+            there is a `threshold`. On every scale the mean is the expectation. The points carry
+            their `at` as coordinates, such as `field_x0`, `school_label` or `county_index`.
+        """
+        target = Target(at, data, scale, nugget, trials, effects_only)
+        return predict_at_estimate(
+            *self._term(var_name), target, prob, threshold, method, plug_in, progressbar
+        )
+
+    def predict_draws(
+        self,
+        at: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        *,
+        draws: int = 1000,
+        nugget: bool = True,
+        plug_in: bool = False,
+        trials: Any = None,
+        effects_only: bool = False,
+        var_name: str | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Joint draws at the points, for totals, contrasts and the area above a level.
+
+        The arguments are those of `predict`, whose default distribution each point has. An exact
+        field forms the covariance between all its new sites, up to `pml.limits.exact_sites`.
+
+        Parameters
+        ----------
+        draws
+            How many.
+        random_seed
+            A seed or a generator.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dimensions `draw` and `point`.
+        """
+        target = Target(at, data, scale, nugget, trials, effects_only)
+        return draws_at_estimate(
+            *self._term(var_name), target, draws, plug_in, random_seed, progressbar
+        )
+
+    def simulate(
+        self,
+        draws: int = 1,
+        *,
+        conditional: bool = False,
+        var_name: str | None = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """New responses at the estimated parameters, as draws by rows.
+
+        Parameters
+        ----------
+        draws
+            How many data sets to draw. Rows with a missing response are drawn too.
+        conditional
+            Draw the effects given the data, for the same groups and the same field. The default
+            draws new effects.
+        var_name
+            Which GLMM, if the model has several.
+        random_seed
+            A seed or a generator.
+        """
+        return simulate(*self._term(var_name), draws, conditional, random_seed)
+
+    def residuals(
+        self, kind: str = "pearson", *, var_name: str | None = None, random_seed: Seed = None
+    ) -> Array:
+        """A residual for each row, or NaN where it is missing or has no weight.
+
+        Parameters
+        ----------
+        kind
+            `"pearson"` and `"deviance"` are taken at the mode of the effects. `"quantile"` gives
+            randomised quantile residuals at one draw of the effects given the data. Only these
+            are independent and standard normal when the model is right.
+        var_name
+            Which GLMM, if the model has several.
+        random_seed
+            For the quantile residuals.
+        """
+        return row_residuals(*self._term(var_name), kind, random_seed)
+
+    def scaled_deviance(self, *, var_name: str | None = None) -> ScaledDeviance:
+        """The test of fit of Han and Lee: the `deviance`, its effective `df`, and a `pvalue`.
+
+        A deviance far above its degrees of freedom shows variation that the model lacks.
+        """
+        return scaled_deviance(*self._term(var_name))
+
+    def to_arviz(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        random_seed: Seed = None,
+    ) -> Any:
+        """Draws from the estimates' asymptotic distribution, to stand beside a posterior in ArviZ.
+
+        They are normal on the unconstrained scale, as Wald's intervals are. ArviZ's plots need
+        them in the group `posterior`, whose attribute `distribution` says what they are. A
+        parameter that is not identified has no such distribution, and is left out with a warning.
+
+        Parameters
+        ----------
+        draws, chains
+            The shape. All the draws are independent.
+        random_seed
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever `pm.sample` returns, with `observed_data` and `constant_data` too.
+        """
+        return asymptotic_draws(self._solution, draws, chains, random_seed)
+
+    def __repr__(self) -> str:
+        name = "restricted log-likelihood" if self._solution.settings.reml else "log-likelihood"
+        figures = [f"{name} {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        if self.mc_error is not None:
+            figures.append(f"Monte Carlo error {self.mc_error:.2g}, Pareto k {self.pareto_k:.2f}")
+        return printed(self._solution, figures, self.summary())
+
+
+def _restore(solution: bytes) -> Fit:
+    return Fit(pickle.loads(solution))

@@ -1,0 +1,1 @@
+"""Users' columns, frames and maps: as numbers, and matched by their labels."""
