@@ -1,7 +1,5 @@
 """`fit` and `loglik`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

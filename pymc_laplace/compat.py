@@ -3,8 +3,6 @@
 ArviZ 0 keeps its groups in an `InferenceData`, and ArviZ 1 in an `xarray.DataTree`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -6,8 +6,6 @@ offline, put the `.rda` files in a folder and name it in the environment variabl
 `PYMC_LAPLACE_DATA`; that folder is only read.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """From longitude and latitude to coordinates in kilometres."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

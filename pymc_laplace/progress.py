@@ -1,7 +1,5 @@
 """Progress bars for long runs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from time import monotonic
 from typing import TypeVar

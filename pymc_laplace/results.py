@@ -1,7 +1,5 @@
 """`Fit`, the result of `pml.fit`."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Mapping, Sequence
 from functools import cached_property

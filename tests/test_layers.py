@@ -3,6 +3,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
+from functools import cache
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,7 +14,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "pymc_laplace").rglob("*.py"))
 FRAMEWORKS = {"pymc", "pytensor"}
-LAYERS = {"core": 0, "binding": 1}  # all else is the users' layer, 2
+# Each may import only those before it.
+LAYERS = [
+    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "model"),
+    *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
+    *("results", "api", "datasets", "geography"),
+]
+CONTRACTS = {"Family", "EffectSpec", "Prior", "Method", "Penalty", "Posterior", "Adjoint"}
 # What the core may know, beyond the standard library and itself
 NUMERICAL = {"numpy", "scipy", "numba", "llvmlite", "threadpoolctl"}
 
@@ -31,8 +40,24 @@ def imported(path):
     return [name for _, name in imports(path.read_text(encoding="utf-8"), package)]
 
 
-def layer(module):
-    return LAYERS.get([*module.split("."), ""][1], 2)
+def own_imports():
+    """The paths, as tuples of names below the package, of each file and of a file it imports."""
+    files = {path.relative_to(ROOT).with_suffix("").parts[1:]: path for path in SOURCES}
+    for parts, path in files.items():
+        for package, *name in (name.split(".") for name in imported(path)):
+            if package == "pymc_laplace":
+                yield parts, tuple(name if tuple(name) in files else name[:-1])
+
+
+@cache
+def classes():
+    """The name, the file and the bases of each class."""
+    return [
+        (node.name, path, {ast.unparse(base).partition("[")[0] for base in node.bases})
+        for path in SOURCES
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    ]
 
 
 def private_names(source):
@@ -53,15 +78,39 @@ def private_names(source):
 
 
 def test_imports_point_down():
-    upward = [
-        f"{path.relative_to(ROOT)} imports {name}"
-        for path in SOURCES
-        for name in imported(path)
-        if name.split(".")[0] == "pymc_laplace"
-        and layer(name) > layer(".".join(path.relative_to(ROOT).parts))
-    ]
-    assert len(SOURCES) > 50
-    assert not upward
+    assert {path.stem for path in (ROOT / "pymc_laplace").glob("[a-z]*")} - {"py"} == set(LAYERS)
+    assert not [(a, b) for a, b in own_imports() if LAYERS.index(b[0]) > LAYERS.index(a[0])]
+
+
+def test_no_two_packages_or_files_import_each_other():
+    graph = TopologicalSorter()
+    for a, b in own_imports():
+        if apart := [k + 1 for k in range(min(len(a), len(b))) if a[k] != b[k]]:
+            graph.add(a[: apart[0]], b[: apart[0]])
+    assert len(list(graph.static_order())) > 150  # which raises an error that names any cycle
+
+
+def test_no_code_asks_which_part_it_has():
+    """Outside a part's own file. It may ask whether a prior is dense or sparse."""
+    kinds = set(CONTRACTS)
+    while more := {name for name, _, bases in classes() if bases & kinds} - kinds:
+        kinds |= more
+    home = {name: path for name, path, _ in classes() if name in kinds - CONTRACTS}
+    assert {"NormalFamily", "_Grouped", "VecchiaField", "ELA", "DensePosterior"} < set(home)
+    del home["DensePrior"], home["SparsePrior"]
+    asked = []
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
+            if text.startswith(("isinstance(", "type(")) or isinstance(node, ast.MatchClass):
+                names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
+                asked += [(path.name, name) for name in names if home.get(name, path) != path]
+    assert not asked
+
+
+def test_each_class_name_means_one_thing():
+    counts = Counter(name for name, _, _ in classes() if not name.startswith("_"))
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_the_core_imports_only_numerical_libraries():

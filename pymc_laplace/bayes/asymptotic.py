@@ -1,7 +1,5 @@
 """Draws from the asymptotic distribution of an estimate, in ArviZ's form."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

@@ -4,8 +4,6 @@ Centring suits an effect whose values the data determine, and not their prior. T
 changes how well NUTS mixes, and never the posterior.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pymc as pm
 

@@ -1,7 +1,5 @@
 """A sampled posterior, read back as the parameters of the model's GLMMs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """`latent_model`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

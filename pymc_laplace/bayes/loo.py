@@ -1,7 +1,5 @@
 """`compute_log_likelihood`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

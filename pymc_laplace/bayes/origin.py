@@ -4,8 +4,6 @@ Two models may have the same variables and responses, and differ in a link or a 
 them apart is the log-probability that the sampler recorded with each draw.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any

@@ -1,7 +1,5 @@
 """`sample_conditional_predictive`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`recover_effects`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,8 +4,6 @@ Rows that share their row of the effects' design form a cell. They add their log
 derivatives, so everything after that costs by the cell and not by the row.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -4,8 +4,6 @@ Her complete data are the responses and x = eta + g at each site. Here x takes t
 over each cell, so a covariate that varies within a site stays with the responses.
 """
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Refusals, numerical failures and warnings."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

@@ -1,9 +1,9 @@
 """Joint draws of the effects given the data, at fixed parameters.
 
-With delta the state less its centre, the posterior is the Gaussian approximation times exp(r), where
-r is what its quadratic misses of the log-density. A draw starts in the Gaussian, moved to its best
-mean. Hamiltonian Monte Carlo then corrects the rest of the skewness: it follows the
-Gaussian exactly, as a rotation, and takes kicks from r alone. Its velocity has the Gaussian's law.
+The posterior is the Gaussian approximation times exp(r), where r is what its quadratic misses of
+the log-density. A draw, as a step delta from the centre, starts in the Gaussian around its best
+mean. Hamiltonian Monte Carlo then corrects the rest of the skewness: it follows the Gaussian
+exactly, as a rotation, and takes kicks from r alone. Its velocity has the Gaussian's law.
 """
 
 from __future__ import annotations

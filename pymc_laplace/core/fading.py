@@ -6,8 +6,6 @@ than the first order, and then it grows without bound. So each cell's d3 is mult
 weight w(c), and its d4 by w(c)^2, which fades smoothly from 1 at TRUSTED to 0 at DISCARDED.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_laplace.core.errors import Finding

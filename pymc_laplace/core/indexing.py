@@ -1,7 +1,5 @@
 """Numbering the distinct rows of an array."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -9,8 +9,6 @@ propagation, started at the method's Gaussian. Laplace's own are centred on mode
 densities of binary data. With one grouping factor the cavity is the prior, and the result exact.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

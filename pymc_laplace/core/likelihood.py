@@ -1,7 +1,5 @@
 """The weighted log-density of the rows, as a function of the effects' value g in each cell."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from operator import attrgetter
 

@@ -3,8 +3,6 @@
 A "lower" matrix is symmetric and Fortran-ordered, and only its lower triangle is meaningful.
 """
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """The joint mode of the effects, by a safeguarded Newton search."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

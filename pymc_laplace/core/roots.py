@@ -1,7 +1,5 @@
 """Square roots K = T T' of a dense covariance, by which the sparse solver whitens it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

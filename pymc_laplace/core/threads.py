@@ -4,8 +4,6 @@ NumPy's and SciPy's wheels each carry a thread pool, and an idle pool spins agai
 All large products here go through SciPy, so NumPy's pool is held at one thread.
 """
 
-from __future__ import annotations
-
 import multiprocessing
 import threading
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The values that travel between the layers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ Importing the Numba back end takes longer than most fits. Every compilation for 
 the rewrites that are tagged with its name, so a rewrite that changes nothing is the hook.
 """
 
-from __future__ import annotations
-
 import sys
 from importlib import import_module
 

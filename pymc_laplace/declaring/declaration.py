@@ -1,7 +1,5 @@
 """The order of a GLMM's tensors, and the way from them to the core's values."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """`GLMM`, the PyMC distribution."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 from types import MethodType

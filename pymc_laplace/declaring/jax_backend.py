@@ -1,7 +1,5 @@
 """A clear refusal for the JAX samplers."""
 
-from __future__ import annotations
-
 from typing import Any, NoReturn
 
 from pytensor.link.jax.dispatch import jax_funcify

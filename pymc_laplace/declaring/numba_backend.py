@@ -1,7 +1,5 @@
 """The Op and the random variable under PyTensor's Numba linker: calls back into Python."""
 
-from __future__ import annotations
-
 import hashlib
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """The Op: the marginal log-likelihood and its whole gradient, from one search for the mode."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Checks at declaration, so that bad input is refused there and not inside a solver."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

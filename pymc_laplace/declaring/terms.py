@@ -1,7 +1,5 @@
 """The observed GLMMs of a model, read back from its graph."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, cast
 

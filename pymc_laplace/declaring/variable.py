@@ -1,7 +1,5 @@
 """The random variable behind `GLMM`, and its draws."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache

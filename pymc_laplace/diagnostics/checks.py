@@ -1,7 +1,5 @@
 """`Fit.check`: the findings, and a comparison with a more accurate method."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What can be wrong with a fit, each with its cause and a remedy."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -7,8 +7,6 @@ They leave the fixed point as it is. Standard errors come from the derivative of
 score with the E step held, which is Louis's observed information.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The restricted likelihood: the coefficients are integrated out under a flat prior."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 

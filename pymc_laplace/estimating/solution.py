@@ -43,7 +43,7 @@ class Solution:
         return self._gaussians[term]
 
     def refit(self, problem: Problem, start: Array | None = None) -> Solution:
-        """The same kind of fit to a variation of the problem: from `start`, or with a wide search."""
+        """The same kind of fit to a variation of the problem, from `start` or from the data."""
         estimator = Estimator(problem, self.settings)
         return Solution(estimator, estimator.wide() if start is None else estimator.local(start))
 

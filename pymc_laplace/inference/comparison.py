@@ -1,7 +1,5 @@
 """Likelihood ratio tests, and tables of information criteria."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Cross-validation: by rows, by groups or sites, and by spatial blocks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

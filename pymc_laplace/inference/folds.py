@@ -1,7 +1,5 @@
 """Which rows are held out together."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

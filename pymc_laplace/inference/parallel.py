@@ -1,7 +1,5 @@
 """Independent refits, spread over workers by joblib."""
 
-from __future__ import annotations
-
 import pickle
 import warnings
 from collections.abc import Callable, Sequence

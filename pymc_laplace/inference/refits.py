@@ -1,7 +1,5 @@
 """The same fit to other responses, for the bootstrap and for cross-validation."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Sequence
 

@@ -1,7 +1,5 @@
 """Residuals, and the scaled deviance of Han and Lee (section 6)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

@@ -1,7 +1,5 @@
 """New responses from a fitted model."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

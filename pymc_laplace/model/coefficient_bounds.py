@@ -3,8 +3,6 @@
 `eta` is then about linear in u = exp(z) or u = expit(z), and flat in z where z is far out.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import expit, log_expit
 

@@ -3,8 +3,6 @@
 PyMC's `clone_model` refuses models with initial values, and has no way to add variables.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import replace

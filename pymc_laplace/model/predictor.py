@@ -1,7 +1,5 @@
 """How the variables enter `eta`, which may be any expression."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_laplace.core.types import Array

@@ -4,8 +4,6 @@ A parameter may be any expression in the variables. So starts are chosen for the
 a standard deviation or a range, and z is then solved for.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

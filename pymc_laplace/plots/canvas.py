@@ -1,7 +1,5 @@
 """The axes that a plot draws on."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A field's fitted correlation against distance."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

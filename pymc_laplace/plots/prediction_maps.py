@@ -1,7 +1,5 @@
 """Maps of a prediction, on points, a grid or polygons."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The curve of a profile likelihood."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

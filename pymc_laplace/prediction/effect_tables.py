@@ -1,7 +1,5 @@
 """The effects given the data, as tables."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

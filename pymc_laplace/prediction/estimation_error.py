@@ -6,8 +6,6 @@ moves by -C W d(eta), with no new search. Along the others the slope is a secant
 error on either side, which stays meaningful on a boundary and for a vague range.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

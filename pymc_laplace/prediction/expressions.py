@@ -1,7 +1,5 @@
 """A per-row expression of the model, such as `eta`, at new rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`predict` and `predict_draws`: predictions from a sampled posterior."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any

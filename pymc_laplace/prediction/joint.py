@@ -1,7 +1,5 @@
 """Joint draws at the points: the state from its posterior, then what the state leaves open."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

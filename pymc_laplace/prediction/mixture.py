@@ -1,7 +1,5 @@
 """The predictor as an equal mixture of normals: one for a fit, many for a posterior."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

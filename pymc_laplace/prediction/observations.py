@@ -1,7 +1,5 @@
 """The distribution of a new response, whose predictor is normal or a mixture of normals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The points of a prediction: `at` and `data`, checked and put in the core's form."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

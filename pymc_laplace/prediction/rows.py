@@ -4,8 +4,6 @@ A node that takes rows and gives a result whose shape does not depend on their n
 mean, a minimum or a table of group totals, is a statistic. At new rows it keeps its fitted value.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From the predictor's distribution to the table of a prediction, on any scale."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any

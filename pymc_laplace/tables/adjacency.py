@@ -1,7 +1,5 @@
 """Which areas are neighbours: from a matrix, a libpysal graph or polygons."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

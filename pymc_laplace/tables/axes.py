@@ -1,7 +1,5 @@
 """The dimensions and labels of results, in a form that netCDF can hold."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The ids of a map's areas or a matrix's rows, and how an `index` picks among them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

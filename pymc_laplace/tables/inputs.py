@@ -1,7 +1,5 @@
 """Users' columns, in whatever form they arrive, as arrays and tensors."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Labels of groups, and the labels along the axes of users' tables, which win over positions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any

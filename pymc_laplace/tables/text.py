@@ -1,7 +1,5 @@
 """Text where numbers are needed: what it seems to be, and the remedy for that."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A trial value of an expression, so that a declaration can be checked before anything runs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import numpy as np

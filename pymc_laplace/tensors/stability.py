@@ -5,8 +5,6 @@ As they are written, such expressions overflow or lose their digits. Rewriting t
 small fit, so it is kept for graphs that have a logarithm or a quotient of a saturating function.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,8 +3,6 @@
 "On the pattern" means plain entries of a symmetric matrix, at (rows[k], cols[k]) with rows >= cols.
 """
 
-from __future__ import annotations
-
 from typing import Protocol
 
 from pymc_laplace.core.factors.arrow import Arrow

@@ -1,7 +1,5 @@
 """Proportions strictly between 0 and 1, with the logit link and precision nu."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import comb, factorial
 from typing import Any

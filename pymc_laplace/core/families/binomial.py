@@ -1,7 +1,5 @@
 """Successes in n trials, with the logit, probit or complementary log-log link."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Positive responses with the log link: the shape is alpha, and the variance mu^2 / alpha."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Derivatives of the log-probabilities under each link for proportions."""
 
-from __future__ import annotations
-
 from math import comb
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rows of one model with different families."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -29,7 +27,7 @@ def _of_all(name: str) -> Any:
 
 @dataclass(frozen=True)
 class MixedFamily(Family):
-    """Row i has the family `parts[which[i]]`. Its inputs are `which`, and then those of the parts."""
+    """Row i has the family `parts[which[i]]`. Its inputs are `which` and the parts' own."""
 
     parts: tuple[Family, ...]
     which: Any = None

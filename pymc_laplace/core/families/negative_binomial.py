@@ -1,7 +1,5 @@
 """Overdispersed counts with the log link: the variance is mu + mu^2 / alpha."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Normal responses with the identity link."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

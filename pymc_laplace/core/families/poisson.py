@@ -1,7 +1,5 @@
 """Poisson counts with the log link."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

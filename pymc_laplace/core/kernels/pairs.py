@@ -1,7 +1,5 @@
 """The pairs of points at which a kernel is evaluated."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

@@ -4,8 +4,6 @@ Each profile gives k and a function for -r k'(r), which is the derivative in log
 A profile may overwrite r. The work is in place because it runs over every pair of sites.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Methods by name, and which of them apply to a model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -93,7 +93,7 @@ class ELA(Corrected):
         return float(total.sum()), float(np.sqrt(variances.max()))
 
     def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
-        """Over several blocks, k is the mean of theirs, weighted by their shares of the variance."""
+        """Over several blocks, k is the mean of theirs, weighted by their variances."""
         tail = _Tail(int(min(self.draws / 5, 3 * np.sqrt(self.draws))) + 1)
         _, variances = self._block_variances(Expansion(gaussian, 2), None, tail)
         error = float(np.sqrt(variances.sum()))

@@ -5,8 +5,6 @@ L = L_laplace * E exp(r), and the mean factors over independent blocks. ELA take
 and quadrature takes Gauss-Hermite nodes. The gradient is that of the value at fixed noise z.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 log L = log p(y | g) - g' inv(K) g / 2 - log det(I + K W) / 2,   at the mode g.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar

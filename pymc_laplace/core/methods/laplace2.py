@@ -7,8 +7,6 @@ With C the covariance of the cells' predictors and c its diagonal, it adds to th
 Their equation keeps only i = j in the last sum.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

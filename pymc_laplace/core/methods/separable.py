@@ -7,8 +7,6 @@ lam = s z - P z and x = s - d2,
     order 2 = order 1 + sum lam^2 / (2 x) + lam d3 / (2 x^2) + d4 / (8 x^2) + 5 d3^2 / (24 x^3)
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 An island, an area with no neighbour, is an independent standard normal before scaling by sigma.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -51,7 +51,7 @@ class Extension:
 
 
 class Prior(ABC):
-    """Its values are those that a fit reports: one for each site, area or level, or a row of them."""
+    """A fit reports its values: one for each site, area or level, or a row of them."""
 
     shape: tuple[int, ...]
     sites: Array | None = None  # the coordinates of its values, for a field

@@ -1,7 +1,5 @@
 """An exact Gaussian process: K = sigma^2 k(sites, sites) + nugget^2 I."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
@@ -88,11 +86,11 @@ class ExactField(FieldPrior, DensePrior):
     def innovations(self, new: Design) -> Innovations:
         """The one place that forms the covariance between all the new sites."""
         site, sites = find_sites(places_of(new))
-        if len(sites) > limits.exact_sites:
+        if len(sites) > (most := limits.exact_sites):
             raise ValueError(
                 f"Joint draws of an exact Field at {len(sites):,} sites need about "
                 f"{32e-9 * len(sites) ** 2:,.0f} GB. Use a coarser grid, fit with "
-                f"approx=pml.Vecchia(), or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
+                f"approx=pml.Vecchia(), or raise pml.limits.exact_sites (now {most:,})."
             )
         field = ExactField(self.kernel, sites)
 

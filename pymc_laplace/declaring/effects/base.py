@@ -35,7 +35,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class Location:
-    """New rows. `values` has the form of the effect's first data, and `coords` labels the result."""
+    """New rows: `values` in the form of the effect's first data, and `coords` to label them."""
 
     values: Array
     coords: dict[str, Array]

@@ -5,8 +5,6 @@ share of the rest of the predictor. Strong data fix that sum, and would otherwis
 ridge between the effect and the intercept.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

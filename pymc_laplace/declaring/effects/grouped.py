@@ -80,7 +80,7 @@ class _Grouped(EffectForm):
         new = label_values(value if pd.api.types.is_list_like(value) else [value])
         if new.nlevels != levels.nlevels:
             raise ValueError(
-                f"`labels` has {new.nlevels} columns, but the effect's labels have {levels.nlevels}."
+                f"`labels` has {new.nlevels} columns, but the effect has {levels.nlevels}."
             )
         position = levels.get_indexer(new)
         codes, unseen = prior.keys[position], position < 0
@@ -89,8 +89,8 @@ class _Grouped(EffectForm):
             codes[unseen] = prior.keys[-1] + 1 + extra
             more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
             warn(
-                f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are such "
-                f"as {levels[:3].tolist()}. Each is a new group, from the population distribution."
+                f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are "
+                f"such as {levels[:3].tolist()}. Each is a new group, from the population."
             )
         position, names = new.factorize()
         return Location(codes, {f"{name}_label": storable(names)[position]})

@@ -3,8 +3,6 @@
 `pm.CAR` and `pm.ICAR` omit constants, and the second sums to zero only softly.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any

@@ -4,8 +4,6 @@ A kernel's class proves nothing: a subclass of `Stationary` may have a distance 
 `diag` that disagrees with `full`. So only `full` is used, and its properties are tested.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any

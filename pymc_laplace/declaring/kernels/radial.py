@@ -1,7 +1,5 @@
 """Two kernels that PyMC lacks."""
 
-from __future__ import annotations
-
 from math import lgamma, log
 from numbers import Real
 from typing import Any

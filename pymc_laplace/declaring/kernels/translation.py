@@ -4,8 +4,6 @@ Radial kernels, their sums, products and powers are computed in the core, so no 
 model's graph. Any other kernel stays a PyTensor expression, which the core calls back.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

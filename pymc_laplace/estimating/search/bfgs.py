@@ -4,8 +4,6 @@ SciPy's takes neither a cap on its steps nor a failed evaluation, and its test o
 not in units of log-likelihood.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count

@@ -9,8 +9,6 @@ Coefficients are whitened by their information, so the units of a covariate do n
 may reach a bound is treated as a variance is.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError

@@ -1,7 +1,5 @@
 """The first order has false maxima, at which huge effects fit single rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,8 +3,6 @@
 Their likelihood is a narrow valley near a correlation of -1, which a start at 0 does not find.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_laplace.core.types import Array

@@ -3,8 +3,6 @@
 The Hessian shows such a ridge only away from its ends, and a fit often stops at one of them.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Minus the Hessian of a log-likelihood, by differences of its analytic gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 

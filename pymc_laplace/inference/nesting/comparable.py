@@ -1,7 +1,5 @@
 """Whether the log-likelihoods of two fits measure the same thing."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg
 

@@ -4,8 +4,6 @@ The vector holds `eta`, the family's variance, a sketch of the effects' covarian
 other terms. The rank of its Jacobian is the number of parameters that the data can identify.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The parameters at which a model comes closest to a given vector, by Levenberg and Marquardt."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -5,8 +5,6 @@ directions in which it can leave that point give the law of the statistic (Self 
 chi-square if they fill a space, and an equal mixture of two if they fill half of one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The observed variables beside a model's GLMMs, and its potentials, as a vector."""
 
-from __future__ import annotations
-
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 

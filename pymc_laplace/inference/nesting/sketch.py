@@ -4,8 +4,6 @@ They are products K V with random vectors, in which every entry of K has a part.
 no cheap product, so beside one they are entries of K, at pairs of rows that are close or random.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

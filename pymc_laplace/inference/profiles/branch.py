@@ -1,7 +1,5 @@
 """One side of a profile: outwards from the estimate until the deviance passes a cut-off."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Profile likelihoods and their intervals (Bonat and Ribeiro)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 Far from `home`, t grows like a logarithm, so that a few steps cover any magnitude.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The function that a profile maximises, and its maxima under a constraint."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
