@@ -29,7 +29,10 @@ def is_diffuse(function: Function, z: Array) -> bool:
     """Whether this function is a first order that cannot be trusted at z."""
     if not isinstance(function, Objective):
         return False
-    function.value(z)
+    try:
+        function.value(z)
+    except NumericalError:  # the effects are so large that their mode is lost in rounding
+        return True
     return any(
         marginal.spec.method.first_order and diffuse_sd(marginal, result.gaussian)
         for marginal, result in zip(function.marginals, function.results, strict=True)
