@@ -90,7 +90,8 @@ class _Grouped(EffectForm):
             more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
             warn(
                 f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are "
-                f"such as {levels[:3].tolist()}. Each is a new group, from the population."
+                f"such as {levels[:3].tolist()}. Each is a new group, from the population "
+                "distribution."
             )
         position, names = new.factorize()
         return Location(codes, {f"{name}_label": storable(names)[position]})

@@ -123,7 +123,7 @@ class Search:
         return other if other.value > best.value else best
 
     def _escapes(self, top: Ascent) -> Iterator[Start]:
-        """Other peaks along a range, which are worth a new run."""
+        """Places worth a new run: other peaks along a range, and ways off a boundary."""
         problem, coordinates, scales = self.problem, self.coordinates, self.problem.scales
         z, small = coordinates.to_z(top.w), problem.small
         at_edge = np.abs(coordinates.gap(top.w)) < tuning.NEAR_EDGE
@@ -156,6 +156,15 @@ class Search:
                 peaks &= (np.abs(grid - sizes[i]) > grid[1] - grid[0]) | (values > top.value)
             for k in sorted(np.flatnonzero(peaks), key=lambda k: -values[k])[:most]:
                 yield "a peak along a range", points[k]
+        if at_edge.any() and small and coordinates.count > 1:
+            # With a scale at zero, the variables that it multiplies may have gone anywhere. BYM2
+            # beside normal noise can hide its highest peak that way.
+            restart = np.where(problem.predictor.mean | ~self.free, z, problem.starts.reference)
+            w = coordinates.to_w(restart)
+            yield (
+                "off a boundary",
+                coordinates.to_z(np.where(at_edge & coordinates.edged, 1.5 * w, w)),
+            )
 
     def settle(self, top: Ascent) -> Optimum:
         """Put a coordinate on its boundary where that costs nothing."""
