@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_laplace.core.indexing import distinct, sparse_rows
+from pymc_laplace.core.indexing import RowMatrix, distinct, sparse_rows
 from pymc_laplace.core.types import Array
 
 
@@ -91,16 +91,18 @@ class DesignProduct:
         own = index[design.index]
         self.width = index.shape[1]
         if (own == own[:, :1]).all():  # as for one entry, or for the coefficients of one group
-            self.index, self.matrix = own[:, 0], design.matrix
+            self.index, self.matrix = (
+                own[:, 0],
+                RowMatrix(design.index, design.weights, design.size),
+            )
         else:
             self.index = own.reshape(len(own), -1)
             entries, weights = design.index.reshape(-1, 1), design.weights.reshape(-1, 1)
-            self.matrix = sparse_rows(entries, weights, design.size)
-        self._transposed = self.matrix.T
+            self.matrix = RowMatrix(entries, weights, design.size)
 
     def values(self, loading: Array) -> Array:
-        return (self.matrix @ loading).reshape(self.index.shape)
+        return self.matrix.times(loading).reshape(self.index.shape)
 
     def adjoint(self, bar: Array) -> Array:
         """That of the loading, from that of the values."""
-        return self._transposed @ bar.reshape(-1, self.width)
+        return self.matrix.transposed_times(bar.reshape(-1, self.width))

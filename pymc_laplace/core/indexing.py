@@ -1,6 +1,7 @@
 """Numbering the distinct rows of an array."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -53,3 +54,33 @@ def sparse_rows(index: Array, value: Array, columns: int) -> sparse.csr_array:
     rows, k = index.shape
     starts = k * np.arange(rows + 1)
     return sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(rows, columns))
+
+
+class RowMatrix:
+    """The matrix of `sparse_rows`. SciPy takes longer to set up a small product than to do it."""
+
+    SMALL = 3000  # multiplications
+
+    def __init__(self, index: Array, value: Array, columns: int) -> None:
+        self.index, self.value, self.columns = index, value, columns
+        self._single = (index[:, 0], value[:, 0]) if index.shape[1] == 1 else None
+
+    @cached_property
+    def _sparse(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        matrix = sparse_rows(self.index, self.value, self.columns)
+        return matrix, matrix.T
+
+    def times(self, u: Array) -> Array:
+        if self.index.size * u.size > self.SMALL * self.columns:
+            return self._sparse[0] @ u
+        if self._single is not None and u.ndim == 1:
+            return self._single[1] * u[self._single[0]]
+        return np.einsum("ij,ij...->i...", self.value, u[self.index])
+
+    def transposed_times(self, r: Array) -> Array:
+        if not 0 < self.index.size <= self.SMALL or r.size != len(r):
+            return self._sparse[1] @ r
+        terms = self.value * r.reshape(-1, 1)
+        return np.bincount(self.index.ravel(), terms.ravel(), self.columns).reshape(
+            -1, *r.shape[1:]
+        )

@@ -1,5 +1,6 @@
 """The weighted log-density of the rows, as a function of the effects' value g in each cell."""
 
+import math
 from functools import cached_property
 from operator import attrgetter
 
@@ -32,15 +33,22 @@ class Response:
         self.family.check(data.y)
         self.y = np.where(missing, self.family.placeholder, data.y)
         self.weights = np.where(missing | (self.family.trials == 0), 0.0, weights)
-        self.active = self.weights > 0
+        self.active, self.unweighted = self.weights > 0, bool(np.all(self.weights == 1))
         self.discrete = np.broadcast_to(self.family.each(attrgetter("whole")), rows)
 
     @cached_property
     def _fixed(self) -> Density:
         return self.family.density(self.y)
 
+    @cached_property
+    def initial(self) -> Array:
+        """The predictor from which a search for the mode starts, if it has no other."""
+        return np.where(self.active, self.family.initial(self.y), 0.0)
+
     def given(self, params: Arrays) -> Family:
         """The family with these parameters beside its data."""
+        if not params:
+            return self.family
         for role, value in zip(self.family.roles, params, strict=True):
             check_length(role.name, value, len(self.y))
             if not role.support.contains(value).all():
@@ -62,19 +70,20 @@ def check_length(name: str, values: Array, rows: int) -> None:
 
 class Likelihood:
     def __init__(self, response: Response, layout: CellLayout, params: Parameters) -> None:
-        self.response, self.layout, eta = response, layout, params.eta
+        self.response, self.layout, eta = response, layout, np.asarray(params.eta)
         self.family = response.given(params.family)
         self.density = response.density(self.family)
         check_length("eta", eta, layout.rows)
-        self.eta, self.weights = np.broadcast_to(eta, layout.rows), response.weights
-        if not np.isfinite(self.eta).all():
+        self.eta = eta if eta.shape == (layout.rows,) else np.full(layout.rows, eta)
+        self.weights, self.active = response.weights, response.active
+        self._unweighted = response.unweighted
+        if not math.isfinite(eta.sum()):
             # Zero exposure with a zero count has probability one.
             certain = (self.eta == -np.inf) & (response.y == 0) & response.discrete
             self.weights = np.where(certain, 0.0, self.weights)
-            if not np.isfinite(self.eta[self.weights > 0]).all():
+            self.active, self._unweighted = self.weights > 0, False
+            if not np.isfinite(self.eta[self.active]).all():
                 raise NumericalError("`eta` is not finite")
-        self.active = self.weights > 0
-        self._unweighted = bool(np.all(self.weights == 1))
         if not self._unweighted:
             self.eta = np.where(self.active, self.eta, 0.0)
         self.constant = float(self.weights @ self.density.constant)

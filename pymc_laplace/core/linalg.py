@@ -4,6 +4,7 @@ A "lower" matrix is symmetric and Fortran-ordered, and only its lower triangle i
 """
 
 import ctypes
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -11,6 +12,10 @@ import numpy as np
 from scipy.linalg import blas, cython_lapack, lapack
 
 from pymc_laplace.core.types import Array
+
+BRIEF = 200  # up to this size a routine ends too soon for another thread to gain from the GIL
+HALVED = 64, 500  # between these sizes, OpenBLAS inverts a triangle faster by halves
+_LOWER = np.tri(128, dtype=bool)
 
 # glibc keeps up to twice the largest block that was ever freed, if that was under 32 MB. Freeing
 # one, untouched, spares each evaluation page faults that can take 40% of its time.
@@ -33,12 +38,22 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
 
 def _in_place(name: str, A: Array) -> Array:
     A = np.asfortranarray(A, dtype=float)
-    if len(A):
-        n, info = ctypes.byref(ctypes.c_int(len(A))), ctypes.c_int(0)
-        _routine(name, 5)(b"L", n, A.ctypes.data, n, ctypes.byref(info))
-        if info.value or not np.isfinite(A.diagonal().sum()):
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
+    if len(A) > BRIEF:
+        n, status = ctypes.byref(ctypes.c_int(len(A))), ctypes.c_int(0)
+        _routine(name, 5)(b"L", n, A.ctypes.data, n, ctypes.byref(status))
+        info = status.value
+    else:
+        info = len(A) and _BRIEF[name](A)
+    if info or not math.isfinite(A.trace()):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
     return A
+
+
+_BRIEF: dict[str, Callable[[Array], int]] = {
+    "dpotrf": lambda A: lapack.dpotrf(A, lower=1, clean=0, overwrite_a=1)[1],
+    "dpotri": lambda A: lapack.dpotri(A, lower=1, overwrite_c=1)[1],
+    "dlauum": lambda A: lapack.dlauum(A, lower=1, overwrite_c=1)[1],
+}
 
 
 def cholesky(A: Array) -> Array:
@@ -48,7 +63,23 @@ def cholesky(A: Array) -> Array:
 
 def cholesky_inverse(L: Array) -> Array:
     """The lower matrix inv(L L')."""
-    return _in_place("dpotri", L.copy(order="F"))
+    out = L.copy(order="F")
+    if not HALVED[0] < len(L) < HALVED[1]:
+        return _in_place("dpotri", out)
+    _invert_triangle(out)
+    return _in_place("dlauum", out)
+
+
+def _invert_triangle(L: Array) -> None:
+    """In place: the inverse of [[A, 0], [B, D]] has -inv(D) B inv(A) in the place of B."""
+    if len(L) <= HALVED[0]:
+        L[:] = lapack.dtrtri(L, lower=1)[0]
+        return
+    h = len(L) // 2
+    A, B, D = L[:h, :h], L[h:, :h], L[h:, h:]
+    _invert_triangle(A)
+    _invert_triangle(D)
+    B[:] = blas.dtrmm(-1.0, D, blas.dtrmm(1.0, A, B, side=1, lower=1), lower=1, overwrite_b=1)
 
 
 def cholesky_solve(L: Array, b: Array) -> Array:
@@ -91,22 +122,23 @@ def matmul(A: Array, B: Array) -> Array:
 
 def mirror(A: Array) -> Array:
     """Copy the lower triangle onto the upper one, in place and in cache-sized panels."""
-    for start in range(0, len(A), 128):
-        stop = start + 128
+    for start in range(0, len(A), len(_LOWER)):
+        stop = start + len(_LOWER)
         corner = A[start:stop, start:stop]
-        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
+        corner[:] = np.where(_LOWER[: len(corner), : len(corner)], corner, corner.T)
         A[start:stop, stop:] = A[stop:, start:stop].T
     return A
 
 
-def scaled(A: Array, s: Array, factor: float = 1.0) -> Array:
-    """The lower matrix factor * diag(s) A diag(s)."""
-    out, s = np.multiply(A, factor, order="F", dtype=float), np.ascontiguousarray(s, dtype=float)
-    n, zero = ctypes.byref(ctypes.c_int(len(A))), ctypes.byref(ctypes.c_double(0))
-    # LAPACK's equilibration, told that the matrix is badly scaled, is one pass over the triangle.
-    done = ctypes.create_string_buffer(1)
-    _routine("dlaqsy", 8)(b"L", n, out.ctypes.data, n, s.ctypes.data, zero, zero, done)
-    return out
+def add_diagonal(A: Array, values: Array | float) -> Array:
+    """In place, for a Fortran-ordered matrix."""
+    A.ravel("F")[:: len(A) + 1] += values
+    return A
+
+
+def inner(A: Array, B: Array) -> float:
+    """trace(A B), for two lower matrices. B has zeros above its diagonal."""
+    return 2 * float(A.ravel("F") @ B.ravel("F")) - float(A.diagonal() @ B.diagonal())
 
 
 def pack(A: Array) -> Array:

@@ -1,8 +1,8 @@
 """The joint mode of the effects, by a safeguarded Newton search."""
 
-from dataclasses import dataclass
+import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ class Mode(Gaussian[Any]):
         return self.factor.solve(Faded(d3, d4, c).t3 * c / 2)
 
 
-@dataclass(frozen=True)
-class _Point:
+class _Point(NamedTuple):
     x: Array
     g: Array
     value: float
@@ -42,8 +41,8 @@ class _Search:
 
     def point(self, x: Array, g: Array) -> _Point:
         d0, d1, d2 = self.likelihood.rows(g, 2)
-        value, pool = d0.sum() - self.prior.penalty(x, g), self.likelihood.layout.pool
-        return _Point(x, g, value if np.isfinite(value) else -np.inf, pool(d1), -pool(d2))
+        value, pool = float(d0.sum() - self.prior.penalty(x, g)), self.likelihood.layout.pool
+        return _Point(x, g, value if math.isfinite(value) else -np.inf, pool(d1), -pool(d2))
 
     def step(self, x: Array, d1: Array, W: Array, exact: bool) -> tuple[Array, bool]:
         """The Newton step, and whether `factor` is now the factorisation at W."""
@@ -63,12 +62,11 @@ class _Search:
     def first(self, x: Array, f: Array) -> _Point:
         """One step of weighted least squares, with each row's log-density expanded around f."""
         lik, prior = self.likelihood, self.prior
-        _, d1, d2 = lik.at_predictor(np.where(lik.active, f, 0.0), 2)
+        _, d1, d2 = lik.at_predictor(f, 2)
         g, w = prior.predictor(x), np.abs(d2)
         slope = lik.layout.pool(d1 + w * (f - lik.predictor(g)))
         step, _ = self.step(x, slope, lik.layout.pool(w), exact=False)
-        point = self.point(x + step, prior.predictor(x + step))
-        zero = np.zeros(len(g))
+        point, zero = self.point(x := x + step, prior.predictor(x)), np.zeros(len(g))
         return point if point.value >= lik.rows(zero, 0)[0].sum() else self.point(0 * x, zero)
 
     def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
@@ -104,10 +102,12 @@ def find_mode(
     """`start`, a mode at other parameters, saves steps and leaves the result as it is."""
     if start is not None and likelihood.family.log_concave:
         search = _Search(likelihood, prior, start.factor)
-        at = search.first(start.x, start.likelihood.predictor(start.g))
+        at = search.first(
+            start.x, np.where(likelihood.active, start.likelihood.predictor(start.g), 0.0)
+        )
     else:
-        search, response = _Search(likelihood, prior, None), likelihood.response
-        at = search.first(np.zeros(prior.size), likelihood.family.initial(response.y))
+        search = _Search(likelihood, prior, None)
+        at = search.first(np.zeros(prior.size), likelihood.response.initial)
     if at.value == -np.inf:
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0
@@ -117,7 +117,7 @@ def find_mode(
         step, exact = search.step(at.x, at.d1, at.W, exact=almost)
         dg = prior.predictor(step)
         size, previous = float(np.abs(dg).max()), size
-        if not np.isfinite(size):
+        if not math.isfinite(size):
             raise NumericalError("the search for the mode overflows")
         # Steps that are tiny and no longer shrink are rounding error.
         stalls += previous / 2 < size < 1e6 * tolerance

@@ -5,6 +5,7 @@ All large products here go through SciPy, so NumPy's pool is held at one thread.
 """
 
 import multiprocessing
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,10 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _holders: dict[str, int] = {}
 _original: dict[str, int] = {}
+if hasattr(os, "register_at_fork"):  # so that no fork inherits the lock while it is held
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 @cache

@@ -28,7 +28,7 @@ MAPS = {
 
 def covariance(effect, rows):
     marginal, params = build("poisson", np.ones(rows), 0, [effect])
-    return marginal.layout.priors[0].covariance(params.effects[0]).K
+    return marginal.layout.priors[0].matrix(params.effects[0])
 
 
 @pytest.mark.parametrize("kind", MAPS)

@@ -5,7 +5,10 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from pymc_laplace.core.factors.arrow import Arrow
+from pymc_laplace.core.factors.diagonal import DiagonalAnalysis
 from pymc_laplace.core.types import Array
 
 # Up to this many operations, a few milliseconds, LAPACK is worth more than sparsity, and it
@@ -51,6 +54,8 @@ def analyse(
     size: int, rows: Array, cols: Array, *, last: int = 0, reorder: bool = True
 ) -> Analysis:
     """Prepare to factorise matrices with this pattern, whose `last` variables are dense."""
+    if np.array_equal(rows, np.arange(size)):
+        return DiagonalAnalysis(size)
     arrow = Arrow(size, rows, cols, last)
     if arrow.flops <= ARROW_FLOPS or len(arrow.rest) <= last + 50:
         return arrow

@@ -14,12 +14,12 @@ class PoissonDensity(Density):
     def __init__(self, y: Array) -> None:
         # Written around f = log y, so that counts of millions keep their digits.
         self.y, self.centre = y, np.where(y > 0, y, 1.0)
-        self.log_centre, self.gap = np.log(self.centre), self.centre - y
+        self.log_centre, self.gap = np.log(self.centre), y - self.centre
         self.constant = y * self.log_centre - y - special.gammaln(y + 1)
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
         r = f - self.log_centre
-        d1 = -self.centre * np.expm1(r) - self.gap
+        d1 = self.gap - self.centre * np.expm1(r)
         higher = [d1 - self.y] * (order - 1) if order > 1 else []
         return [self.y * r + d1, d1, *higher][: order + 1]
 

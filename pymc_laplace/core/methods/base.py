@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -24,6 +25,7 @@ class Result:
     gradient: Parameters | None
     gaussian: Gaussian[Any]
     error_estimate: float = 0.0
+    first_order: float = math.nan  # Laplace's value, if the method passes by it
 
 
 @dataclass(frozen=True)

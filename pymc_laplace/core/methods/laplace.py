@@ -71,7 +71,8 @@ class Corrected(Method):
         at = Expansion(mode, self.derivatives + request.gradient)
         bar = Sensitivity(at) if request.gradient else None
         correction, error = self.correction(at, bar)
-        return Result(mode.loglik() + correction, bar.gradient() if bar else None, mode, error)
+        value = mode.loglik()
+        return Result(value + correction, bar.gradient() if bar else None, mode, error, value)
 
 
 @dataclass(frozen=True)

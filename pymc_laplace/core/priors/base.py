@@ -57,6 +57,7 @@ class Prior(ABC):
     sites: Array | None = None  # the coordinates of its values, for a field
     stationary = False  # whether it has `pairwise`
     singular = False  # whether its covariance is so for all parameters
+    quick_covariance = False  # whether a small one's covariance is quicker than its precision
     group_size: int | None = None  # of its independent groups of variables, if all are alike
 
     @cached_property

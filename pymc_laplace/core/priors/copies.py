@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_laplace.core.designs import Design
-from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
+from pymc_laplace.core.linalg import mirror
+from pymc_laplace.core.priors.base import Covariance, Extension, Innovations, Precision, SparsePrior
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -21,6 +22,10 @@ class Coefficients(SparsePrior):
 
     def precision(self, params: Arrays) -> Precision:
         return Precision(np.ones(self.size), 0.0, lambda loading_bar, *_: (loading_bar,))
+
+    def covariance(self, params: Arrays) -> Covariance:
+        (chol,) = params
+        return Covariance((chol @ chol.T).T, lambda K_bar: (2 * mirror(K_bar) @ chol,))
 
 
 class Copies(SparsePrior):
@@ -45,6 +50,9 @@ class Copies(SparsePrior):
     def _repeated(self, numbers: Array, step: int) -> Array:
         return np.add.outer(step * np.arange(self.count), numbers).reshape(-1, *numbers.shape[1:])
 
+    def _copied(self, values: Array) -> Array:
+        return values[None].repeat(self.count, axis=0).reshape(-1, *values.shape[1:])
+
     def position(self, keys: Array) -> Array:
         """The copy of each key. Those above the last one count on from it."""
         return np.searchsorted(self.keys, keys) + np.maximum(keys - self.keys[-1] - 1, 0)
@@ -55,7 +63,7 @@ class Copies(SparsePrior):
         return rows, cols
 
     def loading(self, params: Arrays) -> Array:
-        return np.tile(self.inner.loading(params), (self.count, 1))
+        return self._copied(self.inner.loading(params))
 
     def precision(self, params: Arrays) -> Precision:
         one, count = self.inner.precision(params), self.count
@@ -66,7 +74,14 @@ class Copies(SparsePrior):
                 loading_bar, Q_bar.reshape(count, -1).sum(axis=0), count * logdet_bar
             )
 
-        return Precision(np.tile(one.Q, count), count * one.logdet, pullback)
+        return Precision(self._copied(one.Q), count * one.logdet, pullback)
+
+    def covariance(self, params: Arrays) -> Covariance:
+        one, K = self.inner.covariance(params), np.zeros((self.size, self.size), order="F")
+        own = np.arange(self.size).reshape(self.count, -1)
+        blocks = own[:, :, None], own[:, None]
+        K[blocks] = one.K
+        return Covariance(K, lambda bar: one.pullback(np.asfortranarray(bar[blocks].sum(axis=0))))
 
     def extend(self, params: Arrays, new: Design) -> Extension:
         if new.size == self.size:

@@ -12,6 +12,8 @@ from pymc_laplace.core.solvers.dense import DenseJointPrior
 from pymc_laplace.core.solvers.sparse import SparseSolver
 from pymc_laplace.core.types import Arrays
 
+SMALL = 250  # up to this many cells and values, calls cost a sparse factor more than it saves
+
 
 class Solvers:
     """Each is prepared when it is first used."""
@@ -34,7 +36,10 @@ class Solvers:
     def prefers_dense(self) -> bool:
         """The dense solver costs cells^3, and the sparse one must take a root of each dense K."""
         m, d = self.layout.cells, self.dense_size
-        variables = sum(prior.variables for prior in self.layout.priors)
+        priors = self.layout.priors
+        if any(p.quick_covariance for p in priors) and max(m, *(p.size for p in priors)) <= SMALL:
+            return True
+        variables = sum(prior.variables for prior in priors)
         return d > 0 and m <= limits.exact_sites and m**3 <= 6 * d * d * variables
 
     @property

@@ -1,8 +1,8 @@
 """The covariance form, with one row of K for each cell. It never factorises or inverts K.
 
-The state is (a, beta), with g = K a + X beta. With s = sqrt|W| and B = sign(W) + s K s,
+The state is (a, beta), with g = K a + X beta. With V = inv(W),
 
-    R = inv(inv(W) + K) = s inv(B) s,      C = inv(W) - inv(W) R inv(W).
+    R = inv(K + V),      C = V - V R V.
 
 Flat coefficients are the limit of K + t X X' for large t: R loses U inv(X' U) U', with U = R X.
 """
@@ -26,6 +26,8 @@ from pymc_laplace.core.solvers.base import (
 )
 from pymc_laplace.core.types import Array, Arrays
 
+NO_DATA = 1e-100  # stands for the W = 0 of a cell without data, so that V exists
+
 
 class DenseJointPrior(Penalty["DensePosterior"]):
     def __init__(self, layout: CellLayout, params: tuple[Arrays, ...]) -> None:
@@ -39,38 +41,36 @@ class DenseJointPrior(Penalty["DensePosterior"]):
             for part, A in zip(self.parts, self.designs, strict=True)
         ] or [np.zeros((self.m, self.m))]
         self.K = np.asfortranarray(sum(terms[1:], terms[0]))
-        self.diagonal = self.K.diagonal().copy()
 
     def times(self, a: Array) -> Array:
         return blas.dsymv(1.0, self.K, a, lower=1)
 
     def predictor(self, x: Array) -> Array:
+        if self.size == self.m:
+            return self.times(x)
         return self.times(x[: self.m]) + self.X @ x[self.m :]
 
     def penalty(self, x: Array, g: Array) -> float:
-        return float(x[: self.m] @ (g - self.X @ x[self.m :])) / 2
+        if self.size == self.m:
+            return x.dot(g) / 2
+        return x[: self.m].dot(g - self.X @ x[self.m :]) / 2
 
     def factor(self, W: Array) -> DensePosterior:
         return DensePosterior(self, W)
 
-    def split(self, r: Array, s: Array, sign: Array | float) -> tuple[Array, Array]:
-        """(weak, b) with inv(I + W K) r = weak + s inv(B) b.
-
-        Of the two ways to write that, one cancels where W is large and one divides by a small W.
-        """
-        strong = s * s * self.diagonal > 1
-        weak = np.where(strong, 0.0, r)
-        return weak, np.where(strong, sign * r / s, 0.0) - s * self.times(weak)
-
     def iterate(self, x: Array, d1: Array, W: Array, earlier: DensePosterior) -> Array | None:
+        """On B = I + s K s, with s = sqrt(W), in which all cells' residuals count alike."""
         if self.m < 280 or self.size > self.m or W.min() < 0 or earlier.pivots is not None:
             return None
-        s = _root(W)
-        weak, b = self.split(d1 - x, s, 1.0)
-        rescale = np.sqrt(earlier.diagonal / (1 + W * self.diagonal))
+        s, r = np.sqrt(np.maximum(W, NO_DATA)), d1 - x
+        diagonal = 1 + W * self.K.diagonal()
+        # inv(I + W K) r = weak + s inv(B) b, where no small s divides.
+        weak = np.where(diagonal > 2, 0.0, r)
+        b = (r - weak) / s - s * self.times(weak)
+        rescale = np.sqrt((earlier.prior.K.diagonal() + earlier.V) / diagonal)
         y = linalg.conjugate_gradients(
             lambda v: v + s * self.times(s * v),
-            lambda v: rescale * earlier.solve_scaled(rescale * v),
+            lambda v: rescale * earlier.plain_solve(rescale * v),
             b,
             CG_TOLERANCE,
             budget=self.m // 35,
@@ -86,61 +86,61 @@ class DenseJointPrior(Penalty["DensePosterior"]):
         return tuple(out)
 
 
-def _root(W: Array) -> Array:
-    # A cell without data has W = 0. Next to the 1 in B, 1e-100 is the same, and can divide.
-    return np.sqrt(np.maximum(np.abs(W), 1e-100))
-
-
 class DensePosterior(Posterior):
     prior: DenseJointPrior
+    pivots: Array | None = None
+    border: Array | None = None  # R X inv(chol(X' R X))', before R loses its square
 
     def __init__(self, prior: DenseJointPrior, W: Array) -> None:
-        self.prior, self.W = prior, W
-        self.s, self.sign = _root(W), np.where(W < 0, -1.0, 1.0)
-        B = linalg.scaled(prior.K, self.s)
-        self.diagonal = B.diagonal() + self.sign
-        np.fill_diagonal(B, self.diagonal)
-        self.pivots: Array | None = None
-        if W.min() >= 0:
-            self.L = linalg.cholesky(B)
-            self.logdet = linalg.log_determinant(self.L)
+        self.prior, self.W, least = prior, W, W.min()
+        self.V = 1 / (W if least > NO_DATA else np.where(np.abs(W) > NO_DATA, W, NO_DATA))
+        M = linalg.add_diagonal(prior.K.copy(order="F"), self.V)
+        if least >= -NO_DATA:
+            self.L = linalg.cholesky(M)
         else:
-            self._factor_indefinite(B)
-        self.border = np.zeros((prior.m, 0))  # inv(B) s X inv(chol(X' R X))'
-        if p := prior.X.shape[1]:
-            sX = self.s[:, None] * prior.X
-            solved = self.solve_scaled(sX)
-            self.schur = linalg.cholesky(sX.T @ solved)
-            self.border = linalg.triangular_solve(self.schur, solved.T).T
-            self.logdet += linalg.log_determinant(self.schur) - p * np.log(2 * np.pi)
+            self._factor_indefinite(M)
+        if prior.size > prior.m:
+            U = self.plain_solve(prior.X)
+            self.schur = linalg.cholesky(prior.X.T @ U)
+            self.border = linalg.triangular_solve(self.schur, U.T).T
 
-    def _factor_indefinite(self, B: Array) -> None:
-        """inv(K) + W is positive definite when B has as many negative eigenvalues as W."""
-        self.L, pivots, info = lapack.dsytrf(B, lower=1, lwork=64 * len(B), overwrite_a=1)
-        d, pairs = self.L.diagonal(), np.flatnonzero(pivots < 0)[::2]
+    def _factor_indefinite(self, M: Array) -> None:
+        """inv(K) + W is positive definite when K + V has as many negative eigenvalues as W."""
+        self.L, self.pivots, info = lapack.dsytrf(M, lower=1, lwork=64 * len(M), overwrite_a=1)
         # Each 2 by 2 pivot of Bunch and Kaufman has one eigenvalue of each sign.
-        single, double = d[pivots > 0], d[pairs] * d[pairs + 1] - self.L[pairs + 1, pairs] ** 2
-        if info or (single < 0).sum() + len(pairs) != (self.W < 0).sum():
+        if info or (self._determinants() < 0).sum() != (self.V < 0).sum():
             raise np.linalg.LinAlgError("the posterior's precision is not positive definite")
-        self.pivots = pivots
-        self.logdet = float(np.log(np.abs(single)).sum() + np.log(np.abs(double)).sum())
 
-    def solve_scaled(self, b: Array) -> Array:
-        """inv(B) b."""
+    def _determinants(self) -> Array:
+        """Of the pivots."""
+        d = self.L.diagonal()
+        if self.pivots is None:
+            return d * d
+        pairs = np.flatnonzero(self.pivots < 0)[::2]
+        double = d[pairs] * d[pairs + 1] - self.L[pairs + 1, pairs] ** 2
+        return np.concatenate([d[self.pivots > 0], double])
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        total = np.log(np.abs(self._determinants())).sum() - np.log(np.abs(self.V)).sum()
+        if self.border is not None:
+            total += linalg.log_determinant(self.schur) - len(self.schur) * np.log(2 * np.pi)
+        return float(total)
+
+    def plain_solve(self, b: Array) -> Array:
+        """inv(K + V) b."""
         if self.pivots is None:
             return linalg.cholesky_solve(self.L, b)
-        return lapack.dsytrs(self.L, self.pivots, b.reshape(len(b), -1), lower=1)[0].reshape(
-            b.shape
-        )
+        solved = lapack.dsytrs(self.L, self.pivots, b.reshape(len(b), -1), lower=1)[0]
+        return solved.reshape(b.shape)
 
     def _state(self, r: Array, a: Array | float) -> Array:
-        weak, b = self.prior.split(r, self.s, self.sign)
-        da = weak + self.s * self.solve_scaled(b)
-        if not self.border.shape[1]:
+        da = self.plain_solve(self.V * r)
+        if self.border is None:
             return da
         t = linalg.triangular_solve(self.schur, (self.prior.X.T @ (da + a))[:, None])
         beta = linalg.triangular_solve(self.schur, t, transpose=True)
-        return np.concatenate([da - self.s * (self.border @ t[:, 0]), beta[:, 0]])
+        return np.concatenate([da - self.border @ t[:, 0], beta[:, 0]])
 
     def step(self, x: Array, d1: Array) -> Array:
         a = x[: self.prior.m]
@@ -150,34 +150,36 @@ class DensePosterior(Posterior):
         return self._state(r, 0.0)
 
     @cached_property
-    def inverse(self) -> Array:
-        """R / (s s'), a lower matrix."""
+    def R(self) -> Array:
+        """A lower matrix."""
         if self.pivots is None:
-            inverse = linalg.cholesky_inverse(self.L)
+            R = linalg.cholesky_inverse(self.L)
         else:
-            inverse = lapack.dsytri(self.L, self.pivots, lower=1)[0]
-        if self.border.shape[1]:
-            inverse = blas.dsyrk(-1.0, self.border, 1.0, inverse, lower=1, overwrite_c=1)
-        return inverse
+            R = lapack.dsytri(self.L, self.pivots, lower=1)[0]
+        if self.border is not None:
+            R = blas.dsyrk(-1.0, self.border, 1.0, R, lower=1, overwrite_c=1)
+        return R
 
     @cached_property
     def variance(self) -> Array:
-        s, prior = self.s, self.prior
-        c = (self.sign - self.inverse.diagonal()) / (s * s)
-        # That cancels where W c is tiny. There C = inv(I + K W) K is exact to rounding.
-        weak = np.flatnonzero(np.abs(c * self.W) < 1e-5)
+        share = 1 - self.V * self.R.diagonal()  # W c
+        c = self.V * share
+        # That cancels where W c is tiny. There C = V R K is exact to rounding.
+        weak = (np.abs(share) < 1e-5).nonzero()[0]
         if len(weak):
-            columns = [_columns(A, weak) for A in (self.inverse, prior.K)]
-            plain = columns[0] + self.border @ self.border[weak].T
-            own = self.sign[weak] * np.einsum("ij,i,ij->j", plain, s, columns[1]) / s[weak]
-            c[weak] = own + ((self.border[weak] / s[weak, None]) ** 2).sum(axis=1)
+            plain, V, flat = _columns(self.R, weak), self.V[weak], 0.0
+            if self.border is not None:
+                plain += self.border @ self.border[weak].T
+                flat = ((self.border[weak] * V[:, None]) ** 2).sum(axis=1)
+            c[weak] = V * np.einsum("ij,ij->j", plain, _columns(self.prior.K, weak)) + flat
         return c
 
     @cached_property
     def C(self) -> Array:
-        C = linalg.mirror(linalg.scaled(self.inverse, self.sign / self.s, -1.0))
+        C = self.R * -self.V
+        C *= self.V[:, None]
         np.fill_diagonal(C, self.variance)
-        return C
+        return linalg.mirror(C)
 
     def covariances(self) -> Iterator[Covariances]:
         yield Covariances(np.arange(self.prior.m)[None, :], self.C)
@@ -197,7 +199,7 @@ class DenseAdjoint(Adjoint):
     def __init__(self, posterior: DensePosterior) -> None:
         self.posterior, self.m = posterior, posterior.prior.m
         self.W_bar = -posterior.variance / 2
-        self.K_bar = linalg.scaled(posterior.inverse, posterior.s, -0.5)  # -R / 2
+        self.K_bar = -0.5 * posterior.R
         self.C_bar: Array | None = None
 
     def add_variance(self, c_bar: Array) -> None:
@@ -219,11 +221,8 @@ class DenseAdjoint(Adjoint):
             self.W_bar -= np.einsum("ij,ij->j", post.C, product)
             product *= -post.W
             product += self.C_bar  # C_bar M
-            # M' = s inverse sign / s, which does not cancel where W is large
-            product *= (post.sign / post.s)[:, None]
-            product = blas.dsymm(1.0, post.inverse, product, lower=1)
-            product *= post.s[:, None]
-            self.K_bar += product
+            product *= post.V[:, None]  # M' = R V, which does not cancel where W is large
+            self.K_bar = blas.dsymm(1.0, post.R, product, 1.0, self.K_bar, lower=1, overwrite_c=1)
         return self.W_bar
 
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_laplace.core import linalg
 from pymc_laplace.core.factors.base import analyse
 from pymc_laplace.core.factors.constrained import ConstrainedPattern, SumToZero
+from pymc_laplace.core.indexing import RowMatrix
 from pymc_laplace.core.types import Array
 
 
@@ -101,7 +102,7 @@ class Rows:
         same = ((a, b, index[:, a] == index[:, b]) for a, b, _ in self.pairs if a != b)
         self.repeats = {(a, b): 1 + rows for a, b, rows in same if rows.any()}
 
-    def gram(self, value: Array, A_transposed: Array, w: Array) -> Array:
+    def gram(self, value: Array, A: RowMatrix, w: Array) -> Array:
         """sum_i w_i z_i z_i' on the pattern. A is the sparse matrix of `value`."""
         out = np.zeros(self.pattern.length)
         for a, b, position in self.pairs:
@@ -110,7 +111,7 @@ class Rows:
         if not self.p:
             return out
         wX, tail = w[:, None] * self.X, self.pattern.tail(out)
-        columns = np.vstack([A_transposed @ wX, self.X.T @ wX])
+        columns = np.vstack([A.transposed_times(wX), self.X.T @ wX])
         tail[:, -self.p :] = columns
         tail[-self.p :] = columns[self.pattern.sparse :].T
         return self.pattern.with_tail(out, tail)
@@ -129,11 +130,11 @@ class Rows:
                 out[:, a] += np.einsum("ij,ij->i", columns[self.index[:, a]], self.X)
         return out
 
-    def quadratic(self, value: Array, A: Array, S: Array) -> Array:
+    def quadratic(self, value: Array, A: RowMatrix, S: Array) -> Array:
         """z_i' S z_i."""
         out = np.einsum("ij,ij->i", value, self.times(value, S))
         if self.p:
             columns = self.pattern.tail(S)[:, -self.p :]
-            partial = A @ columns[: -self.p] + self.X @ columns[-self.p :]
+            partial = A.times(columns[: -self.p]) + self.X @ columns[-self.p :]
             out += np.einsum("ij,ij->i", partial, self.X)
         return out

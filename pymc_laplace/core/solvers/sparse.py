@@ -17,7 +17,7 @@ from pymc_laplace.core import linalg
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.designs import DesignProduct
 from pymc_laplace.core.factors.constrained import SumToZero
-from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.indexing import RowMatrix
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Covariance, DensePrior, Precision, SparsePrior
 from pymc_laplace.core.roots import Root, square_root
@@ -76,6 +76,22 @@ class SparseSolver:
         return Pattern(q, size - q, np.unique(np.concatenate(keys)), constraints, not one_factor)
 
     @cached_property
+    def coupled(self) -> tuple[Array, Array, Array]:
+        """The places, rows and columns of the entries of Q below its diagonal."""
+        factors = self.pattern.factors
+        own = np.concatenate([np.zeros(0, np.intp), *self.positions.values()])
+        off = np.sort(own[factors.rows[own] != factors.cols[own]])
+        return off, factors.rows[off], factors.cols[off]
+
+    @cached_property
+    def budget(self) -> int:
+        """How many steps of conjugate gradients cost as much as a factorisation."""
+        analysis, entries = self.pattern.factors.analysis, self.index.size
+        # In operations at the speed of memory, with a constant for the calls themselves
+        to_factor = analysis.flops / 10 + 10 * analysis.nonzeros + 10 * entries
+        return int(to_factor / (2 * analysis.nonzeros + 3 * entries + 1e5))
+
+    @cached_property
     def colours(self) -> tuple[Array, Array]:
         """The cells sorted by block, and each cell's rank within its block."""
         block = self.layout.block
@@ -105,8 +121,7 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
             self.covariances[e] = dense.covariance(params[e])
             self.roots[e] = square_root(self.covariances[e].K, smooth=solver.smooth)
             self.Q[pattern.factors.diagonal[solver.variables[e]]] = 1
-        self.A = sparse_rows(solver.index, self.value, solver.effects_size)
-        self.At = self.A.T
+        self.A = RowMatrix(solver.index, self.value, solver.effects_size)
         self.value = np.asfortranarray(self.value)
         self.logdet = sum(p.logdet for p in self.precisions.values())
         self.logdet += self.X.shape[1] * np.log(2 * np.pi)
@@ -135,7 +150,7 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
 
     def predictor(self, x: Array) -> Array:
         u, q = self.colour(x), self.solver.effects_size
-        return self.A @ u[:q] + self.X @ u[q:] if self.size > q else self.A @ u
+        return self.A.times(u[:q]) + self.X @ u[q:] if self.size > q else self.A.times(u)
 
     def values(self, x: Array) -> Arrays:
         """Those of each effect, flattened."""
@@ -147,44 +162,38 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
 
     def gather(self, r: Array) -> Array:
         """T' Z' r."""
-        u = np.concatenate([self.At @ r, self.X.T @ r]) if self.X.shape[1] else self.At @ r
-        return self.colour(u, transpose=True)
+        u = self.A.transposed_times(r)
+        return self.colour(np.concatenate([u, self.X.T @ r]) if self.X.shape[1] else u, True)
 
     def gram(self, w: Array) -> Array:
         """Z' diag(w) Z on the pattern."""
-        return self.solver.rows.gram(self.value, self.At, w)
+        return self.solver.rows.gram(self.value, self.A, w)
 
     def quadratic(self, S: Array) -> Array:
         """The diagonal of Z T S T' Z'."""
         return self.solver.rows.quadratic(self.value, self.A, self.congruent(S))
 
     @cached_property
-    def _Q_parts(self) -> tuple[Array, sparse.csr_array | None]:
-        factors = self.solver.pattern.factors
-        off = np.flatnonzero((self.Q != 0) & (factors.rows != factors.cols))
+    def _Q_parts(self) -> tuple[Array, tuple[sparse.sparray, ...] | None]:
+        diagonal, (off, *where) = self.solver.pattern.factors.diagonal, self.solver.coupled
         if not len(off):
-            return self.Q[factors.diagonal], None
-        where = factors.rows[off], factors.cols[off]
-        return self.Q[factors.diagonal], sparse.csr_array((self.Q[off], where), (self.size,) * 2)
+            return self.Q[diagonal], None
+        lower = sparse.csr_array((self.Q[off], tuple(where)), (self.size,) * 2)
+        return self.Q[diagonal], (lower, lower.T)
 
     def times(self, x: Array) -> Array:
-        """Q x."""
-        diagonal, lower = self._Q_parts
-        product = (diagonal * x.T).T
-        return product if lower is None else product + lower @ x + lower.T @ x
+        """Q x, for a vector."""
+        diagonal, off = self._Q_parts
+        return diagonal * x if off is None else diagonal * x + off[0] @ x + off[1] @ x
 
     def penalty(self, x: Array, g: Array) -> float:
-        return float(x @ self.times(x)) / 2
+        return x.dot(self.times(x)) / 2
 
     def factor(self, W: Array) -> SparsePosterior:
         return SparsePosterior(self, W)
 
     def iterate(self, x: Array, d1: Array, W: Array, earlier: SparsePosterior) -> Array | None:
-        analysis, entries = self.solver.pattern.factors.analysis, self.solver.index.size
-        # In operations at the speed of memory, with a constant for the calls themselves
-        to_factor = analysis.flops / 10 + 10 * analysis.nonzeros + 10 * entries
-        budget = int(to_factor / (2 * analysis.nonzeros + 3 * entries + 1e5))
-        if budget < 6 or W.min() < 0:
+        if self.solver.budget < 6 or W.min() < 0:
             return None
         # The constraints' multipliers would swamp a small residual, and lead the steps off them.
         project = self.solver.pattern.factors.project
@@ -193,7 +202,7 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
             lambda r: project(earlier.factor.solve(r)),
             project(self.gather(d1) - self.times(x)),
             CG_TOLERANCE,
-            budget,
+            self.solver.budget,
         )
 
 
@@ -252,7 +261,7 @@ class SparseAdjoint(Adjoint):
             for a in range(self.solver.columns[e].start, self.solver.columns[e].stop):
                 self.value_bar[:, a] += np.einsum("ij,ij->i", g_bar, u[self.solver.index[:, a]])
         if self.T_bar:
-            u_bar = self.prior.At @ g_bar
+            u_bar = self.prior.A.transposed_times(g_bar)
             for e, T_bar in self.T_bar.items():
                 own = self.solver.variables[e]
                 T_bar += matmul(u_bar[own], x[own].T)
