@@ -4,6 +4,7 @@ from .bayes.latent import latent_model
 from .bayes.loo import compute_log_likelihood
 from .bayes.predictive import sample_conditional_predictive
 from .bayes.recovery import recover_effects
+from .bayes.sampling.sample import sample
 from .bayes.versus_nuts import compare_with_nuts
 from .core.errors import LaplaceWarning
 from .core.limits import limits
@@ -71,5 +72,6 @@ __all__ = [
     "predict",
     "predict_draws",
     "recover_effects",
+    "sample",
     "sample_conditional_predictive",
 ]

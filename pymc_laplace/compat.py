@@ -3,6 +3,7 @@
 ArviZ 0 keeps its groups in an `InferenceData`, and ArviZ 1 in an `xarray.DataTree`.
 """
 
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ def shared_rng() -> Any:
 
 
 def new_idata(**groups: xr.Dataset) -> Any:
-    import arviz as az
+    if version("arviz").startswith("0."):  # the later one takes seconds to import
+        import arviz as az
 
-    if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
 

@@ -25,7 +25,9 @@ CHECKED = 3  # draws
 TOLERANCE = 1e-3  # of a log-probability, far above the rounding error of a compiled model
 # A draw of these samplers is not where their NUTS step, if any, recorded its log-probability.
 _OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump"}
-STAMP = "first_order_loglik"  # the attribute by which `Fit.to_arviz` marks its first draw
+# `sample` records this with each draw, and `Fit.to_arviz` as an attribute for its first one.
+STAMP = "first_order_loglik"
+STAMP_TOLERANCE = 0.02  # `sample` finds the effects' mode only so closely
 
 
 def check_origin(
@@ -37,9 +39,10 @@ def check_origin(
     strangers = _strangers(posterior, graph)
     if any(name.rstrip("_").endswith("_raw") for name in _effect_variables(posterior, graph)):
         return  # it is of the latent model, whose log-probability is another
-    matches = _matches_stamp(posterior, graph, natural)
+    stats = get_group(idata, "sample_stats")
+    matches = _matches_stamp(_stamp(stats, posterior), graph, natural)
     if matches is None:
-        matches = _matches_sampler(get_group(idata, "sample_stats"), posterior, graph)
+        matches = _matches_sampler(stats, posterior, graph)
     if matches is None and strangers and get_group(idata, "observed_data"):
         warn(
             f"The posterior has draws of {strangers[0]!r}, which the model does not have. Check "
@@ -93,19 +96,27 @@ def _strangers(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
     return [str(name) for name in posterior if name not in known and not str(name).endswith("__")]
 
 
-def first_order(graph: ModelGraph, params: list[Parameters]) -> float:
-    pairs = zip(graph.marginals, params, strict=True)
-    return sum(m.with_method(Laplace()).adapted(own).evaluate(own).value for m, own in pairs)
+def first_order(graph: ModelGraph, params: list[Parameters], adapt: bool = True) -> float:
+    pairs = zip((m.with_method(Laplace()) for m in graph.marginals), params, strict=True)
+    return sum((m.adapted(own) if adapt else m).evaluate(own).value for m, own in pairs)
 
 
-def _matches_stamp(
-    posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
-) -> bool | None:
-    if STAMP not in posterior.attrs or posterior["chain"][0] != 0 or posterior["draw"][0] != 0:
+def _stamp(stats: xr.Dataset | None, posterior: xr.Dataset) -> float:
+    """That of the posterior's first draw, or NaN."""
+    first = {dim: posterior[dim].to_numpy()[0] for dim in ("chain", "draw")}
+    if stats is not None and STAMP in stats:
+        with suppress(KeyError, TypeError):
+            return float(stats[STAMP].sel(first))
+    return np.nan if any(first.values()) else posterior.attrs.get(STAMP, np.nan)
+
+
+def _matches_stamp(stamp: float, graph: ModelGraph, natural: Mapping[Any, Array]) -> bool | None:
+    if np.isnan(stamp):
         return None
     z = graph.to_z({rv.name: values[0] for rv, values in natural.items()})
     try:
-        return abs(first_order(graph, graph.parameters(z)) - posterior.attrs[STAMP]) < TOLERANCE
+        values = (first_order(graph, graph.parameters(z), adapt) for adapt in (False, True))
+        return any(abs(value - stamp) < STAMP_TOLERANCE for value in values)
     except NumericalError:
         return False
 

@@ -81,11 +81,13 @@ def _adapted(solution: Solution) -> Solution:
     return solution
 
 
-def prepare(model: pm.Model, method: str | Method | None, priors: bool) -> Problem:
+def prepare(
+    model: pm.Model, method: str | Method | None, priors: bool, every: bool = False
+) -> Problem:
     chosen = None if method is None else resolve(method)
     for term in glmm_terms(model):
         term.check()
-    problem = Problem(ModelGraph(model, priors))
+    problem = Problem(ModelGraph(model, priors, every=every))
     if chosen is None:
         return problem
     for marginal in problem.marginals:

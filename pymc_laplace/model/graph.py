@@ -53,17 +53,24 @@ class Unknown:
 
 
 class ModelGraph:
-    """It keeps the values that the model's data had when it was made."""
+    """It keeps the values that the model's data had when it was made.
+
+    Its variables are those behind the likelihood, or with `every` all the free ones.
+    """
 
     def __init__(
-        self, model: pm.Model, priors: bool = False, charts: Mapping[str, Chart] | None = None
+        self,
+        model: pm.Model,
+        priors: bool = False,
+        charts: Mapping[str, Chart] | None = None,
+        every: bool = False,
     ) -> None:
         self.model, self.terms, self.priors = model, glmm_terms(model), priors
         self.others = [rv for rv in model.observed_RVs if all(rv is not t.rv for t in self.terms)]
         self.others += model.potentials
         tensors = [p for term in self.terms for p in term.params]
         behind = set(ancestors([*tensors, *self.others]))
-        rvs = [rv for rv in model.free_RVs if rv in behind]
+        rvs = [rv for rv in model.free_RVs if every or rv in behind]
         self.data = snapshot([*model.basic_RVs, *model.potentials, *model.named_vars.values()])
         self.marginals = tuple(term.marginal() for term in self.terms)
         self.deterministics = self._of_parameters(rvs)

@@ -1,0 +1,41 @@
+"""The groups of an ArviZ result, as `pm.sample` makes them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_laplace.core.types import Array
+from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tables.axes import variable_axes
+from pymc_laplace.tensors.interpreter import Interpreter
+
+
+def draws_group(graph: ModelGraph, values: Mapping[str, Array], chains: int) -> xr.Dataset:
+    """Each of the values has the draws along its first axis, chain after chain."""
+    variables = {}
+    for name, own in values.items():
+        axes = {"chain": np.arange(chains), "draw": np.arange(len(own) // chains)}
+        axes |= variable_axes(name, own.shape[1:], graph.dims.get(name), graph.coords)
+        variables[name] = xr.DataArray(
+            own.reshape(tuple(map(len, axes.values()))), axes, list(axes)
+        )
+    return xr.Dataset(variables)
+
+
+def data_groups(graph: ModelGraph) -> dict[str, xr.Dataset]:
+    """The responses and the other `pm.Data`, as they were when the graph was made."""
+    model = graph.model
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    behind = set(ancestors(observed.values()))
+    constant = {v.name: v for v in model.data_vars if v in graph.data and v not in behind}
+    groups = {}
+    for group, tensors in (("observed_data", observed), ("constant_data", constant)):
+        arrays, values = {}, Interpreter([], list(tensors.values()), graph.data)()
+        for name, value in zip(tensors, values, strict=True):
+            axes = variable_axes(name, value.shape, graph.dims.get(name), graph.coords)
+            arrays[name] = xr.DataArray(value.copy(), axes, list(axes))
+        if arrays:
+            groups[group] = xr.Dataset(arrays)
+    return groups

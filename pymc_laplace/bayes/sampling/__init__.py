@@ -1,0 +1,1 @@
+"""`sample`: the posterior by independence Metropolis, or by NUTS where that does not cope."""

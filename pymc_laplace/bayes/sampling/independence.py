@@ -1,0 +1,129 @@
+"""Independence Metropolis. Its proposals do not depend on the chain, so all are evaluated first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_laplace.bayes.sampling.mixture import StudentMixture
+from pymc_laplace.bayes.sampling.peaks import Peak
+from pymc_laplace.bayes.sampling.proposal import Frame, Proposal, first_proposal
+from pymc_laplace.bayes.sampling.target import Evaluated, Target
+from pymc_laplace.bayes.sampling.weights import Weights
+from pymc_laplace.core.methods.importance import log_sum
+from pymc_laplace.core.types import Array
+from pymc_laplace.inference.workers import Workers
+
+TASK = 100  # points. It does not depend on the cores, so neither does any rounding.
+ROUND, ROUND_EACH = 300, 20  # points in a round of adaptation: at least, and for each entry
+ROUNDS = 2, 8  # the least and the most of them
+LEAST = 1000  # proposals in a run, however few draws it keeps, so that its weights can be judged
+# In steps for each independent draw: adaptation ends below the first, and a draw is worth at least
+# one over the second. Beyond the third, NUTS is the quicker.
+GOOD, KEPT, HOPELESS = 2.0, 2.5, 30.0
+RUNS = 3  # a run may find what adaptation missed, and is then the next round of it
+
+
+class Unsuited(Exception):
+    """This sampler does not cope. The message follows "because"."""
+
+
+@dataclass(frozen=True)
+class Round:
+    proposal: Proposal | StudentMixture
+    w: Array
+    found: Evaluated
+    weights: Weights
+
+
+@dataclass(frozen=True)
+class Chains:
+    """`kept` has a row for each chain, with the position of each draw in the last round."""
+
+    points: Array
+    last: Round
+    kept: Array
+    acceptance: Array  # the share of each draw's steps that moved
+    log_evidence: float
+    steps: int  # for each draw
+    evaluations: int
+
+
+class Independence:
+    def __init__(
+        self,
+        target: Target,
+        peaks: Sequence[Peak],
+        workers: Workers[Array, Evaluated],
+        rng: np.random.Generator,
+    ) -> None:
+        self.workers, self.rng, self.rounds = workers, rng, list[Round]()
+        self.frame = Frame.at(peaks[0], target.marks(target.problem.predictor.mean))
+        self.first = first_proposal(self.frame, peaks)
+
+    def pooled(self) -> tuple[Array, Array]:
+        """All points so far, weighted as draws from the mixture of all the proposals."""
+        w = np.vstack([own.w for own in self.rounds])
+        logs = np.array([np.log(len(r.w)) + r.proposal.logpdf(w) for r in self.rounds])
+        logs = np.concatenate([own.found.logp for own in self.rounds]) - log_sum(logs)
+        if (logs > logs.max() - 700).sum() < 30 + w.shape[1]:
+            raise Unsuited("the posterior has almost no density at the proposed points")
+        return w[(shares := Weights(logs).truncated()) > 0], shares[shares > 0]
+
+    def _round(self, count: int, description: str) -> Weights:
+        proposal: Proposal | StudentMixture = self.first
+        if self.rounds:
+            proposal = Proposal(*self.pooled(), self.frame.others, self.rng)
+        w = proposal.draw(self.rng, count)
+        tasks = np.split(self.frame.points(w), np.arange(TASK, count, TASK))
+        found = Evaluated.joined(list(self.workers.map(tasks, description)))
+        if not (found.logp > -np.inf).any():
+            raise Unsuited("the posterior has no density at the proposed points")
+        self.rounds.append(Round(proposal, w, found, Weights(found.logp - proposal.logpdf(w))))
+        return self.rounds[-1].weights
+
+    def _adapt(self) -> float:
+        """Gives the autocorrelation time to expect."""
+        count, times = max(ROUND, ROUND_EACH * len(self.frame.centre)), []
+        while len(times) < ROUNDS[1]:
+            times.append(self._round(count, "Adapting the proposal").autocorrelation_time)
+            stalled = len(times) > 3 and HOPELESS > times[-1] > 0.9 * min(times[:-1])
+            if len(times) >= ROUNDS[0] and (times[-1] < GOOD or stalled):
+                break
+        return min(times[-2:])
+
+    def run(self, draws: int, chains: int) -> Chains:
+        time = self._adapt()
+        for _ in range(RUNS):
+            if time > HOPELESS:
+                break
+            steps = int(np.ceil(time / KEPT))
+            # Each chain also has a few points from which to pick its start, by their weights.
+            length = draws * steps + max(int(10 * time), LEAST // chains - draws * steps)
+            weights = self._round(chains * length, "Sampling")
+            time = weights.autocorrelation_time
+            if time < 1.6 * KEPT * steps and not weights.heavy:
+                return self._chains(draws, chains, steps)
+        raise Unsuited(
+            f"no proposal fits the posterior: the last took {time:.0f} steps for an effective "
+            f"draw, and its weights had a Pareto k of {self.rounds[-1].weights.pareto_k:.2f}"
+        )
+
+    def _chains(self, draws: int, chains: int, steps: int) -> Chains:
+        last = self.rounds[-1]
+        logs = last.weights.logs.reshape(chains, -1)
+        spare = logs.shape[1] - draws * steps
+        start = (logs[:, :spare] + self.rng.gumbel(size=(chains, spare))).argmax(axis=1)
+        thresholds = logs + self.rng.standard_exponential(logs.shape)
+        states = np.empty((chains, draws * steps), np.intp)
+        for c, state in enumerate(start):
+            if logs[c, state] == -np.inf:
+                raise Unsuited("the posterior has no density at most of the proposed points")
+            for i in range(spare, logs.shape[1]):
+                states[c, i - spare] = state = i if thresholds[c, i] > logs[c, state] else state
+        moved = (states == np.arange(spare, logs.shape[1])).reshape(chains, draws, steps)
+        kept = states[:, steps - 1 :: steps] + logs.shape[1] * np.arange(chains)[:, None]
+        log_evidence = last.weights.log_mean + np.linalg.slogdet(self.frame.basis)[1]
+        evaluations = sum(len(own.w) for own in self.rounds)
+        points = self.frame.points(last.w[kept.ravel()])
+        return Chains(points, last, kept, moved.mean(axis=2), log_evidence, steps, evaluations)

@@ -1,0 +1,174 @@
+"""`sample`."""
+
+from collections import Counter
+from datetime import UTC, datetime
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.transforms import CircularTransform
+
+from pymc_laplace.bayes.groups import data_groups, draws_group
+from pymc_laplace.bayes.origin import STAMP
+from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
+from pymc_laplace.bayes.sampling.peaks import Peak, find_peaks, starts
+from pymc_laplace.bayes.sampling.propriety import flat_entries, refuse_improper
+from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.compat import new_idata
+from pymc_laplace.core.errors import check_count, warn
+from pymc_laplace.core.methods.base import Method
+from pymc_laplace.core.methods.catalog import resolve
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Seed
+from pymc_laplace.estimating.solve import prepare
+from pymc_laplace.inference.workers import Workers, count_cores
+from pymc_laplace.model.copying import model_with_method
+
+# Beyond so many entries, or so many that are no coefficients, no proposal is worth the search.
+MOST, MOST_OTHERS = 120, 20
+DOUBTFUL = 0.1  # the share of draws at which a method may doubt itself without a warning
+FAILED = 0.005  # and of the proposals among the draws at which the likelihood may fail
+
+
+def sample(
+    model: pm.Model | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    method: str | Method | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    *,
+    cores: int | None = None,
+) -> Any:
+    """Sample the posterior of a model's parameters, with no compilation and nothing to tune.
+
+    The sampler is independence Metropolis, from a proposal that it fits to the posterior. Where
+    that does not cope, it warns and changes to PyMC's NUTS. An improper posterior is refused. The
+    model is not changed.
+
+    Parameters
+    ----------
+    model
+        A model with an observed `GLMM`. Inside `with model:` it may be left out.
+    draws
+        Of each chain.
+    chains
+        How many. They are independent given the proposal.
+    method
+        Overrides the model's method.
+    random_seed
+        Makes the draws repeatable, whatever the number of cores.
+    progressbar
+        Whether a long run shows its progress.
+    cores
+        How many processes to use. The default is the machine's cores, up to four.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from `pm.sample`. The attributes of `posterior` and of `sample_stats` include
+        `sampler`, `log_evidence`, `log_evidence_se` and `pareto_k`.
+    """
+    started, model, cores = perf_counter(), pm.modelcontext(model), count_cores(cores)
+    check_count("draws", draws, 1)
+    check_count("chains", chains, 1)
+    rng, problem = np.random.default_rng(random_seed), prepare(model, method, False, every=True)
+    if not problem.graph.size:
+        raise ValueError("The model has no free variable to sample.")
+    target, peaks, flat = Target(problem), list[Peak](), list[str]()
+    try:
+        with blas_threads(large=False):
+            _require_real(target)
+            points = starts(target)
+            sides = flat_entries(target, points[0])
+            refuse_improper(target, points[0], sides)
+            flat = target.names(sides.any(axis=0))
+            _require_few(target)
+            if not (peaks := find_peaks(target, points)):
+                raise Unsuited("no peak of the posterior was found")
+            target = target.around(peaks[0].centre)
+        with Workers(target, cores, progressbar) as workers:
+            found = Independence(target, peaks, workers, rng).run(draws, chains)
+    except Unsuited as error:
+        reason = str(error)
+    else:
+        _warn_of_doubts(target, peaks[0], found)
+        return _result(target, found, bool(flat), started)
+
+    from pymc_laplace.bayes.sampling.fallback import by_pymc  # ArviZ is slow to import
+
+    warn(
+        f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
+        f"evidence."
+    )
+    model = model if method is None else model_with_method(model, resolve(method))
+    options = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
+    idata = by_pymc(model, target, peaks[0] if peaks else None, rng, flat, **options)
+    attrs = dict.fromkeys(("log_evidence", "log_evidence_se", "pareto_k"), np.nan)
+    for group in ("posterior", "sample_stats"):
+        idata[group].attrs.update(attrs, sampler="NUTS", sampler_reason=reason)
+    return idata
+
+
+def _require_real(target: Target) -> None:
+    for rv in target.rvs:
+        if rv.dtype != "float64":
+            kind = "has single precision" if rv.dtype.startswith("float") else "is discrete"
+            raise Unsuited(f"{rv.name!r} {kind}")
+        if isinstance(target.model.rvs_to_transforms[rv], CircularTransform):
+            raise Unsuited(f"{rv.name!r} is an angle")
+
+
+def _require_few(target: Target) -> None:
+    others = int((~target.marks(target.problem.predictor.mean)).sum())
+    if target.size > MOST or others > MOST_OTHERS:
+        raise Unsuited(
+            f"the model has {target.size} parameters, of which {others} are no coefficients"
+        )
+
+
+def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
+    last, kept = chains.last, chains.kept.ravel()
+    if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
+        warn(doubts[0])
+    for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
+        for prior, own in zip(marginal.layout.priors, params.effects, strict=True):
+            if misfit := prior.misfit(own):
+                warn(misfit)
+    density = last.proposal.logpdf(last.w)
+    inside = last.found.failure[density > np.quantile(density[kept], 0.01)]
+    if (failures := Counter(filter(None, inside))).total() > FAILED * len(inside):
+        warn(
+            f"The likelihood could not be evaluated at {failures.total() / len(inside):.1%} of the "
+            f"proposals among the draws, because {failures.most_common(1)[0][0]}. The posterior "
+            "leaves those values out. Check that each variable's prior has the right support."
+        )
+
+
+def _result(target: Target, chains: Chains, improper: bool, started: float) -> Any:
+    graph, last, kept = target.graph, chains.last, chains.kept.ravel()
+    improper |= any(isinstance(rv.owner.op, pm.Flat | pm.HalfFlat) for rv in target.rvs)
+    stats = {
+        "lp": last.found.logp[kept],
+        "acceptance_rate": chains.acceptance.ravel(),
+        "diverging": np.zeros(len(kept), bool),  # ArviZ's plots look for it
+        STAMP: last.found.first_order[kept],
+    }
+    groups = {"posterior": target.natural(chains.points), "sample_stats": stats}
+    attrs = {
+        "sampler": "independence Metropolis",
+        "method": "+".join(m.spec.method.name for m in target.marginals),
+        "log_evidence": np.nan if improper else chains.log_evidence,
+        "log_evidence_se": np.nan if improper else last.weights.error,
+        "pareto_k": last.weights.pareto_k,
+        "steps_per_draw": chains.steps,
+        "evaluations": chains.evaluations,
+        "inference_library": "pymc_laplace",
+        "created_at": datetime.now(UTC).isoformat(),
+        "sampling_time": perf_counter() - started,
+    }
+    drawn = {
+        k: draws_group(graph, v, len(chains.kept)).assign_attrs(attrs) for k, v in groups.items()
+    }
+    return new_idata(**drawn, **data_groups(graph))

@@ -1,0 +1,169 @@
+"""The posterior's density in PyMC's own unconstrained values, at many points at once."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_laplace.core.errors import Finding, NumericalError
+from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.tensors.batched import Batched, without_checks
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import drawn_sources
+
+ENTRIES = 1_000_000  # of the parameters' values that one pass of the interpreter holds
+# Each cell's mode is found to this over their number, which bounds the error in the log-density.
+ERROR = 0.01
+STEP = 1e-4  # in posterior standard deviations
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """At each of some points. `failure` and `doubt` are None where there is none."""
+
+    logp: Array
+    first_order: Array  # the GLMMs' log-likelihood, by which a posterior names its model
+    failure: Array  # why the likelihood could not be evaluated
+    doubt: Array  # a method's own finding
+
+    @classmethod
+    def joined(cls, parts: Sequence[Evaluated]) -> Evaluated:
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+class Target:
+    """A point holds the flattened values of all the free variables, with PyMC's transforms."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.graph, self.marginals = problem, problem.graph, problem.marginals
+        self.model = model = self.graph.model
+        self.rvs, self.values = model.free_RVs, model.value_vars
+        forward = [
+            rv if (t := model.rvs_to_transforms[rv]) is None else t.forward(rv, *rv.owner.inputs)
+            for rv in self.rvs
+        ]
+        self._forward = Interpreter(self.rvs, forward, self.graph.data)
+        self._example = self._unconstrained(self.graph.natural(self.graph.initial))
+        edges = np.cumsum([0, *(value.size for value in self._example)])
+        self.spans, self.size = [slice(a, b) for a, b in pairwise(edges)], int(edges[-1])
+        glmms = [term.rv for term in self.graph.terms]
+        rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
+        params = model.replace_rvs_by_values([p for t in self.graph.terms for p in t.params])
+        self._terms = self._batched([without_checks(pt.as_tensor(model.logp(rest))), *params])
+        self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
+
+    def _batched(self, outputs: Sequence[Any]) -> Batched:
+        if stray := drawn_sources(outputs):
+            raise ValueError(
+                f"The model depends on {stray[0]}, which is random but not one of its variables. "
+                "Declare it with a name, not with `.dist()`."
+            )
+        return Batched(self.values, outputs, self.graph.data, self._example)
+
+    def _unconstrained(self, natural: Mapping[str, Array]) -> list[Array]:
+        return self._forward(*(np.asarray(natural[rv.name], rv.dtype) for rv in self.rvs))
+
+    def point(self, z: Array) -> Array:
+        """From the graph's own unconstrained vector."""
+        values = self._unconstrained(self.graph.natural(z))
+        return np.concatenate([value.ravel() for value in values], dtype=float)
+
+    def marks(self, of_graph: Array) -> Array:
+        """The entries of the variables whose entries in the graph's vector are all marked."""
+        whole = [of_graph[u.span].all() for u in self.graph.unknowns]
+        return np.repeat(whole, [span.stop - span.start for span in self.spans])
+
+    def names(self, marks: Array) -> list[str]:
+        return [rv.name for rv, span in zip(self.rvs, self.spans, strict=True) if marks[span].any()]
+
+    def _passes(self, function: Batched, points: Array) -> Iterator[list[Array]]:
+        width = max(ENTRIES // function.entries, 1)
+        for first in range(0, len(points), width):
+            part = points[first : first + width]
+            pairs = zip(self.spans, self._example, strict=True)
+            yield function(*(part[:, s].reshape(-1, *v.shape).astype(v.dtype) for s, v in pairs))
+
+    def natural(self, points: Array) -> dict[str, Array]:
+        """The variables and the Deterministics, as `pm.sample` reports them."""
+        reported = [*self.rvs, *self.model.deterministics]
+        function = self._batched(self.model.replace_rvs_by_values(reported))
+        values = map(np.concatenate, zip(*self._passes(function, points), strict=True))
+        return {v.name: own for v, own in zip(reported, values, strict=True)}
+
+    def rest(self, points: Array) -> Array:
+        """The log-density without the GLMMs: priors, Jacobians, potentials, other likelihoods."""
+        return np.concatenate([rest for rest, *_ in self._passes(self._terms, points)])
+
+    def _each(self, points: Array) -> Iterator[tuple[float, list[Parameters]]]:
+        for rest, *flat in self._passes(self._terms, points):
+            for i, value in enumerate(rest):
+                yield float(value), self.graph.by_term([own[i, ...] for own in flat])
+
+    def parameters(self, point: Array) -> list[Parameters]:
+        return next(self._each(point[None]))[1]
+
+    def _results(self, params: list[Parameters], **options: Any) -> list[Result]:
+        triples = zip(self.marginals, params, self.starts, strict=True)
+        return [m.evaluate(own, start=start, **options) for m, own, start in triples]
+
+    def around(self, point: Array) -> Target:
+        """With every search for the effects' mode starting from their mode at this point."""
+        other = copy.copy(self)
+        other.starts = [result.gaussian for result in self._results(self.parameters(point))]
+        return other
+
+    def __call__(self, points: Array) -> Evaluated:
+        logp, first_order = np.full((2, len(points)), -np.inf)
+        failure, doubt = np.full((2, len(points)), None)
+        precision = ERROR / sum(max(m.layout.cells, 100) for m in self.marginals)
+        for i, (rest, params) in enumerate(self._each(points)):
+            if not np.isfinite(rest):
+                continue
+            try:
+                results = self._results(params, precision=precision)
+            except NumericalError as error:
+                failure[i] = str(error)
+                continue
+            logp[i] = rest + sum(result.value for result in results)
+            first_order[i] = sum(result.first_order for result in results)
+            doubts: list[Finding] = self.problem.accuracy_warnings(
+                r.error_estimate for r in results
+            )
+            doubt[i] = doubts[0] if doubts else None
+        return Evaluated(logp, first_order, failure, doubt)
+
+    def slopes(self, point: Array, basis: Array) -> tuple[float, Array]:
+        """The log-density, and its slope along each column, or `NumericalError`.
+
+        The GLMMs give their own gradients. The expressions before them are differenced in one
+        pass, which is quicker than building their gradient, and this only shapes the proposal.
+        """
+        points = point + STEP * np.vstack([np.zeros(len(point)), basis.T, -basis.T])
+        linear, gradient = [], None
+        with np.errstate(all="ignore"):
+            for rest, *flat in self._passes(self._terms, points):
+                if gradient is None:
+                    if not np.isfinite(rest[0]):
+                        raise NumericalError("a prior or a potential has no density there")
+                    here = [own[0, ...] for own in flat]
+                    results = self._results(self.graph.by_term(here), gradient=True)
+                    value = rest[0] + sum(result.value for result in results)
+                    gradient = [g for r in results if r.gradient for g in r.gradient.flat()]
+                for own, centre, bar in zip(flat, here, gradient, strict=True):
+                    change = np.where(own == centre, 0, own - centre)  # `eta` may be infinite
+                    rest = rest + change.reshape(len(rest), -1) @ bar.ravel()
+                linear.append(rest)
+            ahead, behind = np.concatenate(linear)[1:].reshape(2, -1)
+            slopes = (ahead - behind) / (2 * STEP)
+        if not np.isfinite(slopes).all():
+            raise NumericalError("the posterior's density ends next to its mode")
+        return float(value), slopes

@@ -1,0 +1,50 @@
+"""What the importance weights of a proposal's points say about it and about the posterior."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.methods.ela import pareto_shape
+from pymc_laplace.core.methods.importance import log_sum
+from pymc_laplace.core.types import Array
+
+
+class Weights:
+    def __init__(self, logs: Array) -> None:
+        self.logs, self.count = logs, len(logs)
+        self.log_mean = float(log_sum(logs) - np.log(self.count))
+        self.relative = np.exp(logs - self.log_mean)  # their mean is one
+
+    @property
+    def error(self) -> float:
+        """The standard error of `log_mean`."""
+        return float(self.relative.std(ddof=1) / np.sqrt(self.count))
+
+    def truncated(self) -> Array:
+        """Shares with no weight above the root of their number (Ionides 2008), for fitting."""
+        capped = np.minimum(self.relative, np.sqrt(self.count))
+        while capped.sum() ** 2 < 30 * (capped @ capped) and capped[capped > 0].min() < 0.5:
+            capped = np.sqrt(capped / capped.max())  # too few would count, so they are tempered
+        return capped / capped.sum()
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The shape of their upper tail. Above 0.7, their mean cannot be trusted."""
+        tail = np.sort(self.logs)[-int(min(self.count / 5, 3 * np.sqrt(self.count))) - 1 :]
+        return pareto_shape(tail) if np.isfinite(tail[-2]) else np.inf
+
+    @cached_property
+    def autocorrelation_time(self) -> float:
+        """How many steps of the chain are worth one independent draw.
+
+        The chain leaves a point of weight w with the probability a = E min(1, w' / w), so it stays
+        there for a geometric time. The posterior mean of 2 / a - 1 is then the answer.
+        """
+        w = np.sort(self.relative[self.relative > 0])
+        leaving = (np.cumsum(w) - w) / w + np.arange(len(w))[::-1]
+        return float(w @ (2 * self.count / np.maximum(leaving, 0.5) - 1) / self.count)
+
+    @property
+    def heavy(self) -> bool:
+        """A tail of any shape does no harm while the largest weight is small."""
+        return self.pareto_k > 0.7 and self.relative.max() > 0.01 * self.count
