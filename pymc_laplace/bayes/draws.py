@@ -1,8 +1,8 @@
 """A sampled posterior, read back as the parameters of the model's GLMMs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -11,11 +11,13 @@ import xarray as xr
 from pymc_laplace.bayes.origin import check_origin
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.core.types import Array
+from pymc_laplace.inference.workers import task_size
 from pymc_laplace.model.graph import ModelGraph
-from pymc_laplace.progress import track
 from pymc_laplace.tables.axes import in_order, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
+
+S = TypeVar("S")
 
 
 class PosteriorDraws:
@@ -73,11 +75,20 @@ class PosteriorDraws:
             raise ValueError(f"The posterior has draws outside the support of {outside[0]!r}.")
         return z
 
-    def parameters(self, description: str, progressbar: bool) -> Iterator[list[Parameters]]:
-        """For each draw, the parameters of each GLMM."""
-        return (
-            self.graph.parameters(z) for z in track(self.z, len(self), description, progressbar)
-        )
+    def tasks(self, chosen: Array | None = None) -> list[Array]:
+        """The positions of the draws, or of the chosen ones, in runs for `Workers`."""
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        size = task_size(self.graph.marginals)
+        return np.split(chosen, np.arange(size, len(chosen), size))
+
+    def walk(self, task: Array, at: Callable[[Array, S | None], S]) -> Iterator[S]:
+        """`at(z, the last result)` for each draw. Where a chain stays, it is not called again."""
+        found, last = None, task[0]
+        for i in task:
+            if found is None or (self.z[i] != self.z[last]).any():
+                with self.explaining(i):
+                    found, last = at(self.z[i], found), i
+            yield found
 
     @contextmanager
     def explaining(self, i: int) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """`compute_log_likelihood`."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,15 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.compat import extend_group
 from pymc_laplace.core.leave_one_out import log_densities
+from pymc_laplace.core.types import Array
+from pymc_laplace.inference.workers import Workers
+
+PRECISION = 1e-5  # of the mode, from which expectation propagation only starts
+_Left = list[tuple[Any, Array]]  # for each GLMM, its Gaussian and the densities of its rows
 
 
 def compute_log_likelihood(
-    idata: Any, model: pm.Model | None = None, *, progressbar: bool = True
+    idata: Any, model: pm.Model | None = None, *, progressbar: bool = True, cores: int | None = None
 ) -> Any:
     """Add each observation's density given the others, for `az.loo` and `az.compare`.
 
@@ -28,6 +34,8 @@ def compute_log_likelihood(
         The model that was sampled, or that of the current context.
     progressbar
         Whether a long run shows its progress.
+    cores
+        How many processes to use, as in `sample`.
 
     Returns
     -------
@@ -39,14 +47,25 @@ def compute_log_likelihood(
     graph = draws.graph
     pairs = zip(graph.marginals, graph.parameters(draws.z[0]), strict=True)
     counted = [marginal.likelihood(params).active for marginal, params in pairs]
-    values = [np.empty((len(draws), rows.sum())) for rows in counted]
-    for i, params in enumerate(draws.parameters("Leaving rows out", progressbar)):
-        for t, marginal in enumerate(graph.marginals):
-            with draws.explaining(i):
-                values[t][i] = log_densities(marginal, params[t])[counted[t]]
+
+    def at(z: Array, last: _Left | None) -> _Left:
+        left = []
+        for t, (marginal, params) in enumerate(
+            zip(graph.marginals, graph.parameters(z), strict=True)
+        ):
+            gaussian = marginal.at_cells(params, last[t][0] if last else None, PRECISION)
+            left.append((gaussian, log_densities(marginal, gaussian)))
+        return left
+
+    def densities(task: Array) -> list[list[Array]]:
+        return [[own for _, own in left] for left in draws.walk(task, at)]
+
+    with Workers(densities, cores, progressbar) as workers:
+        parts = chain.from_iterable(workers.map(draws.tasks(), "Leaving rows out"))
+        values = [np.array(own) for own in zip(*parts, strict=True)]
     found = {}
     for t, term in enumerate(graph.terms):
         axes = {dim: labels[counted[t]] for dim, labels in draws.row_axes(t).items()}
-        found[term.name] = draws.labelled(values[t], axes)
+        found[term.name] = draws.labelled(values[t][:, counted[t]], axes)
     extend_group(idata, "log_likelihood", xr.Dataset(found))
     return idata

@@ -10,6 +10,7 @@ from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.recovery import effect_axes, recover_effects
 from pymc_laplace.compat import extend_group
 from pymc_laplace.core.types import Seed
+from pymc_laplace.progress import track
 
 
 def sample_conditional_predictive(
@@ -48,7 +49,8 @@ def sample_conditional_predictive(
         np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
         for m in graph.marginals
     ]
-    for i, params in enumerate(draws.parameters("Drawing responses", progressbar)):
+    for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
+        params = graph.parameters(z)
         for t, marginal in enumerate(graph.marginals):
             f = np.broadcast_to(params[t].eta, marginal.layout.rows)
             f = sum((a.by_row(effects[a.name][i]) for a in axes[t]), f)

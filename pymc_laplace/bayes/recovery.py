@@ -1,5 +1,6 @@
 """`recover_effects`."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,21 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.compat import extend_group
 from pymc_laplace.core.errors import warn
-from pymc_laplace.core.exact_draws import ConditionalSampler
-from pymc_laplace.core.types import Seed
+from pymc_laplace.core.exact_draws import ConditionalSampler, Draw, Flow
+from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.declaring.effects.explicit import EffectAxes
+from pymc_laplace.inference.parallel import generators
+from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
 
 
 def recover_effects(
-    idata: Any, model: pm.Model | None = None, *, random_seed: Seed = None, progressbar: bool = True
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    cores: int | None = None,
 ) -> Any:
     """Add a joint draw of the effects to each posterior draw of the parameters.
 
@@ -33,6 +41,8 @@ def recover_effects(
         Makes the draws repeatable.
     progressbar
         Whether a long run shows its progress.
+    cores
+        How many processes to use, as in `sample`.
 
     Returns
     -------
@@ -41,7 +51,7 @@ def recover_effects(
         sites are in `constant_data`, as `<name>_coords`.
     """
     draws = PosteriorDraws(idata, model)
-    extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar))
+    extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar, cores))
     for axes in (axes for own in effect_axes(draws.graph) for axes in own):
         if (sites := axes.structure.prior.sites) is not None:
             coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
@@ -58,19 +68,29 @@ def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
     ]
 
 
-def draw_effects(draws: PosteriorDraws, random_seed: Seed, progressbar: bool) -> xr.Dataset:
-    rng = np.random.default_rng(random_seed)
-    conditionals = [ConditionalSampler(marginal) for marginal in draws.graph.marginals]
-    every = [axes for own in effect_axes(draws.graph) for axes in own]
-    values = [np.empty((len(draws), *axes.shape)) for axes in every]
-    accepted = np.zeros(len(conditionals))
-    for i, params in enumerate(draws.parameters("Recovering effects", progressbar)):
-        with draws.explaining(i):
-            found = [c.draw(own, rng) for c, own in zip(conditionals, params, strict=True)]
-        accepted += [draw.accepted / len(draws) for draw in found]
-        for out, effect in zip(values, (e for draw in found for e in draw.effects), strict=True):
-            out[i] = effect.reshape(out.shape[1:])
-    if (least := accepted.min()) < 0.5 - 0.5 / np.sqrt(len(draws)):
+def draw_effects(
+    draws: PosteriorDraws, random_seed: Seed, progressbar: bool, cores: int | None = None
+) -> xr.Dataset:
+    graph = draws.graph
+    samplers = {t: ConditionalSampler(m) for t, m in enumerate(graph.marginals) if m.spec.effects}
+    every = [axes for own in effect_axes(graph) for axes in own]
+
+    def at(z: Array, last: dict[int, Flow] | None) -> dict[int, Flow]:
+        params = graph.parameters(z)
+        return {t: own.flow(params[t], last[t] if last else None) for t, own in samplers.items()}
+
+    def recover(task: tuple[Array, np.random.Generator]) -> list[list[Draw]]:
+        walk = draws.walk(task[0], at)
+        return [[samplers[t].draw(flow, task[1]) for t, flow in own.items()] for own in walk]
+
+    values, accepted = [np.empty((len(draws), *a.shape)) for a in every], np.zeros(len(samplers))
+    tasks = list(zip(draws.tasks(), generators(random_seed, len(draws.tasks())), strict=True))
+    with Workers(recover, cores, progressbar) as workers:
+        for i, found in enumerate(chain.from_iterable(workers.map(tasks, "Recovering effects"))):
+            accepted += [draw.accepted / len(draws) for draw in found]
+            for out, effect in zip(values, (e for d in found for e in d.effects), strict=True):
+                out[i] = effect.reshape(out.shape[1:])
+    if (least := accepted.min(initial=1)) < 0.5 - 0.5 / np.sqrt(len(draws)):
         warn(
             f"The effects are far from normal: only {least:.0%} of the corrections for skewness "
             "were accepted, so their draws are approximate. Sample pml.latent_model(model)."

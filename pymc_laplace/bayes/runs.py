@@ -1,13 +1,13 @@
-"""One timed run of NUTS, and its diagnostics."""
+"""One timed run of a sampler, and its diagnostics."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,10 +16,17 @@ import xarray as xr
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
+from pymc_laplace.model.graph import ModelGraph
 
 # The thresholds at which pm.sample complains
 R_HAT = 1.01
 ESS_PER_CHAIN = 100
+
+
+def nuts(**kwargs: Any) -> Any:
+    # Forked chains inherit BLAS's threads, and on explicit effects would fight over the cores.
+    with blas_threads(large=kwargs.get("cores") == 1):
+        return pm.sample(**{"compute_convergence_checks": False, **kwargs})
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +41,14 @@ class Run:
     setup: float
 
     @classmethod
-    def sample(cls, model: pm.Model, names: list[str], labels: list[str], **kwargs: Any) -> Run:
-        """`names` are the variables to report, and `labels` their entries."""
+    def sample(
+        cls, sampler: Callable[..., Any], model: pm.Model, graph: ModelGraph, **kwargs: Any
+    ) -> Run:
+        """It reports the variables of `graph`."""
         started = perf_counter()
-        # Forked chains inherit BLAS's threads, and on explicit effects would fight over the cores.
-        with blas_threads(large=kwargs.get("cores") == 1):
-            idata = pm.sample(model=model, **{"compute_convergence_checks": False, **kwargs})
+        idata = sampler(model=model, **kwargs)
         elapsed, seconds = perf_counter() - started, idata["posterior"].attrs["sampling_time"]
-        return cls(model, idata, names, labels, float(seconds), elapsed - seconds)
+        return cls(model, idata, graph.names, graph.labels, float(seconds), elapsed - seconds)
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -63,6 +70,8 @@ class Run:
     @cached_property
     def table(self) -> pd.DataFrame:
         """A constant, such as the diagonal of a correlation matrix, has no diagnostics."""
+        import arviz as az  # which takes seconds
+
         values, chains = self.values, len(self.values)
         mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1)
         table = pd.DataFrame({"mean": mean, "sd": sd}, self.labels)

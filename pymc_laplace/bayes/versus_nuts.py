@@ -1,6 +1,6 @@
 """`compare_with_nuts`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,8 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.latent import Centering, choose_centering, latent_model
 from pymc_laplace.bayes.recovery import draw_effects
-from pymc_laplace.bayes.runs import Run
+from pymc_laplace.bayes.runs import Run, nuts
+from pymc_laplace.bayes.sampling.sample import sample
 from pymc_laplace.compat import new_idata
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.methods import catalog
@@ -23,6 +24,8 @@ from pymc_laplace.model.copying import model_with_method
 from pymc_laplace.model.graph import ModelGraph
 
 NUTS = "nuts"
+SAMPLERS: dict[str, Callable[..., Any]] = {NUTS: nuts, "independence": sample}
+SHARED = {"draws", "chains", "cores", "random_seed", "progressbar"}  # the arguments of both
 EFFECT_DRAWS = 1000  # enough for a mean within 0.03 standard deviations
 
 
@@ -32,7 +35,7 @@ class Comparison:
     Attributes
     ----------
     idata
-        The result of `pm.sample` for `"nuts"`, the reference, and for each method.
+        The draws for `"nuts"`, the reference, and for each method.
     centered
         For each effect, whether the reference sampled it in the centred form.
     """
@@ -168,6 +171,7 @@ def compare_with_nuts(
     *,
     centered: Centering = None,
     reference_kwargs: Mapping[str, Any] | None = None,
+    sampler: str = "nuts",
     **sample_kwargs: Any,
 ) -> Comparison:
     """Sample the marginal model, and beside it the model with every effect explicit.
@@ -184,6 +188,10 @@ def compare_with_nuts(
         The form of the reference, as in `latent_model`.
     reference_kwargs
         Arguments of `pm.sample` for the reference alone, such as more `draws`.
+    sampler
+        For the marginal model: `"nuts"` is `pm.sample`, and `"independence"` the quicker
+        `pml.sample`. That takes `draws`, `chains`, `cores`, `random_seed` and `progressbar`, so
+        other arguments then belong in `reference_kwargs`.
     **sample_kwargs
         Arguments of `pm.sample` for every run, such as `draws`, `random_seed`, `nuts_sampler`
         and `progressbar`.
@@ -196,6 +204,10 @@ def compare_with_nuts(
     own_kwargs = sample_kwargs | dict(reference_kwargs or {})
     if fixed := sorted({"var_names", "return_inferencedata", "step", "model"} & set(own_kwargs)):
         raise ValueError(f"compare_with_nuts sets `{fixed[0]}` itself. Leave it out.")
+    if sampler not in SAMPLERS:
+        raise ValueError(f"Unknown sampler {sampler!r}. Choose one of {list(SAMPLERS)}.")
+    if sampler != NUTS and (others := sorted(set(sample_kwargs) - SHARED)):
+        raise ValueError(f"pml.sample takes no `{others[0]}`. Put it in `reference_kwargs`.")
     graph = ModelGraph(model)
     if not graph.size:
         raise ValueError("The model's likelihood has no free variable to sample.")
@@ -203,8 +215,8 @@ def compare_with_nuts(
     chosen = choose_centering(model, centered)
     reference = latent_model(model, centered=chosen)
     # The cheap runs come first, so that a mistaken argument shows early.
-    runs = {k: Run.sample(m, graph.names, graph.labels, **sample_kwargs) for k, m in models.items()}
-    runs = {NUTS: Run.sample(reference, graph.names, graph.labels, **own_kwargs)} | runs
+    runs = {k: Run.sample(SAMPLERS[sampler], m, graph, **sample_kwargs) for k, m in models.items()}
+    runs = {NUTS: Run.sample(nuts, reference, graph, **own_kwargs)} | runs
     shown = bool(sample_kwargs.get("progressbar", True)) and not sample_kwargs.get("quiet")
     comparison = Comparison(runs, chosen, shown)
     for message in comparison._warnings():

@@ -9,6 +9,7 @@ exactly, as a rotation, and takes kicks from r alone. Its velocity has the Gauss
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,10 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array, Arrays, Parameters
 
-TRAJECTORIES = 4  # each is a quarter turn, which alone gives a nearly independent draw
+# Each trajectory is a quarter turn, which leaves about the square of the error before it. Where
+# the Gaussian is within a standard deviation's worth of skewness in all, two are enough.
+TRAJECTORIES, FEW, SMOOTH = 4, 2, 1.0
+PRECISION = 1e-4  # of the Gaussian's centre, in the predictor
 STRONGEST = 6.0  # a kick's force, in standard deviations; any force leaves the posterior intact
 
 
@@ -30,8 +34,7 @@ class Draw:
     accepted: float  # the share of the corrections that were
 
 
-@dataclass(frozen=True)
-class _Point:
+class _Point(NamedTuple):
     """`kick` is solve(force), and `g` and `kick_g` are predictors, by cell."""
 
     delta: Array
@@ -47,60 +50,52 @@ class ConditionalSampler:
 
     def __init__(self, marginal: Marginal) -> None:
         self.marginal = marginal
-        if marginal.layout.structures:
-            solver = marginal.solvers.sparse
-            pattern = solver.pattern.factors
-            self.block = components(pattern.size, pattern.rows, pattern.cols)  # of each variable
-            self.cell_block, self.blocks = self.block[solver.index[:, 0]], self.block.max() + 1
+        solver = marginal.solvers.sparse
+        pattern = solver.pattern.factors
+        self.block = components(pattern.size, pattern.rows, pattern.cols)  # of each variable
+        self.cell_block, self.blocks = self.block[solver.index[:, 0]], self.block.max() + 1
 
-    def draw(self, params: Parameters, rng: np.random.Generator) -> Draw:
-        if not self.marginal.layout.structures:
-            return Draw((), 1.0)
-        gaussian = self.marginal.approximation(params)
+    def flow(self, params: Parameters, near: Flow | None) -> Flow:
+        start = None if near is None else near.gaussian
+        gaussian = self.marginal.approximation(params, start, PRECISION)
         with self.marginal.working():
-            x, accepted = self.state(gaussian, rng)
-            return Draw(gaussian.factor.prior.values(x), accepted)
+            return Flow(gaussian)
 
-    def state(
-        self, gaussian: Gaussian[SparsePosterior], rng: np.random.Generator
-    ) -> tuple[Array, float]:
+    def draw(self, flow: Flow, rng: np.random.Generator) -> Draw:
+        x, accepted = self.state(flow, rng)
+        with self.marginal.working():
+            return Draw(flow.posterior.prior.values(x), accepted)
+
+    def state(self, flow: Flow, rng: np.random.Generator) -> tuple[Array, float]:
         """A draw of the sparse solver's state, and the share of corrections accepted."""
         with self.marginal.working():
-            flow = _Flow(gaussian, rng)
-            delta, accepted = flow.noise() + gaussian.shift, 1.0
-            if roughness := self._by_block(flow.roughness()).max():
+            roughness = self._by_block(flow.roughness).max()
+            count = 0 if not roughness else FEW if roughness < SMOOTH else TRAJECTORIES
+            factor = flow.posterior.factor
+            noise = factor.root(rng.standard_normal((factor.dimension, count + 1))).T
+            delta, accepted = noise[0] + flow.gaussian.shift, []
+            for v in noise[1:]:
                 # A trajectory's error in energy has a variance of about roughness / steps^4.
-                delta, accepted = self._refine(flow, delta, int(3 + 2 * roughness**0.25))
-        return gaussian.x + delta, accepted
+                proposal, gain = flow.trajectory(delta, v, int(3 + 2 * roughness**0.25))
+                accept = self._by_block(gain) > -rng.standard_exponential(self.blocks)
+                delta = np.where(accept[self.block], proposal, delta)
+                accepted.append(np.count_nonzero(accept[self.cell_block]) / len(self.cell_block))
+        return flow.gaussian.x + delta, sum(accepted) / count if count else 1.0
 
     def _by_block(self, values: Array) -> Array:
         return np.bincount(self.cell_block, values, self.blocks)
 
-    def _refine(self, flow: _Flow, delta: Array, steps: int) -> tuple[Array, float]:
-        accepted = 0.0
-        for _ in range(TRAJECTORIES):
-            proposal, gain = flow.trajectory(delta, steps)
-            accept = self._by_block(gain) > -flow.rng.standard_exponential(self.blocks)
-            delta = np.where(accept[self.block], proposal, delta)
-            accepted += accept[self.cell_block].mean() / TRAJECTORIES
-        return delta, accepted
 
+class Flow:
+    """The dynamics around one Gaussian. `roughness` is each cell's squared skewness and kurtosis."""
 
-class _Flow:
-    def __init__(self, gaussian: Gaussian[SparsePosterior], rng: np.random.Generator) -> None:
-        self.gaussian, self.posterior, self.rng = gaussian, gaussian.factor, rng
-        self.D = gaussian.likelihood.cells(gaussian.g, 4)
-        self.c = np.maximum(self.posterior.variance, 1e-300)
-        self.limit = STRONGEST / np.sqrt(self.c)
-
-    def roughness(self) -> Array:
-        """Each cell's squared skewness and kurtosis."""
-        D, c = self.D, np.minimum(self.c, 25.0)  # a wider link's derivatives mean nothing
-        return D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
-
-    def noise(self) -> Array:
-        factor = self.posterior.factor
-        return factor.root(self.rng.standard_normal((factor.dimension, 1)))[:, 0]
+    def __init__(self, gaussian: Gaussian[SparsePosterior]) -> None:
+        self.gaussian, self.posterior = gaussian, gaussian.factor
+        self.D = D = gaussian.likelihood.cells(gaussian.g, 4)
+        c = np.maximum(self.posterior.variance, 1e-300)
+        self.limit = STRONGEST / np.sqrt(c)
+        c = np.minimum(c, 25.0)  # a wider link's derivatives mean nothing
+        self.roughness = D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
 
     def _point(self, delta: Array, g: Array) -> _Point:
         at, W = self.gaussian, self.posterior.W
@@ -111,9 +106,9 @@ class _Flow:
         r = np.where(np.isnan(r), -np.inf, r)
         return _Point(delta, g, r, force, kick, self.posterior.prior.predictor(kick))
 
-    def trajectory(self, delta: Array, steps: int) -> tuple[Array, Array]:
-        """The end of a quarter turn, and each cell's part of the fall in energy."""
-        predictor, angle, v = self.posterior.prior.predictor, np.pi / 2 / steps, self.noise()
+    def trajectory(self, delta: Array, v: Array, steps: int) -> tuple[Array, Array]:
+        """The end of a quarter turn with the velocity v, and each cell's part of the fall in energy."""
+        predictor, angle = self.posterior.prior.predictor, np.pi / 2 / steps
         cos, sin = np.cos(angle), np.sin(angle)
         at, v_g = self._point(delta, predictor(delta)), predictor(v)
         gain = -at.r

@@ -21,7 +21,7 @@ from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
 from pymc_laplace.core.solvers.base import Posterior
-from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.core.types import Array
 
 TOLERANCE = 5e-3  # of the moments, in standard deviations
 MAX_SWEEPS = 100
@@ -47,11 +47,10 @@ class Cavity:
         return LOG_WEIGHTS + scale - gap**2 / (2 * self.variance)
 
 
-def log_densities(marginal: Marginal, params: Parameters) -> Array:
+def log_densities(marginal: Marginal, gaussian: Gaussian[Posterior]) -> Array:
     """log p(y_i | y_-i) for each row. A row's weight is a power of its density."""
     with marginal.working():
-        gaussian, layout = marginal.at_cells(params, precision=1e-7), marginal.layout
-        likelihood = gaussian.likelihood
+        likelihood, layout = gaussian.likelihood, marginal.layout
         constant = likelihood.weights * likelihood.density.constant
         if not layout.structures:
             return likelihood.rows(gaussian.g, 0)[0] + constant

@@ -136,22 +136,26 @@ class Marginal:
         return result
 
     def approximation(
-        self, params: Parameters, start: Gaussian[SparsePosterior] | None = None
+        self,
+        params: Parameters,
+        start: Gaussian[SparsePosterior] | None = None,
+        precision: float = FULL_PRECISION,
     ) -> Gaussian[SparsePosterior]:
         """The method's Gaussian, in the sparse solver's form, which tells the effects apart."""
         with self.working():
             prior = self.solvers.sparse.prior(params.effects)
-            return self.spec.method.approximate(
-                self.likelihood(params), prior, start, FULL_PRECISION
-            )
+            return self.spec.method.approximate(self.likelihood(params), prior, start, precision)
 
     def at_cells(
-        self, params: Parameters, precision: float = FULL_PRECISION
+        self,
+        params: Parameters,
+        start: Gaussian[Posterior] | None = None,
+        precision: float = FULL_PRECISION,
     ) -> Gaussian[Posterior]:
         """The same Gaussian by the faster solver, for what needs only the sum of the effects."""
         with self.working():
             prior = self.solvers.prior(params.effects)
-            return self.spec.method.approximate(self.likelihood(params), prior, None, precision)
+            return self.spec.method.approximate(self.likelihood(params), prior, start, precision)
 
 
 def shaped(gradient: Parameters, params: Parameters) -> Parameters:

@@ -17,6 +17,7 @@ from time import perf_counter
 from typing import Any, Generic, Self, TypeVar
 
 from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.inference.parallel import parallel_map
 from pymc_laplace.progress import track
@@ -39,6 +40,11 @@ def count_cores(cores: int | None) -> int:
     from joblib import cpu_count  # which knows a container's limit
 
     return cores or min(cpu_count(), MOST)
+
+
+def task_size(marginals: Sequence[Marginal]) -> int:
+    """How many values of the parameters make a task. No result may depend on the cores."""
+    return max(min(20_000 // sum(m.layout.cells for m in marginals), 50), 4)
 
 
 class Workers(ExitStack, Generic[T, R]):

@@ -172,6 +172,11 @@ class Cholesky(Chart):
         sd = self.sd.backward(z[..., self.diagonal])[..., self.row]
         return sd * left * pt.where(self.off, pt.tanh(half), 1)
 
+    def log_volume(self, z: Any) -> Any:
+        """Of the map to the factor with a log on its diagonal, if the lengths have no bounds."""
+        left = -pt.log(pt.cosh(pt.where(self.off, z, 0) / 2)) @ self.later.T
+        return ((z[..., self.diagonal][..., self.row] + left - np.log(2)) * self.off).sum()
+
 
 def _log_ratio(part: Any, rest: Any) -> Any:
     """Where nothing is left to divide, any ratio will do."""

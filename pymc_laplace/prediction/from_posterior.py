@@ -1,7 +1,7 @@
 """`predict` and `predict_draws`: predictions from a sampled posterior."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.inference.workers import Workers
 from pymc_laplace.prediction.joint import Sampler
 from pymc_laplace.prediction.moments import Conditional
 from pymc_laplace.prediction.points import Points, Target
@@ -19,6 +20,8 @@ from pymc_laplace.progress import track
 
 HELD = 8_000_000  # draws times points in one pass over the posterior: about 200 MB
 SUMMARISED = 200_000  # draws times points whose quantiles are sought at once
+
+_Found = tuple[Conditional, Array]  # the means, variances and family's parameters of some points
 
 
 def predict(
@@ -36,6 +39,7 @@ def predict(
     effects_only: bool = False,
     var_name: str | None = None,
     progressbar: bool = True,
+    cores: int | None = None,
 ) -> xr.Dataset:
     """Predict from a sampled posterior, as `Fit.predict` does from an estimate.
 
@@ -51,6 +55,8 @@ def predict(
         The model that was sampled, or that of the current context.
     draws
         The most posterior draws to use. They are spread evenly over the chains.
+    cores
+        How many processes to use, as in `sample`.
 
     Returns
     -------
@@ -61,24 +67,30 @@ def predict(
     target = Target(at, data, scale, nugget, trials, effects_only)
     posterior, points = _prepare(idata, model, var_name, target)
     summary, chosen = Summary(points, prob, threshold), np.unique(_spread(len(posterior), draws))
-    blocks, last = points.chunks(max(HELD // len(chosen), 1)), len(chosen) - 1
-    steps = product(blocks, enumerate(chosen))
-    given, pattern = None, None
-    for block, (k, i) in track(steps, len(blocks) * len(chosen), "Predicting", progressbar):
-        if k == 0:
-            count = 2 + len(points.family_parameters(posterior.z[i], slice(0, 1)))
-            held = np.empty((count, len(chosen), block.stop - block.start))
-        with posterior.explaining(i), points.marginal.working():
-            given = Conditional.at(points, posterior.z[i], given)
-            pattern = pattern or given.pattern(progressbar=False)
-            covariance = given.covariance(pattern)
-            for chunk in given.chunks(block):
-                moments = given.moments(chunk, given.loadings(chunk), covariance, "corrected")
-                params = points.family_parameters(given.z, chunk)
-                held[:, k, _within(chunk, block)] = moments.mean, moments.variance, *params
-            if k == last:
-                for chunk in points.chunks(max(SUMMARISED // len(chosen), 1), block):
-                    summary.add(chunk, *held[:, :, _within(chunk, block)])
+    with posterior.explaining(chosen[0]), points.marginal.working():
+        first = Conditional.at(points, posterior.z[chosen[0]], None)
+        pattern = first.pattern(progressbar=False)
+
+    def moments(block: slice, z: Array, last: _Found | None) -> _Found:
+        with points.marginal.working():
+            given = Conditional.at(points, z, last[0] if last else first)
+            covariance, parts = given.covariance(pattern), []
+            for chunk in first.chunks(block):
+                own = given.moments(chunk, given.loadings(chunk), covariance, "corrected")
+                params = points.family_parameters(z, chunk)
+                parts.append(np.broadcast_arrays(own.mean, own.variance, *params))
+        return given, np.hstack(parts)
+
+    def run(task: tuple[slice, Array]) -> Array:
+        return np.stack([own for _, own in posterior.walk(task[1], partial(moments, task[0]))], 1)
+
+    blocks, runs = points.chunks(max(HELD // len(chosen), 1)), posterior.tasks(chosen)
+    with Workers(run, cores, progressbar) as workers:
+        for block in blocks:
+            title = "Predicting" + f" from point {block.start:,}" * (len(blocks) > 1)
+            held = np.hstack(list(workers.map([(block, own) for own in runs], title)))
+            for chunk in points.chunks(max(SUMMARISED // len(chosen), 1), block):
+                summary.add(chunk, *held[:, :, _within(chunk, block)])
     return summary.dataset(method="corrected", parameters="posterior", draws=len(chosen))
 
 

@@ -16,6 +16,7 @@ from pymc_laplace.prediction.points import Points
 from pymc_laplace.progress import track
 
 METHODS = ("corrected", "mode", "evangelou")
+PRECISION = 1e-7  # of the mode at a posterior draw
 ENTRIES = 300_000  # of the arrays of one chunk, which then stay in the processor's cache
 
 
@@ -44,7 +45,7 @@ class Conditional:
     @classmethod
     def at(cls, points: Points, z: Array, near: Conditional | None) -> Conditional:
         start = None if near is None else near.gaussian
-        return cls(points, z, points.marginal.approximation(points.parameters(z), start))
+        return cls(points, z, points.marginal.approximation(points.parameters(z), start, PRECISION))
 
     @cached_property
     def weights(self) -> Array:

@@ -37,7 +37,7 @@ def test_the_second_order_agrees_with_explicit_effects(name, dataset):
     if name == "salamander":
         # Reweighting the same draws shows the first order's bias with little Monte Carlo error.
         draws = PosteriorDraws(idata, model)
-        (second,), points = draws.graph.marginals, [p for (p,) in draws.parameters("", False)]
+        (second,), points = draws.graph.marginals, [draws.graph.parameters(z)[0] for z in draws.z]
         first = second.with_method(Laplace())
         weights = softmax([first.evaluate(p).value - second.evaluate(p).value for p in points])
         for parameter in REFERENCE[name]:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
-from pymc_laplace.bayes.runs import Run
+from pymc_laplace.bayes.runs import Run, nuts
 from pymc_laplace.bayes.sampling.peaks import Peak
 from pymc_laplace.bayes.sampling.target import Target
 from pymc_laplace.core.errors import warn
@@ -42,11 +42,8 @@ def by_pymc(
                 target.size, peak.centre, covariance, 10 * target.size, update_window=20
             )
         options["step"] = pm.NUTS(potential=potential, target_accept=TARGET_ACCEPT, model=model)
-    graph = target.graph
     with blas_threads(large=False):  # so that one core rounds as two do
-        run = Run.sample(
-            model, graph.names, graph.labels, quiet=not options["progressbar"], **options
-        )
+        run = Run.sample(nuts, model, target.graph, quiet=not options["progressbar"], **options)
     if run.problems:
         flat = (
             f" The prior of {next(iter(suspects), '')!r} is flat, so the posterior may be improper."

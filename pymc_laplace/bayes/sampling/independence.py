@@ -12,15 +12,14 @@ from pymc_laplace.bayes.sampling.target import Evaluated, Target
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import Workers
+from pymc_laplace.inference.workers import Workers, task_size
 
-TASK = 100  # points. It does not depend on the cores, so neither does any rounding.
 ROUND, ROUND_EACH = 300, 20  # points in a round of adaptation: at least, and for each entry
-ROUNDS = 2, 8  # the least and the most of them
+ROUNDS = 3, 8  # the least and the most of them
 LEAST = 1000  # proposals in a run, however few draws it keeps, so that its weights can be judged
 # In steps for each independent draw: adaptation ends below the first, and a draw is worth at least
 # one over the second. Beyond the third, NUTS is the quicker.
-GOOD, KEPT, HOPELESS = 2.0, 2.5, 30.0
+GOOD, KEPT, HOPELESS = 2.2, 3.0, 30.0
 RUNS = 3  # a run may find what adaptation missed, and is then the next round of it
 
 
@@ -34,6 +33,7 @@ class Round:
     w: Array
     found: Evaluated
     weights: Weights
+    time: float  # the autocorrelation time of a chain on its points
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,13 @@ class Chains:
     steps: int  # for each draw
     evaluations: int
 
+    @property
+    def stickiness(self) -> float:
+        """Draws for each effective one, from how long the chains in fact stayed at their points."""
+        stays = np.bincount(self.kept.ravel())[self.kept.ravel()]
+        squares = (self.points - self.points.mean(axis=0)) ** 2 + 1e-300
+        return float((stays @ squares / squares.sum(axis=0)).max())
+
 
 class Independence:
     def __init__(
@@ -59,6 +66,7 @@ class Independence:
     ) -> None:
         self.workers, self.rng, self.rounds = workers, rng, list[Round]()
         self.frame = Frame.at(peaks[0], target.marks(target.problem.predictor.mean))
+        self.task = task_size(target.marginals)
         self.first = first_proposal(self.frame, peaks)
 
     def pooled(self) -> tuple[Array, Array]:
@@ -70,40 +78,43 @@ class Independence:
             raise Unsuited("the posterior has almost no density at the proposed points")
         return w[(shares := Weights(logs).truncated()) > 0], shares[shares > 0]
 
-    def _round(self, count: int, description: str) -> Weights:
+    def _round(self, count: int, description: str) -> Round:
         proposal: Proposal | StudentMixture = self.first
         if self.rounds:
             proposal = Proposal(*self.pooled(), self.frame.others, self.rng)
         w = proposal.draw(self.rng, count)
-        tasks = np.split(self.frame.points(w), np.arange(TASK, count, TASK))
+        tasks = np.split(self.frame.points(w), np.arange(self.task, count, self.task))
         found = Evaluated.joined(list(self.workers.map(tasks, description)))
         if not (found.logp > -np.inf).any():
             raise Unsuited("the posterior has no density at the proposed points")
-        self.rounds.append(Round(proposal, w, found, Weights(found.logp - proposal.logpdf(w))))
-        return self.rounds[-1].weights
+        weights = Weights(found.logp - proposal.logpdf(w))
+        time = weights.autocorrelation_time(self.frame.points(w))
+        self.rounds.append(Round(proposal, w, found, weights, time))
+        return self.rounds[-1]
 
     def _adapt(self) -> float:
         """Gives the autocorrelation time to expect."""
-        count, times = max(ROUND, ROUND_EACH * len(self.frame.centre)), []
-        while len(times) < ROUNDS[1]:
-            times.append(self._round(count, "Adapting the proposal").autocorrelation_time)
-            stalled = len(times) > 3 and HOPELESS > times[-1] > 0.9 * min(times[:-1])
-            if len(times) >= ROUNDS[0] and (times[-1] < GOOD or stalled):
-                break
-        return min(times[-2:])
+        least = max(ROUND, ROUND_EACH * len(self.frame.centre))
+        while True:
+            count = int(least * 1.5 ** np.clip(len(self.rounds) - 2, 0, 4))  # a hard one needs more
+            self._round(count, "Adapting the proposal")
+            *earlier, time = (own.time for own in self.rounds)
+            stalled = len(earlier) > 3 and 2 * KEPT > time > 0.8 * min(earlier)
+            if len(self.rounds) >= ROUNDS[time > GOOD and not stalled]:
+                return min(time, earlier[-1])
 
     def run(self, draws: int, chains: int) -> Chains:
-        time = self._adapt()
         for _ in range(RUNS):
-            if time > HOPELESS:
+            if (time := self._adapt()) > HOPELESS:
                 break
             steps = int(np.ceil(time / KEPT))
             # Each chain also has a few points from which to pick its start, by their weights.
             length = draws * steps + max(int(10 * time), LEAST // chains - draws * steps)
-            weights = self._round(chains * length, "Sampling")
-            time = weights.autocorrelation_time
-            if time < 1.6 * KEPT * steps and not weights.heavy:
-                return self._chains(draws, chains, steps)
+            last = self._round(chains * length, "Sampling")
+            if (time := last.time) < 1.6 * KEPT * steps and not last.weights.heavy:
+                found = self._chains(draws, chains, steps)
+                if found.stickiness < 2 * KEPT:
+                    return found
         raise Unsuited(
             f"no proposal fits the posterior: the last took {time:.0f} steps for an effective "
             f"draw, and its weights had a Pareto k of {self.rounds[-1].weights.pareto_k:.2f}"

@@ -11,6 +11,7 @@ from pymc.logprob.transforms import CircularTransform
 
 from pymc_laplace.bayes.groups import data_groups, draws_group
 from pymc_laplace.bayes.origin import STAMP
+from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
 from pymc_laplace.bayes.sampling.peaks import Peak, find_peaks, starts
 from pymc_laplace.bayes.sampling.propriety import flat_entries, refuse_improper
@@ -95,8 +96,6 @@ def sample(
     else:
         _warn_of_doubts(target, peaks[0], found)
         return _result(target, found, bool(flat), started)
-
-    from pymc_laplace.bayes.sampling.fallback import by_pymc  # ArviZ is slow to import
 
     warn(
         f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "

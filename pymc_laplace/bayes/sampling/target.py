@@ -1,4 +1,4 @@
-"""The posterior's density in PyMC's own unconstrained values, at many points at once."""
+"""The posterior's density in unconstrained values, at many points at once."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
+from pymc.distributions.transforms import CholeskyCovPacked
+from pytensor.graph.replace import graph_replace
 
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.model.charts import Cholesky
 from pymc_laplace.tensors.batched import Batched, without_checks
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
@@ -41,16 +43,15 @@ class Evaluated:
 
 
 class Target:
-    """A point holds the flattened values of all the free variables, with PyMC's transforms."""
+    """A point holds the flattened values of all the free variables, mostly in PyMC's transforms."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.graph, self.marginals = problem, problem.graph, problem.marginals
         self.model = model = self.graph.model
-        self.rvs, self.values = model.free_RVs, model.value_vars
-        forward = [
-            rv if (t := model.rvs_to_transforms[rv]) is None else t.forward(rv, *rv.owner.inputs)
-            for rv in self.rvs
-        ]
+        self.rvs = model.free_RVs
+        self.values, forward, self._in_pymcs, volumes = map(
+            list, zip(*map(self._coordinates, self.rvs), strict=True)
+        )
         self._forward = Interpreter(self.rvs, forward, self.graph.data)
         self._example = self._unconstrained(self.graph.natural(self.graph.initial))
         edges = np.cumsum([0, *(value.size for value in self._example)])
@@ -58,10 +59,30 @@ class Target:
         glmms = [term.rv for term in self.graph.terms]
         rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
         params = model.replace_rvs_by_values([p for t in self.graph.terms for p in t.params])
-        self._terms = self._batched([without_checks(pt.as_tensor(model.logp(rest))), *params])
+        self._terms = self._batched([without_checks(model.logp(rest)) + sum(volumes), *params])
         self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
 
+    def _coordinates(self, rv: Any) -> tuple[Any, Any, Any, Any]:
+        """A variable's value, that from the variable, PyMC's value from it, and the log-volume."""
+        value, transform = self.model.rvs_to_values[rv], self.model.rvs_to_transforms[rv]
+        if not isinstance(transform, CholeskyCovPacked):
+            return (
+                value,
+                rv if transform is None else transform.forward(rv, *rv.owner.inputs),
+                value,
+                0,
+            )
+        # The entries of a row shrink together, which is a funnel. Its length and angles are none.
+        *batch, size = self.graph.natural(self.graph.initial)[rv.name].shape
+        shape, own = (*batch, int(np.sqrt(2 * size))), value.type()
+        chart = Cholesky(np.zeros(shape), np.full(shape, np.inf))
+        pymcs = value.type.filter_variable(transform.forward(chart.value(own)))
+        return own, chart.forward(rv), pymcs, chart.log_volume(own)
+
     def _batched(self, outputs: Sequence[Any]) -> Batched:
+        """Of expressions in PyMC's value variables."""
+        pairs = zip(self.model.value_vars, self._in_pymcs, strict=True)
+        outputs = graph_replace(outputs, {a: b for a, b in pairs if a is not b}, strict=False)
         if stray := drawn_sources(outputs):
             raise ValueError(
                 f"The model depends on {stray[0]}, which is random but not one of its variables. "

@@ -33,16 +33,18 @@ class Weights:
         tail = np.sort(self.logs)[-int(min(self.count / 5, 3 * np.sqrt(self.count))) - 1 :]
         return pareto_shape(tail) if np.isfinite(tail[-2]) else np.inf
 
-    @cached_property
-    def autocorrelation_time(self) -> float:
-        """How many steps of the chain are worth one independent draw.
+    def autocorrelation_time(self, points: Array) -> float:
+        """How many steps of the chain are worth one independent draw, for the worst entry.
 
-        The chain leaves a point of weight w with the probability a = E min(1, w' / w), so it stays
-        there for a geometric time. The posterior mean of 2 / a - 1 is then the answer.
+        The chain leaves a point of weight w with the probability a = E min(1, w' / w). It stays
+        for a geometric time, so that the point adds 2 / a - 1 times its share of the variance.
         """
-        w = np.sort(self.relative[self.relative > 0])
-        leaving = (np.cumsum(w) - w) / w + np.arange(len(w))[::-1]
-        return float(w @ (2 * self.count / np.maximum(leaving, 0.5) - 1) / self.count)
+        order = np.argsort(self.relative)[(self.relative < 1e-100).sum() :]
+        w, points = self.relative[order], points[order]
+        leaving = np.maximum((np.cumsum(w) - w) / w + np.arange(len(w))[::-1], 0.5) / self.count
+        squares = (points - w @ points / self.count) ** 2
+        shares = w[:, None] * np.column_stack([np.ones(len(w)), squares + 1e-300])
+        return float(((2 / leaving - 1) @ shares / shares.sum(axis=0)).max())
 
     @property
     def heavy(self) -> bool:
