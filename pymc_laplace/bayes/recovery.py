@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.compat import extend_group
 from pymc_laplace.core.errors import warn
-from pymc_laplace.core.exact_draws import ConditionalSampler, Draw, Flow
+from pymc_laplace.core.exact_draws import Draw, Flow
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.declaring.effects.explicit import EffectAxes
 from pymc_laplace.inference.parallel import generators
@@ -72,18 +72,18 @@ def draw_effects(
     draws: PosteriorDraws, random_seed: Seed, progressbar: bool, cores: int | None = None
 ) -> xr.Dataset:
     graph = draws.graph
-    samplers = {t: ConditionalSampler(m) for t, m in enumerate(graph.marginals) if m.spec.effects}
+    mixed = {t: m for t, m in enumerate(graph.marginals) if m.spec.effects}
     every = [axes for own in effect_axes(graph) for axes in own]
 
     def at(z: Array, last: dict[int, Flow] | None) -> dict[int, Flow]:
         params = graph.parameters(z)
-        return {t: own.flow(params[t], last[t] if last else None) for t, own in samplers.items()}
+        return {t: Flow.at(m, params[t], last[t] if last else None) for t, m in mixed.items()}
 
     def recover(task: tuple[Array, np.random.Generator]) -> list[list[Draw]]:
         walk = draws.walk(task[0], at)
-        return [[samplers[t].draw(flow, task[1]) for t, flow in own.items()] for own in walk]
+        return [[flow.draw(task[1]) for flow in own.values()] for own in walk]
 
-    values, accepted = [np.empty((len(draws), *a.shape)) for a in every], np.zeros(len(samplers))
+    values, accepted = [np.empty((len(draws), *a.shape)) for a in every], np.zeros(len(mixed))
     tasks = list(zip(draws.tasks(), generators(random_seed, len(draws.tasks())), strict=True))
     with Workers(recover, cores, progressbar) as workers:
         for i, found in enumerate(chain.from_iterable(workers.map(tasks, "Recovering effects"))):

@@ -27,10 +27,15 @@ class Gaussian(Generic[F]):
     joint: float  # log p(y | g) less the penalty
     factor: F
 
+    @property
+    def drift(self) -> Array:
+        """The best estimate of the mean of g lies C times this from the centre."""
+        return np.zeros(len(self.g))
+
     @cached_property
-    def shift(self) -> Array:
-        """The best estimate of the state's mean, less x."""
-        return np.zeros(len(self.x))
+    def shift(self: "Gaussian[P]") -> Array:
+        """That mean as a state, less x."""
+        return self.factor.solve(self.drift)
 
     def loglik(self: "Gaussian[P]") -> float:
         """To first order."""

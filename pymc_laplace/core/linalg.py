@@ -102,6 +102,19 @@ def cholesky_pullback(L: Array, inner: Array) -> Array:
     return triangular_solve(L, triangular_solve(L, half, transpose=True).T, transpose=True)
 
 
+def normal_draws(K: Array, rng: np.random.Generator, draws: int, floor: float = -1.0) -> Array:
+    """With the covariance of a lower matrix, which it overwrites and which may be singular.
+
+    Pivoting stops at a variance of `floor`, or if that is negative at the rounding error.
+    """
+    values = np.zeros((len(K), draws))
+    if K.diagonal().max() > max(floor, 0):
+        L, order, rank, _ = lapack.dpstrf(K, tol=floor, lower=1, overwrite_a=1)
+        L[:, rank:] = 0
+        values[order - 1] = blas.dtrmm(1.0, L, rng.standard_normal(values.shape), lower=1)
+    return values
+
+
 def log_determinant(L: Array) -> float:
     return 2 * float(np.log(L.diagonal()).sum())
 

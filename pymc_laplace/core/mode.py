@@ -1,7 +1,6 @@
 """The joint mode of the effects, by a safeguarded Newton search."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +19,11 @@ MAX_STEPS = 200
 class Mode(Gaussian[Any]):
     """Laplace's Gaussian."""
 
-    @cached_property
-    def shift(self) -> Array:
+    @property
+    def drift(self) -> Array:
         """To second order, the skewness moves the mean by C (d3 c / 2)."""
         c, (*_, d3, d4) = self.factor.variance, self.likelihood.cells(self.g, 4)
-        return self.factor.solve(Faded(d3, d4, c).t3 * c / 2)
+        return Faded(d3, d4, c).t3 * c / 2
 
 
 class _Point(NamedTuple):

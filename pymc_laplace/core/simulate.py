@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.exact_draws import ConditionalSampler, Flow
+from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.marginal import Marginal
@@ -30,10 +30,8 @@ def draw_given_data(
     """The same, given the data."""
     if not marginal.layout.structures:
         return np.zeros((draws, marginal.layout.rows))
-    sampler, predictor = ConditionalSampler(marginal), gaussian.factor.prior.predictor
-    with marginal.working():
-        flow = Flow(gaussian)
-    cells = [predictor(sampler.state(flow, rng)[0]) for _ in range(draws)]
+    flow = Flow(marginal, gaussian)
+    cells = [flow.draw(rng).g for _ in range(draws)]
     return marginal.layout.spread(np.array(cells))
 
 

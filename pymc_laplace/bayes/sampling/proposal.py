@@ -35,7 +35,7 @@ class Frame:
     @classmethod
     def at(cls, peak: Peak, coefficients: Array) -> Frame:
         order = np.argsort(coefficients, kind="stable")
-        triangle = np.linalg.qr(peak.basis[order].T, mode="r").T
+        triangle = np.linalg.qr(peak.basis[order].T).R.T
         return cls(peak.centre, triangle[np.argsort(order)], int((~coefficients).sum()))
 
     def points(self, w: Array) -> Array:

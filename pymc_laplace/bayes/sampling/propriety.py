@@ -41,7 +41,7 @@ def refuse_improper(target: Target, point: Array, flat: Array) -> None:
                 f"The posterior is improper: the prior of {name!r} is flat, and the likelihood "
                 f"levels off as it {('falls', 'grows')[side]}. {REMEDY}"
             )
-    _refuse_open_coefficients(target, flat.all(axis=0))
+    _refuse_open_coefficients(target, flat[0] & flat[1])
 
 
 def _refuse_open_coefficients(target: Target, flat: Array) -> None:

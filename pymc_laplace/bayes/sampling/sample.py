@@ -84,7 +84,7 @@ def sample(
             points = starts(target)
             sides = flat_entries(target, points[0])
             refuse_improper(target, points[0], sides)
-            flat = target.names(sides.any(axis=0))
+            flat = target.names(sides[0] | sides[1])
             _require_few(target)
             if not (peaks := find_peaks(target, points)):
                 raise Unsuited("no peak of the posterior was found")

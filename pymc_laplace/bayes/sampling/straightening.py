@@ -26,12 +26,12 @@ class Warp:
     def forward(self, x: Array) -> tuple[Array, Array]:
         """And the logarithm of the Jacobian."""
         x = (x - self.median) / self.unit
-        power, logs = np.where(x < 0, *self.powers), np.log1p(np.abs(x))
+        power, logs = np.where(x < 0, self.powers[0], self.powers[1]), np.log1p(np.abs(x))
         log_jacobian = ((power - 1) * logs - np.log(self.unit)).sum(axis=1)
         return np.sign(x) * np.expm1(power * logs) / power, log_jacobian
 
     def backward(self, y: Array) -> Array:
-        power = np.where(y < 0, *self.powers)
+        power = np.where(y < 0, self.powers[0], self.powers[1])
         return self.median + self.unit * np.sign(y) * np.expm1(np.log1p(power * np.abs(y)) / power)
 
 

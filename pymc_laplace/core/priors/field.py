@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from pymc_laplace.core import linalg
 from pymc_laplace.core.designs import Design
@@ -99,12 +99,6 @@ class ExactField(FieldPrior, DensePrior):
             B, K = root.solve(self.cross(params, Design.at(sites))[0].T), field.covariance(params).K
             floor = 1e-13 * K.diagonal().max()
             K = blas.dsyrk(-1.0, B, 1.0, K, trans=1, lower=1, overwrite_c=1)
-            values = np.zeros((len(sites), draws))
-            if K.diagonal().max() > floor:
-                # Pivoting stops at the rank, since a site of the data has nothing left open.
-                L, order, rank, _ = lapack.dpstrf(K, tol=floor, lower=1, overwrite_a=1)
-                L[:, rank:] = 0
-                values[order - 1] = blas.dtrmm(1.0, L, rng.standard_normal(values.shape), lower=1)
-            return values[site]
+            return linalg.normal_draws(K, rng, draws, floor)[site]  # a site of the data has none
 
         return draw

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from pymc_laplace.core.types import Array, Arrays
 
 # Each Newton step that uses conjugate gradients gains at least three digits.
@@ -80,6 +82,32 @@ class Posterior(HessianFactor):
 
     @abstractmethod
     def adjoint(self) -> Adjoint: ...
+
+    @abstractmethod
+    def moves(self) -> Moves: ...
+
+
+class Moves(ABC):
+    """Steps away from the centre, as vectors of a form that tells the effects apart."""
+
+    block: Array  # of each entry of a step. Different blocks are independent.
+    cell_block: Array
+
+    @abstractmethod
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        """A step in each row, with the Gaussian's covariance."""
+
+    @abstractmethod
+    def kick(self, r: Array) -> tuple[Array, Array]:
+        """The step that moves g by C r, and C r."""
+
+    @abstractmethod
+    def predictor(self, step: Array) -> Array:
+        """How far it moves g."""
+
+    @abstractmethod
+    def values(self, x: Array, step: Array) -> Arrays:
+        """Those of each effect, flattened, at this step from the state x."""
 
 
 class Adjoint(ABC):

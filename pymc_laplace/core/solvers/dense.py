@@ -10,7 +10,8 @@ Flat coefficients are the limit of K + t X X' for large t: R loses U inv(X' U) U
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -21,6 +22,7 @@ from pymc_laplace.core.solvers.base import (
     CG_TOLERANCE,
     Adjoint,
     Covariances,
+    Moves,
     Penalty,
     Posterior,
 )
@@ -186,6 +188,48 @@ class DensePosterior(Posterior):
 
     def adjoint(self) -> DenseAdjoint:
         return DenseAdjoint(self)
+
+    def moves(self) -> DenseMoves:
+        return DenseMoves(self)
+
+
+class DenseMoves(Moves):
+    """A step (a, u) adds K_e A_e' a + u_e to effect e. It needs W >= 0 and no flat coefficients."""
+
+    def __init__(self, posterior: DensePosterior) -> None:
+        self.posterior, self.prior, m = posterior, posterior.prior, posterior.prior.m
+        edges = list(accumulate((A.size for A in self.prior.designs), initial=m))
+        self.spans = [slice(*ends) for ends in pairwise(edges)]
+        self.block, self.cell_block = np.zeros(edges[-1], np.intp), np.zeros(m, np.intp)
+
+    def _added(self, step: Array) -> Array:
+        pairs = zip(self.prior.designs, self.spans, strict=True)
+        return reduce(np.add, (A.apply(step[own]) for A, own in pairs))
+
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        """A draw from the prior, conditioned on data of zero with the noise V (Matheron's rule)."""
+        steps = np.zeros((count, len(self.block)))
+        for part, own in zip(self.prior.parts, self.spans, strict=True):
+            steps[:, own] = linalg.normal_draws(part.K.copy(order="F"), rng, count).T
+        data = np.sqrt(self.posterior.V) * rng.standard_normal((count, self.prior.m))
+        data += [self._added(step) for step in steps]
+        steps[:, : self.prior.m] = -self.posterior.plain_solve(data.T).T
+        return steps
+
+    def kick(self, r: Array) -> tuple[Array, Array]:
+        step = np.zeros(len(self.block))
+        step[: len(r)] = a = self.posterior.solve(r)
+        return step, self.prior.times(a)
+
+    def predictor(self, step: Array) -> Array:
+        return self.prior.times(step[: self.prior.m]) + self._added(step)
+
+    def values(self, x: Array, step: Array) -> Arrays:
+        a, found = x + step[: self.prior.m], []
+        for part, A, own in zip(self.prior.parts, self.prior.designs, self.spans, strict=True):
+            gathered = a if A.is_identity else A.matrix.T @ a
+            found.append(step[own] + blas.dsymv(1.0, part.K, gathered, lower=1))
+        return tuple(found)
 
 
 def _columns(lower: Array, which: Array) -> Array:

@@ -17,7 +17,7 @@ from pymc_laplace.core import linalg
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.designs import DesignProduct
 from pymc_laplace.core.factors.constrained import SumToZero
-from pymc_laplace.core.indexing import RowMatrix
+from pymc_laplace.core.indexing import RowMatrix, components
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Covariance, DensePrior, Precision, SparsePrior
 from pymc_laplace.core.roots import Root, square_root
@@ -25,6 +25,7 @@ from pymc_laplace.core.solvers.base import (
     CG_TOLERANCE,
     Adjoint,
     Covariances,
+    Moves,
     Penalty,
     Posterior,
 )
@@ -90,6 +91,13 @@ class SparseSolver:
         # In operations at the speed of memory, with a constant for the calls themselves
         to_factor = analysis.flops / 10 + 10 * analysis.nonzeros + 10 * entries
         return int(to_factor / (2 * analysis.nonzeros + 3 * entries + 1e5))
+
+    @cached_property
+    def blocks(self) -> tuple[Array, Array]:
+        """The independent block of each variable, and of each cell."""
+        factors = self.pattern.factors
+        block = components(factors.size, factors.rows, factors.cols)
+        return block, block[self.index[:, 0]]
 
     @cached_property
     def colours(self) -> tuple[Array, Array]:
@@ -241,6 +249,30 @@ class SparsePosterior(Posterior):
 
     def adjoint(self) -> SparseAdjoint:
         return SparseAdjoint(self)
+
+    def moves(self) -> SparseMoves:
+        return SparseMoves(self)
+
+
+class SparseMoves(Moves):
+    """A step is a change of the state."""
+
+    def __init__(self, posterior: SparsePosterior) -> None:
+        self.posterior, self.prior = posterior, posterior.prior
+        self.block, self.cell_block = self.prior.solver.blocks
+
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        factor = self.posterior.factor
+        return factor.root(rng.standard_normal((factor.dimension, count))).T
+
+    def kick(self, r: Array) -> tuple[Array, Array]:
+        return (step := self.posterior.solve(r)), self.prior.predictor(step)
+
+    def predictor(self, step: Array) -> Array:
+        return self.prior.predictor(step)
+
+    def values(self, x: Array, step: Array) -> Arrays:
+        return self.prior.values(x + step)
 
 
 class SparseAdjoint(Adjoint):
