@@ -62,7 +62,7 @@ def ours(case, method=None, warm=True, refits=0, imported=False):
 
     if imported:
         pml.GLMM, pml.fit  # noqa: B018  (loads them)
-    fit, seconds = _typical(lambda: pml.fit(declare(case), method), warm)
+    fit, seconds = _typical(lambda: pml.fit(declare(case), method, case.family == "normal"), warm)
     if not fit.converged:
         raise RuntimeError("our fit did not converge, so its time means nothing")
     se, se_seconds = _timed(lambda: fit.se)

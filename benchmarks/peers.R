@@ -12,7 +12,10 @@ if (!is.null(data$east)) {
   data$map <- factor(1)
   terms <- c(terms, "exp(site + 0 | map)")
 }
+formula <- reformulate(terms, "y")
 fitter <- if (args[1] == "lme4") glmer else glmmTMB
 family <- if (args[2] == "poisson") poisson else binomial
-seconds <- system.time(fit <- fitter(reformulate(terms, "y"), data, family = family))[["elapsed"]]
+seconds <- system.time(
+  fit <- if (args[2] == "normal") lmer(formula, data) else fitter(formula, data, family = family)
+)[["elapsed"]]
 cat(sprintf('{"seconds": %f, "loglik": %f}\n', seconds, as.numeric(logLik(fit))))

@@ -3,6 +3,7 @@
 import compileall
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def vecchia_fit(engine, sites):
 
 def exact(output):
     header()
-    compare("Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125))
+    compare("Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125), 0.5)
     for sites in (1000, 2000):
         work, peer = f"Matérn 3/2, {sites:,} sites", exact_fit("GPBoost", sites)
         compare(work, exact_fit("ours", sites), "GPBoost", peer, 8)
@@ -100,6 +101,14 @@ def classic(output):
     compare("VerbAgg, with our imports", measure("ours", case, warm=False), "glmmTMB", peer)
     refit, peer = measure("ours", case, refits=100), measure("GPBoost", case, rival=first.estimates)
     compare("VerbAgg, bootstrap refit", refit, "GPBoost", peer, 1, estimates=True)
+
+
+def reml(output):
+    header()
+    case = cases.insteval()
+    fit = measure("ours", case)
+    fit = replace(fit, seconds=fit.seconds + fit.se_seconds)
+    compare("InstEval by REML, with standard errors", fit, "lme4", measure("lme4", case), 2)
 
 
 def large(output):
@@ -162,7 +171,7 @@ def scaling(output):
     print("\nSaved", output / "time_against_size.png")
 
 
-PARTS = {part.__name__: part for part in (exact, classic, large, imports, scaling)}
+PARTS = {part.__name__: part for part in (exact, classic, reml, large, imports, scaling)}
 
 
 def main():

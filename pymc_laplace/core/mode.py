@@ -37,6 +37,8 @@ class _Point(NamedTuple):
 class _Search:
     def __init__(self, likelihood: Likelihood, prior: Penalty[Any], earlier: Any) -> None:
         self.likelihood, self.prior, self.factor = likelihood, prior, earlier
+        # Then the curvature is the same everywhere, and one factorisation serves every step.
+        self.quadratic, self.factored = likelihood.family.gaussian, False
 
     def point(self, x: Array, g: Array) -> _Point:
         d0, d1, d2 = self.likelihood.rows(g, 2)
@@ -45,6 +47,10 @@ class _Search:
 
     def step(self, x: Array, d1: Array, W: Array, exact: bool) -> tuple[Array, bool]:
         """The Newton step, and whether `factor` is now the factorisation at W."""
+        if self.quadratic:
+            self.factor = self.factor if self.factored else self.prior.factor(W)
+            self.factored = True
+            return self.factor.step(x, d1), True
         if not exact and self.factor is not None:
             step = self.prior.iterate(x, d1, W, self.factor)
             if step is not None:

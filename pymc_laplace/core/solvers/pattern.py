@@ -130,11 +130,11 @@ class Rows:
                 out[:, a] += np.einsum("ij,ij->i", columns[self.index[:, a]], self.X)
         return out
 
-    def quadratic(self, value: Array, A: RowMatrix, S: Array) -> Array:
-        """z_i' S z_i."""
-        out = np.einsum("ij,ij->i", value, self.times(value, S))
+    def quadratic(self, value: Array, A: RowMatrix, S: Array) -> tuple[Array, Array]:
+        """z_i' S z_i, and `times`."""
+        out = np.einsum("ij,ij->i", value, product := self.times(value, S))
         if self.p:
             columns = self.pattern.tail(S)[:, -self.p :]
             partial = A.times(columns[: -self.p]) + self.X @ columns[-self.p :]
             out += np.einsum("ij,ij->i", partial, self.X)
-        return out
+        return out, product

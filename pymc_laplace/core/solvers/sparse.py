@@ -177,8 +177,8 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
         """Z' diag(w) Z on the pattern."""
         return self.solver.rows.gram(self.value, self.A, w)
 
-    def quadratic(self, S: Array) -> Array:
-        """The diagonal of Z T S T' Z'."""
+    def quadratic(self, S: Array) -> tuple[Array, Array]:
+        """The diagonal of Z T S T' Z', and Z T S T' at the entries of Z."""
         return self.solver.rows.quadratic(self.value, self.A, self.congruent(S))
 
     @cached_property
@@ -232,7 +232,7 @@ class SparsePosterior(Posterior):
 
     @cached_property
     def variance(self) -> Array:
-        return self.prior.quadratic(self.factor.inverse)
+        return self.prior.quadratic(self.factor.inverse)[0]
 
     def covariances(self) -> Iterator[Covariances]:
         # Blocks are independent, so one solve gives a column of C in each of them.
@@ -298,19 +298,21 @@ class SparseAdjoint(Adjoint):
                 own = self.solver.variables[e]
                 T_bar += matmul(u_bar[own], x[own].T)
 
-    def _add_trace(self, w: Array, gram: Array, S: Array) -> None:
-        """The term trace(S T' Z' diag(w) Z T) at fixed S, where gram = Z' diag(w) Z."""
+    def _add_trace(self, w: Array, gram: Array, S: Array) -> Array:
+        """The term trace(S T' Z' diag(w) Z T) at fixed S, where gram = Z' diag(w) Z.
+
+        Gives the adjoint of w.
+        """
         prior, pattern = self.prior, self.solver.pattern
-        if self.solver.sparse:
-            self.value_bar += (
-                2 * w[:, None] * self.solver.rows.times(prior.value, prior.congruent(S))
-            )
+        w_bar, product = prior.quadratic(S)
+        self.value_bar += 2 * w[:, None] * product
         if self.T_bar:
             G, TS = pattern.tail(gram), prior.colour(pattern.tail(S))
             for e, T_bar in self.T_bar.items():
                 own = self.solver.variables[e]
                 columns = slice(own.start - pattern.sparse, own.stop - pattern.sparse)
                 T_bar += 2 * matmul(G[:, columns].T, TS[:, columns])
+        return w_bar
 
     def add_variance(self, c_bar: Array) -> None:
         gram = self.prior.gram(c_bar)
@@ -336,16 +338,14 @@ class SparseAdjoint(Adjoint):
         if self._root:
             self.P_bar = self.P_bar + self._root[1]()
         self.P_bar = self.P_bar - self.factor.inverse / 2
-        return self.prior.quadratic(np.asarray(self.P_bar))
+        return self._add_trace(self.posterior.W, self.posterior.gram, np.asarray(self.P_bar))
 
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
         prior, solver, W = self.prior, self.solver, self.posterior.W
-        P_bar = np.asarray(self.P_bar)
-        self._add_trace(W, self.posterior.gram, P_bar)
         # The mode solves T' Z' d1(Z T x) = Q x, and `solved` is the multiplier of that equation.
         along_mode = d1 + g_bar - W * prior.predictor(solved)
         self._add_predictor(np.column_stack([along_mode, d1]), np.column_stack([x, solved]))
-        Q_bar = P_bar - self.factor.outer(x[:, None], (x / 2 + solved)[:, None])
+        Q_bar = self.P_bar - self.factor.outer(x[:, None], (x / 2 + solved)[:, None])
         out = {e: prior.covariances[e].pullback(self._K_bar(e)) for e in solver.dense}
         for e, product in solver.products.items():
             loading_bar = product.adjoint(self.value_bar[:, solver.columns[e]])
