@@ -69,7 +69,9 @@ def vecchia_fit(engine, sites):
 
 def exact(output):
     header()
-    compare("Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125), 0.5)
+    compare(
+        "Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125), 0.5
+    )
     for sites in (1000, 2000):
         work, peer = f"Matérn 3/2, {sites:,} sites", exact_fit("GPBoost", sites)
         compare(work, exact_fit("ours", sites), "GPBoost", peer, 8)

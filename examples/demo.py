@@ -53,7 +53,7 @@ def save(figure, path):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output"), help="for the figures")
-    parser.add_argument("--draws", type=int, default=700, help="of each chain; 0 skips NUTS")
+    parser.add_argument("--draws", type=int, default=1000, help="of each chain; 0 skips NUTS")
     options = parser.parse_args(argv)
     options.output.mkdir(parents=True, exist_ok=True)
 
@@ -66,16 +66,20 @@ def main(argv=None):
         return fit, None
 
     print("Sampling the three parameters, and then the model with all 100 effects.", flush=True)
+    reference = {
+        "draws": 3 * options.draws // 2,  # its draws are more correlated
+        "tune": options.draws // 2,
+        "nuts_sampler": "pymc",
+        "compile_kwargs": {"mode": "NUMBA"},  # PyMC 6's default, and quicker than PyMC 5's
+    }
     comparison = pml.compare_with_nuts(
         model,
+        sampler="independence",  # pml.sample
         centered=True,  # the quicker reference for these data
-        reference_kwargs={"draws": 2 * options.draws},  # its draws are more correlated
+        reference_kwargs=reference,
         draws=options.draws,
-        tune=options.draws // 2,
         chains=2,
         cores=2,
-        nuts_sampler="pymc",
-        compile_kwargs={"mode": "NUMBA"},  # PyMC 6's default, and quicker than PyMC 5's
         random_seed=1,
     )
     print(f"\n{comparison}")

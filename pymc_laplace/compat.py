@@ -11,6 +11,8 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
+LKJ_IS_NORMALISED = not version("pymc").startswith("5.")  # whose constant has the wrong sign
+
 
 def shared_rng() -> Any:
     if hasattr(pt.random, "shared_rng"):

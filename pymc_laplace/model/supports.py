@@ -14,6 +14,7 @@ from pymc.distributions.multivariate import SimplexContinuous
 from pymc.logprob import transforms as maps
 from pymc.logprob.utils import ParameterValueError
 
+from pymc_laplace.compat import LKJ_IS_NORMALISED
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.charts import Box, Cholesky, Ordered, Simplex
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -87,6 +88,17 @@ def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, boo
     if level and not any(np.ptp(1 * v) for v in (np.isinf(lower), np.isinf(upper), first < last)):
         return Ordered(lower, upper, order.ascending == (first < last).all()), span.whole
     return transform, False
+
+
+def is_normalised(rv: Any, transform: Any) -> bool:
+    """Whether PyMC's density of a variable has a mass of one over the range of its transform."""
+    op = rv.owner.op
+    if isinstance(op, pm.Flat | pm.HalfFlat | pm.CAR | pm.ICAR):
+        return False
+    if "LKJ" in type(op).__name__ and not LKJ_IS_NORMALISED:
+        return False
+    cuts = isinstance(transform, transforms.Chain | transforms.Ordered)
+    return not cuts and (transform is None or not isinstance(op, _REAL))
 
 
 def _steps(transform: Any) -> list[Any]:

@@ -63,24 +63,23 @@ def fit_mixture(x: Array, weights: Array, rng: np.random.Generator) -> StudentMi
     """With as many components as Akaike's criterion allows."""
     size, d = 1 / (weights @ weights), x.shape[1]
     mean, covariance = moments(x, weights)
-    # As if d + 2 more points lay around each centre, so that no component collapses.
-    prior = (0.3 * covariance + 0.02 * np.eye(d)) * (d + 2) / size, (d + 2) / size
-    root, cost = np.linalg.cholesky(covariance + prior[0]), (d + 1) * (d + 2) / 2 / size
-    best, top = _em(x, weights, [Student(mean, root, NU)], *prior)
+    root = np.linalg.cholesky(covariance + 1e-3 * np.eye(d))
+    best, top = _em(x, weights, [Student(mean, root, NU)])
+    cost = (d + 1) * (d + 2) / 2 / size
     for count in (count for count in SIZES if count * cost < 0.15):
         centres = x[rng.choice(len(x), count, replace=False, p=weights)]
         parts = [Student((mean + centre) / 2, 0.8 * root, NU) for centre in centres]
-        mixture, value = _em(x, weights, parts, *prior)
+        mixture, value = _em(x, weights, parts)
         if (value := value - (count - 1) * cost) > top:
             best, top = mixture, value
     return best
 
 
-def _em(
-    x: Array, weights: Array, parts: list[Student], scatter: Array, mass: float
-) -> tuple[StudentMixture, float]:
+def _em(x: Array, weights: Array, parts: list[Student]) -> tuple[StudentMixture, float]:
     """The mixture, and the mean log-density before its last step."""
-    shares = np.full(len(parts), 1 / len(parts))
+    shares, d = np.full(len(parts), 1 / len(parts)), x.shape[1]
+    # As if d + 2 more points lay around each centre, with the mean spread, so that none collapses.
+    mass = (d + 2) * (weights @ weights)
     for _ in range(EM_STEPS if len(parts) > 1 else 4):
         squares = [part.squares(x) for part in parts]
         logs = np.log(shares)[:, None] + [
@@ -88,10 +87,12 @@ def _em(
         ]
         total = log_sum(logs)
         owned = weights * np.exp(logs - total) + 1e-300
-        shares, parts = owned.sum(axis=1), []
-        for own, share, square in zip(owned, shares, squares, strict=True):
-            pull = own * (NU + x.shape[1]) / (NU + square)
-            mean, covariance = moments(x, pull / pull.sum())
-            scale = (pull.sum() * covariance + scatter) / (share + mass)
-            parts.append(Student(mean, np.linalg.cholesky(scale), NU))
+        shares, pulls = owned.sum(axis=1), owned * (NU + d) / (NU + np.array(squares))
+        found = [moments(x, pull / pull.sum()) for pull in pulls]
+        scatters = [pull.sum() * own for pull, (_, own) in zip(pulls, found, strict=True)]
+        prior = mass * sum(scatters) + 1e-12 * np.eye(d)
+        parts = [
+            Student(mean, np.linalg.cholesky((scatter + prior) / (share + mass)), NU)
+            for (mean, _), scatter, share in zip(found, scatters, shares, strict=True)
+        ]
     return StudentMixture(shares / shares.sum(), tuple(parts)), float(weights @ total)

@@ -14,6 +14,7 @@ from pymc_laplace.estimating.search.bfgs import bfgs
 ROUNDS = 8  # of whitening and BFGS; each removes a factor of 100 or more in the scales
 TOLERANCE = 0.01  # of the log-density, or a seventh of a standard deviation
 PROBE = 1e-3  # in standard deviations, for the curvature
+SCATTERED = 3  # random starts
 NEGLIGIBLE = 12.0  # a peak with a log-mass this far below the highest one's
 
 
@@ -28,6 +29,10 @@ class Peak:
     @property
     def log_mass(self) -> float:
         return self.logp + float(np.linalg.slogdet(self.basis)[1])
+
+    @property
+    def sd(self) -> Array:
+        return np.linalg.norm(self.basis, axis=1)
 
     def distance(self, point: Array) -> float:
         return float(np.linalg.norm(np.linalg.solve(self.basis, point - self.centre)))
@@ -54,20 +59,41 @@ def _candidates(target: Target) -> Iterator[Array]:
             yield from map(problem.starts.at, (0.15, 0.85) if problem.scales.spans else (0.5,))
 
 
-def find_peaks(target: Target, points: Array) -> list[Peak]:
-    """The distinct ones that the starts lead to, by falling mass. There may be none."""
-    peaks: list[Peak] = []
-    for point in points:
+def find_peaks(target: Target, points: Array, rng: np.random.Generator) -> list[Peak]:
+    """The distinct ones that these starts and some others lead to, by falling mass, if any."""
+    peaks, waiting = list[Peak](), list(points)
+    while waiting and not peaks:
         with suppress(NumericalError):
-            if not peaks:
-                peaks.append(_peak(target, point, np.diag(_units(target, point))))
-            elif target.problem.small:
-                end = _ascend(target, point, peaks[0].basis)[0]
-                if all(peak.distance(end) > 1 for peak in peaks):
-                    other = _peak(target, end, peaks[0].basis)
-                    peaks += [other] * all(peak.distance(other.centre) > 1 for peak in peaks)
+            peaks.append(_peak(target, point := waiting.pop(0), np.diag(_units(target, point))))
+    if not peaks:
+        return []
+    first, target = peaks[0], target.around(peaks[0].centre)
+    others = [*waiting, *_scattered(target, first, rng)] if target.problem.small else []
+    for point in [*_mirrored(target, first), *others]:
+        with suppress(NumericalError):
+            end = _ascend(target, point, first.basis)[0]
+            if all(peak.distance(end) > 1 for peak in peaks):
+                other = _peak(target, end, first.basis)
+                peaks += [other] * all(peak.distance(other.centre) > 1 for peak in peaks)
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
+
+
+def _mirrored(target: Target, peak: Peak) -> Array:
+    """The data do not show the sign of a loading, or of a scale without bounds."""
+    bent = ~target.marks(target.problem.predictor.linear)
+    flips = np.vstack([np.eye(target.size, dtype=bool)[bent], bent, np.ones_like(bent)])
+    points = np.unique(np.where(flips, -peak.centre, peak.centre), axis=0)
+    logp = target(np.vstack([points, (points + peak.centre) / 2])).logp.reshape(2, -1)
+    return points[(logp[0] > peak.logp - NEGLIGIBLE) & (logp[1] < logp[0])]  # beyond a valley
+
+
+def _scattered(target: Target, peak: Peak, rng: np.random.Generator) -> Array:
+    """Around the priors' centres, much as PyMC starts its chains."""
+    points = target.point(target.graph.initial) + rng.uniform(-2, 2, (SCATTERED, target.size))
+    linear = target.marks(target.problem.predictor.linear)
+    points[1:, linear] = peak.centre[linear]  # the likelihood has one peak in those
+    return points
 
 
 def _units(target: Target, point: Array) -> Array:

@@ -14,7 +14,11 @@ from pymc_laplace.bayes.origin import STAMP
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
 from pymc_laplace.bayes.sampling.peaks import Peak, find_peaks, starts
-from pymc_laplace.bayes.sampling.propriety import flat_entries, refuse_improper
+from pymc_laplace.bayes.sampling.propriety import (
+    flat_entries,
+    refuse_level_tails,
+    refuse_open_coefficients,
+)
 from pymc_laplace.bayes.sampling.target import Target
 from pymc_laplace.compat import new_idata
 from pymc_laplace.core.errors import check_count, warn
@@ -25,11 +29,12 @@ from pymc_laplace.core.types import Seed
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
+from pymc_laplace.model.supports import is_normalised
 
 # Beyond so many entries, or so many that are no coefficients, no proposal is worth the search.
 MOST, MOST_OTHERS = 120, 20
 DOUBTFUL = 0.1  # the share of draws at which a method may doubt itself without a warning
-FAILED = 0.005  # and of the proposals among the draws at which the likelihood may fail
+FAILED = 0.003  # and of the proposals beside the draws at which the likelihood may fail
 
 
 def sample(
@@ -83,11 +88,13 @@ def sample(
             _require_real(target)
             points = starts(target)
             sides = flat_entries(target, points[0])
-            refuse_improper(target, points[0], sides)
             flat = target.names(sides[0] | sides[1])
-            _require_few(target)
-            if not (peaks := find_peaks(target, points)):
-                raise Unsuited("no peak of the posterior was found")
+            refuse_open_coefficients(target, sides[0] & sides[1])
+            peaks = [] if (crowded := _too_many(target)) else find_peaks(target, points, rng)
+            if not peaks:
+                refuse_level_tails(target, points[0], np.ones(target.size), sides)
+                raise Unsuited(crowded or "no peak of the posterior was found")
+            refuse_level_tails(target, peaks[0].centre, peaks[0].sd, sides)
             target = target.around(peaks[0].centre)
         with Workers(target, cores, progressbar) as workers:
             found = Independence(target, peaks, workers, rng).run(draws, chains)
@@ -119,12 +126,11 @@ def _require_real(target: Target) -> None:
             raise Unsuited(f"{rv.name!r} is an angle")
 
 
-def _require_few(target: Target) -> None:
+def _too_many(target: Target) -> str | None:
     others = int((~target.marks(target.problem.predictor.mean)).sum())
-    if target.size > MOST or others > MOST_OTHERS:
-        raise Unsuited(
-            f"the model has {target.size} parameters, of which {others} are no coefficients"
-        )
+    if target.size <= MOST and others <= MOST_OTHERS:
+        return None
+    return f"the model has {target.size} parameters, of which {others} are no coefficients"
 
 
 def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
@@ -135,19 +141,20 @@ def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
         for prior, own in zip(marginal.layout.priors, params.effects, strict=True):
             if misfit := prior.misfit(own):
                 warn(misfit)
-    density = last.proposal.logpdf(last.w)
-    inside = last.found.failure[density > np.quantile(density[kept], 0.01)]
+    drawn = last.w[kept]
+    low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2
+    inside = last.found.failure[((low < last.w) & (last.w < high)).all(axis=1)]
     if (failures := Counter(filter(None, inside))).total() > FAILED * len(inside):
         warn(
             f"The likelihood could not be evaluated at {failures.total() / len(inside):.1%} of the "
-            f"proposals among the draws, because {failures.most_common(1)[0][0]}. The posterior "
+            f"proposals beside the draws, because {failures.most_common(1)[0][0]}. The posterior "
             "leaves those values out. Check that each variable's prior has the right support."
         )
 
 
-def _result(target: Target, chains: Chains, improper: bool, started: float) -> Any:
+def _result(target: Target, chains: Chains, flat: bool, started: float) -> Any:
     graph, last, kept = target.graph, chains.last, chains.kept.ravel()
-    improper |= any(isinstance(rv.owner.op, pm.Flat | pm.HalfFlat) for rv in target.rvs)
+    known = not flat and all(is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs)
     stats = {
         "lp": last.found.logp[kept],
         "acceptance_rate": chains.acceptance.ravel(),
@@ -158,8 +165,8 @@ def _result(target: Target, chains: Chains, improper: bool, started: float) -> A
     attrs = {
         "sampler": "independence Metropolis",
         "method": "+".join(m.spec.method.name for m in target.marginals),
-        "log_evidence": np.nan if improper else chains.log_evidence,
-        "log_evidence_se": np.nan if improper else last.weights.error,
+        "log_evidence": float(chains.log_evidence) if known else np.nan,
+        "log_evidence_se": last.weights.error if known else np.nan,
         "pareto_k": last.weights.pareto_k,
         "steps_per_draw": chains.steps,
         "evaluations": chains.evaluations,
