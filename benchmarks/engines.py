@@ -50,7 +50,7 @@ def _timed(call):
 def _typical(call, warm):
     """The first call's time, or if `warm`, the median of up to five that take under a second."""
     result, seconds = _timed(call)
-    if warm and seconds < 3:
+    if warm and seconds < 8:
         seconds = median(_timed(call)[1] for _ in range(5 if seconds < 1 else 1))
     return result, seconds
 

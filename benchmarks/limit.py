@@ -1,4 +1,4 @@
-"""The cost of one value and gradient at 1,000 sites. Run ``python -m benchmarks.limit``.
+"""The cost of one value and gradient. Run ``python -m benchmarks.limit``.
 
 The unit is one LAPACK `potrf` plus one `potri`, which the log-determinant and its gradient need.
 """
@@ -6,15 +6,23 @@ The unit is one LAPACK `potrf` plus one `potri`, which the log-determinant and i
 from time import perf_counter
 
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 
 import pymc_laplace as pml
+from benchmarks import posteriors
 from benchmarks.cases import declare, spatial
 from benchmarks.report import row, table
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.estimating.problem import Objective
 
 SITES, REPEATS = 1000, 25
+SMALL = {
+    "a field, 100 sites": (posteriors.sids_field, 6),
+    "BYM2, 100 areas": (posteriors.sids_bym2, 6),
+    "100 groups": (posteriors.sids_groups, 6),
+    "a field, 300 sites": (posteriors.small_counts, 3),
+}
 
 
 def median_seconds(call, arguments):
@@ -30,7 +38,27 @@ def factor_and_invert(A):
     lapack.dpotri(lapack.dpotrf(A, lower=1, clean=0, overwrite_a=1)[0], lower=1, overwrite_c=1)
 
 
-def main():
+def compiled():
+    """The whole log-probability and its gradient, as NUTS calls them, at draws of the posterior."""
+    table("compiled, from no mode", "unit, ms", "ms", "units", "target")
+    for name, (declare_model, target) in SMALL.items():
+        model = declare_model()
+        draws = pml.sample(model, 300, 1, random_seed=1, progressbar=False)["posterior"]
+        forward = {"beta": np.asarray, "rho": special.logit}
+        path = np.column_stack(
+            [forward.get(v.name, np.log)(draws[v.name][0]) for v in model.free_RVs]
+        )
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        function.set_extra_values({})
+        cells = len(model.rvs_to_values[model["y"]].data)
+        with blas_threads(large=False):
+            matrices = (np.asfortranarray(np.eye(cells) + 1) for _ in path)
+            unit, own = median_seconds(factor_and_invert, matrices), median_seconds(function, path)
+        verdict = f"{target}" + ", MISSED" * bool(own > target * unit)
+        row(name, f"{1e3 * unit:.2f}", f"{1e3 * own:.2f}", f"{own / unit:.1f}", verdict)
+
+
+def large():
     solution, rng = pml.fit(declare(spatial(SITES)))._solution, np.random.default_rng(0)
     first, second = solution.problem, solution.problem.with_method(pml.Laplace2())
     # Steps of 5% in each parameter, as an optimiser or a sampler takes them
@@ -50,4 +78,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    compiled()
+    large()

@@ -108,9 +108,11 @@ def classic(output):
 def reml(output):
     header()
     case = cases.insteval()
-    fit = measure("ours", case)
-    fit = replace(fit, seconds=fit.seconds + fit.se_seconds)
-    compare("InstEval by REML, with standard errors", fit, "lme4", measure("lme4", case), 2)
+    peer = measure("lme4", case)
+    for work, warm in (("InstEval by REML, with SEs", True), ("the same, first call", False)):
+        fit = measure("ours", case, warm=warm)
+        fit = replace(fit, seconds=fit.seconds + fit.se_seconds)
+        compare(work, fit, "lme4", peer, 2 if warm else None)
 
 
 def large(output):

@@ -1,14 +1,25 @@
-"""Fit a spatial Poisson model to the North Carolina SIDS counts, map it, and compare with NUTS."""
+"""Fit a spatial Poisson model to the North Carolina SIDS counts, map it, and sample its posterior."""
 
 import argparse
+import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
-import pymc as pm
-import shapely
+# Under PyMC 5, ArviZ announces its next version on import, and PyTensor misses a BLAS it won't use.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing|PyTensor could not link to a BLAS")
 
-import pymc_laplace as pml
+import arviz as az  # noqa: E402
+import matplotlib.pyplot as plt  # noqa: E402
+import numpy as np  # noqa: E402
+import pymc as pm  # noqa: E402
+import shapely  # noqa: E402
+
+import pymc_laplace as pml  # noqa: E402
+
+LABELS = {
+    "intercept": "log deaths per 1,000 births",
+    "sigma": "standard deviation of the field",
+    "ls": "range, km",
+}
 
 
 def declare(counties):
@@ -44,6 +55,37 @@ def map_rates(fit, counties, spacing=4.0):
     return axes[0].figure
 
 
+def plot_posterior(idata, fit):
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+    for ax, (name, label) in zip(axes, LABELS.items(), strict=True):
+        draws = idata["posterior"][name].to_numpy().ravel()
+        ax.hist(draws, 40, np.quantile(draws, [0.001, 0.995]), density=True, label="posterior")
+        ax.axvline(fit.params[name], color="black", label="ML estimate")
+        ax.set(xlabel=f"{name}: {label}", yticks=[])
+    axes[0].set_ylabel("density")
+    axes[-1].legend()
+    return figure
+
+
+def beside_nuts(model, draws):
+    reference = {
+        "tune": draws // 2,
+        "draws": 3 * draws // 2,  # they are more correlated than ours
+        "nuts_sampler": "pymc",
+        "compile_kwargs": {"mode": "NUMBA"},  # PyMC 6's default, and quicker than PyMC 5's
+    }
+    return pml.compare_with_nuts(
+        model,
+        sampler="independence",  # pml.sample
+        centered=True,  # the quicker reference for these data
+        reference_kwargs=reference,
+        draws=draws,
+        chains=2,
+        cores=2,
+        random_seed=1,
+    )
+
+
 def save(figure, path):
     figure.savefig(path, dpi=110)
     plt.close(figure)
@@ -53,7 +95,8 @@ def save(figure, path):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output"), help="for the figures")
-    parser.add_argument("--draws", type=int, default=1000, help="of each chain; 0 skips NUTS")
+    parser.add_argument("--draws", type=int, default=1000, help="of each chain; 0 skips sampling")
+    parser.add_argument("--nuts", action="store_true", help="also compare with plain PyMC's NUTS")
     options = parser.parse_args(argv)
     options.output.mkdir(parents=True, exist_ok=True)
 
@@ -65,26 +108,19 @@ def main(argv=None):
     if not options.draws:
         return fit, None
 
-    print("Sampling the three parameters, and then the model with all 100 effects.", flush=True)
-    reference = {
-        "draws": 3 * options.draws // 2,  # its draws are more correlated
-        "tune": options.draws // 2,
-        "nuts_sampler": "pymc",
-        "compile_kwargs": {"mode": "NUMBA"},  # PyMC 6's default, and quicker than PyMC 5's
-    }
-    comparison = pml.compare_with_nuts(
-        model,
-        sampler="independence",  # pml.sample
-        centered=True,  # the quicker reference for these data
-        reference_kwargs=reference,
-        draws=options.draws,
-        chains=2,
-        cores=2,
-        random_seed=1,
-    )
-    print(f"\n{comparison}")
-    save(comparison.plot(), options.output / "sids_nuts.png")
-    return fit, comparison
+    idata = pml.sample(model, options.draws, random_seed=1, progressbar=False)
+    run = idata["posterior"].attrs
+    print(f"The posterior took {run['sampling_time']:.1f} s.")
+    print(f"Its log evidence is {run['log_evidence']:.2f} ± {run['log_evidence_se']:.2f}.\n")
+    print(az.summary(idata).to_string())
+    save(plot_posterior(idata, fit), options.output / "sids_posterior.png")
+    if options.nuts:
+        print("Plain PyMC now compiles and samples the model with all 100 effects.", flush=True)
+        print(f"\n{(comparison := beside_nuts(model, options.draws))}")
+        save(comparison.plot(), options.output / "sids_nuts.png")
+    else:
+        print("To set it beside plain PyMC's NUTS, which takes minutes: make demo ARGS=--nuts")
+    return fit, idata
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ def is_drawn(path):
 
 def test_demo(tmp_path, capsys):
     """Without its comparison with NUTS, which takes a minute to compile."""
-    fit, _ = demo.main(["--output", str(tmp_path), "--draws", "0"])
+    fit, idata = demo.main(["--output", str(tmp_path), "--draws", "100"])
+    assert float(idata["posterior"]["sigma"].mean()) == pytest.approx(0.49, abs=0.04)
     assert str(fit) in capsys.readouterr().out
     assert is_drawn(tmp_path / "sids_map.png")
     # The fitted counts add up to about the 667 deaths.

@@ -68,7 +68,9 @@ def test_a_transform_that_cuts_a_prior_leaves_no_evidence():
         pm.Normal("pair", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
         pml.GLMM("y", pml.Normal(1.0), 0.0, {"u": pml.Grouped(GROUP, 1.0)}, observed=Y)
     idata = sample(model)
-    assert_moments(columns(idata, ["pair"]), np.pi**-0.5 * np.r_[-1, 1], [(1 - 1 / np.pi) ** 0.5] * 2)
+    assert_moments(
+        columns(idata, ["pair"]), np.pi**-0.5 * np.r_[-1, 1], [(1 - 1 / np.pi) ** 0.5] * 2
+    )
     assert np.isnan(idata["posterior"].attrs["log_evidence"])
 
 

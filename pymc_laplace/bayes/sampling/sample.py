@@ -154,7 +154,9 @@ def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
 
 def _result(target: Target, chains: Chains, flat: bool, started: float) -> Any:
     graph, last, kept = target.graph, chains.last, chains.kept.ravel()
-    known = not flat and all(is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs)
+    known = not flat and all(
+        is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs
+    )
     stats = {
         "lp": last.found.logp[kept],
         "acceptance_rate": chains.acceptance.ravel(),
