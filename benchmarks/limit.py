@@ -50,7 +50,7 @@ def compiled():
         )
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
-        cells = len(model.rvs_to_values[model["y"]].data)
+        cells = model["y"].type.shape[0]
         with blas_threads(large=False):
             matrices = (np.asfortranarray(np.eye(cells) + 1) for _ in path)
             unit, own = median_seconds(factor_and_invert, matrices), median_seconds(function, path)

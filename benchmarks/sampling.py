@@ -1,4 +1,4 @@
-"""`pml.sample` beside plain PyMC, and its accuracy. Run ``python -m benchmarks.sampling [part ...]``.
+"""The speed and the accuracy of `pml.sample`. Run ``python -m benchmarks.sampling [part ...]``.
 
 Plain PyMC is the better of the two forms of `pml.latent_model`, in one chain of nutpie on one core.
 Its rate is the least bulk ESS over the parameters, for each second after tuning. A chain stops at

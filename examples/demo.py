@@ -1,4 +1,4 @@
-"""Fit a spatial Poisson model to the North Carolina SIDS counts, map it, and sample its posterior."""
+"""Fit a spatial Poisson model to the North Carolina SIDS counts, map it, and sample it."""
 
 import argparse
 import warnings
@@ -59,7 +59,8 @@ def plot_posterior(idata, fit):
     figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
     for ax, (name, label) in zip(axes, LABELS.items(), strict=True):
         draws = idata["posterior"][name].to_numpy().ravel()
-        ax.hist(draws, 40, np.quantile(draws, [0.001, 0.995]), density=True, label="posterior")
+        bins = np.linspace(*np.quantile(draws, [0.001, 0.995]), 41)
+        ax.hist(draws, bins, density=True, label="posterior")
         ax.axvline(fit.params[name], color="black", label="ML estimate")
         ax.set(xlabel=f"{name}: {label}", yticks=[])
     axes[0].set_ylabel("density")
@@ -111,7 +112,7 @@ def main(argv=None):
     idata = pml.sample(model, options.draws, random_seed=1, progressbar=False)
     run = idata["posterior"].attrs
     print(f"The posterior took {run['sampling_time']:.1f} s.")
-    print(f"Its log evidence is {run['log_evidence']:.2f} ± {run['log_evidence_se']:.2f}.\n")
+    print(f"Its log evidence is {run['log_evidence']:.3f} ± {run['log_evidence_se']:.3f}.\n")
     print(az.summary(idata).to_string())
     save(plot_posterior(idata, fit), options.output / "sids_posterior.png")
     if options.nuts:
