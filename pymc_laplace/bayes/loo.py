@@ -29,7 +29,7 @@ def compute_log_likelihood(
     Parameters
     ----------
     idata
-        The result of `pm.sample`. It is extended in place.
+        The result of `pml.sample` or `pm.sample`. It is extended in place.
     model
         The model that was sampled, or that of the current context.
     progressbar

@@ -24,8 +24,8 @@ def sample_conditional_predictive(
     Parameters
     ----------
     idata
-        The result of `pm.sample`. It is extended in place, first by `recover_effects` if it
-        holds no effects yet.
+        The result of `pml.sample` or `pm.sample`. It is extended in place, first by
+        `recover_effects` if it holds no effects yet.
     model
         The model that was sampled, or that of the current context.
     random_seed

@@ -34,7 +34,7 @@ def recover_effects(
     Parameters
     ----------
     idata
-        The result of `pm.sample`. It is extended in place.
+        The result of `pml.sample` or `pm.sample`. It is extended in place.
     model
         The model that was sampled, or that of the current context.
     random_seed

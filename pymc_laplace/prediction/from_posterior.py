@@ -50,7 +50,7 @@ def predict(
     Parameters
     ----------
     idata
-        The result of `pm.sample`.
+        The result of `pml.sample` or `pm.sample`.
     model
         The model that was sampled, or that of the current context.
     draws
@@ -116,7 +116,7 @@ def predict_draws(
     Parameters
     ----------
     idata
-        The result of `pm.sample`.
+        The result of `pml.sample` or `pm.sample`.
     model
         The model that was sampled, or that of the current context.
     draws

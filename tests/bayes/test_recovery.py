@@ -54,7 +54,7 @@ def test_normal_responses_give_the_closed_form(effect):
 def test_binary_responses_match_importance_sampling(effect):
     theta = THETA * [2.5, 1, 1, 1, 1, 1]
     model, twin = twins(effect, "logit", theta=theta)
-    idata = pml.recover_effects(fixed(400, **TRUTH | {"t": theta}), model, random_seed=1)
+    idata = pml.recover_effects(fixed(3000, **TRUTH | {"t": theta}), model, random_seed=1)
     # The proposal is a widened copy of the naive Gaussian, so the weights are tame.
     (mode, _, H), Z = twin.mode, twin.design[0]
     proposal = stats.multivariate_t(mode, 1.2 * np.linalg.inv(H), 20, seed=2)
@@ -160,5 +160,5 @@ def test_a_posterior_of_another_model_is_refused(call):
 def test_progress_shows_and_can_be_turned_off(monkeypatch, capsys):
     monkeypatch.setattr("pymc_laplace.progress.QUIET", 0.0)
     for show in (True, False):
-        pml.recover_effects(fixed(3, mu=1.0, sigma=1.0), herds(), progressbar=show)
+        pml.recover_effects(fixed(120, mu=1.0, sigma=1.0), herds(), progressbar=show)
         assert ("Recovering effects" in capsys.readouterr().err) == show

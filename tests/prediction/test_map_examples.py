@@ -19,6 +19,7 @@ def test_demo(tmp_path, capsys):
     assert float(idata["posterior"]["sigma"].mean()) == pytest.approx(0.49, abs=0.04)
     assert str(fit) in capsys.readouterr().out
     assert is_drawn(tmp_path / "sids_map.png")
+    assert is_drawn(tmp_path / "sids_posterior.png")
     # The fitted counts add up to about the 667 deaths.
     assert fit.predict(scale="response", plug_in=True)["mean"].sum() == pytest.approx(667, rel=0.01)
 

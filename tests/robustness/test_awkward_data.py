@@ -193,7 +193,10 @@ def archipelago():
 
 
 @pytest.mark.parametrize("kind", ["CAR", "ICAR", "BYM2"])
-def test_a_map_with_islands_components_and_empty_areas(kind):
+@pytest.mark.parametrize("path", ["dense", "sparse"])
+def test_a_map_with_islands_components_and_empty_areas(kind, path, monkeypatch):
+    if path == "sparse":  # as for a large map
+        monkeypatch.setattr("pymc_laplace.core.solvers.choice.SMALL", 0)
     W, index, y = archipelago()
     K, extra = {
         "CAR": (naive.car(W, 0.8), [0.8]),
@@ -209,7 +212,7 @@ def test_a_map_with_islands_components_and_empty_areas(kind):
 
     areal = fit(lambda s: getattr(pml, kind)(index, sparse.csr_array(W), s, *extra))
     dense = fit(lambda s: pml.Correlated(index, s**2 * K))
-    assert (solver(areal), solver(dense)) == ("sparse", "dense")
+    assert (solver(areal), solver(dense)) == (path, "dense")
     assert_same_fit(areal, dense)
     by_row = areal.params["sigma"] ** 2 * K[np.ix_(index, index)]
     expected = naive.Model("poisson", y, areal.params["mu"], by_row).laplace()

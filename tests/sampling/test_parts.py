@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_laplace as pml
 from pymc_laplace.bayes.sampling.proposal import Proposal
-from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.tensors.batched import Batched
@@ -89,7 +89,7 @@ def test_the_target_is_pymcs_log_probability_and_has_its_slopes():
         family = pml.NegativeBinomial(pm.Gamma("alpha", 3, 1))
         effects = {"u": pml.Grouped(np.arange(20) // 5, pm.Uniform("sigma", 0, 2))}
         pml.GLMM("y", family, eta, effects, observed=rng.poisson(3, 20))
-    target = Target(prepare(model, None, False, every=True))
+    target = LogPosterior(prepare(model, None, False, every=True))
     logp, points = model.compile_logp(mode="FAST_COMPILE"), rng.normal(size=(4, target.size))
     for point, value in zip(points, target(points).logp, strict=True):
         pairs = zip(model.value_vars, target.spans, strict=True)

@@ -8,8 +8,8 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 from pymc_laplace.bayes.runs import Run, nuts
-from pymc_laplace.bayes.sampling.peaks import Peak
-from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
+from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.threads import blas_threads
 
@@ -18,8 +18,8 @@ TARGET_ACCEPT = 0.9  # the posteriors that come here are hard ones
 
 def by_pymc(
     model: pm.Model,
-    target: Target,
-    peak: Peak | None,
+    target: LogPosterior,
+    peak: PosteriorPeak | None,
     rng: np.random.Generator,
     suspects: list[str],
     **options: Any,

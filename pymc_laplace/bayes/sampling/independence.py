@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.bayes.sampling.mixture import StudentMixture
-from pymc_laplace.bayes.sampling.peaks import Peak
-from pymc_laplace.bayes.sampling.proposal import Frame, Proposal, first_proposal
-from pymc_laplace.bayes.sampling.target import Evaluated, Target
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
+from pymc_laplace.bayes.sampling.proposal import Proposal, Whitening, first_proposal
+from pymc_laplace.bayes.sampling.target import Evaluated, LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
@@ -59,15 +59,15 @@ class Chains:
 class Independence:
     def __init__(
         self,
-        target: Target,
-        peaks: Sequence[Peak],
+        target: LogPosterior,
+        peaks: Sequence[PosteriorPeak],
         workers: Workers[Array, Evaluated],
         rng: np.random.Generator,
     ) -> None:
         self.workers, self.rng, self.rounds = workers, rng, list[Round]()
-        self.frame = Frame.at(peaks[0], target.marks(target.problem.predictor.mean))
+        self.whitening = Whitening.at(peaks[0], target.marks(target.problem.predictor.mean))
         self.task = task_size(target.marginals)
-        self.first = first_proposal(self.frame, peaks)
+        self.first = first_proposal(self.whitening, peaks)
 
     def pooled(self) -> tuple[Array, Array]:
         """All points so far, weighted as draws from the mixture of all the proposals."""
@@ -81,20 +81,20 @@ class Independence:
     def _round(self, count: int, description: str) -> Round:
         proposal: Proposal | StudentMixture = self.first
         if self.rounds:
-            proposal = Proposal(*self.pooled(), self.frame.others, self.rng)
+            proposal = Proposal(*self.pooled(), self.whitening.others, self.rng)
         w = proposal.draw(self.rng, count)
-        tasks = np.split(self.frame.points(w), np.arange(self.task, count, self.task))
+        tasks = np.split(self.whitening.points(w), np.arange(self.task, count, self.task))
         found = Evaluated.joined(list(self.workers.map(tasks, description)))
         if not (found.logp > -np.inf).any():
             raise Unsuited("the posterior has no density at the proposed points")
         weights = Weights(found.logp - proposal.logpdf(w))
-        time = weights.autocorrelation_time(self.frame.points(w))
+        time = weights.autocorrelation_time(self.whitening.points(w))
         self.rounds.append(Round(proposal, w, found, weights, time))
         return self.rounds[-1]
 
     def _adapt(self) -> float:
         """Gives the autocorrelation time to expect."""
-        least = max(ROUND, ROUND_EACH * len(self.frame.centre))
+        least = max(ROUND, ROUND_EACH * len(self.whitening.centre))
         while True:
             count = int(least * 1.5 ** np.clip(len(self.rounds) - 2, 0, 4))  # a hard one needs more
             self._round(count, "Adapting the proposal")
@@ -134,7 +134,7 @@ class Independence:
                 states[c, i - spare] = state = i if thresholds[c, i] > logs[c, state] else state
         moved = (states == np.arange(spare, logs.shape[1])).reshape(chains, draws, steps)
         kept = states[:, steps - 1 :: steps] + logs.shape[1] * np.arange(chains)[:, None]
-        log_evidence = last.weights.log_mean + np.linalg.slogdet(self.frame.basis)[1]
+        log_evidence = last.weights.log_mean + np.linalg.slogdet(self.whitening.basis)[1]
         evaluations = sum(len(own.w) for own in self.rounds)
-        points = self.frame.points(last.w[kept.ravel()])
+        points = self.whitening.points(last.w[kept.ravel()])
         return Chains(points, last, kept, moved.mean(axis=2), log_evidence, steps, evaluations)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.search.bfgs import bfgs
@@ -19,7 +19,7 @@ NEGLIGIBLE = 12.0  # a peak with a log-mass this far below the highest one's
 
 
 @dataclass(frozen=True)
-class Peak:
+class PosteriorPeak:
     """Around it, the point `centre + basis @ w` has about the density of a standard normal w."""
 
     centre: Array
@@ -38,7 +38,7 @@ class Peak:
         return float(np.linalg.norm(np.linalg.solve(self.basis, point - self.centre)))
 
 
-def starts(target: Target) -> Array:
+def starts(target: LogPosterior) -> Array:
     """From the data, with several ranges, and from the priors. The best comes first."""
     points = np.unique([target.point(z) for z in _candidates(target)], axis=0)
     found = target(points)
@@ -51,7 +51,7 @@ def starts(target: Target) -> Array:
     return points[np.argsort(-found.logp)[: (found.logp > -np.inf).sum()]]
 
 
-def _candidates(target: Target) -> Iterator[Array]:
+def _candidates(target: LogPosterior) -> Iterator[Array]:
     problem = target.problem
     yield problem.graph.initial
     if np.isfinite(problem.predictor.eta(problem.graph.initial)).all():
@@ -59,9 +59,11 @@ def _candidates(target: Target) -> Iterator[Array]:
             yield from map(problem.starts.at, (0.15, 0.85) if problem.scales.spans else (0.5,))
 
 
-def find_peaks(target: Target, points: Array, rng: np.random.Generator) -> list[Peak]:
+def find_peaks(
+    target: LogPosterior, points: Array, rng: np.random.Generator
+) -> list[PosteriorPeak]:
     """The distinct ones that these starts and some others lead to, by falling mass, if any."""
-    peaks, waiting = list[Peak](), list(points)
+    peaks, waiting = list[PosteriorPeak](), list(points)
     while waiting and not peaks:
         with suppress(NumericalError):
             peaks.append(_peak(target, point := waiting.pop(0), np.diag(_units(target, point))))
@@ -79,7 +81,7 @@ def find_peaks(target: Target, points: Array, rng: np.random.Generator) -> list[
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
 
 
-def _mirrored(target: Target, peak: Peak) -> Array:
+def _mirrored(target: LogPosterior, peak: PosteriorPeak) -> Array:
     """The data do not show the sign of a loading, or of a scale without bounds."""
     bent = ~target.marks(target.problem.predictor.linear)
     flips = np.vstack([np.eye(target.size, dtype=bool)[bent], bent, np.ones_like(bent)])
@@ -88,7 +90,7 @@ def _mirrored(target: Target, peak: Peak) -> Array:
     return points[(logp[0] > peak.logp - NEGLIGIBLE) & (logp[1] < logp[0])]  # beyond a valley
 
 
-def _scattered(target: Target, peak: Peak, rng: np.random.Generator) -> Array:
+def _scattered(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> Array:
     """Around the priors' centres, much as PyMC starts its chains."""
     points = target.point(target.graph.initial) + rng.uniform(-2, 2, (SCATTERED, target.size))
     linear = target.marks(target.problem.predictor.linear)
@@ -96,7 +98,7 @@ def _scattered(target: Target, peak: Peak, rng: np.random.Generator) -> Array:
     return points
 
 
-def _units(target: Target, point: Array) -> Array:
+def _units(target: LogPosterior, point: Array) -> Array:
     """For each entry, a step over which the log-density bends by about one, in whatever unit."""
     steps, open_ = np.ones(len(point)), np.arange(len(point))
     here = target(point[None]).logp[0]
@@ -111,7 +113,7 @@ def _units(target: Target, point: Array) -> Array:
     return steps
 
 
-def _ascend(target: Target, point: Array, basis: Array) -> tuple[Array, float]:
+def _ascend(target: LogPosterior, point: Array, basis: Array) -> tuple[Array, float]:
     size = len(point)
     top = bfgs(
         lambda w: target.slopes(point + basis @ w, basis),
@@ -123,7 +125,7 @@ def _ascend(target: Target, point: Array, basis: Array) -> tuple[Array, float]:
     return point + basis @ top.w, top.value
 
 
-def _peak(target: Target, point: Array, basis: Array) -> Peak:
+def _peak(target: LogPosterior, point: Array, basis: Array) -> PosteriorPeak:
     for _ in range(ROUNDS):
         target = target.around(point)
         value, slope = target.slopes(point, basis)
@@ -134,6 +136,6 @@ def _peak(target: Target, point: Array, basis: Array) -> Peak:
         whitening = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
         basis = basis @ whitening
         if values[0] > 0.01 and np.sum((slope @ whitening) ** 2) < 10 * TOLERANCE:
-            return Peak(point, basis, value)
+            return PosteriorPeak(point, basis, value)
         point = _ascend(target, point, basis)[0]
     raise NumericalError("the posterior has no peak")

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.bayes.sampling.mixture import Student, StudentMixture, fit_mixture, moments
-from pymc_laplace.bayes.sampling.peaks import Peak
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
 from pymc_laplace.bayes.sampling.straightening import Regression, Warp
 from pymc_laplace.core.types import Array
 
@@ -25,7 +25,7 @@ NEAR, FAR, NU_GUARD = (0.1, 1.4), (0.015, 3.0), 3.0
 
 
 @dataclass(frozen=True)
-class Frame:
+class Whitening:
     """A point is `centre + basis @ w`. In w, the coefficients come after the `others`."""
 
     centre: Array
@@ -33,7 +33,7 @@ class Frame:
     others: int
 
     @classmethod
-    def at(cls, peak: Peak, coefficients: Array) -> Frame:
+    def at(cls, peak: PosteriorPeak, coefficients: Array) -> Whitening:
         order = np.argsort(coefficients, kind="stable")
         triangle = np.linalg.qr(peak.basis[order].T).R.T
         return cls(peak.centre, triangle[np.argsort(order)], int((~coefficients).sum()))
@@ -41,14 +41,14 @@ class Frame:
     def points(self, w: Array) -> Array:
         return self.centre + w @ self.basis.T
 
-    def student(self, peak: Peak, nu: float) -> Student:
+    def student(self, peak: PosteriorPeak, nu: float) -> Student:
         own = np.linalg.solve(self.basis, np.column_stack([peak.centre - self.centre, peak.basis]))
         return Student(own[:, 0], 1.1 * np.linalg.cholesky(own[:, 1:] @ own[:, 1:].T), nu)
 
 
-def first_proposal(frame: Frame, peaks: Sequence[Peak]) -> StudentMixture:
+def first_proposal(whitening: Whitening, peaks: Sequence[PosteriorPeak]) -> StudentMixture:
     """In w. Each peak gets an equal share, since its mass is known only roughly."""
-    parts = tuple(frame.student(peak, max(4, len(frame.centre) / 3)) for peak in peaks)
+    parts = tuple(whitening.student(peak, max(4, len(whitening.centre) / 3)) for peak in peaks)
     return _guarded(StudentMixture(np.full(len(parts), 1 / len(parts)), parts), parts[0])
 
 

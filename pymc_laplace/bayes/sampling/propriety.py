@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 
@@ -13,7 +13,7 @@ NEAR = 2.0 ** np.arange(-1, 5)  # and those at which the likelihood of a log sca
 REMEDY = "Give it a proper prior, such as pm.Normal, or pm.LogNormal for a scale or a range."
 
 
-def flat_entries(target: Target, point: Array) -> Array:
+def flat_entries(target: LogPosterior, point: Array) -> Array:
     """For each side and entry, whether nothing but the GLMMs makes the density fall that way."""
     flat = np.zeros((2, target.size), bool)
     for j in range(target.size):
@@ -30,7 +30,7 @@ def _ladder(point: Array, j: int, distances: Array) -> Array:
     return point + np.outer(distances, np.arange(len(point)) == j)
 
 
-def refuse_level_tails(target: Target, point: Array, sd: Array, flat: Array) -> None:
+def refuse_level_tails(target: LogPosterior, point: Array, sd: Array, flat: Array) -> None:
     """Far along a flat entry, the mass between one distance and twice that must fall.
 
     Linear coefficients are left to `refuse_open_coefficients`, which is exact.
@@ -47,7 +47,7 @@ def refuse_level_tails(target: Target, point: Array, sd: Array, flat: Array) -> 
             )
 
 
-def refuse_open_coefficients(target: Target, flat: Array) -> None:
+def refuse_open_coefficients(target: LogPosterior, flat: Array) -> None:
     """The likelihood may be level along a flat coefficient, or a combination of them."""
     problem, which = target.problem, np.zeros(target.graph.size, bool)
     for u, span in zip(target.graph.unknowns, target.spans, strict=True):

@@ -13,13 +13,13 @@ from pymc_laplace.bayes.groups import data_groups, draws_group
 from pymc_laplace.bayes.origin import STAMP
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
-from pymc_laplace.bayes.sampling.peaks import Peak, find_peaks, starts
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, find_peaks, starts
 from pymc_laplace.bayes.sampling.propriety import (
     flat_entries,
     refuse_level_tails,
     refuse_open_coefficients,
 )
-from pymc_laplace.bayes.sampling.target import Target
+from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.compat import new_idata
 from pymc_laplace.core.errors import check_count, warn
 from pymc_laplace.core.methods.base import Method
@@ -82,7 +82,7 @@ def sample(
     rng, problem = np.random.default_rng(random_seed), prepare(model, method, False, every=True)
     if not problem.graph.size:
         raise ValueError("The model has no free variable to sample.")
-    target, peaks, flat = Target(problem), list[Peak](), list[str]()
+    target, peaks, flat = LogPosterior(problem), list[PosteriorPeak](), list[str]()
     try:
         with blas_threads(large=False):
             _require_real(target)
@@ -117,7 +117,7 @@ def sample(
     return idata
 
 
-def _require_real(target: Target) -> None:
+def _require_real(target: LogPosterior) -> None:
     for rv in target.rvs:
         if rv.dtype != "float64":
             kind = "has single precision" if rv.dtype.startswith("float") else "is discrete"
@@ -126,14 +126,14 @@ def _require_real(target: Target) -> None:
             raise Unsuited(f"{rv.name!r} is an angle")
 
 
-def _too_many(target: Target) -> str | None:
+def _too_many(target: LogPosterior) -> str | None:
     others = int((~target.marks(target.problem.predictor.mean)).sum())
     if target.size <= MOST and others <= MOST_OTHERS:
         return None
     return f"the model has {target.size} parameters, of which {others} are no coefficients"
 
 
-def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
+def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -> None:
     last, kept = chains.last, chains.kept.ravel()
     if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
         warn(doubts[0])
@@ -152,7 +152,7 @@ def _warn_of_doubts(target: Target, peak: Peak, chains: Chains) -> None:
         )
 
 
-def _result(target: Target, chains: Chains, flat: bool, started: float) -> Any:
+def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) -> Any:
     graph, last, kept = target.graph, chains.last, chains.kept.ravel()
     known = not flat and all(
         is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs

@@ -42,7 +42,7 @@ class Evaluated:
         return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
 
-class Target:
+class LogPosterior:
     """A point holds the flattened values of all the free variables, mostly in PyMC's transforms."""
 
     def __init__(self, problem: Problem) -> None:
@@ -136,7 +136,7 @@ class Target:
         triples = zip(self.marginals, params, self.starts, strict=True)
         return [m.evaluate(own, start=start, **options) for m, own, start in triples]
 
-    def around(self, point: Array) -> Target:
+    def around(self, point: Array) -> LogPosterior:
         """With every search for the effects' mode starting from their mode at this point."""
         other = copy.copy(self)
         other.starts = [result.gaussian for result in self._results(self.parameters(point))]
