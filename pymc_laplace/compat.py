@@ -32,7 +32,9 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
     if not hasattr(idata, "add_groups"):
-        raise TypeError(f"`idata` must be the result of pm.sample, not {type(idata).__name__}.")
+        raise TypeError(
+            f"`idata` must be the result of pm.sample or pml.sample, not {type(idata).__name__}."
+        )
     return idata[name] if name in idata.groups() else None
 
 

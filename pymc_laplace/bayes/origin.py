@@ -53,7 +53,7 @@ def check_origin(
         raise ValueError(
             "The posterior belongs to another model: this one does not give the log-probability "
             f"that was recorded with its draws{extra}. Pass the model that was sampled. To use "
-            "other draws on purpose, pass their `posterior` group alone, without attributes."
+            "other draws on purpose, drop the other groups and the attributes of `posterior`."
         )
 
 

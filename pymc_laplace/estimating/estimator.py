@@ -14,6 +14,7 @@ from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.restricted import restricted_likelihood, shared_entries
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import (
+    SO_FAR,
     Attempt,
     Optimum,
     Search,
@@ -55,7 +56,7 @@ class Estimator:
         # A grid holds only near its centre, so the wide search maximises over shared coefficients.
         shared = shared_entries(self.problem, self.restricted)
         function = self.function(self.first_order, self.reference, ~shared)
-        starts = screen(self.problem, function) if near is None else [("the estimate so far", near)]
+        starts = screen(self.problem, function) if near is None else [(SO_FAR, near)]
         if start:
             given = self.problem.graph.to_z(start, base=starts[0][1])
             function.value(given)  # a start that cannot be evaluated is an error
@@ -88,9 +89,11 @@ class Estimator:
             return self._h_likelihood(z)
         return em_gradient(self.problem, self.settings, z, self.log)
 
-    def _maximum(self, function: Function, z: Array, free: Array) -> Optimum:
+    def _maximum(self, function: Function, z: Array, free: Array, origin: str = SO_FAR) -> Optimum:
         return settled(
-            function, z, lambda z: Search(self.problem, function, z, free, self.log).local(z)
+            function,
+            z,
+            lambda z: Search(self.problem, function, z, free, self.log).local(z, origin),
         )
 
     def _dispersion(self, z: Array, free: Array) -> tuple[Optimum, Function]:
@@ -104,7 +107,9 @@ class Estimator:
         if not self.is_first_order:
             function.value(z)
         if self.restricted.any():
-            last = self._maximum(Objective(coefficients), z, self.restricted)
+            last = self._maximum(
+                Objective(coefficients), z, self.restricted, "the coefficients, by ML"
+            )
             value += graph.log_prior(last.z) - graph.log_prior(z)
             z, failure = last.z, failure or last.top.failure
         if names := graph.outside(z):

@@ -90,6 +90,15 @@ def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, boo
     return transform, False
 
 
+def has_point_mass(dist: Any) -> bool:
+    """Whether a continuous distribution is censored, or is a mixture with a single value."""
+    op = dist.owner.op
+    if isinstance(op, pm.Censored | pm.DiracDelta) or "Hurdle" in type(op).__name__:
+        return "float" in dist.dtype or isinstance(op, pm.DiracDelta)
+    mixed = isinstance(op, pm.Mixture) and "float" in dist.dtype
+    return mixed and any(map(has_point_mass, dist.owner.inputs[2:]))
+
+
 def is_normalised(rv: Any, transform: Any) -> bool:
     """Whether PyMC's density of a variable has a mass of one over the range of its transform."""
     op = rv.owner.op

@@ -89,3 +89,23 @@ CASES = {
     "a ridge": ridge,
     "fifty coefficients": lambda: groups(50, 120, 0.5),
 }
+
+
+def two_scales():
+    """A slow and a fast wave. The long range, which leaves the fast one as noise, is a low peak."""
+    rng = np.random.default_rng(3)
+    t = np.sort(rng.uniform(0, 10, 60))
+    y = 2 * np.sin(t / 2) + 0.35 * np.sin(7 * t) + 0.1 * rng.normal(size=60)
+    with pm.Model() as model:
+        family = pml.Normal(pm.LogNormal("noise", -1, 1))
+        field = pml.Field(t[:, None], pm.gp.cov.ExpQuad(1, pm.LogNormal("ls", 0, 1.5)), 1.5)
+        pml.GLMM("y", family, 0.0, {"u": field}, observed=y)
+    ranges, noises, grid = np.linspace(-3, 4.5, 300), np.linspace(-5, 0.5, 150), []
+    for ls in np.exp(ranges):
+        lam, U = np.linalg.eigh(2.25 * np.exp(-(((t[:, None] - t) / ls) ** 2) / 2))
+        grid.append(
+            stats.norm.logpdf(U.T @ y, 0, np.sqrt(lam + np.exp(2 * noises)[:, None])).sum(1)
+        )
+    priors = stats.norm.logpdf(ranges, 0, 1.5)[:, None] + stats.norm.logpdf(noises, -1, 1)
+    cell = np.log((ranges[1] - ranges[0]) * (noises[1] - noises[0]))
+    return model, np.max(grid), special.logsumexp(grid + priors) + cell

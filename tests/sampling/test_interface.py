@@ -133,7 +133,10 @@ FLAT = {"beta": lambda count: pm.Flat("beta", shape=count)}
     [
         ({"ls": lambda: pm.HalfFlat("ls")}, "'ls' is flat.*as it grows"),
         ({"ls": lambda: pm.math.exp(pm.Flat("log_ls"))}, "'log_ls' is flat"),
-        ({"sigma": lambda: pm.math.exp(pm.Flat("log_sigma"))}, "'log_sigma' is flat.*as it falls"),
+        (
+            {"sigma": lambda: pm.math.exp(pm.Flat("log_sigma"))},
+            "'log_sigma' is flat.*as it shrinks",
+        ),
         (FLAT | {"columns": [X, 2 * X]}, r"do not determine beta\[1\], beta\[2\]"),
         (FLAT | {"columns": [Y == 0]}, r"beta"),
     ],
@@ -218,3 +221,39 @@ def test_the_comparison_can_use_it(drawn, uncompiled):
         comparison = pml.compare_with_nuts(drawn[0], reference_kwargs=reference, **options)
     assert comparison.idata["laplace"]["posterior"].attrs["sampler"] == "independence Metropolis"
     assert np.isfinite(comparison.summary().loc[("sigma", "laplace"), "mean"])
+
+
+@pytest.mark.parametrize("groups", [2, 4])
+def test_a_flat_scale_beside_a_flat_intercept_needs_enough_groups(groups):
+    with pm.Model() as model:
+        effects = {"u": pml.Grouped(GROUP % groups, pm.HalfFlat("sigma"))}
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, observed=Y)
+    if groups == 2:
+        with pytest.raises(ValueError, match=r"improper.*'sigma' is flat"):
+            sample(model)
+    else:
+        assert sample(model)["posterior"].attrs["sampler"] == "independence Metropolis"
+
+
+@pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.Censored("b", pm.Normal.dist(), lower=0, upper=None, initval=1),
+        lambda: pm.HurdleGamma("b", 0.5, 2, 1),
+    ],
+)
+def test_a_point_mass_is_refused(prior):
+    with pm.Model() as model:
+        pml.GLMM("y", pml.Poisson(), prior() * X, {"u": pml.Grouped(GROUP, 1.0)}, observed=Y)
+    with pytest.raises(ValueError, match="'b' has a point mass"):
+        sample(model)
+
+
+def test_many_peaks_are_warned_of(briefly):
+    with pm.Model() as model:
+        eta = 2 * pm.math.sin(pm.Normal("b", 0, 5))
+        pml.GLMM("y", pml.Poisson(), eta, {"u": pml.Grouped(GROUP, 0.7)}, observed=Y)
+    with pytest.warns(pml.LaplaceWarning) as caught:
+        sample(model, 20, chains=1)
+    assert "may have more" in str(caught[0].message)

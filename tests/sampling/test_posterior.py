@@ -127,3 +127,11 @@ def test_it_takes_every_method(method):
     expected = stats.gamma.logpdf(sigma, 8, scale=1 / 16) + np.log(sigma)
     assert lp == pytest.approx(expected + pml.loglik(model, {"sigma": sigma}, method), abs=2e-3)
     pml.recover_effects(idata, model)  # which takes it for this model's
+
+
+def test_the_higher_of_two_ranges_is_found():
+    model, top, evidence = exact.two_scales()
+    assert pml.fit(model).loglik >= top
+    for seed in range(3):
+        idata = pml.sample(model, 50, random_seed=seed, progressbar=False, cores=1)
+        assert idata["posterior"].attrs["log_evidence"] == pytest.approx(evidence, abs=0.1)

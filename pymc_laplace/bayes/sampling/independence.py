@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.bayes.sampling.mixture import StudentMixture
-from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, shoulder
 from pymc_laplace.bayes.sampling.proposal import Proposal, Whitening, first_proposal
 from pymc_laplace.bayes.sampling.target import Evaluated, LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
@@ -67,7 +67,7 @@ class Independence:
         self.workers, self.rng, self.rounds = workers, rng, list[Round]()
         self.whitening = Whitening.at(peaks[0], target.marks(target.problem.predictor.mean))
         self.task = task_size(target.marginals)
-        self.first = first_proposal(self.whitening, peaks)
+        self.first = first_proposal(self.whitening, peaks, shoulder(target, peaks[0]))
 
     def pooled(self) -> tuple[Array, Array]:
         """All points so far, weighted as draws from the mixture of all the proposals."""

@@ -1,8 +1,9 @@
 """The posterior's peaks, and the normal approximation at each, from which the proposal starts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from pymc_laplace.estimating.search.bfgs import bfgs
 
 ROUNDS = 8  # of whitening and BFGS; each removes a factor of 100 or more in the scales
 TOLERANCE = 0.01  # of the log-density, or a seventh of a standard deviation
+PATIENCE = 100  # gradients in a run, besides five for each entry; ten times the usual
 PROBE = 1e-3  # in standard deviations, for the curvature
-SCATTERED = 3  # random starts
+RANGES = 0.1, 0.3, 0.5, 0.7, 0.9  # where the starts lie, along the span of the distances
+SCATTERED, PURSUED = 60, 4  # random points that are tried, and the most that become starts
+STRIDE = 0.4  # the unit of a step in a scale or a range, which keeps a run on its own peak
 NEGLIGIBLE = 12.0  # a peak with a log-mass this far below the highest one's
 
 
@@ -56,56 +60,82 @@ def _candidates(target: LogPosterior) -> Iterator[Array]:
     yield problem.graph.initial
     if np.isfinite(problem.predictor.eta(problem.graph.initial)).all():
         with suppress(NumericalError):
-            yield from map(problem.starts.at, (0.15, 0.85) if problem.scales.spans else (0.5,))
+            yield from map(problem.starts.at, RANGES if problem.scales.spans else (0.5,))
 
 
-def find_peaks(
-    target: LogPosterior, points: Array, rng: np.random.Generator
+def first_peak(target: LogPosterior, points: Array) -> PosteriorPeak | None:
+    """From the first of these starts that leads to one."""
+    linear = target.marks(target.problem.predictor.linear)
+    for point in points:
+        with suppress(NumericalError, _Abandoned):
+            return _peak(target, point, np.diag(_units(lambda x: target(x).logp, point, linear)))
+    return None
+
+
+def all_peaks(
+    target: LogPosterior, first: PosteriorPeak, points: Array, rng: np.random.Generator
 ) -> list[PosteriorPeak]:
-    """The distinct ones that these starts and some others lead to, by falling mass, if any."""
-    peaks, waiting = list[PosteriorPeak](), list(points)
-    while waiting and not peaks:
-        with suppress(NumericalError):
-            peaks.append(_peak(target, point := waiting.pop(0), np.diag(_units(target, point))))
-    if not peaks:
-        return []
-    first, target = peaks[0], target.around(peaks[0].centre)
-    others = [*waiting, *_scattered(target, first, rng)] if target.problem.small else []
-    for point in [*_mirrored(target, first), *others]:
-        with suppress(NumericalError):
-            end = _ascend(target, point, first.basis)[0]
-            if all(peak.distance(end) > 1 for peak in peaks):
-                other = _peak(target, end, first.basis)
-                peaks += [other] * all(peak.distance(other.centre) > 1 for peak in peaks)
+    """With those that these starts and some others lead to, by falling mass."""
+    peaks, target = [first], target.around(first.centre)
+    for point in [*points, *_beyond_valleys(target, first, rng)]:
+        with suppress(NumericalError, _Abandoned):
+            other = _peak(target, _approach(target, point, peaks), first.basis)
+            peaks += [other] * all(peak.distance(other.centre) > 1 for peak in peaks)
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
 
 
-def _mirrored(target: LogPosterior, peak: PosteriorPeak) -> Array:
-    """The data do not show the sign of a loading, or of a scale without bounds."""
-    bent = ~target.marks(target.problem.predictor.linear)
+class _Abandoned(Exception):
+    """A run has come close to a peak that was found before, or finds no end."""
+
+
+def _approach(target: LogPosterior, point: Array, peaks: list[PosteriorPeak]) -> Array:
+    """Uphill in short steps, since the first peak's curvature means little elsewhere."""
+    linear, basis = target.marks(target.problem.predictor.linear), peaks[0].basis
+    steps = np.diag(np.where(linear, peaks[0].sd, np.maximum(STRIDE, peaks[0].sd)))
+    return _ascend(target, point, steps, np.linalg.solve(steps, basis), ~linear, peaks)
+
+
+def _beyond_valleys(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> Array:
+    """The highest of some points from which the straight way to the peak leads down first.
+
+    They lie across the priors, or have other signs, which the data do not show for a loading.
+    """
+    bent, (middle, spread) = ~target.marks(target.problem.predictor.linear), _priors(target, peak)
     flips = np.vstack([np.eye(target.size, dtype=bool)[bent], bent, np.ones_like(bent)])
-    points = np.unique(np.where(flips, -peak.centre, peak.centre), axis=0)
-    logp = target(np.vstack([points, (points + peak.centre) / 2])).logp.reshape(2, -1)
-    return points[(logp[0] > peak.logp - NEGLIGIBLE) & (logp[1] < logp[0])]  # beyond a valley
+    noise = spread * rng.uniform(-2.5, 2.5, (SCATTERED, target.size))
+    # The likelihood has one peak in the linear coefficients, though their prior may have two.
+    scattered = np.where(bent, middle + noise, peak.centre), np.where(bent, peak.centre, middle)
+    points = np.unique(np.vstack([np.where(flips, -peak.centre, peak.centre), *scattered]), axis=0)
+    logp = target(points).logp
+    best = np.argsort(-logp)[: SCATTERED // 3]
+    ways = points[best] + np.multiply.outer([0.2, 0.5], peak.centre - points[best])
+    lowest = target(np.vstack(ways)).logp.reshape(2, -1).min(axis=0)
+    return points[best[lowest < logp[best] - TOLERANCE][:PURSUED]]
 
 
-def _scattered(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> Array:
-    """Around the priors' centres, much as PyMC starts its chains."""
-    points = target.point(target.graph.initial) + rng.uniform(-2, 2, (SCATTERED, target.size))
-    linear = target.marks(target.problem.predictor.linear)
-    points[1:, linear] = peak.centre[linear]  # the likelihood has one peak in those
-    return points
+def _priors(target: LogPosterior, peak: PosteriorPeak) -> tuple[Array, Array]:
+    """Their rough centres and spreads. A vague one counts as ten times as wide as the peak."""
+    middle = target.point(target.graph.initial)
+    spread = _units(target.rest, middle, np.ones(target.size, bool))
+    return middle, np.minimum(spread, 10 * np.maximum(peak.sd, 1))
 
 
-def _units(target: LogPosterior, point: Array) -> Array:
-    """For each entry, a step over which the log-density bends by about one, in whatever unit."""
-    steps, open_ = np.ones(len(point)), np.arange(len(point))
-    here = target(point[None]).logp[0]
-    free = target.marks(target.problem.predictor.linear)  # only such a one may need a long step
+def shoulder(target: LogPosterior, peak: PosteriorPeak) -> PosteriorPeak:
+    """As wide as the priors. Where the likelihood levels off, mass lies there without a peak."""
+    linear, (middle, spread) = target.marks(target.problem.predictor.linear), _priors(target, peak)
+    root = np.linalg.qr(np.vstack([peak.basis.T, np.diag(spread * ~linear)])).R.T
+    return PosteriorPeak(np.where(linear, peak.centre, middle), root, -np.inf)
+
+
+def _units(logp: Callable[[Array], Array], point: Array, free: Array) -> Array:
+    """For each entry, a step over which `logp` bends by about one. A `free` one's may exceed 1."""
+    steps, open_, here = np.ones(len(point)), np.arange(len(point)), logp(point[None])[0]
     for _ in range(20):
         moves = np.diag(steps)[open_]
-        bend = np.abs(2 * here - target(point + moves).logp - target(point - moves).logp)
+        with np.errstate(invalid="ignore"):
+            bend = np.abs(2 * here - logp(point + moves) - logp(point - moves))
+        bend = np.where(np.isnan(bend), np.inf, bend)
         factor = np.clip(np.maximum(bend, 1e-300) ** -0.5, 0.1, np.where(free[open_], 30, 1))
         steps[open_] *= factor
         if not len(open_ := open_[(factor < 0.3) | (factor > 3)]):
@@ -113,16 +143,24 @@ def _units(target: LogPosterior, point: Array) -> Array:
     return steps
 
 
-def _ascend(target: LogPosterior, point: Array, basis: Array) -> tuple[Array, float]:
-    size = len(point)
-    top = bfgs(
-        lambda w: target.slopes(point + basis @ w, basis),
-        np.zeros(size),
-        np.zeros(size, bool),
-        TOLERANCE,
-        np.eye(size),
-    )
-    return point + basis @ top.w, top.value
+def _ascend(
+    target: LogPosterior,
+    point: Array,
+    basis: Array,
+    root: Array,
+    capped: Array,
+    known: Sequence[PosteriorPeak] = (),
+) -> Array:
+    """BFGS along the columns of `basis`, in which the covariance is about `root @ root.T`."""
+    calls = count()
+
+    def slopes(w: Array) -> tuple[float, Array]:
+        here = point + basis @ w
+        if next(calls) > PATIENCE + 5 * len(w) or any(peak.distance(here) < 1.5 for peak in known):
+            raise _Abandoned
+        return target.slopes(here, basis)
+
+    return point + basis @ bfgs(slopes, np.zeros(len(point)), capped, TOLERANCE, root @ root.T).w
 
 
 def _peak(target: LogPosterior, point: Array, basis: Array) -> PosteriorPeak:
@@ -137,5 +175,5 @@ def _peak(target: LogPosterior, point: Array, basis: Array) -> PosteriorPeak:
         basis = basis @ whitening
         if values[0] > 0.01 and np.sum((slope @ whitening) ** 2) < 10 * TOLERANCE:
             return PosteriorPeak(point, basis, value)
-        point = _ascend(target, point, basis)[0]
+        point = _ascend(target, point, basis, np.eye(len(point)), np.zeros(len(point), bool))
     raise NumericalError("the posterior has no peak")

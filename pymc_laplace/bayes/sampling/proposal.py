@@ -18,10 +18,11 @@ from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
 from pymc_laplace.bayes.sampling.straightening import Regression, Warp
 from pymc_laplace.core.types import Array
 
+SHOULDER = 0.25  # the share of the first round that is spread as the priors are
 MIXED = 8  # entries in the mixture, unless more are no coefficients
 # Guards are wider copies with heavy tails, as a share and a width: of each component, which keeps
-# the weights bounded, and of the whole, which finds mass far from the peak.
-NEAR, FAR, NU_GUARD = (0.1, 1.4), (0.015, 3.0), 3.0
+# the weights bounded, and of the whole, a Cauchy, which finds mass far from the peak.
+NEAR, FAR, NU_GUARD = (0.1, 1.4), (0.015, 2.0), 3.0
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,22 @@ class Whitening:
 
     def student(self, peak: PosteriorPeak, nu: float) -> Student:
         own = np.linalg.solve(self.basis, np.column_stack([peak.centre - self.centre, peak.basis]))
-        return Student(own[:, 0], 1.1 * np.linalg.cholesky(own[:, 1:] @ own[:, 1:].T), nu)
+        root = np.linalg.qr(own[:, 1:].T).R.T
+        return Student(own[:, 0], 1.1 * root * np.sign(root.diagonal()), nu)
 
 
-def first_proposal(whitening: Whitening, peaks: Sequence[PosteriorPeak]) -> StudentMixture:
+def first_proposal(
+    whitening: Whitening, peaks: Sequence[PosteriorPeak], shoulder: PosteriorPeak
+) -> StudentMixture:
     """In w. Each peak gets an equal share, since its mass is known only roughly."""
-    parts = tuple(whitening.student(peak, max(4, len(whitening.centre) / 3)) for peak in peaks)
-    return _guarded(StudentMixture(np.full(len(parts), 1 / len(parts)), parts), parts[0])
+    parts = [whitening.student(peak, max(4, len(whitening.centre) / 3)) for peak in peaks]
+    shares = np.r_[np.full(len(parts), (1 - SHOULDER) / len(parts)), SHOULDER]
+    return _guarded(StudentMixture(shares, (*parts, whitening.student(shoulder, 2))), parts[0])
 
 
 def _guarded(mixture: StudentMixture, whole: Student) -> StudentMixture:
     near = [Student(part.centre, NEAR[1] * part.root, NU_GUARD) for part in mixture.parts]
-    far = Student(whole.centre, FAR[1] * whole.root, NU_GUARD)
+    far = Student(whole.centre, FAR[1] * whole.root, 1.0)
     shares = np.r_[mixture.shares * (1 - NEAR[0] - FAR[0]), mixture.shares * NEAR[0], FAR[0]]
     return StudentMixture(shares, (*mixture.parts, *near, far))
 

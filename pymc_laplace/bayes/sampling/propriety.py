@@ -6,10 +6,13 @@ import numpy as np
 
 from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.problem import Objective
+from pymc_laplace.estimating.restricted import restricted_likelihood
 
 FAR = 2.0 ** np.arange(1, 41)  # distances at which any proper prior has begun to fall
-NEAR = 2.0 ** np.arange(-1, 5)  # and those at which the likelihood of a log scale keeps its digits
+NEAR = 2.0 ** np.arange(1, 7)  # and those at which the likelihood is tried
 REMEDY = "Give it a proper prior, such as pm.Normal, or pm.LogNormal for a scale or a range."
 
 
@@ -31,27 +34,54 @@ def _ladder(point: Array, j: int, distances: Array) -> Array:
 
 
 def refuse_level_tails(target: LogPosterior, point: Array, sd: Array, flat: Array) -> None:
-    """Far along a flat entry, the mass between one distance and twice that must fall.
-
-    Linear coefficients are left to `refuse_open_coefficients`, which is exact.
-    """
+    """Linear coefficients are left to `refuse_open_coefficients`, which is exact."""
     for side, j in np.argwhere(flat & ~target.marks(target.problem.predictor.linear)):
-        distances = NEAR * max(sd[j], 1)
-        mass = target(_ladder(point, j, (2 * side - 1) * distances)).logp + np.log(distances)
-        seen = mass[: np.append(np.isfinite(mass), False).argmin()]
-        if len(seen) >= 4 and seen[-1] > seen[-2] + 0.1:
+        ladder = _ladder(point, j, (2 * side - 1) * NEAR * max(sd[j], 1))
+        if target(ladder[2:3]).failure[0]:  # on a plateau the curvature is next to nothing
+            ladder = _ladder(point, j, (2 * side - 1) * NEAR)
+        if _levels_off(target, ladder) or _widens(target, ladder[1:3], flat[0] & flat[1]):
             (name,) = target.names(np.arange(target.size) == j)
             raise ValueError(
                 f"The posterior is improper: the prior of {name!r} is flat, and the likelihood "
-                f"levels off as it {('falls', 'grows')[side]}. {REMEDY}"
+                f"falls too slowly as it {('shrinks', 'grows')[side]}. {REMEDY}"
             )
+
+
+def _levels_off(target: LogPosterior, ladder: Array) -> bool:
+    """Whether the likelihood is constant far out. Where it loses its digits, it is not."""
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(np.diff(target(ladder).logp - target.rest(ladder)))[1:] < 0.01).any())
+
+
+def _widens(target: LogPosterior, ends: Array, flat: Array) -> bool:
+    """Whether the mass fails to fall once the flat coefficients, which spread, are integrated.
+
+    So it does for a flat prior on the scale of two groups, beside a flat intercept.
+    """
+    problem, graph = target.problem.with_method(Laplace()), target.graph
+    natural, which = target.natural(ends), _coefficients(target, flat)
+    try:
+        zs = [graph.to_z({u.name: natural[u.name][i] for u in graph.unknowns}) for i in (0, 1)]
+        function = (
+            restricted_likelihood(problem, which, zs[0]) if which.any() else Objective(problem)
+        )
+        falls = -np.diff([function.value(z) for z in zs])[0]
+    except (NumericalError, ValueError):  # a value has overflowed
+        return False
+    return bool(0 < falls < np.diff(target.rest(ends))[0] + 0.1)
+
+
+def _coefficients(target: LogPosterior, flat: Array) -> Array:
+    """The marked linear ones, among the entries of the graph's own vector."""
+    which, linear = np.zeros(target.graph.size, bool), target.problem.predictor.linear
+    for u, span in zip(target.graph.unknowns, target.spans, strict=True):
+        which[u.span] = flat[span].all() and linear[u.span].all()
+    return which
 
 
 def refuse_open_coefficients(target: LogPosterior, flat: Array) -> None:
     """The likelihood may be level along a flat coefficient, or a combination of them."""
-    problem, which = target.problem, np.zeros(target.graph.size, bool)
-    for u, span in zip(target.graph.unknowns, target.spans, strict=True):
-        which[u.span] = flat[span].all() and problem.predictor.linear[u.span].all()
+    problem, which = target.problem, _coefficients(target, flat)
     if not which.any():
         return
     with suppress(NumericalError):

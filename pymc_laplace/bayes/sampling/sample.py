@@ -13,7 +13,7 @@ from pymc_laplace.bayes.groups import data_groups, draws_group
 from pymc_laplace.bayes.origin import STAMP
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
-from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, find_peaks, starts
+from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, all_peaks, first_peak, starts
 from pymc_laplace.bayes.sampling.propriety import (
     flat_entries,
     refuse_level_tails,
@@ -29,10 +29,11 @@ from pymc_laplace.core.types import Seed
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
-from pymc_laplace.model.supports import is_normalised
+from pymc_laplace.model.supports import has_point_mass, is_normalised
 
 # Beyond so many entries, or so many that are no coefficients, no proposal is worth the search.
 MOST, MOST_OTHERS = 120, 20
+RUGGED = 3  # peaks, from which on there are likely to be more
 DOUBTFUL = 0.1  # the share of draws at which a method may doubt itself without a warning
 FAILED = 0.003  # and of the proposals beside the draws at which the likelihood may fail
 
@@ -82,6 +83,11 @@ def sample(
     rng, problem = np.random.default_rng(random_seed), prepare(model, method, False, every=True)
     if not problem.graph.size:
         raise ValueError("The model has no free variable to sample.")
+    for rv in filter(has_point_mass, model.free_RVs):
+        raise ValueError(
+            f"The prior of {rv.name!r} has a point mass, which no sampler of densities can visit. "
+            "Use pm.Truncated, or multiply a continuous variable by a pm.Bernoulli one."
+        )
     target, peaks, flat = LogPosterior(problem), list[PosteriorPeak](), list[str]()
     try:
         with blas_threads(large=False):
@@ -90,12 +96,17 @@ def sample(
             sides = flat_entries(target, points[0])
             flat = target.names(sides[0] | sides[1])
             refuse_open_coefficients(target, sides[0] & sides[1])
-            peaks = [] if (crowded := _too_many(target)) else find_peaks(target, points, rng)
-            if not peaks:
+            if (crowded := _too_many(target)) or (first := first_peak(target, points)) is None:
                 refuse_level_tails(target, points[0], np.ones(target.size), sides)
                 raise Unsuited(crowded or "no peak of the posterior was found")
-            refuse_level_tails(target, peaks[0].centre, peaks[0].sd, sides)
+            refuse_level_tails(target, first.centre, first.sd, sides)
+            peaks = all_peaks(target, first, points[1:], rng)
             target = target.around(peaks[0].centre)
+        if len(peaks) >= RUGGED:
+            warn(
+                f"The posterior has at least {len(peaks)} peaks, and may have more that were not "
+                "found and are not sampled. Narrow the priors to the values that are plausible."
+            )
         with Workers(target, cores, progressbar) as workers:
             found = Independence(target, peaks, workers, rng).run(draws, chains)
     except Unsuited as error:

@@ -148,6 +148,7 @@ class LogPosterior:
         precision = ERROR / sum(max(m.layout.cells, 100) for m in self.marginals)
         for i, (rest, params) in enumerate(self._each(points)):
             if not np.isfinite(rest):
+                failure[i] = None if rest < 0 else "a prior's density is infinite or not a number"
                 continue
             try:
                 results = self._results(params, precision=precision)

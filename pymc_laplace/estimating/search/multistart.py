@@ -16,6 +16,7 @@ from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.false_maxima import referee
 
+SO_FAR = "the estimate so far"
 UNBOUNDED = "the likelihood grows without limit towards a boundary"
 
 Start = tuple[str, Array]  # where it comes from, and z
@@ -91,9 +92,9 @@ class Search:
         w = np.where(on_edge, self.coordinates.inward(w, tuning.INSIDE), w)
         return self.run(start[0], w, tolerance)
 
-    def local(self, z: Array) -> Optimum:
+    def local(self, z: Array, origin: str = SO_FAR) -> Optimum:
         """The maximum nearest to z."""
-        return self.settle(self._from(("the estimate so far", z)))
+        return self.settle(self._from((origin, z)))
 
     def wide(self, first: Start, *others: Start) -> Optimum:
         """The best maximum from these starts, and from any better place that shows up."""

@@ -43,9 +43,16 @@ class Starts:
         return whitened(self.scales, self.solve(self.glm.z, targets, self.everything))
 
     def lopsided(self) -> Iterator[tuple[str, Array]]:
-        """A field in bands along one axis, or so short that it stands in for the dispersion."""
+        """A field with fine detail, in bands along one axis, or in place of the dispersion."""
         sizes = self.scales.sizes
         shapes = [j for j, size in enumerate(sizes) if size.role.kind == "shape"]
+        noise = {
+            j: self.log_targets[j] - 2
+            for j, size in enumerate(sizes)
+            if size.effect is None and size.role.kind == "sd"
+        }
+        if noise and self.scales.spans:
+            yield "little noise", self.moved(self.at(0.4), noise, self.everything)
         for i, (low, high) in self.scales.spans.items():
             if self.scales.is_anisotropic(sizes[i]):
                 yield (
