@@ -51,9 +51,14 @@ def compiled():
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
         cells = model["y"].type.shape[0]
+        times = []
         with blas_threads(large=False):
-            matrices = (np.asfortranarray(np.eye(cells) + 1) for _ in path)
-            unit, own = median_seconds(factor_and_invert, matrices), median_seconds(function, path)
+            for part in np.split(path, 10):  # in turns, so that both meet the same machine
+                matrices = (np.asfortranarray(np.eye(cells) + 1) for _ in part)
+                times.append(
+                    [median_seconds(factor_and_invert, matrices), median_seconds(function, part)]
+                )
+        unit, own = np.median(times, axis=0)
         verdict = f"{target}" + ", MISSED" * bool(own > target * unit)
         row(name, f"{1e3 * unit:.2f}", f"{1e3 * own:.2f}", f"{own / unit:.1f}", verdict)
 
