@@ -42,16 +42,16 @@ class Run:
     at_rival: float | None = None  # its own log-likelihood at another engine's estimates
 
 
-def _timed(call):
+def timed(call, *args, **options):
     start = perf_counter()
-    return call(), perf_counter() - start
+    return call(*args, **options), perf_counter() - start
 
 
 def _typical(call, warm):
     """The first call's time, or if `warm`, the median of up to five that take under a second."""
-    result, seconds = _timed(call)
+    result, seconds = timed(call)
     if warm and seconds < 8:
-        seconds = median(_timed(call)[1] for _ in range(5 if seconds < 1 else 1))
+        seconds = median(timed(call)[1] for _ in range(5 if seconds < 1 else 1))
     return result, seconds
 
 
@@ -65,9 +65,9 @@ def ours(case, method=None, warm=True, refits=0, imported=False):
     fit, seconds = _typical(lambda: pml.fit(declare(case), method, case.family == "normal"), warm)
     if not fit.converged:
         raise RuntimeError("our fit did not converge, so its time means nothing")
-    se, se_seconds = _timed(lambda: fit.se)
+    se, se_seconds = timed(lambda: fit.se)
     if refits:
-        seconds = _timed(lambda: pml.bootstrap(fit, refits, 0, progressbar=False))[1] / refits
+        seconds = timed(lambda: pml.bootstrap(fit, refits, 0, progressbar=False))[1] / refits
     estimates, se = (np.hstack(list(values.values())).tolist() for values in (fit.params, se))
     extra = {"se_seconds": se_seconds, "estimates": estimates, "se": se}
     return {"seconds": seconds, "loglik": fit.loglik, **extra}

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_laplace as pml
 from benchmarks import posteriors
+from benchmarks.engines import timed
 from benchmarks.report import arguments, row, table
 
 TUNE, DRAWS, SEEDS = 200, 4000, 3
@@ -32,11 +33,6 @@ MODELS = {
     "SIDS, BYM2": (posteriors.sids_bym2, 1, 20),
     "salamanders": (posteriors.salamanders, None, 20),
 }
-
-
-def timed(call, *args, **options):
-    started = perf_counter()
-    return call(*args, **options), perf_counter() - started
 
 
 def names_of(model):

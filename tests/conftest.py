@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
+import pytensor
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -66,3 +67,10 @@ def csv_dataset():
         return pd.read_csv(data_folder(file) / file, **options)
 
     return get
+
+
+@pytest.fixture(scope="module")
+def uncompiled():
+    """PyTensor runs its graphs in Python, where a compiler would take most of a test's time."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield

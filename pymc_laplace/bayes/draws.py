@@ -12,7 +12,7 @@ from pymc_laplace.bayes.origin import check_origin
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import task_size
+from pymc_laplace.inference.workers import as_tasks
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.axes import in_order, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -78,8 +78,7 @@ class PosteriorDraws:
     def tasks(self, chosen: Array | None = None) -> list[Array]:
         """The positions of the draws, or of the chosen ones, in runs for `Workers`."""
         chosen = np.arange(len(self)) if chosen is None else chosen
-        size = task_size(self.graph.marginals)
-        return np.split(chosen, np.arange(size, len(chosen), size))
+        return as_tasks(chosen, self.graph.marginals)
 
     def walk(self, task: Array, at: Callable[[Array, S | None], S]) -> Iterator[S]:
         """`at(z, the last result)` for each draw. Where a chain stays, it is not called again."""

@@ -84,7 +84,8 @@ def draw_effects(
         return [[flow.draw(task[1]) for flow in own.values()] for own in walk]
 
     values, accepted = [np.empty((len(draws), *a.shape)) for a in every], np.zeros(len(mixed))
-    tasks = list(zip(draws.tasks(), generators(random_seed, len(draws.tasks())), strict=True))
+    runs = draws.tasks()
+    tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
     with Workers(recover, cores, progressbar) as workers:
         for i, found in enumerate(chain.from_iterable(workers.map(tasks, "Recovering effects"))):
             accepted += [draw.accepted / len(draws) for draw in found]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.effects import EffectSpec, Structure
-from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood, Response
@@ -100,6 +100,11 @@ class Marginal:
     def adapted(self, params: Parameters) -> Marginal:
         pairs = zip(self.layout.priors, params.effects, strict=True)
         return self.with_priors(tuple(prior.adapted(own) for prior, own in pairs))
+
+    def misfits(self, params: Parameters) -> Iterator[Finding]:
+        """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""
+        pairs = zip(self.layout.priors, params.effects, strict=True)
+        return filter(None, (prior.misfit(own) for prior, own in pairs))
 
     def likelihood(self, params: Parameters) -> Likelihood:
         return Likelihood(self.response, self.layout, params)

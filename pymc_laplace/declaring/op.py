@@ -76,8 +76,7 @@ class MarginalLikelihood(Op):
         except NumericalError:
             return np.array(-np.inf), *(np.zeros(v.shape) for v in values)
         assert result.gradient is not None
-        pairs = zip(marginal.layout.priors, params.effects, strict=True)
-        misfits = filter(None, (prior.misfit(own) for prior, own in pairs))
+        misfits = marginal.misfits(params)
         self.watch(self.spec.method.accuracy_warning(result.error_estimate) or next(misfits, None))
         return tuple(np.array(v, float, order="C") for v in (result.value, *result.gradient.flat()))
 

@@ -7,6 +7,7 @@ workers are forks, which start at once and have the function already.
 from __future__ import annotations
 
 import multiprocessing
+import operator
 import signal
 import sys
 import warnings
@@ -16,9 +17,12 @@ from contextlib import ExitStack
 from time import perf_counter
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array
 from pymc_laplace.inference.parallel import parallel_map
 from pymc_laplace.progress import track
 
@@ -42,9 +46,10 @@ def count_cores(cores: int | None) -> int:
     return cores or min(cpu_count(), MOST)
 
 
-def task_size(marginals: Sequence[Marginal]) -> int:
-    """How many values of the parameters make a task. No result may depend on the cores."""
-    return max(min(20_000 // sum(m.layout.cells for m in marginals), 50), 4)
+def as_tasks(values: Array, marginals: Sequence[Marginal]) -> list[Array]:
+    """Cut into runs whose size follows the model, since no result may depend on the cores."""
+    size = max(min(20_000 // sum(m.layout.cells for m in marginals), 50), 4)
+    return np.split(values, np.arange(size, len(values), size))
 
 
 class Workers(ExitStack, Generic[T, R]):
@@ -70,7 +75,7 @@ class Workers(ExitStack, Generic[T, R]):
                 self.pool = self._fork()
             yield first
             if self.cores > 1 and not FORKS and work > WORTH_A_PROCESS:
-                yield from parallel_map(_apply, self.function, tasks, self.cores, "", False)
+                yield from parallel_map(operator.call, self.function, tasks, self.cores, "", False)
                 return
         yield from map(self.function, tasks) if self.pool is None else self.pool.map(_run, tasks)
 
@@ -83,10 +88,6 @@ class Workers(ExitStack, Generic[T, R]):
             warnings.filterwarnings("ignore", ".*fork.*deadlock")
             pool.submit(int).result()
         return pool
-
-
-def _apply(function: Callable[[T], R], task: T) -> R:
-    return function(task)
 
 
 def _inherit(function: Callable[[Any], Any]) -> None:

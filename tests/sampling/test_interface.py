@@ -6,7 +6,6 @@ import sys
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 import xarray as xr
 
@@ -40,12 +39,6 @@ def labelled(family=pml.Poisson):
 @pytest.fixture(scope="module")
 def drawn():
     return (model := labelled()), sample(model)
-
-
-@pytest.fixture
-def uncompiled():
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 def test_the_result_has_the_form_of_pymcs(drawn, uncompiled):

@@ -45,11 +45,11 @@ def by_pymc(
     with blas_threads(large=False):  # so that one core rounds as two do
         run = Run.sample(nuts, model, target.graph, quiet=not options["progressbar"], **options)
     if run.problems:
-        flat = (
-            f" The prior of {next(iter(suspects), '')!r} is flat, so the posterior may be improper."
-        )
+        flat = ""
+        if suspects:
+            flat = f" The prior of {suspects[0]!r} is flat, so the posterior may be improper."
         warn(
             f"The posterior has not converged: {'; '.join(run.problems)}. Raise `draws`, or give "
-            f"the variables narrower priors.{flat if suspects else ''}"
+            f"the variables narrower priors.{flat}"
         )
     return run.idata

@@ -12,10 +12,10 @@ from pymc_laplace.bayes.sampling.target import Evaluated, LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import Workers, task_size
+from pymc_laplace.inference.workers import Workers, as_tasks
 
 ROUND, ROUND_EACH = 300, 20  # points in a round of adaptation: at least, and for each entry
-ROUNDS = 3, 8  # the least and the most of them
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
 LEAST = 1000  # proposals in a run, however few draws it keeps, so that its weights can be judged
 # In steps for each independent draw: adaptation ends below the first, and a draw is worth at least
 # one over the second. Beyond the third, NUTS is the quicker.
@@ -65,8 +65,8 @@ class Independence:
         rng: np.random.Generator,
     ) -> None:
         self.workers, self.rng, self.rounds = workers, rng, list[Round]()
-        self.whitening = Whitening.at(peaks[0], target.marks(target.problem.predictor.mean))
-        self.task = task_size(target.marginals)
+        self.whitening = Whitening.at(peaks[0], target.coefficients)
+        self.marginals = target.marginals
         self.first = first_proposal(self.whitening, peaks, shoulder(target, peaks[0]))
 
     def pooled(self) -> tuple[Array, Array]:
@@ -83,12 +83,13 @@ class Independence:
         if self.rounds:
             proposal = Proposal(*self.pooled(), self.whitening.others, self.rng)
         w = proposal.draw(self.rng, count)
-        tasks = np.split(self.whitening.points(w), np.arange(self.task, count, self.task))
+        points = self.whitening.points(w)
+        tasks = as_tasks(points, self.marginals)
         found = Evaluated.joined(list(self.workers.map(tasks, description)))
         if not (found.logp > -np.inf).any():
             raise Unsuited("the posterior has no density at the proposed points")
         weights = Weights(found.logp - proposal.logpdf(w))
-        time = weights.autocorrelation_time(self.whitening.points(w))
+        time = weights.autocorrelation_time(points)
         self.rounds.append(Round(proposal, w, found, weights, time))
         return self.rounds[-1]
 
@@ -100,7 +101,8 @@ class Independence:
             self._round(count, "Adapting the proposal")
             *earlier, time = (own.time for own in self.rounds)
             stalled = len(earlier) > 3 and 2 * KEPT > time > 0.8 * min(earlier)
-            if len(self.rounds) >= ROUNDS[time > GOOD and not stalled]:
+            improving = time > GOOD and not stalled
+            if len(self.rounds) >= (MOST_ROUNDS if improving else FEWEST_ROUNDS):
                 return min(time, earlier[-1])
 
     def run(self, draws: int, chains: int) -> Chains:

@@ -65,7 +65,7 @@ def _candidates(target: LogPosterior) -> Iterator[Array]:
 
 def first_peak(target: LogPosterior, points: Array) -> PosteriorPeak | None:
     """From the first of these starts that leads to one."""
-    linear = target.marks(target.problem.predictor.linear)
+    linear = target.linear
     for point in points:
         with suppress(NumericalError, _Abandoned):
             return _peak(target, point, np.diag(_units(lambda x: target(x).logp, point, linear)))
@@ -80,7 +80,8 @@ def all_peaks(
     for point in [*points, *_beyond_valleys(target, first, rng)]:
         with suppress(NumericalError, _Abandoned):
             other = _peak(target, _approach(target, point, peaks), first.basis)
-            peaks += [other] * all(peak.distance(other.centre) > 1 for peak in peaks)
+            if all(peak.distance(other.centre) > 1 for peak in peaks):
+                peaks.append(other)
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
 
@@ -91,7 +92,7 @@ class _Abandoned(Exception):
 
 def _approach(target: LogPosterior, point: Array, peaks: list[PosteriorPeak]) -> Array:
     """Uphill in short steps, since the first peak's curvature means little elsewhere."""
-    linear, basis = target.marks(target.problem.predictor.linear), peaks[0].basis
+    linear, basis = target.linear, peaks[0].basis
     steps = np.diag(np.where(linear, peaks[0].sd, np.maximum(STRIDE, peaks[0].sd)))
     return _ascend(target, point, steps, np.linalg.solve(steps, basis), ~linear, peaks)
 
@@ -101,7 +102,7 @@ def _beyond_valleys(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Ge
 
     They lie across the priors, or have other signs, which the data do not show for a loading.
     """
-    bent, (middle, spread) = ~target.marks(target.problem.predictor.linear), _priors(target, peak)
+    bent, (middle, spread) = ~target.linear, _priors(target, peak)
     flips = np.vstack([np.eye(target.size, dtype=bool)[bent], bent, np.ones_like(bent)])
     noise = spread * rng.uniform(-2.5, 2.5, (SCATTERED, target.size))
     # The likelihood has one peak in the linear coefficients, though their prior may have two.
@@ -123,7 +124,7 @@ def _priors(target: LogPosterior, peak: PosteriorPeak) -> tuple[Array, Array]:
 
 def shoulder(target: LogPosterior, peak: PosteriorPeak) -> PosteriorPeak:
     """As wide as the priors. Where the likelihood levels off, mass lies there without a peak."""
-    linear, (middle, spread) = target.marks(target.problem.predictor.linear), _priors(target, peak)
+    linear, (middle, spread) = target.linear, _priors(target, peak)
     root = np.linalg.qr(np.vstack([peak.basis.T, np.diag(spread * ~linear)])).R.T
     return PosteriorPeak(np.where(linear, peak.centre, middle), root, -np.inf)
 

@@ -35,7 +35,7 @@ def _ladder(point: Array, j: int, distances: Array) -> Array:
 
 def refuse_level_tails(target: LogPosterior, point: Array, sd: Array, flat: Array) -> None:
     """Linear coefficients are left to `refuse_open_coefficients`, which is exact."""
-    for side, j in np.argwhere(flat & ~target.marks(target.problem.predictor.linear)):
+    for side, j in np.argwhere(flat & ~target.linear):
         ladder = _ladder(point, j, (2 * side - 1) * NEAR * max(sd[j], 1))
         if target(ladder[2:3]).failure[0]:  # on a plateau the curvature is next to nothing
             ladder = _ladder(point, j, (2 * side - 1) * NEAR)

@@ -117,7 +117,7 @@ def sample(
 
     warn(
         f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
-        f"evidence."
+        "evidence."
     )
     model = model if method is None else model_with_method(model, resolve(method))
     options = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
@@ -138,7 +138,7 @@ def _require_real(target: LogPosterior) -> None:
 
 
 def _too_many(target: LogPosterior) -> str | None:
-    others = int((~target.marks(target.problem.predictor.mean)).sum())
+    others = int((~target.coefficients).sum())
     if target.size <= MOST and others <= MOST_OTHERS:
         return None
     return f"the model has {target.size} parameters, of which {others} are no coefficients"
@@ -149,9 +149,8 @@ def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -
     if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
         warn(doubts[0])
     for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
-        for prior, own in zip(marginal.layout.priors, params.effects, strict=True):
-            if misfit := prior.misfit(own):
-                warn(misfit)
+        for misfit in marginal.misfits(params):
+            warn(misfit)
     drawn = last.w[kept]
     low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2
     inside = last.found.failure[((low < last.w) & (last.w < high)).all(axis=1)]

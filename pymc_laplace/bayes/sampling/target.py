@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -98,7 +99,17 @@ class LogPosterior:
         values = self._unconstrained(self.graph.natural(z))
         return np.concatenate([value.ravel() for value in values], dtype=float)
 
-    def marks(self, of_graph: Array) -> Array:
+    @cached_property
+    def coefficients(self) -> Array:
+        """The entries that enter `eta` and no other parameter."""
+        return self._marks(self.problem.predictor.mean)
+
+    @cached_property
+    def linear(self) -> Array:
+        """Those of them that are unconstrained and enter linearly."""
+        return self._marks(self.problem.predictor.linear)
+
+    def _marks(self, of_graph: Array) -> Array:
         """The entries of the variables whose entries in the graph's vector are all marked."""
         whole = [of_graph[u.span].all() for u in self.graph.unknowns]
         return np.repeat(whole, [span.stop - span.start for span in self.spans])
@@ -113,12 +124,16 @@ class LogPosterior:
             pairs = zip(self.spans, self._example, strict=True)
             yield function(*(part[:, s].reshape(-1, *v.shape).astype(v.dtype) for s, v in pairs))
 
+    @cached_property
+    def _reported(self) -> tuple[list[str], Batched]:
+        reported = [*self.rvs, *self.model.deterministics]
+        return [v.name for v in reported], self._batched(self.model.replace_rvs_by_values(reported))
+
     def natural(self, points: Array) -> dict[str, Array]:
         """The variables and the Deterministics, as `pm.sample` reports them."""
-        reported = [*self.rvs, *self.model.deterministics]
-        function = self._batched(self.model.replace_rvs_by_values(reported))
+        names, function = self._reported
         values = map(np.concatenate, zip(*self._passes(function, points), strict=True))
-        return {v.name: own for v, own in zip(reported, values, strict=True)}
+        return dict(zip(names, values, strict=True))
 
     def rest(self, points: Array) -> Array:
         """The log-density without the GLMMs: priors, Jacobians, potentials, other likelihoods."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_laplace.core.methods.ela import pareto_shape
+from pymc_laplace.core.methods.ela import pareto_shape, tail_size
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
 
@@ -30,7 +30,7 @@ class Weights:
     @cached_property
     def pareto_k(self) -> float:
         """The shape of their upper tail. Above 0.7, their mean cannot be trusted."""
-        tail = np.sort(self.logs)[-int(min(self.count / 5, 3 * np.sqrt(self.count))) - 1 :]
+        tail = np.sort(self.logs)[-tail_size(self.count) :]
         return pareto_shape(tail) if np.isfinite(tail[-2]) else np.inf
 
     def autocorrelation_time(self, points: Array) -> float:

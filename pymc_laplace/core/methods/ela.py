@@ -94,7 +94,7 @@ class ELA(Corrected):
 
     def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
         """Over several blocks, k is the mean of theirs, weighted by their variances."""
-        tail = _Tail(int(min(self.draws / 5, 3 * np.sqrt(self.draws))) + 1)
+        tail = _Tail(tail_size(self.draws))
         _, variances = self._block_variances(Expansion(gaussian, 2), None, tail)
         error = float(np.sqrt(variances.sum()))
         if error < 1e-6:  # equal weights have no tail
@@ -115,6 +115,11 @@ class _Tail:
     def add(self, log_weight: Array) -> None:
         merged = np.vstack([self.largest, log_weight]) if self.largest.size else log_weight
         self.largest = np.sort(merged, axis=0)[-self.size :]
+
+
+def tail_size(draws: int) -> int:
+    """How many of the largest weights `pareto_shape` takes."""
+    return int(min(draws / 5, 3 * np.sqrt(draws))) + 1
 
 
 def pareto_shape(log_tail: Array) -> float:
