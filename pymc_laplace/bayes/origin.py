@@ -27,7 +27,7 @@ TOLERANCE = 1e-3  # of a log-probability, far above the rounding error of a comp
 _OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump"}
 # `sample` records this with each draw, and `Fit.to_arviz` as an attribute for its first one.
 STAMP = "first_order_loglik"
-STAMP_TOLERANCE = 0.02  # `sample` finds the effects' mode only so closely
+SAMPLED_TOLERANCE = 0.02  # `sample` finds the effects' mode only so closely
 
 
 def check_origin(
@@ -40,7 +40,7 @@ def check_origin(
     if any(name.rstrip("_").endswith("_raw") for name in _effect_variables(posterior, graph)):
         return  # it is of the latent model, whose log-probability is another
     stats = get_group(idata, "sample_stats")
-    matches = _matches_stamp(_stamp(stats, posterior), graph, natural)
+    matches = _matches_stamp(stats, posterior, graph, natural)
     if matches is None:
         matches = _matches_sampler(stats, posterior, graph)
     if matches is None and strangers and get_group(idata, "observed_data"):
@@ -101,22 +101,21 @@ def first_order(graph: ModelGraph, params: list[Parameters], adapt: bool = True)
     return sum((m.adapted(own) if adapt else m).evaluate(own).value for m, own in pairs)
 
 
-def _stamp(stats: xr.Dataset | None, posterior: xr.Dataset) -> float:
-    """That of the posterior's first draw, or NaN."""
+def _matches_stamp(
+    stats: xr.Dataset | None, posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
+) -> bool | None:
+    """At the first draw. A fit adapts its approximate effects, and `sample` does not."""
     first = {dim: posterior[dim].to_numpy()[0] for dim in ("chain", "draw")}
+    stamp = np.nan if any(first.values()) else posterior.attrs.get(STAMP, np.nan)
+    adapt, tolerance = True, TOLERANCE
     if stats is not None and STAMP in stats:
         with suppress(KeyError, TypeError):
-            return float(stats[STAMP].sel(first))
-    return np.nan if any(first.values()) else posterior.attrs.get(STAMP, np.nan)
-
-
-def _matches_stamp(stamp: float, graph: ModelGraph, natural: Mapping[Any, Array]) -> bool | None:
+            stamp, adapt, tolerance = float(stats[STAMP].sel(first)), False, SAMPLED_TOLERANCE
     if np.isnan(stamp):
         return None
     z = graph.to_z({rv.name: values[0] for rv, values in natural.items()})
     try:
-        values = (first_order(graph, graph.parameters(z), adapt) for adapt in (False, True))
-        return any(abs(value - stamp) < STAMP_TOLERANCE for value in values)
+        return abs(first_order(graph, graph.parameters(z), adapt) - stamp) < tolerance
     except NumericalError:
         return False
 

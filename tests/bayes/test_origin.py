@@ -82,3 +82,14 @@ def test_the_draws_of_a_fit_serve_predictive_plots():
     assert idata["posterior_predictive"]["y"].dims[2:] == idata["observed_data"]["y"].dims
     plot = az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_rootogram
     assert plot(idata) is not None
+
+
+def test_the_stamp_of_a_fit_is_held_to_the_fine_tolerance():
+    with pm.Model() as model:
+        effects = {"u": pml.Grouped([0, 0, 1, 1, 2, 2], 0.5)}
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, observed=[1, 2, 5, 3, 0, 2])
+    idata = pml.fit(model).to_arviz(draws=2, chains=1, random_seed=1)
+    pml.compute_log_likelihood(idata, model)
+    idata["posterior"].attrs["first_order_loglik"] += 0.005
+    with pytest.raises(ValueError, match="belongs to another model"):
+        pml.compute_log_likelihood(idata, model)
