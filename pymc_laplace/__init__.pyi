@@ -9,6 +9,7 @@ from .bayes.versus_nuts import compare_with_nuts
 from .core.errors import LaplaceWarning
 from .core.limits import limits
 from .core.methods.ela import ELA
+from .core.methods.ep import EP
 from .core.methods.laplace2 import Laplace2
 from .core.methods.quadrature import Quadrature
 from .core.methods.separable import Separable
@@ -36,6 +37,7 @@ __all__ = [
     "BYM2",
     "CAR",
     "ELA",
+    "EP",
     "GLMM",
     "ICAR",
     "Bernoulli",

@@ -24,6 +24,10 @@ class NumericalError(ArithmeticError):
     """The likelihood cannot be evaluated at these parameters. A sampler sees minus infinity."""
 
 
+class NotConvergedError(NumericalError):
+    """The likelihood exists at these parameters, but the method's iteration does not reach it."""
+
+
 @dataclass(frozen=True)
 class Finding:
     """One thing that is wrong with a result."""

@@ -88,6 +88,22 @@ class Likelihood:
             self.eta = np.where(self.active, self.eta, 0.0)
         self.constant = float(self.weights @ self.density.constant)
 
+    @cached_property
+    def informed(self) -> Array:
+        """The cells that have data."""
+        return self.layout.pool(self.weights) > 0
+
+    @cached_property
+    def turn(self) -> Array:
+        """Roughly the g at which each cell's likelihood peaks, or at which it bends if a step."""
+        pool, best = self.layout.pool, self.weights * (self.response.initial - self.eta)
+        return pool(best) / np.where(self.informed, pool(self.weights), 1.0)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether Laplace's Gaussian is the exact posterior, if only for want of any effect."""
+        return self.family.gaussian or not (self.layout.structures or self.layout.X.shape[1])
+
     def _weigh(self, values: list[Array]) -> list[Array]:
         return values if self._unweighted else [self.weights * v for v in values]
 

@@ -80,6 +80,10 @@ class Method(ABC):
         """The form of it whose second derivatives give standard errors."""
         return self
 
+    def truncation(self, gaussian: Gaussian[Any]) -> float | None:
+        """The next term of the method's series for the value, if it can tell."""
+        return None
+
     def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
         """The Monte Carlo error of the value, and the Pareto k of the weights."""
         raise NotImplementedError

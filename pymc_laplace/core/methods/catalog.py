@@ -7,13 +7,14 @@ import numpy as np
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ela import ELA
+from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.laplace2 import JOINED_CELLS, Laplace2
 from pymc_laplace.core.methods.quadrature import Quadrature
 from pymc_laplace.core.methods.separable import Separable
 from pymc_laplace.core.solvers.choice import Solvers
 
-NAMED: dict[str, Method] = {m.name: m for m in (Laplace(), Laplace2(), ELA(), Quadrature())}
+NAMED: dict[str, Method] = {m.name: m for m in (Laplace(), Laplace2(), EP(), ELA(), Quadrature())}
 OTHERS: dict[str, Method] = {
     "pml.Laplace2(cubic='diagonal')": Laplace2("diagonal"),
     "pml.Separable()": Separable(),

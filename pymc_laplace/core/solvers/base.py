@@ -60,6 +60,12 @@ class Covariances:
     partner: Array
     C: Array
     solved: Array | None = None  # the state whose predictor is C, kept for the adjoint
+    weight: Array | float = 1.0  # how many partners each one stands for
+
+    def by_partner(self, values: Array) -> Array:
+        """Values of the shape of C, added up for each partner."""
+        values = values.sum(axis=0) if len(self.partner) == 1 else values
+        return np.bincount(self.partner.ravel(), values.ravel(), len(self.C))
 
 
 class Posterior(HessianFactor):
@@ -77,8 +83,15 @@ class Posterior(HessianFactor):
         """The state whose predictor is C r."""
 
     @abstractmethod
-    def covariances(self) -> Iterator[Covariances]:
-        """Every ordered pair of cells that can be correlated, once, in pieces of bounded size."""
+    def squared(self, r: Array) -> Array:
+        """The matrix of the squared entries of C, times r."""
+
+    @abstractmethod
+    def covariances(self, partners: int | None = None) -> Iterator[Covariances]:
+        """Every ordered pair of cells that can be correlated, once, in pieces of bounded size.
+
+        A solver that pays for each partner may take a fixed sample of so many in each block.
+        """
 
     @abstractmethod
     def adjoint(self) -> Adjoint: ...
@@ -122,7 +135,7 @@ class Adjoint(ABC):
 
     @abstractmethod
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
-        """Over all the pieces, C_bar must be symmetric."""
+        """It must be symmetric if the piece has all the pairs."""
 
     def add_draws(self, z: Array, x: Array, delta_bar: Array) -> None:
         """The draws delta = predictor(x), with x = factor.root(z), at fixed z."""
@@ -130,7 +143,7 @@ class Adjoint(ABC):
 
     @abstractmethod
     def curvature(self) -> Array:
-        """The adjoint of W. Call it once, after the additions."""
+        """The adjoint of W from the additions so far. Call it after the last of them."""
 
     @abstractmethod
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:

@@ -183,7 +183,10 @@ class DensePosterior(Posterior):
         np.fill_diagonal(C, self.variance)
         return linalg.mirror(C)
 
-    def covariances(self) -> Iterator[Covariances]:
+    def squared(self, r: Array) -> Array:
+        return np.einsum("ij,ij,j->i", self.C, self.C, r)
+
+    def covariances(self, partners: int | None = None) -> Iterator[Covariances]:
         yield Covariances(np.arange(self.prior.m)[None, :], self.C)
 
     def adjoint(self) -> DenseAdjoint:
@@ -267,6 +270,7 @@ class DenseAdjoint(Adjoint):
             product += self.C_bar  # C_bar M
             product *= post.V[:, None]  # M' = R V, which does not cancel where W is large
             self.K_bar = blas.dsymm(1.0, post.R, product, 1.0, self.K_bar, lower=1, overwrite_c=1)
+            self.C_bar = None
         return self.W_bar
 
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:

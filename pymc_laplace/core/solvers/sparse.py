@@ -101,9 +101,10 @@ class SparseSolver:
 
     @cached_property
     def colours(self) -> tuple[Array, Array]:
-        """The cells sorted by block, and each cell's rank within its block."""
+        """The cells sorted by block, and each cell's rank in it. The first ranks are a sample."""
         block = self.layout.block
-        order, rank = np.argsort(block, kind="stable"), np.empty_like(block)
+        order = np.lexsort((np.random.default_rng(0).random(len(block)), block))
+        rank = np.empty_like(block)
         rank[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
         return order, rank
 
@@ -234,18 +235,23 @@ class SparsePosterior(Posterior):
     def variance(self) -> Array:
         return self.prior.quadratic(self.factor.inverse)[0]
 
-    def covariances(self) -> Iterator[Covariances]:
+    def squared(self, r: Array) -> Array:
+        prior = self.prior
+        return prior.quadratic(self.factor.sandwich(prior.congruent(prior.gram(r), True)))[0]
+
+    def covariances(self, partners: int | None = None) -> Iterator[Covariances]:
         # Blocks are independent, so one solve gives a column of C in each of them.
         layout, (order, rank) = self.prior.solver.layout, self.prior.solver.colours
         largest, width = layout.block_sizes.max(), max(PIECE // layout.cells, 32)
-        starts = np.zeros(1, np.intp)
+        largest, starts = min(largest, partners or largest), np.zeros(1, np.intp)
+        weight = np.maximum(layout.block_sizes / largest, 1)[layout.block, None]
         if len(layout.block_sizes) > 1:
             starts = (np.cumsum(layout.block_sizes) - layout.block_sizes)[layout.block]
         for first in range(0, largest, width):
             ranks = np.arange(first, min(first + width, largest))
             solved = self.solve((rank[:, None] == ranks).astype(float))
             partner = order[np.minimum(starts[:, None] + ranks, layout.cells - 1)]
-            yield Covariances(partner, self.prior.predictor(solved), solved)
+            yield Covariances(partner, self.prior.predictor(solved), solved, weight)
 
     def adjoint(self) -> SparseAdjoint:
         return SparseAdjoint(self)
@@ -281,7 +287,9 @@ class SparseAdjoint(Adjoint):
     def __init__(self, posterior: SparsePosterior) -> None:
         self.posterior, self.prior = posterior, posterior.prior
         self.solver, self.factor = self.prior.solver, posterior.factor
-        self.P_bar: Array | float = 0.0  # apart from the log-determinant's
+        self.P_bar = self.factor.inverse / -2
+        self.W_bar: Array | float = 0.0
+        self._traced: Array | float = 0.0  # the part of P_bar that `curvature` has passed on
         self.value_bar = np.zeros(self.prior.value.shape, order="F")
         self.T_bar = {e: np.zeros(root.T.shape) for e, root in self.prior.roots.items()}
         self._root: tuple | None = None
@@ -326,8 +334,10 @@ class SparseAdjoint(Adjoint):
 
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
         assert piece.solved is not None
-        self.P_bar = self.P_bar - self.factor.outer(self.posterior.solve(C_bar), piece.solved)
-        self._add_predictor(C_bar, 2 * piece.solved)
+        solved = self.posterior.solve(C_bar)
+        self.P_bar = self.P_bar - self.factor.outer(solved, piece.solved)
+        self._add_predictor(C_bar, piece.solved)
+        self._add_predictor(1.0 * (piece.partner == np.arange(len(C_bar))[:, None]), solved)
 
     def add_draws(self, z: Array, x: Array, delta_bar: Array) -> None:
         self._root = self._root or self.factor.root_adjoint()
@@ -336,9 +346,10 @@ class SparseAdjoint(Adjoint):
 
     def curvature(self) -> Array:
         if self._root:
-            self.P_bar = self.P_bar + self._root[1]()
-        self.P_bar = self.P_bar - self.factor.inverse / 2
-        return self._add_trace(self.posterior.W, self.posterior.gram, np.asarray(self.P_bar))
+            self.P_bar, self._root = self.P_bar + self._root[1](), None
+        new, self._traced = self.P_bar - self._traced, self.P_bar
+        self.W_bar = self._add_trace(self.posterior.W, self.posterior.gram, new) + self.W_bar
+        return self.W_bar
 
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
         prior, solver, W = self.prior, self.solver, self.posterior.W
