@@ -67,7 +67,8 @@ def fit(
         likelihood. Each variable keeps the support of its prior. Inside `with model:` it may
         be left out.
     method
-        Overrides the model's method.
+        Overrides the model's method. `"auto"` takes the cheapest whose estimates are within a
+        tenth of a standard error of a more accurate one's, and `Fit.method` names it.
     reml
         Integrate the coefficients out under a flat prior, and then estimate them by ML at the
         dispersion found. `True` takes every variable without bounds that enters `eta` linearly

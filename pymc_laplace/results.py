@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_laplace.bayes.asymptotic import asymptotic_draws
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.diagnostics.checks import Report, check, monte_carlo
+from pymc_laplace.diagnostics.checks import Report, check, monte_carlo, truncation
 from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
 from pymc_laplace.diagnostics.printing import printed
 from pymc_laplace.estimating.solution import Solution
@@ -38,6 +38,8 @@ class Fit:
         The log-likelihood at the estimate, without priors. Under REML, the restricted one.
     converged
         Whether the search met its test of convergence.
+    method
+        The name of the method, such as the one that `"auto"` chose.
     nobs
         The number of observations, without those that are missing or have no weight.
     """
@@ -46,8 +48,10 @@ class Fit:
         self._solution = solution
         graph, estimate = solution.graph, solution.estimate
         self.params: dict[str, Array] = graph.natural(estimate.z)
-        self.loglik = float(estimate.value - graph.log_prior(estimate.z))
+        self.loglik = solution.loglik
         self.converged = estimate.failure is None
+        names = (marginal.spec.method.name for marginal in solution.problem.marginals)
+        self.method = "+".join(dict.fromkeys(names))
         self.nobs = sum(int(solution.likelihood(t).active.sum()) for t in range(len(graph.terms)))
         self.nobs += graph.other_observations
 
@@ -104,6 +108,11 @@ class Fit:
         """The Pareto shape of ELA's weights. Above 0.7, `mc_error` is likely too small."""
         return None if self._monte_carlo is None else self._monte_carlo[1]
 
+    @cached_property
+    def ep_error(self) -> float | None:
+        """Under `"ep"`, an estimate of the exact log-likelihood less `loglik`. Otherwise None."""
+        return truncation(self._solution)
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and Wald intervals, with a row for each parameter."""
         solution = self._solution
@@ -119,7 +128,7 @@ class Fit:
 
         Each table has a row for every level, site or area. Its columns are the `mean`, corrected
         for skewness, the `sd` and the `mode`. A field's sites come in order of first appearance,
-        with their coordinates.
+        with their coordinates. Under EP, `mode` is that of EP's Gaussian, and so equals `mean`.
         """
         return effect_tables(self._solution)
 
@@ -383,6 +392,8 @@ class Fit:
         figures = [f"{name} {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
         if self.mc_error is not None:
             figures.append(f"Monte Carlo error {self.mc_error:.2g}, Pareto k {self.pareto_k:.2f}")
+        if self.ep_error is not None:
+            figures.append(f"EP's error: the exact value is about {self.ep_error:+z.3f} from that")
         return printed(self._solution, figures, self.summary())
 
 

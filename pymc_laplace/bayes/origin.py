@@ -104,16 +104,18 @@ def first_order(graph: ModelGraph, params: list[Parameters], adapt: bool = True)
 def _matches_stamp(
     stats: xr.Dataset | None, posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
 ) -> bool | None:
-    """At the first draw. A fit adapts its approximate effects, and `sample` does not."""
-    first = {dim: posterior[dim].to_numpy()[0] for dim in ("chain", "draw")}
-    stamp = np.nan if any(first.values()) else posterior.attrs.get(STAMP, np.nan)
-    adapt, tolerance = True, TOLERANCE
+    """At the first stamped draw. A fit adapts its approximate effects, and `sample` does not."""
+    stamps, adapt, tolerance = np.full(1, np.nan), True, TOLERANCE
+    if not any(posterior[dim].to_numpy()[0] for dim in ("chain", "draw")):
+        stamps[0] = posterior.attrs.get(STAMP, np.nan)
     if stats is not None and STAMP in stats:
-        with suppress(KeyError, TypeError):
-            stamp, adapt, tolerance = float(stats[STAMP].sel(first)), False, SAMPLED_TOLERANCE
-    if np.isnan(stamp):
+        with suppress(KeyError, TypeError, ValueError):
+            own = stats[STAMP].sel(chain=posterior["chain"], draw=posterior["draw"])
+            stamps = own.transpose("chain", "draw").to_numpy().ravel()
+            adapt, tolerance = False, SAMPLED_TOLERANCE
+    if np.isnan(stamp := stamps[k := np.isnan(stamps).argmin()]):
         return None
-    z = graph.to_z({rv.name: values[0] for rv, values in natural.items()})
+    z = graph.to_z({rv.name: values[k] for rv, values in natural.items()})
     try:
         return abs(first_order(graph, graph.parameters(z), adapt) - stamp) < tolerance
     except NumericalError:

@@ -32,6 +32,11 @@ class Gaussian(Generic[F]):
         """The best estimate of the mean of g lies C times this from the centre."""
         return np.zeros(len(self.g))
 
+    @property
+    def row_curvature(self) -> Array:
+        """Each row's part in the curvature of its cell."""
+        return -self.likelihood.rows(self.g, 2)[2]
+
     @cached_property
     def shift(self: "Gaussian[P]") -> Array:
         """That mean as a state, less x."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_laplace.core.ep.propagation import propagate
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.indexing import summing
@@ -23,8 +24,8 @@ from pymc_laplace.core.methods.importance import BATCH, log_sum
 from pymc_laplace.core.solvers.base import Posterior
 from pymc_laplace.core.types import Array
 
-TOLERANCE = 5e-3  # of the moments, in standard deviations
-MAX_SWEEPS = 100
+TOLERANCE, ERROR = 5e-3, 1e-4  # of the moments, in standard deviations, and of the integrals
+MAX_STEPS = 100
 # The trapezoid rule in t, for 3 sinh(t / 3) standard deviations. It reaches 18 of them, and unlike
 # Gauss-Hermite it copes with a link that looks like a step.
 _T = np.arange(-15, 16)[:, None] / 2
@@ -32,7 +33,7 @@ NODES, LOG_WEIGHTS = 3 * np.sinh(_T / 3), np.log(np.cosh(_T / 3) / 2)
 
 
 @dataclass(frozen=True)
-class Cavity:
+class NormalCavity:
     """Normal with this variance, and with its mean at g + offset. The nodes lie around g."""
 
     g: Array
@@ -54,11 +55,14 @@ def log_densities(marginal: Marginal, gaussian: Gaussian[Posterior]) -> Array:
         constant = likelihood.weights * likelihood.density.constant
         if not layout.structures:
             return likelihood.rows(gaussian.g, 0)[0] + constant
-        cavity, tilted = _propagate(gaussian)
+        cavity = _cavity(gaussian)
+        tilted = cavity.log_weights()
+        for nodes, rows in _at_nodes(likelihood, cavity):
+            tilted[nodes] += layout.pool(rows)
         return layout.spread(log_sum(tilted)) - _without_each(likelihood, cavity, tilted) + constant
 
 
-def _at_nodes(likelihood: Likelihood, cavity: Cavity) -> Iterator[tuple[slice, Array]]:
+def _at_nodes(likelihood: Likelihood, cavity: NormalCavity) -> Iterator[tuple[slice, Array]]:
     """The rows' log-densities, a few nodes at a time."""
     width = max(BATCH // likelihood.layout.rows, 1)
     for first in range(0, len(NODES), width):
@@ -67,41 +71,16 @@ def _at_nodes(likelihood: Likelihood, cavity: Cavity) -> Iterator[tuple[slice, A
         yield nodes, np.where(values > -1e100, values, -1e100)
 
 
-def _propagate(gaussian: Gaussian[Posterior]) -> tuple[Cavity, Array]:
-    """The cavities, and the log-weights of the nodes with each cell's rows put back."""
-    likelihood, posterior, g, slope = (
-        gaussian.likelihood,
-        gaussian.factor,
-        gaussian.g,
-        gaussian.slope,
-    )
-    prior, pool, W = posterior.prior, likelihood.layout.pool, posterior.W
-    damping, previous = 1.0, np.inf
-    for _ in range(MAX_SWEEPS):
-        c = np.maximum(posterior.variance, 1e-14)
-        variance = c / np.maximum(1 - W * c, 1e-14)
-        cavity = Cavity(g, np.sqrt(c), -variance * slope, variance)
-        tilted = cavity.log_weights()
-        for nodes, rows in _at_nodes(likelihood, cavity):
-            tilted[nodes] += pool(rows)
-        weights = np.exp(tilted - log_sum(tilted))
-        mean = (weights * NODES).sum(axis=0)
-        ratio = np.maximum((weights * (NODES - mean) ** 2).sum(axis=0), 0.05)
-        gap = max(np.abs(mean).max(), np.abs(np.sqrt(ratio) - 1).max())
-        if gap < TOLERANCE:
-            return cavity, tilted
-        # All cells move at once, which overshoots where they are strongly correlated.
-        damping, previous = damping * (0.7 if gap > 0.8 * previous else 1.0), gap
-        damping = max(damping, 0.1)
-        W = W + damping * (1 / ratio - 1) / c
-        force = damping * mean / (ratio * cavity.sd)
-        posterior = prior.factor(W)
-        move = prior.predictor(posterior.solve(force))
-        g, slope = g + move, slope + force - W * move
-    raise NumericalError(f"expectation propagation did not converge in {MAX_SWEEPS} sweeps")
+def _cavity(gaussian: Gaussian[Posterior]) -> NormalCavity:
+    if not gaussian.likelihood.is_quadratic:
+        prior = gaussian.factor.prior
+        gaussian = propagate(gaussian.likelihood, prior, gaussian, TOLERANCE, ERROR).gaussian
+    c = np.maximum(gaussian.factor.variance, 1e-14)
+    variance = c / np.maximum(1 - gaussian.factor.W * c, 1e-14)
+    return NormalCavity(gaussian.g, np.sqrt(c), -variance * gaussian.slope, variance)
 
 
-def _without_each(likelihood: Likelihood, cavity: Cavity, tilted: Array) -> Array:
+def _without_each(likelihood: Likelihood, cavity: NormalCavity, tilted: Array) -> Array:
     """For each row, the log of the mean under the cavity of the other rows in its cell."""
     layout, active = likelihood.layout, likelihood.active
     total = np.zeros(layout.rows)
@@ -141,16 +120,16 @@ class _Others:
         rows = self.density.derivatives(self.eta + g[..., self.owner], order)
         return [(self.adding @ d.T).T for d in rows]
 
-    def log_mean(self, cavity: Cavity) -> Array:
+    def log_mean(self, cavity: NormalCavity) -> Array:
         g, variance = cavity.g[self.cell], cavity.variance[self.cell]
         centre, reach = g + cavity.offset[self.cell], np.ones(self.count)
         last = np.zeros(self.count)
-        for _ in range(MAX_SWEEPS):  # Newton's method, with a reach that halves on each overshoot
+        for _ in range(MAX_STEPS):  # Newton's method, with a reach that halves on each overshoot
             _, d1, d2 = self.at(g, 2)
             precision = np.abs(d2) + 1 / variance
             step = (d1 - (g - centre) / variance) / precision
             if np.all(step**2 * precision < 0.01):
-                own = Cavity(g, precision**-0.5, centre - g, variance)
+                own = NormalCavity(g, precision**-0.5, centre - g, variance)
                 rows = self.at(g + own.sd * NODES, 0)[0]
                 return log_sum(own.log_weights() + np.where(np.isnan(rows), -np.inf, rows))
             reach = np.where(step * last < 0, reach / 2, np.minimum(1.2 * reach, 3.0))

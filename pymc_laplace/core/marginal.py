@@ -64,12 +64,16 @@ class Marginal:
         self.response = Response(spec.family, data)
         self.layout = CellLayout(spec.build(data.effects, self.response.active), len(data.y))
         self.solvers = Solvers(self.layout)
-        catalog.require(spec.method, self.layout)
+        self._adopt(spec.method)
+
+    def _adopt(self, method: Method) -> None:
+        catalog.require(method, self.layout)
+        self.automatic = method.automatic
+        self.spec = replace(self.spec, method=method.settled(self.response, self.layout))
 
     def with_method(self, method: Method) -> Marginal:
-        catalog.require(method, self.layout)
         other = copy.copy(self)
-        other.spec = replace(self.spec, method=method)
+        other._adopt(method)
         return other
 
     def with_response(self, y: Array) -> Marginal:

@@ -49,8 +49,9 @@ class GLMM(Distribution):
     effects
         A dict from names to effects, such as `pml.Field` and `pml.Grouped`. It may be empty.
     method
-        How to integrate: `"laplace"`, `"laplace2"`, `"ela"`, `"quadrature"`, or an instance of
-        `Laplace2`, `Separable`, `ELA` or `Quadrature`.
+        How to integrate: `"laplace"`, `"laplace2"`, `"ep"`, `"ela"`, `"quadrature"`, or an
+        instance of `Laplace2`, `Separable`, `EP`, `ELA` or `Quadrature`. `"auto"` takes the
+        cheapest that is accurate for the data.
     weights
         A factor for each row's log-density. Draws do not depend on it.
     observed

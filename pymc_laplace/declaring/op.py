@@ -1,5 +1,6 @@
 """The Op: the marginal log-likelihood and its whole gradient, from one search for the mode."""
 
+import logging
 from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,7 +12,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
-from pymc_laplace.core.errors import Finding, NumericalError, warn
+from pymc_laplace.core.errors import Finding, NotConvergedError, NumericalError, warn
 from pymc_laplace.core.marginal import Marginal, Spec
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring import backends
@@ -24,13 +25,17 @@ from pymc_laplace.declaring.declaration import (
     thaw,
 )
 
+_log = logging.getLogger("pymc").getChild("laplace")
 WINDOW = 500  # evaluations over which a sampler's stay in a doubtful region is judged
 
 
 @lru_cache(maxsize=16)
 def _marginal(spec: Spec, data: Frozen) -> Marginal:
     y, *others = thaw(data)
-    return Marginal(spec, as_data(spec, y, others))
+    marginal = Marginal(spec, as_data(spec, y, others))
+    if marginal.automatic:
+        _log.info(f"method='auto' takes {marginal.spec.method.name!r} for these data.")
+    return marginal
 
 
 class _Watch:
@@ -44,6 +49,14 @@ class _Watch:
         if finding and not self.warned and self.recent.count(True) > WINDOW / 4:
             self.warned = True
             warn(finding)
+
+    def failed(self, error: NotConvergedError) -> None:
+        if not self.warned:
+            self.warned = True
+            warn(
+                f"The log-probability is taken as minus infinity at some parameters, because "
+                f"{error}. A posterior leaves those out. Compare with method='laplace2'."
+            )
 
 
 class MarginalLikelihood(Op):
@@ -73,11 +86,14 @@ class MarginalLikelihood(Op):
         params = as_parameters(self.spec, values)
         try:
             result = marginal.evaluate(params, gradient=True)
-        except NumericalError:
+        except NumericalError as error:
+            if isinstance(error, NotConvergedError):
+                self.watch.failed(error)
             return np.array(-np.inf), *(np.zeros(v.shape) for v in values)
         assert result.gradient is not None
         misfits = marginal.misfits(params)
-        self.watch(self.spec.method.accuracy_warning(result.error_estimate) or next(misfits, None))
+        doubt = marginal.spec.method.accuracy_warning(result.error_estimate)
+        self.watch(doubt or next(misfits, None))
         return tuple(np.array(v, float, order="C") for v in (result.value, *result.gradient.flat()))
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:

@@ -1,22 +1,23 @@
 """`Fit.check`: the findings, and a comparison with a more accurate method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.errors import Finding, NumericalError
-from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.methods import catalog
-from pymc_laplace.core.methods.base import Method, Result
-from pymc_laplace.core.methods.ela import ELA
+from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.types import Array
 from pymc_laplace.diagnostics.findings import findings
+from pymc_laplace.estimating.accuracy import Maximum, in_standard_errors, newton_step
+from pymc_laplace.estimating.ladder import BIASED, Verdict, climb, judge
 from pymc_laplace.estimating.problem import Objective
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import Score
 
-BIASED = 0.25  # standard errors; a bias this large takes a 95% interval's coverage to 94.3%
 # An approximate effect is in doubt if refining it moves the log-likelihood by more than both
 LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL = 2.0, 0.005
 
@@ -82,30 +83,8 @@ def _moves(reference: str, shifts: pd.Series) -> str:
     return f"Moves under {reference}, in standard errors: {moves or 'none'}"
 
 
-def _newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, list[Result]]:
-    """How far one step of these likelihoods moves each reported value, and their results."""
-    at = solution.uncertainty
-    score = Score(at, solution.estimator.counted.with_marginals(marginals))
-    dw = np.zeros(len(at.w))
-    # Under REML the coefficients follow the dispersion.
-    for own in (~at.integrated, at.integrated):
-        dw += at.root @ (score(at.w + np.clip(dw, -1, 1), own) @ at.root)
-    return at.slopes @ dw, score.functions[0].results or score.functions[1].results
-
-
-def _step(solution: Solution, better: list[Method | None]) -> tuple[Array, list[bool]]:
-    """The moves under the other methods, and whether each doubts its own result."""
-    pairs = zip(solution.estimator.counted.marginals, better, strict=True)
-    moves, results = _newton_step(solution, [m.with_method(b) if b else m for m, b in pairs])
-    return moves, [
-        bool(b and b.accuracy_warning(r.error_estimate))
-        for b, r in zip(better, results, strict=False)
-    ]
-
-
-def _in_standard_errors(solution: Solution, moves: Array) -> pd.Series:
-    se = solution.uncertainty.se
-    return pd.Series(moves / np.where(se > 0, se, np.inf), solution.graph.labels, name="shift")
+def _labelled(solution: Solution, shifts: Array) -> pd.Series:
+    return pd.Series(shifts, solution.graph.labels, name="shift")
 
 
 def check(solution: Solution) -> Report:
@@ -123,7 +102,9 @@ def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:
         return None, []
     reference, z = " and ".join(dict.fromkeys(spellings)), solution.z
     try:
-        shifts = _in_standard_errors(solution, _newton_step(solution, marginals)[0])
+        shifts = _labelled(
+            solution, in_standard_errors(solution, newton_step(solution, marginals)[0])
+        )
         change = Objective(problem.with_marginals(marginals)).value(z) - Objective(problem).value(z)
     except NumericalError as error:
         cause = f"The comparison with {reference} is inconclusive, because {error}."
@@ -142,50 +123,64 @@ def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:
 
 def _compare_methods(solution: Solution) -> Report:
     found, labels = findings(solution, thorough=True), solution.graph.labels
-    marginals = solution.estimator.counted.marginals
-    better = [
-        catalog.more_accurate(m.spec.method, m.solvers, m.spec.family.gaussian) for m in marginals
-    ]
-    if not any(better) or not labels:
-        return Report(tuple(found), None, pd.Series(0.0, labels, name="shift"))
-    failure = None
-    try:
-        moves, doubtful = _step(solution, better)
-        # A second order that has faded out would seem to agree with the first.
-        faded = [d and b and b.rank < ELA.rank for b, d in zip(better, doubtful, strict=False)]
-        if any(faded):
-            better = [ELA() if out else b for b, out in zip(better, faded, strict=True)]
-            moves, doubtful = _step(solution, better)
-        if any(doubtful):
-            failure = "that method is itself in doubt here"
-    except NumericalError as error:
-        moves, failure = np.full(len(labels), np.nan), str(error)
-    reference = " and ".join(dict.fromkeys(catalog.spelling(m) for m in better if m))
-    shifts = _in_standard_errors(solution, moves)
-    if shifts.abs().max() > BIASED:
-        worst, method = int(shifts.abs().argmax()), marginals[0].spec.method
-        own = f"method {catalog.spelling(method)}"
-        cause = (
-            f"The {'first-order approximation' if method.first_order else own} is biased "
-            f"here: under a more accurate method, {labels[worst]} would move by about "
-            f"{moves[worst]:+.2g}, or {abs(shifts.iloc[worst]):.2g} standard errors."
-        )
-        found.append(Finding("bias", cause, f"Use method={reference}."))
-    elif failure:
-        cause = f"The comparison with method={reference} is inconclusive, because {failure}."
-        found.append(Finding("approximation", cause, "Compare with pml.compare_with_nuts."))
-    return Report(tuple(found), reference, shifts)
+    if not labels:
+        return Report(tuple(found), None, _labelled(solution, np.zeros(0)))
+    own, every = Maximum(solution, []), [True] * len(solution.problem.marginals)
+    # A method is advised only once a fit by it has passed a check of its own.
+    if solution.settings.algorithm == "quasi-newton":
+        best, last = climb(own, every, BIASED)
+    else:
+        best, last = own, judge(own, every)
+    verdict = last if best is own else _refitted(own, best)
+    if any(verdict.methods) and verdict.error > BIASED:
+        found.append(_bias(solution, verdict))
+    if best is not own or last.failure or not any(last.methods):
+        found += last.findings()
+    shifts = verdict.shifts if verdict.shifts.size else np.full(len(labels), verdict.error)
+    return Report(tuple(dict.fromkeys(found)), verdict.reference, _labelled(solution, shifts))
+
+
+def _refitted(own: Maximum, best: Maximum) -> Verdict:
+    before, after = (t.solution.graph.natural_flat(t.solution.z) for t in (own, best))
+    pairs = zip(own.marginals, best.marginals, strict=True)
+    methods = [b.spec.method if b.spec.method != a.spec.method else None for a, b in pairs]
+    return Verdict(methods, in_standard_errors(own.solution, after - before))
+
+
+def _bias(solution: Solution, verdict: Verdict) -> Finding:
+    worst, method = int(np.abs(verdict.shifts).argmax()), solution.problem.marginals[0].spec.method
+    own = (
+        "first-order approximation" if method.first_order else f"method {catalog.spelling(method)}"
+    )
+    cause = (
+        f"The {own} is biased here: under a more accurate method, {solution.graph.labels[worst]} "
+        f"would move by about {verdict.shifts[worst] * solution.uncertainty.se[worst]:+.2g}, or "
+        f"{verdict.error:.2g} standard errors."
+    )
+    return Finding("bias", cause, f"Use method={verdict.reference}.")
+
+
+def _at_estimate(solution: Solution, ask: Callable[[Method, Gaussian[Any]], Any]) -> list[Any]:
+    """For each GLMM, what its method says of its Gaussian."""
+    problem, found = solution.estimator.counted, []
+    function = solution.estimator.function(problem, solution.z)
+    function.value(solution.z)
+    for marginal, result in zip(problem.marginals, function.results, strict=True):
+        with marginal.working():
+            found.append(ask(marginal.spec.method, result.gaussian))
+    return found
 
 
 def monte_carlo(solution: Solution) -> tuple[float, float] | None:
     """The Monte Carlo error of the log-likelihood, and the worst Pareto k, for a random method."""
-    problem, found = solution.estimator.counted, []
-    if not any(m.spec.method.random for m in problem.marginals):
+    if not any(m.spec.method.random for m in solution.problem.marginals):
         return None
-    function = solution.estimator.function(problem, solution.z)
-    function.value(solution.z)
-    for marginal, result in zip(problem.marginals, function.results, strict=True):
-        if marginal.spec.method.random:
-            with marginal.working():
-                found.append(marginal.spec.method.monte_carlo(result.gaussian))
-    return float(np.linalg.norm([error for error, _ in found])), max(k for _, k in found)
+    errors, shapes = zip(*_at_estimate(solution, lambda m, own: m.monte_carlo(own)), strict=True)
+    return float(np.linalg.norm(errors)), max(shapes)
+
+
+def truncation(solution: Solution) -> float | None:
+    """What the methods reckon that they leave out of the log-likelihood, if they can tell."""
+    if not any(m.spec.method.has_truncation for m in solution.problem.marginals):
+        return None
+    return sum(_at_estimate(solution, lambda method, own: method.truncation(own)))

@@ -1,12 +1,15 @@
 """What can be wrong with a fit, each with its cause and a remedy."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from pymc_laplace.core.errors import Finding
+from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.fading import DISCARDED
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.accuracy import Maximum, may_be_severely_biased
+from pymc_laplace.estimating.ladder import judge
 from pymc_laplace.estimating.search.false_maxima import diffuse_sd
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances, independent_units
@@ -25,6 +28,8 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
     ]
     if thorough or _suspicious(solution):
         found += _curvature(solution)
+    if not thorough:  # a check has its own comparison
+        found += solution.verdict.findings() if solution.verdict else _severe_bias(solution, found)
     return list(dict.fromkeys(found))
 
 
@@ -167,10 +172,19 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
                 "scale."
             )
             remedy = (
-                "Use method='quadrature' for one grouping factor and method='ela' otherwise, or "
-                "priors=True with a prior that keeps the scales moderate."
+                "Use method='auto', or priors=True with a prior that keeps the scales moderate."
             )
             yield Finding("approximation", cause, remedy)
+
+
+def _severe_bias(solution: Solution, found: list[Finding]) -> list[Finding]:
+    if any(finding.kind in ("approximation", "convergence") for finding in found):
+        return []
+    with suppress(NumericalError):
+        if not may_be_severely_biased(solution):
+            return []
+    among = [m.spec.method.first_order for m in solution.problem.marginals]
+    return judge(Maximum(solution, []), among).severe(solution.graph.labels)
 
 
 def _curvature(solution: Solution) -> Iterator[Finding]:

@@ -19,6 +19,9 @@ def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> st
         lines.append(
             f"{kind}, method {spec.method.name}; effects: {', '.join(spec.names) or 'none'}"
         )
+    if (verdict := solution.verdict) is not None:
+        error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
+        lines.append(f"chosen by method='auto'; the error of the estimates is {error}")
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
     table, uncertainty = summary.apply(_rounded, axis=1), solution.uncertainty

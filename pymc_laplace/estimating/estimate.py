@@ -26,3 +26,4 @@ class Estimate:
     failure: str | None  # why it did not converge
     error_estimates: tuple[float, ...]  # the method's, for each GLMM
     covariance: Array | None = None  # of z, from an algorithm that has its own
+    rough_covariance: Array | None = None  # of z, as BFGS learnt it

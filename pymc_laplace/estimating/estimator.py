@@ -114,7 +114,9 @@ class Estimator:
             z, failure = last.z, failure or last.top.failure
         if names := graph.outside(z):
             failure = f"the maximum lies where the prior of {names[0]!r} has no density"
-        return Estimate(z, value, optimum.on_boundary, failure, function.error_estimates)
+        J = optimum.coordinates.jacobian(optimum.top.w)
+        errors, rough = function.error_estimates, J @ optimum.top.H @ J.T
+        return Estimate(z, value, optimum.on_boundary, failure, errors, rough_covariance=rough)
 
     def _h_likelihood(self, z: Array) -> Estimate:
         """In turn, the dispersion by the chosen method and the coefficients by the first order."""

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method, Result
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
@@ -68,6 +69,11 @@ class Problem:
 
     def with_method(self, method: Method) -> Problem:
         return self.with_marginals([m.with_method(method) for m in self.marginals])
+
+    def first_order(self, among: Sequence[bool]) -> Problem:
+        """With the first order for the marked GLMMs."""
+        pairs = zip(self.marginals, among, strict=True)
+        return self.with_marginals([m.with_method(Laplace()) if k else m for m, k in pairs])
 
     def with_responses(self, responses: Sequence[Array]) -> Problem:
         """New responses for each GLMM. NaN leaves a row out."""

@@ -11,11 +11,14 @@ from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
+from pymc_laplace.estimating.ladder import Verdict
 from pymc_laplace.estimating.problem import Problem
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 
 
 class Solution:
+    verdict: Verdict | None = None  # on the methods, if they were chosen by method="auto"
+
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         self.estimator, self.estimate, self.problem = estimator, estimate, estimator.problem
         self.graph, self.settings, self.z = self.problem.graph, estimator.settings, estimate.z
@@ -28,6 +31,10 @@ class Solution:
     def params(self) -> list[Parameters]:
         """Of each GLMM, at the estimate."""
         return self.graph.parameters(self.z)
+
+    @property
+    def loglik(self) -> float:
+        return float(self.estimate.value - self.graph.log_prior(self.z))
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

@@ -16,8 +16,10 @@ from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.declaring.refusals import impossible
 from pymc_laplace.declaring.terms import glmm_terms
 from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.accuracy import Maximum
 from pymc_laplace.estimating.estimate import Settings
 from pymc_laplace.estimating.estimator import Estimator
+from pymc_laplace.estimating.ladder import ACCURATE, climb
 from pymc_laplace.estimating.problem import Problem
 from pymc_laplace.estimating.restricted import restricted_entries
 from pymc_laplace.estimating.search.multistart import Attempt
@@ -42,8 +44,15 @@ def solve(
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
     settings = Settings(restricted_entries(problem, reml), algorithm, seed)
+    automatic = [m.automatic and algorithm == "quasi-newton" for m in problem.marginals]
     with blas_threads(large=True):
-        return _adapted(_search(problem, settings, start))
+        solution = _adapted(_search(problem.first_order(automatic), settings, start))
+        if not any(automatic):
+            return solution
+        found, verdict = climb(Maximum(solution, solution.estimator.log), automatic, ACCURATE)
+        solution = _adapted(found.solution)
+    solution.verdict = verdict
+    return solution
 
 
 def tentative(model: pm.Model, method: str | None = None) -> Solution | None:

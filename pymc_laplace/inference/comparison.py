@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from pymc_laplace.core.errors import NumericalError, check_count, warn
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
-from pymc_laplace.inference.nesting.comparable import check_comparable, counterparts
+from pymc_laplace.inference.nesting.comparable import by_one_method, check_comparable, counterparts
 from pymc_laplace.inference.nesting.implied import parameter_count
 from pymc_laplace.inference.nesting.null import Nesting, NotNestedError, nesting
 from pymc_laplace.inference.parallel import generators, parallel_map
@@ -81,6 +81,7 @@ def lrt(
     ----------
     smaller, larger
         Fits of the same data by the same method. REML fits must have the same coefficients.
+        Where `"auto"` chose different methods, the test fits again by the more accurate one.
         The larger model must contain the smaller, however each is written; an error names the
         part that it lacks.
     method
@@ -107,8 +108,10 @@ def lrt(
     if method == "asymptotic" and random_seed is not None:
         raise ValueError("method='asymptotic' draws nothing, and takes no `random_seed`.")
     check_count("replicates", replicates, 1)
-    pair = solution_of(smaller, "smaller"), solution_of(larger, "larger")
-    found, df = _check_nested(*pair, (parameter_count(pair[0]), parameter_count(pair[1])))
+    pair = by_one_method([solution_of(smaller, "smaller"), solution_of(larger, "larger")])
+    found, df = _check_nested(
+        pair[0], pair[1], (parameter_count(pair[0]), parameter_count(pair[1]))
+    )
     if {frozenset({True}), frozenset({False})} == set(map(_approximated, pair)):
         warn(
             "One fit has an exact field and the other Vecchia's approximation, whose error is then "
@@ -215,7 +218,8 @@ def compare_fits(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
     ----------
     fits
         Fits of the same data by the same method, as a list or by name. They need not be nested.
-        REML fits must have the same coefficients.
+        REML fits must have the same coefficients. Where `"auto"` chose different methods, the
+        table is of new fits by the most accurate of them.
 
     Returns
     -------
@@ -229,6 +233,7 @@ def compare_fits(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
         fits.items() if isinstance(fits, Mapping) else enumerate(fits)
     )
     solutions = {name: solution_of(fit, f"fits[{name!r}]") for name, fit in named.items()}
+    solutions = dict(zip(named, by_one_method(list(solutions.values())), strict=True))
     # The one with the most effects, since a model without any may have another method.
     first = max(solutions, key=lambda name: len(solutions[name].problem.marginals[0].spec.effects))
     for name, solution in solutions.items():
@@ -236,15 +241,18 @@ def compare_fits(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
             check_comparable(solutions[first], solution)
         except ValueError as error:
             raise ValueError(f"Fits {first!r} and {name!r} do not compare. {error}") from None
-    table = pd.DataFrame(
-        [(f._rank, f.loglik, f.aic, f.bic) for f in named.values()],
-        pd.Index(list(named), name="fit"),
-        ["parameters", "loglik", "aic", "bic"],
+    index = pd.Index(list(named), name="fit")
+    table = pd.DataFrame({"parameters": [f._rank for f in named.values()]}, index)
+    table["loglik"] = [solution.loglik for solution in solutions.values()]
+    table["aic"] = 2 * table["parameters"] - 2 * table["loglik"]
+    table["bic"] = (
+        table["parameters"] * np.log([f.nobs for f in named.values()]) - 2 * table["loglik"]
     )
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
     weights = np.exp(-table["delta_aic"] / 2)
     table = table.assign(
-        weight=weights / weights.sum(), converged=[f.converged for f in named.values()]
+        weight=weights / weights.sum(),
+        converged=[s.estimate.failure is None for s in solutions.values()],
     )
     return table.sort_values("aic", kind="stable")

@@ -98,7 +98,7 @@ def scaled_deviance(solution: Solution, term: int) -> ScaledDeviance:
         f = likelihood.predictor(gaussian.g)
         own = likelihood.family.each(_deviance, likelihood.response.y, f)
         deviance = float(np.sum((likelihood.weights * own**2)[likelihood.active]))
-        w = -likelihood.at_predictor(f, 2)[2]
+        w = gaussian.row_curvature
         X = problem.predictor.jacobian(solution.z, problem.predictor.mean)
         X = X[problem.predictor.rows(term)]
         joined = marginal.with_method(Laplace()).with_coefficients(_independent(X, np.abs(w)))

@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
-from pymc_laplace.core.leave_one_out import NODES, Cavity
+from pymc_laplace.core.leave_one_out import NODES, NormalCavity
 from pymc_laplace.core.types import Array
 
 NAMES = ["logarithmic", "brier", "spherical"]
@@ -37,7 +37,7 @@ class Forecast:
         density, variance = self.family.density(y), np.maximum(self.variance, 1e-16)
         f = row_modes(self.family, y, self.mean, variance, tolerance=0.03)
         precision = np.abs(density.derivatives(f, 2)[2]) + 1 / variance
-        rule = Cavity(f, precision**-0.5, self.mean - f, variance)
+        rule = NormalCavity(f, precision**-0.5, self.mean - f, variance)
         terms = rule.log_weights() + density.derivatives(f + rule.sd * NODES, 0)[0]
         return logsumexp(np.where(np.isnan(terms), -np.inf, terms), axis=0) + density.constant
 

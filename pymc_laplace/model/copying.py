@@ -6,6 +6,7 @@ PyMC's `clone_model` refuses models with initial values, and has no way to add v
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import pymc as pm
@@ -69,11 +70,12 @@ def copy_model(model: pm.Model, declare: Callable[[Term, Any], Any]) -> pm.Model
     return new
 
 
-def model_with_method(model: pm.Model, method: Method | None) -> pm.Model:
-    """A copy whose GLMMs use this method, or keep their own."""
+def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
+    """A copy whose GLMMs use one method, or one each. With None they keep their own."""
+    chosen = dict(zip((term.name for term in glmm_terms(model)), cycle(methods), strict=False))
 
     def declare(term: Term, dims: Any) -> Any:
-        rv = term.rv if method is None else with_method(term.rv, method)
+        rv = term.rv if (method := chosen[term.name]) is None else with_method(term.rv, method)
         return pm.modelcontext(None).register_rv(rv, term.name, observed=term.y, dims=dims)
 
     return copy_model(model, declare)

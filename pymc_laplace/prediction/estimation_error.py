@@ -71,7 +71,7 @@ class EstimationError:
     def _response(self, dz: Array) -> Array:
         centre, likelihood = self.centre, self.centre.gaussian.likelihood
         change = _finite(centre.points.parameters(centre.z + dz).eta - centre.params.eta)
-        pull = likelihood.layout.pool(likelihood.rows(centre.gaussian.g, 2)[2] * change)
+        pull = -likelihood.layout.pool(centre.gaussian.row_curvature * change)
         return kriging_weights(centre.prior, centre.posterior.solve(pull))
 
     def shifts(self, chunk: slice, loadings: Loadings) -> Array:

@@ -1,6 +1,8 @@
 """`sample`."""
 
+import logging
 from collections import Counter
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from time import perf_counter
 from typing import Any
@@ -11,6 +13,7 @@ from pymc.logprob.transforms import CircularTransform
 
 from pymc_laplace.bayes.groups import data_groups, draws_group
 from pymc_laplace.bayes.origin import STAMP
+from pymc_laplace.bayes.sampling.choice import PeakTrial, severe_bias
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, all_peaks, first_peak, starts
@@ -21,11 +24,13 @@ from pymc_laplace.bayes.sampling.propriety import (
 )
 from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.compat import new_idata
-from pymc_laplace.core.errors import check_count, warn
+from pymc_laplace.core.errors import Finding, check_count, warn
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method
-from pymc_laplace.core.methods.catalog import resolve
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Seed
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.ladder import ACCURATE, climb
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
@@ -36,6 +41,9 @@ MOST, MOST_OTHERS = 120, 20
 RUGGED = 3  # peaks, from which on there are likely to be more
 DOUBTFUL = 0.1  # the share of draws at which a method may doubt itself without a warning
 FAILED = 0.003  # and of the proposals beside the draws at which the likelihood may fail
+STAMPED = 50  # draws from one that records the first order to the next, if that costs extra
+
+_log = logging.getLogger("pymc").getChild("laplace")
 
 
 def sample(
@@ -63,7 +71,7 @@ def sample(
     chains
         How many. They are independent given the proposal.
     method
-        Overrides the model's method.
+        Overrides the model's method. `"auto"` chooses one at the posterior's peak, before the run.
     random_seed
         Makes the draws repeatable, whatever the number of cores.
     progressbar
@@ -75,7 +83,7 @@ def sample(
     -------
     InferenceData or DataTree
         As from `pm.sample`. The attributes of `posterior` and of `sample_stats` include
-        `sampler`, `log_evidence`, `log_evidence_se` and `pareto_k`.
+        `sampler`, `method`, `log_evidence`, `log_evidence_se` and `pareto_k`.
     """
     started, model, cores = perf_counter(), pm.modelcontext(model), count_cores(cores)
     check_count("draws", draws, 1)
@@ -88,7 +96,9 @@ def sample(
             f"The prior of {rv.name!r} has a point mass, which no sampler of densities can visit. "
             "Use pm.Truncated, or multiply a continuous variable by a pm.Bernoulli one."
         )
-    target, peaks, flat = LogPosterior(problem), list[PosteriorPeak](), list[str]()
+    automatic = [marginal.automatic for marginal in problem.marginals]
+    target = LogPosterior(problem.first_order(automatic))
+    peaks, flat, found_wanting = list[PosteriorPeak](), list[str](), list[Finding]()
     try:
         with blas_threads(large=False):
             _require_real(target)
@@ -100,8 +110,17 @@ def sample(
                 refuse_level_tails(target, points[0], np.ones(target.size), sides)
                 raise Unsuited(crowded or "no peak of the posterior was found")
             refuse_level_tails(target, first.centre, first.sd, sides)
+            if any(automatic):
+                chosen, verdict = climb(PeakTrial(target, first), automatic, ACCURATE)
+                target, first, found_wanting = chosen.target, chosen.peak, verdict.findings()
+                _log.info(
+                    f"method='auto' takes {_method_names(target.marginals)!r} for these data."
+                )
             peaks = all_peaks(target, first, points[1:], rng)
             target = target.around(peaks[0].centre)
+            found_wanting = found_wanting if any(automatic) else severe_bias(target, peaks[0])
+        for finding in found_wanting:
+            warn(finding)
         if len(peaks) >= RUGGED:
             warn(
                 f"The posterior has at least {len(peaks)} peaks, and may have more that were not "
@@ -119,13 +138,22 @@ def sample(
         f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
         "evidence."
     )
-    model = model if method is None else model_with_method(model, resolve(method))
+    # Without a peak to judge by, "auto" stays the method that needs none.
+    marginals = target.marginals if peaks else problem.marginals
+    if method is not None or any(automatic):
+        model = model_with_method(model, *(marginal.spec.method for marginal in marginals))
     options = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
     idata = by_pymc(model, target, peaks[0] if peaks else None, rng, flat, **options)
     attrs = dict.fromkeys(("log_evidence", "log_evidence_se", "pareto_k"), np.nan)
     for group in ("posterior", "sample_stats"):
-        idata[group].attrs.update(attrs, sampler="NUTS", sampler_reason=reason)
+        idata[group].attrs.update(
+            attrs, sampler="NUTS", sampler_reason=reason, method=_method_names(marginals)
+        )
     return idata
+
+
+def _method_names(marginals: Sequence[Marginal]) -> str:
+    return "+".join(marginal.spec.method.name for marginal in marginals)
 
 
 def _require_real(target: LogPosterior) -> None:
@@ -162,6 +190,17 @@ def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -
         )
 
 
+def _stamps(target: LogPosterior, chains: Chains) -> Array:
+    """A method that does not pass by the first order gets its value at a few of the draws."""
+    stamps = chains.last.found.first_order[chains.kept.ravel()]
+    if np.isnan(stamps).any():
+        plain = target.with_marginals(target.problem.with_method(Laplace()).marginals)
+        few = np.arange(len(stamps)) % chains.kept.shape[1] % STAMPED == 0
+        found = plain(chains.points[few]).first_order
+        stamps[few] = np.where(found > -np.inf, found, np.nan)
+    return stamps
+
+
 def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) -> Any:
     graph, last, kept = target.graph, chains.last, chains.kept.ravel()
     known = not flat and all(
@@ -171,12 +210,12 @@ def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) ->
         "lp": last.found.logp[kept],
         "acceptance_rate": chains.acceptance.ravel(),
         "diverging": np.zeros(len(kept), bool),  # ArviZ's plots look for it
-        STAMP: last.found.first_order[kept],
+        STAMP: _stamps(target, chains),
     }
     groups = {"posterior": target.natural(chains.points), "sample_stats": stats}
     attrs = {
         "sampler": "independence Metropolis",
-        "method": "+".join(m.spec.method.name for m in target.marginals),
+        "method": _method_names(target.marginals),
         "log_evidence": float(chains.log_evidence) if known else np.nan,
         "log_evidence_se": last.weights.error if known else np.nan,
         "pareto_k": last.weights.pareto_k,

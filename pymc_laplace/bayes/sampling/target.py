@@ -15,6 +15,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.problem import Problem
@@ -150,6 +151,12 @@ class LogPosterior:
     def _results(self, params: list[Parameters], **options: Any) -> list[Result]:
         triples = zip(self.marginals, params, self.starts, strict=True)
         return [m.evaluate(own, start=start, **options) for m, own, start in triples]
+
+    def with_marginals(self, marginals: Sequence[Marginal]) -> LogPosterior:
+        other = copy.copy(self)
+        other.problem, other.marginals = self.problem.with_marginals(marginals), tuple(marginals)
+        other.starts = [None] * len(marginals)
+        return other
 
     def around(self, point: Array) -> LogPosterior:
         """With every search for the effects' mode starting from their mode at this point."""

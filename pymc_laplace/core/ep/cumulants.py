@@ -30,7 +30,9 @@ def corrected_gradient(at: FixedPoint, tolerance: float) -> tuple[float, Paramet
     W_bar = adjoint.curvature() + posterior.variance / 2
     linear, square = -3 * k3_bar - 4 * k3 * k4_bar, -1.5 * k3 * k3_bar - 2 * m4 * k4_bar
     influence = np.array([zero + 1, linear, square, k3_bar, k4_bar])
-    return value, implicit_gradient(at, adjoint, zero, np.array([zero, W_bar]), influence, tolerance)
+    return value, implicit_gradient(
+        at, adjoint, zero, np.array([zero, W_bar]), influence, tolerance
+    )
 
 
 def _pairs(at: FixedPoint, adjoint: Adjoint | None) -> tuple[float, Array, Array]:

@@ -28,7 +28,7 @@ from pymc_laplace.core.types import Array
 MAX_SWEEPS, MAX_GRIDS = 200, 40
 MEMORY = 6  # sweeps that Anderson's extrapolation combines
 LINEAR = 0.2  # the gap, in standard deviations, below which it is safe
-# Moments say nothing of a site at c = 0. At this W c, the site is the Taylor series that it tends to.
+# Moments say nothing of a site at c = 0. At this W c, it is the Taylor series that it tends to.
 NARROWEST = 1e-6
 ROUNDING = 1e-6  # a gap below this that no longer shrinks is rounding error
 
@@ -38,6 +38,12 @@ class Matched(Gaussian[Any]):
     """The Gaussian of expectation propagation. Its centre is its mean."""
 
     window: Window  # in standard deviations from the centre, for the next search
+
+    @property
+    def row_curvature(self) -> Array:
+        layout, own = self.likelihood.layout, np.abs(super().row_curvature)
+        own += 1e-200 * self.likelihood.weights
+        return own * layout.spread(self.factor.W / np.maximum(layout.pool(own), 1e-300))
 
 
 @dataclass(frozen=True)

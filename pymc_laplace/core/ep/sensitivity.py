@@ -2,7 +2,8 @@
 
 The plain value is stationary in the sites, and a correction to it is not. For that, take each
 cell's statistics T = (u, u^2 / 2), with u in standard deviations. A change b of the sites' natural
-parameters changes the cells' by a = (R b1, R*R b2), with R the correlation. The moments stay equal if
+parameters changes the cells' by a = (R b1, R*R b2), with R the correlation. The moments stay
+equal if
 
     M (a - b) + Cov(T, d log p) = D a,
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
-from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.likelihood import Likelihood, Response
 from pymc_laplace.core.mode import find_mode
 from pymc_laplace.core.solvers.base import F, Penalty
 from pymc_laplace.core.solvers.choice import Solvers
@@ -42,6 +42,8 @@ class Method(ABC):
     first_order: ClassVar[bool] = False  # whether it is that with which every search begins
     has_false_maxima: ClassVar[bool] = False  # where huge effects fit single rows
     random: ClassVar[bool] = False  # whether it has `monte_carlo`
+    has_truncation: ClassVar[bool] = False
+    automatic: ClassVar[bool] = False  # whether it leaves the choice to a fit or a sampler
 
     @property
     @abstractmethod
@@ -76,14 +78,22 @@ class Method(ABC):
         """The same method with more draws or nodes, if it has any."""
         return None
 
-    def for_hessian(self) -> Method:
-        """The form of it whose second derivatives give standard errors."""
+    def for_hessian(self) -> tuple[Method, ...]:
+        """The first of these that can be evaluated gives the standard errors."""
+        return (self,)
+
+    def settled(self, response: Response, layout: CellLayout) -> Method:
+        """The method that computes in its name, for these data."""
         return self
 
-    def truncation(self, gaussian: Gaussian[Any]) -> float | None:
-        """The next term of the method's series for the value, if it can tell."""
+    def truncated(self) -> Method | None:
+        """The same series without its last term, for a method that no other can check."""
         return None
+
+    def truncation(self, gaussian: Gaussian[Any]) -> float:
+        """The next term of the method's series for the value."""
+        return 0.0
 
     def monte_carlo(self, gaussian: Gaussian[Any]) -> tuple[float, float]:
         """The Monte Carlo error of the value, and the Pareto k of the weights."""
-        raise NotImplementedError
+        return 0.0, -math.inf

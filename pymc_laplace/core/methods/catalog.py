@@ -1,10 +1,9 @@
 """Methods by name, and which of them apply to a model."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.methods.auto import Auto
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.methods.ep import EP
@@ -14,11 +13,15 @@ from pymc_laplace.core.methods.quadrature import Quadrature
 from pymc_laplace.core.methods.separable import Separable
 from pymc_laplace.core.solvers.choice import Solvers
 
-NAMED: dict[str, Method] = {m.name: m for m in (Laplace(), Laplace2(), EP(), ELA(), Quadrature())}
+NAMED: dict[str, Method] = {
+    m.name: m for m in (Auto(), Laplace(), Laplace2(), EP(), ELA(), Quadrature())
+}
 OTHERS: dict[str, Method] = {
     "pml.Laplace2(cubic='diagonal')": Laplace2("diagonal"),
+    "pml.EP(corrected=True)": EP(corrected=True),
     "pml.Separable()": Separable(),
 }
+PAIRS_PER_ROW = 100  # of the second order, that cost as much as the nodes and sweeps of EP
 
 
 def resolve(method: str | Method) -> Method:
@@ -28,7 +31,7 @@ def resolve(method: str | Method) -> Method:
         return NAMED[method]
     raise ValueError(
         f"Unknown method {method!r}. Choose one of {list(NAMED)}, or an instance of "
-        "pml.Laplace2, pml.Separable, pml.ELA or pml.Quadrature."
+        "pml.Laplace2, pml.Separable, pml.EP, pml.ELA or pml.Quadrature."
     )
 
 
@@ -50,17 +53,33 @@ def require(method: Method, layout: CellLayout) -> None:
     )
 
 
-def more_accurate(method: Method, solvers: Solvers, gaussian: bool) -> Method | None:
-    """The method by which to check this one, or None if it is exact. It should cost about a fit."""
-    layout, diagonal = solvers.layout, Laplace2("diagonal")
+def references(method: Method, solvers: Solvers, gaussian: bool, reml: bool) -> list[Method]:
+    """More accurate methods by which to check this one: the best first, and then its stand-ins."""
+    layout = solvers.layout
     if not layout.structures or (gaussian and method.rank >= Laplace.rank):
-        return None
-    affordable = np.linalg.norm(layout.block_sizes) <= max(JOINED_CELLS, solvers.dense_size)
-    candidates: list[tuple[Method, Any]] = [
-        (Quadrature(), Quadrature().unsupported_reason(layout) is None),
-        (ELA(), method.rank >= Laplace2().rank),
-        (Laplace2(), affordable),
-        (diagonal, method.rank < diagonal.rank and diagonal.caution(layout) is None),
+        return []
+    ep_is_exact = layout.block_sizes.max() == 1 and not reml
+    groups = Quadrature().unsupported_reason(layout) is None
+    candidates = [
+        (Quadrature(), groups and method.rank < EP().rank),
+        (EP(), method.rank < EP().rank or (ep_is_exact and method.refined(layout))),
+        (EP(corrected=True), not ep_is_exact and EP().rank <= method.rank < Quadrature.rank),
+        (Laplace2(), method.rank < Laplace2().rank and _affordable(solvers)),
+        (ELA(), method.rank < EP().rank),
+        (method.refined(layout), True),
     ]
-    best = next((other for other, suits in candidates if suits), ELA(200))
-    return best if best.rank > method.rank else method.refined(layout)
+    return [other for other, suits in candidates if other and suits]
+
+
+def _affordable(solvers: Solvers) -> bool:
+    return float(np.linalg.norm(solvers.layout.block_sizes)) <= max(
+        JOINED_CELLS, solvers.dense_size
+    )
+
+
+def cheaper_than_ep(solvers: Solvers, reml: bool) -> Method | None:
+    """The second order pays for each pair of coupled cells, and REML couples them all."""
+    layout = solvers.layout
+    pairs = layout.cells**2 if reml else layout.block_sizes @ layout.block_sizes
+    cheap = solvers.prefers_dense or pairs <= PAIRS_PER_ROW * layout.rows
+    return Laplace2() if cheap and Laplace2().unsupported_reason(layout) is None else None

@@ -1,22 +1,28 @@
-"""The enhanced Laplace approximation (Han and Lee): importance sampling from Laplace's Gaussian."""
+"""The enhanced Laplace approximation (Han and Lee): importance sampling from a Gaussian."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.ep.propagation import FixedPoint
+from pymc_laplace.core.ep.sensitivity import implicit_gradient
 from pymc_laplace.core.errors import Finding, check_count
 from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.methods import importance
-from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
+from pymc_laplace.core.methods.base import Method, Request, Result
+from pymc_laplace.core.methods.ep import EP, fixed_point, moment_tolerance
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Laplace, Sensitivity
+from pymc_laplace.core.solvers.base import F, Penalty
 from pymc_laplace.core.solvers.choice import Solvers
 from pymc_laplace.core.solvers.sparse import SparseJointPrior
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, Parameters
 
 
 @dataclass(frozen=True)
@@ -30,10 +36,14 @@ class ELA(Corrected):
         its square root, and memory does not depend on it.
     seed
         Fixes the draws, so that the likelihood is a smooth function of the parameters.
+    proposal
+        The Gaussian from which it draws: that of `"laplace"`, as in the paper, or that of `"ep"`,
+        whose weights vary far less for binary data. Effects and predictions come from it too.
     """
 
     draws: int = 2000
     seed: int = 0
+    proposal: Literal["laplace", "ep"] = "laplace"
     name = "ela"
     rank = 4
     random = True
@@ -42,15 +52,40 @@ class ELA(Corrected):
         if not isinstance(self.draws, Integral) or self.draws < 2 or self.draws % 2:
             raise ValueError(f"`draws` must be even and positive, not {self.draws!r}.")
         check_count("seed", self.seed, 0)
+        if self.proposal not in ("laplace", "ep"):
+            raise ValueError(f"`proposal` must be 'laplace' or 'ep', not {self.proposal!r}.")
+
+    def __repr__(self) -> str:
+        option = f", proposal={self.proposal!r}" * (self.proposal != "laplace")
+        return f"ELA(draws={self.draws}, seed={self.seed}{option})"
+
+    def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
+        if self.proposal == "laplace" or likelihood.is_quadratic:
+            return super().evaluate(likelihood, solvers, request)
+        prior = self.prior(solvers, request.effects)
+        point = fixed_point(likelihood, prior, request.start, request.precision)
+        centre, at = point.gaussian, Expansion(point.gaussian, 1)
+        bar = Sensitivity(at) if request.gradient else None
+        correction, error = self.correction(at, bar)
+        joint = at.D[0].sum() + likelihood.constant - prior.penalty(centre.x, centre.g)
+        gradient = _through_sites(point, bar, moment_tolerance(request.precision)) if bar else None
+        return Result(float(joint - centre.factor.logdet / 2 + correction), gradient, centre, error)
+
+    def approximate(
+        self, likelihood: Likelihood, prior: Penalty[F], start: Gaussian[F] | None, precision: float
+    ) -> Gaussian[F]:
+        source = EP() if self.proposal == "ep" else Laplace()
+        return source.approximate(likelihood, prior, start, precision)
 
     def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
         return solvers.smooth.prior(params)
 
     def refined(self, layout: CellLayout) -> ELA:
-        return ELA(4 * self.draws, self.seed + 1)
+        return replace(self, draws=4 * self.draws, seed=self.seed + 1)
 
-    def for_hessian(self) -> ELA:
-        return ELA(4 * self.draws, self.seed)  # second derivatives need more than the estimate
+    def for_hessian(self) -> tuple[Method, ...]:
+        # Second derivatives need more draws than the estimate, and EP's have no noise at all.
+        return EP(), replace(self, draws=4 * self.draws)
 
     def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         # Coefficients join all blocks into one, and the weights of many would collapse.
@@ -63,7 +98,7 @@ class ELA(Corrected):
             "approximation",
             "ELA's weights have collapsed: the log-likelihood has a Monte Carlo error of at least "
             f"{error_estimate:.2g}.",
-            "Raise pml.ELA(draws=...), or use method='laplace2'.",
+            "Use method='ep', or raise pml.ELA(draws=..., proposal='ep').",
         )
 
     def _rule(self, dimension: int, width: int) -> Iterator[tuple[Array, Array]]:
@@ -104,6 +139,20 @@ class ELA(Corrected):
         blocks = np.flatnonzero(variances > 1e-6 * variances.max())
         shapes = [pareto_shape(tail.largest[:, b]) for b in blocks]
         return error, float(np.average(shapes, weights=variances[blocks]))
+
+
+def _through_sites(point: FixedPoint, bar: Sensitivity, tolerance: float) -> Parameters:
+    """The gradient, where the quadratic is EP's sites and its centre is not the mode."""
+    at, posterior, g = bar.at, bar.at.posterior, point.gaussian.g
+    g_bar = bar.g + at.D[1] - point.gaussian.slope - posterior.W * bar.D[1]
+    slope_bar = bar.D[1] + posterior.prior.predictor(posterior.solve(g_bar))
+    sites_bar = np.array([slope_bar, bar.covariance.curvature() - bar.D[2]])
+    moved = implicit_gradient(
+        point, bar.covariance, g_bar, sites_bar, np.zeros((5, len(g))), tolerance
+    )
+    own = zip(moved.family, bar.family, at.likelihood.slopes(g, 0), strict=True)
+    family = tuple(implicit + away + here for implicit, away, (here,) in own)
+    return Parameters(moved.eta + bar.eta + at.rows[1], family, moved.effects)
 
 
 class _Tail:

@@ -19,7 +19,7 @@ from pymc_laplace.core.solvers.choice import Solvers
 
 
 def moment_tolerance(precision: float) -> float:
-    """In standard deviations. Sweeps gain digits one at a time, where Newton's steps double them."""
+    """In standard deviations. Sweeps gain digits one at a time, where Newton doubles them."""
     return min(100 * precision, math.sqrt(precision) / 3)
 
 
@@ -57,6 +57,10 @@ class EP(Method):
     def rank(self) -> int:  # type: ignore[override]
         return 6 if self.corrected else 4
 
+    @property
+    def has_truncation(self) -> bool:  # type: ignore[override]
+        return not self.corrected
+
     def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
         if likelihood.is_quadratic:
             return Laplace().evaluate(likelihood, solvers, request)
@@ -80,8 +84,11 @@ class EP(Method):
             return super().approximate(likelihood, prior, start, precision)
         return fixed_point(likelihood, prior, start, precision).gaussian
 
+    def truncated(self) -> EP | None:
+        return EP() if self.corrected else None
+
     def truncation(self, gaussian: Gaussian[Any]) -> float:
-        if gaussian.likelihood.is_quadratic:
+        if self.corrected or gaussian.likelihood.is_quadratic:
             return 0.0
         prior = gaussian.factor.prior
         return cumulants.correction(

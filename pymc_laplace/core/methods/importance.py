@@ -1,6 +1,6 @@
-"""The Laplace approximation, corrected by a weighted mean over points of its own Gaussian.
+"""The first order around a Gaussian, corrected by a weighted mean over points of that Gaussian.
 
-For a point g + delta, let r be what the quadratic expansion misses of the log-density. Then
+For a point g + delta, let r be what its quadratic misses of the log-density. Then
 L = L_laplace * E exp(r), and the mean factors over independent blocks. ELA takes random points
 and quadrature takes Gauss-Hermite nodes. The gradient is that of the value at fixed noise z.
 """
@@ -44,7 +44,7 @@ def batches(at: Expansion, rule: Rule, slopes: bool = False) -> Iterator[Batch]:
         x = posterior.factor.root(z)
         delta = np.ascontiguousarray(posterior.prior.predictor(x).T)
         rows = at.likelihood.rows(at.mode.g + delta, int(slopes))
-        r = layout.pool(rows[0]) - at.D[0] - delta * (at.D[1] + at.D[2] / 2 * delta)
+        r = layout.pool(rows[0]) - at.D[0] - delta * (at.mode.slope - posterior.W / 2 * delta)
         total = (by_block @ np.where(np.isnan(r), -np.inf, r).T).T + log_weight[:, None]
         yield Batch(z, x, delta, rows[1] if slopes else None, total)
 
@@ -90,6 +90,6 @@ def _pull_back(at: Expansion, bar: Sensitivity, points: Iterator[Batch], total: 
         bar.D[2] -= np.einsum("ij,ij->j", moved, delta) / 2
         for total_slope, (slope,) in zip(bar.family, lik.slopes(g + delta, 0), strict=True):
             total_slope += np.where(by_row > 0, by_row * slope, 0.0).sum(axis=0)
-        delta_bar = layout.pool(d1) - w * at.D[1] - moved * at.D[2]
+        delta_bar = layout.pool(d1) - w * at.mode.slope + moved * at.posterior.W
         bar.covariance.add_draws(batch.z, batch.x, delta_bar.T)
     bar.eta, bar.g = eta_bar, layout.pool(eta_bar)

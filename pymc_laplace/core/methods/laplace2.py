@@ -55,7 +55,9 @@ class Laplace2(Corrected):
         coupled = np.linalg.norm(layout.block_sizes)
         if coupled <= limits.coupled_cells:
             return None
-        instead = "method='ela'" if _shared(layout) else "method=pml.Laplace2(cubic='diagonal')"
+        instead = "method='ep'" + " or method=pml.Laplace2(cubic='diagonal')" * (
+            not _shared(layout)
+        )
         return (
             f"it would couple every pair of {coupled:,.0f} distinct rows of the effects' design. "
             f"Use {instead}, or raise pml.limits.coupled_cells (now {limits.coupled_cells:,})"
@@ -66,7 +68,7 @@ class Laplace2(Corrected):
             return None
         return (
             "Laplace2(cubic='diagonal') drops the terms between rows that share a group, and on "
-            "crossed effects it can be worse than the first order. Use 'laplace2' or 'ela'."
+            "crossed effects it can be worse than the first order. Use 'laplace2' or 'ep'."
         )
 
     def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.estimate import Estimate
 from pymc_laplace.estimating.estimator import Estimator
@@ -24,6 +25,14 @@ def normal_quantile(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
     return float(ndtri((1 + prob) / 2))
+
+
+def _evaluates(marginal: Marginal, params: Parameters) -> bool:
+    try:
+        marginal.evaluate(params)
+    except NumericalError:
+        return False
+    return True
 
 
 class Score:
@@ -45,8 +54,7 @@ class Score:
 class Uncertainty:
     """The estimate's normal approximation, in the coordinates w of the search.
 
-    The information is a difference of the analytic gradient. For ELA that derivative,
-    at fixed standardised draws, is the I_B of Han and Lee, and under REML their J_B.
+    The information is a difference of the analytic gradient.
     """
 
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
@@ -74,12 +82,7 @@ class Uncertainty:
             information = np.linalg.pinv(J @ self.estimate.covariance @ J.T)
             return information, 2e-5 * np.abs(information.diagonal())
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
-        marginals = [
-            m.with_method(m.spec.method.for_hessian()) for m in estimator.counted.marginals
-        ]
-        problem = (
-            estimator.first_order if h_likelihood else estimator.counted.with_marginals(marginals)
-        )
+        problem = estimator.first_order if h_likelihood else self._for_hessian()
         score, gaps = Score(self, problem), self.coordinates.gap(self.w)
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
@@ -92,6 +95,15 @@ class Uncertainty:
             if information[k, k] > -0.05:  # or else it is no maximum, which must show
                 information[k, k] = boundary_curvature(fall, information[k, k], reach)
         return information, error
+
+    def _for_hessian(self) -> Problem:
+        counted, marginals = self.estimator.counted, []
+        for own, params in zip(
+            counted.marginals, self.graph.parameters(self.estimate.z), strict=True
+        ):
+            *preferred, last = map(own.with_method, own.spec.method.for_hessian())
+            marginals.append(next((m for m in preferred if _evaluates(m, params)), last))
+        return counted.with_marginals(marginals)
 
     def _fall(self, function: Function, k: int, h: float, profiled: bool) -> float:
         """The loss when coordinate k leaves its boundary by h, as in `shifted`."""

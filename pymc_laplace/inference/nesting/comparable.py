@@ -1,11 +1,14 @@
 """Whether the log-likelihoods of two fits measure the same thing."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 
 from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.catalog import spelling
+from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 
@@ -37,6 +40,23 @@ def _same_data(m: Marginal, n: Marginal) -> bool:
             np.all((m.response.family.trials == n.response.family.trials) | ~m.response.active)
         )
     )
+
+
+def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
+    """Where "auto" chose differently, those fits are made again by the most accurate method."""
+    marginals = [m for solution in solutions for m in solution.problem.marginals]
+    methods = [{m.spec.method for m in own.problem.marginals} for own in solutions]
+    if all(own == methods[0] for own in methods):
+        return list(solutions)
+    best = max((m.spec.method for m in marginals), key=lambda method: method.rank)
+    if any(best.unsupported_reason(m.layout) for m in marginals):
+        best = EP()
+    return [
+        solution.refit(solution.problem.with_method(best), solution.z)
+        if solution.verdict and own != {best}
+        else solution
+        for solution, own in zip(solutions, methods, strict=True)
+    ]
 
 
 def check_comparable(a: Solution, b: Solution) -> None:
