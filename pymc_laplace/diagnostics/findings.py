@@ -7,22 +7,26 @@ import numpy as np
 
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.fading import DISCARDED
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.accuracy import Maximum, may_be_severely_biased
-from pymc_laplace.estimating.ladder import judge
+from pymc_laplace.estimating.accuracy import first_order_bias, may_be_severely_biased
 from pymc_laplace.estimating.search.false_maxima import diffuse_sd
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances, independent_units
 
 WALL = 1e-5  # a search that is stopped by an edge ends closer to it than this
+STEP_SD = 10.0  # beside effects this large, the logistic noise is 3% of the variance
 
 
 def findings(solution: Solution, thorough: bool) -> list[Finding]:
     """Unless `thorough`, the Hessian is computed only if it is cheap, or there is a suspicion."""
     if walls := list(_walls(solution)):  # they leave the search and the Hessian without meaning
         return walls
-    found = [*_convergence(solution), *_coefficients(solution), *_variances(solution)]
-    found += [
+    found = [
+        *_thresholded(solution),
+        *_convergence(solution),
+        *_coefficients(solution),
+        *_variances(solution),
         *solution.problem.accuracy_warnings(solution.estimate.error_estimates),
         *_diffuse(solution),
     ]
@@ -48,7 +52,7 @@ def _suspicious(solution: Solution) -> bool:
     problem, estimate = solution.problem, solution.estimate
     if estimate.boundary.any() or (problem.small and solution.estimator.is_first_order):
         return True
-    if problem.scales.range_out_of_bounds(solution.z):
+    if solution.verdict or problem.scales.range_out_of_bounds(solution.z):
         return True
     # A kernel's amplitude beside its field's sigma, or more variables than scales
     kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]
@@ -127,6 +131,11 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
         yield Finding("separation", cause, "Use priors=True with a proper prior, or merge levels.")
 
 
+def _binary(marginal: Marginal) -> bool:
+    tops = marginal.response.family.each(lambda own: own.support[1])
+    return bool(marginal.spec.family.whole and np.max(tops) == 1)
+
+
 def _variances(solution: Solution) -> Iterator[Finding]:
     problem = solution.problem
     for pair in confounded_variances(problem):
@@ -137,9 +146,12 @@ def _variances(solution: Solution) -> Iterator[Finding]:
         yield Finding("identifiability", cause, "Keep one of those terms.")
     for size in problem.scales.sizes:
         marginal = solution.problem.marginals[size.term]
-        tops = marginal.response.family.each(lambda own: own.support[1])
-        binary = marginal.spec.family.whole and np.max(tops) == 1
-        if not binary or size.effect is None or size.role.nugget or solution.graph.priors:
+        if (
+            not _binary(marginal)
+            or size.effect is None
+            or size.role.nugget
+            or solution.graph.priors
+        ):
             continue
         units = independent_units(problem, size)
         if units is not None and units.max() + 1 == len(units):
@@ -150,20 +162,38 @@ def _variances(solution: Solution) -> Iterator[Finding]:
             yield Finding("identifiability", cause, "Drop that effect, or use coarser labels.")
 
 
+def _total_variance(solution: Solution, term: int) -> float:
+    scales = solution.problem.scales
+    return sum(
+        (value * scales.design_scale(size)) ** 2
+        for size, value in zip(scales.sizes, np.exp(scales.log_sizes(solution.z)), strict=True)
+        if size.term == term and size.effect is not None and not size.is_range
+    )
+
+
+def _thresholded(solution: Solution) -> Iterator[Finding]:
+    """Beside huge effects the link is a step, and a binary likelihood has a finite limit."""
+    for t, marginal in enumerate(solution.problem.marginals):
+        if marginal.spec.method.has_false_maxima or not _binary(marginal):
+            continue
+        sd = np.sqrt(_total_variance(solution, t))
+        if sd > STEP_SD and (solution.estimate.failure or solution.uncertainty.flat.any()):
+            cause = (
+                "The data do not bound the scale of the effects. At a standard deviation of "
+                f"{sd:.3g} each response is just the sign of its predictor, so only the ratios of "
+                "the coefficients to that scale are identified."
+            )
+            remedy = "Use priors=True with a prior that keeps the scales moderate."
+            yield Finding("identifiability", cause, remedy)
+
+
 def _diffuse(solution: Solution) -> Iterator[Finding]:
     """The first order has false maxima where single rows are fitted by huge effects."""
-    scales = solution.problem.scales
-    sizes = np.exp(scales.log_sizes(solution.z))
     for t, marginal in enumerate(solution.problem.marginals):
         spec = marginal.spec
         if not spec.method.has_false_maxima or spec.family.gaussian:
             continue
-        total = sum(
-            (value * scales.design_scale(size)) ** 2
-            for size, value in zip(scales.sizes, sizes, strict=True)
-            if size.term == t and size.effect is not None and not size.is_range
-        )
-        if total < DISCARDED:  # the data only lower a variance
+        if _total_variance(solution, t) < DISCARDED:  # the data only lower a variance
             continue
         if sd := diffuse_sd(marginal, marginal.at_cells(solution.params[t])):
             cause = (
@@ -183,8 +213,7 @@ def _severe_bias(solution: Solution, found: list[Finding]) -> list[Finding]:
     with suppress(NumericalError):
         if not may_be_severely_biased(solution):
             return []
-    among = [m.spec.method.first_order for m in solution.problem.marginals]
-    return judge(Maximum(solution, []), among).severe(solution.graph.labels)
+    return first_order_bias(solution).severe(solution.graph.labels)
 
 
 def _curvature(solution: Solution) -> Iterator[Finding]:

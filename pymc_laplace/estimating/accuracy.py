@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
@@ -11,11 +13,14 @@ from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.methods.laplace2 import Laplace2
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.estimator import Estimator
-from pymc_laplace.estimating.ladder import SEVERE, Methods, Trial
+from pymc_laplace.estimating.ladder import SEVERE, Methods, Trial, Verdict, judge
+from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Score
+
+NEAR = 0.01  # a gain that is left, in log-likelihood: a step of a seventh of a standard error
 
 
 def newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, list[Result]]:
@@ -60,6 +65,28 @@ class Maximum(Trial):
         estimator = Estimator(problem, solution.settings, self.log)
         found = estimator.local(solution.z) if self.sound else estimator.wide()
         return Maximum(Solution(estimator, found), self.log)
+
+
+def first_order_bias(solution: Solution) -> Verdict:
+    """A bias that grows with a scale outruns Newton's step, so a long one is followed further."""
+    trial, at = Maximum(solution, []), solution.uncertainty
+    verdict = judge(trial, [m.spec.method.first_order for m in trial.marginals])
+    if not SEVERE / 3 < verdict.error <= SEVERE:
+        return verdict
+    estimator, coordinates, free = solution.estimator, at.coordinates, ~at.integrated
+    covariance = (at.root @ at.root.T)[np.ix_(free, free)]
+    if verdict.error**2 * covariance.diagonal()[coordinates.is_single[free]].max(initial=0) < 0.01:
+        return verdict
+    problem = estimator.counted.with_marginals(trial.changed(verdict.methods))
+    function = estimator.function(problem, solution.z)
+    with suppress(NumericalError):
+        function.centre(solution.z)
+        top = bfgs(
+            coordinates.pulled(function), at.w, coordinates.is_single, NEAR, covariance, free
+        )
+        before, after = map(solution.graph.natural_flat, (solution.z, coordinates.to_z(top.w)))
+        verdict = Verdict(verdict.methods, in_standard_errors(solution, after - before))
+    return verdict
 
 
 def may_be_severely_biased(solution: Solution) -> bool:

@@ -30,7 +30,7 @@ MAX_DRAWN = 400_000  # over all its rounds
 MAX_HELD = 35_000_000  # draws times sites
 MC_ERROR = 0.05  # the Monte Carlo error of an estimate that "mcemg" aims at, in standard errors
 GROUPS = 20  # of chains; their spread gives that error
-_SLOW = "as when each site has little data or a variance is near zero; method='ela' suits that"
+_SLOW = "as when each site has little data or a variance is near zero; method='ep' suits that"
 
 
 class _Complete(Function):
