@@ -1,92 +1,39 @@
-"""Each method's error against a near-exact answer, and its cost, on typical kinds of data.
+"""Each method's error against the exact ML fit, and its cost, on typical kinds of data.
 
-The near-exact answer is quadrature with many nodes where that applies. Elsewhere it is ELA with
-many draws and two seeds, and half the gap between them is shown as its own error.
+The exact fit comes from quadrature with many nodes where that applies, and elsewhere from annealed
+importance sampling. The part `methods` tries every method on one sample of each kind, and the part
+`auto` tries method="auto" on several.
 """
 
-import argparse
 import time
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-from scipy import linalg, special
-from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import pymc_laplace as pml
+from benchmarks import report
+from benchmarks.annealing import anneal
+from benchmarks.kinds import KINDS
 from pymc_laplace.estimating.problem import Objective
 
-DRAWS = 100_000
 # label: (method, algorithm)
 WAYS = {
     "laplace": ("laplace", "quasi-newton"),
     "laplace2": ("laplace2", "quasi-newton"),
     "diagonal": (pml.Laplace2("diagonal"), "quasi-newton"),
+    "ep": ("ep", "quasi-newton"),
+    "corrected": (pml.EP(corrected=True), "quasi-newton"),
     "ela": ("ela", "quasi-newton"),
+    "ela from ep": (pml.ELA(proposal="ep"), "quasi-newton"),
     "quadrature": ("quadrature", "quasi-newton"),
     "Separable(1)": (pml.Separable(1), "quasi-newton"),
     "Separable(2)": (pml.Separable(2), "quasi-newton"),
     "h-likelihood": ("laplace2", "h-likelihood"),
     "aemg": ("laplace", "aemg"),
     "mcemg": ("laplace", "mcemg"),
-}
-
-
-def declare(effects, g, intercept, trials, rng):
-    """Binomial responses, or Poisson without `trials`, on an intercept and one covariate."""
-    X = np.column_stack([np.ones(len(g)), rng.standard_normal(len(g))])
-    f = X @ [intercept, 0.5] + g
-    y = rng.binomial(trials, special.expit(f)) if trials else rng.poisson(np.exp(f))
-    family = pml.Binomial(trials) if trials else pml.Poisson()
-    pml.GLMM("y", family, X @ pm.Flat("beta", shape=2), effects, observed=y)
-
-
-def clusters(rng, groups, size, sigma, intercept, trials=None):
-    group = np.repeat(np.arange(groups), size)
-    effects = {"group": pml.Grouped(group, pm.HalfFlat("sigma"))}
-    declare(effects, rng.normal(0, sigma, groups)[group], intercept, trials, rng)
-
-
-def crossed(rng, levels, size, sigma):
-    a = np.repeat(np.arange(levels), size)
-    b = rng.permutation(a)
-    effects = {"a": pml.Grouped(a, pm.HalfFlat("sigma")), "b": pml.Grouped(b, pm.HalfFlat("tau"))}
-    declare(effects, sum(rng.normal(0, sigma, levels)[k] for k in (a, b)), 0.0, 1, rng)
-
-
-def field(rng, sites, sigma, intercept, trials=None):
-    xy = rng.random((sites, 2))
-    root = np.linalg.cholesky(np.exp(-cdist(xy, xy) / 0.15))
-    effects = {
-        "field": pml.Field(xy, pm.gp.cov.Matern12(2, pm.HalfFlat("ls")), pm.HalfFlat("sigma"))
-    }
-    declare(effects, sigma * root @ rng.standard_normal(sites), intercept, trials, rng)
-
-
-def disease_map(rng, side, sigma, intercept):
-    path, areas = np.eye(side, k=1) + np.eye(side, k=-1), np.arange(side**2)
-    W = np.kron(path, np.eye(side)) + np.kron(np.eye(side), path)
-    K = linalg.pinvh(np.diag(W.sum(axis=1)) - W)
-    K = 0.6 * K / np.exp(np.log(K.diagonal()).mean()) + 0.4 * np.eye(len(K))
-    effects = {"map": pml.BYM2(areas, W, pm.HalfFlat("sigma"), pm.Uniform("rho"))}
-    declare(
-        effects, sigma * np.linalg.cholesky(K) @ rng.standard_normal(len(K)), intercept, None, rng
-    )
-
-
-KINDS = {
-    "binary pairs": lambda rng: clusters(rng, 300, 2, 2.0, 0.0, trials=1),
-    "binary clusters": lambda rng: clusters(rng, 60, 10, 1.0, -0.5, trials=1),
-    "clustered counts": lambda rng: clusters(rng, 200, 2, 1.0, -1.0),
-    "crossed binary": lambda rng: crossed(rng, 60, 6, 1.2),
-    "binary field": lambda rng: field(rng, 200, 1.5, 0.0, trials=1),
-    "prevalence field": lambda rng: field(rng, 120, 1.0, -1.0, trials=20),
-    "small-count field": lambda rng: field(rng, 150, 1.0, 0.0),
-    "large-count field": lambda rng: field(rng, 120, 0.6, 4.0),
-    "disease map": lambda rng: disease_map(rng, 12, 0.7, 0.7),
 }
 MCEMG = ("binary clusters", "prevalence field", "small-count field")  # it is too slow for all
 
@@ -121,18 +68,51 @@ def objective(fit, method):
     return Objective(fit._solution.problem.with_method(method))
 
 
-def newton(fit, method):
-    """By this method: the log-likelihood at the fit, and the maximum that Newton's steps reach."""
-    at, function, values = fit._solution.uncertainty, objective(fit, method), []
-    w = at.w
-    for _ in range(6):
-        value, gradient = function(at.coordinates.to_z(w))
-        values.append(value)
-        step = gradient @ at.coordinates.jacobian(w) @ at.root  # in standard errors
-        w = w + at.root @ step
-        if np.linalg.norm(step) < 0.15:
-            return values[0], flat(at.graph.natural(at.coordinates.to_z(w)))
-    raise RuntimeError(f"The maximum by {method} was not found.")
+@dataclass(frozen=True)
+class Truth:
+    """The exact estimates, and the exact log-likelihood at the fit that they were found from."""
+
+    estimates: np.ndarray
+    error: float  # of the estimates, in standard errors
+    loglik: float
+    loglik_error: float
+
+
+def annealed(sample, graph, z, stages, draws):
+    """The log-likelihood and its error, and the gradient and each chain's part of its error."""
+
+    def moments(z):
+        return sample.moments(**graph.natural(z))
+
+    slopes, rng = [], np.random.default_rng(0)
+    for h in 1e-5 * np.eye(len(z)):
+        d_eta, dK = ((a - b) / 2e-5 for a, b in zip(moments(z + h), moments(z - h), strict=True))
+        slopes.append((d_eta, dK if dK.any() else None))
+    found = anneal(sample.y, sample.trials, *moments(z), slopes, rng, stages, draws)
+    gradient = found.gradients.mean(axis=0)
+    errors = (found.gradients - gradient) / len(found.gradients)
+    return found.loglik, found.loglik_error, gradient, errors
+
+
+def truth(sample, fit, stages=60, draws=100):
+    """One Newton step from a fit that is near it. The fit's Hessian only scales that step."""
+    at, z = fit._solution.uncertainty, fit._solution.z
+    if pml.Quadrature().unsupported_reason(fit._solution.problem.marginals[0].layout):
+        loglik, loglik_error, gradient, errors = annealed(sample, at.graph, z, stages, draws)
+    else:
+        rough, (loglik, gradient) = (objective(fit, pml.Quadrature(n))(z) for n in (60, 100))
+        loglik_error, errors = abs(rough[0] - loglik), (rough[1] - gradient)[None]
+    newton = at.coordinates.jacobian(at.w) @ at.root @ at.root.T
+    estimates = flat(at.graph.natural(at.coordinates.to_z(at.w + gradient @ newton)))
+    error = np.linalg.norm(errors @ newton @ at.slopes.T, axis=0) / standard_errors(fit)
+    if error.max() > 0.02 and draws < 2500:
+        return truth(sample, fit, stages, 5 * draws)
+    return Truth(estimates, error.max(), loglik, loglik_error)
+
+
+def standard_errors(fit):
+    se = flat(fit.se)
+    return np.where(se > 0, se, np.inf)  # an estimate on a boundary has none
 
 
 def evaluation_seconds(fit, method):
@@ -148,19 +128,14 @@ def evaluation_seconds(fit, method):
 
 def measure(kind):
     """A row for each table."""
-    with pm.Model() as model:
-        KINDS[kind](np.random.default_rng(0))
+    sample = KINDS[kind](np.random.default_rng(0))
+    model = sample.model()
     run(model, *WAYS["laplace"])  # pays for the imports
     ways = {label: way for label, way in WAYS.items() if label != "mcemg" or kind in MCEMG}
     runs = {label: found for label, way in ways.items() if (found := run(model, *way))}
-    best = next(
-        runs[k] for k in ("quadrature", "laplace2", "ela") if k in runs and not runs[k].warned
-    )
-    near, methods = best.fit, [pml.ELA(DRAWS, seed) for seed in (1, 2)]
-    if "quadrature" in runs:
-        methods = [pml.Quadrature(60), pml.Quadrature(100)]
-    values, points = map(np.array, zip(*(newton(near, m) for m in methods), strict=True))
-    exact, se = points.mean(axis=0), flat(near.se)
+    near = runs["corrected"].fit
+    true, se = truth(sample, near, stages=600), standard_errors(near)
+    exact = true.estimates
     sigma = near._solution.graph.labels.index("sigma")
     estimates, scale, loglik, fits, evaluations = {}, {}, {}, {}, {}
     for label, found in runs.items():
@@ -170,16 +145,15 @@ def measure(kind):
         fits[label] = f"{found.seconds / runs['laplace'].seconds:.1f}"
         if WAYS[label][1] == "quasi-newton":
             method = found.fit._solution.problem.marginals[0].spec.method
-            error = objective(near, method).value(near._solution.z) - values.mean()
+            error = objective(near, method).value(near._solution.z) - true.loglik
             loglik[label] = f"{error:+z.3f}"
             evaluations[label] = evaluation_seconds(near, method)
     evaluations = {label: f"{t / evaluations['laplace']:.1f}" for label, t in evaluations.items()}
-    estimates["reference"] = f"{(np.ptp(points, axis=0) / se).max() / 2:.2f}"
-    loglik["reference"] = f"{np.ptp(values) / 2:.3f}"
-    ela = runs["ela"].fit
+    estimates["reference"], loglik["reference"] = f"{true.error:.3f}", f"{true.loglik_error:.3f}"
     seconds = ", ".join(f"{label} {found.seconds:.2f}" for label, found in runs.items())
     print(f"{kind}, CPU seconds of a fit: {seconds}", flush=True)
-    loglik["ELA's mc_error, k"] = f"{ela.mc_error:.2f}, {ela.pareto_k:.2f}"
+    for label in ("ela", "ela from ep"):
+        loglik[f"k of {label}"] = f"{runs[label].fit.pareto_k:.2f}"
     return {
         "The largest error of an estimate, in standard errors (* the fit warned)": estimates,
         "The error of sigma, in per cent": scale,
@@ -196,13 +170,38 @@ def markdown(rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("--kind", action="append", choices=KINDS, help="only this kind of data")
-    with threadpool_limits(1):
-        results = {kind: measure(kind) for kind in parser.parse_args().kind or KINDS}
+def methods(kinds, seeds):
+    results = {kind: measure(kind) for kind in kinds}
     for title in next(iter(results.values())):
         print(f"\n{title}\n\n{markdown({kind: rows[title] for kind, rows in results.items()})}")
+
+
+def auto(kinds, seeds):
+    """The largest error in standard errors, for each seed (* the fit warned)."""
+    report.table("data", "errors", "reference", "methods taken", "time, over the first order's")
+    for kind in kinds:
+        errors, own, taken, times = [], [], [], []
+        for seed in range(seeds):
+            sample = KINDS[kind](np.random.default_rng(seed))
+            first, found = (run(sample.model(), m, "quasi-newton") for m in ("laplace", "auto"))
+            fit, true = found.fit, truth(sample, found.fit)
+            error = np.abs(flat(fit.params) - true.estimates) / standard_errors(fit)
+            errors.append(f"{error.max():.2f}" + "*" * found.warned)
+            own.append(true.error)
+            taken.append(fit.method)
+            times.append(found.seconds / first.seconds)
+        cells = ", ".join(errors), f"{max(own):.3f}", ", ".join(taken), f"{np.median(times):.1f}"
+        report.row(kind, *cells)
+
+
+def main():
+    parts = {part.__name__: part for part in (methods, auto)}
+    args = report.arguments(
+        __doc__, parts, kind=("", "only the kinds with this word"), seeds=(5, "for `auto`")
+    )
+    with threadpool_limits(1):
+        for name in args.parts:
+            parts[name]([kind for kind in KINDS if args.kind in kind], args.seeds)
 
 
 if __name__ == "__main__":

@@ -137,6 +137,28 @@ def large(output):
         row(work, *costs, *(f"{g:.1f}" for g in growth), f"{whole.se_seconds:.3g} s")
 
 
+def binary(output):
+    """Expectation propagation against our first order, each with standard errors."""
+    works = {
+        "guImmun": cases.guimmun(),
+        "1,000 binary sites": cases.presence(1000),
+        "20,000 binary sites, Vecchia": cases.presence(20_000, 20),
+    }
+    vecchia_fit("ours", 1000)  # compiles the sparse Cholesky
+    table("work", "first order", "`ep`", "ratio, at most 6", "`auto`")
+    runs = {}
+    for work, case in works.items():
+        own = [measure("ours", case, method=method) for method in ("laplace", "ep", "auto")]
+        first, ep, auto = runs[work] = [replace(r, seconds=r.seconds + r.se_seconds) for r in own]
+        costs = [f"{run.seconds:.3g} s, {run.megabytes:,.0f} MB" for run in (first, ep, auto)]
+        row(work, *costs[:2], f"{ep.seconds / first.seconds:.1f}", costs[2])
+    first, ep, _ = runs[work := "1,000 binary sites"]
+    peer = measure("GPBoost", works[work], rival=first.estimates)
+    header()
+    compare(f"{work}, with SEs", first, "GPBoost", peer)
+    compare(f"{work}, `ep` with SEs", ep, "GPBoost", peer, 1, estimates=True)
+
+
 def imports(output):
     code = (
         "from time import perf_counter as t; a = t(); import pymc; b = t();"
@@ -175,7 +197,7 @@ def scaling(output):
     print("\nSaved", output / "time_against_size.png")
 
 
-PARTS = {part.__name__: part for part in (exact, classic, reml, large, imports, scaling)}
+PARTS = {part.__name__: part for part in (exact, classic, reml, large, binary, imports, scaling)}
 
 
 def main():

@@ -130,6 +130,40 @@ class Model:
         cubic = d3 @ (pairs * C**3) @ d3 / 12
         return self.laplace() + d4 @ c**2 / 8 + (d3 * c) @ C @ (d3 * c) / 8 + cubic
 
+    def ep(self, cell):
+        """One site at a time, for the rows that share a number in `cell`.
+
+        It gives the value, the cumulant sum, and the mean and covariance of the rows' effects.
+        """
+        (Z, q), weights = self.design, np.broadcast_to(self.weights, len(cell))
+        S = 1.0 * (cell[:, None] == np.unique(cell[weights > 0]))
+        A, (u, d, _) = Z[S.argmax(axis=0)], self.mode
+        tau = np.maximum(-d[2] @ S, 0.01)
+        nu, t = d[1] @ S + tau * (A @ u), np.linspace(-14, 14, 281)
+        log_z, k3, k4 = np.zeros((3, len(A)))
+        for _ in range(200):
+            before = np.r_[nu, tau]
+            for i, a in enumerate(A):
+                V = np.linalg.inv(np.diag(q) + A.T * tau @ A)
+                c, mean = a @ V @ a, a @ V @ A.T @ nu
+                g = mean + np.sqrt(c) * t
+                logs = self.rows(g[:, None]) @ S[:, i] - nu[i] * g + tau[i] * g**2 / 2 - t**2 / 2
+                w = special.softmax(logs)
+                log_z[i] = special.logsumexp(logs) + np.log(0.1 / np.sqrt(2 * np.pi))
+                m2, m3, m4 = (w @ (g - w @ g) ** k for k in (2, 3, 4))
+                k3[i], k4[i] = m3 / m2**1.5, m4 / m2**2 - 3
+                tau[i], nu[i] = tau[i] + 1 / m2 - 1 / c, nu[i] + w @ g / m2 - mean / c
+            if np.abs(np.r_[nu, tau] - before).max(initial=0) < 1e-9:
+                break
+        else:
+            raise AssertionError("expectation propagation did not converge")
+        V = np.linalg.inv(H := np.diag(q) + A.T * tau @ A)
+        u, C = V @ A.T @ nu, A @ V @ A.T
+        flat = (len(q) - q.sum()) * np.log(2 * np.pi)
+        value = log_z.sum() + (u @ H @ u - np.linalg.slogdet(H)[1] + flat) / 2
+        R = np.triu(C / np.sqrt(np.outer(C.diagonal(), C.diagonal())), 1)
+        return value, k3 @ R**3 @ k3 / 6 + k4 @ R**4 @ k4 / 24, Z @ u, Z @ V @ Z.T
+
     def separable(self, order, site):
         """Equation 25 of Evangelou, Zhu and Smith, over the sites with data."""
         has_data = np.broadcast_to(self.weights, len(site)) > 0

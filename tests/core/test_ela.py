@@ -140,4 +140,4 @@ def test_a_fit_finds_the_exact_maximum_and_information():
     assert_allclose(flat(fit.se), se, rtol=0.04)
     assert abs(fit.loglik - data.exact(flat(fit.params))) < 4 * fit.mc_error < 0.5
     assert f"Pareto k {fit.pareto_k:.2f}" in repr(fit)
-    assert pml.fit(data.model()).mc_error is None
+    assert pml.fit(data.model(), "ep").mc_error is None

@@ -150,7 +150,7 @@ class TestLargeVariances:
 
 def test_a_fit_says_when_the_second_order_cannot_be_trusted():
     model = Clusters("logit", 100, 2, 6.0).model()
-    with pytest.warns(pml.LaplaceWarning, match="cannot be trusted.*quadrature"):
+    with pytest.warns(pml.LaplaceWarning, match="cannot be trusted.*'auto'"):
         fit = pml.fit(model, "laplace2")
     assert fit.params["sigma"] < 12
     assert fit.loglik < 0

@@ -8,7 +8,8 @@ import pymc_laplace as pml
 from pymc_laplace.core.methods.catalog import resolve
 from tests.core.models import Case, build, peak_memory
 
-GENERAL = ["'laplace'", "'laplace2'", "'ela'", "pml.Laplace2(cubic='diagonal')"]
+GENERAL = ["'auto'", "'laplace'", "'laplace2'", "'ep'", "'ela'"]
+GENERAL += ["pml.Laplace2(cubic='diagonal')", "pml.EP(corrected=True)"]
 
 
 @pytest.mark.parametrize(
@@ -71,8 +72,8 @@ def groups(rows, *levels):
     ("effects", "method", "message"),
     [
         (field, None, r"20,000 sites.*pml\.Vecchia.*exact_sites"),
-        (lambda n: field(n, pml.Vecchia()), pml.Laplace2(), r"Use method=pml.Laplace2\(cubic="),
-        (lambda n: groups(n, 2000, 100), pml.Laplace2(), "Use method='ela'.*coupled_cells"),
+        (lambda n: field(n, pml.Vecchia()), pml.Laplace2(), r"'ep' or method=pml.Laplace2\(cubic="),
+        (lambda n: groups(n, 2000, 100), pml.Laplace2(), "Use method='ep'.*coupled_cells"),
         (lambda n: field(n, pml.Vecchia()), pml.Separable(), "20,000 sites are too many"),
     ],
 )

@@ -74,6 +74,21 @@ def test_the_expansions_on_every_solver(effect, family, reml):
 
 
 @cases
+def test_expectation_propagation_on_every_solver(effect, family, reml):
+    case = Case(effect, family, reml)
+    nothing_random = effect == "none" and not reml
+    value, left, *_ = (case.naive.laplace(), 0) if nothing_random else case.naive.ep(case.cell)
+    for method, expected in [(pml.EP(), value), (pml.EP(corrected=True), value + left)]:
+        dense = check(case, case.marginal(method, dense=True), expected)
+        for factorisation in FACTORISATIONS:
+            with factorisation():
+                sparse = case.marginal(method, dense=False).evaluate(case.params(), gradient=True)
+            assert sparse.value == pytest.approx(dense.value, abs=1e-8), method.name
+            assert case.slope(sparse) == pytest.approx(case.slope(dense), abs=1e-6), method.name
+    check(case, case.marginal(pml.ELA(20, proposal="ep")))
+
+
+@cases
 def test_the_other_methods(effect, family, reml):
     case = Case(effect, family, reml)
     for factorisation in FACTORISATIONS:
@@ -97,7 +112,13 @@ def test_the_normal_family_is_exact(effect, reml):
     plain = case.naive
     V = plain.K + np.diag(plain.phi**2)
     exact = naive.gaussian_loglik(plain.y - plain.eta, V, X if reml else None)
-    methods = [Laplace(), pml.Laplace2(), pml.Laplace2("diagonal")]
+    methods = [
+        Laplace(),
+        pml.Laplace2(),
+        pml.Laplace2("diagonal"),
+        pml.EP(),
+        pml.EP(corrected=True),
+    ]
     marginals = [case.marginal(m, dense) for m in methods for dense in (True, False)]
     marginals.append(case.marginal(pml.ELA(20)))
     if applies(case, pml.Quadrature()):

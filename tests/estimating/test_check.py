@@ -19,13 +19,14 @@ def moves(first, better):
 @both_paths
 def test_binary_pairs_with_a_standard_deviation_of_two(path):
     data = clusters(groups=150, size=2, sd=2, family="logit")
-    fit = pml.fit(cluster_model(*data, pml.Bernoulli(), path))
+    with pytest.warns(pml.LaplaceWarning, match="first-order .* biased.* sigma"):
+        fit = pml.fit(cluster_model(*data, pml.Bernoulli(), path))
     exact, report = pml.fit(cluster_model(*data, pml.Bernoulli()), "quadrature"), fit.check()
     (finding,) = report.findings
     assert (report.ok, finding.kind) == (False, "bias")
     assert re.search(r"first-order .* biased.* sigma would move by about \+0\.\d", finding.cause)
     assert finding.remedy == f"Use method={report.reference}."
-    assert report.reference == ("'quadrature'" if path == "sparse" else "'laplace2'")
+    assert report.reference == ("'quadrature'" if path == "sparse" else "'ep'")
     assert moves(fit, exact)["sigma"] > 1
     assert 0.5 < report.shifts["sigma"] / moves(fit, exact)["sigma"] < 1.5
     assert str(finding) in str(report)
@@ -42,21 +43,25 @@ def test_the_first_order_is_not_called_biased_on_rongelap(dataset, reml):
         pml.GLMM("n", pml.Poisson(), eta, {"field": field}, observed=data["count"])
         report = pml.fit(reml=reml).check()
     assert report.ok
-    assert report.reference == "'laplace2'"
+    assert report.reference == "'ep'"
     assert report.shifts.abs().max() < 0.01
-    assert str(report).startswith("No problems found.\nMoves under method='laplace2'")
+    assert str(report).startswith("No problems found.\nMoves under method='ep'")
 
 
 @pytest.mark.parametrize(("path", "reml"), [("dense", True), ("sparse", False)])
 def test_the_shifts_are_those_of_a_refit(path, reml):
     model = survey().model(path)
     fit = pml.fit(model, reml=reml)
-    assert_allclose(fit.check().shifts, moves(fit, pml.fit(model, "laplace2", reml)), atol=2e-3)
+    assert_allclose(fit.check().shifts, moves(fit, pml.fit(model, "ep", reml)), atol=2e-3)
 
 
 @pytest.mark.parametrize(
     ("method", "reference"),
-    [("laplace2", "'ela'"), (pml.ELA(400), "pml.ELA(draws=1600, seed=1)")],
+    [
+        ("laplace2", "'ep'"),
+        ("ep", "pml.EP(corrected=True)"),
+        (pml.ELA(400), "pml.EP(corrected=True)"),
+    ],
 )
 def test_each_method_is_compared_with_a_better_one(method, reference):
     report = pml.fit(survey().model(), method).check()

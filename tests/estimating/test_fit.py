@@ -84,6 +84,7 @@ def test_a_spatial_linear_model(path, reml):
         assert_allclose(fit.se["beta"], np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The first-order approximation is biased")
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_large_fit_takes_fewer_differences_for_the_same_standard_errors(reml, monkeypatch):
     group, x, y = clusters(groups=800, size=4, family="logit")

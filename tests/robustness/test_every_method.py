@@ -13,6 +13,9 @@ OPTIONS = {
     "laplace2": {"method": "laplace2"},
     "diagonal": {"method": pml.Laplace2("diagonal")},
     "separable": {"method": pml.Separable(2)},
+    "ep": {"method": "ep"},
+    "corrected": {"method": pml.EP(corrected=True)},
+    "auto": {"method": "auto"},
     "ela": {"method": pml.ELA(400)},
     "quadrature": {"method": "quadrature"},
     "h-likelihood": {"method": "laplace2", "algorithm": "h-likelihood"},
@@ -21,8 +24,8 @@ OPTIONS = {
 CASES = [
     *(("sparse", name, False) for name in OPTIONS),
     *(("dense", name, False) for name in OPTIONS if name != "quadrature"),
-    *(("sparse", name, True) for name in ("laplace2", "quadrature", "h-likelihood")),
-    *(("dense", name, True) for name in ("laplace2", "separable")),
+    *(("sparse", name, True) for name in ("laplace2", "ep", "quadrature", "h-likelihood")),
+    *(("dense", name, True) for name in ("laplace2", "separable", "ep", "auto")),
 ]
 
 

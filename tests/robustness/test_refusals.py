@@ -161,7 +161,7 @@ def test_effects(effect, message):
         (
             lambda: declare(effect=pml.Field(XY, KERNEL), method="quadrature"),
             ValueError,
-            ["does not apply", "do apply: 'laplace'"],
+            ["does not apply", "do apply: 'auto', 'laplace'"],
         ),
     ],
 )
@@ -228,7 +228,7 @@ def test_a_model_too_large_is_refused_before_it_is_allocated(what):
             message = says("40,000 sites", "GB", "pml.Vecchia()", "pml.limits.exact_sites")
         else:
             effects = {name: pml.Grouped(rng.integers(0, 500, rows), 1) for name in "uv"}
-            message = says("method='ela'", "pml.limits.coupled_cells")
+            message = says("method='ep'", "pml.limits.coupled_cells")
         tracemalloc.start()
         try:
             with pytest.raises(ValueError, match=message):

@@ -252,7 +252,7 @@ def test_an_overflow_is_minus_infinity(path):
 def test_a_second_order_out_of_its_range():
     group, x, y = clusters(size=2, sd=2, family="logit")
     model, params = cluster_model(group, x, y, pml.Bernoulli()), {"beta": 0, "sigma": 100}
-    value = warned(lambda: pml.loglik(model, params, "laplace2"), "cannot be trusted.*quadrature")
+    value = warned(lambda: pml.loglik(model, params, "laplace2"), "cannot be trusted.*'auto'")
     assert value < 0
 
 
