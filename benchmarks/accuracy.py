@@ -134,7 +134,7 @@ def measure(kind):
     ways = {label: way for label, way in WAYS.items() if label != "mcemg" or kind in MCEMG}
     runs = {label: found for label, way in ways.items() if (found := run(model, *way))}
     near = runs["corrected"].fit
-    true, se = truth(sample, near, stages=600), standard_errors(near)
+    true, se = truth(sample, near, stages=300), standard_errors(near)
     exact = true.estimates
     sigma = near._solution.graph.labels.index("sigma")
     estimates, scale, loglik, fits, evaluations = {}, {}, {}, {}, {}

@@ -34,6 +34,7 @@ def declare(counties):
             family=pml.Poisson(),
             eta=intercept + pm.math.log(births / 1000),
             effects={"field": pml.Field(counties[["x", "y"]], pm.gp.cov.Matern12(2, ls=ls), sigma)},
+            method="auto",
             observed=counties["SID74"],
         )
     return model

@@ -111,7 +111,9 @@ def may_be_severely_biased(solution: Solution) -> bool:
         for m, k in zip(marginals, rough, strict=True)
     ]
     problem = estimator.counted.with_marginals(second)
-    function = estimator.function(problem, z)
+    function, modes = estimator.function(problem, z), function.results
+    if not solution.settings.reml:  # under which a method chooses what the mode is of
+        function.results = modes
     slope = function(z)[1]
     faded = problem.accuracy_warnings(function.error_estimates)
     return bool(faded) or slope @ spread @ slope > (SEVERE / 2) ** 2
