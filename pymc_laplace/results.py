@@ -128,7 +128,7 @@ class Fit:
 
         Each table has a row for every level, site or area. Its columns are the `mean`, corrected
         for skewness, the `sd` and the `mode`. A field's sites come in order of first appearance,
-        with their coordinates. Under EP, `mode` is that of EP's Gaussian, and so equals `mean`.
+        with their coordinates.
         """
         return effect_tables(self._solution)
 

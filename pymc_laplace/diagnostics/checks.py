@@ -131,6 +131,9 @@ def _compare_methods(solution: Solution) -> Report:
         best, last = climb(own, every, BIASED)
     else:
         best, last = own, judge(own, every)
+        if not any(last.methods):  # the algorithm alone can leave the maximum
+            exact = [m.spec.method for m in own.marginals]
+            last = Verdict(exact, own.shifts(exact))
     verdict = last if best is own else _refitted(own, best)
     if any(verdict.methods) and verdict.error > BIASED:
         found.append(_bias(solution, verdict))
@@ -148,16 +151,22 @@ def _refitted(own: Maximum, best: Maximum) -> Verdict:
 
 
 def _bias(solution: Solution, verdict: Verdict) -> Finding:
-    worst, method = int(np.abs(verdict.shifts).argmax()), solution.problem.marginals[0].spec.method
+    pairs = zip(solution.problem.marginals, verdict.methods, strict=True)
+    worst, judged = int(np.abs(verdict.shifts).argmax()), [m.spec.method for m, b in pairs if b]
+    method, algorithm = min(judged, key=lambda own: own.rank), solution.settings.algorithm
     own = (
         "first-order approximation" if method.first_order else f"method {catalog.spelling(method)}"
     )
+    # One method overrides those of all the GLMMs.
+    remedy = f"Use method={verdict.reference if len(set(verdict.methods)) == 1 else repr('auto')}."
+    if algorithm != "quasi-newton":
+        own, remedy = f"algorithm {algorithm!r}", "Use method='auto', with the default algorithm."
     cause = (
         f"The {own} is biased here: under a more accurate method, {solution.graph.labels[worst]} "
         f"would move by about {verdict.shifts[worst] * solution.uncertainty.se[worst]:+.2g}, or "
         f"{verdict.error:.2g} standard errors."
     )
-    return Finding("bias", cause, f"Use method={verdict.reference}.")
+    return Finding("bias", cause, remedy)
 
 
 def _at_estimate(solution: Solution, ask: Callable[[Method, Gaussian[Any]], Any]) -> list[Any]:

@@ -33,7 +33,8 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
     if thorough or _suspicious(solution):
         found += _curvature(solution)
     if not thorough:  # a check has its own comparison
-        found += solution.verdict.findings() if solution.verdict else _severe_bias(solution, found)
+        found += solution.verdict.findings() if solution.verdict else []
+        found += _severe_bias(solution, found)
     return list(dict.fromkeys(found))
 
 
@@ -210,6 +211,10 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
 def _severe_bias(solution: Solution, found: list[Finding]) -> list[Finding]:
     if any(finding.kind in ("approximation", "convergence") for finding in found):
         return []
+    if verdict := solution.verdict:
+        pairs = zip(solution.problem.marginals, verdict.methods, strict=True)
+        if all(judge or not own.spec.method.first_order for own, judge in pairs):
+            return []
     with suppress(NumericalError):
         if not may_be_severely_biased(solution):
             return []

@@ -21,7 +21,7 @@ def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> st
         )
     if (verdict := solution.verdict) is not None:
         error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
-        lines.append(f"chosen by method='auto'; the error of the estimates is {error}")
+        lines.append(f"chosen by method='auto'; its error in the estimates is {error}")
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
     table, uncertainty = summary.apply(_rounded, axis=1), solution.uncertainty

@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, Protocol
 
+from pymc_laplace.core.ep.propagation import Matched
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.estimate import Estimate, Settings
@@ -43,10 +46,17 @@ class Solution:
     def likelihood(self, term: int) -> Likelihood:
         return self.problem.marginals[term].likelihood(self.params[term])
 
-    def gaussian(self, term: int) -> Gaussian[SparsePosterior]:
+    def marginal(self, term: int, at_mode: bool = False) -> Marginal:
+        """By the fit's method, or by one whose Gaussian is centred at the mode."""
+        own = self.problem.marginals[term]
+        return own.with_method(Laplace()) if at_mode else own
+
+    def gaussian(self, term: int, at_mode: bool = False) -> Gaussian[SparsePosterior]:
         """The method's approximation of a GLMM's effects, at the estimate."""
         if term not in self._gaussians:
-            self._gaussians[term] = self.problem.marginals[term].approximation(self.params[term])
+            self._gaussians[term] = self.marginal(term).approximation(self.params[term])
+        if at_mode and isinstance(self._gaussians[term], Matched):
+            return self.marginal(term, at_mode).approximation(self.params[term])
         return self._gaussians[term]
 
     def refit(self, problem: Problem, start: Array | None = None) -> Solution:

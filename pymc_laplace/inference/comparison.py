@@ -81,7 +81,7 @@ def lrt(
     ----------
     smaller, larger
         Fits of the same data by the same method. REML fits must have the same coefficients.
-        Where `"auto"` chose different methods, the test fits again by the more accurate one.
+        Fits by `"auto"` are made again by `EP(corrected=True)`, or by the other fit's method.
         The larger model must contain the smaller, however each is written; an error names the
         part that it lacks.
     method
@@ -218,8 +218,8 @@ def compare_fits(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
     ----------
     fits
         Fits of the same data by the same method, as a list or by name. They need not be nested.
-        REML fits must have the same coefficients. Where `"auto"` chose different methods, the
-        table is of new fits by the most accurate of them.
+        REML fits must have the same coefficients. Fits by `"auto"` are made again by
+        `EP(corrected=True)`, or by the other fits' method.
 
     Returns
     -------

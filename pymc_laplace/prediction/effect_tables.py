@@ -12,14 +12,14 @@ def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
     for t, (term, marginal) in enumerate(
         zip(solution.graph.terms, solution.problem.marginals, strict=True)
     ):
-        gaussian = solution.gaussian(t)
+        gaussian, mode = solution.gaussian(t), solution.gaussian(t, at_mode=True)
         for e, prior in enumerate(marginal.layout.priors):
             with marginal.working():
                 loadings = Loadings.reported(gaussian.factor.prior, e)
                 columns = {
                     "mean": loadings.mean(gaussian.x + gaussian.shift),
                     "sd": np.sqrt(loadings.variance(gaussian.factor)),
-                    "mode": loadings.mean(gaussian.x),
+                    "mode": loadings.mean(mode.x),
                 }
             if prior.sites is not None:
                 columns |= {f"x{k}": coordinate for k, coordinate in enumerate(prior.sites.T)}

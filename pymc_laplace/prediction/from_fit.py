@@ -29,10 +29,11 @@ def predict_at_estimate(
     progressbar: bool,
 ) -> xr.Dataset:
     check_method(method)
-    points = Points(solution.graph, term, solution.z, target)
+    at_mode = method != "corrected"
+    points = Points(solution.graph, term, solution.z, target, solution.marginal(term, at_mode))
     summary, inflated = Summary(points, prob, threshold), 0
     with points.marginal.working():
-        given = Conditional(points, solution.z, solution.gaussian(term))
+        given = Conditional(points, solution.z, solution.gaussian(term, at_mode))
         error = None if plug_in else EstimationError(solution, given)
         covariance, chunks = given.covariance(given.pattern(progressbar)), given.chunks()
         for chunk in track(chunks, len(chunks), "Predicting", progressbar):
@@ -63,10 +64,8 @@ def draws_at_estimate(
     progressbar: bool,
 ) -> xr.DataArray:
     check_count("draws", draws, 1)
-    points, rng = (
-        Points(solution.graph, term, solution.z, target),
-        np.random.default_rng(random_seed),
-    )
+    points = Points(solution.graph, term, solution.z, target, solution.marginal(term))
+    rng = np.random.default_rng(random_seed)
     sampler = Sampler(points)
     with points.marginal.working():
         given = Conditional(points, solution.z, solution.gaussian(term))

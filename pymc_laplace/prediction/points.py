@@ -10,6 +10,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array, Arrays, Parameters
 from pymc_laplace.declaring.declaration import as_data
 from pymc_laplace.model.graph import ModelGraph
@@ -46,10 +47,18 @@ class Target:
 class Points:
     """`effects` holds the per-row data of each effect that is included, by its position."""
 
-    def __init__(self, graph: ModelGraph, term: int, z: Array, target: Target) -> None:
+    def __init__(
+        self,
+        graph: ModelGraph,
+        term: int,
+        z: Array,
+        target: Target,
+        marginal: Marginal | None = None,
+    ) -> None:
+        """`marginal` replaces the model's own, whose method a fit may override."""
         self.graph, self.term, self.z, self.target = graph, graph.terms[term], z, target
         self._position = term
-        self.marginal, self.own = graph.marginals[term], target.at is None
+        self.marginal, self.own = marginal or graph.marginals[term], target.at is None
         self._data, self._used = self._containers(target.data or {}), set[Any]()
         _check_row_order(target)
         self._lengths = {"the model": self.marginal.layout.rows} if self.own else {}

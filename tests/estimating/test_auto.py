@@ -38,7 +38,7 @@ def test_annealing_agrees_with_quadrature():
     [
         ("large-count field", "laplace"),
         ("small-count field", "laplace2"),
-        ("binary pairs", "quadrature"),
+        ("binary pairs", "ep"),
         ("crossed binary", "ep"),
         ("binary field", "ep"),
     ],
@@ -80,9 +80,8 @@ def test_a_test_compares_fits_by_one_method():
     with pm.Model() as plain:
         eta = np.column_stack([np.ones(300), x]) @ pm.Flat("beta", shape=2)
         pml.GLMM("y", pml.Bernoulli(), eta, {}, observed=y)
-    smaller, larger = (
-        pml.fit(m, "auto") for m in (plain, cluster_model(group, x, y, pml.Bernoulli()))
-    )
+    mixed = cluster_model(group, x, y, pml.Bernoulli())
+    smaller, larger = pml.fit(plain), pml.fit(mixed, "auto")
     assert smaller.method != larger.method
     theta = flat(larger.params)
     exact = naive.grouped_loglik("logit", y, theta[0] + theta[1] * x, group, theta[2])
@@ -132,6 +131,49 @@ def test_the_standard_errors_of_ela_draw_nothing(monkeypatch):
     assert used - {"laplace"} == {"ep"}
 
 
+def test_a_method_given_to_the_fit_predicts_as_the_models_own():
+    data, new = clusters(40, 3, 2.5, family="logit"), {"group": np.arange(5)}
+    found, expected = (
+        pml.fit(cluster_model(*data, pml.Bernoulli(), method=own), "ep").predict(
+            new, {"X": np.ones((5, 2))}
+        )
+        for own in ("laplace", "ep")
+    )
+    assert_allclose(found["sd"], expected["sd"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ep", "quadrature"])
+def test_the_effects_of_groups_are_exact(method):
+    group, _, y = clusters(30, 6, 5, family="logit")
+    with pm.Model():
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("mu"), {"g": pml.Grouped(group, 6.0)}, observed=y)
+        fit = pml.fit(method=method)
+    g = np.linspace(-50, 50, 20_001)[:, None]
+    rows = naive.log_density("logit", y, fit.params["mu"] + g)
+    w = special.softmax(rows.reshape(-1, 30, 6).sum(axis=2) - g**2 / 72, axis=0)
+    mean, table = (w * g).sum(axis=0), fit.effects()["g"]
+    assert_allclose(table[["mean", "sd"]].T, [mean, (w * (g - mean) ** 2).sum(0) ** 0.5], atol=1e-5)
+    assert_allclose(table["mode"], g[w.argmax(axis=0), 0], atol=0.005)
+    at_mode = fit.predict({"g": np.arange(30)}, method="mode", plug_in=True)
+    assert_allclose(at_mode["mean"], fit.params["mu"] + table["mode"], atol=1e-6)
+
+
+def test_a_check_blames_the_algorithm():
+    fit = pml.fit(Clusters("logit", 100, 2, 2.0).model(), "ep", algorithm="aemg")
+    (finding,) = fit.check().findings
+    assert "algorithm 'aemg' is biased" in finding.cause
+
+
+def test_an_automatic_glmm_does_not_hide_the_bias_of_another():
+    (group, _, y), (herd, _, counts) = clusters(300, 2, 2, family="logit"), clusters()
+    with pm.Model():
+        herds, pairs = pml.Grouped(herd, pm.HalfFlat("tau")), pml.Grouped(group, pm.HalfFlat("s"))
+        pml.GLMM("n", pml.Poisson(), pm.Flat("a"), {"herd": herds}, "auto", observed=counts)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("b"), {"pair": pairs}, observed=y)
+        with pytest.warns(pml.LaplaceWarning, match="first-order .* would move s "):
+            pml.fit()
+
+
 class TestSampling:
     group, _, y = clusters(200, 2, 2.5, family="logit")
 
@@ -149,11 +191,10 @@ class TestSampling:
         logs = [self.exact(sigma) for sigma in grid]
         return special.softmax(logs + stats.gamma.logpdf(grid, 2, scale=1 / 0.7)) @ grid
 
-    @pytest.mark.parametrize(("method", "taken"), [("ep", "ep"), ("auto", "quadrature")])
-    def test_the_posterior_is_the_exact_one(self, method, taken):
-        idata = pml.sample(self.model(method), 300, random_seed=0, progressbar=False, cores=1)
+    def test_the_posterior_is_the_exact_one(self):
+        idata = pml.sample(self.model("auto"), 300, random_seed=0, progressbar=False, cores=1)
         sigma = idata["posterior"]["sigma"].to_numpy()
-        assert idata["posterior"].attrs["method"] == taken
+        assert idata["posterior"].attrs["method"] == "ep"
         assert sigma.mean() == pytest.approx(self.exact_mean(), abs=0.15 * sigma.std())
 
     def test_the_first_order_warns(self):

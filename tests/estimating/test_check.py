@@ -26,7 +26,7 @@ def test_binary_pairs_with_a_standard_deviation_of_two(path):
     assert (report.ok, finding.kind) == (False, "bias")
     assert re.search(r"first-order .* biased.* sigma would move by about \+0\.\d", finding.cause)
     assert finding.remedy == f"Use method={report.reference}."
-    assert report.reference == ("'quadrature'" if path == "sparse" else "'ep'")
+    assert report.reference == "'ep'"
     assert moves(fit, exact)["sigma"] > 1
     assert 0.5 < report.shifts["sigma"] / moves(fit, exact)["sigma"] < 1.5
     assert str(finding) in str(report)

@@ -21,7 +21,8 @@ class PeakTrial(Trial):
         self.target, self.peak, self.marginals = target, peak, target.marginals
         self.points = peak.centre + REACH * np.vstack([peak.basis.T, -peak.basis.T])
         self.own = target.around(peak.centre)(self.points)
-        self.sound = not any(self.own.doubt)
+        tails = target.around(peak.centre)(peak.centre + 1.5 * (self.points - peak.centre))
+        self.sound = not any([*self.own.doubt, *tails.doubt])
 
     def shifts(self, methods: Methods) -> Array:
         other = self.target.with_marginals(self.changed(methods)).around(self.peak.centre)

@@ -118,7 +118,7 @@ def sample(
                 )
             peaks = all_peaks(target, first, points[1:], rng)
             target = target.around(peaks[0].centre)
-            found_wanting = found_wanting if any(automatic) else severe_bias(target, peaks[0])
+            found_wanting += [] if all(automatic) else severe_bias(target, peaks[0])
         for finding in found_wanting:
             warn(finding)
         if len(peaks) >= RUGGED:

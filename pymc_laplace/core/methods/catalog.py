@@ -61,8 +61,9 @@ def references(method: Method, solvers: Solvers, gaussian: bool, reml: bool) -> 
     ep_is_exact = layout.block_sizes.max() == 1 and not reml
     groups = Quadrature().unsupported_reason(layout) is None
     candidates = [
-        (Quadrature(), groups and method.rank < EP().rank),
+        (Quadrature(), groups and not ep_is_exact and method.rank < EP().rank),
         (EP(), method.rank < EP().rank or (ep_is_exact and method.refined(layout))),
+        (Quadrature(), groups and ep_is_exact and method.rank < EP().rank),
         (EP(corrected=True), not ep_is_exact and EP().rank <= method.rank < Quadrature.rank),
         (Laplace2(), method.rank < Laplace2().rank and _affordable(solvers)),
         (ELA(), method.rank < EP().rank),

@@ -12,8 +12,12 @@ from scipy.special import roots_hermitenorm
 
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.methods import importance
-from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
+from pymc_laplace.core.methods.ep import EP
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Laplace, Sensitivity
+from pymc_laplace.core.solvers.base import F, Penalty
 from pymc_laplace.core.solvers.choice import Solvers
 from pymc_laplace.core.solvers.sparse import SparseJointPrior
 from pymc_laplace.core.types import Array, Arrays
@@ -66,6 +70,13 @@ class Quadrature(Corrected):
 
     def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
         return solvers.sparse.prior(params)
+
+    def approximate(
+        self, likelihood: Likelihood, prior: Penalty[F], start: Gaussian[F] | None, precision: float
+    ) -> Gaussian[F]:
+        """Where the first order needs this method, its Gaussian is poor too."""
+        source = EP() if likelihood.family.log_concave else Laplace()
+        return source.approximate(likelihood, prior, start, precision)
 
     def takes_coefficients(self, layout: CellLayout, joined: CellLayout) -> bool:
         return False

@@ -43,19 +43,25 @@ def _same_data(m: Marginal, n: Marginal) -> bool:
 
 
 def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
-    """Where "auto" chose differently, those fits are made again by the most accurate method."""
-    marginals = [m for solution in solutions for m in solution.problem.marginals]
-    methods = [{m.spec.method for m in own.problem.marginals} for own in solutions]
-    if all(own == methods[0] for own in methods):
-        return list(solutions)
-    best = max((m.spec.method for m in marginals), key=lambda method: method.rank)
-    if any(best.unsupported_reason(m.layout) for m in marginals):
-        best = EP()
+    """Fits by "auto" have accurate estimates. A comparison needs accurate likelihoods too."""
+    given, chosen = (
+        [
+            m
+            for s in solutions
+            for m in s.problem.marginals
+            if bool(s.verdict) == automatic and m.layout.structures and not m.spec.family.gaussian
+        ]
+        for automatic in (False, True)
+    )
+    best = given[0].spec.method if given else EP(corrected=True)
+    unfit = (best.unsupported_reason(m.layout) or best.rank < m.spec.method.rank for m in chosen)
+    if not any(s.verdict for s in solutions) or not (given or chosen) or any(unfit):
+        return list(solutions)  # `check_comparable` refuses different methods
     return [
-        solution.refit(solution.problem.with_method(best), solution.z)
-        if solution.verdict and own != {best}
-        else solution
-        for solution, own in zip(solutions, methods, strict=True)
+        s.refit(s.problem.with_method(best), s.z)
+        if s.verdict or not any(m.layout.structures for m in s.problem.marginals)
+        else s
+        for s in solutions
     ]
 
 
