@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -43,13 +44,17 @@ class Maximum(Trial):
     """Each run of a new search is added to `log`."""
 
     def __init__(self, solution: Solution, log: list[Attempt]) -> None:
-        self.solution, self.log, estimator = solution, log, solution.estimator
-        self.marginals, self.reml = estimator.counted.marginals, solution.settings.reml
-        self.false = estimator.is_first_order and is_diffuse(
-            estimator.function(estimator.counted, solution.z), solution.z
-        )
-        doubts = solution.problem.accuracy_warnings(solution.estimate.error_estimates)
-        self.sound = not (self.false or doubts)
+        self.solution, self.log = solution, log
+        self.marginals, self.reml = solution.estimator.counted.marginals, solution.settings.reml
+
+    @cached_property
+    def sound(self) -> bool:
+        solution, estimator = self.solution, self.solution.estimator
+        if solution.problem.accuracy_warnings(solution.estimate.error_estimates):
+            return False
+        if not estimator.is_first_order:
+            return True
+        return not is_diffuse(estimator.function(estimator.counted, solution.z), solution.z)
 
     def shifts(self, methods: Methods) -> Array:
         moves, results = newton_step(self.solution, self.changed(methods))

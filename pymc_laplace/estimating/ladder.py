@@ -32,7 +32,11 @@ class Trial(ABC):
 
     marginals: tuple[Marginal, ...]
     reml: bool = False
-    sound: bool = True  # whether small moves under a better method would vouch for it
+
+    @property
+    @abstractmethod
+    def sound(self) -> bool:
+        """Whether small moves under a better method would vouch for it."""
 
     @abstractmethod
     def shifts(self, methods: Methods) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, first_peak
@@ -20,9 +22,13 @@ class PeakTrial(Trial):
     def __init__(self, target: LogPosterior, peak: PosteriorPeak) -> None:
         self.target, self.peak, self.marginals = target, peak, target.marginals
         self.points = peak.centre + REACH * np.vstack([peak.basis.T, -peak.basis.T])
-        self.own = target.around(peak.centre)(self.points)
-        tails = target.around(peak.centre)(peak.centre + 1.5 * (self.points - peak.centre))
-        self.sound = not any([*self.own.doubt, *tails.doubt])
+        self.centred = target.around(peak.centre)
+        self.own = self.centred(self.points)
+
+    @cached_property
+    def sound(self) -> bool:
+        tails = self.centred(self.peak.centre + 1.5 * (self.points - self.peak.centre))
+        return not any([*self.own.doubt, *tails.doubt])
 
     def shifts(self, methods: Methods) -> Array:
         other = self.target.with_marginals(self.changed(methods)).around(self.peak.centre)

@@ -55,9 +55,9 @@ class Laplace2(Corrected):
         coupled = np.linalg.norm(layout.block_sizes)
         if coupled <= limits.coupled_cells:
             return None
-        instead = "method='ep'" + " or method=pml.Laplace2(cubic='diagonal')" * (
-            not _shared(layout)
-        )
+        instead = "method='ep'"
+        if not _shared(layout):
+            instead += " or method=pml.Laplace2(cubic='diagonal')"
         return (
             f"it would couple every pair of {coupled:,.0f} distinct rows of the effects' design. "
             f"Use {instead}, or raise pml.limits.coupled_cells (now {limits.coupled_cells:,})"
