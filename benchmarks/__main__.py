@@ -8,7 +8,16 @@ from importlib.metadata import version
 
 from benchmarks.report import arguments
 
-BENCHMARKS = ("speed", "limit", "sampling", "prediction", "cholesky", "accuracy", "sweep")
+BENCHMARKS = (
+    "speed",
+    "families",
+    "limit",
+    "sampling",
+    "prediction",
+    "cholesky",
+    "accuracy",
+    "sweep",
+)
 
 names = arguments(__doc__, BENCHMARKS).parts
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}", end=", ")

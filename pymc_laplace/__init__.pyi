@@ -19,11 +19,21 @@ from .declaring.effects.correlated import Correlated
 from .declaring.effects.field import Field, Vecchia
 from .declaring.effects.grouped import Grouped
 from .declaring.families.beta import Beta
+from .declaring.families.beta_binomial import BetaBinomial
 from .declaring.families.binomial import Bernoulli, Binomial
+from .declaring.families.by_row import ByRow
+from .declaring.families.custom import Custom
 from .declaring.families.gamma import Gamma
+from .declaring.families.hurdle import Hurdle
+from .declaring.families.log_normal import LogNormal
 from .declaring.families.negative_binomial import NegativeBinomial
+from .declaring.families.negative_binomial1 import NegativeBinomial1
 from .declaring.families.normal import Normal
+from .declaring.families.ordered_logistic import OrderedLogistic
 from .declaring.families.poisson import Poisson
+from .declaring.families.student_t import StudentT
+from .declaring.families.tweedie import Tweedie
+from .declaring.families.zero_inflated import ZeroInflated
 from .declaring.kernels.radial import Matern, Spherical
 from .geography import lonlat_to_km
 from .inference.comparison import compare_fits, lrt
@@ -42,22 +52,32 @@ __all__ = [
     "ICAR",
     "Bernoulli",
     "Beta",
+    "BetaBinomial",
     "Binomial",
+    "ByRow",
     "Correlated",
+    "Custom",
     "Field",
     "Fit",
     "Gamma",
     "Grouped",
+    "Hurdle",
     "Laplace2",
     "LaplaceWarning",
+    "LogNormal",
     "Matern",
     "NegativeBinomial",
+    "NegativeBinomial1",
     "Normal",
+    "OrderedLogistic",
     "Poisson",
     "Quadrature",
     "Separable",
     "Spherical",
+    "StudentT",
+    "Tweedie",
     "Vecchia",
+    "ZeroInflated",
     "bootstrap",
     "compare_fits",
     "compare_with_nuts",

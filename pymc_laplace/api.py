@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.diagnostics.findings import findings
@@ -43,7 +44,8 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
     except NumericalError as error:
         warn(f"The log-likelihood is taken as minus infinity, because {error}.")
         return -np.inf
-    for finding in problem.accuracy_warnings(objective.error_estimates):
+    rivals = map(Marginal.rivals, objective.marginals, problem.graph.parameters(z))
+    for finding in [*problem.accuracy_warnings(objective.error_estimates), *filter(None, rivals)]:
         warn(finding)
     return float(value)
 

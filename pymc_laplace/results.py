@@ -50,9 +50,10 @@ class Fit:
         self.params: dict[str, Array] = graph.natural(estimate.z)
         self.loglik = solution.loglik
         self.converged = estimate.failure is None
-        names = (marginal.spec.method.name for marginal in solution.problem.marginals)
+        specs = [marginal.spec for marginal in solution.problem.marginals]
+        names = (spec.method.name for spec in specs if spec.effects or not spec.family.presence)
         self.method = "+".join(dict.fromkeys(names))
-        self.nobs = sum(int(solution.likelihood(t).active.sum()) for t in range(len(graph.terms)))
+        self.nobs = sum(int(solution.counted(t).active.sum()) for t in graph.glmms)
         self.nobs += graph.other_observations
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -224,6 +225,8 @@ class Fit:
         threshold: float | Sequence[float] | None = None,
         trials: Any = None,
         effects_only: bool = False,
+        part: str | None = None,
+        which: Any = None,
         var_name: str | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -239,8 +242,9 @@ class Fit:
             New values for the model's `pm.Data`: every covariate and offset, with a row for each
             point. Here and in `at`, a single row serves every point.
         scale
-            `"link"` for the predictor; `"response"` for its inverse link, a rate or a
-            probability; `"observation"` for a new response, with the family's own noise.
+            `"link"` for the predictor; `"response"` for the mean response, such as a rate or a
+            probability; `"observation"` for a new response, with the family's own noise. The
+            response of `OrderedLogistic` is the probability of each `category`.
         prob
             The probability of the central interval.
         nugget
@@ -257,6 +261,12 @@ class Fit:
             The trials of new binomial observations, in place of the family's `n`.
         effects_only
             Leave out `eta`, to map the effects themselves.
+        part
+            For `Hurdle` and `ZeroInflated`: `"psi"` for the chance that a row is no extra zero,
+            or `"family"` for the response if it is none. The default is the whole response, and
+            on the link scale the predictor of `"family"`.
+        which
+            For `ByRow`: the key of each point's family, or one key for all.
         var_name
             Which GLMM, if the model has several.
         progressbar
@@ -269,7 +279,7 @@ class Fit:
             there is a `threshold`. On every scale the mean is the expectation. The points carry
             their `at` as coordinates, such as `field_x0`, `school_label` or `county_index`.
         """
-        target = Target(at, data, scale, nugget, trials, effects_only)
+        target = Target(at, data, scale, nugget, trials, effects_only, part, which)
         return predict_at_estimate(
             *self._term(var_name), target, prob, threshold, method, plug_in, progressbar
         )
@@ -285,6 +295,8 @@ class Fit:
         plug_in: bool = False,
         trials: Any = None,
         effects_only: bool = False,
+        part: str | None = None,
+        which: Any = None,
         var_name: str | None = None,
         random_seed: Seed = None,
         progressbar: bool = True,
@@ -306,7 +318,7 @@ class Fit:
         xarray.DataArray
             With the dimensions `draw` and `point`.
         """
-        target = Target(at, data, scale, nugget, trials, effects_only)
+        target = Target(at, data, scale, nugget, trials, effects_only, part, which)
         return draws_at_estimate(
             *self._term(var_name), target, draws, plug_in, random_seed, progressbar
         )

@@ -39,7 +39,7 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
     """
     chosen = choose_centering(model, centered)
 
-    def declare(term: Term, dims: Any) -> Any:
+    def predictor(term: Term) -> Any:
         new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
         f: Any = params.eta
         structures = term.marginal().layout.structures
@@ -55,9 +55,10 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
             f = f + axes.by_row(
                 term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)
             )
-        return declare_responses(
-            term, _unless_swapped(f, term.data[1 + len(term.family.data_names) :]), dims
-        )
+        return _unless_swapped(f, term.data[1 + len(term.family.data_names) :])
+
+    def declare(parts: list[Term], dims: Any) -> Any:
+        return declare_responses(parts[0], dims, *map(predictor, parts))
 
     return copy_model(model, declare)
 

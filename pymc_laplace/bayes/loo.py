@@ -61,11 +61,13 @@ def compute_log_likelihood(
         return [[own for _, own in left] for left in draws.walk(task, at)]
 
     with Workers(densities, cores, progressbar) as workers:
-        parts = chain.from_iterable(workers.map(draws.tasks(), "Leaving rows out"))
-        values = [np.array(own) for own in zip(*parts, strict=True)]
+        pieces = chain.from_iterable(workers.map(draws.tasks(), "Leaving rows out"))
+        values = [np.array(own) for own in zip(*pieces, strict=True)]
     found = {}
-    for t, term in enumerate(graph.terms):
-        axes = {dim: labels[counted[t]] for dim, labels in draws.row_axes(t).items()}
-        found[term.name] = draws.labelled(values[t][:, counted[t]], axes)
+    for t in graph.glmms:  # a row's density is the product of its parts'
+        parts = graph.parts(t)
+        rows, total = counted[parts[-1]], sum(np.where(counted[k], values[k], 0.0) for k in parts)
+        axes = {dim: labels[rows] for dim, labels in draws.row_axes(t).items()}
+        found[graph.terms[t].name] = draws.labelled(np.asarray(total)[:, rows], axes)
     extend_group(idata, "log_likelihood", xr.Dataset(found))
     return idata

@@ -175,7 +175,7 @@ def _draw(values: xr.DataArray, rv: Any, graph: ModelGraph) -> Array:
 def _gives(graph: ModelGraph, wanted: list[tuple[float, list[Parameters]]]) -> bool:
     """Whether the model's own methods, or any other one, give one of these log-likelihoods."""
     for method in [None, *catalog.NAMED.values(), *catalog.OTHERS.values()]:
-        if method is not None and any(method.unsupported_reason(m.layout) for m in graph.marginals):
+        if method is not None and any(m.refusal(method) for m in graph.marginals):
             continue
         marginals = [m if method is None else m.with_method(method) for m in graph.marginals]
         for value, params in wanted:

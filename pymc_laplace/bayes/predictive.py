@@ -1,5 +1,6 @@
 """`sample_conditional_predictive`."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,10 @@ def sample_conditional_predictive(
             f = np.broadcast_to(params[t].eta, marginal.layout.rows)
             f = sum((a.by_row(effects[a.name][i]) for a in axes[t]), f)
             values[t][i] = marginal.response.given(params[t].family).draw(f, rng)
-    found = {
-        term.name: draws.labelled(values[t], draws.row_axes(t)).assign_attrs(effects="recovered")
-        for t, term in enumerate(graph.terms)
-    }
+    found = {}
+    for t in graph.glmms:
+        y = reduce(np.multiply, (values[k] for k in graph.parts(t)))
+        labelled = draws.labelled(y, draws.row_axes(t))
+        found[graph.terms[t].name] = labelled.assign_attrs(effects="recovered")
     extend_group(idata, "posterior_predictive", xr.Dataset(found))
     return idata

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Constant
 
+from pymc_laplace.declaring.families.zero_inflated import ZeroInflatedForm
 from pymc_laplace.declaring.terms import Term
 from pymc_laplace.tensors.probe import probe
 
@@ -21,13 +22,14 @@ def _is_plain(term: Term) -> bool:
         isinstance(weights, Constant)
         and bool(np.all(weights.data == 1) and np.isfinite(y).all())
         and (eta is None or bool(np.isfinite(eta).all()))
-        and term.family.standard
     )
 
 
-def declare_responses(term: Term, f: Any, dims: Any) -> Any:
-    family, own = term.family, [_by_row(t, f) for t in term.family_inputs]
-    if _is_plain(term):
+def declare_responses(term: Term, dims: Any, f: Any, *logit_psi: Any) -> Any:
+    """`logit_psi` is the predictor of a hurdle's second part."""
+    family = ZeroInflatedForm(term.family) if logit_psi else term.family
+    own = [*(_by_row(t, f) for t in term.family_inputs), *logit_psi]
+    if family.standard and _is_plain(term):
         rv = pm.modelcontext(None).register_rv(
             family.given(own).dist(f), term.name, observed=term.y, dims=dims
         )

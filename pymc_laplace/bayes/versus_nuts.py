@@ -234,6 +234,6 @@ def _keyed(graph: ModelGraph, methods: Any) -> dict[str, Method | None]:
         raise ValueError("`methods` is empty. Name at least one, such as 'laplace2'.")
     for method in distinct:
         for marginal in graph.marginals:
-            catalog.require(method, marginal.layout)
+            marginal.with_method(method)
     names = [method.name for method in distinct]
     return {m.name if names.count(m.name) == 1 else repr(m): m for m in distinct}

@@ -31,10 +31,12 @@ class Response:
             "A weight of 0 leaves a row out.",
         )
         self.family.check(data.y)
-        self.y = np.where(missing, self.family.placeholder, data.y)
-        self.weights = np.where(missing | (self.family.trials == 0), 0.0, weights)
+        unseen = np.isnan(y := self.family.seen(data.y))
+        self.y = np.where(unseen, self.family.placeholder, y)
+        self.weights = np.where(unseen | (self.family.trials == 0), 0.0, weights)
         self.active, self.unweighted = self.weights > 0, bool(np.all(self.weights == 1))
-        self.discrete = np.broadcast_to(self.family.each(attrgetter("whole")), rows)
+        self.discrete = self.family.atoms(self.y)
+        self.vanishes = np.broadcast_to(self.family.each(attrgetter("vanishes")), rows)
 
     @cached_property
     def _fixed(self) -> Density:
@@ -42,8 +44,11 @@ class Response:
 
     @cached_property
     def initial(self) -> Array:
-        """The predictor from which a search for the mode starts, if it has no other."""
-        return np.where(self.active, self.family.initial(self.y), 0.0)
+        """Near each row's best predictor, or NaN where that depends on the parameters."""
+        seen = np.flatnonzero(self.active)
+        f = np.zeros(len(self.y))
+        f[seen] = self.family[seen].initial(self.y[seen]) if len(seen) else 0.0
+        return f
 
     def given(self, params: Arrays) -> Family:
         """The family with these parameters beside its data."""
@@ -51,9 +56,10 @@ class Response:
             return self.family
         for role, value in zip(self.family.roles, params, strict=True):
             check_length(role.name, value, len(self.y))
-            if not role.support.contains(value).all():
-                raise NumericalError(f"the family's `{role.name}` must {role.support.wording}")
-        return self.family.given([*self.family.inputs[: len(self.family.data_names)], *params])
+        family = self.family.at(params)
+        if violation := family.violation():
+            raise NumericalError(f"the family's {violation}")
+        return family
 
     def density(self, family: Family) -> Density:
         return family.density(self.y) if family.roles else self._fixed
@@ -79,14 +85,14 @@ class Likelihood:
         self._unweighted = response.unweighted
         if not math.isfinite(eta.sum()):
             # Zero exposure with a zero count has probability one.
-            certain = (self.eta == -np.inf) & (response.y == 0) & response.discrete
+            certain = (self.eta == -np.inf) & (response.y == 0) & response.vanishes
             self.weights = np.where(certain, 0.0, self.weights)
             self.active, self._unweighted = self.weights > 0, False
             if not np.isfinite(self.eta[self.active]).all():
                 raise NumericalError("`eta` is not finite")
         if not self._unweighted:
             self.eta = np.where(self.active, self.eta, 0.0)
-        self.constant = float(self.weights @ self.density.constant)
+        self.constant = float(self._weigh([self.density.constant])[0].sum())
 
     @cached_property
     def informed(self) -> Array:
@@ -94,9 +100,14 @@ class Likelihood:
         return self.layout.pool(self.weights) > 0
 
     @cached_property
+    def initial(self) -> Array:
+        """The predictor from which a search for the mode starts, if it has no other."""
+        return np.where(np.isnan(self.response.initial), self.eta, self.response.initial)
+
+    @cached_property
     def turn(self) -> Array:
         """Roughly the g at which each cell's likelihood peaks, or at which it bends if a step."""
-        pool, best = self.layout.pool, self.weights * (self.response.initial - self.eta)
+        pool, best = self.layout.pool, self.weights * (self.initial - self.eta)
         return pool(best) / np.where(self.informed, pool(self.weights), 1.0)
 
     @property
@@ -105,7 +116,10 @@ class Likelihood:
         return self.family.gaussian or not (self.layout.structures or self.layout.X.shape[1])
 
     def _weigh(self, values: list[Array]) -> list[Array]:
-        return values if self._unweighted else [self.weights * v for v in values]
+        if self._unweighted:
+            return values
+        # A placeholder need not have a finite density.
+        return [self.weights * np.where(self.active, v, 0.0) for v in values]
 
     def predictor(self, g: Array) -> Array:
         return self.eta + self.layout.spread(g)

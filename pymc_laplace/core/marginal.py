@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,10 @@ from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood, Response
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method, Request, Result
-from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.mode import FULL_PRECISION, find_mode
 from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.rivals import several_modes
 from pymc_laplace.core.solvers.base import Posterior
 from pymc_laplace.core.solvers.choice import Solvers
 from pymc_laplace.core.solvers.sparse import SparsePosterior
@@ -67,9 +69,21 @@ class Marginal:
         self._adopt(spec.method)
 
     def _adopt(self, method: Method) -> None:
-        catalog.require(method, self.layout)
+        if self._is_exempt(method):
+            method = Laplace()
+        catalog.require(method, self.layout, self.spec.family)
         self.automatic = method.automatic
         self.spec = replace(self.spec, method=method.settled(self.response, self.layout))
+
+    def _is_exempt(self, method: Method) -> bool:
+        """A hurdle's zero part without effects needs no method, so it rules none out."""
+        plain = self.spec.family.presence and not self.spec.effects
+        return plain and method.unsupported_reason(self.layout) is not None
+
+    def refusal(self, method: Method) -> str | None:
+        if self._is_exempt(method):
+            return None
+        return catalog.refusal(method, self.layout, self.spec.family)
 
     def with_method(self, method: Method) -> Marginal:
         other = copy.copy(self)
@@ -88,7 +102,7 @@ class Marginal:
         other = copy.copy(self)
         other.layout = CellLayout(self.layout.structures, self.layout.rows, X)
         other.solvers = Solvers(other.layout)
-        catalog.require(self.spec.method, other.layout)
+        catalog.require(self.spec.method, other.layout, self.spec.family)
         return other
 
     def with_priors(self, priors: tuple[Prior, ...]) -> Marginal:
@@ -109,6 +123,17 @@ class Marginal:
         """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""
         pairs = zip(self.layout.priors, params.effects, strict=True)
         return filter(None, (prior.misfit(own) for prior, own in pairs))
+
+    def rivals(self, params: Parameters) -> Finding | None:
+        """What to tell of other modes of the effects, which costs about three evaluations."""
+        if self.spec.family.log_concave or not self.layout.structures:
+            return None
+        if self.spec.method.integrates_cells and self.layout.block_sizes.max() == 1:
+            return None
+        with suppress(NumericalError), self.working():
+            prior = self.solvers.prior(params.effects)
+            return several_modes(find_mode(self.likelihood(params), prior, None, 1e-4))
+        return None
 
     def likelihood(self, params: Parameters) -> Likelihood:
         return Likelihood(self.response, self.layout, params)

@@ -62,6 +62,16 @@ class _Search:
                 raise
             # Not concave here: climb with the curvature's size in its place.
             self.factor, exact = self.prior.factor(np.abs(W)), False
+            step = self.factor.step(x, d1)
+            moved = self.prior.predictor(step)
+            if (moved**2 * np.abs(W)).max() < 0.01:  # a saddle, which such steps leave only slowly
+                push = np.sqrt(np.maximum(-W, 0)) * np.where(moved < 0, -1, 1)
+                pushed = self.factor.step(x, d1 + push / 2)
+                gains = [
+                    self.point(x + s, self.prior.predictor(x + s)).value for s in (step, pushed)
+                ]
+                step = pushed if gains[1] > gains[0] else step
+            return step, False
         return self.factor.step(x, d1), exact
 
     def first(self, x: Array, f: Array) -> _Point:
@@ -112,7 +122,7 @@ def find_mode(
         )
     else:
         search = _Search(likelihood, prior, None)
-        at = search.first(np.zeros(prior.size), likelihood.response.initial)
+        at = search.first(np.zeros(prior.size), likelihood.initial)
     if at.value == -np.inf:
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0

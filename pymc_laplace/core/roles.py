@@ -7,7 +7,19 @@ import numpy as np
 
 from pymc_laplace.core.types import Array
 
-Kind = Literal["sd", "variance", "chol", "matrix", "range", "fraction", "shape", "other"]
+Kind = Literal[
+    "sd",
+    "variance",
+    "chol",
+    "matrix",
+    "range",
+    "fraction",
+    "shape",
+    "dispersion",
+    "logit",
+    "cutpoint",
+    "other",
+]
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,7 @@ FINITE = Support(-np.inf, np.inf, False, "be finite")
 POSITIVE = Support(0, np.inf, False, "be positive and finite")
 NOT_NEGATIVE = Support(0, np.inf, True, "be finite and not negative")
 SHARE = Support(0, 1, True, "lie between 0 and 1")
+SHAPES = {"shape": -0.5, "dispersion": 0.5}  # the power that acts as a standard deviation
 MINOR = 0.4  # the share at which noise beside a smooth field starts
 
 
@@ -42,10 +55,16 @@ class Role:
     nugget: bool = False  # whether a prediction with `nugget=False` leaves it out
     multimodal: bool = False  # whether the likelihood has many peaks along it
 
+    @property
+    def is_size(self) -> bool:
+        """Whether a family's parameter measures noise. Any other is searched as it stands."""
+        return self.kind not in ("logit", "cutpoint", "other")
+
     def sizes(self, value: Array) -> Array:
         """As positive numbers: ranges, standard deviations, or the odds of a fraction.
 
-        A shape or precision counts as the standard deviation 1 / sqrt(value).
+        A shape or precision counts as the standard deviation 1 / sqrt(value), and a dispersion
+        as sqrt(value).
         """
         with np.errstate(all="ignore"):
             if self.kind == "chol":
@@ -57,11 +76,11 @@ class Role:
             if self.kind == "fraction":
                 value = (value - self.support.lower) / (self.support.upper - value)
             typical = np.exp([np.log(np.abs(value) if self.kind == "sd" else value).mean()])
-            return typical**-0.5 if self.kind == "shape" else typical
+            return typical ** SHAPES.get(self.kind, 1)
 
     def initial(self, variance: float) -> Array:
         """For a family's parameter, a value that suits this much variance on the link scale."""
         sd = self.share * np.sqrt(variance)
         return np.asarray(
-            {"sd": sd, "shape": sd**-2}[self.kind] if self.start is None else self.start
+            sd ** (1 / SHAPES.get(self.kind, 1)) if self.start is None else self.start
         )

@@ -1,14 +1,15 @@
 """The order of a GLMM's tensors, and the way from them to the core's values."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.marginal import Spec
+from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.types import Array, Data, Parameters, regroup
 from pymc_laplace.declaring.effects.base import Labels
 
@@ -17,21 +18,41 @@ Frozen = tuple[tuple[tuple[int, ...], Any, bytes], ...]
 
 @dataclass(frozen=True, repr=False)
 class Declaration:
-    """What a GLMM holds besides tensors."""
+    """What a GLMM holds besides tensors. Those of a hurdle's `presence` follow its own."""
 
     spec: Spec
     labels: tuple[Labels, ...]
+    presence: "Declaration | None" = None
+
+    @property
+    def parts(self) -> tuple["Declaration", ...]:
+        return (self,) if self.presence is None else (self, self.presence)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the effects of all its parts."""
+        return tuple(name for part in self.parts for name in part.spec.names)
+
+    def by_part(self, values: Iterable[Any]) -> Iterator[tuple["Declaration", tuple[Any, ...]]]:
+        """Each part with its own tensors, or their values."""
+        specs = (part.spec for part in self.parts)
+        counts = [len(data_names(s)) + 1 + sum(len(p.roles) for p in s.parts) for s in specs]
+        return zip(self.parts, regroup(values, counts), strict=True)
+
+    def with_method(self, method: Method) -> "Declaration":
+        presence = self.presence and self.presence.with_method(method)
+        return Declaration(replace(self.spec, method=method), self.labels, presence)
 
     @cached_property
     def digest(self) -> int:
-        text = repr((self.spec, self.labels)).encode()
+        text = repr([(part.spec, part.labels) for part in self.parts]).encode()
         return int.from_bytes(hashlib.sha256(text).digest()[:7], "big")
 
     def __hash__(self) -> int:
         return self.digest
 
     def __repr__(self) -> str:
-        return ", ".join([self.spec.family.name, *self.spec.names])
+        return ", ".join([self.spec.family.name, *self.names])
 
 
 def data_names(spec: Spec) -> list[str]:

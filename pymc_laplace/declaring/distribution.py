@@ -2,6 +2,9 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from operator import add
 from types import MethodType
 from typing import Any
 
@@ -14,16 +17,15 @@ from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.compat import shared_rng
 from pymc_laplace.core.marginal import Spec
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.declaring.declaration import Declaration, as_data, data_names
-from pymc_laplace.declaring.effects.base import DeclaredEffect
+from pymc_laplace.declaring.effects.base import DeclaredEffect, check_effects
 from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
 from pymc_laplace.declaring.op import MarginalLikelihood
 from pymc_laplace.declaring.refusals import validate
-from pymc_laplace.declaring.variable import GLMMRV, tag_of
+from pymc_laplace.declaring.variable import GLMMRV, glmm_variable
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import as_index, check_row_order, is_default, row_labels
 from pymc_laplace.tensors.probe import free_inputs, probe
@@ -97,9 +99,10 @@ class GLMM(Distribution):
         if dims is not None and dims[0] in model.dim_lengths:
             rows = model.dim_lengths[dims[0]]
         rv = _declare(family, eta, effects, method, weights, y, rows)
-        _check_names(model, name, dims or (), effects)
+        every = [*effects.items(), *(family._presence[2].items() if family._presence else ())]
+        _check_names(model, name, dims or (), [label for label, _ in every])
         indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
-        for label, effect in effects.items():
+        for label, effect in every:
             indexes |= {f"{own} of {label!r}": index for own, index in effect._row_labels.items()}
         if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
             indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
@@ -146,7 +149,8 @@ class GLMM(Distribution):
             raise NotImplementedError(
                 "The log-probability of a GLMM takes one vector of responses."
             )
-        return MarginalLikelihood(tag.tag.declaration.spec)(pt.cast(value, "float64"), *tensors)[0]
+        y, parts = pt.cast(value, "float64"), tag.tag.declaration.by_part(tensors)
+        return reduce(add, (MarginalLikelihood(part.spec)(y, *own)[0] for part, own in parts))
 
     def support_point(rv: TensorVariable, *args: Any) -> TensorVariable:
         spec, tensors = rv.owner.op.declaration.spec, rv.owner.op.dist_params(rv.owner)[1:]
@@ -174,19 +178,18 @@ def _response(observed: Any) -> TensorVariable:
     return y
 
 
-def _check_names(
-    model: pm.Model, name: str, dims: Any, effects: Mapping[str, DeclaredEffect]
-) -> None:
+def _check_names(model: pm.Model, name: str, dims: Any, effects: list[str]) -> None:
     taken = {*model.named_vars, *model.dim_lengths, *dims, name, "chain", "draw"}
     for rv in model.basic_RVs:
         if isinstance(rv.owner.op, GLMMRV):
-            taken.update(rv.owner.op.declaration.spec.names)
+            taken.update(rv.owner.op.declaration.names)
     for effect in effects:
         if effect in taken or model.name_for(effect) in taken:
             raise ValueError(
                 f"The effect name {effect!r} is taken by a variable, a dimension or another "
                 "effect of the model. Rename one of them."
             )
+        taken.add(effect)
 
 
 def _declare(
@@ -201,27 +204,38 @@ def _declare(
 ) -> TensorVariable:
     if not isinstance(family, DeclaredFamily):
         raise TypeError(f"`family` must be an instance such as pml.Poisson(), not {family!r}.")
-    if not isinstance(effects, Mapping) or not all(
-        isinstance(name, str) and isinstance(e, DeclaredEffect) for name, e in effects.items()
-    ):
-        raise TypeError(
-            "`effects` must be a dict from names to effects, such as "
-            "{'site': pml.Grouped(labels, sigma)}, or {} for none."
-        )
-    terms = list(effects.values())
-    spec = Spec(family._form, tuple(effects), tuple(e._form for e in terms), resolve(method))
+    check_effects(effects)
     eta = inputs.column_tensor(eta, "eta")
-    own, split = family._inputs, len(spec.family.data_names)
-    data = [inputs.column_tensor(1 if weights is None else weights, "weights"), *own[:split]]
-    data += [tensor for effect in terms for tensor in effect._data]
-    params = [*own[split:], *(tensor for effect in terms for tensor in effect._params)]
-    if any(
-        v.owner and isinstance(v.owner.op, MinibatchOp) for v in free_inputs([eta, *data, *params])
-    ):
-        raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
-
+    weights = inputs.column_tensor(1 if weights is None else weights, "weights")
+    parts = [(family, eta, effects), *filter(None, [family._presence])]
     # The rows follow the predictors before the responses, so new predictors give new draws.
-    per_row = [*(e._data[0] for e in terms), eta, *own, data[0]]
+    per_row = [
+        t for f, x, own in parts for t in (*(e._data[0] for e in own.values()), x, *f._inputs)
+    ]
+    length, responses = _row_count([*per_row, weights], y, rows)
+    parts[0] = family._for(responses), eta, effects
+    declarations, tensors = [], []
+    for own, predictor, terms in parts:
+        forms = tuple(e._form for e in terms.values())
+        spec = Spec(own._form, tuple(terms), forms, resolve(method))
+        declarations.append(Declaration(spec, tuple(e._labels for e in terms.values())))
+        split = len(spec.family.data_names)
+        data = [weights, *own._inputs[:split], *(t for e in terms.values() for t in e._data)]
+        params = [*own._inputs[split:], *(t for e in terms.values() for t in e._params)]
+        behind = free_inputs([predictor, *data, *params])
+        if any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in behind):
+            raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
+        if responses is not None:
+            validate(spec, [*data, predictor, *params], responses)
+        if predictor.ndim == 0 or predictor.type.shape[0] == 1:
+            predictor = pt.broadcast_to(predictor, (length,))
+        tensors += [*data, predictor, *params]
+    declaration = replace(declarations[0], presence=(*declarations, None)[1])
+    return glmm_variable(declaration, tensors, _dtype(parts[0][0]._form, y, responses), size)
+
+
+def _row_count(per_row: list[Any], y: TensorVariable | None, rows: Any) -> tuple[Any, Any]:
+    """As a tensor, and if it is known, the responses. Without `observed`, they are all NaN."""
     lengths = [t.shape[0] for t in per_row if t.ndim and t.type.shape[0] != 1]
     lengths += [n for n in (rows, None if y is None else y.shape[0]) if n is not None]
     lengths += [t.shape[0] for t in per_row if t.ndim]
@@ -231,26 +245,14 @@ def _declare(
     stated = None if rows is None else probe(rows)
     if responses is None and (count := probe(lengths[0])) is not None:
         responses = np.full(int(count), np.nan)
-    if responses is not None:
-        if stated is not None and stated != len(responses):
-            raise ValueError(
-                f"`dims` or `shape` gives {stated} rows, but there are {len(responses)}."
-            )
-        validate(spec, [*data, eta, *params], responses)
-    if eta.ndim == 0 or eta.type.shape[0] == 1:
-        eta = pt.broadcast_to(eta, (lengths[0],))
-
-    declaration = Declaration(spec, tuple(e._labels for e in terms))
-    tensors = [tag_of(declaration), *data, eta, *params]
-    axes = [",".join(f"d{i}_{k}" for k in range(t.ndim)) for i, t in enumerate(tensors)]
-    signature = ",".join(f"({a})" for a in axes) + f"->({axes[1 + len(data)]})"
-    op = GLMMRV(declaration, signature=signature, dtype=_dtype(family._form, y, responses))
-    return op.make_node(shared_rng(), size, *tensors).default_output()
+    if responses is not None and stated is not None and stated != len(responses):
+        raise ValueError(f"`dims` or `shape` gives {stated} rows, but there are {len(responses)}.")
+    return lengths[0], responses
 
 
 def _dtype(family: FamilyForm, y: TensorVariable | None, responses: Any) -> str:
     """Floats wherever a cast could hide a fraction or a missing value from the checks."""
-    if not (family.whole and family.standard):
+    if not family.integer:
         return "float64"
     if y is None:
         return "int64"

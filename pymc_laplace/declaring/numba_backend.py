@@ -47,10 +47,10 @@ def _marginal_likelihood(op: MarginalLikelihood, node: Apply, **kwargs: Any) -> 
 
 @numba_core_rv_funcify.register(GLMMRV)
 def _draw(op: GLMMRV, node: Apply) -> tuple[Any, int]:
-    spec, dtype, result = op.declaration.spec, op.dtype, _array(1, op.dtype)
+    declaration, dtype, result = op.declaration, op.dtype, _array(1, op.dtype)
 
     def run(seed: int, inputs: Any) -> Any:
-        return draw(spec, seed, [np.asarray(i) for i in inputs[1:]]).astype(dtype)
+        return draw(declaration, seed, [np.asarray(i) for i in inputs[1:]]).astype(dtype)
 
     @numba_njit
     def glmm(rng: Any, *inputs: Any) -> Any:
@@ -59,4 +59,4 @@ def _draw(op: GLMMRV, node: Apply) -> tuple[Any, int]:
             y = run(seed, inputs)
         return y
 
-    return glmm, int(_key(spec, dtype), 16)
+    return glmm, int(_key(declaration.spec, dtype, declaration.digest), 16)

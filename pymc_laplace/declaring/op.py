@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from pytensor.graph.op import Op
 
 from pymc_laplace.core.errors import Finding, NotConvergedError, NumericalError, warn
 from pymc_laplace.core.marginal import Marginal, Spec
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring import backends
 from pymc_laplace.declaring.declaration import (
     Frozen,
@@ -26,6 +26,7 @@ from pymc_laplace.declaring.declaration import (
 )
 
 _log = logging.getLogger("pymc").getChild("laplace")
+SELDOM = 50  # evaluations between two searches for other modes
 WINDOW = 500  # evaluations over which a sampler's stay in a doubtful region is judged
 
 
@@ -43,6 +44,17 @@ class _Watch:
 
     def __init__(self) -> None:
         self.recent, self.warned = deque[bool](maxlen=WINDOW), False
+        self.calls = 0
+        self.last: Finding | None = None
+
+    def sampled(
+        self, check: Callable[[Parameters], Finding | None], at: Parameters
+    ) -> Finding | None:
+        """The latest result of a check that is too costly for every evaluation."""
+        if not self.calls % SELDOM and not self.warned:
+            self.last = check(at)
+        self.calls += 1
+        return self.last
 
     def __call__(self, finding: Finding | None) -> None:
         self.recent.append(finding is not None)
@@ -93,7 +105,7 @@ class MarginalLikelihood(Op):
         assert result.gradient is not None
         misfits = marginal.misfits(params)
         doubt = marginal.spec.method.accuracy_warning(result.error_estimate)
-        self.watch(doubt or next(misfits, None))
+        self.watch(doubt or next(misfits, None) or self.watch.sampled(marginal.rivals, params))
         return tuple(np.array(v, float, order="C") for v in (result.value, *result.gradient.flat()))
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:

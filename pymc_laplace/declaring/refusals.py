@@ -1,6 +1,7 @@
 """Checks at declaration, so that bad input is refused there and not inside a solver."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import check_finite, refuse_rows, warn
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.likelihood import check_length
 from pymc_laplace.core.marginal import Marginal, Spec
 from pymc_laplace.core.roles import Role
@@ -35,7 +37,7 @@ def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
         marginal = Marginal(spec, as_data(spec, np.asarray(y, float), data))
         if caution := spec.method.caution(marginal.layout):
             warn(caution)
-    check_parameters(spec, tensors[count:], y)
+    check_parameters(spec, tensors, y)
     _warn_of_boolean_sums(tensors)
 
 
@@ -54,14 +56,11 @@ def _warn_of_boolean_sums(tensors: Sequence[TensorVariable]) -> None:
 
 def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
     """At trial values of the variables. A fit asks again, since data may have been swapped."""
-    params: Any = as_parameters(spec, tensors)
-    _check_eta(params.eta, y, spec.family.whole)
-    for role, tensor in zip(spec.family.roles, params.family, strict=True):
-        if (value := probe(tensor)) is not None:
-            check_length(role.name, value, len(y))
-            problem = f"The family's `{role.name}` must {role.support.wording}"
-            outside = ~role.support.contains(value) & (not free_inputs([tensor]))
-            refuse_rows(outside, value, problem, "Correct it.")
+    params: Any = as_parameters(spec, tensors[len(data_names(spec)) :])
+    family = spec.family.given(list(map(probe, as_data(spec, y, tensors).family)))
+    name = "logit_psi" if family.presence else "eta"
+    _check_eta(params.eta, y, family.each(attrgetter("vanishes")), name)
+    _check_family(family, params.family, y)
     for name, effect, own in zip(spec.names, spec.effects, params.effects, strict=True):
         for role, tensor in zip(effect.roles, own, strict=True):
             try:
@@ -70,37 +69,52 @@ def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) ->
                 raise ValueError(f"Effect {name!r}: {error}") from None
 
 
-def impossible(eta: Array, y: Array, whole: Array | bool) -> Array:
+def _check_family(family: Family, tensors: Sequence[TensorVariable], y: Array) -> None:
+    values, slots = list(map(probe, tensors)), iter(range(len(tensors)))
+    for rows, part in family.split():
+        counted = np.zeros(len(y), bool)
+        counted[rows] = True
+        for role, k in zip(part.roles, slots, strict=False):
+            if (value := values[k]) is None:
+                continue
+            check_length(role.name, value, len(y))
+            outside = ~role.support.contains(value)
+            if free := free_inputs([tensors[k]]):  # then only its data can be at fault
+                outside = ~np.isfinite(value) & (value.size > 1 and _holds_nan(tensors[k], free))
+            problem = f"The family's `{role.name}` must {role.support.wording}"
+            remedy = "Look for missing covariates." if free else "Correct it."
+            refuse_rows(outside & counted if value.size > 1 else outside, value, problem, remedy)
+    if not free_inputs(tensors) and (violation := family.at(values).violation()):
+        raise ValueError(f"The family's {violation}. Correct it.")
+
+
+def impossible(eta: Array, y: Array, vanishes: Array | bool) -> Array:
     """The rows whose `eta` is not finite, apart from zero exposures without a count."""
-    return ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & whole)
+    return ~np.isfinite(eta) & ~((eta == -np.inf) & ~(y > 0) & vanishes)
 
 
-def _check_eta_values(eta: Array, y: Array, whole: bool) -> None:
-    eta = np.broadcast_to(eta, y.shape)
-    refuse_rows(
-        impossible(eta, y, whole),
-        eta,
-        "`eta` is missing or infinite",
-        "Look for missing covariates, and for an exposure that is negative, or zero where the "
-        "count is not.",
-    )
-
-
-def _check_eta(tensor: TensorVariable, y: Array, whole: bool) -> None:
+def _check_eta(tensor: TensorVariable, y: Array, vanishes: Array, name: str) -> None:
     try:
         eta, other = probe(tensor), probe(tensor, 0.01)
     except ValueError as error:
         raise ValueError(
-            f"The parts of `eta` do not fit together; check their lengths: {error}"
+            f"The parts of `{name}` do not fit together; check their lengths: {error}"
         ) from None
     if eta is None or other is None:
         return
-    check_length("eta", eta, len(y))
+    check_length(name, eta, len(y))
     # Rows that fail at both trial values, unless all do, fail because of their data.
     eta = np.where(np.isfinite(eta), eta, other)
     free = free_inputs([tensor])
     if np.isfinite(eta).any() or not free or _holds_nan(tensor, free):
-        _check_eta_values(eta, y, whole)
+        eta = np.broadcast_to(eta, y.shape)
+        refuse_rows(
+            impossible(eta, y, vanishes),
+            eta,
+            f"`{name}` is missing or infinite",
+            "Look for missing covariates, and for an exposure that is negative, or zero where the "
+            "family does not make a zero certain or the count is not zero.",
+        )
 
 
 def _holds_nan(tensor: TensorVariable, free: list[Variable]) -> bool:

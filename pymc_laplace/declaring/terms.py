@@ -20,7 +20,7 @@ from pymc_laplace.tensors.probe import probe
 
 @dataclass(frozen=True)
 class Term:
-    """One observed GLMM. `params` are expressions in the model's random variables."""
+    """One observed GLMM, or one part of a hurdle. `params` are expressions in the variables."""
 
     name: str
     rv: Any
@@ -55,7 +55,7 @@ class Term:
     def check(self) -> None:
         """Refuse what `pm.set_data` has made of the parameters since their declaration."""
         if (y := probe(self.y)) is not None:
-            check_parameters(self.spec, self.params, y)
+            check_parameters(self.spec, [*self.data, *self.params], y)
 
     def marginal(self) -> Marginal:
         """Its likelihood on a copy of the data as they are now."""
@@ -69,12 +69,9 @@ def glmm_terms(model: pm.Model) -> list[Term]:
     terms = []
     for rv in model.observed_RVs:
         if isinstance(op := rv.owner.op, GLMMRV):
-            tensors, count = (
-                list(op.dist_params(rv.owner))[1:],
-                len(data_names(op.declaration.spec)),
-            )
-            y = model.rvs_to_values[rv]
-            terms.append(Term(rv.name, rv, op.declaration, y, tensors[:count], tensors[count:]))
+            for part, own in op.declaration.by_part(op.dist_params(rv.owner)[1:]):
+                y, count = model.rvs_to_values[rv], len(data_names(part.spec))
+                terms.append(Term(rv.name, rv, part, y, list(own[:count]), list(own[count:])))
     if not terms:
         raise ValueError("The model has no pml.GLMM with `observed` responses.")
     return terms

@@ -15,6 +15,7 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances, independent_units
 
 WALL = 1e-5  # a search that is stopped by an edge ends closer to it than this
+CERTAIN = 10.0  # log odds at which one extra zero is expected in 20,000 rows
 STEP_SD = 10.0  # beside effects this large, the logistic noise is 3% of the variance
 
 
@@ -29,6 +30,8 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
         *_variances(solution),
         *solution.problem.accuracy_warnings(solution.estimate.error_estimates),
         *_diffuse(solution),
+        *filter(None, map(Marginal.rivals, solution.problem.marginals, solution.params)),
+        *_no_extra_zeros(solution),
     ]
     if thorough or _suspicious(solution):
         found += _curvature(solution)
@@ -53,7 +56,11 @@ def _suspicious(solution: Solution) -> bool:
     problem, estimate = solution.problem, solution.estimate
     if estimate.boundary.any() or (problem.small and solution.estimator.is_first_order):
         return True
-    if solution.verdict or problem.scales.range_out_of_bounds(solution.z):
+    if (
+        solution.verdict
+        or problem.locations.moved.any()
+        or problem.scales.range_out_of_bounds(solution.z)
+    ):
         return True
     # A kernel's amplitude beside its field's sigma, or more variables than scales
     kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]
@@ -130,6 +137,16 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
             "ones, are fitted perfectly as the estimate goes to infinity."
         )
         yield Finding("separation", cause, "Use priors=True with a proper prior, or merge levels.")
+
+
+def _no_extra_zeros(solution: Solution) -> Iterator[Finding]:
+    """Log odds that have run off, where the likelihood no longer shows the way back."""
+    for t, k in solution.problem.locations.slots:
+        if solution.graph.terms[t].family.roles[k].kind != "logit":
+            continue
+        if np.min(solution.params[t].family[k]) > CERTAIN and not solution.estimate.boundary.any():
+            cause = "The data show no extra zeros: psi is 1, so `logit_psi` has no finite estimate."
+            yield Finding("boundary", cause, "Use the family without ZeroInflated.")
 
 
 def _binary(marginal: Marginal) -> bool:

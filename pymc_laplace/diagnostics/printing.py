@@ -15,10 +15,14 @@ def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> st
         spec, missing = marginal.spec, int(np.isnan(marginal.data.y).sum())
         rows = f"{marginal.layout.rows - missing:,} observations"
         rows += f" ({missing:,} missing, left out)" if missing else ""
-        lines.append(f"{term.name}: {marginal.response.family.title} GLMM, {rows}")
-        lines.append(
-            f"{kind}, method {spec.method.name}; effects: {', '.join(spec.names) or 'none'}"
-        )
+        effects = f"method {spec.method.name}; effects: {', '.join(spec.names) or 'none'}"
+        if not spec.family.presence:
+            lines += [
+                f"{term.name}: {marginal.response.family.title} GLMM, {rows}",
+                f"{kind}, {effects}",
+            ]
+        elif spec.names:
+            lines.append(f"logit_psi: {effects}")
     if (verdict := solution.verdict) is not None:
         error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
         lines.append(f"chosen by method='auto'; its error in the estimates is {error}")

@@ -111,6 +111,8 @@ def may_be_severely_biased(solution: Solution) -> bool:
         sizes = [term_sizes(result.gaussian).sum() for result, marked in pairs if marked]
     if sum(sizes) < SEVERE / 4:  # so small a term cannot tilt the likelihood that far
         return False
+    if any(m.spec.family.smoothness < Laplace2.derivatives for m in marginals):
+        return True
     second = [
         m.with_method(Laplace2("diagonal")) if k else m
         for m, k in zip(marginals, rough, strict=True)

@@ -94,7 +94,7 @@ def judge(trial: Trial, among: Sequence[bool]) -> Verdict:
     """By the first reference that works, for each of the marked GLMMs."""
     pairs = list(zip(trial.marginals, among, strict=True))
     ladders = [
-        catalog.references(m.spec.method, m.solvers, m.spec.family.gaussian, trial.reml) * marked
+        catalog.references(m.spec.method, m.solvers, m.spec.family, trial.reml) * marked
         for m, marked in pairs
     ]
     failures = []
@@ -133,7 +133,7 @@ def climb(trial: T, among: Sequence[bool], tolerance: float) -> tuple[T, Verdict
 def _cheaper(trial: Trial, verdict: Verdict, tolerance: float) -> Methods | None:
     """The second order in place of EP, if it would move a first order just as far."""
     methods = [
-        catalog.cheaper_than_ep(own.solvers, trial.reml) or better
+        catalog.cheaper_than_ep(own.solvers, own.spec.family, trial.reml) or better
         if own.spec.method.first_order and better == EP()
         else better
         for own, better in zip(trial.marginals, verdict.methods, strict=True)

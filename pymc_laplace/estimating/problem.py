@@ -20,6 +20,7 @@ from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.sizes import Starts
 from pymc_laplace.model.coefficient_bounds import Bounds
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.model.locations import Locations
 from pymc_laplace.model.predictor import Predictor
 from pymc_laplace.model.scales import Scales
 
@@ -43,8 +44,12 @@ class Problem:
         return Scales(self.graph)
 
     @cached_property
+    def locations(self) -> Locations:
+        return Locations(self.graph)
+
+    @cached_property
     def glm(self) -> GLM:
-        return GLM(self.predictor, self.bounds, self.marginals)
+        return GLM(self.predictor, self.bounds, self.locations, self.marginals)
 
     @cached_property
     def starts(self) -> Starts:
@@ -79,7 +84,7 @@ class Problem:
         """New responses for each GLMM. NaN leaves a row out."""
         pairs = zip(self.marginals, responses, strict=True)
         other = self.with_marginals([m.with_response(np.asarray(y, float)) for m, y in pairs])
-        other.glm = GLM(self.predictor, self.bounds, other.marginals)
+        other.glm = GLM(self.predictor, self.bounds, self.locations, other.marginals)
         other.starts = Starts(self.scales, other.glm)
         return other
 

@@ -46,6 +46,10 @@ class Solution:
     def likelihood(self, term: int) -> Likelihood:
         return self.problem.marginals[term].likelihood(self.params[term])
 
+    def counted(self, term: int) -> Likelihood:
+        """That part of a GLMM whose weights are those of all its rows."""
+        return self.likelihood(self.graph.parts(term)[-1])
+
     def marginal(self, term: int, at_mode: bool = False) -> Marginal:
         """By the fit's method, or by one whose Gaussian is centred at the mode."""
         own = self.problem.marginals[term]

@@ -123,7 +123,7 @@ def _with_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> ModelGraph:
     etas = graph.function([p.eta for p in graph.by_term(graph.tensors)])
     for z in (graph.initial, graph.to_z(start, base=graph.initial)):
         pairs = zip(etas(*graph.split(z)), graph.marginals, strict=True)
-        if all(not impossible(eta, m.data.y, m.response.discrete).any() for eta, m in pairs):
+        if all(not impossible(eta, m.data.y, m.response.vanishes).any() for eta, m in pairs):
             return graph.starting_at(z)
     raise ValueError(
         "`eta` is not finite at the variables' initial values. Pass values in `start` at which "

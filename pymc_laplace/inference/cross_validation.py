@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.families.binomial import BinomialFamily
+from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.estimating.starts.glm import GLM
@@ -113,8 +116,12 @@ def cross_validate(
     """
     solution = solution_of(fit)
     term = solution.graph.term(var_name)
-    marginal, likelihood = solution.problem.marginals[term], solution.likelihood(term)
-    fold = assign_folds(marginal, likelihood.active, folds, by, block_size, random_seed)
+    parts = [solution.problem.marginals[t] for t in solution.graph.parts(term)]
+    marginal, likelihood = parts[0], solution.counted(term)
+    structures = {
+        n: s for m in parts for n, s in zip(m.spec.names, m.layout.structures, strict=True)
+    }
+    fold = assign_folds(structures, likelihood.active, folds, by, block_size, random_seed)
     plan, numbers = _Plan(solution, term, fold, refit), range(fold.max() + 1)
     results = parallel_map(_hold_out, plan, numbers, n_jobs, "Cross-validation", progressbar)
     values, failures = np.full((len(fold), len(COLUMNS)), np.nan), {}
@@ -143,25 +150,32 @@ def _hold_out(plan: _Plan, k: int) -> Array | str:
     """The `COLUMNS` of the rows in fold k, or why there are none."""
     solution, term, out = plan.solution, plan.term, plan.fold == k
     responses = [m.data.y for m in solution.problem.marginals]
-    y, responses[term] = responses[term][out], np.where(out, np.nan, responses[term])
-    marginal = solution.problem.marginals[term].with_response(responses[term])
+    y, parts, predictors = responses[term][out], solution.graph.parts(term), []
+    for t in parts:
+        responses[t] = np.where(out, np.nan, responses[t])
     try:
         fitted = refits.refit(solution, responses) if plan.refit else solution
-        params = fitted.params[term]
-        with marginal.working():
-            g, variance = marginal.at_cells(params).moments()
+        for t in parts:
+            marginal = solution.problem.marginals[t].with_response(responses[t])
+            with marginal.working():
+                g, variance = marginal.at_cells(fitted.params[t]).moments()
+            predictors.append(((fitted.params[t].eta + g)[out], variance[out]))
     except NumericalError as error:
         return str(error)
-    family, mean, variance = (
-        marginal.response.given(params.family)[out],
-        (params.eta + g)[out],
-        variance[out],
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
+    family = solution.problem.marginals[term].response.given(fitted.params[term].family)[out]
+    (mean, variance), *presence = predictors
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        # A hurdle's parts are independent, so only the mean of psi counts.
+        odds = (
+            logit(BinomialFamily().expectation(*own)[0].clip(1e-300, 1 - 1e-16)) for own in presence
+        )
+        family = joined(family, *odds)
         centre, spread = family.moments(mean, variance)
     moments = [centre, np.sqrt(spread), mean, np.sqrt(variance)]
     values = np.column_stack([*moments, *family.each(scores, y, mean, variance)])
-    values[_undetermined(fitted.problem.glm)[solution.problem.predictor.rows(term)][out]] = np.nan
+    undetermined = _undetermined(fitted.problem.glm)
+    for t in parts:
+        values[undetermined[solution.problem.predictor.rows(t)][out]] = np.nan
     return values
 
 

@@ -1,18 +1,19 @@
 """Which rows are held out together."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.indexing import distinct
-from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array, Seed
 
 
 def assign_folds(
-    marginal: Marginal,
+    structures: Mapping[str, Structure],
     active: Array,
     folds: Any,
     by: str | None,
@@ -32,7 +33,7 @@ def assign_folds(
             f"`folds` must be a number, 'loo', or a label for each row, not {folds!r}."
         )
     else:
-        units = _units(marginal, by, block_size)
+        units = _units(structures, len(active), by, block_size)
     unit = pd.factorize(units[active])[0]
     if by_number:
         check_count("folds", folds, 2)
@@ -59,20 +60,22 @@ def _labelled(labels: Any, active: Array) -> Array:
     return codes
 
 
-def _units(marginal: Marginal, by: str | None, block_size: float | None) -> Array:
-    structures = dict(zip(marginal.spec.names, marginal.layout.structures, strict=True))
+def _units(
+    structures: Mapping[str, Structure], rows: int, by: str | None, block_size: float | None
+) -> Array:
     if by is not None and by not in structures:
         raise ValueError(f"`by` must name one of the effects, {list(structures)}, not {by!r}.")
     if block_size is None:
         if by is None:
-            return np.arange(marginal.layout.rows)
+            return np.arange(rows)
         return structures[by].level
     if not 0 < block_size < np.inf:
         raise ValueError(f"`block_size` must be a positive distance, not {block_size!r}.")
     fields = [
         s for name, s in structures.items() if s.prior.sites is not None and by in (None, name)
     ]
-    if len(fields) != 1:
+    places = [np.asarray(s.prior.sites)[s.level] for s in fields]
+    if not places or not all(np.array_equal(own, places[0]) for own in places):
         raise ValueError(
             "`block_size` needs the coordinates of one Field; name it with `by` if there are "
             "several. For areas or groups, pass each row's block as `folds`."

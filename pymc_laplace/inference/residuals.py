@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,7 @@ from scipy import special
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
+from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.simulate import draw_given_data
 from pymc_laplace.core.types import Array, Seed
@@ -42,30 +44,51 @@ def row_residuals(solution: Solution, term: int, kind: str, random_seed: Seed) -
         raise ValueError(f"Unknown kind of residual {kind!r}. Choose one of {list(KINDS)}.")
     if kind != "quantile" and random_seed is not None:
         raise ValueError("Only kind='quantile' is random and takes `random_seed`.")
-    marginal, likelihood = solution.problem.marginals[term], solution.likelihood(term)
-    family, y, weights = likelihood.family, likelihood.response.y, likelihood.weights
-    with marginal.working():
-        if kind == "quantile":
+    rng = np.random.default_rng(random_seed) if kind == "quantile" else None
+    counted, (family, y, f) = solution.counted(term), _given_effects(solution, term, rng)
+    with solution.problem.marginals[term].working():
+        if rng:
             # Under the model, the data and one joint draw of the effects given the data are a draw
             # from their joint distribution. So these residuals are independent and normal.
-            rng = np.random.default_rng(random_seed)
-            f = likelihood.eta + draw_given_data(marginal, solution.gaussian(term), rng, 1)[0]
-            values = family.each(partial(_quantile, rng), y, np.where(likelihood.active, f, 0.0))
+            values = family.each(partial(_quantile, rng), y, f)
         else:
-            f = likelihood.predictor(marginal.at_cells(solution.params[term]).g)
-            values = np.sqrt(weights) * family.each(
-                _pearson if kind == "pearson" else _deviance, y, f
-            )
-    return np.where(likelihood.active, values, np.nan)
+            values = family.each(_pearson if kind == "pearson" else _deviance, y, f)
+            values = np.sqrt(counted.weights) * values
+    return np.where(counted.active, values, np.nan)
+
+
+def _given_effects(
+    solution: Solution, term: int, rng: np.random.Generator | None
+) -> tuple[Family, Array, Array]:
+    """The family, the responses and the predictor, at a draw of the effects or else their mode."""
+    active, predictors = solution.counted(term).active, []
+    for t in solution.graph.parts(term):
+        marginal, params = solution.problem.marginals[t], solution.params[t]
+        with marginal.working():
+            if rng:
+                g = draw_given_data(marginal, solution.gaussian(t), rng, 1)[0]
+            else:
+                g = marginal.layout.spread(marginal.at_cells(params).g)
+        predictors.append(np.where(active, params.eta + g, 0.0))
+    own = solution.likelihood(term)
+    y = np.where(active, solution.problem.marginals[term].data.y, own.response.y)
+    return joined(own.family, *predictors[1:]), y, predictors[0]
 
 
 def _pearson(family: Family, y: Array, f: Array) -> Array:
-    gap = y - family.mean(f)
-    return np.where(gap == 0, 0.0, gap / np.sqrt(family.variance(f)))
+    gap, variance = y - family.mean(f), family.variance(f)
+    if np.isinf(family.variance(0 * f)).any():
+        raise ValueError(
+            f"The fitted {family.name} family has no finite variance, so it has no Pearson "
+            "residuals. Use kind='quantile'."
+        )
+    return np.where(gap == 0, 0.0, gap / np.sqrt(variance))
 
 
 def _deviance(family: Family, y: Array, f: Array) -> Array:
     """The signed root of twice what each row gains at its own best predictor."""
+    if not family.plain_link:
+        return _deviance_by_search(family, y, f)
     density, best = family.density(y), family.link(y / np.where(family.trials, family.trials, 1))
     certain = np.isinf(best)  # no counts, or only successes: the probability rises to one
     inner = np.where(certain, 0.0, best)
@@ -78,11 +101,25 @@ def _deviance(family: Family, y: Array, f: Array) -> Array:
     return np.sign(np.where(certain, best, inner) - f) * np.sqrt(2 * gain)
 
 
+def _deviance_by_search(family: Family, y: Array, f: Array) -> Array:
+    """At its best, a row also has the psi that suits it: 0 for a zero, and otherwise 1."""
+    plain, extra = family.plain, (y == 0) & (family.log_odds is not None)
+    within = plain.density(own := np.where(extra, plain.placeholder, y))
+    # So vague a prior only stops a search that would run to infinity, once it gains nothing.
+    unit = 1 / np.abs(within.derivatives(f, 2)[2]).mean()
+    best = row_modes(plain, own, f, 1e9 * unit, tolerance=1e-7)
+    highest = np.where(extra, 0.0, within.constant + within.derivatives(best, 0)[0])
+    density = family.density(y)
+    gain = np.maximum(highest - density.constant - density.derivatives(f, 0)[0], 0)
+    sign = np.sign(best - f if family.log_odds is None else y - family.mean(f))
+    return sign * np.sqrt(2 * gain)
+
+
 def _quantile(rng: np.random.Generator, family: Family, y: Array, f: Array) -> Array:
     """Dunn and Smyth's residual. Each tail is computed on its own side, to keep its digits."""
     # A fractional count is rounded at random, which keeps its mean.
     y = np.floor(y + rng.random(len(y))) if family.whole and np.any(y % 1) else y
-    before, u = y - family.whole, rng.random(len(y))
+    before, u = y - 1 if family.whole else np.nextafter(y, -np.inf), rng.random(len(y))
     below = u * family.cdf(y, f) + (1 - u) * family.cdf(before, f)
     above = u * family.sf(y, f) + (1 - u) * family.sf(before, f)
     tail = special.ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
@@ -91,21 +128,35 @@ def _quantile(rng: np.random.Generator, family: Family, y: Array, f: Array) -> A
 
 def scaled_deviance(solution: Solution, term: int) -> ScaledDeviance:
     """The degrees of freedom are n - tr(W C), with the coefficients flat among the effects."""
+    squares = row_residuals(solution, term, "deviance", None) ** 2
+    active = solution.counted(term).active
+    deviance = float(squares[active].sum())
+    df = float(active.sum() - sum(_effective(solution, t) for t in solution.graph.parts(term)))
+    df -= int(solution.graph.reaching(_located(solution, term)).sum())
+    return ScaledDeviance(deviance, df, float(special.chdtrc(df, deviance)))
+
+
+def _located(solution: Solution, term: int) -> list[Any]:
+    """Cutpoints and the log odds of zeros, which are coefficients in all but their place."""
+    graph = solution.graph
+    pairs = zip(
+        graph.terms[term].family.roles, graph.by_term(graph.tensors)[term].family, strict=True
+    )
+    return [tensor for role, tensor in pairs if role.kind in ("logit", "cutpoint")]
+
+
+def _effective(solution: Solution, term: int) -> float:
     problem = solution.problem
     marginal, params = problem.marginals[term], solution.params[term]
     with marginal.working():
-        likelihood = (gaussian := marginal.at_cells(params)).likelihood
-        f = likelihood.predictor(gaussian.g)
-        own = likelihood.family.each(_deviance, likelihood.response.y, f)
-        deviance = float(np.sum((likelihood.weights * own**2)[likelihood.active]))
-        w = gaussian.row_curvature
+        w = marginal.at_cells(params).row_curvature
         X = problem.predictor.jacobian(solution.z, problem.predictor.mean)
-        X = X[problem.predictor.rows(term)]
-        joined = marginal.with_method(Laplace()).with_coefficients(_independent(X, np.abs(w)))
-        W = joined.layout.pool(w)
-        used = W @ joined.solvers.prior(params.effects).factor(W).variance
-    df = float(likelihood.active.sum() - used)
-    return ScaledDeviance(deviance, df, float(special.chdtrc(df, deviance)))
+        X = _independent(X[problem.predictor.rows(term)], np.abs(w))
+        if not (X.shape[1] or marginal.spec.effects):
+            return 0.0
+        both = marginal.with_method(Laplace()).with_coefficients(X)
+        W = both.layout.pool(w)
+        return float(W @ both.solvers.prior(params.effects).factor(W).variance)
 
 
 def _independent(X: Array, w: Array) -> Array:

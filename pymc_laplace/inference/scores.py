@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, ndtri
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
@@ -18,6 +18,8 @@ from pymc_laplace.core.types import Array
 
 NAMES = ["logarithmic", "brier", "spherical"]
 EXACT = 24  # counts this close to an end of the support are summed, and the others integrated
+_ENDS, _GAUSS = np.linspace(-6, 6, 9)[:, None], np.polynomial.legendre.leggauss(4)
+LATTICE = 144, 89  # Fibonacci's, for responses whose support is not known
 CHUNK = 200  # rows at a time
 
 
@@ -38,8 +40,23 @@ class Forecast:
         f = row_modes(self.family, y, self.mean, variance, tolerance=0.03)
         precision = np.abs(density.derivatives(f, 2)[2]) + 1 / variance
         rule = NormalCavity(f, precision**-0.5, self.mean - f, variance)
-        terms = rule.log_weights() + density.derivatives(f + rule.sd * NODES, 0)[0]
+        nodes, log_weights = f + rule.sd * NODES, rule.log_weights()
+        if not self.family.log_concave:
+            nodes, log_weights = self._panels(y, nodes, variance)
+        terms = log_weights + density.derivatives(nodes, 0)[0]
         return logsumexp(np.where(np.isnan(terms), -np.inf, terms), axis=0) + density.constant
+
+    def _panels(self, y: Array, near: Array, variance: Array) -> tuple[Array, Array]:
+        """The integrand may have two more peaks: the predictor's, and the density's own."""
+        sd, ends = np.sqrt(variance), [near[3:-3:3], self.mean + np.sqrt(variance) * _ENDS]
+        if self.family.has_scale and self.family.known_support:
+            step, width = self.family.step(y, self.mean - 7 * sd, self.mean + 7 * sd)
+            ends.append(np.fmin(np.fmax(step + width * np.sinh(_ENDS), ends[1][0]), ends[1][-1]))
+        edges = np.sort(np.vstack(ends), axis=0)
+        half = np.diff(edges, axis=0) / 2
+        f = (edges[:-1] + half * (1 + _GAUSS[0][:, None, None])).reshape(-1, len(y))
+        weights = (half * _GAUSS[1][:, None, None]).reshape(f.shape) / (sd * np.sqrt(2 * np.pi))
+        return f, np.log(weights) - (f - self.mean) ** 2 / (2 * variance)
 
 
 def scores(family: Family, y: Array, mean: Array, variance: Array) -> Array:
@@ -55,7 +72,7 @@ def scores(family: Family, y: Array, mean: Array, variance: Array) -> Array:
         )
         with np.errstate(all="ignore"):
             log_p, squares = own.log_density(seen), _sum_of_squares(own)
-            p = np.exp(log_p) * (1.0 if family.whole else _Scale(own.family).slope(seen))
+            p = np.exp(log_p) * np.where(family.atoms(seen), 1.0, _Scale(own.family).slope(seen))
         parts.append(np.array([-log_p, family.whole - 2 * p + squares, -p / np.sqrt(squares)]))
     return np.hstack(parts)
 
@@ -79,10 +96,30 @@ class _Scale:
 
 
 def _sum_of_squares(forecast: Forecast) -> Array:
-    y, weights = _count_rule(forecast) if forecast.family.whole else _continuous_rule(forecast)
+    family = forecast.family
+    if not family.known_support:
+        return _mean_density(forecast)
+    plain = Forecast(family.plain, forecast.mean, forecast.variance)
+    y, weights = _count_rule(plain) if family.whole else _continuous_rule(plain)
+    if family.has_zeros:
+        y, weights = np.vstack([y, 0 * plain.mean]), np.vstack([weights, 1 + 0 * plain.mean])
     node, row = np.nonzero(weights)
     squares = np.exp(2 * forecast[row].log_density(y[node, row]))
     return np.bincount(row, weights[node, row] * squares, len(forecast.mean))
+
+
+def _mean_density(forecast: Forecast) -> Array:
+    """|p|^2 is the mean of p(Y), which needs only quantiles. A short range of counts is summed."""
+    (count, stride), family = LATTICE, forecast.family
+    k = np.arange(count)[:, None]
+    f = forecast.mean + np.sqrt(forecast.variance) * ndtri((k * stride % count + 0.5) / count)
+    y = family.quantile((k + 0.5) / count, f)
+    low, high = y.min(axis=0), y.max(axis=0)
+    summed = family.whole & (high - low < count / 2)
+    y = np.where(summed, low - count // 8 + k, y)
+    node, row = np.nonzero(~summed | (y <= 2 * high - low + 4))
+    p = np.nan_to_num(np.exp(forecast[row].log_density(y[node, row])))
+    return np.bincount(row, np.where(summed[row], p * p, p / count), len(low))
 
 
 def _rule(forecast: Forecast, low: Array | float, high: Array | float) -> tuple[Array, Array]:

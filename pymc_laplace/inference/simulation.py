@@ -1,5 +1,7 @@
 """New responses from a fitted model."""
 
+from functools import reduce
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +14,13 @@ from pymc_laplace.estimating.solution import Solution
 def _draw(
     solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
 ) -> Array:
+    parts = solution.graph.parts(term)
+    return reduce(np.multiply, (_draw_part(solution, t, rng, draws, conditional) for t in parts))
+
+
+def _draw_part(
+    solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
+) -> Array:
     marginal, params = solution.problem.marginals[term], solution.params[term]
     with marginal.working():
         if conditional:
@@ -20,7 +29,8 @@ def _draw(
             g = draw_effects(
                 marginal.layout.structures, params.effects, rng, (draws, marginal.layout.rows)
             )
-    unknown = sum(np.isnan(own) for own in marginal.data.family)  # in a row with a missing response
+    given = marginal.spec.family.given(marginal.data.family)  # a missing response may lack its data
+    unknown = given.each(lambda own: sum(map(np.isnan, own.data)))
     f = np.where(unknown, np.nan, params.eta + g)
     return draw_responses(marginal.response.given(params.family), f, rng)
 
@@ -53,8 +63,10 @@ def check_replicable(solution: Solution) -> None:
 
 
 def replicate(solution: Solution, rng: np.random.Generator) -> list[Array]:
-    """New responses for every GLMM, missing where the data's are."""
-    return [
-        np.where(np.isnan(marginal.data.y), np.nan, _draw(solution, term, rng, 1, False)[0])
-        for term, marginal in enumerate(solution.problem.marginals)
-    ]
+    """New responses for every part of every GLMM, missing where the data's are."""
+    graph, found = solution.graph, []
+    for term in graph.glmms:
+        missing = np.isnan(solution.problem.marginals[term].data.y)
+        y = np.where(missing, np.nan, _draw(solution, term, rng, 1, False)[0])
+        found += [y] * len(graph.parts(term))
+    return found

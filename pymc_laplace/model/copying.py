@@ -38,19 +38,21 @@ class _Copies:
         return self.known[v]
 
 
-def copy_model(model: pm.Model, declare: Callable[[Term, Any], Any]) -> pm.Model:
-    """`declare` gets a GLMM on the copied tensors, and its dims, inside the new model."""
-    terms, copied = {term.rv: term for term in glmm_terms(model)}, _Copies()
+def copy_model(model: pm.Model, declare: Callable[[list[Term], Any], Any]) -> pm.Model:
+    """`declare` gets a GLMM's parts on the copied tensors, and its dims, in the new model."""
+    terms, copied = glmm_terms(model), _Copies()
+
+    def moved(term: Term) -> Term:
+        data, params = ([copied(t) for t in own] for own in (term.data, term.params))
+        return replace(term, rv=copied(term.rv), y=copied(term.y), data=data, params=params)
+
     with pm.Model(model=None, check_bounds=model.check_bounds) as new:
         for dim, length in model.dim_lengths.items():
             new.add_coord(dim, model.coords[dim], length=copied(length))
         for name, v in model.named_vars.items():  # each comes after those that it depends on
             dims = model.named_vars_to_dims.get(name)
-            if v in terms:
-                term = terms[v]
-                data, params = ([copied(t) for t in own] for own in (term.data, term.params))
-                term = replace(term, rv=copied(v), y=copied(term.y), data=data, params=params)
-                copied.known[v] = declare(term, dims)
+            if parts := [moved(term) for term in terms if term.rv is v]:
+                copied.known[v] = declare(parts, dims)
             elif v in model.observed_RVs:
                 new.register_rv(copied(v), name, observed=copied(model.rvs_to_values[v]), dims=dims)
             elif v in model.free_RVs:
@@ -72,9 +74,14 @@ def copy_model(model: pm.Model, declare: Callable[[Term, Any], Any]) -> pm.Model
 
 def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
     """A copy whose GLMMs use one method, or one each. With None they keep their own."""
-    chosen = dict(zip((term.name for term in glmm_terms(model)), cycle(methods), strict=False))
+    chosen: dict[str, Method | None] = {}
+    for term, method in zip(glmm_terms(model), cycle(methods), strict=False):
+        known = chosen.setdefault(term.name, method)
+        if method and (known is None or method.rank > known.rank):  # a hurdle's parts share one
+            chosen[term.name] = method
 
-    def declare(term: Term, dims: Any) -> Any:
+    def declare(parts: list[Term], dims: Any) -> Any:
+        term = parts[0]
         rv = term.rv if (method := chosen[term.name]) is None else with_method(term.rv, method)
         return pm.modelcontext(None).register_rv(rv, term.name, observed=term.y, dims=dims)
 

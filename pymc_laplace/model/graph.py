@@ -157,10 +157,19 @@ class ModelGraph:
 
     def term(self, var_name: str | None) -> int:
         """The position of a GLMM in the model. Its name is needed only if there are several."""
-        names = [term.name for term in self.terms]
+        names = [self.terms[t].name for t in self.glmms]
         if var_name not in names and (var_name is not None or len(names) > 1):
             raise ValueError(f"`var_name` must name one of the model's GLMMs, {names}.")
-        return names.index(var_name or names[0])
+        return self.glmms[names.index(var_name or names[0])]
+
+    @property
+    def glmms(self) -> list[int]:
+        """The position of each GLMM's first part. A hurdle's second part follows it."""
+        return [t for t, term in enumerate(self.terms) if not term.family.presence]
+
+    def parts(self, t: int) -> list[int]:
+        """The positions of all the parts of a GLMM. The last one sees every response."""
+        return [k for k, term in enumerate(self.terms) if term.rv is self.terms[t].rv]
 
     def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
         """The expressions in the unconstrained values and the data, not in random variables."""

@@ -22,6 +22,7 @@ class Size:
     term: int
     effect: int | None  # None for the family
     role: Role
+    position: int  # of the role, among those of its family or effect
     entry: int  # the row of a `chol`, or the column of an anisotropic range
 
     @property
@@ -34,21 +35,22 @@ class Scales:
         self.graph = graph
         tensors = graph.by_term(graph.tensors)
         self.slots: list[tuple[int, int | None, Role]] = []
-        outputs = []
+        outputs, positions = [], []
         for t, (term, params) in enumerate(zip(graph.terms, tensors, strict=True)):
             parts = zip(term.spec.parts, (params.family, *params.effects), strict=True)
             for e, (part, own) in enumerate(parts, start=-1):
-                unsized = ("other",) if e < 0 else ("other", "shape", "fraction")
-                for role, tensor in zip(part.roles, own, strict=True):
-                    if role.kind not in unsized and graph.reaching([tensor]).any():
+                for k, (role, tensor) in enumerate(zip(part.roles, own, strict=True)):
+                    sized = role.is_size and (e < 0 or role.kind not in ("shape", "fraction"))
+                    if sized and graph.reaching([tensor]).any():
                         self.slots.append((t, None if e < 0 else e, role))
                         outputs.append(tensor)
+                        positions.append(k)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
         self.bounded = graph.sides == 2
         self._values = graph.function(outputs)
         self.sizes = [
-            Size(*slot, entry)
-            for slot, value in zip(self.slots, self.raw(graph.initial), strict=True)
+            Size(*slot, k, entry)
+            for slot, k, value in zip(self.slots, positions, self.raw(graph.initial), strict=True)
             for entry in range(len(slot[2].sizes(value)))
         ]
 

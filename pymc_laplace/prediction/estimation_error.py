@@ -89,6 +89,16 @@ class EstimationError:
             shifts.append((_finite(points.eta(centre.z + dz, chunk) - eta) + response) / STEP)
         return np.reshape(shifts, (self.size, len(eta)))
 
+    def family_shifts(self, chunk: slice) -> list[Array]:
+        """The same rows for each parameter of the family that the points need."""
+        points, z = self.centre.points, self.centre.z
+        if not (here := points.family_parameters(z, chunk)):
+            return []
+        moves = [(side.z, np.sqrt(2)) for side in self.sides]
+        moves += [(z + dz, STEP) for dz in self.steps]
+        shifts = [np.subtract(points.family_parameters(z, chunk), here) / unit for z, unit in moves]
+        return list(np.reshape(shifts, (self.size, *np.shape(here))).swapaxes(0, 1))
+
     def _warn_of_undetermined(self, solution: Solution) -> None:
         """The root leaves out collinear and separated coefficients, whose variance is infinite."""
         points, z = self.centre.points, self.centre.z

@@ -1,21 +1,81 @@
 """Predictions from an estimate."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_laplace.core.errors import check_count, warn
-from pymc_laplace.core.types import Seed
+from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.linalg import matmul
+from pymc_laplace.core.loadings import Loadings
+from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.prediction.estimation_error import EstimationError
-from pymc_laplace.prediction.joint import Sampler
-from pymc_laplace.prediction.moments import Conditional, check_method
+from pymc_laplace.prediction.joint import Sampler, labelled, on_scale
+from pymc_laplace.prediction.moments import Conditional, Moments, check_method
 from pymc_laplace.prediction.points import Points, Target
+from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.summary import Summary
 from pymc_laplace.progress import track
 
+DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by themselves
 INFLATED = 10  # a factor of Evangelou's correction beyond which the user is told
+
+
+class _Part:
+    """One part of the GLMM, given the data, with the error of the estimates unless `plug_in`."""
+
+    def __init__(self, solution: Solution, points: Points, at_mode: bool, plug_in: bool) -> None:
+        self.points, self.z = points, solution.z
+        self.given = Conditional(points, self.z, solution.gaussian(points.position, at_mode))
+        self.error = None if plug_in else EstimationError(solution, self.given)
+
+    def predicted(self, chunk: slice, loadings: Loadings, moments: Moments) -> Predicted:
+        points, params = self.points, self.points.family_parameters(self.z, chunk)
+        family = points.family(chunk, [own[None] for own in params])
+        found = Predicted.exactly(family, moments.mean[None], moments.variance[None])
+        if self.error is None:
+            return found
+        moved = points.family(chunk, self.error.family_shifts(chunk))
+        return replace(found, root=self.error.shifts(chunk, loadings), moved=moved)
+
+    def draw(
+        self, rng: np.random.Generator, draws: int, noise: Callable[[], Array], progressbar: bool
+    ) -> tuple[Points, Family, Array]:
+        """The family and the predictor in each draw. All parts share the estimates' `noise`."""
+        points, error, rows = self.points, self.error, slice(0, self.points.rows)
+
+        def shifts(chunk: slice, loadings: Loadings) -> Array:
+            mean = points.eta(self.z, chunk) + loadings.weighted(self.given.weights)
+            own = self.predicted(chunk, loadings, Moments(mean, np.zeros(len(mean))))
+            return matmul(
+                (own.root if points.target.scale == "link" else own.folded_root(DRAWN)).T, noise()
+            )
+
+        f = Sampler(points).predictors(
+            self.given, rng, draws, shifts if error else None, progressbar
+        )
+        family = points.family(rows, points.family_parameters(self.z, rows))
+        if error and any(role.kind in DRAWN for role in family.roles):
+            moved = points.family(rows, error.family_shifts(rows))
+            family = family.at(
+                value + noise().T @ root if role.kind in DRAWN and root is not None else value
+                for role, value, root in zip(family.roles, family.params, moved.params, strict=True)
+            )
+        return points, family, f
+
+
+def _parts(
+    solution: Solution, term: int, target: Target, at_mode: bool, plug_in: bool
+) -> list[_Part]:
+    marginals = [solution.marginal(t, at_mode) for t in range(len(solution.graph.terms))]
+    every = Points.of(solution.graph, term, solution.z, target, marginals)
+    with every[0].marginal.working():
+        return [_Part(solution, points, at_mode, plug_in) for points in every]
 
 
 def predict_at_estimate(
@@ -29,22 +89,19 @@ def predict_at_estimate(
     progressbar: bool,
 ) -> xr.Dataset:
     check_method(method)
-    at_mode = method != "corrected"
-    points = Points(solution.graph, term, solution.z, target, solution.marginal(term, at_mode))
-    summary, inflated = Summary(points, prob, threshold), 0
-    with points.marginal.working():
-        given = Conditional(points, solution.z, solution.gaussian(term, at_mode))
-        error = None if plug_in else EstimationError(solution, given)
-        covariance, chunks = given.covariance(given.pattern(progressbar)), given.chunks()
+    parts = _parts(solution, term, target, method != "corrected", plug_in)
+    summary, inflated = Summary(parts[0].points, prob, threshold), 0
+    with parts[0].points.marginal.working():
+        covariances = [own.given.covariance(own.given.pattern(progressbar)) for own in parts]
+        chunks = max((own.given.chunks() for own in parts), key=len)
         for chunk in track(chunks, len(chunks), "Predicting", progressbar):
-            loadings = given.loadings(chunk)
-            moments = given.moments(chunk, loadings, covariance, method)
-            variance = moments.variance
-            if error is not None:
-                variance = variance + (error.shifts(chunk, loadings) ** 2).sum(axis=0)
-            params = [own[None] for own in points.family_parameters(solution.z, chunk)]
-            summary.add(chunk, moments.mean[None], variance[None], *params)
-            inflated += int(np.count_nonzero(moments.inflation > INFLATED))
+            found = []
+            for own, covariance in zip(parts, covariances, strict=True):
+                loadings = own.given.loadings(chunk)
+                moments = own.given.moments(chunk, loadings, covariance, method)
+                found.append(own.predicted(chunk, loadings, moments))
+                inflated += int(np.count_nonzero(moments.inflation > INFLATED))
+            summary.add(chunk, reduce(Predicted.behind, found))
     if inflated:
         warn(
             f"At {inflated:,} of the points, method='evangelou' multiplies its correction by "
@@ -64,11 +121,9 @@ def draws_at_estimate(
     progressbar: bool,
 ) -> xr.DataArray:
     check_count("draws", draws, 1)
-    points = Points(solution.graph, term, solution.z, target, solution.marginal(term))
-    rng = np.random.default_rng(random_seed)
-    sampler = Sampler(points)
-    with points.marginal.working():
-        given = Conditional(points, solution.z, solution.gaussian(term))
-        shifts = None if plug_in else EstimationError(solution, given).shifts
-        f = sampler.predictors(given, rng, draws, shifts, progressbar)
-        return sampler.labelled(sampler.on_scale(f, solution.z, rng))
+    parts, rng = _parts(solution, term, target, False, plug_in), np.random.default_rng(random_seed)
+    size = parts[0].error.size if parts[0].error else 0
+    noise = cache(lambda: rng.standard_normal((size, draws)))
+    with parts[0].points.marginal.working():
+        drawn = [own.draw(rng, draws, noise, progressbar) for own in parts]
+        return labelled(parts[0].points, on_scale(drawn, rng))

@@ -12,16 +12,17 @@ from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.inference.workers import Workers
-from pymc_laplace.prediction.joint import Sampler
+from pymc_laplace.prediction.joint import Sampler, labelled, on_scale
 from pymc_laplace.prediction.moments import Conditional
 from pymc_laplace.prediction.points import Points, Target
+from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.summary import Summary
 from pymc_laplace.progress import track
 
 HELD = 8_000_000  # draws times points in one pass over the posterior: about 200 MB
 SUMMARISED = 200_000  # draws times points whose quantiles are sought at once
 
-_Found = tuple[Conditional, Array]  # the means, variances and family's parameters of some points
+_Found = list[tuple[Conditional, Array]]  # for each part: means, variances and family parameters
 
 
 def predict(
@@ -37,6 +38,8 @@ def predict(
     threshold: float | Sequence[float] | None = None,
     trials: Any = None,
     effects_only: bool = False,
+    part: str | None = None,
+    which: Any = None,
     var_name: str | None = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -64,25 +67,36 @@ def predict(
         As from `Fit.predict`.
     """
     check_count("draws", draws, 1)
-    target = Target(at, data, scale, nugget, trials, effects_only)
-    posterior, points = _prepare(idata, model, var_name, target)
+    target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+    posterior, parts = _prepare(idata, model, var_name, target)
+    points = parts[0]
     summary, chosen = Summary(points, prob, threshold), np.unique(_spread(len(posterior), draws))
     with posterior.explaining(chosen[0]), points.marginal.working():
-        first = Conditional.at(points, posterior.z[chosen[0]], None)
-        pattern = first.pattern(progressbar=False)
+        firsts = [Conditional.at(own, posterior.z[chosen[0]], None) for own in parts]
+        patterns = [first.pattern(progressbar=False) for first in firsts]
 
     def moments(block: slice, z: Array, last: _Found | None) -> _Found:
-        with points.marginal.working():
-            given = Conditional.at(points, z, last[0] if last else first)
-            covariance, parts = given.covariance(pattern), []
-            for chunk in first.chunks(block):
-                own = given.moments(chunk, given.loadings(chunk), covariance, "corrected")
-                params = points.family_parameters(z, chunk)
-                parts.append(np.broadcast_arrays(own.mean, own.variance, *params))
-        return given, np.hstack(parts)
+        found = []
+        for k, (first, pattern) in enumerate(zip(firsts, patterns, strict=True)):
+            with first.points.marginal.working():
+                given = Conditional.at(first.points, z, last[k][0] if last else first)
+                covariance, pieces = given.covariance(pattern), []
+                for chunk in first.chunks(block):
+                    own = given.moments(chunk, given.loadings(chunk), covariance, "corrected")
+                    params = first.points.family_parameters(z, chunk)
+                    pieces.append(np.broadcast_arrays(own.mean, own.variance, *params))
+            found.append((given, np.hstack(pieces)))
+        return found
 
     def run(task: tuple[slice, Array]) -> Array:
-        return np.stack([own for _, own in posterior.walk(task[1], partial(moments, task[0]))], 1)
+        walk = posterior.walk(task[1], partial(moments, task[0]))
+        return np.stack([np.vstack([own for _, own in found]) for found in walk], 1)
+
+    def predicted(chunk: slice, held: Array) -> Predicted:
+        if len(parts) == 1:
+            return Predicted.exactly(points.family(chunk, held[2:]), *held[:2])
+        positive = Predicted.exactly(points.family(chunk, held[2:-2]), *held[:2])
+        return positive.behind(Predicted.exactly(parts[1].form, *held[-2:]))
 
     blocks, runs = points.chunks(max(HELD // len(chosen), 1)), posterior.tasks(chosen)
     with Workers(run, cores, progressbar) as workers:
@@ -90,7 +104,8 @@ def predict(
             title = "Predicting" + f" from point {block.start:,}" * (len(blocks) > 1)
             held = np.hstack(list(workers.map([(block, own) for own in runs], title)))
             for chunk in points.chunks(max(SUMMARISED // len(chosen), 1), block):
-                summary.add(chunk, *held[:, :, _within(chunk, block)])
+                with np.errstate(all="ignore"):
+                    summary.add(chunk, predicted(chunk, held[:, :, _within(chunk, block)]))
     return summary.dataset(method="corrected", parameters="posterior", draws=len(chosen))
 
 
@@ -105,6 +120,8 @@ def predict_draws(
     nugget: bool = True,
     trials: Any = None,
     effects_only: bool = False,
+    part: str | None = None,
+    which: Any = None,
     var_name: str | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -128,21 +145,25 @@ def predict_draws(
         With the dimensions `draw` and `point`.
     """
     check_count("draws", draws, 1)
-    target = Target(at, data, scale, nugget, trials, effects_only)
-    posterior, points = _prepare(idata, model, var_name, target)
-    sampler, rng = Sampler(points), np.random.default_rng(random_seed)
+    target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+    posterior, parts = _prepare(idata, model, var_name, target)
+    samplers, rng = list(map(Sampler, parts)), np.random.default_rng(random_seed)
     chosen, counts = np.unique(_spread(len(posterior), draws), return_counts=True)
-    given, values = None, []
+    given, values, rows = dict[Points, Conditional](), [], slice(0, parts[0].rows)
     for i, count in track(zip(chosen, counts, strict=True), len(chosen), "Drawing", progressbar):
-        with posterior.explaining(i), points.marginal.working():
-            given = Conditional.at(points, posterior.z[i], given)
-            values.append(sampler.on_scale(sampler.predictors(given, rng, count), given.z, rng))
-    return sampler.labelled(np.concatenate(values))
+        z, drawn = posterior.z[i], []
+        with posterior.explaining(i), parts[0].marginal.working():
+            for own, sampler in zip(parts, samplers, strict=True):
+                given[own] = Conditional.at(own, z, given.get(own))
+                family = own.family(rows, own.family_parameters(z, rows))
+                drawn.append((own, family, sampler.predictors(given[own], rng, count)))
+            values.append(on_scale(drawn, rng))
+    return labelled(parts[0], np.concatenate(values))
 
 
 def _prepare(
     idata: Any, model: pm.Model | None, var_name: str | None, target: Target
-) -> tuple[PosteriorDraws, Points]:
+) -> tuple[PosteriorDraws, list[Points]]:
     if hasattr(idata, "predict"):
         raise TypeError("This takes the result of pm.sample. For a Fit, call its own method.")
     if not isinstance(model, pm.Model | None):
@@ -151,8 +172,9 @@ def _prepare(
             "is idata, model, at, data."
         )
     posterior = PosteriorDraws(idata, model)
-    return posterior, Points(
-        posterior.graph, posterior.graph.term(var_name), posterior.z[0], target
+    graph = posterior.graph
+    return posterior, Points.of(
+        graph, graph.term(var_name), posterior.z[0], target, graph.marginals
     )
 
 

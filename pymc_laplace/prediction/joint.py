@@ -1,11 +1,13 @@
 """Joint draws at the points: the state from its posterior, then what the state leaves open."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import starmap
 
 import numpy as np
 import xarray as xr
 
-from pymc_laplace.core.linalg import matmul
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array
@@ -30,33 +32,38 @@ class Sampler:
         shifts: Callable[[slice, Loadings], Array] | None = None,
         progressbar: bool = False,
     ) -> Array:
-        """Draws by points. `shifts` gives a root of the covariance that the estimates add."""
+        """Draws by points. `shifts` gives what the error of the estimates adds to each."""
         factor, f = given.posterior.factor, np.empty((self.points.rows, draws))
         state = factor.root(rng.standard_normal((factor.dimension, draws)))
         weights = kriging_weights(given.prior, state) + (given.weights + given.correction)[:, None]
-        chunks, noise = given.chunks(), None
+        chunks = given.chunks()
         for chunk in track(chunks, len(chunks), "Drawing", progressbar):
             loadings = given.loadings(chunk)
             f[chunk] = self.points.eta(given.z, chunk)[:, None] + loadings.weighted(weights)
             if shifts is not None:
-                root = shifts(chunk, loadings)
-                noise = rng.standard_normal((len(root), draws)) if noise is None else noise
-                f[chunk] += matmul(root.T, noise)
+                f[chunk] += shifts(chunk, loadings)
         for e, innovations in self.innovations.items():
             f += innovations(given.effects[e], given.prior.roots.get(e), rng, draws)
         return f.T
 
-    def on_scale(self, f: Array, z: Array, rng: np.random.Generator) -> Array:
-        points, rows = self.points, slice(0, self.points.rows)
+
+def on_scale(parts: Sequence[tuple[Points, Family, Array]], rng: np.random.Generator) -> Array:
+    """From the family and the drawn predictors of each part. A hurdle's are multiplied."""
+
+    def values(points: Points, family: Family, f: Array) -> Array:
         if points.target.scale == "link":
             return f
-        family = points.family(rows, points.family_parameters(z, rows))
-        return (
-            family.inverse_link(f)
-            if points.target.scale == "response"
-            else draw_responses(family, f, rng)
-        )
+        if points.target.scale == "observation":
+            return draw_responses(family, f, rng)
+        if not points.categories:
+            return family.inverse_link(f)
+        return family.each(lambda own, f: own.probabilities(f).swapaxes(1, 2), f).swapaxes(1, 2)
 
-    def labelled(self, values: Array) -> xr.DataArray:
-        points, attrs = self.points, {"scale": self.points.target.scale}
-        return xr.DataArray(values, points.coords, ("draw", "point"), points.term.name, attrs)
+    return reduce(np.multiply, starmap(values, parts))
+
+
+def labelled(points: Points, values: Array) -> xr.DataArray:
+    dims = ("draw", "point", "category")[: values.ndim]
+    return xr.DataArray(
+        values, points.coords, dims, points.term.name, {"scale": points.target.scale}
+    )

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit, logit
 
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.types import Array, regroup
+from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.mixture import Mixture, invert, pooled
 
 # The panels of the rule end at these multiples of the predictor's sd, and of the response's.
 _PREDICTOR = np.array([-7, -4.5, -3, -1.5, 0, 1.5, 3, 4.5, 7])
 _RESPONSE = np.array([-16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# A shape is averaged as the variance that it stands for, and log odds as a probability.
+_AVERAGED = {"shape": (np.reciprocal, np.reciprocal), "logit": (expit, logit)}
 _STRATA = 5  # a posterior's mixture is merged into the square of this many components
 
 
@@ -26,9 +29,8 @@ def cdf(family: Family, y: Array, mean: Array, variance: Array) -> Array:
     y, mean, variance = (a[..., None] for a in arrays)
     family = family.given([value[..., None] for value in family.inputs])
     with np.errstate(all="ignore"):
-        step, sd = family.initial(y), np.sqrt(variance)
-        slope = (family.inverse_link(step + 1e-3) - family.inverse_link(step - 1e-3)) / 2e-3
-        width = np.sqrt(family.variance(step)) / (family.trials * slope)
+        sd = np.sqrt(variance)
+        step, width = family.step(y, mean - 7 * sd, mean + 7 * sd)
         own = np.nan_to_num((step + width * _RESPONSE - mean) / sd).clip(-7, 7)
         fixed = np.broadcast_to(_PREDICTOR, (*own.shape[:-1], len(_PREDICTOR)))
         ends = np.sort(np.concatenate([own, fixed], axis=-1))
@@ -37,8 +39,8 @@ def cdf(family: Family, y: Array, mean: Array, variance: Array) -> Array:
         weights = (half * _WEIGHTS * np.exp(-z * z / 2)).reshape(*own.shape[:-1], -1)
         f = mean + sd * z.reshape(weights.shape)
         # Beyond this a proportion rounds to 0 or 1, which is no valid parameter of a beta.
-        f = f if np.isinf(family.inverse_link(np.array(np.inf))) else f.clip(-35, 35)
-        below = family.cdf(y, f)
+        bounded = np.isfinite(family.support[1]).all() and not family.categories
+        below = family.cdf(y, f.clip(-35, 35) if bounded else f)
     return (weights * below).sum(axis=-1) / weights.sum(axis=-1)
 
 
@@ -51,7 +53,11 @@ class Observations:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        return pooled(*self.family.moments(self.predictor.mean, self.predictor.variance))
+        if self.family.known_support:
+            return pooled(*self.family.moments(self.predictor.mean, self.predictor.variance))
+        shares, own, family = self._components  # each of its moments is an integral
+        mean, variance = family.moments(own.mean, own.variance)
+        return shares @ mean, shares @ (variance + (mean - shares @ mean) ** 2)
 
     def moments(self) -> tuple[Array, Array]:
         return self._moments
@@ -62,13 +68,11 @@ class Observations:
         family, predictor, count = self.family, self.predictor, len(self.predictor.mean)
         if count <= _STRATA**2:
             return np.full(count, 1 / count), predictor, family
-        data, params = regroup(family.inputs, (len(family.data_names), len(family.roles)))
-        # A shape is averaged as the variance that it stands for.
-        powers = [-1 if role.kind == "shape" else 1 for role in family.roles]
-        arrays = [predictor.mean, predictor.variance, *map(np.power, params, powers)]
-        spread = predictor.variance + sum(
-            a for a, k in zip(arrays[2:], powers, strict=True) if k < 0
-        )
+        kinds = [_AVERAGED.get(role.kind, (np.positive, np.positive)) for role in family.roles]
+        params = [to(value) for (to, _), value in zip(kinds, family.params, strict=True)]
+        arrays = [predictor.mean, predictor.variance, *params]
+        pairs = zip(params, family.roles, strict=True)
+        spread = predictor.variance + sum(a for a, role in pairs if role.kind == "shape")
         merged, shares = [], []
         for stratum in np.array_split(np.argsort(spread, axis=0), _STRATA):
             by_mean = np.argsort(np.take_along_axis(predictor.mean, stratum, 0), axis=0)
@@ -77,7 +81,7 @@ class Observations:
                 merged.append([*pooled(mean, variance), *(a.mean(axis=0) for a in own)])
                 shares.append(len(members) / count)
         mean, variance, *own = np.swapaxes(merged, 0, 1)
-        family = family.given([*data, *map(np.power, own, powers)])
+        family = family.at(back(value) for (_, back), value in zip(kinds, own, strict=True))
         return np.array(shares), Mixture(mean, variance), family
 
     def _cdf(self, y: Array | float, points: Array | slice) -> Array:
@@ -90,4 +94,21 @@ class Observations:
         return (1 - self._cdf(y, slice(None))).clip(0, 1)
 
     def quantile(self, p: float) -> Array:
-        return invert(self._cdf, p, *self._moments, whole=self.family.whole)
+        mean, variance = self._moments
+        if np.isinf(variance).any():  # as for a t with few degrees of freedom, which is symmetric
+            y = self.family.quantile(np.asarray(min(p, 1 - p) / 4), 0 * self.predictor.mean)
+            wide = (y**2).max(axis=0) + 16 * self.predictor.moments()[1]
+            variance = np.where(np.isinf(variance), wide * max(p, 1 - p) / min(p, 1 - p), variance)
+        found, rest = np.zeros(len(mean)), np.arange(len(mean))
+        if not self.family.whole and (self.family.has_zeros or not self.family.known_support):
+            before, at = (self._cdf(y, slice(None)) for y in (-1e-300, 0.0))
+            rest = np.flatnonzero((p <= before) | (at < p))  # a search is slow to find a jump at 0
+        if len(rest):
+            found[rest] = invert(
+                lambda y, own: self._cdf(y, rest[own]),
+                p,
+                mean[rest],
+                variance[rest],
+                self.family.whole,
+            )
+        return found

@@ -1,7 +1,7 @@
 """From the predictor's distribution to the table of a prediction, on any scale."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,12 @@ from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.prediction.mixture import Mixture, pooled
 from pymc_laplace.prediction.observations import Observations
 from pymc_laplace.prediction.points import Points
+from pymc_laplace.prediction.predicted import Predicted
+from pymc_laplace.prediction.responses import Category, MeanResponse, Pair, averaged_odds
 from pymc_laplace.tables import inputs
 
 COLUMNS = ("mean", "sd", "lower", "upper")
+BLOCK = 400  # points whose values on a lattice are held at once
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class _InverseLink:
         return self.family.inverse_link(self.predictor.quantile(p))
 
 
+Law = Mixture | _InverseLink | MeanResponse | Category | Observations
+
+
 class Summary:
     """It is filled in chunk by chunk."""
 
@@ -43,48 +49,100 @@ class Summary:
         self.threshold = np.zeros(0) if threshold is None else inputs.column(threshold, "threshold")
         if np.isnan(self.threshold).any():
             raise ValueError("`threshold` has missing values.")
-        self.table = np.empty((len(COLUMNS) + self.threshold.size, points.rows))
+        shape = len(COLUMNS) + self.threshold.size, points.rows, points.categories or 1
+        self.table = np.empty(shape)
 
-    def _law(self, family: Family, predictor: Mixture) -> Mixture | _InverseLink | Observations:
-        if self.scale == "link":
-            return predictor
+    def _law(self, family: Family, pair: Pair) -> Law:
+        predictor = pair.predictor
         if self.scale == "response":
-            return _InverseLink(family, predictor)
-        if family.gaussian:
+            if family.plain_link:
+                return _InverseLink(family, predictor)
+            return MeanResponse(family.plain, pair)
+        if family.gaussian and family.plain_link:
             return Mixture(predictor.mean, predictor.variance + family.variance(predictor.mean))
+        if family.log_odds is not None:
+            odds, predictor = averaged_odds(pair)
+            family = family.at([*family.plain.params, odds])
         return Observations(family, predictor)
 
-    def add(self, chunk: slice, mean: Array, variance: Array, *params: Array) -> None:
-        """The arrays have a row for each component of the mixture."""
-        family = self.points.family(chunk, params)
-        table = (
-            partial(self._table, family)
-            if self.scale == "link"
-            else partial(family.each, self._table)
-        )
-        self.table[:, chunk] = table(mean, variance)
+    def add(self, chunk: slice, predicted: Predicted) -> None:
+        count = chunk.stop - chunk.start
+        size = count if predicted.family.plain_link or self.scale == "link" else BLOCK
+        for first in range(0, count, size):
+            own = predicted[first : first + size]
+            tables = self._by_category(own) if self.points.categories else [self._by_family(own)]
+            self.table[:, chunk][:, first : first + size] = np.stack(list(tables), axis=-1)
 
-    def _table(self, family: Family, mean: Array, variance: Array) -> Array:
-        finite, levels = np.isfinite(mean[0]), self.threshold.ravel()
-        law = self._law(family, Mixture(np.where(finite, mean, 0.0), variance))
+    def _by_family(self, own: Predicted) -> Array:
+        if self.scale == "link":
+            variance = own.variance + (own.root**2).sum(axis=0)
+            return self._table(own.mean, lambda f: Mixture(f, variance), lambda f: f)
+        root = own.folded_root(apart=["logit"])
+        odds = own.moved.each(lambda f, r: 0 * r + (0 if f.log_odds is None else f.log_odds), root)
+        return own.family.each(
+            self._on_scale,
+            own.mean,
+            own.variance + (root**2).sum(axis=0),
+            own.odds_variance + (odds**2).sum(axis=0),
+            (odds * root).sum(axis=0),
+        )
+
+    def _on_scale(self, family: Family, mean: Array, variance: Array, *joint: Array) -> Array:
+        odds = np.array(np.inf) if family.log_odds is None else family.log_odds
+        return self._table(
+            mean,
+            lambda f: self._law(family, Pair(Mixture(f, variance), odds, *joint)),
+            family.inverse_link,
+        )
+
+    def _by_category(self, own: Predicted) -> Iterator[Array]:
+        cuts, roots = (
+            next(part.params for rows, part in family.split() if own.mean[:, rows].size)
+            for family in (own.family, own.moved)
+        )
+        for j in range(len(cuts) + 1):
+            sign, edge = (1, j - 1) if j else (-1, 0)  # the first category mirrors the last
+            root, width, width_root = (
+                sign * (own.root - roots[edge]),
+                np.array(np.inf),
+                0 * own.root,
+            )
+            if 0 < j < len(cuts):
+                width, width_root = cuts[j] - cuts[edge], roots[j] - roots[edge]
+            predictor = Mixture(
+                sign * (own.mean.clip(-1e3) - cuts[edge]), own.variance + (root**2).sum(axis=0)
+            )
+            joint = (width_root**2).sum(axis=0), (root * width_root).sum(axis=0)
+            yield self._columns(Category(Pair(predictor, width, *joint)))
+
+    def _columns(self, law: Law) -> Array:
         centre, spread = law.moments()
         ends = [law.quantile((1 + sign * self.prob) / 2) for sign in (-1, 1)]
-        table = np.array([centre, np.sqrt(spread), *ends, *map(law.above, levels)])
+        return np.array([centre, np.sqrt(spread), *ends, *map(law.above, self.threshold.ravel())])
+
+    def _table(
+        self, mean: Array, law: Callable[[Array], Law], limit: Callable[[Array], Array]
+    ) -> Array:
+        finite = np.isfinite(mean[0])
+        table = self._columns(law(np.where(finite, mean, 0.0)))
         if not finite.all():  # a point without exposure is certain, and one without data is NaN
-            f = mean[0, ~finite]
-            value = f if self.scale == "link" else family.inverse_link(f)
-            certain = [value, np.zeros(len(f)), value, value, *(value > x for x in levels)]
-            table[:, ~finite] = np.where(np.isnan(f), np.nan, certain)
+            value = limit(mean)[0, ~finite]
+            exceeds = (value > x for x in self.threshold.ravel())
+            certain = [value, np.zeros(len(value)), value, value, *exceeds]
+            table[:, ~finite] = np.where(np.isnan(mean[0, ~finite]), np.nan, certain)
         return table
 
     def dataset(self, **attrs: Any) -> xr.Dataset:
-        columns = {name: ("point", row) for name, row in zip(COLUMNS, self.table, strict=False)}
-        attrs = {"scale": self.scale, "prob": self.prob, **attrs}
-        result = xr.Dataset(columns, self.points.coords, attrs)
-        exceedance = self.table[len(COLUMNS) :]
+        points, table, dims = self.points, self.table, ["point", "category"]
+        if not points.categories:
+            table, dims = table[..., 0], dims[:1]
+        columns = {name: (dims, row) for name, row in zip(COLUMNS, table, strict=False)}
+        part = {"part": points.target.part} if points.target.part else {}
+        attrs = {"scale": self.scale, "prob": self.prob, **part, **attrs}
+        result, exceedance = xr.Dataset(columns, points.coords, attrs), table[len(COLUMNS) :]
         if self.threshold.ndim == 0:
-            result["exceedance"] = ("point", exceedance[0], {"threshold": float(self.threshold)})
+            result["exceedance"] = (dims, exceedance[0], {"threshold": float(self.threshold)})
         elif len(self.threshold):
             result.coords["threshold"] = self.threshold
-            result["exceedance"] = (("point", "threshold"), exceedance.T)
+            result["exceedance"] = ((*dims, "threshold"), np.moveaxis(exceedance, 0, -1))
         return result

@@ -177,7 +177,7 @@ def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -
     if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
         warn(doubts[0])
     for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
-        for misfit in marginal.misfits(params):
+        for misfit in filter(None, [*marginal.misfits(params), marginal.rivals(params)]):
             warn(misfit)
     drawn = last.w[kept]
     low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2

@@ -1,7 +1,7 @@
 """The contract of a family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.inversion import least_count, least_number
 from pymc_laplace.core.roles import POSITIVE, Kind, Role, Support
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Arrays
 
 
 class Density(ABC):
@@ -62,7 +63,14 @@ class Family(ABC):
     placeholder: ClassVar[Any] = 0.0  # a valid response, which stands in a row of weight zero
     support: ClassVar[tuple[Any, Any]] = (-np.inf, np.inf)
     trials: ClassVar[Any] = 1.0  # the mean of y is `trials * inverse_link(f)`
-    link_data: ClassVar[int] = 0  # how many of the leading data the link depends on
+    has_zeros: ClassVar[bool] = False  # whether a continuous response can be exactly zero
+    plain_link: ClassVar[bool] = True  # whether `inverse_link` needs no input, and `link` undoes it
+    canonical: ClassVar[bool] = False  # whether f is the natural parameter of an exponential family
+    by_variance: ClassVar[bool] = True  # whether its mean and variance tell its parameters
+    smoothness: ClassVar[int] = 5  # how many of its derivatives in f are continuous
+    known_support: ClassVar[bool] = True  # whether `support` says where its responses lie
+    presence: ClassVar[bool] = False  # whether it is the zero part of the hurdle before it
+    categories: ClassVar[int] = 0  # of a response whose values are only ranks
 
     @abstractmethod
     def density(self, y: Array) -> Density: ...
@@ -70,9 +78,9 @@ class Family(ABC):
     @abstractmethod
     def variance(self, f: Array) -> Array: ...
 
-    @abstractmethod
     def distribution(self, f: Array) -> Any:
-        """y given f, as a frozen SciPy distribution."""
+        """y given f, as a frozen SciPy distribution. Without one, write `cdf`, `sf` and `draw`."""
+        raise NotImplementedError(f"SciPy has no distribution for the {self.name} family.")
 
     def check(self, y: Array) -> None:
         """Refuse responses outside the support. NaN is a missing one, and passes."""
@@ -81,6 +89,35 @@ class Family(ABC):
         problem = f"`observed` lies outside the support of the {self.name} family"
         refuse_rows(outside | (self.whole & (y % 1 > 0)), y, problem, "Choose another family.")
 
+    def violation(self) -> str | None:
+        """What is wrong with its parameters, if anything."""
+        for role, value in zip(self.roles, self.params, strict=True):
+            if not role.support.contains(value).all():
+                return f"`{role.name}` must {role.support.wording}"
+        return None
+
+    def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
+        """Parameters that suit these responses, with this much variance on the link scale.
+
+        It has been given the model's initial ones, of which only the `free` can move.
+        """
+        return tuple(
+            role.initial(variance) if role.is_size or role.start is not None else value
+            for role, value in zip(self.roles, self.params, strict=True)
+        )
+
+    def seen(self, y: Array) -> Array:
+        """What its density takes of the responses. NaN leaves a row out."""
+        return y
+
+    def atoms(self, y: Array) -> Array:
+        """Which responses have a probability, and not a density."""
+        return self.whole | (self.has_zeros & (y == 0))
+
+    def zero_density(self, rows: int) -> Density:
+        """That of counts of zero. It has no constant, and keeps its digits where it is tiny."""
+        return self.density(np.zeros(rows))
+
     def inverse_link(self, f: Array) -> Array:
         return f
 
@@ -88,8 +125,20 @@ class Family(ABC):
         return mean
 
     def initial(self, y: Array) -> Array:
-        """A finite predictor near the one that fits each row best."""
+        """A finite predictor near the one that fits each row best.
+
+        It is NaN if that depends on parameters which have not been given.
+        """
         return self.link(y)
+
+    def step(self, y: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """Roughly the predictor at which P(Y <= y) falls, and the width of that fall.
+
+        It matters only between `low` and `high`.
+        """
+        f = self.initial(y)
+        slope = (self.mean(f + 1e-3) - self.mean(f - 1e-3)) / 2e-3
+        return f, np.sqrt(self.variance(f)) / slope
 
     def mean(self, f: Array) -> Array:
         return self.trials * self.inverse_link(f)
@@ -100,13 +149,15 @@ class Family(ABC):
     def sf(self, y: Array, f: Array) -> Array:
         return self.distribution(f).sf(y)
 
+    def quantile(self, p: Array, f: Array) -> Array:
+        invert = least_count if self.whole else least_number
+        shape = np.broadcast_shapes(np.shape(p), np.shape(f))
+        return invert(lambda y: self.cdf(y, f) >= p, shape)
+
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         with np.errstate(over="ignore"):
-            if self.whole and np.any(self.inverse_link(f) > 1e18):
-                raise ValueError(
-                    f"A drawn predictor of {np.max(f):.3g} gives counts beyond 64-bit integers. "
-                    "Narrow the priors, or scale the covariates."
-                )
+            if self.whole:
+                check_drawable(self.inverse_link(f), f)
             y = self.distribution(f).rvs(size=f.shape, random_state=rng)
         # A draw can round onto the edge of its support, where the density is not finite.
         low, high = self.support
@@ -116,7 +167,7 @@ class Family(ABC):
         """The mean and variance of inverse_link(f) for a normal f."""
         centre = self.inverse_link(mean)
         first, second = np.zeros(np.shape(centre)), np.zeros(np.shape(centre))
-        for weight, f in _normal_rule(mean, variance, tilted=False):
+        for weight, f in normal_rule(mean, variance, tilted=False):
             gap = self.inverse_link(f) - centre
             first += weight * gap
             second += weight * gap * gap
@@ -125,12 +176,37 @@ class Family(ABC):
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of y for a normal f."""
         centre, spread = self.expectation(mean, variance)
-        noise = sum(w * self.variance(f) for w, f in _normal_rule(mean, variance, tilted=True))
+        noise = sum(w * self.variance(f) for w, f in normal_rule(mean, variance, tilted=True))
         return self.trials * centre, self.trials**2 * spread + noise
 
     @property
     def title(self) -> str:
         return self.name
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether a predictor of minus infinity, as without exposure, makes a zero certain."""
+        return self.whole or self.has_zeros
+
+    @property
+    def plain(self) -> "Family":
+        """The family without any extra zeros."""
+        return self
+
+    @property
+    def log_odds(self) -> Array | None:
+        """That a row comes from `plain`, if it may not."""
+        return None
+
+    @property
+    def mean_inputs(self) -> tuple[bool, ...]:
+        """Which inputs `inverse_link` needs."""
+        return (not self.plain_link,) * len(self.input_names)
+
+    @property
+    def used_inputs(self) -> tuple[bool, ...]:
+        """Which inputs its rows need."""
+        return (True,) * len(self.input_names)
 
     @property
     def has_scale(self) -> bool:
@@ -153,6 +229,18 @@ class Family(ABC):
     def inputs(self) -> tuple[Any, ...]:
         return tuple(getattr(self, name) for name in self.input_names)
 
+    @property
+    def data(self) -> tuple[Any, ...]:
+        return self.inputs[: len(self.data_names)]
+
+    @property
+    def params(self) -> tuple[Any, ...]:
+        return self.inputs[len(self.data_names) :]
+
+    def at(self, params: Iterable[Any]) -> Self:
+        """With these parameters beside its data."""
+        return self.given([*self.data, *params])
+
     def given(self, inputs: Sequence[Any]) -> Self:
         """With these values for its leading inputs."""
         return replace(self, **dict(zip(self.input_names, inputs, strict=False)))
@@ -161,6 +249,10 @@ class Family(ABC):
         return self.given(
             [v if np.shape(v)[-1:] in ((), (1,)) else v[..., rows] for v in self.inputs]
         )
+
+    def split(self) -> Iterator[tuple[Array | slice, "Family"]]:
+        """The rows of each family, if they have several, and that family."""
+        yield slice(None), self
 
     def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(family, *arrays)`, apart for each family if the rows have several."""
@@ -185,7 +277,7 @@ class LogLinkFamily(Family):
         return first, first**2 * np.expm1(variance)
 
 
-def _normal_rule(mean: Array, variance: Array, tilted: bool) -> Iterator[tuple[float, Array]]:
+def normal_rule(mean: Array, variance: Array, tilted: bool) -> Iterator[tuple[float, Array]]:
     """The trapezoid rule: Gauss-Hermite converges slowly once the link looks like a step.
 
     If `tilted`, it reaches past the peak that exp(2 f) has at 2 sd standard deviations.
@@ -202,6 +294,14 @@ def check_counts(y: Array, fractional_remedy: str | None) -> None:
     refuse_rows(y < 0, y, "`observed` has negative counts", "Mark missing counts with NaN.")
     if fractional_remedy is not None:
         refuse_rows(y % 1 > 0, y, "`observed` has fractional counts", fractional_remedy)
+
+
+def check_drawable(mean: Array, f: Array) -> None:
+    if np.any(mean > 1e18):
+        raise ValueError(
+            f"A drawn predictor of {np.max(f):.3g} gives counts beyond 64-bit integers. "
+            "Narrow the priors, or scale the covariates."
+        )
 
 
 def stats() -> Any:

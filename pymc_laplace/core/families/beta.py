@@ -1,7 +1,7 @@
 """Proportions strictly between 0 and 1, with the logit link and precision nu."""
 
 from dataclasses import dataclass
-from math import comb, factorial
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.base import Density, Family, parameter, stats
+from pymc_laplace.core.families.calculus import compose
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
 
@@ -18,19 +19,6 @@ def _log_gamma(x: Array, k: int) -> Array:
     if k < 2:
         return special.digamma(x) if k else special.gammaln(x)
     return (-1) ** k * factorial(k - 1) * special.zeta(k, x)
-
-
-def _compose(outer: list[Array], inner: list[Array]) -> list[Array]:
-    """Derivatives of outer(inner(f)), by the recurrence of Faa di Bruno's Bell polynomials."""
-    bell: dict[tuple[int, int], Any] = {}
-    out = [outer[0]]
-    for n in range(1, len(outer)):
-        bell[n, 1] = inner[n]
-        for k in range(2, n + 1):
-            terms = range(1, n - k + 2)
-            bell[n, k] = sum(comb(n - 1, i - 1) * inner[i] * bell[n - i, k - 1] for i in terms)
-        out.append(sum(outer[k] * bell[n, k] for k in range(1, n + 1)))  # type: ignore[arg-type]
-    return out
 
 
 class BetaDensity(Density):
@@ -61,7 +49,7 @@ class BetaDensity(Density):
     def derivatives(self, f: Array, order: int) -> list[Array]:
         _, _, a, b = self._in_shapes(f, order)
         in_mean = [self.nu**k * (a[k] + (-1) ** k * b[k]) for k in range(order + 1)]
-        out = _compose(in_mean, self._mean(f, order))
+        out = compose(in_mean, self._mean(f, order))
         # log mu + log(1 - mu) = f - 2 softplus(f)
         out = [d - 2 * s for d, s in zip(out, softplus(f, order), strict=True)]
         out[0] += f
@@ -77,7 +65,7 @@ class BetaDensity(Density):
             + k * nu ** (k - 1.0) * (a[k] + (-1) ** k * b[k])
             for k in range(order + 1)
         ]
-        out = _compose(in_mean, self._mean(f, order))
+        out = compose(in_mean, self._mean(f, order))
         return [[out[0] + special.digamma(nu) + 2 / nu, *out[1:]]]
 
 
@@ -94,7 +82,8 @@ class BetaFamily(Family):
             (y <= 0) | (y >= 1),
             y,
             "`observed` must lie strictly between 0 and 1 for the Beta family",
-            "Use Binomial(n) for counted proportions, or model the zeros and ones separately.",
+            "Use Hurdle(Beta(nu), logit_psi) for zeros, and that of 1 - y for ones. Binomial(n) "
+            "takes counted proportions, and Tweedie an amount without an upper limit.",
         )
 
     def density(self, y: Array) -> Density:

@@ -56,6 +56,10 @@ class BinomialFamily(Family):
         return 0.0, self.n
 
     @property
+    def canonical(self) -> bool:  # type: ignore[override]
+        return self.link_name == "logit"
+
+    @property
     def title(self) -> str:
         return "Bernoulli" if np.all(self.n == 1) else self.name
 

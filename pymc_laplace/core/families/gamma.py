@@ -46,7 +46,7 @@ class GammaFamily(LogLinkFamily):
             y <= 0,
             y,
             "`observed` must be positive for the Gamma family",
-            "Model the zeros separately, with Bernoulli.",
+            "For zeros, use Hurdle(Gamma(alpha), logit_psi) or Tweedie(phi, p).",
         )
 
     def density(self, y: Array) -> Density:

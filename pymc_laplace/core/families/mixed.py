@@ -32,10 +32,12 @@ class MixedFamily(Family):
     parts: tuple[Family, ...]
     which: Any = None
     name = "ByRow"
-    link_data = 1
+    plain_link = by_variance = False
 
     log_concave, gaussian = _of_all("log_concave"), _of_all("gaussian")
     whole, has_scale = _of_all("whole"), _of_all("has_scale")
+    has_zeros = _of_all("has_zeros")
+    atoms = _by_part("atoms")
     placeholder, trials = _by_row("placeholder"), _by_row("trials")
     initial, link, inverse_link = map(_by_part, ["initial", "link", "inverse_link"])
     variance, cdf, sf = map(_by_part, ["variance", "cdf", "sf"])
@@ -50,10 +52,30 @@ class MixedFamily(Family):
         return tuple(role for part in self.parts for role in part.roles)
 
     @property
+    def title(self) -> str:
+        return " and ".join(dict.fromkeys(part.title for _, part in self.split()))
+
+    @property
+    def smoothness(self) -> int:  # type: ignore[override]
+        return min(part.smoothness for part in self.parts)
+
+    def _in_order(self, values: Sequence[Sequence[Any]]) -> list[Any]:
+        """From a value for each input of each part."""
+        pairs = [(own, len(part.data_names)) for own, part in zip(values, self.parts, strict=True)]
+        return [v for own, k in pairs for v in own[:k]] + [v for own, k in pairs for v in own[k:]]
+
+    @property
     def inputs(self) -> tuple[Any, ...]:
-        data = [v for part in self.parts for v in part.inputs[: len(part.data_names)]]
-        params = [v for part in self.parts for v in part.inputs[len(part.data_names) :]]
-        return (self.which, *data, *params)
+        return (self.which, *self._in_order([part.inputs for part in self.parts]))
+
+    @property
+    def mean_inputs(self) -> tuple[bool, ...]:
+        return (True, *self._in_order([part.mean_inputs for part in self.parts]))
+
+    @property
+    def used_inputs(self) -> tuple[bool, ...]:
+        own = [[np.any(self.which == k)] * len(part.inputs) for k, part in enumerate(self.parts)]
+        return (True, *self._in_order(own))
 
     def given(self, inputs: Sequence[Any]) -> Self:
         which, *rest = *inputs, *self.inputs[len(inputs) :]
@@ -75,7 +97,8 @@ class MixedFamily(Family):
             if len(rows)
         ]
         pieces = [piece for _, piece in found]
-        out = np.zeros((*pieces[0].shape[:-1], len(self.which)), np.result_type(*pieces))
+        shape = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+        out = np.zeros((*shape, len(self.which)), np.result_type(*pieces))
         for rows, piece in found:
             out[..., rows] = piece
         return out
@@ -84,14 +107,15 @@ class MixedFamily(Family):
         unknown = ~np.isin(self.which, range(len(self.parts)))
         refuse_rows(unknown, self.which, "`which` names no family", "Give each row one of them.")
         for k, part in enumerate(self.parts):
-            own, data = self.which == k, part.inputs[: len(part.data_names)]
-            part.given([np.where(own, v, 1.0) for v in data]).check(np.where(own, y, np.nan))
+            if (own := self.which == k).any():
+                data = [np.where(own, v, 1.0) for v in part.data]
+                part.given(data).check(np.where(own, y, np.nan))
+
+    def violation(self) -> str | None:
+        return next(filter(None, (part.violation() for _, part in self.split())), None)
 
     def density(self, y: Array) -> Density:
         return _MixedDensity([(rows, own.density(y[rows])) for rows, own in self.split()], len(y))
-
-    def distribution(self, f: Array) -> Any:
-        raise NotImplementedError("Rows with different families have no one distribution.")
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         return self.each(lambda own, f: own.draw(f, rng), f)

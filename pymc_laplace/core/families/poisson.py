@@ -24,11 +24,18 @@ class PoissonDensity(Density):
         return [self.y * r + d1, d1, *higher][: order + 1]
 
 
+class _NoEvents(Density):
+    constant = np.zeros(())
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        return [-np.exp(f)] * (order + 1)
+
+
 @dataclass(frozen=True)
 class PoissonFamily(LogLinkFamily):
     fractional: bool = False
     name = "Poisson"
-    whole = True
+    whole = canonical = True
 
     def check(self, y: Array) -> None:
         remedy = "Put the exposure in `eta` as an offset, or use Poisson(fractional=True)."
@@ -36,6 +43,9 @@ class PoissonFamily(LogLinkFamily):
 
     def density(self, y: Array) -> Density:
         return PoissonDensity(y)
+
+    def zero_density(self, rows: int) -> Density:
+        return _NoEvents()
 
     def variance(self, f: Array) -> Array:
         return np.exp(f)

@@ -34,7 +34,9 @@ class Auto(Method):
 def _first_order_bound(response: Response, layout: CellLayout) -> float:
     """A cell with n events, and at least as many trials without, adds at most about 1 / (8 n)."""
     family, weights = response.family, response.weights
-    if not family.whole or family.roles:  # a dispersion can make any count weak
+    if (
+        not (family.whole and family.plain_link) or family.roles
+    ):  # a dispersion can make any count weak
         return np.inf
     left = np.minimum(family.each(lambda own: own.support[1]) - response.y, 1e100)
     events = np.minimum(layout.pool(weights * response.y), layout.pool(weights * left))

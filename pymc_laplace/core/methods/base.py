@@ -39,9 +39,11 @@ class Request:
 @dataclass(frozen=True)
 class Method(ABC):
     rank: ClassVar[int]  # a method of a higher rank is more accurate, and can check this one
+    derivatives: ClassVar[int] = 2  # of the log-density: the highest one that the value uses
     first_order: ClassVar[bool] = False  # whether it is that with which every search begins
     has_false_maxima: ClassVar[bool] = False  # where huge effects fit single rows
     random: ClassVar[bool] = False  # whether it has `monte_carlo`
+    integrates_cells: ClassVar[bool] = False  # whether it is exact for cells that are independent
     has_truncation: ClassVar[bool] = False
     automatic: ClassVar[bool] = False  # whether it leaves the choice to a fit or a sampler
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.methods.auto import Auto
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ela import ELA
@@ -40,23 +41,33 @@ def spelling(method: Method) -> str:
     return repr(method.name) if NAMED.get(method.name) == method else f"pml.{method!r}"
 
 
-def require(method: Method, layout: CellLayout) -> None:
+def refusal(method: Method, layout: CellLayout, family: Family) -> str | None:
+    """Why the method does not apply, if it does not."""
+    if method.derivatives > family.smoothness:
+        return (
+            f"it needs {method.derivatives} continuous derivatives of the log-density, and the "
+            f"family's has {family.smoothness}"
+        )
+    return method.unsupported_reason(layout)
+
+
+def require(method: Method, layout: CellLayout, family: Family) -> None:
     """Refuse a method that does not apply, and name those that do."""
-    reason = method.unsupported_reason(layout)
+    reason = refusal(method, layout, family)
     if reason is None:
         return
     candidates = {repr(name): m for name, m in NAMED.items()} | OTHERS
-    apply = [name for name, m in candidates.items() if m.unsupported_reason(layout) is None]
+    apply = [name for name, m in candidates.items() if refusal(m, layout, family) is None]
     raise ValueError(
         f"The method {spelling(method)} does not apply to this model: {reason}. "
         f"These methods do apply: {', '.join(apply)}."
     )
 
 
-def references(method: Method, solvers: Solvers, gaussian: bool, reml: bool) -> list[Method]:
+def references(method: Method, solvers: Solvers, family: Family, reml: bool) -> list[Method]:
     """More accurate methods by which to check this one: the best first, and then its stand-ins."""
     layout = solvers.layout
-    if not layout.structures or (gaussian and method.rank >= Laplace.rank):
+    if not layout.structures or (family.gaussian and method.rank >= Laplace.rank):
         return []
     ep_is_exact = layout.block_sizes.max() == 1 and not reml
     groups = Quadrature().unsupported_reason(layout) is None
@@ -69,7 +80,8 @@ def references(method: Method, solvers: Solvers, gaussian: bool, reml: bool) -> 
         (ELA(), method.rank < EP().rank),
         (method.refined(layout), True),
     ]
-    return [other for other, suits in candidates if other and suits]
+    found = [other for other, suits in candidates if other and suits]
+    return [other for other in found if other.derivatives <= family.smoothness]
 
 
 def _affordable(solvers: Solvers) -> bool:
@@ -78,9 +90,9 @@ def _affordable(solvers: Solvers) -> bool:
     )
 
 
-def cheaper_than_ep(solvers: Solvers, reml: bool) -> Method | None:
+def cheaper_than_ep(solvers: Solvers, family: Family, reml: bool) -> Method | None:
     """The second order pays for each pair of coupled cells, and REML couples them all."""
     layout = solvers.layout
     pairs = layout.cells**2 if reml else layout.block_sizes @ layout.block_sizes
     cheap = solvers.prefers_dense or pairs <= PAIRS_PER_ROW * layout.rows
-    return Laplace2() if cheap and Laplace2().unsupported_reason(layout) is None else None
+    return Laplace2() if cheap and refusal(Laplace2(), layout, family) is None else None

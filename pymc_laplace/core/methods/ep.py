@@ -44,6 +44,7 @@ class EP(Method):
     """
 
     corrected: bool = False
+    integrates_cells = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.corrected, bool):

@@ -5,7 +5,7 @@ log L = log p(y | g) - g' inv(K) g / 2 - log det(I + K W) / 2,   at the mode g.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -54,8 +54,6 @@ class Sensitivity:
 @dataclass(frozen=True)
 class Corrected(Method):
     """The first order, plus a correction that follows from the expansion at the mode."""
-
-    derivatives: ClassVar[int] = 2  # the highest one that the value uses
 
     @abstractmethod
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:

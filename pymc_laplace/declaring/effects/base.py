@@ -1,7 +1,7 @@
 """The contract of an effect as users declare it: its labels, its form in PyMC, and its tensors."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -109,3 +109,13 @@ def check_index(index: Array, size: int, of: str) -> None:
         f"`index` points outside {of}, which has {size} rows",
         f"Indices count from 0, and {of} needs a row for each of them.",
     )
+
+
+def check_effects(effects: Any) -> None:
+    if not isinstance(effects, Mapping) or not all(
+        isinstance(name, str) and isinstance(e, DeclaredEffect) for name, e in effects.items()
+    ):
+        raise TypeError(
+            "`effects` must be a dict from names to effects, such as "
+            "{'site': pml.Grouped(labels, sigma)}, or {} for none."
+        )

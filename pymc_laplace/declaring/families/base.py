@@ -1,6 +1,7 @@
 """The contract of a family as users declare it: its form in PyMC, and its inputs as tensors."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.types import Array
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import row_labels
 
@@ -18,6 +20,11 @@ class FamilyForm(Family):
     """A family that PyMC can write out. These methods find tensors as its inputs."""
 
     standard: ClassVar[bool] = True  # whether `dist` takes all its responses, and gives their logp
+
+    @property
+    def integer(self) -> bool:
+        """Whether every response that it takes is whole."""
+        return self.whole
 
     @abstractmethod
     def dist(self, f: Any) -> Any:
@@ -29,21 +36,35 @@ class FamilyForm(Family):
     def weighted_logp(self, y: Any, f: Any, weights: Any) -> Any:
         """Zero for a row that is missing, has no weight, or has neither exposure nor a count."""
         counts = (
-            ~pt.isnan(y) & (weights > 0) & ~(pt.isneginf(f) & pt.eq(y, 0) & np.array(self.whole))
+            ~pt.isnan(y) & (weights > 0) & ~(pt.isneginf(f) & pt.eq(y, 0) & np.array(self.vanishes))
         )
         y, f = pt.where(counts, y, self.placeholder), pt.where(counts, f, 0.0)
         return pt.where(counts, weights * self.logp(y, f), 0.0)
+
+    def positions(self, which: Any) -> Array:
+        """The data `which`, from the keys of its families."""
+        raise ValueError("`which` applies to the ByRow family alone.")
 
     def support_point(self, f: Any) -> Any:
         return pt.full_like(f, self.placeholder)
 
 
 class DeclaredFamily:
+    _presence: tuple["DeclaredFamily", Any, Mapping[str, Any]] | None = None  # a hurdle's zero part
+
     def __init__(self, form: FamilyForm, *values: Any) -> None:
         """`values` are those of the form's data, and then of its parameters."""
         pairs = list(zip(form.input_names, values, strict=True))
         self._form, self._row_labels = form, row_labels(**dict(pairs))
         self._inputs = [inputs.column_tensor(value, name) for name, value in pairs]
+
+    def _for(self, y: Array | None) -> "DeclaredFamily":
+        """Itself, unless its form depends on the rows. `y` is NaN where it is not known."""
+        return self
+
+    def _in_one_part(self) -> "DeclaredFamily":
+        """The same distribution without a `_presence`."""
+        return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -17,6 +17,10 @@ class _Poisson(PoissonFamily, FamilyForm):
     def standard(self) -> bool:  # type: ignore[override]
         return not self.fractional
 
+    @property
+    def integer(self) -> bool:
+        return not self.fractional
+
     def logp(self, y: Any, f: Any) -> Any:
         return y * f - pt.exp(f) - pt.gammaln(y + 1) if self.fractional else super().logp(y, f)
 

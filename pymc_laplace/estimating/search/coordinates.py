@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Objective, Problem
@@ -36,6 +37,8 @@ class Coordinates:
         self._find_scales(problem)
         self._fold_coefficients(problem)
         self.scale = self.power != 0
+        self.located = (problem.locations.moved & (problem.graph.sides == 0))[self.single]
+        self.mixing = _whitening(problem, self.single[self.located])
         self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
         self.is_single = np.arange(self.size) < self.count
 
@@ -60,7 +63,7 @@ class Coordinates:
             if (found := np.flatnonzero(exponential & ~is_range)).size:
                 self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
-                if scales.sizes[self.owner[k]].role.kind == "shape":
+                if scales.sizes[self.owner[k]].role.kind in SHAPES:
                     self.least[k] = tuning.SHAPE_EDGE
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
@@ -113,6 +116,7 @@ class Coordinates:
         """Those entries of z, and their derivatives."""
         w = w[: self.count]
         z, slope = w * self.unit, self.unit.copy()
+        z[self.located] = self.mixing @ w[self.located]
         if self.scale.any():
             v, power = _away(w[self.scale], self.least[self.scale]), self.power[self.scale]
             z[self.scale] = self.zero[self.scale] + np.log(np.abs(np.sinh(v))) / power
@@ -127,28 +131,30 @@ class Coordinates:
         return z, slope
 
     def to_z(self, w: Array) -> Array:
-        z = self.origin + self.basis @ w[self.count :]
+        z = self.origin.copy()
         z[self.single] = self._singles(w)[0]
+        z += self.basis @ w[self.count :]
         return z + self._made_up(z)
 
     def to_w(self, z: Array) -> Array:
-        own = z[self.single]
+        norms = np.linalg.norm(self.basis, axis=1)
+        norms[self.single] = 0  # a cutpoint follows the coefficients
+        rows = norms > 0
+        gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
+        last = np.linalg.lstsq(self.basis[rows] / norms[rows, None], gap)[0] if rows.any() else []
+        own = (z - self.basis @ last)[self.single]
         w = own / self.unit
+        w[self.located] = np.linalg.solve(self.mixing, own[self.located])
         with np.errstate(over="ignore"):
             w[self.scale] = np.arcsinh(np.exp(self.power * (own - self.zero))[self.scale])
             w[self.share] = np.arctan(np.exp((own - self.zero)[self.share] / 2))
-        norms = np.linalg.norm(self.basis, axis=1)
-        rows = norms > 0
-        scaled = self.basis[rows] / norms[rows, None]
-        gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
-        return np.concatenate(
-            [w, np.linalg.lstsq(scaled, gap, rcond=None)[0] if rows.any() else []]
-        )
+        return np.concatenate([w, last])
 
     def jacobian(self, w: Array) -> Array:
         """dz / dw."""
         J = np.hstack([np.zeros((len(self.origin), self.count)), self.basis])
         J[self.single, np.arange(self.count)] = self._singles(w)[1]
+        J[np.ix_(self.single[self.located], np.flatnonzero(self.located))] = self.mixing
         if len(self.folded):
             J += self.shift * self.bounds.linear(self.to_z(w), self.folded)[1] @ J[self.folded]
         return J
@@ -182,8 +188,31 @@ def _away(x: Array, least: Array | float) -> Array:
     return np.copysign(np.maximum(np.abs(x), least), x)
 
 
-def whitened_basis(problem: Problem, z: Array, which: Array) -> Array:
-    """Directions for the marked coefficients in which their information is about the identity."""
+def _whitening(problem: Problem, entries: Array) -> Array:
+    """For those behind a family's locations, so that their covariates' units do not matter."""
+    if not len(entries):
+        return np.zeros((0, 0))
+    X = problem.glm.located[:, entries]
+    norms = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1.0)
+    values, vectors = np.linalg.eigh((X / norms).T @ (X / norms))
+    return vectors / np.sqrt(np.where(values > 1e-11, values, 1.0)) @ vectors.T / norms[:, None]
+
+
+def _centred(problem: Problem, X: Array, basis: Array, free: Array) -> tuple[Array, Array]:
+    """Cutpoints are intercepts, so they make up for the mean of each covariate."""
+    for part, step in problem.glm.families.levels:
+        rows, centred = problem.predictor.rows(part.term).start + part.rows, X.copy()
+        centred[rows] -= (means := X[rows].mean(axis=0))
+        if free[step != 0].all() and np.linalg.svd(centred, compute_uv=False)[-1] > 1e-7:
+            X, basis = centred, basis + np.outer(step, means)
+    return X, basis
+
+
+def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None = None) -> Array:
+    """Directions for the marked coefficients in which their information is about the identity.
+
+    They may also move cutpoints that are `free`.
+    """
     which = which & ~problem.glm.edged
     graph, directions = problem.graph, problem.glm.directions(which)
     basis = directions.determined
@@ -192,6 +221,8 @@ def whitened_basis(problem: Problem, z: Array, which: Array) -> Array:
     if not basis.shape[1]:
         return basis
     X = problem.predictor.jacobian(z, which) @ basis[which]
+    if free is not None and not problem.glm.edged.any():
+        X, basis = _centred(problem, X, basis, free)
     objective = Objective(problem.with_method(Laplace()))
     objective.value(z, precision=1e-2)
     information = np.zeros((basis.shape[1],) * 2)

@@ -69,7 +69,8 @@ class Search:
     ) -> None:
         self.problem, self.function, self.free, self.log = problem, function, free, log
         self.tolerance = tuning.TOLERANCE_SMALL if problem.small else tuning.TOLERANCE_LARGE
-        basis = whitened_basis(problem, origin, coefficients := free & problem.predictor.mean)
+        coefficients = free & problem.predictor.mean
+        basis = whitened_basis(problem, origin, coefficients, free)
         if constrained:
             self.tolerance = max(self.tolerance, tuning.TOLERANCE_VALUE)
             if problem.graph.extra is None:

@@ -9,7 +9,9 @@ import numpy as np
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.starts.families import FamilyStarts, Responses
 from pymc_laplace.model.coefficient_bounds import Bounds
+from pymc_laplace.model.locations import Locations
 from pymc_laplace.model.predictor import Predictor
 
 
@@ -29,31 +31,33 @@ class Directions:
 class GLM:
     """The fit without effects. It also shows which coefficients the data cannot determine."""
 
-    def __init__(self, predictor: Predictor, bounds: Bounds, marginals: Sequence[Marginal]) -> None:
+    def __init__(
+        self,
+        predictor: Predictor,
+        bounds: Bounds,
+        locations: Locations,
+        marginals: Sequence[Marginal],
+    ) -> None:
         self.predictor, self.bounds, self.marginals = predictor, bounds, marginals
         self.graph, responses = predictor.graph, [m.response for m in marginals]
         self.weights = np.concatenate([r.weights for r in responses]) * ~predictor.unexposed
         self.discrete = np.concatenate([r.discrete for r in responses])
-        initial = [r.family.initial(r.y) for r in responses]
-        self.initial, self.densities = np.concatenate(initial), []
-        # The variance on the link scale at which each family's parameters are held
-        self.held = [
-            float(np.var(f[r.active]) or 1.0) if r.family.has_scale else 1.0
-            for r, f in zip(responses, initial, strict=True)
-        ]
-        for r, variance in zip(responses, self.held, strict=True):
-            own = tuple(role.initial(variance) for role in r.family.roles)
-            self.densities.append(r.density(r.given(own)))
-        self.z = self._fit(self.graph.initial)
+        self.families = families = FamilyStarts(locations, marginals, self.graph.initial)
+        self.rows = [predictor.rows(part.term).start + part.rows for part in families.parts]
+        self.initial, self.densities = np.zeros(len(self.weights)), []
+        for rows, part, family in zip(self.rows, families.parts, families.held, strict=True):
+            self.initial[rows] = family.initial(part.y)
+            self.densities.append(family.density(part.y))
+        self.z = self._fit(families.z)
         self.eta = self.predictor.eta(self.z)
         self.d0, self.d1, self.w = self._derivatives(self.eta)
 
     def _derivatives(self, f: Array) -> tuple[Array, Array, Array]:
+        found = np.zeros((3, len(f)))
         with np.errstate(all="ignore"):
-            parts = [
-                d.derivatives(f[self.predictor.rows(t)], 2) for t, d in enumerate(self.densities)
-            ]
-            d0, d1, d2 = np.where(self.weights > 0, self.weights * np.hstack(parts), 0.0)
+            for rows, density in zip(self.rows, self.densities, strict=True):
+                found[:, rows] = density.derivatives(f[rows], 2)
+            d0, d1, d2 = np.where(self.weights > 0, self.weights * found, 0.0)
         return d0, d1, np.abs(d2)
 
     def _fit(self, z: Array) -> Array:
@@ -104,14 +108,22 @@ class GLM:
     def weighted(self, which: Array) -> Array:
         """The marked columns of `eta`, weighted as if each row had an effect of its own."""
         w = self.w.copy()
-        for t, (marginal, v) in enumerate(zip(self.marginals, self.variances, strict=True)):
-            own = w[self.predictor.rows(t)]
-            own /= v / self.held[t] if marginal.spec.family.has_scale else 1 + own * v
+        for rows, part, v in zip(self.rows, self.families.parts, self.unexplained, strict=True):
+            if not part.family.has_scale:
+                w[rows] /= 1 + w[rows] * v
+            elif any(role.is_size for role in part.family.roles):
+                w[rows] *= part.spread / v
         return self.predictor.jacobian(self.z, which) * np.sqrt(w)[:, None]
 
     def rough_se(self, which: Array) -> Array:
         X = self.weighted(which)
         return np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+
+    @cached_property
+    def located(self) -> Array:
+        """The same for the families' cutpoints and the like, with a column for each entry of z."""
+        terms = range(len(self.marginals))
+        return self.families.weighted([self.eta[self.predictor.rows(t)] for t in terms])
 
     @cached_property
     def nearness(self) -> Array:
@@ -129,7 +141,9 @@ class GLM:
     @cached_property
     def perfect(self) -> Array:
         """The rows that a coefficient at infinity would fit exactly."""
-        constants = np.concatenate([d.constant for d in self.densities])
+        constants = np.zeros(len(self.weights))
+        for rows, density in zip(self.rows, self.densities, strict=True):
+            constants[rows] = density.constant
         return (
             self.discrete
             & (self.weights > 0)
@@ -156,19 +170,26 @@ class GLM:
         return self.directions(self.predictor.mean & ~self.graph.informed)
 
     @cached_property
-    def variances(self) -> list[float]:
-        """For each GLMM, a rough variance on the link scale of what is left unexplained."""
-        return [self._variance(t) for t in range(len(self.marginals))]
+    def unexplained(self) -> list[float]:
+        """For the rows of each family, a rough variance on the link scale of what is left."""
+        return list(map(self._variance, self.families.parts, self.rows))
 
-    def _variance(self, term: int) -> float:
-        rows, marginal = self.predictor.rows(term), self.marginals[term]
-        family, weights = marginal.spec.family, self.weights[rows]
-        if family.roles:
-            v = np.average((self.initial - self.eta)[rows] ** 2, weights=weights)
+    @cached_property
+    def variances(self) -> list[float]:
+        """The least of those in each GLMM, whose effects all its rows share."""
+        pairs = list(zip(self.families.parts, self.unexplained, strict=True))
+        terms = range(len(self.marginals))
+        return [min((v for part, v in pairs if part.term == t), default=1.0) for t in terms]
+
+    def _variance(self, part: Responses, rows: Array) -> float:
+        family, weights = part.family, self.weights[rows]
+        if family.has_scale or any(role.is_size for role in family.roles):
+            v = np.average((self.initial - self.eta)[rows] ** 2, weights=weights + 1e-300)
             return float(v or 1.0) if family.has_scale else float(np.clip(v, *tuning.VARIANCES))
         estimates = [0.0]
-        for structure in marginal.layout.structures:
-            d1, w = (np.bincount(structure.design.unit, v[rows]) for v in (self.d1, self.w))
+        for structure in self.marginals[part.term].layout.structures:
+            unit = structure.design.unit[part.rows]
+            d1, w = (np.bincount(unit, v[rows]) for v in (self.d1, self.w))
             estimates.append(np.log1p(max((d1**2 - w).sum() / max(w @ w, 1e-300), 0)))
             estimates.append(
                 min(tuning.LEAST_VARIANCE, 1 / max(w[w > 0].mean() if w.any() else 0, 1e-9))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.glm import GLM
@@ -23,9 +24,16 @@ class Starts:
         if size.is_range:
             return float(np.sqrt(np.prod(self.scales.spans[i])))
         spec = self.scales.graph.terms[size.term].spec
-        share = self.glm.variances[size.term] / (len(spec.effects) + bool(spec.family.roles))
+        terms = len(spec.effects) + (
+            spec.family.has_scale or any(r.is_size for r in spec.family.roles)
+        )
         if size.effect is None:
-            return size.role.sizes(size.role.initial(share))[0]
+            for part, variance in zip(self.glm.families.parts, self.glm.unexplained, strict=True):
+                if part.term == size.term and size.position in part.slots:
+                    value = part.start(variance / terms)[part.slots.index(size.position)]
+                    return size.role.sizes(value)[0]
+            return 1.0  # no row has this family
+        share = self.glm.variances[size.term] / terms
         return float(np.sqrt(share)) * size.role.share / self.scales.design_scale(size)
 
     @cached_property
@@ -45,7 +53,7 @@ class Starts:
     def lopsided(self) -> Iterator[tuple[str, Array]]:
         """A field with fine detail, in bands along one axis, or in place of the dispersion."""
         sizes = self.scales.sizes
-        shapes = [j for j, size in enumerate(sizes) if size.role.kind == "shape"]
+        shapes = [j for j, size in enumerate(sizes) if size.role.kind in SHAPES]
         noise = {
             j: self.log_targets[j] - 2
             for j, size in enumerate(sizes)

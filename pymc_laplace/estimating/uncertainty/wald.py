@@ -62,7 +62,8 @@ class Uncertainty:
         problem, z = estimator.problem, estimate.z
         mean = problem.predictor.mean
         groups = [mean & ~estimator.restricted, estimator.restricted]
-        bases = [whitened_basis(problem, z, which) for which in groups]
+        free = np.full(len(z), not estimator.restricted.any())
+        bases = [whitened_basis(problem, z, which, free) for which in groups]
         self.coordinates = Coordinates(problem, z, np.ones(len(z), bool), np.hstack(bases))
         self.w = self.coordinates.to_w(z)
         self.integrated = np.arange(len(self.w)) >= len(self.w) - bases[1].shape[1]
@@ -87,6 +88,8 @@ class Uncertainty:
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
         information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
+        if self.integrated.any() and problem.locations.moved.any():
+            information = self._joined(information)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
         for k in np.flatnonzero(self.boundary).tolist():
@@ -95,6 +98,19 @@ class Uncertainty:
             if information[k, k] > -0.05:  # or else it is no maximum, which must show
                 information[k, k] = boundary_curvature(fall, information[k, k], reach)
         return information, error
+
+    def _joined(self, information: Array) -> Array:
+        """Under REML the coefficients follow the cutpoints and the like, and share their error.
+
+        Only the coefficients' own score depends on both, so the cross terms hold half of that.
+        The restricted likelihood's curvature is what is left once the coefficients have moved.
+        """
+        own = np.flatnonzero(self.estimator.problem.locations.moved[self.coordinates.single])
+        last, out = np.flatnonzero(self.integrated), information.copy()
+        out[np.ix_(last, own)] = cross = 2 * information[np.ix_(last, own)]
+        out[np.ix_(own, last)] = cross.T
+        out[np.ix_(own, own)] += cross.T @ np.linalg.pinv(information[np.ix_(last, last)]) @ cross
+        return out
 
     def _for_hessian(self) -> Problem:
         counted, marginals = self.estimator.counted, []

@@ -20,25 +20,43 @@ DIFFERENT = (
 
 def counterparts(a: Solution, b: Solution) -> list[int]:
     """For each GLMM of `a`, the position of the one in `b` that has its responses."""
-    first, second = a.problem.marginals, b.problem.marginals
-    if len(first) != len(second) or a.graph.other_observations != b.graph.other_observations:
+    if (
+        len(a.graph.glmms) != len(b.graph.glmms)
+        or a.graph.other_observations != b.graph.other_observations
+    ):
         raise ValueError(DIFFERENT)
     order: list[int] = []
-    for term, m in zip(a.graph.terms, first, strict=True):
-        found = [t for t, n in enumerate(second) if t not in order and _same_data(m, n)]
+    for own in a.graph.glmms:
+        found = [t for t in b.graph.glmms if t not in order and _same_data(a, own, b, t)]
         if not found:
             raise ValueError(DIFFERENT)
-        order.append(next((t for t in found if b.graph.terms[t].name == term.name), found[0]))
+        name = a.graph.terms[own].name
+        order.append(next((t for t in found if b.graph.terms[t].name == name), found[0]))
     return order
 
 
-def _same_data(m: Marginal, n: Marginal) -> bool:
-    return (
-        np.array_equal(m.data.y, n.data.y, equal_nan=True)
-        and np.array_equal(m.response.weights, n.response.weights)
-        and bool(
-            np.all((m.response.family.trials == n.response.family.trials) | ~m.response.active)
-        )
+def counterparts_by_part(a: Solution, b: Solution) -> list[int] | None:
+    """The same for each part of those, unless only one of two counterparts is a hurdle."""
+    order = [b.graph.parts(t) for t in counterparts(a, b)]
+    same = list(map(len, order)) == [len(a.graph.parts(t)) for t in a.graph.glmms]
+    return [t for own in order for t in own] if same else None
+
+
+def _responses(solution: Solution, term: int) -> tuple[Marginal, Array, Array]:
+    """The first part, the weights of all the rows, and which have a probability for a density."""
+    first, *_, last = [solution.problem.marginals[t] for t in solution.graph.parts(term)] * 2
+    weights = last.response.weights
+    atoms = first.response.discrete | ((first.data.y == 0) & (last is not first))
+    return first, weights, atoms & (weights > 0)
+
+
+def _same_data(a: Solution, s: int, b: Solution, t: int) -> bool:
+    (m, weights, _), (n, others, _) = _responses(a, s), _responses(b, t)
+    if not (np.array_equal(m.data.y, n.data.y, equal_nan=True) and np.array_equal(weights, others)):
+        return False
+    known = m.spec.family.known_support and n.spec.family.known_support
+    return not known or bool(
+        np.all((m.response.family.trials == n.response.family.trials) | (weights == 0))
     )
 
 
@@ -67,13 +85,12 @@ def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
 
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse two fits that differ in their data, their method or what REML integrates out."""
-    order = counterparts(a, b)
-    pairs = zip(a.problem.marginals, (b.problem.marginals[t] for t in order), strict=True)
-    for m, n in pairs:
-        if m.spec.family.whole != n.spec.family.whole:
+    for s, t in zip(a.graph.glmms, counterparts(a, b), strict=True):
+        (m, _, atoms), (n, _, others) = _responses(a, s), _responses(b, t)
+        if not np.array_equal(atoms, others):
             raise ValueError(
-                "One family gives probabilities of counts and the other a density, so their "
-                "likelihoods do not compare. Use two families of the same kind."
+                "One family gives probabilities of counts or of zeros where the other gives a "
+                "density, so their likelihoods do not compare. Use two families of the same kind."
             )
         # A model without effects is exact, so it may lack a method that cannot apply to it.
         exempt = any(
@@ -87,7 +104,8 @@ def check_comparable(a: Solution, b: Solution) -> None:
             )
     if a.settings.reml != b.settings.reml:
         raise ValueError("One fit is by REML and the other by ML. Fit both with the same `reml`.")
-    if a.settings.reml and not _same_coefficients(a, b, order):
+    order = counterparts_by_part(a, b)
+    if a.settings.reml and not (order and _same_coefficients(a, b, order)):
         raise ValueError(
             "REML fits with different coefficients, or with rescaled covariates, have restricted "
             "likelihoods that do not compare. Fit both with reml=False."

@@ -14,7 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.solution import Solution
@@ -54,8 +56,20 @@ class Frame:
         (solution, term), response = terms[0], marginals[0].response
         self.rows = rows = active_rows(solution, term)
         self.y = response.y[rows]
-        self.f = response.family[rows].initial(self.y)
-        self.dispersed = any(m.spec.family.roles for m in marginals)
+        glm, own = solution.problem.glm, solution.problem.predictor.rows(term)
+        self.f = glm.initial[own][rows] - self.level(
+            solution.problem.marginals[term], glm.graph.parameters(glm.z)[term]
+        )
+        # Where the variance does not tell a family's parameters, its log-density here stands in.
+        self.probes: list[Array] = []
+        if not all(m.spec.family.by_variance for m in marginals):
+            sd = np.ones(len(glm.weights))
+            for where, part, variance in zip(
+                glm.rows, glm.families.parts, glm.unexplained, strict=True
+            ):
+                sd[where] = np.sqrt(variance) if part.family.has_scale else 1.0
+            self.probes = [self.f + k * sd[own][rows] for k in (-0.7, 0.4, 1.3)]
+        self.dispersed = len(self.probes) or int(any(m.spec.family.roles for m in marginals))
         count = 0
         for s, t in terms:
             effects = s.graph.by_term(s.graph.tensors)[t].effects
@@ -63,10 +77,19 @@ class Frame:
         self.sketch = Sketch(marginals, rows, count)
         # Normal noise in a row that has a unit to itself is the same thing as an effect.
         self.noise, self.variance = np.zeros(len(rows), bool), 1.0
-        if all(m.spec.family.gaussian for m in marginals):
+        if all(m.spec.family.has_scale for m in marginals):
             self.variance = solution.problem.glm.variances[term]
+        if all(m.spec.family.gaussian for m in marginals) and not self.probes:
             for unit in (s.design.unit[rows] for m in marginals for s in m.layout.structures):
                 self.noise |= (np.bincount(unit)[unit] == 1) & (response.weights[rows] == 1)
+
+    def level(self, marginal: Marginal, params: Parameters) -> Array:
+        """The mean of any cutpoints, from which the predictor counts."""
+
+        def mean(family: Family, zero: Array) -> Array:
+            return sum(family.params, zero) / len(family.params) if family.categories else zero
+
+        return marginal.response.family.at(params.family)[self.rows].each(mean, 0 * self.y)
 
 
 class Implied:
@@ -112,15 +135,23 @@ class Implied:
         frame, marginal = self.frames[t], self.marginals[t]
         eta = np.broadcast_to(params.eta, marginal.layout.rows)[frame.rows]
         family, covariance = np.zeros(0), np.zeros(frame.sketch.size)
-        if frame.dispersed:
-            variance = marginal.response.given(params.family)[frame.rows].variance(frame.f)
+        if frame.probes:
+            level = frame.level(marginal, params)
+            density = marginal.response.given(params.family)[frame.rows].density(frame.y)
+            logs = density.constant + density.derivatives(frame.probes + level, 0)[0]
+            eta, family = eta - level, np.arcsinh(logs + np.log(frame.variance) / 2).ravel()
+        elif frame.dispersed:
+            own = marginal.response.given(params.family)[frame.rows]
+            variance = own.variance(frame.f)
+            if own.gaussian:  # on the scale of the predictor
+                variance = -1 / own.density(frame.y).derivatives(frame.f, 2)[2]
             family = np.log(variance / frame.variance)
             if part is None and frame.noise.any():
                 family[frame.noise] = 0
                 covariance += frame.sketch.diagonal(variance * frame.noise)
-        for e, (effect, own) in enumerate(zip(self.effects[t], params.effects, strict=True)):
+        for e, (effect, values) in enumerate(zip(self.effects[t], params.effects, strict=True)):
             if part is None or (part.kind == "effects" and part.effect in (None, e)):
-                covariance += effect(own)
+                covariance += effect(values)
         return {"eta": eta / np.sqrt(frame.variance), "family": family, "effects": covariance}
 
     def __call__(self, z: Array, part: Part | None = None) -> Array:

@@ -15,7 +15,7 @@ from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.inference.nesting.comparable import counterparts
+from pymc_laplace.inference.nesting.comparable import counterparts_by_part
 from pymc_laplace.inference.nesting.implied import (
     Implied,
     Part,
@@ -56,7 +56,8 @@ def nesting(smaller: Solution, larger: Solution, count: int) -> Nesting:
 
     `count` is the larger's number of identifiable parameters.
     """
-    order = counterparts(smaller, larger)
+    if (order := counterparts_by_part(smaller, larger)) is None:
+        raise NotNestedError(FAMILIES)
     for t, own in enumerate(order):
         if not np.array_equal(active_rows(smaller, t), active_rows(larger, own)):
             raise NotNestedError(ETA)
@@ -196,6 +197,8 @@ def _check_densities(small: Implied, large: Implied, point: Array, found: Match)
     for t, frame in enumerate(small.frames):
         families = [model.marginals[t].spec.family for model in (small, large)]
         same = families[0] == families[1]
+        if frame.probes:  # the vector holds densities already
+            continue
         if same and (not frame.noise.any() or found.distance < 10 * EXACT * np.sqrt(large.length)):
             continue
         values = []

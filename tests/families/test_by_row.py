@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_laplace as pml
-from pymc_laplace.declaring.families.by_row import ByPosition
 
 rng = np.random.default_rng(0)
 WHICH, GROUP, N = np.arange(120) % 3, np.arange(120) % 24, rng.integers(2, 9, 120)
@@ -25,7 +24,7 @@ def model(joint):
         mu, sd = pm.Normal("mu"), pm.HalfNormal("sd")
         own = [pml.Normal(pm.HalfNormal("sigma")), pml.Gamma(pm.HalfNormal("alpha", 5))]
         if joint:
-            family = ByPosition([pml.Binomial(N), *own], WHICH)
+            family = pml.ByRow(dict(enumerate([pml.Binomial(N), *own])), WHICH)
             pml.GLMM("y", family, mu, {"u": pml.Grouped(GROUP, sd)}, observed=Y)
         else:
             for k, family in enumerate([pml.Binomial(N[WHICH == 0]), *own]):
@@ -75,5 +74,5 @@ def test_a_response_is_checked_by_its_own_family():
         pytest.raises(ValueError, match="must be positive for the Gamma family: row 2"),
         pm.Model(),
     ):
-        family = ByPosition([pml.Normal(1), pml.Gamma(1)], [0, 1, 1])
+        family = pml.ByRow({"a": pml.Normal(1), "b": pml.Gamma(1)}, ["a", "b", "b"])
         pml.GLMM("y", family, 0, {}, observed=[-1, 1, -1])

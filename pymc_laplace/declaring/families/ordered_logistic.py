@@ -1,0 +1,48 @@
+"""`OrderedLogistic`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import row_labels
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import trial_values
+
+
+class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
+    def dist(self, f: Any) -> Any:
+        cutpoints = pt.stack(pt.broadcast_arrays(*self.cutpoints), axis=-1)
+        return pm.OrderedLogistic.dist(f, cutpoints)
+
+
+class OrderedLogistic(DeclaredFamily):
+    """Ranked categories, counted from 0, as in `pm.OrderedLogistic`.
+
+    The log odds of category `j` or a lower one are `cutpoints[j]` less the predictor. So the
+    cutpoints are the intercepts, and `eta` needs none.
+
+    Parameters
+    ----------
+    cutpoints
+        An increasing vector, one shorter than the categories, or a row of them for each row.
+        To estimate them, give their variable `transform=pm.distributions.transforms.ordered`.
+    """
+
+    def __init__(self, cutpoints: Any) -> None:
+        tensor = inputs.tensor(cutpoints, "cutpoints")
+        shape = tensor.type.shape
+        if None in shape and (given := trial_values([tensor], np.ones)) is not None:
+            shape = Interpreter([], [tensor], given)()[0].shape
+        if len(shape) not in (1, 2) or not shape[-1]:
+            raise ValueError(
+                f"`cutpoints` has the shape {shape}. Give a vector with one entry fewer than there "
+                "are categories, or such a row for each observation."
+            )
+        columns = (tensor[..., k] for k in range(shape[-1]))
+        super().__init__(_OrderedLogistic((None,) * shape[-1]), *columns)
+        self._row_labels = row_labels(cutpoints=cutpoints) if len(shape) == 2 else {}

@@ -1,0 +1,28 @@
+"""`StudentT`."""
+
+from typing import Any
+
+import pymc as pm
+
+from pymc_laplace.core.families.student_t import StudentTFamily
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+
+
+class _StudentT(StudentTFamily, FamilyForm):
+    def dist(self, f: Any) -> Any:
+        return pm.StudentT.dist(self.nu, mu=f, sigma=self.sigma)
+
+
+class StudentT(DeclaredFamily):
+    """Responses with heavy tails, as in `pm.StudentT`, with the predictor as `mu`.
+
+    Parameters
+    ----------
+    nu
+        The degrees of freedom.
+    sigma
+        The scale. The variance is `sigma**2 * nu / (nu - 2)`.
+    """
+
+    def __init__(self, nu: Any, sigma: Any) -> None:
+        super().__init__(_StudentT(), nu, sigma)
