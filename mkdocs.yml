@@ -36,6 +36,7 @@ nav:
   - Guides:
       - tutorial.md
       - data.md
+      - families.md
       - methods.md
       - nuts.md
       - prediction.md

@@ -1,5 +1,5 @@
-# Rscript families.R family data.csv zero_effect. Prints the median seconds of a fit with its
-# standard errors, after a first one, and the log-likelihood.
+# Rscript families.R family data.csv zero_effect. Prints the seconds of a first fit with its
+# standard errors, the median of later ones, and the log-likelihood.
 args <- commandArgs(trailingOnly = TRUE)
 package <- if (args[1] == "ordinal") "ordinal" else "glmmTMB"
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
@@ -15,6 +15,7 @@ fitter <- function() {
   if (package == "ordinal") return(clmm(reformulate(terms, "factor(y)"), data = data))
   glmmTMB(reformulate(c("0", terms), response), data, family, ziformula = reformulate(zero))
 }
-loglik <- as.numeric(logLik(fitter())) - if (args[1] == "lognormal") sum(log(data$y)) else 0
+first <- system.time(fit <- fitter())[["elapsed"]]
+loglik <- as.numeric(logLik(fit)) - if (args[1] == "lognormal") sum(log(data$y)) else 0
 seconds <- median(replicate(5, system.time(fitter())[["elapsed"]]))
-cat(sprintf('{"seconds": %f, "loglik": %f}\n', seconds, loglik))
+cat(sprintf('{"seconds": %f, "first": %f, "loglik": %f}\n', seconds, first, loglik))

@@ -48,15 +48,25 @@ def peer(study):
 def main():
     names = arguments(__doc__, STUDIES).parts
     table(
-        "family", "rows", "ours, s", "peer, s", "log-likelihood, ours less theirs", "times faster"
+        "family",
+        "rows",
+        "ours, s",
+        "peer, s",
+        "its first call, s",
+        "log-likelihood, ours less theirs",
+        "times faster",
     )
     for name in names:
         study = STUDIES[name]()
         own, other = ours(study), peer(study)
-        figures = ["absent", "", ""]
+        figures = ["absent", "", "", ""]
         if other:
             gap, ratio = own["loglik"] - other["loglik"], other["seconds"] / own["seconds"]
-            figures = [f"{other['seconds']:.2f}", f"{gap:+z.4f}", f"{ratio:.1f}"]
+            figures = [
+                *(f"{other[k]:.2f}" for k in ("seconds", "first")),
+                f"{gap:+z.4f}",
+                f"{ratio:.1f}",
+            ]
         row(name, len(study.y), f"{own['seconds']:.2f}", *figures)
 
 

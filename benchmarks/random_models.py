@@ -5,11 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 import pymc_laplace as pml
 
 FAMILIES = ["poisson", "negbin", "gamma", "binomial", "bernoulli", "beta", "normal"]
+# Seeds from here on draw from these instead, so that each earlier seed keeps its model.
+FIELD_SEEDS = 100_000
+FIELD_FAMILIES = [
+    *["tweedie", "negbin1", "betabinomial", "t", "lognormal", "ordinal", "censored", "joint"],
+    *["inflated poisson", "inflated negbin", "hurdle poisson", "hurdle negbin", "hurdle gamma"],
+]
 STRUCTURES = [
     *["field", "field", "nugget", "nugget", "anisotropic", "vecchia", "field and groups"],
     *["groups", "crossed", "nested", "slopes", "correlated", "CAR", "ICAR", "BYM2"],
@@ -127,9 +133,65 @@ class _Builder:
                 return {"u": self.field("field"), "v": self.groups("s2", other)}
         return {"u": self.field(kind)}
 
+    def with_zeros(self, kind, f):
+        rng, (wrapper, inner) = self.rng, kind.split()
+        x = rng.normal(*[(0, 1), (2005, 9)][rng.integers(2)], len(f))
+        slope, Z = 0.6 / x.std(), np.column_stack([np.ones(len(f)), x])
+        self.truth["zero"] = true = np.array([rng.uniform(0, 1.5) - slope * x.mean(), slope])
+        odds, logit_psi = Z @ true, Z @ pm.Flat("zero", shape=2)
+        family, y = self.response(inner, f)
+        if wrapper == "inflated":
+            return pml.ZeroInflated(family, logit_psi), y * (rng.logistic(size=len(f)) < odds)
+        if inner != "gamma":
+            alpha = self.truth.get("alpha", 1e6)
+            counts = stats.nbinom(alpha, alpha / (alpha + np.exp(f)))
+            y = counts.isf(rng.random(len(f)) * counts.sf(0)).clip(1)
+        effects = {}
+        if rng.random() < 0.5:
+            labels = self.unit // 5
+            odds += rng.normal(size=labels.max() + 1)[labels]
+            effects["w"] = pml.Grouped(labels, self.positive("s3", 1.0))
+        return pml.Hurdle(family, logit_psi, effects), y * (rng.logistic(size=len(f)) < odds)
+
     def response(self, kind, f):
+        if " " in kind:
+            return self.with_zeros(kind, f)
         rng, shape = self.rng, self.rng.choice([2.0, 10.0])
         match kind:
+            case "tweedie":
+                self.truth["p"] = p = rng.uniform(1.1, 1.9)
+                mu, phi = np.exp(f), 4 / shape
+                count = rng.poisson(mu ** (2 - p) / (phi * (2 - p)))
+                y = rng.gamma(count * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1))
+                return pml.Tweedie(self.positive("phi", phi), pm.Uniform("p", 1, 2)), y
+            case "negbin1":
+                phi = 5 / shape
+                y = rng.poisson(rng.gamma(np.exp(f) / phi, phi))
+                return pml.NegativeBinomial1(self.positive("phi", phi)), y
+            case "betabinomial":
+                n, p, nu = rng.integers(2, 30, len(f)), special.expit(f), 2 * shape
+                y = rng.binomial(n, rng.beta(p * nu, (1 - p) * nu))
+                return pml.BetaBinomial(n, self.positive("nu", nu)), y
+            case "t":
+                family = pml.StudentT(self.positive("nu", shape + 1), self.positive("noise", 0.5))
+                return family, f + 0.5 * rng.standard_t(shape + 1, len(f))
+            case "lognormal":
+                family = pml.LogNormal(self.positive("noise", 1 / shape))
+                return family, rng.lognormal(f, 1 / shape)
+            case "ordinal":
+                latent = f + rng.logistic(size=len(f))
+                self.truth["cuts"] = cuts = np.quantile(latent, [0.2, 0.5, 0.7, 0.9])
+                free = pm.Flat("cuts", shape=4, transform=pm.distributions.transforms.ordered)
+                return pml.OrderedLogistic(free), np.searchsorted(cuts, latent)
+            case "censored":
+                time = np.exp(f) * rng.weibull(shape**0.5, len(f))
+                end = np.quantile(time, 0.75) * rng.uniform(0.5, 2, len(f))
+                family = pml.Custom(_survival, self.positive("shape", shape**0.5), end)
+                return family, np.minimum(time, end)
+            case "joint":
+                kinds, which = ["poisson", "gamma", "binomial"], rng.integers(3, size=len(f))
+                families, y = zip(*(self.response(own, f) for own in kinds), strict=True)
+                return pml.ByRow(dict(enumerate(families)), which), np.choose(which, y)
             case "poisson":
                 return pml.Poisson(), rng.poisson(np.exp(f))
             case "negbin":
@@ -150,9 +212,14 @@ class _Builder:
         return pml.Binomial(n, link), rng.binomial(n, inverse.get(link, -np.expm1(-np.exp(f))))
 
 
+def _survival(f, shape, end):
+    return pm.Censored.dist(pm.Weibull.dist(shape, pt.exp(f)), None, end)
+
+
 def random_model(seed):
     rng = np.random.default_rng([2026, seed])
-    family, structure = rng.choice(FAMILIES), rng.choice(STRUCTURES)
+    family = rng.choice(FAMILIES if seed < FIELD_SEEDS else FIELD_FAMILIES)
+    structure = rng.choice(STRUCTURES)
     methods = ["laplace"] * 4 + ["laplace2"] * 3 + [pml.ELA(200)]
     if structure in ("groups", "slopes"):
         methods += ["quadrature"] * 4
@@ -166,9 +233,13 @@ def random_model(seed):
         effects, rows = parts.effects(structure), len(parts.unit)
         centre, spread = [(0, 1), (2005, 9), (1e5, 3e4)][rng.integers(3)]
         X = np.column_stack([np.ones(rows), rng.normal(centre, spread, rows)])
-        level = rng.uniform(-1, 4 if family in ("poisson", "negbin", "gamma", "normal") else 0.5)
-        parts.truth["beta"] = beta = np.array([level - 0.4 * centre / spread, 0.4 / spread])
+        shares = ("binomial", "bernoulli", "beta", "betabinomial", "joint")
+        level = rng.uniform(-1, 0.5 if family in shares else 4) + 1.5 * (" " in family)
+        beta = np.array([level - 0.4 * centre / spread, 0.4 / spread])
+        if family == "ordinal":  # its cutpoints are the intercepts
+            X, beta = X[:, 1:], beta[1:]
+        parts.truth["beta"] = beta
         declared, y = parts.response(family, X @ beta + parts.total)
-        pml.GLMM("y", declared, X @ pm.Flat("beta", shape=2), effects, observed=y)
+        pml.GLMM("y", declared, X @ pm.Flat("beta", shape=len(beta)), effects, observed=y)
     notes = ", ".join([family, structure, *parts.notes, f"{rows} rows", f"sd {parts.sd}"])
     return RandomModel(f"{notes}, {options}", model, parts.truth, options)

@@ -15,7 +15,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import pymc_laplace as pml
-from benchmarks.random_models import random_model
+from benchmarks.random_models import FIELD_SEEDS, random_model
 from benchmarks.report import row, table
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.estimating.problem import Objective
@@ -23,6 +23,7 @@ from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import UNBOUNDED
 
 RANDOM_STARTS, TOLERANCE = 4, 0.01
+OFFSETS = {"classic": 0, "field": FIELD_SEEDS}  # of the seeds
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ def _best(fit, truth, rng):
     function = Objective(solution.problem)
     true = solution.graph.to_z(truth)
     dispersion = ~solution.problem.predictor.mean
+    # A coefficient of the zero part has its covariate's unit, so it keeps its true value.
+    dispersion &= ~(solution.problem.locations.moved & (solution.graph.sides == 0))
     noise = rng.normal(0, 1.2, (RANDOM_STARTS, len(true))) * dispersion
     for start in [true, *(true + noise)]:
         try:
@@ -69,11 +72,13 @@ def run(seed):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=300)
+    parser.add_argument("--models", type=int, default=300, help="for each set of families")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--n-jobs", type=int, default=-1)
+    parser.add_argument("--families", choices=list(OFFSETS), nargs="+", default=list(OFFSETS))
     args = parser.parse_args(argv)
-    jobs = (delayed(run)(seed) for seed in range(args.first, args.first + args.models))
+    seeds = range(args.first, args.first + args.models)
+    jobs = (delayed(run)(OFFSETS[kind] + seed) for kind in args.families for seed in seeds)
     outcomes = []
     for o in Parallel(args.n_jobs, return_as="generator")(jobs):
         outcomes.append(o)

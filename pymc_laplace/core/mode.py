@@ -14,6 +14,7 @@ from pymc_laplace.core.types import Array
 
 FULL_PRECISION = 1e-10  # in the predictor; the log-determinant's error is of the same order
 MAX_STEPS = 200
+NEARBY = 0.1  # in the least standard deviation that any cell's data would leave
 
 
 class Mode(Gaussian[Any]):
@@ -108,6 +109,25 @@ class _Search:
         return new
 
 
+def _begin(
+    likelihood: Likelihood, prior: Penalty[Any], start: Gaussian[Any] | None
+) -> tuple[_Search, _Point]:
+    if start is not None and likelihood.family.log_concave:
+        search, f = _Search(likelihood, prior, start.factor), start.likelihood.predictor(start.g)
+        return search, search.first(start.x, np.where(likelihood.active, f, 0.0))
+    if start is not None:  # there may be several modes, so it serves only if it has hardly moved
+        g = prior.predictor(start.x)
+        moved = (likelihood.predictor(g) - start.likelihood.predictor(start.g))[likelihood.active]
+        unit = 1 / np.sqrt(np.abs(start.factor.W).max() + 1e-300)
+        if np.abs(moved).max(initial=0) < NEARBY * unit:
+            search = _Search(likelihood, prior, start.factor)
+            at = search.point(start.x, g)
+            if np.abs(at.d1 - start.slope).max() * unit < NEARBY:
+                return search, at
+    search = _Search(likelihood, prior, None)
+    return search, search.first(np.zeros(prior.size), likelihood.initial)
+
+
 def find_mode(
     likelihood: Likelihood,
     prior: Penalty[F],
@@ -115,14 +135,7 @@ def find_mode(
     precision: float = FULL_PRECISION,
 ) -> Gaussian[F]:
     """`start`, a mode at other parameters, saves steps and leaves the result as it is."""
-    if start is not None and likelihood.family.log_concave:
-        search = _Search(likelihood, prior, start.factor)
-        at = search.first(
-            start.x, np.where(likelihood.active, start.likelihood.predictor(start.g), 0.0)
-        )
-    else:
-        search = _Search(likelihood, prior, None)
-        at = search.first(np.zeros(prior.size), likelihood.initial)
+    search, at = _begin(likelihood, prior, start)
     if at.value == -np.inf:
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0
@@ -135,7 +148,7 @@ def find_mode(
         if not math.isfinite(size):
             raise NumericalError("the search for the mode overflows")
         # Steps that are tiny and no longer shrink are rounding error.
-        stalls += previous / 2 < size < 1e6 * tolerance
+        stalls += previous / 2 < size < 1e6 * FULL_PRECISION * tolerance / precision
         done = size <= tolerance or stalls >= 2
         if exact and (done or (almost and size < 1e-6 and search.is_noise(at, step, dg, size))):
             return Mode(

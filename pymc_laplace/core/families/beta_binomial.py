@@ -26,12 +26,13 @@ class BetaBinomialDensity(Density):
 
     def _excess(self, f: Array, order: int, in_nu: int) -> list[Array]:
         """Its derivatives in f, after `in_nu` derivatives in log nu."""
-        sides = []
-        for sign, count in ((-1, self.y), (1, self.n - self.y)):
-            log_share = [-(sign**k) * d for k, d in enumerate(softplus(sign * f, order))]
-            outer = log_rising(self.log_nu + log_share[0], count, order + in_nu)
-            sides.append(compose(outer[in_nu:], log_share))
-        out = list(map(np.add, *sides))
+        up, down = softplus(f, order), softplus(-f, min(order, 1))
+        # log mu and log(1 - mu), along a first axis. Their higher derivatives are equal.
+        logs = [-np.array([down[0], up[0]]), *(np.array([d, -up[1]]) for d in down[1:])]
+        logs += [-d for d in up[2:]]
+        counts = np.expand_dims([self.y, self.n - self.y], tuple(range(1, f.ndim)))
+        outer = log_rising(self.log_nu + logs[0], counts, order + in_nu)
+        out = [d[0] + d[1] for d in compose(outer[in_nu:], logs)]
         return [out[0] - self.total[in_nu], *out[1:]]
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
