@@ -54,7 +54,9 @@ class Flow:
             c = np.maximum(gaussian.factor.variance, 1e-300)
             self.limit = STRONGEST / np.sqrt(c)
             self.mean = self.moves.kick(gaussian.drift)[0]
-            c = np.minimum(c, 25.0)  # a wider link's derivatives mean nothing
+            c = np.minimum(
+                c, 25 * gaussian.likelihood.unit**2
+            )  # a wider link's derivatives mean nothing
             squares = D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
         roughness = self._by_block(squares).max()  # its cells' squared skewness and kurtosis
         self.count = 0 if not roughness else FEW if squares.max() < MILD else TRAJECTORIES

@@ -105,6 +105,17 @@ class Likelihood:
         return np.where(np.isnan(self.response.initial), self.eta, self.response.initial)
 
     @cached_property
+    def unit(self) -> float:
+        """The change of the predictor over which a row's density changes its shape."""
+        if self.family.gaussian or not self.family.has_scale:
+            return 1.0
+        curvature = np.abs(self.density.derivatives(self.initial, 2)[2][self.active])
+        curvature = curvature[(curvature > 0) & (curvature < np.inf)]
+        unit = float(np.quantile(curvature, 0.7)) ** -0.5 if len(curvature) else 1.0
+        # Far from its peak, a density on a link scale says little of its width.
+        return unit if self.family.known_support else float(np.clip(1.0, unit / 30, unit * 30))
+
+    @cached_property
     def turn(self) -> Array:
         """Roughly the g at which each cell's likelihood peaks, or at which it bends if a step."""
         pool, best = self.layout.pool, self.weights * (self.initial - self.eta)

@@ -24,7 +24,7 @@ class Mode(Gaussian[Any]):
     def drift(self) -> Array:
         """To second order, the skewness moves the mean by C (d3 c / 2)."""
         c, (*_, d3, d4) = self.factor.variance, self.likelihood.cells(self.g, 4)
-        return Faded(d3, d4, c).t3 * c / 2
+        return Faded(self.likelihood.family, d3, d4, c).t3 * c / 2
 
 
 class _Point(NamedTuple):
@@ -63,17 +63,31 @@ class _Search:
                 raise
             # Not concave here: climb with the curvature's size in its place.
             self.factor, exact = self.prior.factor(np.abs(W)), False
-            step = self.factor.step(x, d1)
-            moved = self.prior.predictor(step)
-            if (moved**2 * np.abs(W)).max() < 0.01:  # a saddle, which such steps leave only slowly
-                push = np.sqrt(np.maximum(-W, 0)) * np.where(moved < 0, -1, 1)
-                pushed = self.factor.step(x, d1 + push / 2)
-                gains = [
-                    self.point(x + s, self.prior.predictor(x + s)).value for s in (step, pushed)
-                ]
-                step = pushed if gains[1] > gains[0] else step
-            return step, False
+            return self._past_convexity(x, d1, W), False
         return self.factor.step(x, d1), exact
+
+    def _past_convexity(self, x: Array, d1: Array, W: Array) -> Array:
+        """Near a saddle or a shoulder the step is tiny, so it grows for as long as it gains."""
+        step = self.factor.step(x, d1)
+        if (size := np.abs(self.prior.predictor(step)).max() / self.likelihood.unit) > 0.1:
+            return step
+        if size < 1e-9:  # on the saddle itself, any way off will do
+            step = self.factor.step(
+                x, d1 + 1e-3 * np.sqrt(np.maximum(-W, 0)) * np.sin(1 + np.arange(len(W)))
+            )
+        # One more step shows the slow direction apart from those that have converged.
+        at = self.point(x + step, self.prior.predictor(x + step))
+        slow = self.factor.step(at.x, at.d1)
+        dg = self.prior.predictor(slow)
+        for t in 4.0 ** np.arange(20):
+            further = self.point(x + step + t * slow, self.prior.predictor(x + step) + t * dg)
+            if (
+                further.value < at.value - 1e-12 * abs(at.value)
+                or t * np.abs(dg).max() > 10 * self.likelihood.unit
+            ):
+                break
+            at = further
+        return at.x - x
 
     def first(self, x: Array, f: Array) -> _Point:
         """One step of weighted least squares, with each row's log-density expanded around f."""
@@ -88,7 +102,8 @@ class _Search:
     def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
         """Whether a tiny step is rounding error. After a true one, the next is far smaller."""
         new = self.point(at.x + step, at.g + dg)
-        return bool(np.abs(self.prior.predictor(self.factor.step(new.x, new.d1))).max() > size / 10)
+        further = self.prior.predictor(self.factor.step(new.x, new.d1))
+        return bool(np.abs(further).max() > size * self.likelihood.unit / 10)
 
     def advance(self, at: _Point, step: Array, dg: Array, size: float) -> _Point:
         """Halve the step until it climbs, or double it while that climbs further."""
@@ -140,11 +155,11 @@ def find_mode(
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0
     for _ in range(MAX_STEPS):
-        tolerance = precision * max(1.0, float(np.abs(at.g).max()) / 10)
+        tolerance = precision * max(1.0, float(np.abs(at.g).max()) / (10 * likelihood.unit))
         almost = stalls > 0 or size * max(size, CG_TOLERANCE) < tolerance
         step, exact = search.step(at.x, at.d1, at.W, exact=almost)
         dg = prior.predictor(step)
-        size, previous = float(np.abs(dg).max()), size
+        size, previous = float(np.abs(dg).max()) / likelihood.unit, size
         if not math.isfinite(size):
             raise NumericalError("the search for the mode overflows")
         # Steps that are tiny and no longer shrink are rounding error.

@@ -211,13 +211,15 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
         spec = marginal.spec
         if not spec.method.has_false_maxima or spec.family.gaussian:
             continue
-        if _total_variance(solution, t) < DISCARDED:  # the data only lower a variance
+        if solution.estimate.error_estimates[t]:  # the method has said so itself
             continue
+        if spec.family.log_concave and _total_variance(solution, t) < DISCARDED:
+            continue  # such data only lower a variance
         if sd := diffuse_sd(marginal, marginal.at_cells(solution.params[t])):
             cause = (
                 "The Laplace approximation cannot be trusted here, and this maximum may be false: "
                 f"the data leave effects with a standard deviation of up to {sd:.3g} on the link "
-                "scale."
+                "scale, and far from normal."
             )
             remedy = (
                 "Use method='auto', or priors=True with a prior that keeps the scales moderate."

@@ -161,6 +161,11 @@ class Formulas:
                 return self.apply(ps.mul, a, self.apply(ps.reciprocal, b))
             case ps.Log(), (a,) if self.nodes[a].op == ps.exp:
                 return self.nodes[a].arguments[0]
+            case ps.Log1mexp(), (a,) if self.nodes[a].op == op:  # the log of a survival function
+                return self.nodes[a].arguments[0]
+            case ps.Log() | ps.Log1mexp(), (a,) if self.nodes[a].op == ps.switch:
+                condition, *branches = self.nodes[a].arguments
+                return self.apply(ps.switch, condition, *(self.apply(op, b) for b in branches))
             case ps.Switch(), (condition, a, b) if a == b or not self.inputs_of[condition]:
                 return a if a == b or self._value(condition) else b
         return None

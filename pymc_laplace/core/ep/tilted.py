@@ -62,10 +62,11 @@ class Grid:
 
     def __init__(self, likelihood: Likelihood, window: Window) -> None:
         self.likelihood, layout, turn = likelihood, likelihood.layout, likelihood.turn
-        low, high = (np.arcsinh((end - turn) / WIDTH) for end in (window.low, window.high))
+        width = WIDTH * likelihood.unit
+        low, high = (np.arcsinh((end - turn) / width) for end in (window.low, window.high))
         middle, half = (low + high) / 2, (high - low) / 2
-        self.origin, t = turn + WIDTH * np.sinh(middle), np.linspace(-1, 1, window.nodes)[:, None]
-        up, down = WIDTH / 2 * np.exp(middle), WIDTH / 2 * np.exp(-middle)
+        self.origin, t = turn + width * np.sinh(middle), np.linspace(-1, 1, window.nodes)[:, None]
+        up, down = width / 2 * np.exp(middle), width / 2 * np.exp(-middle)
         self.d, self.table = np.empty((2, window.nodes, layout.cells))
         for nodes in self.batches():
             ahead = np.expm1(t[nodes] * half)  # which keeps the digits of a narrow window

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.methods.base import Method, Request, Result
@@ -16,6 +17,8 @@ from pymc_laplace.core.mode import find_mode
 from pymc_laplace.core.solvers.base import Adjoint, Penalty
 from pymc_laplace.core.solvers.choice import Solvers
 from pymc_laplace.core.types import Array, Arrays, Parameters
+
+FLAT = 3.0  # the r at which a cell has four times the variance that it would have without its data
 
 
 class Expansion:
@@ -51,6 +54,24 @@ class Sensitivity:
         return Parameters(eta + self.eta, tuple(map(np.add, family, self.family)), effects)
 
 
+def without_pole(at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
+    """What to add where a mode is about to vanish, and an error of 1 if it is not zero.
+
+    There a convex cell cancels the curvature of all else. With r = -W c, the first order then grows
+    as log(1 + r) / 2 without limit, and would draw every search to it.
+    """
+    if at.likelihood.family.log_concave or at.D[2].max() <= 0:
+        return 0.0, 0.0
+    c = at.posterior.variance
+    if not (u := np.maximum(at.D[2] * c / FLAT - 1, 0)).any():
+        return 0.0, 0.0
+    if bar is not None:
+        r_bar = -(u**2) / (1 + u**3) / FLAT
+        bar.D[2] = r_bar * c
+        bar.covariance.add_variance(r_bar * at.D[2])
+    return float(-np.log1p(u**3).sum() / 3), 1.0
+
+
 @dataclass(frozen=True)
 class Corrected(Method):
     """The first order, plus a correction that follows from the expansion at the mode."""
@@ -80,4 +101,11 @@ class Laplace(Corrected):
     first_order = has_false_maxima = True
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
-        return 0.0, 0.0
+        return without_pole(at, bar)
+
+    def accuracy_warning(self, error_estimate: float) -> Finding | None:
+        cause = (
+            "The Laplace approximation cannot be trusted here: the posterior of some effects is "
+            "almost flat at its mode, as where two modes meet. Its standard errors do not hold."
+        )
+        return Finding("approximation", cause, "Use method='auto'.") if error_estimate else None

@@ -16,7 +16,7 @@ from pymc_laplace.core import fading
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity
+from pymc_laplace.core.methods.laplace import Corrected, Expansion, Sensitivity, without_pole
 from pymc_laplace.core.types import Array
 
 JOINED_CELLS = 2500  # REML may always couple this many
@@ -83,7 +83,7 @@ class Laplace2(Corrected):
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
         posterior, c = at.posterior, at.posterior.variance
-        faded = fading.Faded(at.D[3], at.D[4], c)
+        faded = fading.Faded(at.likelihood.family, at.D[3], at.D[4], c)
         d3, d4 = faded.t3, faded.t4
         solved = posterior.solve(d3 * c)
         shift = posterior.prior.predictor(solved)  # C (d3 c)
@@ -96,7 +96,8 @@ class Laplace2(Corrected):
                 c_bar += (d3 * c) ** 2 / 4
             bar.covariance.add_variance(c_bar)
             bar.covariance.add_quadratic(1 / 8, d3 * c, solved)
-        return float(value), faded.error_estimate
+        pole, error = without_pole(at, bar)
+        return float(value) + pole, faded.error_estimate + error
 
 
 def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:

@@ -69,7 +69,7 @@ class Separable(Method):
         Pz, c = P @ z, 1 / (s - D[2])
         lam = s * z - Pz
         value = mode.joint + (lam @ z - logdet + np.log(c).sum()) / 2
-        faded, second = fading.Faded(D[3], D[4], c), self.order - 1
+        faded, second = fading.Faded(likelihood.family, D[3], D[4], c), self.order - 1
         d3, d4 = faded.t3, faded.t4
         value += second * (lam**2 * c / 2 + (lam * d3 / 2 + d4 / 8) * c**2).sum()
         value += second * 5 / 24 * d3**2 @ c**3

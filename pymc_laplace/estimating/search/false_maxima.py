@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.fading import DISCARDED
+from pymc_laplace.core.fading import Faded
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.ela import ELA
@@ -21,8 +21,9 @@ def diffuse_sd(marginal: Marginal, mode: Gaussian[Any]) -> float:
     with marginal.working():
         at = Expansion(mode, 4)
         c = at.posterior.variance
-    next_term = (np.abs(at.D[4]) * c**2 / 8)[c > DISCARDED].sum()
-    return float(np.sqrt(c.max())) if next_term > 1 else 0.0
+        lost = Faded(marginal.spec.family, at.D[3], at.D[4], c).discarded
+    next_term = (np.abs(at.D[4]) * c**2 / 8)[lost].sum()
+    return float(np.sqrt(c[lost].max())) if next_term > 1 else 0.0
 
 
 def is_diffuse(function: Function, z: Array) -> bool:
@@ -34,7 +35,8 @@ def is_diffuse(function: Function, z: Array) -> bool:
     except NumericalError:  # the effects are so large that their mode is lost in rounding
         return True
     return any(
-        marginal.spec.method.first_order and diffuse_sd(marginal, result.gaussian)
+        marginal.spec.method.first_order
+        and (result.error_estimate or diffuse_sd(marginal, result.gaussian))
         for marginal, result in zip(function.marginals, function.results, strict=True)
     )
 

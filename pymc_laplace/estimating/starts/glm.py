@@ -58,7 +58,7 @@ class GLM:
             for rows, density in zip(self.rows, self.densities, strict=True):
                 found[:, rows] = density.derivatives(f[rows], 2)
             d0, d1, d2 = np.where(self.weights > 0, self.weights * found, 0.0)
-        return d0, d1, np.abs(d2)
+        return d0, *np.nan_to_num([d1, np.abs(d2)], posinf=0, neginf=0)
 
     def _fit(self, z: Array) -> Array:
         mean, curved = self.predictor.mean, self.predictor.mean & ~self.predictor.linear
