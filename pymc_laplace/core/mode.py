@@ -69,24 +69,20 @@ class _Search:
     def _past_convexity(self, x: Array, d1: Array, W: Array) -> Array:
         """Near a saddle or a shoulder the step is tiny, so it grows for as long as it gains."""
         step = self.factor.step(x, d1)
-        if (size := np.abs(self.prior.predictor(step)).max() / self.likelihood.unit) > 0.1:
+        moved, unit = self.prior.predictor(step), self.likelihood.unit
+        if np.abs(moved).max() > unit / 10:
             return step
-        if size < 1e-9:  # on the saddle itself, any way off will do
-            step = self.factor.step(
-                x, d1 + 1e-3 * np.sqrt(np.maximum(-W, 0)) * np.sin(1 + np.arange(len(W)))
-            )
+        # On a saddle itself, any way off will do.
+        way = np.sign(moved + 1e-12 * unit * np.sin(1 + np.arange(len(W))))
+        start = x + self.factor.step(x, d1 + 1e-3 * way * np.sqrt(np.maximum(-W, 0)))
         # One more step shows the slow direction apart from those that have converged.
-        at = self.point(x + step, self.prior.predictor(x + step))
-        slow = self.factor.step(at.x, at.d1)
-        dg = self.prior.predictor(slow)
-        for t in 4.0 ** np.arange(20):
-            further = self.point(x + step + t * slow, self.prior.predictor(x + step) + t * dg)
-            if (
-                further.value < at.value - 1e-12 * abs(at.value)
-                or t * np.abs(dg).max() > 10 * self.likelihood.unit
-            ):
+        at = self.point(start, g := self.prior.predictor(start))
+        dg = self.prior.predictor(slow := self.factor.step(at.x, at.d1))
+        t = 1.0
+        while t * np.abs(dg).max() < 10 * unit:
+            if not (further := self.point(start + t * slow, g + t * dg)).value > at.value:
                 break
-            at = further
+            at, t = further, 4 * t
         return at.x - x
 
     def first(self, x: Array, f: Array) -> _Point:
