@@ -22,7 +22,7 @@ from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.declaring.declaration import Declaration, as_data, data_names
 from pymc_laplace.declaring.effects.base import DeclaredEffect, check_effects
-from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm, check_family
 from pymc_laplace.declaring.op import MarginalLikelihood
 from pymc_laplace.declaring.refusals import validate
 from pymc_laplace.declaring.variable import GLMMRV, glmm_variable
@@ -91,7 +91,8 @@ class GLMM(Distribution):
         if not isinstance(name, str):
             raise TypeError(f"The first argument of GLMM is its name, a string, not {name!r}.")
         model = pm.modelcontext(None)
-        y = None if observed is None else _response(observed)
+        check_family(family)
+        y = None if observed is None else _response(family._coded(observed))
         dims = (dims,) if isinstance(dims, str) else dims
         rows = None if shape is None else _rows(shape)
         if dims is not None and len(dims) != 1:
@@ -202,8 +203,7 @@ def _declare(
     rows: Any,
     size: Any = None,
 ) -> TensorVariable:
-    if not isinstance(family, DeclaredFamily):
-        raise TypeError(f"`family` must be an instance such as pml.Poisson(), not {family!r}.")
+    check_family(family)
     check_effects(effects)
     eta = inputs.column_tensor(eta, "eta")
     weights = inputs.column_tensor(1 if weights is None else weights, "weights")

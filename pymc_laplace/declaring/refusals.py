@@ -79,11 +79,12 @@ def _check_family(family: Family, tensors: Sequence[TensorVariable], y: Array) -
                 continue
             check_length(role.name, value, len(y))
             outside = ~role.support.contains(value)
-            if free := free_inputs([tensors[k]]):  # then only its data can be at fault
+            outside &= counted if value.size > 1 else True
+            if free := free_inputs([tensors[k]]):  # then only its data can be at fault, in any row
                 outside = ~np.isfinite(value) & (value.size > 1 and _holds_nan(tensors[k], free))
             problem = f"The family's `{role.name}` must {role.support.wording}"
             remedy = "Look for missing covariates." if free else "Correct it."
-            refuse_rows(outside & counted if value.size > 1 else outside, value, problem, remedy)
+            refuse_rows(outside, value, problem, remedy)
     if not free_inputs(tensors) and (violation := family.at(values).violation()):
         raise ValueError(f"The family's {violation}. Correct it.")
 

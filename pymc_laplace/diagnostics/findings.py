@@ -130,6 +130,12 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
                 "or zero."
             )
         yield Finding("identifiability", cause, f"Drop a column, or {_priors(solution)}.")
+    if glm.intercepts.size:
+        cause = (
+            f"{_listed(solution, solution.uncertainty.along(glm.intercepts))} cannot be told "
+            "apart: the cutpoints are intercepts, and `eta` has one too."
+        )
+        yield Finding("identifiability", cause, "Drop the intercept, or fix one cutpoint.")
     if directions.separated.size:
         listed = _listed(solution, solution.uncertainty.along(directions.separated))
         cause = (

@@ -31,7 +31,7 @@ def newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, l
     dw = np.zeros(len(at.w))
     # Under REML the coefficients follow the dispersion.
     for own in (~at.integrated, at.integrated):
-        dw += at.root @ (score(at.w + np.clip(dw, -1, 1), own) @ at.root)
+        dw += at.own_root @ (score(at.w + np.clip(dw, -1, 1), own) @ at.own_root)
     return at.slopes @ dw, score.functions[0].results or score.functions[1].results
 
 
@@ -79,7 +79,7 @@ def first_order_bias(solution: Solution) -> Verdict:
     if not SEVERE / 3 < verdict.error <= SEVERE:
         return verdict
     estimator, coordinates, free = solution.estimator, at.coordinates, ~at.integrated
-    covariance = (at.root @ at.root.T)[np.ix_(free, free)]
+    covariance = (at.own_root @ at.own_root.T)[np.ix_(free, free)]
     if verdict.error**2 * covariance.diagonal()[coordinates.is_single[free]].max(initial=0) < 0.01:
         return verdict
     problem = estimator.counted.with_marginals(trial.changed(verdict.methods))

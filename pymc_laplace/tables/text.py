@@ -57,8 +57,8 @@ def _remedy(column: Array, unreadable: Array, name: str) -> str:
         )
     if len(set(words.values())) > 2:
         return (
-            "They look like categories. If they are ranked, give their codes from 0 to the "
-            "OrderedLogistic family, with NaN for a missing one. Or compare the column with one "
+            "They look like categories. If they are ranked, give an ordered pandas.Categorical "
+            "to the OrderedLogistic family. Or compare the column with one "
             "of them, as in column == 'a', for the Bernoulli family."
         )
     yes = next((given for given, word in words.items() if word in _YES), max(words))

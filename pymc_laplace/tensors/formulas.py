@@ -31,7 +31,7 @@ class NotDifferentiableError(ValueError):
 
 
 class _Node(NamedTuple):
-    op: Any  # a scalar Op, a compiled function, "input" or "constant"
+    op: Any  # a scalar Op, a NumPy function, "input" or "constant"
     arguments: tuple[Any, ...]
 
 
@@ -57,19 +57,24 @@ _FUNCTIONS: dict[Any, Callable[..., Array]] = {
 
 
 def _compiled(inputs: list[Any], output: Any) -> Callable[..., Array]:
-    """For what NumPy and SciPy lack, such as the slope of an incomplete gamma in its shape."""
-    function = cache(lambda: pytensor.function(inputs, output, on_unused_input="ignore"))
+    """For an operation that NumPy and SciPy lack."""
+    function = pytensor.function(inputs, output)
 
     def call(*values: Array) -> Array:
         arrays = np.broadcast_arrays(*values)
-        # A series need not end for a value that is not finite.
-        finite, out = np.all(np.isfinite(arrays), axis=0), np.full(arrays[0].shape, np.nan)
-        out[finite] = function()(
-            *(a[finite].astype(i.dtype) for a, i in zip(arrays, inputs, strict=True))
-        )
-        return out
+        return function(*(1.0 * a.ravel() for a in arrays)).reshape(arrays[0].shape)
 
     return call
+
+
+def _shape_slope(function: Callable[..., Array], k: int, *x: Array) -> Array:
+    """Of an incomplete gamma or beta function, by differences that are good to about 1e-11.
+
+    PyTensor has it only as a loop, which must be compiled and can be off by 1%.
+    """
+    h = 1e-3 * np.minimum(x[k], np.sqrt(x[k]))
+    a, b, c, d = (function(*x[:k], x[k] + step * h, *x[k + 1 :]) for step in (-2, -1, 1, 2))
+    return (8 * (c - b) - (d - a)) / (12 * h)
 
 
 def _vectors(op: Any, count: int) -> list[Any]:
@@ -93,7 +98,9 @@ def _function(op: Any, count: int) -> Callable[..., Array]:
 def _partial(op: Any, count: int, k: int) -> tuple[list[Any], Any]:
     """Inputs and the derivative in the k-th of them, or no inputs and a function that gives it."""
     if not isinstance(op, ps.ScalarOp):
-        raise NotDifferentiableError("a derivative that PyTensor finds by a loop")
+        raise NotDifferentiableError("an incomplete gamma or beta function twice in its shape")
+    if isinstance(op, ps.GammaInc | ps.GammaIncC | ps.BetaInc) and k < count - 1:
+        return [], partial(_shape_slope, _function(op, count), k)
     inputs = _vectors(op, count)
     output = Elemwise(op)(*inputs)
     if not output.dtype.startswith("float"):
@@ -103,8 +110,9 @@ def _partial(op: Any, count: int, k: int) -> tuple[list[Any], Any]:
         slope = pt.grad(None, inputs[k], known_grads=known, disconnected_inputs="ignore")
     except (NullTypeGradError, MethodNotDefined, NotImplementedError):
         raise NotDifferentiableError(f"{op} in its argument {k + 1}") from None
-    loops = (isinstance(getattr(n.op, "scalar_op", None), HasInnerGraph) for n in toposort([slope]))
-    return ([], _compiled(inputs, slope)) if any(loops) else (inputs, slope)
+    if any(isinstance(getattr(n.op, "scalar_op", None), HasInnerGraph) for n in toposort([slope])):
+        raise NotDifferentiableError(f"{op} in its argument {k + 1} without a loop")
+    return inputs, slope
 
 
 class Formulas:
@@ -163,11 +171,28 @@ class Formulas:
                 return self.nodes[a].arguments[0]
             case ps.Log1mexp(), (a,) if self.nodes[a].op == op:  # the log of a survival function
                 return self.nodes[a].arguments[0]
+            case ps.Log1mexp(), (a,) if self.nodes[a].op == ps.log:
+                rest = self._complement(self.nodes[a].arguments[0])
+                return None if rest is None else self.apply(ps.log, rest)
             case ps.Log() | ps.Log1mexp(), (a,) if self.nodes[a].op == ps.switch:
                 condition, *branches = self.nodes[a].arguments
                 return self.apply(ps.switch, condition, *(self.apply(op, b) for b in branches))
             case ps.Switch(), (condition, a, b) if a == b or not self.inputs_of[condition]:
                 return a if a == b or self._value(condition) else b
+        return None
+
+    def _complement(self, formula: int) -> int | None:
+        """One less a probability, in a form that keeps the digits of a small result."""
+        match self.nodes[formula]:
+            case ps.GammaIncC(), x:
+                return self.apply(ps.gammainc, *x)
+            case ps.GammaInc(), x:
+                return self.apply(ps.gammaincc, *x)
+            case ps.Sigmoid(), (x,):
+                return self.apply(ps.sigmoid, self.apply(ps.neg, x))
+            case ps.BetaInc(), (a, b, x):
+                rest = self._complement(x)
+                return self.apply(ps.betainc, b, a, rest or self.apply(ps.sub, ONE, x))
         return None
 
     def _float(self, formula: int) -> int:

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
@@ -68,9 +69,7 @@ class RowReader:
         def value(v: Any) -> Any:
             if v in known:
                 return known[v]
-            if not isinstance(v, Constant):
-                raise NotRowwiseError("it has a random part")
-            return v.data
+            return v.data if isinstance(v, Constant) else None  # a generator
 
         for node in toposort(outputs, list(inputs)):
             known.update(
@@ -91,6 +90,10 @@ class RowReader:
 
     def _node(self, node: Apply, x: list[Any]) -> list[Any]:
         op = node.op
+        if any(isinstance(v.type, RandomType) for v in node.inputs):  # PyMC 5 takes a draw's shape
+            shapes = (value.formulas.shape for value in x if isinstance(value, Entries))
+            draw = Entries(np.broadcast_to(self._entries(np.nan), np.broadcast_shapes(*shapes)))
+            return [None if isinstance(v.type, RandomType) else draw for v in node.outputs]
         if not any(isinstance(value, Entries) for value in x):
             return _run(node, x)
         if isinstance(op, OpFromGraph):

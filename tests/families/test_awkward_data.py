@@ -175,6 +175,30 @@ def test_an_intercept_beside_free_cutpoints_is_named():
     with pytest.warns(pml.LaplaceWarning, match=r"a.*cuts\[0\].*cannot be told apart"):
         fit = fit_of(ordered, responses("ordinal"))
     assert fit.aic == pytest.approx(2 * 5 - 2 * fit.loglik)
+    assert np.isinf(fit.se["cuts"]).all() and np.isfinite(fit.se["b"])
+
+
+@pytest.mark.parametrize("names", [[3, 2, 1, 0], ["none", "mild", "bad", "dead"]])
+def test_an_ordered_column_is_read_by_its_order(names):
+    y = np.where(np.arange(len(X)) == 4, -1, responses("ordinal")).astype(int)
+    column = pd.Series(pd.Categorical.from_codes(y, names, ordered=True))
+    found, expected = (
+        fit_of(ordered, own, intercept=False) for own in (column, np.where(y < 0, NAN, y))
+    )
+    assert_allclose(found.summary(), expected.summary())
+
+
+def test_a_covariate_may_move_the_cutpoints():
+    def family(moved):
+        cuts = pm.math.concatenate([[0.0], pm.HalfFlat("gaps", shape=2).cumsum()])
+        return pml.OrderedLogistic(cuts[None] - pm.Flat("k") * X[:, None] if moved else cuts)
+
+    with pm.Model():
+        effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}
+        pml.GLMM("y", family(True), pm.Flat("a"), effects, observed=responses("ordinal"))
+        found = pml.fit()
+    expected = fit_of(lambda: family(False), responses("ordinal"))
+    assert_allclose(found.summary().loc["k"], expected.summary().loc["b"], rtol=1e-3)
 
 
 def test_a_t_without_a_variance():

@@ -15,7 +15,10 @@ from pymc_laplace.tensors.probe import probe
 from tests import naive
 from tests.families import models
 
-pytestmark = pytest.mark.usefixtures("uncompiled")
+pytestmark = [
+    pytest.mark.usefixtures("uncompiled"),
+    pytest.mark.filterwarnings("ignore:Scan return signature"),  # from PyMC 5's own pm.Truncated
+]
 ROWS = 30
 F, LIMIT = np.linspace(-1, 1.5, ROWS), np.linspace(4, 1, ROWS)
 QUIET = {"progressbar": False}
@@ -75,7 +78,7 @@ def test_the_density_is_pymcs_and_has_its_derivatives(name):
     [
         ("truncated normal", stats.truncnorm(-F / 1.3, np.inf, F, 1.3)),
         ("negative binomial", stats.nbinom(1.3, 1.3 / (1.3 + np.exp(F)))),
-        ("wald", stats.invgauss(np.exp(F) / 1.3, scale=1.3)),
+        ("scale", stats.norm(1.3, np.exp(F))),
     ],
 )
 def test_moments_and_draws(name, frozen):
@@ -161,7 +164,6 @@ def test_the_function_may_use_the_models_variables_and_data():
 
 
 def test_a_censored_gamma_with_a_free_shape():
-    """PyTensor has this slope only as a loop, which is compiled."""
     y = np.minimum(np.linspace(0.2, 3, 6), 2)
     family = core(lambda f, a: pm.Censored.dist(pm.Gamma.dist(a, pt.exp(-f)), None, 2), y, 1.3)
     expected = naive.difference(lambda t: family(1.3 + t).density(y).derivatives(F[:6], 2)[2])
@@ -211,3 +213,58 @@ def test_what_needs_a_distribution_function_says_so():
     assert fit.simulate().shape == (1, models.ROWS)
     with pytest.raises(ValueError, match="PyMC has no `logcdf`"):
         fit.residuals("quantile")
+
+
+def test_a_truncated_count_is_the_positive_part_of_a_hurdle():
+    def truncated(f, alpha):
+        return pm.Truncated.dist(pm.NegativeBinomial.dist(pt.exp(f), alpha), lower=1)
+
+    y = models.responses("nb1") + 1
+    for ours, inner in [
+        (lambda: pml.Custom(DISTS["truncated poisson"], 1.0), pml.Poisson),
+        (
+            lambda: pml.Custom(truncated, pm.HalfFlat("alpha")),
+            lambda: pml.NegativeBinomial(pm.HalfFlat("alpha")),
+        ),
+    ]:
+        found, expected = (
+            pml.fit(counts(own, y=y))
+            for own in (ours, lambda inner=inner: pml.Hurdle(inner(), 40.0))
+        )
+        assert found.aic == pytest.approx(expected.aic, abs=1e-5)
+
+
+def test_heavy_tails():
+    y = models.responses("t")
+    found, expected = (
+        pml.fit(counts(family, y=y)).residuals()
+        for family in (
+            lambda: pml.Custom(lambda f: pm.StudentT.dist(5, mu=f)),
+            lambda: pml.StudentT(5, 1),
+        )
+    )
+    assert_allclose(found, expected, atol=1e-3)
+    with pytest.warns(pml.LaplaceWarning, match="variance is understated, or does not exist"):
+        core(lambda f: pm.Cauchy.dist(f, 1), LIMIT)().variance(F)
+
+
+def test_censored_values_do_not_compare_with_a_density():
+    y, limit = 1e7 * models.responses("censored"), 1e7 * models.LIMIT
+    censored, exponential, whole = (
+        pml.fit(counts(lambda own=own: pml.Custom(models.survival, *own()), y=y))
+        for own in (lambda: (pm.HalfFlat("k"), limit), lambda: (1, limit), lambda: (1, np.inf))
+    )
+    assert pml.lrt(exponential, censored).df == 1
+    with pytest.raises(ValueError, match="censored values"):
+        pml.compare_fits([censored, whole])
+
+
+def test_a_distribution_function_that_contradicts_the_density_is_not_used():
+    def dist(f):
+        def logp(y, f):
+            return pm.logp(pm.Normal.dist(f), y)
+
+        return pm.CustomDist.dist(f, logp=logp, logcdf=lambda y, f: -pt.softplus(f - y))
+
+    with pytest.raises(ValueError, match="contradicts its density"):
+        core(dist, LIMIT)().cdf(LIMIT, F)

@@ -111,6 +111,19 @@ def test_reml_keeps_the_error_that_psi_adds_to_the_coefficients():
     assert_allclose(reml.se["gamma"], ml.se["gamma"], rtol=0.03)
 
 
+def test_reml_keeps_the_error_that_cutpoints_add():
+    def ranks(shift, reml):
+        with pm.Model():
+            family = pml.OrderedLogistic(pm.Flat("cuts", shape=3, transform=models.ORDERED))
+            effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}
+            pml.GLMM(
+                "y", family, pm.Flat("b") * (X + shift), effects, observed=responses("ordinal")
+            )
+            return pml.fit(reml=reml).se["b"]
+
+    assert_allclose([ranks(0, True), ranks(50, True)], ranks(0, False), rtol=0.02)
+
+
 def test_counts_without_extra_zeros():
     y = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * models.U[GROUP])).clip(1)
     with pytest.warns(pml.LaplaceWarning) as caught:

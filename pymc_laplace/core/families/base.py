@@ -114,6 +114,10 @@ class Family(ABC):
         """Which responses have a probability, and not a density."""
         return self.whole | (self.has_zeros & (y == 0))
 
+    def atoms_at(self, y: Array, f: Array) -> Array:
+        """The same, with any that show only given the parameters and a likely predictor."""
+        return self.atoms(y)
+
     def zero_density(self, rows: int) -> Density:
         """That of counts of zero. It has no constant, and keeps its digits where it is tiny."""
         return self.density(np.zeros(rows))

@@ -29,8 +29,15 @@ def least_count(reached: Reached, shape: tuple[int, ...]) -> Array:
 def least_number(reached: Reached, shape: tuple[int, ...]) -> Array:
     """The same among floats, one bit at a time, so that an atom is met exactly."""
 
+    # A distribution function may overflow far beyond its responses, so it is not asked there.
+    limit = np.full(shape, 2.0)
+    for _ in range(9):
+        if (inside := reached(limit) & ~reached(-limit)).all():
+            break
+        limit = np.where(inside, limit, limit**2)
+
     def value(rank: Array) -> Array:
-        size = np.minimum(np.abs(rank), np.float64(1e300).view(np.int64))
+        size = np.minimum(np.abs(rank), limit.view(np.int64))
         return np.copysign(size.view(np.float64), rank) + 0.0
 
     rank = np.where(reached(np.zeros(shape)), 0, np.iinfo(np.int64).max)

@@ -37,7 +37,7 @@ class MixedFamily(Family):
     log_concave, gaussian = _of_all("log_concave"), _of_all("gaussian")
     whole, has_scale = _of_all("whole"), _of_all("has_scale")
     has_zeros = _of_all("has_zeros")
-    atoms = _by_part("atoms")
+    atoms, atoms_at = map(_by_part, ["atoms", "atoms_at"])
     placeholder, trials = _by_row("placeholder"), _by_row("trials")
     initial, link, inverse_link = map(_by_part, ["initial", "link", "inverse_link"])
     variance, cdf, sf = map(_by_part, ["variance", "cdf", "sf"])

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
 from pymc_laplace.core.types import Array, Arrays
@@ -16,6 +17,7 @@ EVERYWHERE = np.sinh(np.linspace(-24, 24, 193))  # predictors, in any unit
 _ENDS = special.ndtr([-6.5, -4.5, -3, -1.5, 0, 1.5, 3, 4.5, 6.5])  # of the panels of a moment
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 BLOCKS = 40  # of a panel of counts, which is summed exactly if it is no longer
+OUTER = 0.2  # a share of a moment in the outermost panels, beyond which much more lies outside
 AT_ONCE = 4000  # predictors whose moments are integrated together
 
 
@@ -83,34 +85,45 @@ class NumericalFamily(Family):
         return (low[0] + high[1]) / 2, (high[1] - low[0]) / 2
 
     def inverse_link(self, f: Array) -> Array:
-        return self._moments(f)[0]
+        return self._moment(f, 0)
 
     def variance(self, f: Array) -> Array:
-        return self._moments(f)[1]
+        return self._moment(f, 1)
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         y = self.quantile(rng.uniform(1e-300, 1, f.shape), f)
         return y.astype(np.int64) if self.whole else y
 
-    def _moments(self, f: Array) -> Array:
+    def _moment(self, f: Array, k: int) -> Array:
         shape = np.broadcast_shapes(np.shape(f), *map(np.shape, self.inputs))
         f, *inputs = (np.broadcast_to(v, shape).ravel() for v in (f, *self.inputs))
-        flat, parts = self.given(inputs), [np.zeros((2, 0))]
+        flat, parts = self.given(inputs), [np.zeros((4, 0))]
         with np.errstate(all="ignore"):
-            for own in (slice(k, k + AT_ONCE) for k in range(0, len(f), AT_ONCE)):
+            for own in (slice(i, i + AT_ONCE) for i in range(0, len(f), AT_ONCE)):
                 parts.append(flat[own]._integrated(f[own]))
-        return np.hstack(parts).reshape(2, *shape)
+        found = np.hstack(parts).reshape(4, *shape)
+        if np.any(found[2 + k] > OUTER):
+            warn(
+                f"The distribution of {self.name} has such heavy tails that its "
+                f"{('mean', 'variance')[k]} is understated, or does not exist. Rely on quantiles."
+            )
+        return found[k]
 
     def _integrated(self, f: Array) -> Array:
-        """Both tails, outwards from the median. Censoring leaves its jumps at the outer ends."""
-        ends = self.quantile(_ENDS[:, None], f)
-        median, first, second = ends[len(ends) // 2], np.zeros(len(f)), np.zeros(len(f))
+        """The mean and the variance, and the outermost panels' share in each.
+
+        Both tails are integrated outwards from the median. Censoring leaves its jumps at the ends.
+        """
+        ends, panels = self.quantile(_ENDS[:, None], f), []
+        median = ends[len(ends) // 2]
         for k in range(len(ends) - 1):
             y, weights = (_blocks if self.whole else _panel)(ends[k], ends[k + 1])
             tail = weights * (self.sf(y, f) if 2 * k + 1 >= len(ends) else -self.cdf(y, f))
-            first += tail.sum(axis=0)
-            second += (tail * (2 * (y - median) + self.whole)).sum(axis=0)
-        return np.array([median + first, np.maximum(second - first**2, 0)])
+            panels.append([tail.sum(axis=0), (tail * (2 * (y - median) + self.whole)).sum(axis=0)])
+        (first, second), sizes = np.sum(panels, axis=0), np.abs(panels)
+        # A rare response, such as a count with a tiny mean, has all its moments out there.
+        outer = (sizes[0] + sizes[-1]) / sizes.sum(axis=0) * (ends[-3] > ends[2])
+        return np.array([median + first, np.maximum(second - first**2, 0), *outer])
 
 
 def _panel(low: Array, high: Array) -> tuple[Array, Array]:

@@ -58,6 +58,10 @@ class DeclaredFamily:
         self._form, self._row_labels = form, row_labels(**dict(pairs))
         self._inputs = [inputs.column_tensor(value, name) for name, value in pairs]
 
+    def _coded(self, observed: Any) -> Any:
+        """The responses as numbers, if it has its own way to read them."""
+        return observed
+
     def _for(self, y: Array | None) -> "DeclaredFamily":
         """Itself, unless its form depends on the rows. `y` is NaN where it is not known."""
         return self
@@ -68,3 +72,8 @@ class DeclaredFamily:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def check_family(family: Any) -> None:
+    if not isinstance(family, DeclaredFamily):
+        raise TypeError(f"`family` must be an instance such as pml.Poisson(), not {family!r}.")

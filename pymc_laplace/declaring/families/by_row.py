@@ -70,7 +70,8 @@ class ByRow(DeclaredFamily):
     ----------
     families
         A dict from keys to families. A column in one of them, such as the trials, has a value
-        for every row of the stack; those in the rows of other families play no part.
+        for every row of the stack; those in the rows of other families play no part. They may
+        be NaN, unless they are covariates.
     which
         Each row's key. If the keys are whole numbers, it may be an integer `pm.Data`.
     """

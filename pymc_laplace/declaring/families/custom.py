@@ -36,7 +36,12 @@ class _CustomDensity(Density):
         return [d if np.shape(d) == shape else d + np.zeros(shape) for d in found]
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
-        return self._full(self.traced.derivatives(order)(f, *self.given), f)
+        """Far out, a normaliser may underflow. The density then counts as not existing."""
+        value, *slopes = self._full(self.traced.derivatives(order)(f, *self.given), f)
+        sound = value < (1e-6 if self.traced.whole else np.inf)
+        for d in slopes[:2]:
+            sound &= np.isfinite(d)
+        return [np.where(sound, value, np.nan), *slopes]
 
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
         found = self._full(self.traced.slopes(order)(f, *self.given), f)
@@ -47,6 +52,7 @@ class _CustomDensity(Density):
 class _Custom(NumericalFamily, FamilyForm):
     traced: Traced
     continuous: int  # derivatives
+    has_cdf: bool
     values: tuple[Any, ...]
     name = "Custom"
     standard = False
@@ -84,12 +90,22 @@ class _Custom(NumericalFamily, FamilyForm):
         return _CustomDensity(self.traced, y, self.values)
 
     def _log_cdf(self, y: Array, f: Array) -> Array:
-        if not (found := self.traced.log_cdf()(f, np.floor(y) if self.whole else y, *self.values)):
+        if not self.has_cdf:
             raise ValueError(
                 "This needs the distribution function of the responses, and PyMC has no `logcdf` "
-                "for the distribution of Custom. A pm.CustomDist can be given one."
+                "for the distribution of Custom, or one that contradicts its density. A "
+                "pm.CustomDist can be given one."
             )
-        return np.minimum(found[0], 0.0)
+        (found,) = self.traced.log_cdf()(f, np.floor(y) if self.whole else y, *self.values)
+        return np.minimum(found, 0.0)
+
+    def atoms_at(self, y: Array, f: Array) -> Array:
+        if self.whole or not self.has_cdf:
+            return self.atoms(y)
+        jump = self.cdf(y, f) - self.cdf(np.nextafter(y, -np.inf), f)
+        return (jump > 1e-12) & np.isclose(
+            jump, np.exp(self.density(y).derivatives(f, 0)[0]), 1e-3, 0
+        )
 
     def cdf(self, y: Array, f: Array) -> Array:
         return np.exp(self._log_cdf(y, f))
@@ -167,7 +183,7 @@ class Custom(DeclaredFamily):
         if y is None:
             raise ValueError("Custom needs the number of rows. Pass `shape` to the GLMM.")
         traced, tensors = detach(self._rv, self._f, len(y))
-        form = _Custom(traced, 5, (None,) * len(tensors))
+        form = _Custom(traced, 5, True, (None,) * len(tensors))
         form.check(y)
         try:
             traced.slopes(4), traced.derivatives(5)
@@ -182,8 +198,9 @@ class Custom(DeclaredFamily):
             ) from None
         trials = [form.given([1.0 * trial(v, size) for v in tensors]) for size in SIZES]
         checked = _usable(trials, y)
-        family = DeclaredFamily(replace(form, continuous=_smoothness(*checked)), *tensors)
+        form = replace(form, continuous=_smoothness(*checked), has_cdf=_has_cdf(*checked))
         _compare_with_pymc(*checked)
+        family = DeclaredFamily(form, *tensors)
         family._row_labels = self._row_labels
         return family
 
@@ -228,6 +245,18 @@ def _smoothness(family: _Custom, y: Array, f: Array) -> int:
     return found
 
 
+def _has_cdf(family: _Custom, y: Array, f: Array) -> bool:
+    """PyMC may have none, or a wrong one, as PyMC 5 has for the Wald distribution."""
+    if not family.traced.log_cdf()(f, y, *family.values):
+        return False
+    with np.errstate(all="ignore"):
+        h = 1.0 if family.whole else 1e-6 * np.abs(y)
+        rise = family.cdf(y, f) - family.cdf(y - h, f)
+        p = np.exp(family.density(y).derivatives(f, 0)[0])
+        agree = np.isclose(rise, p * h, 0.01, 0) | np.isclose(rise, p, 0.01, 0)
+        return bool(np.sum(agree[rise > 1e-12]) >= np.sum(rise > 1e-12) / 2)
+
+
 def _compare_with_pymc(family: _Custom, y: Array, f: Array) -> None:
     """The formula of one row shows nothing of an expression that mixes the rows."""
     seen = ~np.isnan(y)
@@ -238,6 +267,7 @@ def _compare_with_pymc(family: _Custom, y: Array, f: Array) -> None:
         return
     tensors = family.given([pt.constant(v, dtype="float64") for v in family.values])
     (theirs,) = Interpreter([], [tensors.logp(pt.constant(y), pt.constant(f, dtype="float64"))])()
+    seen &= np.isfinite(theirs)
     if not np.allclose(ours[seen], theirs[seen], rtol=1e-6, atol=1e-6):
         raise ValueError(
             "The log-density of Custom cannot be taken row by row, because a row depends on the "

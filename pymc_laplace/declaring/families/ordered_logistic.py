@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -24,7 +25,8 @@ class OrderedLogistic(DeclaredFamily):
     """Ranked categories, counted from 0, as in `pm.OrderedLogistic`.
 
     The log odds of category `j` or a lower one are `cutpoints[j]` less the predictor. So the
-    cutpoints are the intercepts, and `eta` needs none.
+    cutpoints are the intercepts, and `eta` needs none. An ordered pandas column is read by
+    the order of its categories.
 
     Parameters
     ----------
@@ -46,3 +48,15 @@ class OrderedLogistic(DeclaredFamily):
         columns = (tensor[..., k] for k in range(shape[-1]))
         super().__init__(_OrderedLogistic((None,) * shape[-1]), *columns)
         self._row_labels = row_labels(cutpoints=cutpoints) if len(shape) == 2 else {}
+
+    def _coded(self, observed: Any) -> Any:
+        dtype = getattr(observed, "dtype", None)
+        if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+            return observed
+        if len(dtype.categories) != self._form.categories:
+            raise ValueError(
+                f"`observed` has the categories {dtype.categories.tolist()}, which need "
+                f"{len(dtype.categories) - 1} cutpoints, and not {len(self._inputs)}."
+            )
+        codes = pd.Categorical(observed).codes
+        return np.where(codes < 0, np.nan, codes)

@@ -27,7 +27,8 @@ def smoothness(traced: Traced, y: Array, inputs: Sequence[Array]) -> int:
         centres = np.nan_to_num([given[0], np.log(np.abs(given[0]))], neginf=0)
         near = (centres + _AROUND[:, None, None]).reshape(-1, len(rows))
         f = np.sort(np.vstack([near, EVERYWHERE[:, None] + 0 * rows]), axis=0)
-        best = np.fmax.reduce(traced.derivatives(0)(f, *given)[0] + 0 * f, axis=0)
+        values = traced.derivatives(0)(f, *given)[0] + 0 * f
+        best = np.where(np.isfinite(values), values, -np.inf).max(axis=0)
         node, row = np.nonzero(_differ(traced, f[:-1], f[1:], given))
         low, high, given = f[node, row], f[node + 1, row], [v[row] for v in given]
         for _ in range(80):
@@ -41,7 +42,8 @@ def smoothness(traced: Traced, y: Array, inputs: Sequence[Array]) -> int:
         )
         top = np.fmax(left[0], right[0])
         # A probability that has rounded to one may overflow at last.
-        flat = (np.abs(top) < 1e-9) & (np.abs(low) > 5) & (np.abs(low - given[0]) > 5)
+        certain = (np.abs(top) < np.where(np.abs(low) > 30, 1, 1e-9)) | (top == np.inf)
+        flat = certain & (np.abs(low) > 5) & (np.abs(low - given[0]) > 5)
         counts = (top > best[row] - UNLIKELY) & ~flat
         if (counts & ~(np.abs(left[0] - right[0]) < JUMP)).any():
             return -1

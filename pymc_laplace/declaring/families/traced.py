@@ -207,7 +207,7 @@ class Traced:
         def formulas() -> list[int]:
             try:
                 return list(map(self._read, graph()))
-            except (NotImplementedError, UndefinedMomentException, NotRowwiseError):
+            except (NotImplementedError, TypeError, UndefinedMomentException, NotRowwiseError):
                 return []
 
         return self._function(name, formulas)

@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
-from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm, check_family
 from pymc_laplace.tables.labels import row_labels
 
 COUNTS = ("Poisson", "NegativeBinomial", "NegativeBinomial1", "Binomial", "BetaBinomial")
@@ -28,8 +28,7 @@ class ZeroInflatedForm(ZeroInflatedFamily, FamilyForm):
 
 
 def wrappable(family: Any, wrapper: str, names: tuple[str, ...], remedy: str) -> FamilyForm:
-    if not isinstance(family, DeclaredFamily):
-        raise TypeError(f"`family` must be an instance such as pml.Poisson(), not {family!r}.")
+    check_family(family)
     form = getattr(family, "_form", None)
     if form is None or form.name not in names or form.whole != form.integer:
         what = "fractional counts" if form and form.name in names else type(family).__name__

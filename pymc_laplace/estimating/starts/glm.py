@@ -170,6 +170,22 @@ class GLM:
         return self.directions(self.predictor.mean & ~self.graph.informed)
 
     @cached_property
+    def intercepts(self) -> Array:
+        """Columns in z along which `eta` rises together with the cutpoints, and nothing changes."""
+        which, found = self.predictor.linear & ~self.graph.informed, []
+        for part, step in self.families.levels:
+            X, ones = self.predictor.jacobian(self.z, which), np.zeros(len(self.weights))
+            ones[self.predictor.rows(part.term).start + part.rows] = 1
+            X, ones = X[self.weights > 0], ones[self.weights > 0]
+            direction = step.copy()
+            direction[which] = np.linalg.lstsq(X / _norms(X), ones)[0] / _norms(X)
+            if np.allclose(X @ direction[which], ones, atol=1e-7) and not self.graph.informed @ (
+                step != 0
+            ):
+                found.append(direction)
+        return np.reshape(found, (-1, len(which))).T if found else np.zeros((len(which), 0))
+
+    @cached_property
     def unexplained(self) -> list[float]:
         """For the rows of each family, a rough variance on the link scale of what is left."""
         return list(map(self._variance, self.families.parts, self.rows))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -88,8 +89,6 @@ class Uncertainty:
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
         information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
-        if self.integrated.any() and problem.locations.moved.any():
-            information = self._joined(information)
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
         for k in np.flatnonzero(self.boundary).tolist():
@@ -99,17 +98,24 @@ class Uncertainty:
                 information[k, k] = boundary_curvature(fall, information[k, k], reach)
         return information, error
 
-    def _joined(self, information: Array) -> Array:
-        """Under REML the coefficients follow the cutpoints and the like, and share their error.
+    @cached_property
+    def _following(self) -> Array:
+        """The move of w for each move of its own part.
 
-        Only the coefficients' own score depends on both, so the cross terms hold half of that.
-        The restricted likelihood's curvature is what is left once the coefficients have moved.
+        Under REML the coefficients follow whatever else moves the mean, such as a cutpoint, and
+        so share its error.
         """
-        own = np.flatnonzero(self.estimator.problem.locations.moved[self.coordinates.single])
-        last, out = np.flatnonzero(self.integrated), information.copy()
-        out[np.ix_(last, own)] = cross = 2 * information[np.ix_(last, own)]
-        out[np.ix_(own, last)] = cross.T
-        out[np.ix_(own, own)] += cross.T @ np.linalg.pinv(information[np.ix_(last, last)]) @ cross
+        problem, coordinates, out = self.estimator.problem, self.coordinates, np.eye(len(self.w))
+        moving = problem.locations.moved | np.any(problem.predictor.reach, axis=0)
+        own = np.append(moving[coordinates.single], ~self.integrated[coordinates.count :])
+        if not (last := self.integrated).any() or not own.any():
+            return out
+        smooth = coordinates.pulled(Objective(self._for_hessian()))
+        inverse = np.linalg.pinv(self._information[0][np.ix_(last, last)])
+        for k in np.flatnonzero(own & ~self.boundary):
+            with suppress(NumericalError):
+                ahead, behind = (smooth(self.w + h * out[:, k])[1][last] for h in (STEP, -STEP))
+                out[last, k] = inverse @ (ahead - behind) / (2 * STEP)
         return out
 
     def _for_hessian(self) -> Problem:
@@ -167,10 +173,15 @@ class Uncertainty:
         return not len(values) or values[0] > -0.05 - 1e-4 * values[-1]
 
     @cached_property
-    def root(self) -> Array:
-        """The covariance of w is root @ root.T. Flat directions are left out."""
+    def own_root(self) -> Array:
+        """A root of the inverse of the information. Flat directions are left out."""
         values, vectors, flat = self._spectrum
         return vectors[:, ~flat] / np.sqrt(values[~flat])
+
+    @cached_property
+    def root(self) -> Array:
+        """The covariance of w is root @ root.T."""
+        return self._following @ self.own_root
 
     @cached_property
     def _curved(self) -> Array:
@@ -228,14 +239,20 @@ class Uncertainty:
     def flat(self) -> Array:
         """Which reported values the likelihood is flat in, by its Hessian."""
         _, vectors, flat = self._spectrum
-        leak = np.linalg.norm(self.slopes @ vectors[:, flat], axis=1)
-        return leak > 0.05 * np.linalg.norm(self.slopes, axis=1)
+        slopes = self.slopes @ self._following
+        return np.linalg.norm(slopes @ vectors[:, flat], axis=1) > 0.05 * np.linalg.norm(
+            slopes, axis=1
+        )
 
     @cached_property
     def confounded(self) -> Array:
         """Which reported values the design alone leaves open."""
         problem = self.estimator.problem
-        return self.along(np.hstack([problem.glm.unheld.open, *confounded_variances(problem)]))
+        return self.along(
+            np.hstack(
+                [problem.glm.unheld.open, problem.glm.intercepts, *confounded_variances(problem)]
+            )
+        )
 
     @cached_property
     def unidentified(self) -> Array:

@@ -46,7 +46,11 @@ def _responses(solution: Solution, term: int) -> tuple[Marginal, Array, Array]:
     """The first part, the weights of all the rows, and which have a probability for a density."""
     first, *_, last = [solution.problem.marginals[t] for t in solution.graph.parts(term)] * 2
     weights = last.response.weights
-    atoms = first.response.discrete | ((first.data.y == 0) & (last is not first))
+    glm, atoms = solution.problem.glm, np.zeros(len(weights), bool)
+    for rows, part, family in zip(glm.rows, glm.families.parts, glm.families.held, strict=True):
+        if part.term == term:
+            atoms[part.rows] = family.atoms_at(part.y, glm.initial[rows])
+    atoms |= (first.data.y == 0) & (last is not first)
     return first, weights, atoms & (weights > 0)
 
 
@@ -89,8 +93,9 @@ def check_comparable(a: Solution, b: Solution) -> None:
         (m, _, atoms), (n, _, others) = _responses(a, s), _responses(b, t)
         if not np.array_equal(atoms, others):
             raise ValueError(
-                "One family gives probabilities of counts or of zeros where the other gives a "
-                "density, so their likelihoods do not compare. Use two families of the same kind."
+                "One family gives probabilities of counts, zeros or censored values where the "
+                "other gives a density, so their likelihoods do not compare. Use two families of "
+                "the same kind."
             )
         # A model without effects is exact, so it may lack a method that cannot apply to it.
         exempt = any(
