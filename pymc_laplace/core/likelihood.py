@@ -102,7 +102,11 @@ class Likelihood:
     @cached_property
     def initial(self) -> Array:
         """The predictor from which a search for the mode starts, if it has no other."""
-        return np.where(np.isnan(self.response.initial), self.eta, self.response.initial)
+        fixed = self.response.initial
+        if not (unknown := np.isnan(fixed)).any():
+            return fixed
+        quick = self.family.known_support  # or else it would take a search of its own
+        return np.where(unknown, self.family.initial(self.response.y) if quick else self.eta, fixed)
 
     @cached_property
     def unit(self) -> float:

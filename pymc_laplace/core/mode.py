@@ -125,6 +125,7 @@ def _begin(
 ) -> tuple[_Search, _Point]:
     if start is not None and likelihood.family.log_concave:
         search, f = _Search(likelihood, prior, start.factor), start.likelihood.predictor(start.g)
+        f = f + (likelihood.initial - start.likelihood.initial)  # it follows any cutpoints
         return search, search.first(start.x, np.where(likelihood.active, f, 0.0))
     if start is not None:  # there may be several modes, so it serves only if it has hardly moved
         g = prior.predictor(start.x)

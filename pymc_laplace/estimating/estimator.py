@@ -1,10 +1,12 @@
 """From a prepared model to its estimate, by ML or REML and by any of the algorithms."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
@@ -64,13 +66,25 @@ class Estimator:
             if rough_value(function, starts[0][1]) == -np.inf:
                 del starts[0]
         z = starts[0][1]
-        optimum = Search(self.problem, function, z, ~self.restricted | shared, self.log).wide(
-            *starts
-        )
+        free, reml = ~self.restricted | shared, self.settings.reml
+        search = Search(self.problem, function, z, free, self.log, reml=reml)
+        optimum = search.wide(*starts)
         if self.is_first_order and self.settings.algorithm == "quasi-newton" and not shared.any():
             return self._finish(optimum, function, self.counted)
         # A better method must not start in a maximum that only the first order has.
-        return self.local(z if is_diffuse(function, optimum.z) else optimum.z)
+        found = [self.local(z if is_diffuse(function, optimum.z) else self._level(optimum.z))]
+        if self.problem.small and self.settings.algorithm == "quasi-newton":
+            for other in search.runners_up(optimum):
+                with suppress(NumericalError):
+                    found += [] if is_diffuse(function, other) else [self.local(self._level(other))]
+        trusted = (
+            own
+            for own in found[1:]
+            if not (own.failure or self.problem.accuracy_warnings(own.error_estimates))
+        )
+        return max(
+            [found[0], *trusted], key=lambda own: own.value - tuning.HIGHER * (own is not found[0])
+        )
 
     def local(self, z: Array) -> Estimate:
         """The estimate nearest to z."""
@@ -89,11 +103,21 @@ class Estimator:
             return self._h_likelihood(z)
         return em_gradient(self.problem, self.settings, z, self.log)
 
+    def _level(self, z: Array) -> Array:
+        """With the integrated coefficients near their best, since cutpoints may have moved far."""
+        glm = self.problem.glm
+        if not (self.settings.reml and glm.level_fits):
+            return z
+        rises = (alike * ((z - glm.z) @ step) / (step @ step) for step, alike, _ in glm.level_fits)
+        return np.where(self.restricted, glm.z + sum(rises), z)
+
     def _maximum(self, function: Function, z: Array, free: Array, origin: str = SO_FAR) -> Optimum:
         return settled(
             function,
             z,
-            lambda z: Search(self.problem, function, z, free, self.log).local(z, origin),
+            lambda z: Search(
+                self.problem, function, z, free, self.log, reml=self.settings.reml
+            ).local(z, origin),
         )
 
     def _dispersion(self, z: Array, free: Array) -> tuple[Optimum, Function]:
@@ -108,7 +132,7 @@ class Estimator:
             function.value(z)
         if self.restricted.any():
             last = self._maximum(
-                Objective(coefficients), z, self.restricted, "the coefficients, by ML"
+                Objective(coefficients), self._level(z), self.restricted, "the coefficients, by ML"
             )
             value += graph.log_prior(last.z) - graph.log_prior(z)
             z, failure = last.z, failure or last.top.failure

@@ -49,6 +49,7 @@ PEAK_DEPTH = 3.0  # the other parameters seldom lift a peak of a scan by more th
 ESCAPES = 3  # rounds of scans; each must find a higher maximum for the next to run
 HIGHER = 1e-3  # a gain that is not the error of a rough run
 DISTINCT = 0.01  # maxima further apart than this are not the same one
+RUNNER_UP = 0.3  # a better method seldom reorders maxima that are further apart than this
 REFEREE_DRAWS = 200  # enough for ELA to rank a true and a false maximum
 
 # Boundaries

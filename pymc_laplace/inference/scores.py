@@ -20,6 +20,7 @@ NAMES = ["logarithmic", "brier", "spherical"]
 EXACT = 24  # counts this close to an end of the support are summed, and the others integrated
 _ENDS, _GAUSS = np.linspace(-6, 6, 9)[:, None], np.polynomial.legendre.leggauss(4)
 LATTICE = 144, 89  # Fibonacci's, for responses whose support is not known
+MOST = 30.0  # the logarithm of a count whose probability adds nothing, and is lost in rounding
 CHUNK = 200  # rows at a time
 
 
@@ -163,7 +164,7 @@ def _count_rule(forecast: Forecast) -> tuple[Array, Array]:
     if long.any():
         first = EXACT - 0.5
         low = np.log(first / np.where(long, n - first, first)) if bounded else np.log(first)
-        y, dy = _rule(forecast, low, -low if bounded else 300.0)
+        y, dy = _rule(forecast, low, -low if bounded else MOST)
         ys.append(y)
         weights.append(np.where(long, dy, 0.0))
     return np.vstack(ys), np.vstack(weights)

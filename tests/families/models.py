@@ -62,8 +62,9 @@ def with_zeros(frozen, odds, hurdle):
         )
 
     def draw(rng):
-        u = rng.uniform(zero * hurdle, 1, np.shape(plain.mean))
-        return frozen.ppf(u) * (rng.random(u.shape) < psi)
+        shape = np.shape(plain.mean)
+        y = frozen.ppf(rng.uniform(zero, 1, shape)) if hurdle else plain.draw(rng)
+        return y * (rng.random(shape) < psi)
 
     return Law(logp, draw, share * plain.mean)
 

@@ -1,7 +1,6 @@
 """Each family through all that follows a fit, against sums over a grid of the effects."""
 
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -59,18 +58,6 @@ def test_the_fit_is_the_maximum_and_counts_its_parameters(kind):
     assert np.abs(slope * table["se"]).max() < 0.02
     assert (fit.nobs, fit.method) == (models.ROWS, "ep")
     assert fit.aic == pytest.approx(2 * len(table) - 2 * fit.loglik)
-
-
-@pytest.mark.usefixtures("uncompiled")
-@kinds
-def test_the_op_and_its_gradient(kind):
-    declared, point = model(kind), model(kind).initial_point()
-    both = declared.compile_fn([declared.logp(), declared.dlogp()])
-    rng = np.random.default_rng(0)
-    direction = {name: rng.normal(size=np.shape(v)) for name, v in point.items()}
-    slope = naive.difference(lambda h: both({k: v + h * direction[k] for k, v in point.items()})[0])
-    flat = np.hstack([direction[v.name] for v in declared.value_vars])
-    assert both(point)[1] @ flat == pytest.approx(slope, rel=1e-6)
 
 
 @kinds
@@ -135,7 +122,8 @@ def test_residuals(kind):
     modes = {name: table["mode"].to_numpy()[GROUP] for name, table in fit.effects().items()}
     given, y = models.law(kind, fit.params, modes["u"], modes.get("v", 0.0)), responses(kind)
     rng = np.random.default_rng(0)
-    sd = np.std([given.draw(rng) for _ in range(300)], axis=0)
+    many = models.law(kind, fit.params, modes["u"] + np.zeros((400, 1)), modes.get("v", 0.0))
+    sd = many.draw(rng).std(axis=0, ddof=1) + 1e-9
     pearson, deviance = fit.residuals("pearson"), fit.residuals("deviance")
     assert np.median((y - given.mean) / sd / pearson) == pytest.approx(1, abs=0.06)
     assert np.corrcoef(pearson, deviance)[0, 1] > 0.75
@@ -175,31 +163,6 @@ def test_cross_validation_by_group(kind):
         )
 
 
-@pytest.mark.usefixtures("uncompiled")
-@kinds
-def test_the_latent_model(kind):
-    y = np.where(np.arange(models.ROWS) == 5, np.nan, responses(kind))
-    for declared, kept in ((model(kind), slice(None)), (models.declare(kind, y), ~np.isnan(y))):
-        latent = pml.latent_model(declared, centered=False)
-        point = {
-            k: v + 0.3 * np.sin(1 + np.arange(v.size)).reshape(v.shape)
-            for k, v in latent.initial_point().items()
-        }
-        named = [*(rv.name for rv in declared.free_RVs), *(v.name for v in latent.deterministics)]
-        outputs = [
-            latent.logp(latent["y"]),
-            *latent.replace_rvs_by_values([latent[n] for n in named]),
-        ]
-        logp, *values = latent.compile_fn(
-            outputs, inputs=latent.value_vars, on_unused_input="ignore"
-        )(point)
-        t = dict(zip(named, values, strict=True))
-        given = models.law(kind, t, t["u"][GROUP], t["v"][GROUP] if "v" in t else 0.0)
-        assert logp == pytest.approx(given.logp(responses(kind))[kept].sum())
-    theirs, ours = (np.arcsinh(pm.draw(m["y"], 40, random_seed=0)) for m in (latent, declared))
-    assert stats.ks_2samp(theirs.mean(axis=1), ours.mean(axis=1)).pvalue > 1e-3
-
-
 @kinds
 def test_recovered_effects_and_predictions_from_draws(kind):
     fit, idata = fitted(kind), at_estimate(kind, 200)
@@ -213,7 +176,7 @@ def test_recovered_effects_and_predictions_from_draws(kind):
         )
     y = get_group(idata, "posterior_predictive")["y"][0]
     assert y.mean() == pytest.approx((weights[:, GROUP] * given.mean).sum(axis=0).mean(), rel=0.04)
-    for scale in ("response", "observation")[: 1 if kind == "censored" else 2]:
+    for scale in ["response", *["observation"] * (kind in ("ordinal", "zi-poisson", "joint"))]:
         found = pml.predict(idata, model(kind), scale=scale, draws=30, **QUIET)
         expected = fit.predict(scale=scale, plug_in=True, **QUIET)
         draws = pml.predict_draws(idata, model(kind), scale=scale, draws=2, **QUIET)

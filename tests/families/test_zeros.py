@@ -121,7 +121,7 @@ def test_reml_keeps_the_error_that_cutpoints_add():
             )
             return pml.fit(reml=reml).se["b"]
 
-    assert_allclose([ranks(0, True), ranks(50, True)], ranks(0, False), rtol=0.02)
+    assert_allclose([ranks(0, True), ranks(2005, True)], ranks(0, False), rtol=0.02)
 
 
 def test_counts_without_extra_zeros():

@@ -46,7 +46,7 @@ class GammaFamily(LogLinkFamily):
             y <= 0,
             y,
             "`observed` must be positive for the Gamma family",
-            "For zeros, use Hurdle(Gamma(alpha), logit_psi) or Tweedie(phi, p).",
+            "Model the zeros separately, with Hurdle(Gamma(alpha), logit_psi), or use Tweedie.",
         )
 
     def density(self, y: Array) -> Density:

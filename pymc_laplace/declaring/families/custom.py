@@ -17,7 +17,7 @@ from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, regroup
 from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
 from pymc_laplace.declaring.families.smoothness import smoothness
-from pymc_laplace.declaring.families.traced import Traced, detach, trial
+from pymc_laplace.declaring.families.traced import TracedDistribution, detach, trial
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import row_labels
 from pymc_laplace.tensors.formulas import NotDifferentiableError
@@ -28,7 +28,7 @@ SIZES = (0.5, 1.5, 0.01, 40.0)  # of the variables, in the checks at declaration
 
 
 class _CustomDensity(Density):
-    def __init__(self, traced: Traced, y: Array, values: Sequence[Array]) -> None:
+    def __init__(self, traced: TracedDistribution, y: Array, values: Sequence[Array]) -> None:
         self.traced, self.given, self.constant = traced, (y, *values), np.zeros(np.shape(y))
 
     def _full(self, found: list[Array], f: Array) -> list[Array]:
@@ -50,7 +50,7 @@ class _CustomDensity(Density):
 
 @dataclass(frozen=True)
 class _Custom(NumericalFamily, FamilyForm):
-    traced: Traced
+    traced: TracedDistribution
     continuous: int  # derivatives
     has_cdf: bool
     values: tuple[Any, ...]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_laplace.core.families.numerical import EVERYWHERE
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.families.traced import Traced
+from pymc_laplace.declaring.families.traced import TracedDistribution
 
 HIGHEST = 4  # the highest derivative in the value of any method
 ROWS = 40  # that are examined
@@ -19,7 +19,7 @@ JUMP = 1e-3  # as a share of the derivative's size
 _AROUND = np.sinh(np.linspace(-12, 12, 97)) / 100
 
 
-def smoothness(traced: Traced, y: Array, inputs: Sequence[Array]) -> int:
+def smoothness(traced: TracedDistribution, y: Array, inputs: Sequence[Array]) -> int:
     """It is -1 if the log-density itself jumps, as at the edge of a support that moves."""
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(ROWS, len(y))).astype(int)]
     given = [np.broadcast_to(v, y.shape)[rows] for v in (y, *inputs)]
@@ -56,7 +56,7 @@ def smoothness(traced: Traced, y: Array, inputs: Sequence[Array]) -> int:
     return HIGHEST + 1
 
 
-def _differ(traced: Traced, a: Array, b: Array, given: Sequence[Array]) -> Array:
+def _differ(traced: TracedDistribution, a: Array, b: Array, given: Sequence[Array]) -> Array:
     found = np.zeros(a.shape, bool)
     for first, second in zip(*(traced.branches()(x, *given) for x in (a, b)), strict=True):
         found |= first != second

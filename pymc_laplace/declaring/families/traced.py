@@ -97,7 +97,7 @@ def _only_carries(op: Any) -> bool:
     return cast or isinstance(op, DimShuffle | Alloc | SpecifyShape)
 
 
-def detach(rv: Any, f: Any, rows: int) -> tuple["Traced", list[Any]]:
+def detach(rv: Any, f: Any, rows: int) -> tuple["TracedDistribution", list[Any]]:
     """The distribution on stand-ins, and the tensors for its inputs: data first."""
     tensors, fixed = _outer_tensors(rv, f, rows)
     tensors.sort(key=lambda v: bool(drawn_sources([v])))
@@ -114,10 +114,10 @@ def detach(rv: Any, f: Any, rows: int) -> tuple["Traced", list[Any]]:
         leaves.append(Leaf(v.type(name=next(named, "input")), shape, by_row, free))
     stand_ins = {v: leaf.stand_in for v, leaf in zip(tensors, leaves, strict=True)}
     columns = [c for v, leaf in zip(tensors, leaves, strict=True) for c in leaf.split(v)]
-    return Traced(clone_replace(rv, fixed | stand_ins), f, leaves, rows), columns
+    return TracedDistribution(clone_replace(rv, fixed | stand_ins), f, leaves, rows), columns
 
 
-class Traced:
+class TracedDistribution:
     """Two are equal if their densities have the same formula."""
 
     def __init__(self, rv: Any, f: Any, leaves: list[Leaf], rows: int) -> None:
@@ -129,13 +129,13 @@ class Traced:
         self._lock, self._functions = threading.Lock(), dict[Any, Function]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Traced, (self.rv, self.f, self.leaves, self.rows)
+        return TracedDistribution, (self.rv, self.f, self.leaves, self.rows)
 
     def __repr__(self) -> str:
         return self._digest
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and self._digest == other._digest
+        return isinstance(other, TracedDistribution) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)

@@ -23,7 +23,9 @@ from pymc_laplace.estimating.search.bfgs import Smooth
 class Coordinates:
     """w holds one entry for each variable in `single`, and then the whitened coefficients."""
 
-    def __init__(self, problem: Problem, origin: Array, free: Array, basis: Array) -> None:
+    def __init__(
+        self, problem: Problem, origin: Array, free: Array, basis: Array, reml: bool = False
+    ) -> None:
         """`basis` spans the free coefficients. All else that is not `free` stays at `origin`."""
         self.origin, self.basis, self.bounds = origin.copy(), basis, problem.bounds
         self.single = np.flatnonzero(free & (~problem.predictor.mean | problem.glm.edged))
@@ -38,7 +40,7 @@ class Coordinates:
         self._fold_coefficients(problem)
         self.scale = self.power != 0
         self.located = (problem.locations.moved & (problem.graph.sides == 0))[self.single]
-        self.mixing = _whitening(problem, self.single[self.located])
+        self.mixing = _whitening(problem, self.single[self.located], reml)
         self.edged = np.pad(self.scale | self.share, (0, basis.shape[1]))
         self.is_single = np.arange(self.size) < self.count
 
@@ -188,14 +190,19 @@ def _away(x: Array, least: Array | float) -> Array:
     return np.copysign(np.maximum(np.abs(x), least), x)
 
 
-def _whitening(problem: Problem, entries: Array) -> Array:
+def _whitening(problem: Problem, entries: Array, reml: bool) -> Array:
     """For those behind a family's locations, so that their covariates' units do not matter."""
     if not len(entries):
         return np.zeros((0, 0))
     X = problem.glm.located[:, entries]
     norms = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1.0)
     values, vectors = np.linalg.eigh((X / norms).T @ (X / norms))
-    return vectors / np.sqrt(np.where(values > 1e-11, values, 1.0)) @ vectors.T / norms[:, None]
+    mixing = vectors / np.sqrt(np.where(values > 1e-11, values, 1.0)) @ vectors.T / norms[:, None]
+    # Integrated coefficients make up for a shift of all the cutpoints, as far as they can.
+    for step, _, left in problem.glm.level_fits if reml else ():
+        if left > 1e-7 and (own := np.linalg.solve(mixing, step[entries])).any():
+            mixing = mixing + (1 / left - 1) * np.outer(step[entries], own) / (own @ own)
+    return mixing
 
 
 def _centred(problem: Problem, X: Array, basis: Array, free: Array) -> tuple[Array, Array]:

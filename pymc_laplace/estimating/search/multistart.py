@@ -66,8 +66,10 @@ class Search:
         free: Array,
         log: list[Attempt],
         constrained: bool = False,
+        reml: bool = False,
     ) -> None:
         self.problem, self.function, self.free, self.log = problem, function, free, log
+        self.ends: list[Ascent] = []
         self.tolerance = tuning.TOLERANCE_SMALL if problem.small else tuning.TOLERANCE_LARGE
         coefficients = free & problem.predictor.mean
         basis = whitened_basis(problem, origin, coefficients, free)
@@ -75,7 +77,7 @@ class Search:
             self.tolerance = max(self.tolerance, tuning.TOLERANCE_VALUE)
             if problem.graph.extra is None:
                 basis = np.hstack([basis, problem.glm.directions(coefficients).open])
-        self.coordinates = Coordinates(problem, origin, free, basis)
+        self.coordinates = Coordinates(problem, origin, free, basis, reml)
 
     def smooth(self, w: Array) -> tuple[float, Array]:
         return self.coordinates.pulled(self.function)(w)
@@ -83,6 +85,7 @@ class Search:
     def run(self, origin: str, w: Array, tolerance: float | None = None, **options: Any) -> Ascent:
         capped, start = self.coordinates.is_single, self.coordinates.to_z(w)
         top = bfgs(self.smooth, w, capped, tolerance or self.tolerance, **options)
+        self.ends.append(top)
         self.log.append(Attempt(origin, self.problem.graph.natural_flat(start), top))
         return top
 
@@ -112,6 +115,21 @@ class Search:
         if small or best is not before:
             best = self.run("the best run", best.w, H=best.H)
         return self.settle(best)
+
+    def runners_up(self, best: Optimum) -> Iterator[Array]:
+        """Other maxima of this search that are nearly as high, which another method may prefer."""
+        sizes, seen = self.problem.scales.log_sizes, [(best.top.value, best.z)]
+        for top in sorted(self.ends, key=lambda top: -top.value):
+            if top.value < best.top.value - tuning.RUNNER_UP or len(seen) > tuning.PEAKS:
+                break
+            z = self.coordinates.to_z(top.w)
+            if all(
+                value - top.value > tuning.HIGHER
+                and np.abs(sizes(z) - sizes(other)).max(initial=0) > 0.5
+                for value, other in seen
+            ):
+                seen.append((top.value, z))
+                yield z
 
     def _better(self, best: Ascent, start: Start) -> Ascent:
         try:

@@ -170,20 +170,25 @@ class GLM:
         return self.directions(self.predictor.mean & ~self.graph.informed)
 
     @cached_property
-    def intercepts(self) -> Array:
-        """Columns in z along which `eta` rises together with the cutpoints, and nothing changes."""
+    def level_fits(self) -> list[tuple[Array, Array, float]]:
+        """Steps in z that raise some cutpoints by one, and `eta` alike, and what that misses."""
         which, found = self.predictor.linear & ~self.graph.informed, []
         for part, step in self.families.levels:
             X, ones = self.predictor.jacobian(self.z, which), np.zeros(len(self.weights))
             ones[self.predictor.rows(part.term).start + part.rows] = 1
-            X, ones = X[self.weights > 0], ones[self.weights > 0]
-            direction = step.copy()
-            direction[which] = np.linalg.lstsq(X / _norms(X), ones)[0] / _norms(X)
-            if np.allclose(X @ direction[which], ones, atol=1e-7) and not self.graph.informed @ (
-                step != 0
-            ):
-                found.append(direction)
-        return np.reshape(found, (-1, len(which))).T if found else np.zeros((len(which), 0))
+            X, ones, alike = X[self.weights > 0], ones[self.weights > 0], np.zeros(len(which))
+            alike[which] = np.linalg.lstsq(X / _norms(X), ones)[0] / _norms(X)
+            found.append(
+                (step, alike, float(np.linalg.norm(X @ alike[which] - ones) / np.sqrt(ones.sum())))
+            )
+        return found
+
+    @cached_property
+    def intercepts(self) -> Array:
+        """Columns in z along which `eta` rises together with the cutpoints, and nothing changes."""
+        free = ~self.graph.informed
+        found = [a + b for a, b, left in self.level_fits if left < 1e-7 and free[a != 0].all()]
+        return np.reshape(found, (len(found), len(free))).T
 
     @cached_property
     def unexplained(self) -> list[float]:

@@ -65,7 +65,9 @@ class Uncertainty:
         groups = [mean & ~estimator.restricted, estimator.restricted]
         free = np.full(len(z), not estimator.restricted.any())
         bases = [whitened_basis(problem, z, which, free) for which in groups]
-        self.coordinates = Coordinates(problem, z, np.ones(len(z), bool), np.hstack(bases))
+        self.coordinates = Coordinates(
+            problem, z, np.ones(len(z), bool), np.hstack(bases), estimator.settings.reml
+        )
         self.w = self.coordinates.to_w(z)
         self.integrated = np.arange(len(self.w)) >= len(self.w) - bases[1].shape[1]
         # Those of one function: the integrated ones under REML, and otherwise all coefficients

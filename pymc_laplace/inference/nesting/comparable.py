@@ -93,9 +93,9 @@ def check_comparable(a: Solution, b: Solution) -> None:
         (m, _, atoms), (n, _, others) = _responses(a, s), _responses(b, t)
         if not np.array_equal(atoms, others):
             raise ValueError(
-                "One family gives probabilities of counts, zeros or censored values where the "
-                "other gives a density, so their likelihoods do not compare. Use two families of "
-                "the same kind."
+                "One family gives probabilities of counts and the other a density, or they differ "
+                "so in zeros or censored values. Their likelihoods do not compare. Use two "
+                "families of the same kind."
             )
         # A model without effects is exact, so it may lack a method that cannot apply to it.
         exempt = any(
