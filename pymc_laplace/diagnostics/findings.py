@@ -15,7 +15,6 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances, independent_units
 
 WALL = 1e-5  # a search that is stopped by an edge ends closer to it than this
-CERTAIN = 10.0  # log odds at which one extra zero is expected in 20,000 rows
 STEP_SD = 10.0  # beside effects this large, the logistic noise is 3% of the variance
 
 
@@ -31,7 +30,7 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
         *solution.problem.accuracy_warnings(solution.estimate.error_estimates),
         *_diffuse(solution),
         *filter(None, map(Marginal.rivals, solution.problem.marginals, solution.params)),
-        *_no_extra_zeros(solution),
+        *_families(solution),
     ]
     if thorough or _suspicious(solution):
         found += _curvature(solution)
@@ -145,14 +144,13 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
         yield Finding("separation", cause, "Use priors=True with a proper prior, or merge levels.")
 
 
-def _no_extra_zeros(solution: Solution) -> Iterator[Finding]:
-    """Log odds that have run off, where the likelihood no longer shows the way back."""
-    for t, k in solution.problem.locations.slots:
-        if solution.graph.terms[t].family.roles[k].kind != "logit":
-            continue
-        if np.min(solution.params[t].family[k]) > CERTAIN and not solution.estimate.boundary.any():
-            cause = "The data show no extra zeros: psi is 1, so `logit_psi` has no finite estimate."
-            yield Finding("boundary", cause, "Use the family without ZeroInflated.")
+def _families(solution: Solution) -> Iterator[Finding]:
+    """Of the families whose last parameter, such as `p` or `logit_psi`, was estimated."""
+    for part in solution.problem.glm.families.parts:
+        if part.free[-1:] == [True]:
+            params = solution.params[part.term].family[part.slots.start : part.slots.stop]
+            own = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
+            yield from filter(None, [own.doubt()])
 
 
 def _binary(marginal: Marginal) -> bool:

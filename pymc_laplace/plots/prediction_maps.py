@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -89,18 +90,24 @@ def _column(prediction: Any, name: str) -> Array:
         raise ValueError(f"The prediction has no {name!r}, only {list(prediction)}.{remedy}")
     if "threshold" in getattr(prediction[name], "dims", ()):
         raise ValueError("Choose one threshold to map, as in prediction.sel(threshold=1.0).")
+    if "category" in getattr(prediction[name], "dims", ()):
+        raise ValueError("Choose one category to map, as in prediction.sel(category=0).")
     return np.atleast_1d(inputs.column(prediction[name], name))
 
 
 def _own_coordinates(prediction: Any) -> Array:
     known = getattr(prediction, "coords", prediction)
     names = [name for name in known if re.fullmatch(r"(.+_)?x\d+", str(name))]
-    if len({name.rpartition("x")[0] for name in names}) != 1:
+    fields = [
+        np.column_stack([prediction[name] for name in own])
+        for _, own in groupby(names, lambda name: name.rpartition("x")[0])
+    ]
+    if not fields or not all(np.array_equal(own, fields[0]) for own in fields):
         raise ValueError(
             "The prediction does not hold the coordinates of exactly one field. Pass the "
             "coordinates or the polygons of its points as `where`."
         )
-    return np.column_stack([prediction[name] for name in names])
+    return fields[0]
 
 
 def _matched(where: Any, prediction: Any) -> Any:

@@ -250,3 +250,10 @@ def test_the_value_stays_bounded_and_smooth_where_two_modes_meet(method):
         assert at(gap)[1] @ [1, 0.5] == pytest.approx(expected, rel=1e-5)
     with pytest.warns(pml.LaplaceWarning, match="cannot be trusted"):
         pml.loglik(model, {"mu": 0, "sd": 1.7})
+
+
+def test_a_tweedie_that_is_nearly_a_poisson_is_doubted():
+    y = responses("zi-poisson") * (1 + 1e-3 * X)
+    with pytest.warns(pml.LaplaceWarning) as caught:
+        fit_of(lambda: pml.Tweedie(1.0, pm.Uniform("p", 1.001, 1.015)), y)
+    assert any("`p` is nearly 1" in str(own.message) for own in caught)

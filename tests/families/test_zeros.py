@@ -193,3 +193,21 @@ def test_a_posterior_lies_around_its_mode(kind):
             (posterior[name].mean(("chain", "draw")) - fit.params[name]) / se, 0, atol=0.8
         )
     assert float(posterior["b"].std()) == pytest.approx(fit.se["b"], rel=0.2)
+
+
+def test_maps_of_two_fields_and_of_ranks():
+    def field(name):
+        return {name: pml.Field(XY, pm.gp.cov.Matern12(2, 0.1), 0.7)}
+
+    with pm.Model():
+        family = pml.Hurdle(pml.Gamma(3), pm.Flat("odds"), field("v"))
+        pml.GLMM("y", family, pm.Flat("mu"), field("u"), observed=CATCH)
+        whole = pml.fit().predict({"u": XY[:9], "v": XY[:9]}, scale="response")
+    assert_allclose(pml.plots.maps(whole)[0].collections[0].get_offsets(), XY[:9])
+    with pm.Model():
+        family = pml.OrderedLogistic([-1, 0, 1])
+        pml.GLMM("y", family, pm.Flat("mu"), field("u"), observed=responses("ordinal"))
+        ranks = pml.fit().predict({"u": XY[:9]}, scale="response")
+    with pytest.raises(ValueError, match="Choose one category"):
+        pml.plots.maps(ranks)
+    assert len(pml.plots.maps(ranks.sel(category=1))) == 2

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.errors import Finding, refuse_rows
 from pymc_laplace.core.families.inversion import least_count, least_number
 from pymc_laplace.core.roles import POSITIVE, Kind, Role, Support
 from pymc_laplace.core.types import Array, Arrays
@@ -94,6 +94,10 @@ class Family(ABC):
         for role, value in zip(self.roles, self.params, strict=True):
             if not role.support.contains(value).all():
                 return f"`{role.name}` must {role.support.wording}"
+        return None
+
+    def doubt(self) -> Finding | None:
+        """What to tell the user if these are the estimates of its parameters."""
         return None
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:

@@ -53,7 +53,7 @@ class MixedFamily(Family):
 
     @property
     def title(self) -> str:
-        return " and ".join(dict.fromkeys(part.title for _, part in self.split()))
+        return ", ".join(dict.fromkeys(part.title for _, part in self.split()))
 
     @property
     def smoothness(self) -> int:  # type: ignore[override]

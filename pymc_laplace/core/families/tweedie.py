@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.errors import Finding, refuse_rows
 from pymc_laplace.core.families.base import Density, LogLinkFamily, check_drawable, parameter
 from pymc_laplace.core.families.calculus import stirling, stirling_slope
 from pymc_laplace.core.roles import Support
@@ -144,6 +144,14 @@ class TweedieFamily(LogLinkFamily):
     def check(self, y: Array) -> None:
         problem = "`observed` must not be negative for the Tweedie family"
         refuse_rows(y < 0, y, problem, "Mark missing amounts with NaN.")
+
+    def doubt(self) -> Finding | None:
+        cause = (
+            "Tweedie's `p` is nearly 1. The density is then a comb of spikes, and the likelihood "
+            "has many false maxima, at which some spikes meet the responses."
+        )
+        remedy = "Keep it away from there, as with pm.Uniform('p', 1.1, 2), or use Poisson."
+        return Finding("approximation", cause, remedy) if np.min(self.p) < 1.02 else None
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
         p = np.asarray(1.5) if free[1] else self.p

@@ -7,12 +7,15 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.families.base import Density, Family
 from pymc_laplace.core.families.calculus import compose, product
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.families.wrapping import Wrapping
 from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, Arrays
+
+CERTAIN = 10.0  # log odds at which one extra zero is expected in 20,000 rows
 
 
 class ZeroInflatedDensity(Density):
@@ -96,6 +99,11 @@ class ZeroInflatedFamily(Wrapping):
     def given(self, inputs: Sequence[Any]) -> Self:
         *own, logit_psi = *inputs, *self.inputs[len(inputs) :]
         return replace(self, inner=self.inner.given(own), logit_psi=logit_psi)
+
+    def doubt(self) -> Finding | None:
+        cause = "The data show no extra zeros: psi is 1, so `logit_psi` has no finite estimate."
+        found = Finding("boundary", cause, "Use the family without ZeroInflated.")
+        return found if np.min(self.logit_psi) > CERTAIN else None
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
         extra = (np.sum(y == 0) + 0.5) / (len(y) + 1) / (1 + self.inner.vanishes)
