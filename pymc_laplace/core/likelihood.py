@@ -108,16 +108,34 @@ class Likelihood:
         quick = self.family.known_support  # or else it would take a search of its own
         return np.where(unknown, self.family.initial(self.response.y) if quick else self.eta, fixed)
 
+    def peaks(self) -> Array:
+        """Each row's best predictor by a search, for a density too steep to start from `eta`."""
+        f, best = self.eta, np.full(len(self.eta), -np.inf)
+        for width in np.abs(self.eta).max(initial=1.0) * 0.25 ** np.arange(-2, 12):
+            grid = f + width * np.linspace(-1, 1, 9)[:, None]
+            values = np.fmax(self.density.derivatives(grid, 0)[0], -np.inf)
+            # A density that only levels off stops where it has.
+            better = (top := values.max(axis=0)) > best + 0.1
+            k = np.where(values >= top - 0.1, np.abs(grid - self.eta), np.inf).argmin(axis=0)
+            f, best = np.where(better, grid[k, np.arange(len(f))], f), np.where(better, top, best)
+        return f
+
     @cached_property
     def unit(self) -> float:
         """The change of the predictor over which a row's density changes its shape."""
         if self.family.gaussian or not self.family.has_scale:
             return 1.0
-        curvature = np.abs(self.density.derivatives(self.initial, 2)[2][self.active])
-        curvature = curvature[(curvature > 0) & (curvature < np.inf)]
+        known, y, active = self.family.known_support, self.response.y, self.active
+        value, _, d2 = self.density.derivatives(self.initial if known else y, 2)
+        curvature = np.abs(d2[active & (d2 != 0) & np.isfinite(d2)])
         unit = float(np.quantile(curvature, 0.7)) ** -0.5 if len(curvature) else 1.0
-        # Far from its peak, a density on a link scale says little of its width.
-        return unit if self.family.known_support else float(np.clip(1.0, unit / 30, unit * 30))
+        if known:
+            return unit
+        # A user's predictor has the unit of the responses only if each fits best at its own value.
+        there = self.density.derivatives(self.eta, 0)[0]
+        if np.mean((value >= there - 1)[active]) < 0.9:
+            return 1.0
+        return float(np.clip(1.0, min(unit, np.ptp(y[active])) / 30, unit * 30))
 
     @cached_property
     def turn(self) -> Array:

@@ -14,6 +14,7 @@ from pymc_laplace.core.types import Array
 
 FULL_PRECISION = 1e-10  # in the predictor; the log-determinant's error is of the same order
 MAX_STEPS = 200
+STEEP = 1e12  # Newton's method is slow to climb from a log-density below minus this
 NEARBY = 0.1  # in the least standard deviation that any cell's data would leave
 
 
@@ -93,7 +94,7 @@ class _Search:
         slope = lik.layout.pool(d1 + w * (f - lik.predictor(g)))
         step, _ = self.step(x, slope, lik.layout.pool(w), exact=False)
         point, zero = self.point(x := x + step, prior.predictor(x)), np.zeros(len(g))
-        return point if point.value >= lik.rows(zero, 0)[0].sum() else self.point(0 * x, zero)
+        return self.point(0 * x, zero) if point.value < lik.rows(zero, 0)[0].sum() else point
 
     def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
         """Whether a tiny step is rounding error. After a true one, the next is far smaller."""
@@ -137,7 +138,10 @@ def _begin(
             if np.abs(at.d1 - start.slope).max() * unit < NEARBY:
                 return search, at
     search = _Search(likelihood, prior, None)
-    return search, search.first(np.zeros(prior.size), likelihood.initial)
+    at = search.first(np.zeros(prior.size), likelihood.initial)
+    if at.value < -STEEP and not likelihood.family.known_support:
+        at = search.first(np.zeros(prior.size), likelihood.peaks())
+    return search, at
 
 
 def find_mode(

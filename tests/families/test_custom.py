@@ -268,3 +268,14 @@ def test_a_distribution_function_that_contradicts_the_density_is_not_used():
 
     with pytest.raises(ValueError, match="contradicts its density"):
         core(dist, LIMIT)().cdf(LIMIT, F)
+
+
+def test_a_density_that_overflows_at_eta_still_has_its_mode():
+    """So steep a Weibull is nearly a point, which leaves the normal density of log y."""
+    y = np.exp(np.linspace(-2, 2, 9))
+    with pm.Model() as model:
+        family = pml.Custom(models.survival, 3000.0, np.inf)
+        pml.GLMM("y", family, pm.Flat("mu"), {"u": pml.Grouped(np.arange(9), 1.0)}, observed=y)
+    stirling = np.log(np.sqrt(2 * np.pi) / np.e)  # Laplace's error for each row
+    expected = (stats.lognorm(1).logpdf(y) + stirling).sum()
+    assert pml.loglik(model, {"mu": 0}) == pytest.approx(expected, abs=1e-3)
