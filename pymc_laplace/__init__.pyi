@@ -18,6 +18,10 @@ from .declaring.effects.areal import BYM2, CAR, ICAR
 from .declaring.effects.correlated import Correlated
 from .declaring.effects.field import Field, Vecchia
 from .declaring.effects.grouped import Grouped
+from .declaring.effects.smooth import Smooth
+from .declaring.effects.spde import SPDE
+from .declaring.effects.temporal import AR1, RandomWalk
+from .declaring.effects.wrappers import Averaged, Replicated, SpaceTime, Varying
 from .declaring.families.beta import Beta
 from .declaring.families.beta_binomial import BetaBinomial
 from .declaring.families.binomial import Bernoulli, Binomial
@@ -44,12 +48,15 @@ from .results import Fit
 
 __version__: str
 __all__ = [
+    "AR1",
     "BYM2",
     "CAR",
     "ELA",
     "EP",
     "GLMM",
     "ICAR",
+    "SPDE",
+    "Averaged",
     "Bernoulli",
     "Beta",
     "BetaBinomial",
@@ -72,10 +79,15 @@ __all__ = [
     "OrderedLogistic",
     "Poisson",
     "Quadrature",
+    "RandomWalk",
+    "Replicated",
     "Separable",
+    "Smooth",
+    "SpaceTime",
     "Spherical",
     "StudentT",
     "Tweedie",
+    "Varying",
     "Vecchia",
     "ZeroInflated",
     "bootstrap",

@@ -88,6 +88,21 @@ def load(name: str) -> pd.DataFrame:
     | `failures`, `time` | failures, and thousands of hours of operation |
     | `intermittent` | 0 if the pump ran continuously, otherwise 1 |
 
+    **"pcod"**: Pacific cod in 2,143 trawls of Queen Charlotte Sound, in nine years from 2003 to 2017
+    (the synoptic survey of Fisheries and Oceans Canada; R package sdmTMB).
+
+    | column | |
+    | --- | --- |
+    | `year` | of the survey |
+    | `X`, `Y` | the site, in kilometres (UTM zone 9) |
+    | `lon`, `lat` | the same in degrees |
+    | `density`, `present` | the catch in kg per km², and 1 if it is positive |
+    | `depth` | in metres |
+    | `depth_scaled`, `depth_scaled2` | `(log(depth) - depth_mean) / depth_sd`, and its square |
+
+    **"qcs_grid"**: that survey's area, as 7,314 cells of 2 by 2 km, with the columns `X`, `Y`,
+    `depth`, `depth_scaled` and `depth_scaled2`.
+
     Examples
     --------
     >>> import pymc_laplace as pml
@@ -143,7 +158,7 @@ def _sids() -> pd.DataFrame:
 def _locate(name: str) -> Path:
     """The checked file: in the user's folder if one is named, otherwise in the download cache."""
     pooch, source, file = require("pooch", "examples"), _SOURCES[name], f"{name}.rda"
-    url = f"{_HOST}/cran/{source.package}/{source.commit}/data/{file}"
+    url = f"{_HOST}/{source.repository}/{source.commit}/data/{file}"
     if folder := os.environ.get(_FOLDER):
         path = Path(folder).expanduser() / file
         if not path.is_file():
@@ -215,39 +230,53 @@ def _pump(stored: Any) -> pd.DataFrame:
     )
 
 
+def _survey(stored: Any) -> pd.DataFrame:
+    whole = ("year", "present")
+    return pd.DataFrame(
+        {str(key): _whole(v) if key in whole else v.to_numpy(float) for key, v in stored.items()}
+    )
+
+
 @dataclass(frozen=True)
 class _Source:
-    """A file in GitHub's mirror of an R package, and how to make a table of it."""
+    """A file of an R package on GitHub, and how to make a table of it."""
 
-    package: str
+    repository: str
     commit: str
     sha256: str
     tidy: Callable[[Any], pd.DataFrame]
 
 
+_SDMTMB = "pbs-assess/sdmTMB", "d80470a2311333d3c77a284bb3eccd7c1530ac23"
 _SOURCES = {
     "rongelap": _Source(
-        "geoRglm",
+        "cran/geoRglm",
         "6e803bb8d072d47b6b78b40c0a6cc470cf2ae4ca",
         "4689a7627b6b2c17c1fd2d0f20a539513461e5ab760c1c18e21a0b2ca22370b6",
         _rongelap,
     ),
     "rhizoctonia": _Source(
-        "geoBayes",
+        "cran/geoBayes",
         "a349a7116c5f46a7df04c54d382b27dddfb47c9a",
         "f2accee3b4ec72ef42f79a874ef9585208934439e0f5f5810de13a31fa30b93f",
         _rhizoctonia,
     ),
     "salamander": _Source(
-        "hglm.data",
+        "cran/hglm.data",
         "b6f3e7a63277e877d48c92d46991b0b5b8a7b988",
         "95b4f5d99f44ffe1771ed5f04b3ad9ab351dd5833aebc05553cd47ceeebec942",
         _salamander,
     ),
     "pump": _Source(
-        "hglm.data",
+        "cran/hglm.data",
         "b6f3e7a63277e877d48c92d46991b0b5b8a7b988",
         "65bbac873dc494184c4e1b53bc04ed962717ba5c44644be22200c3b821db256d",
         _pump,
+    ),
+    "pcod": _Source(
+        *_SDMTMB, "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c", _survey
+    ),
+    "qcs_grid": _Source(
+        *_SDMTMB, "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54", _survey
     ),
 }

@@ -35,7 +35,7 @@ def suited_to_centering(model: pm.Model) -> set[str]:
 def _data_share(posterior: SparsePosterior, e: int, effect: EffectSpec) -> float:
     """The data's mean share in the precision of each value, given the others."""
     prior, solver = posterior.prior, posterior.prior.solver
-    values, design = solver.layout.priors[e], solver.layout.designs[e]
+    values, design = solver.layout.priors[e], solver.layout.designs[e].given(prior.params[e])
     if e in solver.dense:
         if not isinstance(root := prior.roots[e], CholeskyRoot):  # a singular one has no density
             return 0.0
@@ -50,4 +50,6 @@ def _data_share(posterior: SparsePosterior, e: int, effect: EffectSpec) -> float
     if any(np.linalg.cond(root) > 1e3 for root in roots):
         return 0.0
     # With a nugget or in BYM2, the last variables get centred. The weakest coefficient decides.
-    return float(share[-values.size :].reshape(-1, *values.shape[1:]).mean(axis=0).min())
+    return float(
+        share[-values.size :].reshape(-1, len(roots[0]) if roots else 1).mean(axis=0).min()
+    )

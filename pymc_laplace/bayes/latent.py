@@ -52,9 +52,8 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
             new.add_coords(axes.coords)
             names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
             declarer = Declarer(axes, chosen[axes.name], f, *names)
-            f = f + axes.by_row(
-                term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)
-            )
+            values = term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)
+            f = f + axes.by_row(values, params.effects[e])
         return _unless_swapped(f, term.data[1 + len(term.family.data_names) :])
 
     def declare(parts: list[Term], dims: Any) -> Any:

@@ -54,7 +54,8 @@ def sample_conditional_predictive(
         params = graph.parameters(z)
         for t, marginal in enumerate(graph.marginals):
             f = np.broadcast_to(params[t].eta, marginal.layout.rows)
-            f = sum((a.by_row(effects[a.name][i]) for a in axes[t]), f)
+            pairs = zip(axes[t], params[t].effects, strict=True)
+            f = sum((a.by_row(effects[a.name][i], own) for a, own in pairs), f)
             values[t][i] = marginal.response.given(params[t].family).draw(f, rng)
     found = {}
     for t in graph.glmms:

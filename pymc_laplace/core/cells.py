@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.indexing import components, distinct, summing
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Arrays
 
 
 class CellLayout:
@@ -27,6 +28,11 @@ class CellLayout:
         self.X = X[first]
         self.priors = tuple(s.prior for s in structures)
         self.designs = tuple(s.design.take(first) for s in structures)  # with a row for each cell
+
+    def given(self, params: tuple[Arrays, ...]) -> tuple[tuple[Design, ...], tuple[Arrays, ...]]:
+        """The designs at the effects' parameters, and the parameters that belong to the priors."""
+        pairs = list(zip(self.designs, params, strict=True))
+        return tuple(A.given(own) for A, own in pairs), tuple(A.of_prior(own) for A, own in pairs)
 
     @cached_property
     def _summing(self) -> sparse.csr_array:

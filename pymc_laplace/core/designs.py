@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_laplace.core.indexing import RowMatrix, distinct, sparse_rows
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.indexing import RowMatrix, compress, distinct, sparse_rows
+from pymc_laplace.core.types import Array, Arrays
+
+Between = Callable[[Array, Array], Array]  # a symmetric matrix's entries, at rows and columns
+PAIRS = 1_000_000  # entries that are asked for at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,26 +24,30 @@ class Design:
     """Row i is sum(weight[i] * values[index[i]]), of `size` values. No `weight` stands for ones.
 
     A row with fewer entries than others repeats one of its indices, with a weight of zero.
-    The new rows of a field have `places`: the coordinates of the values that they take.
+    Each of the `factors` picks from one of the effect's last parameters, which multiply `weight`.
+    New rows may have `places`: the coordinates of the values that they take, with or without a
+    field's `nugget`.
     """
 
     index: Array
     size: int
     weight: Array | None = None
     places: Array | None = None
+    factors: Arrays = ()
+    nugget: bool = True
 
     @classmethod
     def lookup(cls, position: Array, size: int) -> Design:
         return cls(position[:, None], size)
 
     @classmethod
-    def at(cls, places: Array) -> Design:
-        return cls(np.arange(len(places))[:, None], len(places), places=places)
+    def at(cls, places: Array, nugget: bool = True) -> Design:
+        return cls(np.arange(len(places))[:, None], len(places), places=places, nugget=nugget)
 
     @property
     def is_lookup(self) -> bool:
         """Whether each row is one value as it is, which most computations do by indexing."""
-        return self.weight is None and self.index.shape[1] == 1
+        return self.weight is None and self.index.shape[1] == 1 and not self.factors
 
     @cached_property
     def is_identity(self) -> bool:
@@ -49,9 +59,11 @@ class Design:
 
     @cached_property
     def unit(self) -> Array:
-        """A number for each row, which equal rows share."""
+        """A number for each row, which rows share if they are equal for all parameters."""
         if self.is_lookup:
             return self.index[:, 0]
+        if self.factors:
+            return np.arange(len(self.index))
         return distinct([*self.index.T, *self.weights.T], len(self.index))[0]
 
     @cached_property
@@ -59,9 +71,31 @@ class Design:
         return sparse_rows(self.index, self.weights, self.size)
 
     def take(self, rows: Array) -> Design:
-        return Design(
-            self.index[rows], self.size, None if self.weight is None else self.weight[rows]
-        )
+        weight = None if self.weight is None else self.weight[rows]
+        factors = tuple(own[rows] for own in self.factors)
+        return Design(self.index[rows], self.size, weight, factors=factors)
+
+    def of_prior(self, params: Any) -> Any:
+        """Of the effect's parameters, those that are not the design's."""
+        return params[: len(params) - len(self.factors)]
+
+    def _picked(self, params: Any) -> list[Any]:
+        own = params[len(params) - len(self.factors) :]
+        return [x.ravel()[at % x.size] for x, at in zip(own, self.factors, strict=True)]
+
+    def given(self, params: Any) -> Design:
+        """At these parameters of the effect, which may be tensors."""
+        if not self.factors:
+            return self
+        return replace(self, weight=prod(self._picked(params), start=self.weights), factors=())
+
+    def pullback(self, params: Arrays, weight_bar: Array) -> Arrays:
+        """The adjoints of its own parameters, from that of the weights that they give."""
+        picked, found = self._picked(params), []
+        for k, (x, at) in enumerate(zip(params[-len(picked) :], self.factors, strict=True)):
+            bar = prod(picked[:k] + picked[k + 1 :], start=weight_bar * self.weights)
+            found.append(np.bincount(at.ravel() % x.size, bar.ravel(), x.size))
+        return tuple(found)
 
     def apply(self, values: Any) -> Any:
         """A @ values, for a vector that is an array or a tensor."""
@@ -75,10 +109,18 @@ class Design:
             K[np.ix_(self.unit, self.unit)] if self.is_lookup else self.matrix @ (self.matrix @ K).T
         )
 
-    def variances(self, K: Array) -> Array:
-        """The diagonal of A K A'."""
-        among = K[self.index[:, :, None], self.index[:, None]]
-        return np.einsum("ia,iab,ib->i", self.weights, among, self.weights)
+    def variances(self, between: Between, live: Array | None = None) -> Array:
+        """The diagonal of A K A'. K is zero outside the values that are `live`."""
+        weights = self.weights if live is None else self.weights * live[self.index]
+        total, rows = np.zeros(len(weights)), np.flatnonzero(weights.any(axis=1))
+        a, b = np.tril_indices(self.index.shape[1])
+        for first in range(0, len(rows), step := max(PAIRS // len(a), 1)):
+            own = rows[first : first + step]
+            products = weights[own][:, a] * weights[own][:, b] * (2 - (a == b))
+            row, pair = np.nonzero(products)
+            entries = between(self.index[own[row], a[pair]], self.index[own[row], b[pair]])
+            total[own] = np.bincount(row, products[row, pair] * entries, len(own))
+        return total
 
 
 class DesignProduct:
@@ -88,21 +130,44 @@ class DesignProduct:
     """
 
     def __init__(self, design: Design, index: Array) -> None:
-        own = index[design.index]
-        self.width = index.shape[1]
+        own, self.width = index[design.index], index.shape[1]
         if (own == own[:, :1]).all():  # as for one entry, or for the coefficients of one group
-            self.index, self.matrix = (
-                own[:, 0],
-                RowMatrix(design.index, design.weights, design.size),
-            )
+            self.index, self.slot = own[:, 0], None
         else:
-            self.index = own.reshape(len(own), -1)
-            entries, weights = design.index.reshape(-1, 1), design.weights.reshape(-1, 1)
-            self.matrix = RowMatrix(entries, weights, design.size)
+            self.index, slot = compress(own.reshape(len(own), -1))
+            self.slot = (slot + self.index.shape[1] * np.arange(len(own))[:, None]).reshape(
+                own.shape
+            )
+        self._weigh(design)
+
+    def _weigh(self, design: Design) -> None:
+        self.design = design
+        if self.slot is None:
+            self.matrix = RowMatrix(design.index, design.weights, design.size)
+        else:
+            entries = self.width * design.index[:, :, None] + np.arange(self.width)
+            weights = np.repeat(design.weights.ravel(), self.width)
+            shape = self.index.size, self.width * design.size
+            self.flat = sparse.coo_array((weights, (self.slot.ravel(), entries.ravel())), shape)
+
+    def given(self, design: Design) -> DesignProduct:
+        """For the same design with other weights."""
+        if design is self.design:
+            return self
+        other = copy.copy(self)
+        other._weigh(design)
+        return other
 
     def values(self, loading: Array) -> Array:
-        return self.matrix.times(loading).reshape(self.index.shape)
+        found = self.matrix.times(loading) if self.slot is None else self.flat @ loading.ravel()
+        return found.reshape(self.index.shape)
 
     def adjoint(self, bar: Array) -> Array:
         """That of the loading, from that of the values."""
-        return self.matrix.transposed_times(bar.reshape(-1, self.width))
+        if self.slot is None:
+            return self.matrix.transposed_times(bar)
+        return (self.flat.T @ bar.ravel()).reshape(-1, self.width)
+
+    def weight_adjoint(self, bar: Array, loading: Array) -> Array:
+        spread = bar[:, None] if self.slot is None else bar.ravel()[self.slot]
+        return (spread * loading[self.design.index]).sum(axis=2)

@@ -35,6 +35,20 @@ class EffectSpec(ABC):
     def build(self, data: Arrays, active: Array) -> Structure:
         """Check the data and do what depends on them alone. `active` marks the rows that count."""
 
+    def check_rows(self, data: Arrays, rows: int) -> None:
+        for name, values in zip(self.data_names, data[: self.row_data], strict=False):
+            if len(values) != rows:
+                raise ValueError(
+                    f"`{name}` has {len(values)} rows, but the response has {rows}. Give it a row "
+                    "for each observation."
+                )
+
+    def unfolded(self, prior: Prior, index: Array) -> tuple[Prior, Array, Arrays]:
+        """The least prior of which its own is a set of copies. For values at these positions,
+        their positions in that one, and the keys of their copies.
+        """
+        return prior, index, ()
+
     def design(self, prior: Prior, rows: Arrays) -> Design:
         """A for new rows, from their data. By default that is the position of each one's value."""
         return Design.lookup(rows[0], prior.size)

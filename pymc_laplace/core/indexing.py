@@ -37,6 +37,41 @@ def distinct(columns: Iterable[Array], rows: int) -> tuple[Array, Array]:
     return rank[code], first[order]
 
 
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """The number of each row among the distinct ones, and those rows, in order of appearance."""
+    number, first = distinct(table.T, len(table))
+    return number, table[first]
+
+
+def sorted_rows(table: Array) -> tuple[Array, Array]:
+    """The same, in ascending order, with the first column as the most significant."""
+    number, rows = distinct_rows(table)
+    order = np.lexsort(rows.T[::-1])
+    return np.argsort(order)[number], rows[order]
+
+
+def members(group: Array) -> list[Array]:
+    """The rows of each group."""
+    return np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+
+
+def compress(index: Array) -> tuple[Array, Array]:
+    """The distinct entries of each row, padded with its first, and the slot of each entry."""
+    order = np.argsort(index, axis=1, kind="stable")
+    ordered = np.take_along_axis(index, order, axis=1)
+    rank: Array = np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0, axis=1)
+    found, slot = ordered[:, :1].repeat(rank.max() + 1, axis=1), np.empty_like(rank)
+    np.put_along_axis(found, rank, ordered, axis=1)
+    np.put_along_axis(slot, order, rank, axis=1)
+    return found, slot
+
+
+def sorted_unique(keys: Iterable[Array]) -> Array:
+    """Of whole numbers that are not negative. NumPy's own hashes them, which is slower."""
+    ordered = np.sort(np.concatenate([np.zeros(0, np.int64), *keys]))
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
 def components(size: int, first: Array, second: Array) -> Array:
     """The connected component of each node, given the edges."""
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))

@@ -1,6 +1,23 @@
 """Sizes beyond which a model is refused, before anything is allocated."""
 
-from dataclasses import dataclass
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+FACTOR_BYTES = 40  # for each entry of a sparse factor: a fit holds about five such arrays
+_CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def _installed_memory() -> float:
+    """In GB: the machine's, or its container's. Windows tells neither."""
+    found = []
+    with suppress(AttributeError, ValueError, OSError):
+        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _CONTAINER:
+        with suppress(OSError, ValueError):
+            found.append(int(Path(file).read_text()))
+    return min(found, default=16e9) / 1e9
 
 
 @dataclass(slots=True)
@@ -15,10 +32,23 @@ class Limits:
     coupled_cells
         The most distinct rows of the effects' design that the full second order may couple.
         Its cost grows with their square. Independent blocks count by the sum of their squares.
+    memory
+        The most gigabytes that a mesh or a sparse factorisation may need. The default is the
+        memory of the machine, or 16 on Windows.
     """
 
     exact_sites: int = 10_000
     coupled_cells: int = 15_000
+    memory: float = field(default_factory=_installed_memory)
 
 
 limits = Limits()
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """`needed` is in bytes."""
+    if needed > 1e9 * limits.memory:
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:,.3g} GB of memory. {remedy}, or raise "
+            f"pml.limits.memory (now {limits.memory:.3g} GB)."
+        )

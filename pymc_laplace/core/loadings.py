@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
@@ -11,7 +12,9 @@ from scipy.linalg import blas
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.indexing import sparse_rows
 from pymc_laplace.core.linalg import matmul
-from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
+from pymc_laplace.core.priors.base import Extension
+from pymc_laplace.core.solvers.pattern import Pattern
+from pymc_laplace.core.solvers.rows import Couplings, Rows
 from pymc_laplace.core.solvers.sparse import SparseJointPrior, SparsePosterior
 from pymc_laplace.core.types import Array, Arrays
 
@@ -20,15 +23,14 @@ from pymc_laplace.core.types import Array, Arrays
 class Loadings:
     """Row i is sum(value[i] * x[index[i]]) + sum_e cross[e][i] @ inv(T_e') x_e + noise.
 
-    `cross` holds covariances with each dense effect's values. `own` is the variance of the sparse
-    effects' noise plus the whole prior variance of the dense effects.
+    `cross` holds covariances with each dense effect's values. `extensions` has each sparse
+    effect's part, on the variables of the state.
     """
 
     prior: SparseJointPrior
-    index: Array
-    value: Array
-    own: Array
-    cross: dict[int, Array] = field(default_factory=dict)
+    extensions: list[Extension]
+    cross: dict[int, Array]
+    dense_variance: Array
 
     @classmethod
     def at(
@@ -40,30 +42,47 @@ class Loadings:
     ) -> Loadings:
         """The sum of some effects, each given by its position and its design.
 
-        With other covariances than the prior's, apart from a nugget, only `weighted` applies.
+        At other parameters than the prior's, only `weighted` applies.
         """
-        solver, own, cross = prior.solver, np.zeros(rows), {}
-        index, value = [np.zeros((rows, 0), np.intp)], [np.zeros((rows, 0))]
+        solver, variance, cross, extensions = prior.solver, np.zeros(rows), {}, []
         for e, design in new.items():
+            own = solver.layout.designs[e].of_prior(params[e])
             if e in solver.dense:
-                cross[e], variance = solver.dense[e].cross(params[e], design)
-                own += variance
+                cross[e], more = solver.dense[e].cross(own, design)
+                variance += more
             else:
-                extension = solver.sparse[e].extend(params[e], design)
-                index.append(extension.index + solver.variables[e].start)
-                value.append(extension.loading)
-                own += extension.residual
-        return cls(prior, np.hstack(index), np.hstack(value), own, cross)
+                found = solver.sparse[e].extend(own, design)
+                extensions.append(replace(found, index=found.index + solver.variables[e].start))
+        return cls(prior, extensions, cross, variance)
 
     @classmethod
     def reported(cls, prior: SparseJointPrior, e: int) -> Loadings:
         """One effect at its own sites, areas, or levels and coefficients. It has no noise."""
         if e in prior.solver.sparse:
             index = prior.solver.sparse[e].index + prior.solver.variables[e].start
-            return cls(prior, index, prior.loadings[e], np.zeros(len(index)))
+            return cls(prior, [Extension(index, prior.loadings[e])], {}, np.zeros(len(index)))
         T = prior.roots[e].T
-        K, none = matmul(T, T.T), np.zeros((len(T), 0), np.intp)
-        return cls(prior, none, none.astype(float), K.diagonal(), {e: K})
+        K = matmul(T, T.T)
+        return cls(prior, [], {e: K}, K.diagonal())
+
+    @cached_property
+    def index(self) -> Array:
+        none = np.zeros((len(self.dense_variance), 0), np.intp)
+        return np.hstack([none, *(own.index for own in self.extensions)])
+
+    @cached_property
+    def value(self) -> Array:
+        none = np.zeros((len(self.dense_variance), 0))
+        return np.hstack([none, *(own.loading for own in self.extensions)])
+
+    @cached_property
+    def couplings(self) -> Couplings:
+        return Couplings([own.index for own in self.extensions], len(self.dense_variance))
+
+    @cached_property
+    def own(self) -> Array:
+        """The variance of the sparse effects' noise, plus all that of the dense effects."""
+        return sum((own.residual() for own in self.extensions), self.dense_variance)
 
     def mean(self, x: Array) -> Array:
         """Given the state, or a state in each column."""
@@ -79,11 +98,12 @@ class Loadings:
     def whitened(self) -> Array:
         """The loadings on the dense effects' variables, with a column for each row."""
         parts = [self.prior.roots[e].solve(cross.T) for e, cross in self.cross.items()]
-        return parts[0] if len(parts) == 1 else np.vstack([np.zeros((0, len(self.own))), *parts])
+        return parts[0] if len(parts) == 1 else np.vstack([np.zeros((0, len(self.index))), *parts])
 
     def variance(self, posterior: SparsePosterior) -> Array:
         """Under the Gaussian approximation, with the noise."""
-        pattern = self.prior.solver.pattern.widened(self.index)
+        pattern = self.prior.solver.pattern
+        pattern = pattern.widened(self.couplings.keys(pattern.sparse))
         return np.add(*StateCovariance(posterior, pattern, self.cross).parts(self))
 
 
@@ -114,10 +134,8 @@ class StateCovariance:
     def parts(self, loadings: Loadings) -> tuple[Array, Array]:
         """The variance t of each row given the state, and the variance q that the state adds."""
         index, value, t = loadings.index, loadings.value, loadings.own
-        i, j = np.tril_indices(index.shape[1])
-        keys = entry_keys(index[:, i], index[:, j], self.pattern.sparse)
-        entries = self.S[np.searchsorted(self.pattern.keys, keys)]
-        q = (value[:, i] * entries * value[:, j]) @ (2.0 - (i == j))
+        rows = Rows(self.pattern, loadings.couplings, np.zeros((len(index), 0)))
+        q = np.einsum("ij,ij->i", value, rows.times(value, self.S))
         if loadings.cross:
             B = loadings.whitened()
             spread = blas.dtrmm(2.0, self.half, B, lower=1)

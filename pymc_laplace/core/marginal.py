@@ -46,13 +46,9 @@ class Spec:
         structures = []
         for name, effect, own in zip(self.names, self.effects, data, strict=True):
             try:
-                for label, values in zip(effect.data_names, own[: effect.row_data], strict=False):
-                    if len(values) != len(active):
-                        raise ValueError(
-                            f"`{label}` has {len(values)} rows, but the response has "
-                            f"{len(active)}. Give it a row for each observation."
-                        )
+                effect.check_rows(own, len(active))
                 structures.append(effect.build(own, active))
+                structures[-1].prior.check_size()
             except ValueError as error:
                 raise ValueError(f"Effect {name!r}: {error}") from None
         return tuple(structures)
@@ -115,14 +111,17 @@ class Marginal:
         other.solvers = Solvers(other.layout)
         return other
 
+    def priors_at(self, params: Parameters) -> Iterator[tuple[Prior, Arrays]]:
+        """Each prior with its own parameters."""
+        pairs = zip(self.layout.structures, params.effects, strict=True)
+        return ((s.prior, s.design.of_prior(own)) for s, own in pairs)
+
     def adapted(self, params: Parameters) -> Marginal:
-        pairs = zip(self.layout.priors, params.effects, strict=True)
-        return self.with_priors(tuple(prior.adapted(own) for prior, own in pairs))
+        return self.with_priors(tuple(prior.adapted(own) for prior, own in self.priors_at(params)))
 
     def misfits(self, params: Parameters) -> Iterator[Finding]:
         """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""
-        pairs = zip(self.layout.priors, params.effects, strict=True)
-        return filter(None, (prior.misfit(own) for prior, own in pairs))
+        return filter(None, (prior.misfit(own) for prior, own in self.priors_at(params)))
 
     def rivals(self, params: Parameters) -> Finding | None:
         """What to tell of other modes of the effects, which costs about three evaluations."""

@@ -14,6 +14,8 @@ Kind = Literal[
     "matrix",
     "range",
     "fraction",
+    "correlation",
+    "loading",
     "shape",
     "dispersion",
     "logit",
@@ -57,8 +59,8 @@ class Role:
 
     @property
     def is_size(self) -> bool:
-        """Whether a family's parameter measures noise. Any other is searched as it stands."""
-        return self.kind not in ("logit", "cutpoint", "other")
+        """Whether it measures noise or distance. Any other is searched as it stands."""
+        return self.kind not in ("logit", "cutpoint", "correlation", "loading", "other")
 
     def sizes(self, value: Array) -> Array:
         """As positive numbers: ranges, standard deviations, or the odds of a fraction.

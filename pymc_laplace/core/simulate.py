@@ -20,7 +20,8 @@ def draw_effects(
     """The sum of the effects, as draws by rows."""
     total = np.zeros(shape)
     for structure, own in zip(structures, params, strict=True):
-        total += (structure.design.matrix @ structure.prior.draw(own, rng, shape[0])).T
+        values = structure.prior.draw(structure.design.of_prior(own), rng, shape[0])
+        total += (structure.design.given(own).matrix @ values).T
     return total
 
 

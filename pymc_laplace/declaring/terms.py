@@ -49,7 +49,7 @@ class Term:
     def axes(self, model: pm.Model, e: int, structure: Structure) -> EffectAxes:
         name, form = self.spec.names[e], self.effects[e]
         labels = form.axes(structure.prior, self.declaration.labels[e])
-        dims = (unused(f"{name}_{suffix}", model) for suffix in (form.dimension, "coef"))
+        dims = (unused(f"{name}_{suffix}", model) for suffix in form.dimensions(structure.prior))
         return EffectAxes(name, dict(zip(dims, map(storable, labels), strict=False)), structure)
 
     def check(self) -> None:

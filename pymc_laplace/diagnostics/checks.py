@@ -1,6 +1,6 @@
 """`Fit.check`: the findings, and a comparison with a more accurate method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -89,7 +89,15 @@ def _labelled(solution: Solution, shifts: Array) -> pd.Series:
 
 def check(solution: Solution) -> Report:
     report, (refinement, found) = _compare_methods(solution), _refine(solution)
+    found += _crude_effects(solution)
     return replace(report, findings=(*report.findings, *found), refinement=refinement)
+
+
+def _crude_effects(solution: Solution) -> Iterator[Finding]:
+    for marginal, params in zip(solution.problem.marginals, solution.params, strict=True):
+        for name, (prior, own) in zip(marginal.spec.names, marginal.priors_at(params), strict=True):
+            for doubt in prior.doubts(own):
+                yield replace(doubt, cause=f"Effect {name!r}: {doubt.cause}")
 
 
 def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:

@@ -21,6 +21,7 @@ HALVINGS = 40  # of a step that does not help; the last is lost in rounding
 SIZE_STEPS = 60  # to solve for the variables that give the sizes; a start need not be exact
 SHARE_LOGITS = -12.0, 4.0  # between these, a bounded variable still moves the likelihood
 STOP_SLOPE = 0.05  # a start stays where its one bound leaves a size this much of a slope
+CORRELATION = 0.5  # between copies next to each other in time: clear of 0 and of 1
 APART = 1.5  # between the log-ranges of two like kernels in a sum, which else never separate
 COLLINEAR = 0.01  # a least eigenvalue of a scaled design, below which its slopes are whitened
 BANDS = 5.0  # times the map's width: a range at which a field is constant along that axis

@@ -114,7 +114,7 @@ def lrt(
     )
     if {frozenset({True}), frozenset({False})} == set(map(_approximated, pair)):
         warn(
-            "One fit has an exact field and the other Vecchia's approximation, whose error is then "
+            "One fit has an exact field and the other an approximation, whose error is then "
             "part of the statistic. Give both the same `approx`."
         )
     null, full = map(Solution.maximised, pair)
@@ -153,7 +153,7 @@ def _tail(df: int, statistic: float) -> float:
 def _approximated(solution: Solution) -> frozenset[bool]:
     """Whether its fields are, and nothing if it has none."""
     priors = (prior for m in solution.problem.marginals for prior in m.layout.priors)
-    return frozenset(prior.refined() is not None for prior in priors if prior.sites is not None)
+    return frozenset(prior.approximate for prior in priors if prior.sites is not None)
 
 
 def _check_nested(

@@ -77,12 +77,35 @@ class Scales:
         assert size.effect is not None
         return self.graph.marginals[size.term].layout.structures[size.effect]
 
+    def loaded(self, term: int, effect: int) -> tuple[Array, Array]:
+        """An effect's weights at generic parameters, and the rows in which those move them."""
+        design = self.graph.marginals[term].layout.structures[effect].design
+        if not design.factors:
+            return design.weights, np.zeros(len(design.index), bool)
+        first, second = (
+            design.given(self.graph.parameters(z)[term].effects[effect]).weights
+            for z in self.graph.initial + np.linspace(0.7, 1.0, self.graph.size) * [[1], [1.1]]
+        )
+        return first, np.abs(first - second).sum(axis=1) > 0
+
+    def reached(self, size: Size) -> Array:
+        """The rows that show this size of an effect: if there are any, those without a loading."""
+        assert size.effect is not None
+        weight, moving = self.loaded(size.term, size.effect)
+        rows = np.abs(weight).sum(axis=1) > 0
+        return rows & ~moving if (rows & ~moving).any() else rows
+
     def design_scale(self, size: Size) -> float:
         """What a unit of this standard deviation does to the predictor."""
-        if size.effect is None or (weight := self.structure(size).design.weight) is None:
+        if size.effect is None:
             return 1.0
-        own = weight[:, size.entry] if size.role.kind == "chol" else weight
-        return float(np.sqrt(weight.shape[1] * np.mean(own**2))) or 1.0
+        own, prior = self.loaded(size.term, size.effect)[0], self.structure(size).prior
+        if not len(own := own[self.reached(size)]):
+            return 1.0
+        if size.role.kind != "chol":
+            return float(np.sqrt(np.mean(np.abs(own).sum(axis=1) ** 2))) * prior.base.spread
+        k = (*prior.base.shape, 1)[1]
+        return float(np.sqrt(own.shape[1] * np.mean(own[:, size.entry :: k] ** 2))) or 1.0
 
     @cached_property
     def spans(self) -> dict[int, tuple[float, float]]:

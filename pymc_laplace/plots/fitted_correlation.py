@@ -79,7 +79,7 @@ def correlation(
 class _Correlation:
     def __init__(self, solution: Solution, name: str | None, nugget: bool) -> None:
         fields = {
-            label: (t, e, prior)
+            label: (t, e, prior.base)
             for t, m in enumerate(solution.problem.marginals)
             for e, (label, prior) in enumerate(zip(m.spec.names, m.layout.priors, strict=True))
             if prior.sites is not None
@@ -95,12 +95,12 @@ class _Correlation:
                 f"The kernel of {self.name!r} is not stationary, so its correlation is no "
                 "function of the distance."
             )
-        self.roles = solution.graph.terms[self.t].effects[self.e].roles
+        self.roles = solution.graph.terms[self.t].effects[self.e].base.roles
         self.extent = np.ptp(np.asarray(self.prior.sites), axis=0)
 
     def at(self, z: Array, lags: Array) -> Array:
         given = zip(
-            self.roles, self.solution.graph.parameters(z)[self.t].effects[self.e], strict=True
+            self.roles, self.solution.graph.parameters(z)[self.t].effects[self.e], strict=False
         )
         params = tuple(0 * p if role.nugget and not self.nugget else p for role, p in given)
         origin = np.zeros((1, len(self.extent)))

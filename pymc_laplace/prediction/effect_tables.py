@@ -23,8 +23,6 @@ def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
                 }
             if prior.sites is not None:
                 columns |= {f"x{k}": coordinate for k, coordinate in enumerate(prior.sites.T)}
-            index, *others = term.effects[e].axes(prior, term.declaration.labels[e])
-            if others:
-                index = pd.MultiIndex.from_product([index.to_flat_index(), *others])
+            index = term.effects[e].index(prior, term.declaration.labels[e])
             tables[term.spec.names[e]] = pd.DataFrame(columns, index)
     return tables

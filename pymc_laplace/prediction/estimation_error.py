@@ -82,7 +82,8 @@ class EstimationError:
         for side in self.sides:
             moved = loadings
             if not all(_equal(side.effects[e], centre.effects[e]) for e in points.effects):
-                moved = Loadings.at(centre.prior, len(eta), points.designs(chunk), side.effects)
+                designs = points.designs(side.z, chunk)
+                moved = Loadings.at(centre.prior, len(eta), designs, side.effects)
             change = _finite(points.eta(side.z, chunk) - eta) + moved.weighted(side.weights)
             shifts.append((change - effects) / np.sqrt(2))
         for dz, response in zip(self.steps, loadings.weighted(self.responses).T, strict=True):

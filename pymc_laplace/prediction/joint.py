@@ -21,7 +21,7 @@ class Sampler:
 
     def __init__(self, points: Points) -> None:
         self.points, priors = points, points.marginal.layout.priors
-        designs = points.designs(slice(0, points.rows))
+        self.designs = designs = points.designs(points.z, slice(0, points.rows))
         self.innovations = {e: own for e, A in designs.items() if (own := priors[e].innovations(A))}
 
     def predictors(
@@ -43,7 +43,12 @@ class Sampler:
             if shifts is not None:
                 f[chunk] += shifts(chunk, loadings)
         for e, innovations in self.innovations.items():
-            f += innovations(given.effects[e], given.prior.roots.get(e), rng, draws)
+            own, design = self.points.effects[e], self.designs[e]
+            params = self.points.marginal.layout.designs[e].of_prior(given.effects[e])
+            noise = innovations(params, given.prior.roots.get(e), rng, draws)
+            if own.varies:
+                design = own.design(given.z, slice(0, self.points.rows))
+            f += design.matrix[:, design.size - len(noise) :] @ noise
         return f.T
 
 

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.indexing import sorted_unique
 from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weights
-from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
+from pymc_laplace.core.solvers.pattern import Pattern
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.points import Points
@@ -40,7 +41,7 @@ class Conditional:
     def __init__(self, points: Points, z: Array, gaussian: Gaussian[SparsePosterior]) -> None:
         self.points, self.z, self.params, self.gaussian = points, z, points.parameters(z), gaussian
         self.posterior, self.prior = gaussian.factor, gaussian.factor.prior
-        self.effects = points.effect_parameters(self.params)
+        self.effects = self.params.effects
 
     @classmethod
     def at(cls, points: Points, z: Array, near: Conditional | None) -> Conditional:
@@ -57,7 +58,7 @@ class Conditional:
 
     def loadings(self, chunk: slice) -> Loadings:
         rows = chunk.stop - chunk.start
-        return Loadings.at(self.prior, rows, self.points.designs(chunk), self.effects)
+        return Loadings.at(self.prior, rows, self.points.designs(self.z, chunk), self.effects)
 
     @cached_property
     def _widths(self) -> tuple[int, int]:
@@ -68,7 +69,7 @@ class Conditional:
     def chunks(self, within: slice | None = None) -> list[slice]:
         sparse, dense = self._widths
         # A dense effect's products need a few hundred points at once to run at full speed.
-        size = ENTRIES // (sparse**2 // 2 + min(dense, 1000) + 30)
+        size = ENTRIES // (min(sparse**2 // 2, 4 * sparse + 200) + min(dense, 1000) + 30)
         return self.points.chunks(max(size, 1), within)
 
     def pattern(self, progressbar: bool) -> Pattern:
@@ -78,16 +79,12 @@ class Conditional:
             return narrow
         sparse, found, chunks = self.prior.solver.sparse, [narrow.keys], self.chunks()
         for chunk in track(chunks, len(chunks), "Linking the points", progressbar):
-            designs = {e: own for e, own in self.points.designs(chunk).items() if e in sparse}
-            index = Loadings.at(self.prior, chunk.stop - chunk.start, designs, self.effects).index
-            i, j = np.tril_indices(index.shape[1], -1)
-            found.append(_distinct([entry_keys(index[:, i], index[:, j], narrow.sparse).ravel()]))
+            designs = {e: A for e, A in self.points.designs(self.z, chunk).items() if e in sparse}
+            loadings = Loadings.at(self.prior, chunk.stop - chunk.start, designs, self.effects)
+            found.append(sorted_unique(loadings.couplings.keys(narrow.sparse)))
             if sum(map(len, found)) > 2 * len(found[0]):
-                found = [_distinct(found)]
-        keys = _distinct(found)
-        if len(keys) == len(narrow.keys):
-            return narrow
-        return Pattern(narrow.sparse, narrow.dense, keys, narrow.constraints, reorder=True)
+                found = [sorted_unique(found)]
+        return narrow.widened(found)
 
     def covariance(self, pattern: Pattern) -> StateCovariance:
         dense = [e for e in self.points.effects if e in self.prior.solver.dense]
@@ -109,8 +106,3 @@ class Conditional:
         variance = np.where(apart & (q < t), t / (1 - q / t), t + q)
         inflation = np.where(apart, variance / t, 1.0)
         return Moments(mean + inflation * shift, variance, inflation)
-
-
-def _distinct(keys: list[Array]) -> Array:
-    ordered = np.sort(np.concatenate(keys))
-    return ordered[np.diff(ordered, prepend=-1) > 0]

@@ -123,6 +123,12 @@ def column_tensor(value: Any, name: str) -> TensorVariable:
     return pt.constant(column(value, name), dtype="float64")
 
 
+def vector_tensor(value: Any, name: str) -> TensorVariable:
+    if (result := column_tensor(value, name)).ndim != 1:
+        raise ValueError(f"`{name}` needs a value for each observation, not a single number.")
+    return result
+
+
 def matrix_tensor(value: Any, name: str) -> TensorVariable:
     if not isinstance(value, Variable):
         return pt.constant(matrix(value, name), dtype="float64")

@@ -53,9 +53,9 @@ def label_values(labels: Any, name: str = "labels") -> pd.Index:
     return values
 
 
-def encode(labels: Any) -> tuple[Array, tuple[Any, ...]]:
+def encode(labels: Any, name: str = "labels") -> tuple[Array, tuple[Any, ...]]:
     """Each row's position among the sorted labels that occur, and those labels."""
-    codes, found = label_values(labels).factorize(sort=True)
+    codes, found = label_values(labels, name).factorize(sort=True)
     levels = tuple(found.tolist())
     spellings: dict[tuple[str, ...], Any] = {}
     for level in levels if found.dtype.kind == "O" else ():
@@ -63,7 +63,7 @@ def encode(labels: Any) -> tuple[Array, tuple[Any, ...]]:
         key = tuple(normalize("NFKC", str(part)).strip().casefold() for part in parts)
         if (other := spellings.setdefault(key, level)) is not level:
             warn(
-                f"`labels` holds both {other!a} and {level!a}, which look alike but are different "
+                f"`{name}` holds both {other!a} and {level!a}, which look alike but are different "
                 "groups. If they are one, give the column one case and one type, and strip its "
                 "spaces."
             )
@@ -208,6 +208,12 @@ def check_row_order(indexes: Mapping[str, pd.Index]) -> None:
                 raise ValueError(message)
             warn(message)  # 0, 1, 2 and so on may be no labels at all
             return
+
+
+def name_of(column: Any) -> str | None:
+    """Of a Series or a pm.Data."""
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) and name and not hasattr(column, "geom_type") else None
 
 
 def column_names(table: Any) -> Names | None:

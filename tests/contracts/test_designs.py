@@ -103,6 +103,8 @@ def test_copies_of_a_map(effect, K, dense):
     index = len(W) * np.array([[2], [3], [4]]) + SITE[:2]
     new = replace(Design(index, 5 * len(W)), weight=np.tile([1.0, -1.0], (3, 1)))
     expected = np.array([0, 1, 1]) * ([1, -1] @ K[np.ix_(SITE[:2], SITE[:2])] @ [1, -1])
-    assert_allclose(copies.extend(own, new).residual, expected, atol=1e-10)
-    draws = copies.innovations(new)(own, None, np.random.default_rng(0), 20_000)
+    assert_allclose(copies.extend(own, new).residual(), expected, atol=1e-10)
+    draws = new.matrix[:, copies.size :] @ copies.innovations(new)(
+        own, None, np.random.default_rng(0), 20_000
+    )
     assert_allclose(np.cov(draws), np.diag(expected), atol=0.05 * expected[1])

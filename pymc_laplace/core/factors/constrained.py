@@ -11,7 +11,7 @@ covariance. With N the groups' unit indicator vectors and F = inv(P + E E'):
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,10 +25,17 @@ from pymc_laplace.core.types import Array
 
 @dataclass(frozen=True)
 class SumToZero:
-    """One constraint. Its first member is pinned, with this precision."""
+    """One constraint. Its first member is pinned, with this precision.
+
+    Constraints that share members have orthogonal `weights`, and different first members.
+    """
 
     members: Array
     pin: float
+    weights: Array | float = 1.0
+
+    def shifted(self, by: int) -> SumToZero:
+        return replace(self, members=self.members + by)
 
 
 class ConstrainedPattern:
@@ -41,7 +48,8 @@ class ConstrainedPattern:
         self.diagonal = diagonal[np.argsort(rows[diagonal])]
         self.N, self.E = np.zeros((2, self.size, self.count))
         for k, constraint in enumerate(constraints):
-            self.N[constraint.members, k] = len(constraint.members) ** -0.5
+            weights = np.broadcast_to(constraint.weights, len(constraint.members))
+            self.N[constraint.members, k] = weights / np.linalg.norm(weights)
             self.E[constraint.members[0], k] = constraint.pin**0.5
 
     def factor(self, values: Array) -> ConstrainedFactor:

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pymc_laplace.core.designs import Design, DesignProduct
+from pymc_laplace.core.designs import Between, Design, DesignProduct
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.factors.base import analyse
 from pymc_laplace.core.factors.constrained import ConstrainedPattern, SumToZero
-from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.indexing import sorted_unique, sparse_rows
 from pymc_laplace.core.kernels.pairs import Pairs
 from pymc_laplace.core.linalg import matmul, mirror
 from pymc_laplace.core.roots import Root, square_root
 from pymc_laplace.core.types import Array, Arrays
 
-# (the parameters, a dense prior's root, a generator, a count) -> new rows by draws
+# (the parameters, a dense prior's root, a generator, a count) -> a design's last columns by draws
 Innovations = Callable[[Arrays, Root | None, np.random.Generator, int], Array]
+INVERTED = 300  # up to this many variables, the whole inverse is the quickest
+Listing = Callable[[Arrays], tuple[Array, Callable[[Array], Arrays]]]
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,40 @@ class Precision:
 
 @dataclass(frozen=True)
 class Extension:
-    """New rows as sum(loading * x[index]), plus independent noise of variance `residual`."""
+    """New rows as sum(loading * x[index]), plus noise that is independent of x.
+
+    The noise is zero outside the `open` rows, and `noise` gives its covariance between those.
+    """
 
     index: Array
     loading: Array
-    residual: Array | float = 0.0
+    open: Array | None = None
+    noise: Between | None = None
+
+    def between(self, i: Array, j: Array) -> Array:
+        """The noise's covariance at any pairs of rows."""
+        found = np.zeros(len(i))
+        if self.open is not None and self.noise and (both := self.open[i] & self.open[j]).any():
+            found[both] = self.noise(i[both], j[both])
+        return found
+
+    def residual(self) -> Array:
+        """The noise's variance."""
+        return self.between(*[np.arange(len(self.index))] * 2)
+
+    def combined(self, new: Design) -> Extension:
+        """The design's sums of these rows. It knows only the variances of their noise."""
+        if new.is_identity:
+            return self
+        product, live = DesignProduct(new, self.index), self.open
+        if live is None:
+            return Extension(product.index, product.values(self.loading))
+        return Extension(
+            product.index,
+            product.values(self.loading),
+            live[new.index].sum(axis=1) > 0,
+            lambda i, _: new.take(i).variances(self.between, live),
+        )
 
 
 class Prior(ABC):
@@ -56,6 +87,9 @@ class Prior(ABC):
     shape: tuple[int, ...]
     sites: Array | None = None  # the coordinates of its values, for a field
     stationary = False  # whether it has `pairwise`
+    continuous = False  # whether its values are those of a function, at the places of the data
+    spread = 1.0  # about the standard deviation of a value, at a scale of one
+    approximate = False  # whether it stands for an exact field
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
     group_size: int | None = None  # of its independent groups of variables, if all are alike
@@ -85,14 +119,49 @@ class Prior(ABC):
         """The covariance, with both of its triangles."""
         return mirror(self.covariance(params).K)
 
+    def listed(self, i: Array, j: Array) -> Listing:
+        """The covariances of these pairs of its values, as a function of the parameters."""
+
+        def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
+            whole = self.covariance(params)
+
+            def pullback(k_bar: Array) -> Arrays:
+                bar = np.bincount(i * self.size + j, k_bar, self.size**2).reshape(self.size, -1)
+                return whole.pullback(np.asfortranarray(bar + bar.T) / 2)
+
+            return whole.K[np.maximum(i, j), np.minimum(i, j)], pullback
+
+        return evaluate
+
+    @property
+    def places(self) -> Array:
+        """Those of its own values. Unless it has coordinates, a place is a value's position."""
+        return np.arange(self.size, dtype=float)[:, None]
+
+    @property
+    def trend(self) -> Array | None:
+        """For each value, the coordinate along which it leaves out a straight line, if it does."""
+        return None
+
+    @property
+    def lags(self) -> tuple[float, ...]:
+        """For each rho among its parameters, the usual lag from one copy to the next."""
+        return ()
+
+    @property
+    def base(self) -> Prior:
+        """That of the effect which this one repeats, or itself."""
+        return self
+
+    def check_size(self) -> None:  # noqa: B027
+        """Refuse it if it is too large to fit."""
+
     def pairwise(self, params: Arrays, pairs: Pairs) -> Array:
         """The covariance of any pairs of places."""
         raise NotImplementedError
 
     def innovations(self, new: Design) -> Innovations | None:
-        """Joint draws of what its own values leave open at new rows, if they leave anything."""
-        if new.places is not None or new.size > self.size:
-            raise NotImplementedError(f"{type(self).__name__} has no joint draws at new places.")
+        """Joint draws of what its own values leave open at new places, if they leave anything."""
         return None
 
     def adapted(self, params: Arrays) -> Prior:
@@ -102,6 +171,10 @@ class Prior(ABC):
     def misfit(self, params: Arrays) -> Finding | None:
         """What to tell a sampler, which cannot adapt, if this one suits them badly."""
         return None
+
+    def doubts(self, params: Arrays) -> Iterator[Finding]:
+        """For an approximate prior, the signs that it is too crude at these parameters."""
+        return iter(())
 
     def refined(self) -> tuple[Prior, str] | None:
         """For an approximate prior, a closer approximation, and how a user asks for it."""
@@ -115,10 +188,19 @@ class DensePrior(Prior):
         T = square_root(self.covariance(params).K, smooth=False).T
         return T @ rng.standard_normal((len(T), draws))
 
+    def between(self, params: Arrays, new: Design) -> Between:
+        """The covariance of any pairs of the design's places."""
+        K, value = self.matrix(params), positions(new)
+        return lambda i, j: K[value[i], value[j]]
+
+    def conditional(self, params: Arrays, new: Design) -> Array:
+        """The covariance of each of the design's places with each of its own values."""
+        return self.matrix(params)[positions(new)]
+
     def cross(self, params: Arrays, new: Design) -> tuple[Array, Array]:
         """The covariance of new rows with its values, and their own variances."""
-        K = self.matrix(params)
-        return new.matrix @ K, new.variances(K)
+        k = self.conditional(params, new)
+        return k if new.is_identity else new.matrix @ k, new.variances(self.between(params, new))
 
 
 class SparsePrior(Prior):
@@ -166,10 +248,41 @@ class SparsePrior(Prior):
         return Covariance(np.asfortranarray(L @ U), pullback)
 
     def draw(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
+        return self.loading_matrix(params) @ self.draw_variables(params, rng, draws)
+
+    def draw_variables(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
         factor = self.pattern.factor(self.precision(params).Q)
-        x = factor.root(rng.standard_normal((factor.dimension, draws)))
-        return self.loading_matrix(params) @ x
+        return factor.root(rng.standard_normal((factor.dimension, draws)))
+
+    def explained(self, params: Arrays, rows: Extension, i: Array, j: Array) -> Array:
+        """The covariances of these pairs of rows, without their noise."""
+        size, Q = self.variables, self.precision(params).Q
+        a, b = rows.index[i][:, :, None], rows.index[j][:, None]
+        if size <= INVERTED:
+            among = self.pattern.factor(Q).solve(np.eye(size))[a, b]
+        else:  # a selected inverse, on a pattern that has those entries
+            wanted, own = np.maximum(a, b) * size + np.minimum(a, b), self.entries
+            keys = sorted_unique([own := own[0] * size + own[1], wanted.ravel()])
+            values, where = np.zeros(len(keys)), np.divmod(keys, size)
+            values[np.searchsorted(keys, own)] = Q
+            pattern = ConstrainedPattern(analyse(size, *where), *where, list(self.constraints))
+            among = pattern.factor(values).inverse[np.searchsorted(keys, wanted)]
+        return np.einsum("ia,iab,ib->i", rows.loading[i], among, rows.loading[j])
+
+    def conditional(self, params: Arrays, new: Design) -> Extension:
+        """Each of the design's places, given its variables."""
+        value = positions(new)
+        return Extension(self.index[value], self.loading(params)[value])
 
     def extend(self, params: Arrays, new: Design) -> Extension:
-        product = DesignProduct(new, self.index)
-        return Extension(product.index, product.values(self.loading(params)))
+        return self.conditional(params, new).combined(new)
+
+
+def positions(new: Design) -> Array:
+    """Among a prior's own values, of what the design's columns stand for."""
+    return np.arange(new.size) if new.places is None else new.places[:, 0].astype(np.intp)
+
+
+def places_of(new: Design) -> Array:
+    assert new.places is not None, "this prior predicts at places"
+    return new.places

@@ -1,7 +1,5 @@
 """Independent copies of any sparse prior, and the correlated coefficients that groups copy."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pymc_laplace.core.designs import Design
@@ -28,6 +26,21 @@ class Coefficients(SparsePrior):
         return Covariance((chol @ chol.T).T, lambda K_bar: (2 * mirror(K_bar) @ chol,))
 
 
+class Scalar(SparsePrior):
+    """`sigma * x`, for one standard normal x."""
+
+    shape, quick_covariance = (1,), True
+
+    def loading(self, params: Arrays) -> Array:
+        return np.reshape(params[0], (1, 1))
+
+    def precision(self, params: Arrays) -> Precision:
+        return Precision(np.ones(1), 0.0, lambda loading_bar, *_: (loading_bar.sum(),))
+
+    def covariance(self, params: Arrays) -> Covariance:
+        return Covariance(self.loading(params) ** 2, lambda K_bar: (2 * params[0] * K_bar.sum(),))
+
+
 class Copies(SparsePrior):
     """One for each of the sorted whole numbers `keys`. All have the same parameters.
 
@@ -42,7 +55,7 @@ class Copies(SparsePrior):
         self.index = self._repeated(inner.index, inner.variables)
         self.block = self._repeated(inner.block, inner.block.max() + 1)
         self.constraints = tuple(
-            replace(own, members=own.members + copy * inner.variables)
+            own.shifted(copy * inner.variables)
             for own in inner.constraints
             for copy in range(self.count)
         )
@@ -83,20 +96,21 @@ class Copies(SparsePrior):
         K[blocks] = one.K
         return Covariance(K, lambda bar: one.pullback(np.asfortranarray(bar[blocks].sum(axis=0))))
 
-    def extend(self, params: Arrays, new: Design) -> Extension:
+    def conditional(self, params: Arrays, new: Design) -> Extension:
         if new.size == self.size:
-            return super().extend(params, new)
-        (copy, own), unseen = np.divmod(new.index, self.inner.size), new.index >= self.size
-        known = Design(np.where(unseen, own, new.index), self.size, new.weights * ~unseen)
-        among = self.inner.matrix(params)[own[:, :, None], own[:, None]]
-        among *= copy[:, :, None] == copy[:, None]
-        residual = np.einsum("ia,iab,ib->i", new.weights * unseen, among, new.weights)
-        return replace(super().extend(params, known), residual=residual)
+            return super().conditional(params, new)
+        copy, own = np.divmod(np.arange(new.size), self.inner.size)
+        unseen, K = copy >= self.count, self.inner.matrix(params)
+        loading = self.inner.loading(params)[own] * ~unseen[:, None]
+        index = self.index[np.where(unseen, own, np.arange(new.size))]
+        return Extension(
+            index, loading, unseen, lambda i, j: K[own[i], own[j]] * (copy[i] == copy[j])
+        )
 
     def innovations(self, new: Design) -> Innovations | None:
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             extra = (new.size - self.size) // self.inner.size
             values = self.inner.draw(params, rng, extra * draws).reshape(-1, extra, draws)
-            return new.matrix[:, self.size :] @ values.swapaxes(0, 1).reshape(-1, draws)
+            return values.swapaxes(0, 1).reshape(-1, draws)
 
         return draw if new.size > self.size else None

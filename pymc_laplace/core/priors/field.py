@@ -1,18 +1,26 @@
 """An exact Gaussian process: K = sigma^2 k(sites, sites) + nugget^2 I."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
 
 from pymc_laplace.core import linalg
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import Between, Design
 from pymc_laplace.core.errors import check_finite
-from pymc_laplace.core.indexing import distinct
-from pymc_laplace.core.kernels.pairs import Cross, Diagonal, Pairs, Triangle
+from pymc_laplace.core.indexing import distinct_rows
+from pymc_laplace.core.kernels.pairs import Cross, Diagonal, Listed, Pairs, Triangle
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.priors.base import Covariance, DensePrior, Innovations, Prior
+from pymc_laplace.core.priors.base import (
+    Covariance,
+    DensePrior,
+    Innovations,
+    Listing,
+    Prior,
+    places_of,
+)
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -20,18 +28,27 @@ from pymc_laplace.core.types import Array, Arrays
 def find_sites(coords: Array) -> tuple[Array, Array]:
     """The site of each row, and the sites' coordinates, in order of appearance."""
     check_finite(coords, "coords")
-    site, first = distinct(coords.T, len(coords))
-    return site, coords[first]
+    return distinct_rows(coords)
+
+
+def shown(params: Arrays, new: Design) -> Arrays:
+    """A field's parameters, with no nugget if the new rows leave it out."""
+    return params if new.nugget else (params[0], 0 * params[1], *params[2:])
 
 
 class FieldPrior(Prior):
     """Its parameters are sigma, the nugget, and then the kernel's."""
 
     sites: Array
+    continuous = True
 
     def __init__(self, kernel: Kernel, sites: Array) -> None:
         self.kernel, self.sites, self.shape = kernel, sites, (len(sites),)
         self.stationary = all(leaf.stationary for leaf in kernel.leaves())
+
+    @property
+    def places(self) -> Array:
+        return self.sites
 
     def pairwise(self, params: Arrays, pairs: Pairs) -> Array:
         k = self.kernel.evaluate(pairs, params[2:])[0]
@@ -40,20 +57,13 @@ class FieldPrior(Prior):
         return k
 
 
-def places_of(new: Design) -> Array:
-    if new.places is None or not new.is_identity:
-        raise NotImplementedError("A field predicts one place for each row.")
-    return new.places
-
-
 class ExactField(FieldPrior, DensePrior):
-    def __init__(self, kernel: Kernel, sites: Array) -> None:
-        super().__init__(kernel, sites)
+    def check_size(self) -> None:
         if self.size > limits.exact_sites:
             raise ValueError(
                 f"An exact Field with {self.size:,} sites needs about "
-                f"{48e-9 * self.size**2:,.0f} GB. Pass approx=pml.Vecchia(), or raise "
-                f"pml.limits.exact_sites (now {limits.exact_sites:,})."
+                f"{48e-9 * self.size**2:,.0f} GB. Pass approx=pml.Vecchia() or pml.SPDE(), or "
+                f"raise pml.limits.exact_sites (now {limits.exact_sites:,})."
             )
 
     @cached_property
@@ -76,12 +86,46 @@ class ExactField(FieldPrior, DensePrior):
 
         return Covariance(linalg.unpack(packed, self.size), pullback)
 
-    def cross(self, params: Arrays, new: Design) -> tuple[Array, Array]:
-        pairs = Cross(places_of(new), self.sites)
+    def listed(self, i: Array, j: Array) -> Listing:
+        if not self.stationary or self.size**2 < 2 * len(i):
+            self.check_size()
+            return super().listed(i, j)
+        pairs, same = Listed(self.sites, i, j), i == j
+
+        def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
+            (sigma, nugget), (k, back) = params[:2], self.kernel.evaluate(pairs, params[2:])
+
+            def pullback(bar: Array) -> Arrays:
+                kernel_bar = (sigma**2 * g for g in back(bar))
+                return 2 * sigma * linalg.dot(bar, k), 2 * nugget * bar[same].sum(), *kernel_bar
+
+            return sigma**2 * k + nugget**2 * same, pullback
+
+        return evaluate
+
+    def between(self, params: Arrays, new: Design) -> Between:
+        points, params = places_of(new), shown(params, new)
+
+        def entries(i: Array, j: Array) -> Array:
+            k, apart = np.empty(len(i)), i != j
+            k[~apart] = self.pairwise(params, Diagonal(points[i[~apart]])) if not apart.all() else 0
+            if apart.any() and self.stationary:
+                k[apart] = self.pairwise(params, Listed(points, i[apart], j[apart]))
+            elif apart.any():
+                (rows, a), (cols, b) = (
+                    np.unique(own[apart], return_inverse=True) for own in (i, j)
+                )
+                k[apart] = self.pairwise(params, Cross(points[rows], points[cols]))[a, b]
+            return k
+
+        return entries
+
+    def conditional(self, params: Arrays, new: Design) -> Array:
+        pairs, params = Cross(places_of(new), self.sites), shown(params, new)
         k = self.pairwise(params, pairs)
         if params[1] != 0:  # a new row at a known site shares that site's nugget
             k[pairs.distance(tuple(range(self.sites.shape[1]))) == 0] += params[1] ** 2
-        return k, self.pairwise(params, Diagonal(pairs.points))
+        return k
 
     def innovations(self, new: Design) -> Innovations:
         """The one place that forms the covariance between all the new sites."""
@@ -96,7 +140,8 @@ class ExactField(FieldPrior, DensePrior):
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             assert root is not None
-            B, K = root.solve(self.cross(params, Design.at(sites))[0].T), field.covariance(params).K
+            B = root.solve(self.conditional(params, Design.at(sites, new.nugget)).T)
+            K = field.covariance(shown(params, new)).K
             floor = 1e-13 * K.diagonal().max()
             K = blas.dsyrk(-1.0, B, 1.0, K, trans=1, lower=1, overwrite_c=1)
             return linalg.normal_draws(K, rng, draws, floor)[site]  # a site of the data has none

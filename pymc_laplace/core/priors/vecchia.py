@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import PAIRS, Design
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.factors.base import analyse
 from pymc_laplace.core.indexing import components
 from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.kernels.tree import Kernel
-from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
-from pymc_laplace.core.priors.field import FieldPrior, find_sites, places_of
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
+from pymc_laplace.core.priors.field import FieldPrior, find_sites, shown
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -129,6 +129,10 @@ class VecchiaField(FieldPrior, SparsePrior):
     def complete(self) -> bool:
         return self.count >= len(self.points) - 1
 
+    @property
+    def approximate(self) -> bool:  # type: ignore[override]
+        return not self.complete
+
     def _ridge(self, params: Arrays) -> float:
         """With all neighbours the field is exact, so it gets a smaller one, and only at need."""
         from pymc_laplace.core.priors.regressions import regress
@@ -166,10 +170,10 @@ class VecchiaField(FieldPrior, SparsePrior):
     def _trees(self) -> tuple[Any, Any]:
         return _tree(self.points / self.metric.scales), _tree(self.sites)
 
-    def extend(self, params: Arrays, new: Design) -> Extension:
+    def conditional(self, params: Arrays, new: Design) -> Extension:
         from pymc_laplace.core.priors.regressions import regress
 
-        coords, (sigma, tau) = places_of(new), params[:2]
+        coords, (sigma, tau) = places_of(new), shown(params, new)[:2]
         rows, count = len(coords), self.count
         if self.complete:  # the field is exact, so its predictions must be too
             count = len(self.points)
@@ -179,24 +183,37 @@ class VecchiaField(FieldPrior, SparsePrior):
         b, v = np.zeros(index.shape), np.zeros(rows)
         known = distance[:, 0] <= self._reach
         b[known, 0], index[known] = 1, index[known, :1]
-        apart = np.flatnonzero(~known)
+        apart, points = np.flatnonzero(~known), np.vstack([self.points, coords])
+        clique = np.column_stack([index, len(self.points) + np.arange(rows)])
         if len(apart):
-            clique = np.column_stack([index[apart], len(self.points) + apart])
             i, j = np.tril_indices(count + 1)
-            pairs = Listed(np.vstack([self.points, coords]), clique[:, i], clique[:, j])
+            pairs = Listed(points, clique[apart][:, i], clique[apart][:, j])
             k = self.kernel.evaluate(pairs, params[2:])[0]
             k[:, np.flatnonzero(i == j)[:-1]] *= 1 + self._ridge(params)
             position = np.arange(k.size, dtype=np.int32).reshape(k.shape)
             b[apart], v[apart] = regress(k.ravel(), position)
-        if not self.has_nugget:
-            return Extension(index, sigma * b, sigma**2 * v)
-        distance, site = self._trees[1].query(coords)
-        shared = distance == 0
-        return Extension(
-            np.column_stack([index, np.where(shared, len(self.points) + site, index[:, 0])]),
-            np.column_stack([sigma * b, tau * shared]),
-            sigma**2 * v + tau**2 * ~shared,
-        )
+        loading, fresh = sigma * b, np.zeros(rows, bool)
+        if self.has_nugget:
+            distance, site = self._trees[1].query(coords)
+            fresh = distance > 0
+            index = np.column_stack([index, np.where(fresh, index[:, 0], len(self.points) + site)])
+            loading = np.column_stack([loading, tau * ~fresh])
+
+        def noise(i: Array, j: Array) -> Array:
+            """What two regressions leave is correlated, as the kernel has it."""
+            found = (sigma**2 * v + tau**2 * fresh)[i] * (i == j)
+            pairs, left = (
+                np.flatnonzero((i != j) & ~known[i] & ~known[j]),
+                np.insert(-b, count, 1, 1),
+            )
+            for first in range(0, len(pairs), step := PAIRS // count**2 + 1):
+                p, q = i[own := pairs[first : first + step]], j[own]
+                ends = np.broadcast_arrays(clique[p][:, :, None], clique[q][:, None])
+                k = self.kernel.evaluate(Listed(points, *ends), params[2:])[0]
+                found[own] = sigma**2 * np.einsum("ia,iab,ib->i", left[p], k, left[q])
+            return found
+
+        return Extension(index, loading, ~known | fresh, noise)
 
     def innovations(self, new: Design) -> Innovations | None:
         """The field is built on the old and the new sites together, the new ones without data.
@@ -217,7 +234,7 @@ class VecchiaField(FieldPrior, SparsePrior):
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             factor = analysis.factor(joined.precision(params).Q[kept])
-            A = joined.loading_matrix(params)[site[self.size :]]
+            A = joined.loading_matrix(shown(params, new))[site[self.size :]]
             return A[:, open_] @ factor.root(rng.standard_normal((open_.sum(), draws)))
 
         return draw

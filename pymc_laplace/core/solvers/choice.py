@@ -40,7 +40,8 @@ class Solvers:
         if any(p.quick_covariance for p in priors) and max(m, *(p.size for p in priors)) <= SMALL:
             return True
         variables = sum(prior.variables for prior in priors)
-        return d > 0 and m <= limits.exact_sites and m**3 <= 6 * d * d * variables
+        fits = max([m, *(p.size for p in priors)]) <= limits.exact_sites
+        return d > 0 and fits and m**3 <= 6 * d * d * variables
 
     @property
     def entries(self) -> int:

@@ -33,7 +33,8 @@ NO_DATA = 1e-100  # stands for the W = 0 of a cell without data, so that V exist
 
 class DenseJointPrior(Penalty["DensePosterior"]):
     def __init__(self, layout: CellLayout, params: tuple[Arrays, ...]) -> None:
-        self.designs, self.X, self.m = layout.designs, layout.X, layout.cells
+        self.layout, self.params, self.X, self.m = layout, params, layout.X, layout.cells
+        self.designs, params = layout.given(params)
         self.size = self.m + self.X.shape[1]
         self.parts = [
             prior.covariance(own) for prior, own in zip(layout.priors, params, strict=True)
@@ -82,9 +83,15 @@ class DenseJointPrior(Penalty["DensePosterior"]):
     def pullback(self, K_bar: Array) -> tuple[Arrays, ...]:
         """The parameters' adjoints from that of K, a lower matrix."""
         out = []
-        for part, A in zip(self.parts, self.designs, strict=True):
-            own = K_bar if A.is_identity else A.matrix.T @ (A.matrix.T @ linalg.mirror(K_bar)).T
-            out.append(part.pullback(np.asfortranarray(own)))
+        for e, (part, A) in enumerate(zip(self.parts, self.designs, strict=True)):
+            if A.is_identity:
+                out.append(part.pullback(np.asfortranarray(K_bar)))
+                continue
+            half = (A.matrix.T @ linalg.mirror(K_bar)).T
+            out.append(part.pullback(np.asfortranarray(A.matrix.T @ half)))
+            if (design := self.layout.designs[e]).factors:
+                bar = [2 * np.einsum("ij,ij->i", half, part.K[own]) for own in A.index.T]
+                out[-1] += design.pullback(self.params[e], np.column_stack(bar))
         return tuple(out)
 
 

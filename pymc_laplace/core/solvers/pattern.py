@@ -1,8 +1,8 @@
-"""The pattern of the sparse solver's precision, and sums of outer products of rows on it."""
+"""The pattern of the sparse solver's precision."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +10,8 @@ import numpy as np
 from pymc_laplace.core import linalg
 from pymc_laplace.core.factors.base import analyse
 from pymc_laplace.core.factors.constrained import ConstrainedPattern, SumToZero
-from pymc_laplace.core.indexing import RowMatrix
+from pymc_laplace.core.indexing import sorted_unique
 from pymc_laplace.core.types import Array
-
-
-def pair_keys(index: Array, sparse: int) -> Iterator[Array]:
-    """For each two columns of `index`, the keys of their entries below the diagonal."""
-    for a in range(index.shape[1]):
-        for b in range(a):
-            yield entry_keys(index[:, a], index[:, b], sparse)
 
 
 def entry_keys(i: Array, j: Array, sparse: int) -> Array:
@@ -73,10 +66,9 @@ class Pattern:
         border, corner = tail[: self.sparse], tail[self.sparse :]
         return np.concatenate([values[: len(self.keys)], border.ravel(), linalg.pack(corner)])
 
-    def widened(self, index: Array) -> Pattern:
-        """This pattern, with every pair of variables that share a row of `index`."""
-        extra = [np.unique(keys) for keys in pair_keys(index, self.sparse)]
-        keys = np.unique(np.concatenate([self.keys, *extra]))
+    def widened(self, extra: Iterable[Array]) -> Pattern:
+        """This pattern, with the entries of these keys too."""
+        keys = sorted_unique([self.keys, *extra])
         if len(keys) == len(self.keys):
             return self
         return Pattern(self.sparse, self.dense, keys, self.constraints, reorder=True)
@@ -86,55 +78,3 @@ class Pattern:
         out[np.searchsorted(self.keys, narrower.keys)] = values[: len(narrower.keys)]
         out[len(self.keys) :] = values[len(narrower.keys) :]
         return out
-
-
-class Rows:
-    """Rows z_i with value[i] at the variables index[i], and X[i] at the last ones."""
-
-    def __init__(self, pattern: Pattern, index: Array, X: Array) -> None:
-        self.pattern, self.index, self.X, self.p = pattern, index, X, X.shape[1]
-        self.pairs = [
-            (a, b, pattern.position(index[:, a], index[:, b]))
-            for a in range(index.shape[1])
-            for b in range(a + 1)
-        ]
-        # Two entries of a row at one variable meet on the diagonal, in both orders.
-        same = ((a, b, index[:, a] == index[:, b]) for a, b, _ in self.pairs if a != b)
-        self.repeats = {(a, b): 1 + rows for a, b, rows in same if rows.any()}
-
-    def gram(self, value: Array, A: RowMatrix, w: Array) -> Array:
-        """sum_i w_i z_i z_i' on the pattern. A is the sparse matrix of `value`."""
-        out = np.zeros(self.pattern.length)
-        for a, b, position in self.pairs:
-            own = w * self.repeats[a, b] if (a, b) in self.repeats else w
-            np.add.at(out, position, own * value[:, a] * value[:, b])
-        if not self.p:
-            return out
-        wX, tail = w[:, None] * self.X, self.pattern.tail(out)
-        columns = np.vstack([A.transposed_times(wX), self.X.T @ wX])
-        tail[:, -self.p :] = columns
-        tail[-self.p :] = columns[self.pattern.sparse :].T
-        return self.pattern.with_tail(out, tail)
-
-    def times(self, value: Array, S: Array) -> Array:
-        """(S z_i) at index[i], for S on the pattern."""
-        out = np.zeros(value.shape, order="F")
-        for a, b, position in self.pairs:
-            entries = S[position]
-            out[:, a] += entries * value[:, b]
-            if a != b:
-                out[:, b] += entries * value[:, a]
-        if self.p:
-            columns = self.pattern.tail(S)[:, -self.p :]
-            for a in range(value.shape[1]):
-                out[:, a] += np.einsum("ij,ij->i", columns[self.index[:, a]], self.X)
-        return out
-
-    def quadratic(self, value: Array, A: RowMatrix, S: Array) -> tuple[Array, Array]:
-        """z_i' S z_i, and `times`."""
-        out = np.einsum("ij,ij->i", value, product := self.times(value, S))
-        if self.p:
-            columns = self.pattern.tail(S)[:, -self.p :]
-            partial = A.times(columns[: -self.p]) + self.X @ columns[-self.p :]
-            out += np.einsum("ij,ij->i", partial, self.X)
-        return out, product

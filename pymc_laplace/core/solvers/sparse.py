@@ -16,8 +16,7 @@ from scipy import sparse
 from pymc_laplace.core import linalg
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.designs import DesignProduct
-from pymc_laplace.core.factors.constrained import SumToZero
-from pymc_laplace.core.indexing import RowMatrix, components
+from pymc_laplace.core.indexing import RowMatrix, components, sorted_unique
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Covariance, DensePrior, Precision, SparsePrior
 from pymc_laplace.core.roots import Root, square_root
@@ -29,7 +28,8 @@ from pymc_laplace.core.solvers.base import (
     Penalty,
     Posterior,
 )
-from pymc_laplace.core.solvers.pattern import Pattern, Rows, entry_keys, pair_keys
+from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
+from pymc_laplace.core.solvers.rows import Couplings, Rows
 from pymc_laplace.core.types import Array, Arrays
 
 PIECE = 500_000  # entries of C at a time
@@ -55,26 +55,26 @@ class SparseSolver:
             self.variables[e] = slice(size, size := size + priors[e].variables)
             self.columns[e] = slice(width, width := width + own.shape[1])
         self.index, self.effects_size = np.hstack(index), size
-        self.pattern = self._pattern(size + layout.X.shape[1])
-        self.rows = Rows(self.pattern, self.index, layout.X)
+        couplings = Couplings(index[1:], layout.cells)
+        self.pattern = self._pattern(size + layout.X.shape[1], couplings)
+        self.rows = Rows(self.pattern, couplings, layout.X)
         self.positions = {e: self.pattern.position(*self._entries(e)) for e in self.sparse}
 
     def _entries(self, e: int) -> tuple[Array, Array]:
         rows, cols = self.sparse[e].entries
         return rows + self.variables[e].start, cols + self.variables[e].start
 
-    def _pattern(self, size: int) -> Pattern:
+    def _pattern(self, size: int, couplings: Couplings) -> Pattern:
         q = sum(s.variables for s in self.sparse.values())
-        keys = [np.zeros(0, np.int64), *(entry_keys(*self._entries(e), q) for e in self.sparse)]
-        keys += pair_keys(self.index[:, : sum(p.index.shape[1] for p in self.products.values())], q)
+        keys = [*(entry_keys(*self._entries(e), q) for e in self.sparse), *couplings.keys(q)]
         constraints = [
-            SumToZero(c.members + self.variables[e].start, c.pin)
-            for e, s in self.sparse.items()
-            for c in s.constraints
+            own.shifted(self.variables[e].start)
+            for e, prior in self.sparse.items()
+            for own in prior.constraints
         ]
         # Independent groups have no fill. Beside dense effects, they keep their order too.
         one_factor = [bool(s.group_size) for s in self.sparse.values()] == [True]
-        return Pattern(q, size - q, np.unique(np.concatenate(keys)), constraints, not one_factor)
+        return Pattern(q, size - q, sorted_unique(keys), constraints, not one_factor)
 
     @cached_property
     def coupled(self) -> tuple[Array, Array, Array]:
@@ -116,17 +116,19 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
     def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...]) -> None:
         layout, pattern = solver.layout, solver.pattern
         self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
+        designs, params = layout.given(params)
         self.precisions: dict[int, Precision] = {}
+        self.products = {e: own.given(designs[e]) for e, own in solver.products.items()}
         self.loadings = {e: own.loading(params[e]) for e, own in solver.sparse.items()}
         self.covariances: dict[int, Covariance] = {}
         self.roots: dict[int, Root] = {}
         self.value, self.Q = np.ones(solver.index.shape), np.zeros(pattern.length)
         for e, own in solver.sparse.items():
             self.precisions[e] = precision = own.precision(params[e])
-            self.value[:, solver.columns[e]] = solver.products[e].values(self.loadings[e])
+            self.value[:, solver.columns[e]] = self.products[e].values(self.loadings[e])
             self.Q[solver.positions[e]] = precision.Q
         for e, dense in solver.dense.items():
-            self.value[:, solver.columns[e]] = layout.designs[e].weights
+            self.value[:, solver.columns[e]] = designs[e].weights
             self.covariances[e] = dense.covariance(params[e])
             self.roots[e] = square_root(self.covariances[e].K, smooth=solver.smooth)
             self.Q[pattern.factors.diagonal[solver.variables[e]]] = 1
@@ -293,11 +295,13 @@ class SparseAdjoint(Adjoint):
         self.value_bar = np.zeros(self.prior.value.shape, order="F")
         self.T_bar = {e: np.zeros(root.T.shape) for e, root in self.prior.roots.items()}
         self._root: tuple | None = None
+        designs = enumerate(self.solver.layout.designs)
+        self._varied = [e for e, own in designs if own.factors or e in self.solver.sparse]
 
     def _add_predictor(self, g_bar: Array, x: Array) -> None:
         """The term sum(g_bar * Z T x) at fixed x, with a column of each for every term."""
         u = self.prior.colour(x)
-        for e in self.solver.sparse:
+        for e in self._varied:
             for a in range(self.solver.columns[e].start, self.solver.columns[e].stop):
                 self.value_bar[:, a] += np.einsum("ij,ij->i", g_bar, u[self.solver.index[:, a]])
         if self.T_bar:
@@ -358,9 +362,15 @@ class SparseAdjoint(Adjoint):
         self._add_predictor(np.column_stack([along_mode, d1]), np.column_stack([x, solved]))
         Q_bar = self.P_bar - self.factor.outer(x[:, None], (x / 2 + solved)[:, None])
         out = {e: prior.covariances[e].pullback(self._K_bar(e)) for e in solver.dense}
-        for e, product in solver.products.items():
+        for e, product in prior.products.items():
             loading_bar = product.adjoint(self.value_bar[:, solver.columns[e]])
             out[e] = prior.precisions[e].pullback(loading_bar, Q_bar[solver.positions[e]], 0.5)
+        for e, design in enumerate(solver.layout.designs):
+            if design.factors:
+                bar = self.value_bar[:, solver.columns[e]]
+                if e in prior.products:
+                    bar = prior.products[e].weight_adjoint(bar, prior.loadings[e])
+                out[e] += design.pullback(prior.params[e], bar)
         return tuple(out[e] for e in sorted(out))
 
     def _K_bar(self, e: int) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_laplace.core.limits import FACTOR_BYTES, require_memory
 from pymc_laplace.core.supernodal.factor import SupernodalFactor
 from pymc_laplace.core.supernodal.jit import FloatArray, IntArray, at, kernel
 from pymc_laplace.core.supernodal.ordering import fill_reducing_order
@@ -52,6 +53,11 @@ class SupernodalAnalysis:
         w, r = np.diff(layout.first).astype(float), np.diff(layout.start).astype(float)
         self.flops = float(np.sum(w * (w * w / 3 + w * r + r * r)))
         self.nonzeros = int(layout.column[-1])
+        require_memory(
+            FACTOR_BYTES * self.nonzeros,
+            f"The sparse factor of {size:,} effects, with {self.nonzeros:,} entries,",
+            "Use a coarser mesh, fewer times, levels or neighbours, or fewer crossed effects",
+        )
 
     def factor(self, values: ArrayLike) -> SupernodalFactor:
         """Factorise the matrix with these entries, or raise `numpy.linalg.LinAlgError`."""

@@ -11,7 +11,7 @@ from pymc_laplace.core.priors.areal import Convolution, Intrinsic, Map, Proper
 from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role, Support
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, index_and_labels
-from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.declaring.effects.markov import IntrinsicMap, ProperMap
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.adjacency import adjacency
@@ -38,6 +38,10 @@ class _CAR(_Map):
         )
         return declare.named(after * proper.around(declare.raw, mean, scale, [alpha], declare.dims))
 
+    def whitened(self, prior: Map, params: Sequence[Any]) -> Colouring:
+        (sigma, alpha), proper = params, ProperMap(prior.edges, prior.strengths, prior.areas)
+        return Colouring(prior.areas, lambda z: sigma * proper.colour(z, alpha))
+
 
 class _ICAR(_Map):
     prior, roles = Intrinsic, (_SIGMA,)
@@ -55,6 +59,10 @@ class _ICAR(_Map):
         x = after * icar.around(declare.raw, mean, scale, [], declare.dims)
         return declare.named(x - icar.means(x))
 
+    def whitened(self, prior: Map, params: Sequence[Any]) -> Colouring:
+        root = IntrinsicMap(prior.edges, prior.strengths, prior.areas).root()
+        return Colouring(prior.areas, lambda z: params[0] * pt.dot(root, z))
+
 
 class _BYM2(_Map):
     prior, roles = Convolution, (_SIGMA, Role("rho", "fraction", SHARE))
@@ -64,6 +72,13 @@ class _BYM2(_Map):
         x = sigma * icar.around(declare.raw, 0.0, 1.0, [], declare.dims)
         smooth = (x - icar.means(x)) * pt.sqrt(rho) * icar.typical_variance() ** -0.5
         return declare.independent(smooth, sigma * pt.sqrt(1 - rho), declare.noise)
+
+    def whitened(self, prior: Map, params: Sequence[Any]) -> Colouring:
+        (sigma, rho), icar = params, IntrinsicMap(prior.edges, prior.strengths, prior.areas)
+        root, n = icar.root() / icar.typical_variance()[:, None] ** 0.5, prior.areas
+        return Colouring(
+            2 * n, lambda z: sigma * (pt.sqrt(rho) * pt.dot(root, z[:n]) + pt.sqrt(1 - rho) * z[n:])
+        )
 
 
 class _Areal(DeclaredEffect):

@@ -1,6 +1,5 @@
 """The contract of an effect as users declare it: its labels, its form in PyMC, and its tensors."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,10 +11,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import EffectSpec, Structure
-from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.errors import check_finite, refuse_rows
+from pymc_laplace.core.layers import Layer
 from pymc_laplace.core.priors.base import Prior
-from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.ids import locate, warn_of_two_readings
@@ -47,10 +47,41 @@ class EffectForm(EffectSpec):
 
     dimension: ClassVar[str] = "level"  # ends the name of its first dimension in a posterior
     source: ClassVar[str] = "the effect"  # what `index` points into, for messages
+    placed: ClassVar[bool] = True  # whether new rows must say where they lie in it
+    grouping: ClassVar[int] = 0  # how many of its axes `unfolded` turns into keys
 
-    @abstractmethod
+    @property
+    def base(self) -> "EffectForm":
+        """The form under its `layers`."""
+        return self
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return ()
+
+    def split(self, data: Sequence[Any]) -> tuple[Any, ...]:
+        """The base effect's data, and then those of each layer."""
+        return (data,)
+
+    def new_design(self, prior: Prior, rows: Arrays, layers: Sequence[Any]) -> Design:
+        return self.design(prior, rows)
+
     def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
         """Its values, as variables of the current model. It must not call the prior's numerics."""
+        return declare.coloured(self.whitened(prior, params), self.roles[0], params[0])
+
+    def whitened(self, prior: Any, params: Sequence[Any]) -> Colouring:
+        """The same as a linear function of noise, which its copies need. It is `unfolded`."""
+        raise NotImplementedError(f"{type(self).__name__} has no explicit copies.")
+
+    def dimensions(self, prior: Any) -> tuple[str, ...]:
+        """What the names of its dimensions end in."""
+        return (self.dimension, "coef")[: len(prior.shape)]
+
+    def index(self, prior: Any, labels: Labels) -> pd.Index:
+        """The labels of its values, one after the other."""
+        first, *others = self.axes(prior, labels)
+        return pd.MultiIndex.from_product([first.to_flat_index(), *others]) if others else first
 
     def axes(self, prior: Any, labels: Labels) -> list[pd.Index]:
         """The labels along each axis of its values."""
@@ -73,6 +104,25 @@ class EffectForm(EffectSpec):
         return Structure(prior, Design.lookup(index, prior.size))
 
 
+@dataclass(frozen=True)
+class OnLine(EffectForm):
+    """A function of one number in each row."""
+
+    def checked(self, values: Array) -> Array:
+        check_finite(values, self.data_names[0])
+        return values
+
+    def design(self, prior: Prior, rows: Arrays) -> Design:
+        return Design.at(rows[0][:, None].astype(float))
+
+    def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
+        values = np.atleast_1d(inputs.column(value, self.data_names[0]))
+        return self.located(name, values, prior, labels)
+
+    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
+        return Location(own := self.checked(values), {f"{name}_{self.data_names[0]}": own})
+
+
 class DeclaredEffect:
     def __init__(
         self,
@@ -85,7 +135,7 @@ class DeclaredEffect:
     ) -> None:
         """`data` and `params` are tensors. `columns` are the arguments with a row for each row."""
         self._form, self._data, self._params, self._labels = form, data, params, labels
-        self._row_labels = row_labels(**columns)
+        self._row_labels, self._first = row_labels(**columns), next(iter(columns.values()), None)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -12,7 +12,7 @@ from pymc_laplace.core.priors.given import GivenCovariance
 from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, index_and_labels
-from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.ids import square
 from pymc_laplace.tensors.probe import probe
@@ -28,6 +28,9 @@ class _Correlated(EffectForm):
 
     def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
         return declare.multivariate((params[0] + params[0].T) / 2)
+
+    def whitened(self, prior: Any, params: Sequence[Any]) -> Colouring:
+        return Colouring.of((params[0] + params[0].T) / 2, prior.size)
 
 
 class Correlated(DeclaredEffect):

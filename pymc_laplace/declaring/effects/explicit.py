@@ -5,6 +5,7 @@ share of the rest of the predictor. Strong data fix that sum, and would otherwis
 ridge between the effect and the intercept.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array
 
 JITTER = 1e-10  # of the mean variance, so that a singular covariance has a Cholesky factor
@@ -30,9 +32,26 @@ class EffectAxes:
     def shape(self) -> tuple[int, ...]:
         return self.structure.prior.shape
 
-    def by_row(self, values: Any) -> Any:
-        """The effect's part of each row's predictor, from an array or a tensor."""
-        return self.structure.design.apply(values.ravel())
+    def by_row(self, values: Any, params: Any) -> Any:
+        """The effect's part of each row's predictor, from arrays or from tensors."""
+        return self.structure.design.given(params).apply(values.ravel())
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """`colour` maps each column of `size` standard normals to a column of the effect's values."""
+
+    size: int
+    colour: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, K: Any, size: int) -> "Colouring":
+        return cls(size, lambda z: pt.linalg.cholesky(_definite(K, size)) @ z)
+
+
+def _definite(K: Any, size: int) -> Any:
+    K = pt.specify_shape(K, (size, size))
+    return K + (JITTER * pt.diagonal(K).mean() + np.finfo(float).tiny) * pt.eye(size)
 
 
 @dataclass(frozen=True)
@@ -65,11 +84,18 @@ class Declarer:
             return self.named(pm.Normal(raw, centre + mean, abs(sd), **layout) - centre)
         return self.named(mean + sd * pm.Normal(raw, **layout))
 
+    def coloured(self, colouring: Colouring, role: Role, value: Any) -> Any:
+        """Centring gives the noise the scale of this parameter, and leaves its mean at zero."""
+        scale = (
+            pt.mean(value**2) ** (0.25 if role.kind == "matrix" else 0.5) if self.centered else 1
+        )
+        z = pm.Normal(self.raw, 0, scale, shape=colouring.size) / scale
+        return self.named(colouring.colour(z[:, None]).reshape(self.axes.shape))
+
     def multivariate(self, K: Any) -> Any:
         """Its covariance is K along the last axis."""
         shape, size = self.axes.shape, self.axes.shape[-1]
-        K = pt.specify_shape(K, (size, size))
-        K += (JITTER * pt.diagonal(K).mean() + np.finfo(float).tiny) * pt.eye(size)
+        K = _definite(K, size)
         if self.centered:
             centre = self.centre()
             return self.named(

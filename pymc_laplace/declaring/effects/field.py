@@ -11,63 +11,49 @@ from pymc.gp.cov import BaseCovariance
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.kernels.metric import Metric
-from pymc_laplace.core.kernels.tree import Kernel
-from pymc_laplace.core.priors.base import Prior
-from pymc_laplace.core.priors.field import ExactField, FieldPrior, find_sites
+from pymc_laplace.core.kernels.tree import Constant, Kernel
+from pymc_laplace.core.priors.field import ExactField, find_sites
 from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
-from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Arrays, regroup
-from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
-from pymc_laplace.declaring.effects.explicit import JITTER, Declarer, least_squares
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
+from pymc_laplace.declaring.effects.explicit import JITTER, Colouring, Declarer, least_squares
 from pymc_laplace.declaring.effects.markov import Regressions
+from pymc_laplace.declaring.effects.sites import FieldForm
+from pymc_laplace.declaring.effects.spde import SPDE, on_mesh
 from pymc_laplace.declaring.kernels.explicit import PointPairs, covariance
 from pymc_laplace.declaring.kernels.translation import translate
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.coordinates import declared_coordinates, new_coordinates
-from pymc_laplace.tables.labels import aligned, axis_labels, column_names, in_column_order
+from pymc_laplace.tables.coordinates import declared_coordinates
+from pymc_laplace.tables.labels import axis_labels, column_names, in_column_order
 from pymc_laplace.tensors.probe import trial_values
 
 WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
-_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
-_NUGGET = Role("nugget", "sd", NOT_NEGATIVE, share=MINOR, independent=True, nugget=True)
 
 
 @dataclass(frozen=True)
-class _ExactField(EffectForm):
-    kernel: Kernel
-    has_nugget: bool
-    data_names, dimension = ("coords",), "site"
-
-    @property
-    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
-        return (_SIGMA, _NUGGET, *self.kernel.roles)
-
+class _ExactField(FieldForm):
     def build(self, data: Arrays, active: Array) -> Structure:
         site, sites = find_sites(data[0])
         return self.lookup(ExactField(self.kernel, sites), site)
 
-    def design(self, prior: Prior, rows: Arrays) -> Design:
-        return Design.at(rows[0])
+    def _covariance(self, prior: ExactField, params: Sequence[Any]) -> Any:
+        sigma, nugget, *own = params
+        prior.check_size()
+        K = sigma**2 * covariance(self.kernel, own, PointPairs.all(prior.sites))
+        return K + nugget**2 * pt.eye(prior.size)
 
     def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
-        sigma, nugget, *own = params
-        K = sigma**2 * covariance(self.kernel, own, PointPairs.all(prior.sites))
-        return declare.multivariate(K + nugget**2 * pt.eye(prior.size))
+        return declare.multivariate(self._covariance(prior, params))
 
-    def locate(self, name: str, value: Any, prior: FieldPrior, labels: Labels) -> Location:
-        value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
-        return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
-
-    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
-        return Location(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})
+    def whitened(self, prior: Any, params: Sequence[Any]) -> Colouring:
+        return Colouring.of(self._covariance(prior, params), prior.size)
 
 
 @dataclass(frozen=True)
-class _VecchiaField(_ExactField):
+class _VecchiaField(FieldForm):
     """Its data are the coordinates, and then the kernel's parameters at `trials` trial values.
 
     The trials show which ratios between the columns' ranges are the same for all parameters.
@@ -93,10 +79,22 @@ class _VecchiaField(_ExactField):
         prior = VecchiaField(self.kernel, sites, seen, self.has_nugget, self.neighbors, metric)
         return self.lookup(prior, site)
 
+    def _regressions(self, prior: VecchiaField) -> Regressions:
+        ridge = JITTER if prior.complete else RIDGE
+        return Regressions(self.kernel, prior.points, prior.neighbors(), ridge)
+
+    def whitened(self, prior: VecchiaField, params: Sequence[Any]) -> Colouring:
+        (sigma, nugget, *own), field = params, self._regressions(prior)
+
+        def colour(z: Any) -> Any:
+            smooth = sigma * field.colour(z[: field.size], *own)[prior.index[:, 0]]
+            return smooth + nugget * z[field.size :] if self.has_nugget else smooth
+
+        return Colouring(prior.variables, colour)
+
     def explicit(self, prior: VecchiaField, params: Sequence[Any], declare: Declarer) -> Any:
         (sigma, nugget, *own), point = params, prior.index[:, 0]
-        ridge = JITTER if prior.complete else RIDGE
-        field = Regressions(self.kernel, prior.points, prior.neighbors(), ridge)
+        field = self._regressions(prior)
         if declare.centered and not self.has_nugget:
             centre = least_squares(declare.rest, point[declare.axes.structure.level], field.size)
             smooth = field.around(declare.raw, centre[:, 0], sigma, own)
@@ -154,6 +152,7 @@ class Field(DeclaredEffect):
         The standard deviation of an independent effect for each site.
     approx
         `Vecchia(neighbors)` for many sites. It takes stationary kernels, their sums and products.
+        `SPDE()` for very many rows in the plane, and under `Replicated` or `SpaceTime`.
     """
 
     def __init__(
@@ -162,15 +161,15 @@ class Field(DeclaredEffect):
         cov: BaseCovariance,
         sigma: Any = 1,
         nugget: Any = None,
-        approx: Vecchia | None = None,
+        approx: Vecchia | SPDE | None = None,
     ) -> None:
         if not isinstance(cov, BaseCovariance):
             raise TypeError(
                 "`cov` must be a kernel, such as pm.gp.cov.Matern32(2, ls=ls). "
                 "For a matrix, use pml.Correlated."
             )
-        if approx is not None and not isinstance(approx, Vecchia):
-            raise TypeError(f"`approx` must be pml.Vecchia(neighbors) or None, not {approx!r}.")
+        if not isinstance(approx, Vecchia | SPDE | None):
+            raise TypeError(f"`approx` must be pml.Vecchia(), pml.SPDE() or None, not {approx!r}.")
         points, values = declared_coordinates(coords, getattr(cov, "input_dim", None))
         kernel, params = translate(cov, values, tuple(range(values.shape[1])))
         names = column_names(coords)
@@ -179,8 +178,9 @@ class Field(DeclaredEffect):
                 given = axis_labels(params[k], params[k].ndim - 1) or ()
                 own = [names[c] for c in role.columns] or [n for n in names if n in given]
                 params[k] = in_column_order(params[k], given, tuple(own), f"`{role.name}`")
-        form, data = _ExactField(kernel, nugget is not None), [points]
-        if approx is not None:
+        form: FieldForm = _ExactField(kernel, nugget is not None)
+        data = [points]
+        if isinstance(approx, Vecchia):
             _check_vecchia(approx, kernel, values.shape[1])
             trials = _at_trial_values(params) if approx.ls is None else []
             neighbors = int(approx.neighbors)
@@ -188,6 +188,10 @@ class Field(DeclaredEffect):
             data += [tensor for trial in trials for tensor in trial]
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
         params = [inputs.scalar_tensor(sigma, "sigma"), tau, *params]
+        if isinstance(approx, SPDE):
+            kernel = kernel if values.shape[1] == 2 else Constant()
+            form, mesh, params = on_mesh(approx, kernel, params, form.has_nugget, names)
+            data += mesh
         super().__init__(form, data, params, Labels(columns=(names,)), coords=coords)
 
 

@@ -13,22 +13,21 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.errors import check_finite, warn
+from pymc_laplace.core.errors import check_finite
 from pymc_laplace.core.priors.copies import Coefficients, Copies
 from pymc_laplace.core.roles import FINITE, NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
-from pymc_laplace.declaring.effects.explicit import Declarer
+from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import (
     Names,
-    aligned,
     axis_labels,
     column_names,
     encode,
     in_column_order,
-    label_values,
 )
 from pymc_laplace.tensors.probe import probe
 
@@ -38,7 +37,7 @@ class _Grouped(EffectForm):
     """An intercept has a design of ones, and its sigma as a 1 by 1 `chol`."""
 
     intercept: bool
-    data_names, row_data = ("labels", "design"), 2
+    data_names, row_data, grouping = ("labels", "design"), 2, 1
 
     @property
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
@@ -65,6 +64,13 @@ class _Grouped(EffectForm):
             pm.Normal(declare.raw, dims=declare.dims, shape=declare.axes.shape) @ chol.T
         )
 
+    def unfolded(self, prior: Any, index: Array) -> tuple[Coefficients, Array, Arrays]:
+        group, coefficient = np.divmod(index, prior.inner.size)
+        return prior.inner, coefficient, (group,)
+
+    def whitened(self, prior: Copies, params: Sequence[Any]) -> Colouring:
+        return Colouring(prior.inner.size, lambda z: params[0] @ z)
+
     def axes(self, prior: Copies, labels: Labels) -> list[pd.Index]:
         return super().axes(prior, replace(labels, levels=labels.levels or tuple(prior.keys)))
 
@@ -73,28 +79,9 @@ class _Grouped(EffectForm):
         return Location(values, {f"{name}_label": levels[prior.position(values)]})
 
     def locate(self, name: str, value: Any, prior: Copies, labels: Labels) -> Location:
-        """Each label that the data do not have gets a code of its own."""
-        levels = self.axes(prior, labels)[0]
-        if len(labels.columns[0] or ()) > 1:
-            value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
-        new = label_values(value if pd.api.types.is_list_like(value) else [value])
-        if new.nlevels != levels.nlevels:
-            raise ValueError(
-                f"`labels` has {new.nlevels} columns, but the effect has {levels.nlevels}."
-            )
-        position = levels.get_indexer(new)
-        codes, unseen = prior.keys[position], position < 0
-        if unseen.any():
-            extra, names = new[unseen].factorize()
-            codes[unseen] = prior.keys[-1] + 1 + extra
-            more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-            warn(
-                f"{name!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are "
-                f"such as {levels[:3].tolist()}. Each is a new group, from the population "
-                "distribution."
-            )
-        position, names = new.factorize()
-        return Location(codes, {f"{name}_label": storable(names)[position]})
+        levels = tuple(self.axes(prior, labels)[0])
+        codes, shown = new_groups(name, value, levels, prior.keys, labels.columns[0], "labels")
+        return Location(codes, {f"{name}_label": shown})
 
 
 class Grouped(DeclaredEffect):

@@ -80,13 +80,17 @@ def _from_precision(Q: Any, z: Any) -> Any:
     return pt.linalg.solve_triangular(pt.linalg.cholesky(Q).T, z, lower=False)
 
 
+def _check_dense(areas: int, what: str, remedy: str) -> None:
+    if areas > limits.exact_sites:
+        raise ValueError(
+            f"{what} needs a dense matrix of {areas:,} areas. {remedy}, or raise "
+            f"pml.limits.exact_sites (now {limits.exact_sites:,})."
+        )
+
+
 class ProperMap(OnMap):
     def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
-        if areas > limits.exact_sites:
-            raise ValueError(
-                f"An explicit CAR needs the eigenvalues of a dense matrix of {areas:,} areas. Use "
-                f"ICAR or BYM2, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
-            )
+        _check_dense(areas, "An explicit CAR", "Use ICAR or BYM2")
         super().__init__(edges, strengths, areas)
 
     @cached_property
@@ -128,6 +132,13 @@ class IntrinsicMap(OnMap):
         return float(
             np.log(np.abs(splu(self.pinned).U.diagonal())).sum() + np.log(self.counts).sum()
         )
+
+    def root(self) -> Array:
+        """A dense square root of the ICAR's covariance."""
+        _check_dense(self.size, "An explicit copy of a map", "Use fewer areas")
+        means = (self.component[:, None] == self.component) * self.share
+        L = np.linalg.cholesky(np.diag(self.degree) - self.W.toarray() + means)
+        return np.linalg.solve(L, np.eye(self.size) - means).T
 
     def typical_variance(self) -> Array:
         """For each area, the geometric mean of the ICAR's variances in its component."""
@@ -179,4 +190,4 @@ class Regressions(Markov):
         b, v = self._regress(params)
         rows, columns = np.nonzero(self.real)
         A = pt.eye(self.size)[rows, self.neighbors[rows, columns]].set(-b[rows, columns])
-        return pt.linalg.solve_triangular(A, pt.sqrt(v) * z, lower=True)
+        return pt.linalg.solve_triangular(A, (pt.sqrt(v) * z.T).T, lower=True)

@@ -55,6 +55,8 @@ class Coordinates:
             if not scales.moved[j]:
                 if scales.graph.sides[j]:
                     self.power[k], self.zero[k] = 0.5, reference[j] - np.log(4)
+                elif problem.starts.links.loadings[j]:
+                    self.unit[k] = abs(reference[j]) or 1.0
                 continue
             step = np.eye(len(reference))[j]
             with np.errstate(all="ignore"):

@@ -236,7 +236,7 @@ def screen(problem: Problem, function: Function) -> list[Start]:
     """The most promising start, and others that are worth a run if runs are cheap."""
     starts, scales = problem.starts, problem.scales
     if not scales.spans:
-        return [("the data", starts.reference)]
+        return [("the data", starts.reference), *(starts.lopsided() if problem.small else ())]
     count = max(len(scales.grid(i, tuning.GRID_COARSE)) for i in scales.spans)
     points: dict[int, Array] = {}
     values: dict[int, float] = {}

@@ -10,6 +10,7 @@ from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.glm import GLM
+from pymc_laplace.estimating.starts.links import Links
 from pymc_laplace.estimating.starts.slopes import whitened
 from pymc_laplace.model.scales import Scales
 
@@ -17,6 +18,7 @@ from pymc_laplace.model.scales import Scales
 class Starts:
     def __init__(self, scales: Scales, glm: GLM) -> None:
         self.scales, self.glm, self.everything = scales, glm, np.ones(scales.graph.size, bool)
+        self.links = Links(scales, glm)
         self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
 
     def _target(self, i: int) -> float:
@@ -33,7 +35,12 @@ class Starts:
                     value = part.start(variance / terms)[part.slots.index(size.position)]
                     return size.role.sizes(value)[0]
             return 1.0  # no row has this family
-        share = self.glm.variances[size.term] / terms
+        rows, pairs = (
+            self.scales.reached(size),
+            zip(self.glm.families.parts, self.glm.unexplained, strict=True),
+        )
+        variances = [v for part, v in pairs if part.term == size.term and rows[part.rows].any()]
+        share = min(variances, default=1.0) / terms
         return float(np.sqrt(share)) * size.role.share / self.scales.design_scale(size)
 
     @cached_property
@@ -48,10 +55,16 @@ class Starts:
             alike = list({id(sizes[j].role): j for j in spans if sizes[j].role == sizes[i].role})
             order = alike.index(id(sizes[i].role)) - (len(alike) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + tuning.APART * order
-        return whitened(self.scales, self.solve(self.glm.z, targets, self.everything))
+        z = whitened(self.scales, self.solve(self.glm.z, targets, self.everything))
+        return self.links.start(z)
 
     def lopsided(self) -> Iterator[tuple[str, Array]]:
-        """A field with fine detail, in bands along one axis, or in place of the dispersion."""
+        """A field with fine detail, in bands along one axis, or in place of the dispersion.
+
+        Copies in time may also alternate.
+        """
+        if self.links.rhos:
+            yield "a negative correlation", self.links.start(self.reference, -1)
         sizes = self.scales.sizes
         shapes = [j for j, size in enumerate(sizes) if size.role.kind in SHAPES]
         noise = {

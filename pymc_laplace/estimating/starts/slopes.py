@@ -26,8 +26,9 @@ def whitened(scales: Scales, z: Array) -> Array:
     """z with each such `chol` whitened, where the variables can express that."""
     for slot, (term, effect, role) in enumerate(scales.slots):
         if effect is not None and role.kind == "chol":
-            design = scales.graph.marginals[term].layout.structures[effect].design.weights
-            if (target := _whitening(design, scales.raw(z)[slot])) is not None:
+            chol = scales.raw(z)[slot]
+            design = scales.loaded(term, effect)[0].reshape(-1, len(chol))
+            if (target := _whitening(design, chol)) is not None:
                 z = _reach(scales, z, slot, target)
     return z
 

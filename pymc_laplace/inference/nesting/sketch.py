@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.factors.constrained import ConstrainedFactor
 from pymc_laplace.core.indexing import distinct
@@ -59,26 +60,34 @@ class EffectSketch:
     """One effect's part of a sketch, as a function of its parameters."""
 
     def __init__(self, sketch: Sketch, structure: Structure) -> None:
-        self.sketch, self.prior, design = (
+        self.sketch, self.prior, self.design = (
             sketch,
             structure.prior,
             structure.design.take(sketch.rows),
         )
-        self.A, self.V = design.matrix, design.matrix.T @ sketch.V
+        self._weigh(self.design)
         # The pairs of values whose covariances it needs
         self.among = np.indices((self.prior.size,) * 2, sparse=True)
         if sketch.pairs is not None:
-            (i, j), (v, w) = design.index[sketch.pairs], design.weights[sketch.pairs]
-            self.among, self.weights = (i[:, :, None], j[:, None]), v[:, :, None] * w[:, None]
+            i, j = self.design.index[sketch.pairs]
+            self.among = i[:, :, None], j[:, None]
         if self.prior.stationary:  # its approximation stands for the exact field
             self.listed = Listed(np.asarray(self.prior.sites), *np.broadcast_arrays(*self.among))
         self._last: tuple[Arrays, Array] | None = None
         self._factored: tuple[Array, ConstrainedFactor] | None = None
 
+    def _weigh(self, design: Design) -> None:
+        self.A, self.V = design.matrix, design.matrix.T @ self.sketch.V
+        if self.sketch.pairs is not None:
+            v, w = design.weights[self.sketch.pairs]
+            self.weights = v[:, :, None] * w[:, None]
+
     def __call__(self, params: Arrays) -> Array:
         # A step in one variable leaves most effects as they were.
         if self._last is None or not all(map(np.array_equal, params, self._last[0])):
-            self._last = params, self._evaluate(params)
+            if self.design.factors:
+                self._weigh(self.design.given(params))
+            self._last = params, self._evaluate(self.design.of_prior(params))
         return self._last[1]
 
     def _evaluate(self, params: Arrays) -> Array:

@@ -1,0 +1,143 @@
+"""An effect under layers that repeat it, multiply it and average it.
+
+Whatever their order, a row is a weighted sum of entries, each of which is a value of the base
+effect in one copy. So all the layers come down to one design, and one prior over the copies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import EffectSpec, Structure
+from pymc_laplace.core.errors import check_finite, refuse_rows
+from pymc_laplace.core.indexing import distinct_rows
+from pymc_laplace.core.limits import require_memory
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.repeated.choice import repeat
+from pymc_laplace.core.types import Array, Arrays
+
+Layer = Literal["by", "time", "x", "loading", "weights"]
+# A loading's values are a parameter, and its data are ones.
+DATA: dict[Layer, tuple[str, ...]] = {
+    "by": ("by",),
+    "time": ("time",),
+    "x": ("x",),
+    "loading": ("x",),
+    "weights": ("weights", "weights", "columns"),
+}
+
+
+def whole_times(time: Array) -> Array:
+    check_finite(time, "time")
+    refuse_rows(
+        (time % 1 != 0) | (np.abs(time) > 2**52),
+        time,
+        "`time` must hold whole numbers",
+        "Count it in a unit that makes it so. For continuous time, use a Field with "
+        "pm.gp.cov.Matern12.",
+    )
+    return time.astype(np.int64)
+
+
+def padded(matrix: sparse.csr_array) -> Arrays:
+    """The columns and the values of each row's entries, and the number of columns."""
+    counts, (rows, columns) = np.diff(matrix.indptr), matrix.shape
+    width = max(int(counts.max(initial=0)), 1)
+    what = f"A matrix of {rows:,} rows, with up to {width:,} weights in each,"
+    require_memory(100 * rows * width, what, "Use a coarser grid")
+    real = np.arange(width) < counts[:, None]
+    index, value = np.zeros(real.shape, np.int64), np.zeros(real.shape)
+    index[real], value[real] = matrix.indices, matrix.data
+    return np.where(real, index, index[:, :1]), value, np.array(columns)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A design on the base effect's values, with the group and the times of each entry."""
+
+    design: Design
+    keys: Arrays = ()
+    times: Arrays = ()
+
+    def under(self, layer: Layer, data: Arrays) -> Entries:
+        design = self.design
+        if layer == "weights":
+            return self._averaged(*data)
+        column, rows = data[0], len(design.index)
+        if len(column := np.atleast_1d(column)) not in (rows, layer in ("x", "loading")):
+            raise ValueError(
+                f"`{DATA[layer][0]}` has {len(column)} rows, but the effect that it applies to "
+                f"has {rows}."
+            )
+
+        def spread(values: Array) -> Array:
+            return np.broadcast_to(values[:, None], design.index.shape)
+
+        if layer == "by":
+            return replace(self, keys=(*self.keys, spread(column)))
+        if layer == "time":
+            return replace(self, times=(*self.times, spread(whole_times(column))))
+        if layer == "loading":
+            factors = (*design.factors, spread(np.arange(rows)))
+            return replace(self, design=replace(design, factors=factors))
+        check_finite(column, "x")
+        return replace(self, design=replace(design, weight=design.weights * spread(column)))
+
+    def _averaged(self, index: Array, value: Array, columns: Array) -> Entries:
+        design = self.design
+        if columns != len(design.index):
+            raise ValueError(
+                f"`weights` has {columns} columns, but the effect that it averages has "
+                f"{len(design.index)} rows. Give it a column for each."
+            )
+        bad = ~np.isfinite(total := value.sum(axis=1))
+        problem = "`weights` has missing or infinite values"
+        refuse_rows(bad, total, problem, "Write 0 for no weight.")
+
+        def picked(values: Array) -> Array:
+            return values[index].reshape(len(index), -1)
+
+        weight = picked(design.weights) * value.repeat(design.index.shape[1], axis=1)
+        factors = tuple(map(picked, design.factors))
+        design = replace(design, index=picked(design.index), weight=weight, factors=factors)
+        return Entries(design, tuple(map(picked, self.keys)), tuple(map(picked, self.times)))
+
+    @classmethod
+    def of(cls, design: Design, layers: Sequence[tuple[Layer, Arrays]]) -> Entries:
+        """From the base effect's design, and the layers from the inside out."""
+        entries = cls(design)
+        for layer, data in layers:
+            entries = entries.under(layer, data)
+        return entries
+
+    def _labels(self, keys: Arrays) -> list[Array]:
+        """Of each entry, for each series from the inside out. The last one holds the groups."""
+        *inner, last = self.times or [np.zeros(self.design.index.shape, np.int64)]
+        tables = [*([time] for time in inner), [*keys, *self.keys, last]]
+        return [np.column_stack([own.ravel() for own in table]) for table in tables]
+
+    def structure(self, form: EffectSpec, base: Prior) -> Structure:
+        if not (self.keys or self.times):
+            return Structure(base, self.design)
+        prior, value, keys = form.unfolded(base, self.design.index.ravel())
+        for labels in self._labels(keys):
+            prior, value = repeat(prior, value, labels, bool(self.times), base)
+        index = value.reshape(self.design.index.shape)
+        return Structure(prior, replace(self.design, index=index, size=prior.size))
+
+    def new_design(self, form: EffectSpec, base: Prior) -> Design:
+        """For new rows, on the distinct places that they use."""
+        design, repeated = self.design, bool(self.keys or self.times)
+        if design.places is None and not repeated:
+            return design
+        _, value, keys = form.unfolded(base, design.index.ravel())
+        own = value[:, None] if design.places is None else design.places[value]
+        labels = self._labels(keys) if repeated else []
+        index, places = distinct_rows(np.hstack([own, *labels], dtype=float))
+        return Design(index.reshape(design.index.shape), len(places), design.weight, places)

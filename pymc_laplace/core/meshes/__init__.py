@@ -1,0 +1,1 @@
+"""Triangular meshes in the plane."""

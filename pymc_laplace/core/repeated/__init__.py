@@ -1,0 +1,1 @@
+"""Copies of any prior: independent between groups, and autoregressive over time."""

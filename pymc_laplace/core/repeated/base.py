@@ -1,0 +1,126 @@
+"""What the three forms of a repeated prior share: their values and their covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.errors import Finding
+from pymc_laplace.core.indexing import distinct, distinct_rows
+from pymc_laplace.core.priors.base import Covariance, Listing, Prior, places_of
+from pymc_laplace.core.repeated.series import Series, lags
+from pymc_laplace.core.types import Array, Arrays
+
+
+class Repeated(Prior):
+    """Value j is the value `own[j]` of the inner prior, in the copy `copy[j]`; sorted by copy.
+
+    Its parameters are the inner ones, and then rho if it is `timed`. Its places are the inner
+    ones, and then the label of a copy.
+    """
+
+    def __init__(
+        self,
+        inner: Any,
+        series: Series,
+        timed: bool,
+        copy: Array,
+        own: Array,
+        gridded: bool,
+        base: Prior,
+    ) -> None:
+        """It is `gridded` if every copy has all the inner values."""
+        self.declared = base
+        self.inner, self.series, self.timed, self.copy, self.own = inner, series, timed, copy, own
+        self.gridded, self.shape = gridded, (len(own),)
+        if gridded and inner.size > 1:
+            self.shape = (series.count, *inner.shape)
+        self.sites = None if inner.sites is None else inner.sites[own]
+        self.singular, self.approximate = inner.singular, inner.approximate
+        self.group = series.group[copy]
+
+    def split(self, params: Arrays) -> tuple[Arrays, float]:
+        """The inner parameters, and rho."""
+        return (params[:-1], float(params[-1])) if self.timed else (params, 0.0)
+
+    def unpack(self, new: Design) -> tuple[Design, Array, Array]:
+        """The distinct inner places, and for each place the inner one and the label."""
+        places, width = places_of(new), self.series.labels.shape[1]
+        own, inner = distinct_rows(places[:, :-width])
+        return Design.at(inner, new.nugget), own, places[:, -width:].astype(np.int64)
+
+    @property
+    def places(self) -> Array:
+        return np.hstack([self.inner.places[self.own], self.series.labels[self.copy]])
+
+    @property
+    def base(self) -> Prior:
+        return self.declared
+
+    @property
+    def lags(self) -> tuple[float, ...]:
+        gaps = self.series.gap
+        return (*self.inner.lags, *[float(np.median(gaps)) if len(gaps) else 1.0] * self.timed)
+
+    @cached_property
+    def block(self) -> Array:
+        return distinct([self.group, self.inner.block[self.own]], self.size)[0]
+
+    def listed(self, i: Array, j: Array) -> Listing:
+        inner, labels = self.inner.listed(self.own[i], self.own[j]), self.series.labels
+        same, lag = lags(labels[self.copy[i]], labels[self.copy[j]])
+        lag, which = np.unique(lag, return_inverse=True)
+
+        def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
+            own, rho = self.split(params)
+            (k, back), c = inner(own), same * (rho**lag)[which]
+
+            def pullback(bar: Array) -> Arrays:
+                slope = lag * rho ** np.maximum(lag - 1, 0)
+                rho_bar = np.asarray(slope @ np.bincount(which, bar * k))
+                return (*back(bar * c), *[rho_bar] * self.timed)
+
+            return k * c, pullback
+
+        return evaluate
+
+    @cached_property
+    def _within_groups(self) -> tuple[Array, Array, Listing]:
+        """The pairs of values in the lower triangle of each group."""
+        first, rows = np.searchsorted(self.group, self.group), np.arange(self.size)
+        i = np.repeat(rows, counts := rows - first + 1)
+        j = i + np.arange(len(i)) - np.repeat(np.cumsum(counts) - 1, counts)
+        return i, j, self.listed(i, j)
+
+    def covariance(self, params: Arrays) -> Covariance:
+        (i, j, evaluate), K = self._within_groups, np.zeros((self.size,) * 2, order="F")
+        K[i, j], back = evaluate(params)
+        return Covariance(K, lambda K_bar: back(K_bar[i, j] * (2 - (i == j))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in vars(self).items() if not name.startswith("_")}
+
+    def around(self, inner: Prior) -> Prior:
+        """The same copies of another approximation of the inner prior."""
+        if inner is self.inner:
+            return self
+        return type(self)(
+            inner, self.series, self.timed, self.copy, self.own, self.gridded, self.base
+        )
+
+    def adapted(self, params: Arrays) -> Prior:
+        return self.around(self.inner.adapted(self.split(params)[0]))
+
+    def misfit(self, params: Arrays) -> Finding | None:
+        return self.inner.misfit(self.split(params)[0])
+
+    def doubts(self, params: Arrays) -> Iterator[Finding]:
+        return self.inner.doubts(self.split(params)[0])
+
+    def refined(self) -> tuple[Prior, str] | None:
+        finer = self.inner.refined()
+        return finer and (self.around(finer[0]), finer[1])

@@ -1,0 +1,188 @@
+"""Copies of a sparse prior, whose precision is the Kronecker product of the series' and its own."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.indexing import members, sparse_rows, summing
+from pymc_laplace.core.limits import FACTOR_BYTES, limits, require_memory
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
+from pymc_laplace.core.repeated.base import Repeated
+from pymc_laplace.core.repeated.series import Series, correlation
+from pymc_laplace.core.roots import Root
+from pymc_laplace.core.types import Array, Arrays
+
+ENTRY_BYTES = 250  # for each entry of the precision, to analyse it and hold its adjoint
+
+
+def check_product(inner: SparsePrior, series: Series) -> None:
+    """Refuse it before its pattern is formed, since an order of elimination takes minutes."""
+    q, lengths, entries = inner.variables, series.lengths.astype(float), len(inner.entries[0])
+    needed = ENTRY_BYTES * entries * (series.count + 2 * len(series.later))
+    needed += 64 * q * len(inner.constraints) * series.count**2
+    # The factor is at most a band of whole copies, or the inner factor for each pair of times.
+    band = q * q * (1.5 * lengths - 1)
+    if needed < 1e9 * limits.memory < needed + FACTOR_BYTES * band.sum():
+        fill = inner.pattern.analysis.nonzeros * lengths**2
+        needed += FACTOR_BYTES * np.minimum(band, fill).sum() / 2
+    require_memory(
+        needed,
+        f"An effect with {series.count:,} copies of {q:,} variables",
+        "Use a coarser mesh or fewer areas, or merge times or groups",
+    )
+
+
+class Kronecker(Repeated, SparsePrior):
+    """Each copy has all the inner variables, whichever values it reports."""
+
+    inner: SparsePrior
+
+    def __init__(self, inner: SparsePrior, series: Series, *others: Any) -> None:
+        super().__init__(inner, series, *others)
+        self.variables = series.count * (q := inner.variables)
+        self.index = inner.index[self.own] + q * self.copy[:, None]
+        self.quick_covariance = inner.quick_covariance
+        self.constraints = tuple(
+            own.shifted(copy * q) for own in inner.constraints for copy in range(series.count)
+        )
+        if self.gridded and not (self.timed or inner.constraints) and len(inner.entries[0]) == q:
+            self.group_size = q
+
+    @cached_property
+    def _inner_entries(self) -> tuple[Array, Array, Array]:
+        """The rows and columns of the inner entries, and those that lie off the diagonal."""
+        rows, cols = self.inner.entries
+        return rows, cols, np.flatnonzero(rows != cols)
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        """Those within each copy, and then for each link the inner ones in both triangles."""
+        (rows, cols, off), q = self._inner_entries, self.inner.variables
+        copies, later = q * np.arange(self.series.count)[:, None], q * self.series.later[:, None]
+        return (
+            np.append(copies + rows, later + np.append(rows, cols[off])),
+            np.append(copies + cols, later - q + np.append(cols, rows[off])),
+        )
+
+    def loading(self, params: Arrays) -> Array:
+        return self.inner.loading(self.split(params)[0])[self.own]
+
+    @cached_property
+    def _summing(self) -> Any:
+        return summing(self.own, self.inner.size)
+
+    def precision(self, params: Arrays) -> Precision:
+        (own, rho), count, off = self.split(params), self.series.count, self._inner_entries[2]
+        one, (diagonal, link, logdet, back) = self.inner.precision(own), self.series.precision(rho)
+        rank, n = self.inner.variables - len(self.inner.constraints), len(one.Q)
+        Q = np.append(np.outer(diagonal, one.Q), np.outer(link, np.append(one.Q, one.Q[off])))
+
+        def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
+            within = Q_bar[: count * n].reshape(count, n)
+            both = Q_bar[count * n :].reshape(-1, n + len(off))
+            across = 2 * both[:, :n]
+            across[:, off] = both[:, off] + both[:, n:]
+            counted = one.Q.copy()
+            counted[off] *= 2
+            rho_bar = np.asarray(back(within @ counted, across @ counted, rank * logdet_bar))
+            inner_bar = diagonal @ within + link @ across
+            found = one.pullback(self._summing @ loading_bar, inner_bar, count * logdet_bar)
+            return (*found, *[rho_bar] * self.timed)
+
+        return Precision(Q, count * one.logdet + rank * logdet, pullback)
+
+    def _draw(self, params: Arrays, series: Series, rng: np.random.Generator, draws: int) -> Array:
+        """The variables of these copies, as copies by variables by draws."""
+        own, rho = self.split(params)
+        z = self.inner.draw_variables(own, rng, series.count * draws)
+        return _coloured(series, rho, z, draws)
+
+    def draw_variables(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
+        return self._draw(params, self.series, rng, draws).reshape(-1, draws)
+
+    def conditional(self, params: Arrays, new: Design) -> Extension:
+        """With c the copies' correlation, and e the part that the known ones explain, the noise
+        has the covariance (c - e) E + c R, where the inner variables explain E and leave R.
+        """
+        (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
+        one, series = self.inner.conditional(own, places), self.series
+        near = series.neighbours(labels)
+        weight, unseen = series.kriging(rho, labels, near), self._unseen(labels, near)
+        if (near[:, 0] == near[:, 1]).all():
+            near, weight = near[:, :1], weight[:, :1]
+
+        def noise(i: Array, j: Array) -> Array:
+            c = correlation(rho, labels[i], labels[j])
+            found = c * one.between(at[i], at[j])
+            if (both := unseen[i] & unseen[j]).any():
+                i, j = i[both], j[both]
+                e = (weight[i] * correlation(rho, series.labels[near[i]], labels[j, None])).sum(1)
+                found[both] += (c[both] - e) * self.inner.explained(own, one, at[i], at[j])
+            return found
+
+        index = self.inner.variables * near[:, :, None] + one.index[at, None]
+        loading = weight[:, :, None] * one.loading[at, None]
+        open_ = unseen if one.open is None else unseen | one.open[at]
+        return Extension(index.reshape(len(at), -1), loading.reshape(len(at), -1), open_, noise)
+
+    def _unseen(self, labels: Array, near: Array) -> Array:
+        return (self.series.labels[near[:, 0]] != labels).any(axis=1)
+
+    def innovations(self, new: Design) -> Innovations | None:
+        (places, at, labels), parts = self.unpack(new), []
+        near = self.series.neighbours(labels)
+        if len(rows := np.flatnonzero(self._unseen(labels, near))):
+            parts.append((rows, self._new_copies(places, at[rows], labels[rows], near[rows])))
+        if self.inner.innovations(places) is not None:
+            wanted, copy = Series.of(labels)
+            for rows in members(wanted.group[copy]):
+                if own := self._left_by_inner(places, at[rows], labels[rows]):
+                    parts.append((rows, own))
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            total = np.zeros((len(at), draws))
+            for rows, own in parts:
+                total[rows] += own(params, root, rng, draws)
+            return total
+
+        return draw if parts else None
+
+    def _new_copies(self, places: Design, at: Array, labels: Array, near: Array) -> Innovations:
+        """A draw of them and of their neighbours, less what those neighbours foretell."""
+        joint, copy = Series.of(np.vstack([labels, *self.series.labels[near.T]]))
+        copy, q = copy.reshape(3, -1).T, self.inner.variables
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            (own, rho), shape = self.split(params), (len(at), -1)
+            one = self.inner.conditional(own, places)
+            weight = np.insert(-self.series.kriging(rho, labels, near), 0, 1, axis=1)
+            index = (q * copy[:, :, None] + one.index[at, None]).reshape(shape)
+            value = (weight[:, :, None] * one.loading[at, None]).reshape(shape)
+            x = self._draw(params, joint, rng, draws).reshape(-1, draws)
+            return sparse_rows(index, value, len(x)) @ x
+
+        return draw
+
+    def _left_by_inner(self, places: Design, at: Array, labels: Array) -> Innovations | None:
+        """The inner prior's own noise, in the copies of one group."""
+        (used, at), (series, copy) = np.unique(at, return_inverse=True), Series.of(labels)
+        assert places.places is not None
+        inner = self.inner.innovations(Design.at(places.places[used], places.nugget))
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            assert inner is not None
+            own, rho = self.split(params)
+            z = inner(own, root, rng, series.count * draws)
+            return _coloured(series, rho, z, draws)[copy, at]
+
+        return inner and draw
+
+
+def _coloured(series: Series, rho: float, z: Array, draws: int) -> Array:
+    """From rows by (copies and draws), to correlated copies by rows by draws."""
+    by_copy = z.reshape(len(z), series.count, draws).swapaxes(0, 1)
+    return series.colour(rho, by_copy.reshape(series.count, -1)).reshape(by_copy.shape)

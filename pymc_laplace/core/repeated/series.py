@@ -1,0 +1,91 @@
+"""The copies of an effect, and their correlation: rho**lag within a group, and else zero.
+
+A copy's label is a row of whole numbers: the keys of its group, and then its time. Copies that
+have no time get the time 0, and a rho of 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.indexing import sorted_rows
+from pymc_laplace.core.types import Array
+
+
+def lags(first: Array, second: Array) -> tuple[Array, Array]:
+    """For pairs of labels, whether they are of one group, and their distance in time."""
+    same = (first[..., :-1] == second[..., :-1]).all(axis=-1)
+    return same, np.abs(first[..., -1] - second[..., -1]) * same
+
+
+def correlation(rho: float, first: Array, second: Array) -> Array:
+    same, lag = lags(first, second)
+    return same * rho**lag
+
+
+class Series:
+    """`labels` are distinct and sorted. A copy in `later` follows the one before it by `gap`."""
+
+    def __init__(self, labels: Array) -> None:
+        self.labels, self.count = labels, len(labels)
+        self.linked = np.append(False, lags(labels[1:], labels[:-1])[0])
+        self.later, self.group = np.flatnonzero(self.linked), np.cumsum(~self.linked) - 1
+        self.gap = labels[self.later, -1] - labels[self.later - 1, -1]
+
+    @classmethod
+    def of(cls, labels: Array) -> tuple[Series, Array]:
+        """From any labels, with the copy of each."""
+        copy, distinct = sorted_rows(labels)
+        return cls(distinct), copy
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.bincount(self.group)
+
+    def precision(self, rho: float) -> tuple[Array, Array, float, Callable[..., float]]:
+        """Its diagonal, its entry for each link, its log-determinant, and the adjoint of rho."""
+        if not abs(rho) < 1:
+            raise NumericalError("an autoregression needs -1 < rho < 1")
+        phi, later = rho**self.gap, self.later
+        v = (1 - phi) * (1 + phi)
+        ends = np.concatenate([later, later - 1])
+        diagonal = 1 + np.bincount(ends, np.tile(phi**2 / v, 2), self.count)
+
+        def pullback(diagonal_bar: Array, link_bar: Array, logdet_bar: float) -> float:
+            both = diagonal_bar[later] + diagonal_bar[later - 1]
+            phi_bar = (2 * phi * (both + v * logdet_bar) - (1 + phi**2) * link_bar) / v**2
+            return float(phi_bar @ (self.gap * rho ** (self.gap - 1)))
+
+        return diagonal, -phi / v, -float(np.log(v).sum()), pullback
+
+    def colour(self, rho: Any, z: Any) -> Any:
+        """Correlate independent rows of z, an array or a tensor, in log2(length) steps."""
+        phi = rho ** np.maximum(np.diff(self.labels[:, -1], prepend=0), 1) * self.linked
+        x, rows, step = (1 - phi**2)[:, None] ** 0.5 * z, np.arange(self.count), 1
+        while step < self.lengths.max():
+            earlier = np.maximum(rows - step, 0)
+            x, phi, step = x + phi[:, None] * x[earlier], phi * phi[earlier], 2 * step
+        return x
+
+    def neighbours(self, new: Array) -> Array:
+        """For each new label, the copies of its group on either side, or the nearest one twice.
+
+        A new group gets any copy, with which it has no correlation.
+        """
+        joint, copy = Series.of(np.vstack([self.labels, new]))
+        old, at = copy[: self.count], copy[self.count :]
+        before = np.maximum(np.searchsorted(old, at, "right") - 1, 0)
+        after = np.minimum(np.searchsorted(old, at), self.count - 1)
+        left, right = (joint.group[old[own]] == joint.group[at] for own in (before, after))
+        return np.column_stack([np.where(left, before, after), np.where(right, after, before)])
+
+    def kriging(self, rho: float, new: Array, neighbours: Array) -> Array:
+        """The weights of those neighbours in the conditional mean."""
+        p, q = (correlation(rho, new, self.labels[own]) for own in neighbours.T)
+        q = q * (neighbours[:, 0] != neighbours[:, 1])
+        return np.column_stack([p * (1 - q * q), q * (1 - p * p)]) / (1 - (p * q) ** 2)[:, None]

@@ -1,0 +1,38 @@
+"""What the forms of a field share: its parameters, and new sites."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.priors.field import FieldPrior
+from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.base import EffectForm, Labels, Location
+from pymc_laplace.tables.coordinates import new_coordinates
+from pymc_laplace.tables.labels import aligned
+
+_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
+_NUGGET = Role("nugget", "sd", NOT_NEGATIVE, share=MINOR, independent=True, nugget=True)
+
+
+@dataclass(frozen=True)
+class FieldForm(EffectForm):
+    kernel: Kernel
+    has_nugget: bool
+    data_names, dimension = ("coords",), "site"
+
+    @property
+    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
+        return (_SIGMA, _NUGGET, *self.kernel.roles)
+
+    def design(self, prior: Prior, rows: Arrays) -> Design:
+        return Design.at(rows[0])
+
+    def locate(self, name: str, value: Any, prior: FieldPrior, labels: Labels) -> Location:
+        value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
+        return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
+
+    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
+        return Location(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})

@@ -1,0 +1,56 @@
+"""`Smooth`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.priors.spline import Spline
+from pymc_laplace.core.roles import NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels, OnLine
+from pymc_laplace.declaring.effects.explicit import Colouring
+from pymc_laplace.tables import inputs
+
+
+@dataclass(frozen=True)
+class _Smooth(OnLine):
+    k: int
+    data_names, dimension, roles = ("x",), "x", (Role("sigma", "sd", NOT_NEGATIVE),)
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        x, position = np.unique(self.checked(data[0]), return_inverse=True)
+        return self.lookup(Spline(x, self.k), position)
+
+    def axes(self, prior: Spline, labels: Labels) -> list[pd.Index]:
+        return [pd.Index(prior.x, name=self.dimension)]
+
+    def whitened(self, prior: Spline, params: Sequence[Any]) -> Colouring:
+        return Colouring(prior.variables, lambda z: params[0] * pt.dot(prior.basis, z))
+
+
+class Smooth(DeclaredEffect):
+    """The penalised part of a thin plate regression spline, as in mgcv's `s(x)` (Wood 2003).
+
+    It has no constant and no linear part, so `eta` needs an intercept and a coefficient for `x`.
+    Beyond the range of `x` it goes on in a straight line.
+
+    Parameters
+    ----------
+    x
+        A covariate, in any unit.
+    sigma
+        The curve's standard deviation about that line, before the data, averaged over `x`.
+    k
+        The most basis functions, the constant and the line included. It bounds the wiggliness.
+    """
+
+    def __init__(self, x: Any, sigma: Any, k: int = 10) -> None:
+        check_count("k", k, 3)
+        data, params = [inputs.vector_tensor(x, "x")], [inputs.scalar_tensor(sigma, "sigma")]
+        super().__init__(_Smooth(int(k)), data, params, Labels(), x=x)

@@ -1,0 +1,176 @@
+"""`SPDE`, and the form of a field on a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.errors import check_finite, refuse_rows
+from pymc_laplace.core.kernels.tree import Combination, Constant, Kernel, Radial
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.meshes.lattice import lattice_mesh
+from pymc_laplace.core.meshes.mesh import Mesh
+from pymc_laplace.core.priors.field import find_sites
+from pymc_laplace.core.priors.spde import MeshField
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.explicit import Colouring
+from pymc_laplace.declaring.effects.sites import FieldForm
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import Names, column_names, order
+
+MATERN = Radial("matern", (0, 1), 1.0)
+
+
+class SPDE:
+    """A `Field` on a triangular mesh, for many rows (Lindgren, Rue and Lindström 2011).
+
+    It takes the kernel `pml.Matern(2, ls, nu=1)`. The range of sdmTMB and INLA is `2 * ls`.
+    Unless you give a mesh, equilateral triangles cover the convex hull of the sites. They double
+    in size outwards, through a margin as wide as that hull.
+
+    Parameters
+    ----------
+    cutoff
+        The distance between neighbouring vertices among the sites, in the unit of the coordinates.
+        A fifth of the range serves well. The default puts 500 to 2,500 vertices there.
+    vertices
+        Your own mesh's, in two columns.
+    triangles
+        Three rows of `vertices` for each, counted from 0. The default is Delaunay's triangles.
+    """
+
+    def __init__(self, cutoff: Any = None, vertices: Any = None, triangles: Any = None) -> None:
+        if cutoff is not None and not (isinstance(cutoff, Real) and 0 < float(cutoff) < np.inf):
+            raise ValueError(f"`cutoff` must be a positive distance, not {cutoff!r}.")
+        if vertices is None and triangles is not None:
+            raise ValueError("`triangles` needs the `vertices` that it points to.")
+        if vertices is not None and cutoff is not None:
+            raise ValueError("Give SPDE either a `cutoff` or a mesh of your own, not both.")
+        self.cutoff = None if cutoff is None else float(cutoff)
+        self.vertices: Array | None = None
+        self.triangles: Array | None = None
+        self._columns = column_names(vertices)
+        if vertices is not None:
+            self.vertices = _in_the_plane(vertices, "vertices")
+            self.triangles = _triangles(triangles, self.vertices)
+            Mesh(self.vertices, self.triangles)
+
+    def covering(self, points: Any) -> SPDE:
+        """The mesh that this `cutoff` gives for these points, with its `vertices` and `triangles`.
+
+        Use it to cover a grid as well as the data, or to keep one mesh for several data sets.
+        """
+        if self.vertices is not None:
+            raise ValueError("This SPDE has its mesh already. Call pml.SPDE(cutoff).covering.")
+        mesh = lattice_mesh(find_sites(_in_the_plane(points, "points"))[1], self.cutoff)
+        found = SPDE(None, mesh.vertices, mesh.triangles)
+        found._columns = column_names(points)
+        return found
+
+    def __repr__(self) -> str:
+        if self.vertices is None or self.triangles is None:
+            return f"SPDE(cutoff={self.cutoff})"
+        return f"SPDE({len(self.vertices):,} vertices, {len(self.triangles):,} triangles)"
+
+
+def _in_the_plane(points: Any, name: str) -> Array:
+    if (values := inputs.matrix(points, name)).shape[1] != 2:
+        raise ValueError(f"`{name}` must have two columns, not {values.shape[1]}.")
+    check_finite(values, name)
+    return values
+
+
+def _triangles(given: Any, vertices: Array) -> Array:
+    if given is None:
+        from scipy.spatial import Delaunay, QhullError
+
+        try:
+            corners = Delaunay(centred := vertices - vertices.mean(axis=0)).simplices
+        except QhullError:
+            raise ValueError("`vertices` lie on one line, so they have no triangles.") from None
+        sides = centred[corners[:, 1:]] - centred[corners[:, :1]]
+        flat = np.abs(np.linalg.det(sides)) < 1e-8 * (sides**2).sum(axis=(1, 2))
+        return corners[~flat].astype(np.int64)  # as along a straight boundary
+    if (values := inputs.matrix(given, "triangles")).shape[1] != 3 or not len(values):
+        raise ValueError(f"`triangles` must have three columns, but its shape is {values.shape}.")
+    remedy = "Give rows of `vertices`, counted from 0."
+    refuse_rows(~(values % 1 == 0), values, "`triangles` must hold whole numbers", remedy)
+    return values.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class MeshForm(FieldForm):
+    """Its data are the coordinates, and then the user's mesh if it is `given`."""
+
+    cutoff: float | None
+    given: bool
+
+    @property
+    def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("coords", "vertices", "triangles")[: 1 + 2 * self.given]
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        site, sites = find_sites(data[0])
+        mesh = Mesh(*data[1:]) if self.given else lattice_mesh(sites, self.cutoff)
+        prior = MeshField(self.kernel, sites, mesh, self.has_nugget)
+        if self.given:
+            prior.located  # noqa: B018  (refuses a site outside it)
+        return self.lookup(prior, site)
+
+    def whitened(self, prior: MeshField, params: Sequence[Any]) -> Colouring:
+        """The vertices are sqrt(2 pi ls_0 ls_1) inv(H) sqrt(C) z."""
+        if (n := prior.nodes) > limits.exact_sites:
+            raise ValueError(
+                f"An explicit SPDE field needs a dense matrix of {n:,} vertices. Use a coarser "
+                f"mesh, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
+            )
+        (sigma, nugget, ls), root = params, prior.mesh.mass[:, None] ** -0.5
+        G = [root * own.toarray() * root.T for own in prior.mesh.stiffness]
+        isotropic, ls = ls.type.shape in ((), (1,)), ls * pt.ones(2)
+        triangle, weights = prior.located
+
+        def colour(z: Any) -> Any:
+            if isotropic:
+                values, U = np.linalg.eigh(G[0] + G[1])
+                x = pt.dot(U, z[:n] / (1 + ls[0] ** 2 / 2 * values.clip(0)[:, None]))
+            else:
+                H = pt.eye(n) + (ls[0] ** 2 * G[0] + ls[1] ** 2 * G[1]) / 2
+                x = pt.linalg.solve(H, z[:n], assume_a="pos")
+            x = sigma * pt.sqrt(2 * np.pi * ls[0] * ls[1]) * x * root
+            corners = zip(prior.mesh.triangles[triangle].T, weights.T, strict=True)
+            smooth = sum(x[vertex] * weight[:, None] for vertex, weight in corners)
+            return smooth + nugget * z[n:] if self.has_nugget else smooth
+
+        return Colouring(prior.variables, colour)
+
+
+def on_mesh(
+    approx: SPDE, kernel: Kernel, params: list[Any], has_nugget: bool, columns: Names | None
+) -> tuple[MeshForm, list[Any], list[Any]]:
+    """The form, the mesh as data, and the parameters, in which sigma takes in any amplitude."""
+    (sigma, nugget, *own), parts = params, [kernel]
+    if isinstance(kernel, Combination) and kernel.product:
+        parts = list(kernel.parts)
+    if [part for part in parts if part != Constant()] != [MATERN]:
+        raise ValueError(
+            "SPDE takes the kernel pml.Matern(2, ls, nu=1), on two columns of coordinates. For "
+            "another, use approx=pml.Vecchia(). For a field over time, wrap it in pml.SpaceTime."
+        )
+    ls = own.pop(parts.index(MATERN))
+    for amplitude in own:
+        sigma = sigma * pt.sqrt(amplitude)
+    data = []
+    if approx.vertices is not None:
+        swap = order(approx._columns, columns, "The columns of `vertices`", quiet=True)
+        vertices = approx.vertices if swap is None else approx.vertices[:, swap]
+        data = [
+            pt.constant(vertices, dtype="float64"),
+            pt.constant(approx.triangles, dtype="int64"),
+        ]
+    return MeshForm(MATERN, has_nugget, approx.cutoff, bool(data)), data, [sigma, nugget, ls]

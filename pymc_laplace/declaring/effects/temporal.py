@@ -1,0 +1,113 @@
+"""`AR1` and `RandomWalk`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.layers import whole_times
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.priors.copies import Scalar
+from pymc_laplace.core.priors.walk import Walk
+from pymc_laplace.core.roles import NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, OnLine
+from pymc_laplace.declaring.effects.explicit import Colouring
+from pymc_laplace.declaring.effects.wrappers import SpaceTime
+from pymc_laplace.tables import inputs
+
+_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
+
+
+@dataclass(frozen=True)
+class _Constant(EffectForm):
+    """One value for all rows. Its data are those of the layer above, and only count the rows."""
+
+    data_names, roles, placed = ("time",), (_SIGMA,), False
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        return Structure(prior := Scalar(), self.design(prior, data))
+
+    def design(self, prior: Prior, rows: Arrays) -> Design:
+        return Design.lookup(np.zeros(len(rows[0]), np.intp), 1)
+
+    def whitened(self, prior: Any, params: Sequence[Any]) -> Colouring:
+        return Colouring(1, lambda z: params[0] * z)
+
+    def dimensions(self, prior: Any) -> tuple[str, ...]:
+        return ()
+
+
+class AR1(SpaceTime):
+    """A stationary autoregression, with covariance `sigma**2 * rho**lag`.
+
+    Parameters
+    ----------
+    time
+        A whole number for each row. There may be gaps, and rows with the same time share a value.
+    rho
+        The correlation at a lag of one, strictly between -1 and 1.
+    sigma
+        The marginal standard deviation.
+    """
+
+    def __init__(self, time: Any, rho: Any, sigma: Any = 1) -> None:
+        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(sigma, "sigma")]
+        constant = DeclaredEffect(_Constant(), data, params, Labels(), time=time)
+        super().__init__(constant, time, rho)
+
+
+@dataclass(frozen=True)
+class _RandomWalk(OnLine):
+    order: int
+    data_names, dimension, roles = ("time",), "time", (_SIGMA,)
+
+    def build(self, data: Arrays, active: Array) -> Structure:
+        time = whole_times(data[0])
+        if (count := int(np.ptp(time)) + 1) <= self.order:
+            raise ValueError(
+                f"A RandomWalk of order {self.order} must span {self.order + 1} times, and `time` "
+                f"spans {count}."
+            )
+        return self.lookup(Walk(int(time.min()), count, self.order), time - time.min())
+
+    def checked(self, values: Array) -> Array:
+        return whole_times(values)
+
+    def axes(self, prior: Walk, labels: Labels) -> list[pd.Index]:
+        return [pd.Index(prior.start + np.arange(prior.size), name=self.dimension)]
+
+    def whitened(self, prior: Walk, params: Sequence[Any]) -> Colouring:
+        lines = np.linalg.qr(np.vander(np.linspace(-1, 1, prior.size), self.order))[0]
+
+        def colour(z: Any) -> Any:
+            for _ in range(self.order):
+                z = pt.concatenate([pt.zeros_like(z[:1]), z]).cumsum(axis=0)
+            return params[0] * (z - pt.dot(lines, pt.dot(lines.T, z)))
+
+        return Colouring(prior.size - self.order, colour)
+
+
+class RandomWalk(DeclaredEffect):
+    """A random walk over every whole number from the first time to the last, summing to zero.
+
+    Parameters
+    ----------
+    time
+        A whole number for each row. There may be gaps.
+    sigma
+        The standard deviation of a step, or for order 2 of the change between two steps.
+    order
+        1 or 2. The second is smooth, and has no linear trend: put `time` in `eta` for that.
+    """
+
+    def __init__(self, time: Any, sigma: Any, order: int = 1) -> None:
+        if isinstance(order, bool) or order not in (1, 2):
+            raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
+        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(sigma, "sigma")]
+        super().__init__(_RandomWalk(int(order)), data, params, Labels(), time=time)

@@ -1,0 +1,147 @@
+"""`Replicated`, `SpaceTime`, `Varying` and `Averaged`, which take any effect and each other."""
+
+from dataclasses import replace
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_laplace.core.layers import Layer, padded
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
+from pymc_laplace.declaring.effects.layered import Layered, LayeredLabels
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import check_row_order, column_names, encode, name_of
+from pymc_laplace.tables.weights import row_names, weight_matrix
+from pymc_laplace.tensors.probe import free_inputs
+
+
+class Wrapper(DeclaredEffect):
+    def __init__(
+        self,
+        effect: DeclaredEffect,
+        layer: Layer,
+        data: list[Any],
+        params: list[Any],
+        labels: Labels,
+        **column: Any,
+    ) -> None:
+        inner, old = effect._form, effect._labels
+        if not inner.layers:
+            old = LayeredLabels(**vars(old), column=name_of(effect._first))
+        assert isinstance(old, LayeredLabels)
+        # Each rho goes before the loadings.
+        at = len(effect._params) - (layer == "time") * inner.layers.count("loading")
+        super().__init__(
+            Layered(inner.base, (*inner.layers, layer)),
+            [*data, *effect._data],
+            [*effect._params[:at], *params, *effect._params[at:]],
+            replace(old, layers=(*old.layers, labels)),
+            **column,
+        )
+        if layer == "weights":
+            check_row_order(effect._row_labels)
+        else:
+            own = {f"the inner {name}": index for name, index in effect._row_labels.items()}
+            self._row_labels, self._first = own | self._row_labels, effect._first
+
+
+def _checked(effect: Any, wrapper: str) -> DeclaredEffect:
+    if not isinstance(effect, DeclaredEffect):
+        raise TypeError(
+            f"The first argument of {wrapper} must be an effect, such as pml.Field(...), not "
+            f"{type(effect).__name__}."
+        )
+    return effect
+
+
+def _named(column: Any) -> Labels:
+    name = name_of(column)
+    return Labels(columns=(column_names(column) if name is None else (name,),))
+
+
+class Replicated(Wrapper):
+    """An independent copy of an effect for each label. The copies share their parameters.
+
+    Parameters
+    ----------
+    effect
+        Any effect, with its own data for every row.
+    by
+        A label of any type for each row, several columns of labels, or an integer `pm.Data`.
+    """
+
+    def __init__(self, effect: DeclaredEffect, by: Any) -> None:
+        codes, levels = (by, None) if isinstance(by, Variable) else encode(by, "by")
+        data, labels = [inputs.index_tensor(codes, "by")], replace(_named(by), levels=levels)
+        super().__init__(_checked(effect, "Replicated"), "by", data, [], labels, by=by)
+
+
+class SpaceTime(Wrapper):
+    """A copy of an effect for each time, with correlation `rho**lag` between the copies.
+
+    Each copy has the effect's own covariance, so its `sigma` is the marginal one.
+
+    Parameters
+    ----------
+    effect
+        Any effect, with its own data for every row.
+    time
+        A whole number for each row, such as its year. There may be gaps.
+    rho
+        The correlation at a lag of one, strictly between -1 and 1.
+    """
+
+    def __init__(self, effect: DeclaredEffect, time: Any, rho: Any) -> None:
+        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(rho, "rho")]
+        super().__init__(
+            _checked(effect, "SpaceTime"), "time", data, params, _named(time), time=time
+        )
+
+
+class Varying(Wrapper):
+    """An effect times a value for each row: a coefficient that varies, or a loading.
+
+    The effect has a mean of zero, so the mean of a varying coefficient belongs in `eta`.
+
+    Parameters
+    ----------
+    effect
+        Any effect, with its own data for every row.
+    x
+        A covariate, or an expression in the model's variables.
+    """
+
+    def __init__(self, effect: DeclaredEffect, x: Any) -> None:
+        effect, values = _checked(effect, "Varying"), inputs.column_tensor(x, "x")
+        if free_inputs([values]):
+            ones = pt.ones(values.shape if values.ndim else (), dtype="float64")
+            super().__init__(effect, "loading", [ones], [values], Labels(), x=x)
+        else:
+            super().__init__(effect, "x", [values], [], _named(x), x=x)
+
+
+class Averaged(Wrapper):
+    """Weighted sums of an effect: areas over a field, or membership of several groups.
+
+    Row `i` gets `weights[i] @ effect`. The sum is on the link scale, and the weights are taken
+    as they are, so a mean needs rows that add up to one.
+
+    Parameters
+    ----------
+    effect
+        Any effect. Its rows are what is averaged, such as the points of a grid or the groups.
+    weights
+        A dense or sparse matrix, with a row for each observation and a column for each row of
+        `effect`. The columns of a DataFrame are matched by the labels of those rows.
+    """
+
+    def __init__(self, effect: DeclaredEffect, weights: Any) -> None:
+        names = row_names(_checked(effect, "Averaged")._first, effect._labels.ids)
+        matrix, columns = weight_matrix(weights, names)
+        if isinstance(matrix, Variable):
+            index = pt.broadcast_to(pt.arange(matrix.shape[1]), matrix.shape)
+            data = [index, matrix, matrix.shape[1]]
+        else:
+            data = [pt.constant(own, dtype=str(own.dtype)) for own in padded(matrix)]
+        super().__init__(effect, "weights", data, [], Labels(columns=(columns,)), weights=weights)
+        self._first = weights
