@@ -116,6 +116,7 @@ def load(name: str) -> pd.DataFrame:
     rdata = require("rdata", "examples")
     # Rongelap has the R class "geodata", which is a plain list underneath.
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "geodata": lambda fields, _: fields}
+    classes["tbl_df"] = classes["data.frame"]
     stored = rdata.read_rda(_locate(name), constructor_dict=classes)[name]
     return _SOURCES[name].tidy(stored)
 

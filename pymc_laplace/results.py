@@ -25,6 +25,7 @@ from pymc_laplace.inference.simulation import simulate
 from pymc_laplace.prediction.effect_tables import effect_tables
 from pymc_laplace.prediction.from_fit import draws_at_estimate, predict_at_estimate
 from pymc_laplace.prediction.points import Target
+from pymc_laplace.prediction.totals import totals_at_estimate
 
 
 class Fit:
@@ -129,13 +130,15 @@ class Fit:
 
         Each table has a row for every level, site or area. Its columns are the `mean`, corrected
         for skewness, the `sd` and the `mode`. A field's sites come in order of first appearance,
-        with their coordinates.
+        with their coordinates. Under `Replicated` and `SpaceTime` the index starts with the copy.
+        `Varying` and `Averaged` report the effect that they multiply or average.
         """
         return effect_tables(self._solution)
 
     def check(self) -> Report:
         """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.
 
+        It also says when a mesh is too coarse or too narrow for the fitted range.
         The report has `ok`, `findings`, and the `shifts` of the estimates, in standard errors,
         under the more accurate method `reference`. For a Vecchia field, its `refinement` has the
         same under twice the neighbours.
@@ -236,8 +239,10 @@ class Fit:
         ----------
         at
             For every effect, by name: new coordinates, labels or indices, or `None` to leave it
-            out. A `Grouped` effect with a design also takes the pair `(labels, design)`. Without
-            `at`, the points are the model's own rows, those with missing responses included.
+            out. A `Grouped` effect with a design also takes the pair `(labels, design)`. A wrapped
+            effect takes its inner effect's entry and its own column, as in `(coords, year)`, or
+            one frame with all those columns. Without `at`, the points are the model's own rows,
+            those with missing responses included.
         data
             New values for the model's `pm.Data`: every covariate and offset, with a row for each
             point. Here and in `at`, a single row serves every point.
@@ -321,6 +326,54 @@ class Fit:
         target = Target(at, data, scale, nugget, trials, effects_only, part, which)
         return draws_at_estimate(
             *self._term(var_name), target, draws, plug_in, random_seed, progressbar
+        )
+
+    def predict_total(
+        self,
+        at: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        *,
+        weights: Any = 1,
+        by: Any = None,
+        prob: float = 0.95,
+        method: str = "corrected",
+        draws: int = 2000,
+        nugget: bool = True,
+        plug_in: bool = False,
+        trials: Any = None,
+        part: str | None = None,
+        which: Any = None,
+        var_name: str | None = None,
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Add up the mean response over the points, as for an index of abundance by year.
+
+        The arguments not listed here are those of `predict`.
+
+        Parameters
+        ----------
+        weights
+            What each point counts for, such as the area of its cell. One value serves all.
+        by
+            A label for each point. There is a total for each label.
+        method
+            `"corrected"` adds up the means of `predict`, and takes the interval from joint draws.
+            `"epsilon"` is the bias correction of sdmTMB and VAST (Thorson and Kristensen 2016). It
+            expands the mean to first order in the variance, and has the delta method's interval.
+        draws, random_seed
+            Of the draws behind the intervals. The mean needs none.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each total, with its `mean`, `sd`, `lower` and `upper`. `log_sd` is the
+            standard deviation of its logarithm. `at_mode` is its value at the mode of the
+            effects, which falls short of the mean under a log link.
+        """
+        target = Target(at, data, "response", nugget, trials, False, part, which, by, weights)
+        return totals_at_estimate(
+            *self._term(var_name), target, method, prob, draws, plug_in, random_seed, progressbar
         )
 
     def simulate(

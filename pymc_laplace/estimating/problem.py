@@ -58,7 +58,9 @@ class Problem:
     @property
     def small(self) -> bool:
         return all(
-            m.layout.rows <= tuning.SMALL_ROWS and m.solvers.entries <= tuning.SMALL_ENTRIES
+            m.layout.rows <= tuning.SMALL_ROWS
+            and m.solvers.entries <= tuning.SMALL_ENTRIES
+            and all(p.sites is None or p.size <= tuning.SMALL_SITES for p in m.layout.priors)
             for m in self.marginals
         )
 
@@ -126,6 +128,7 @@ class Objective(Function):
     def __init__(self, problem: Problem, constant: float = 0.0) -> None:
         self.graph, self.marginals, self.constant = problem.graph, problem.marginals, constant
         self.results: list[Result] = []
+        self.precision = FULL_PRECISION if problem.small else tuning.MODE_LARGE
 
     def with_method(self, method: Method) -> Objective:
         other = copy.copy(self)
@@ -146,7 +149,7 @@ class Objective(Function):
         return sum(r.value for r in self.results) + extra + self.constant, slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:
-        value, slope = self._evaluate(z, True, FULL_PRECISION)
+        value, slope = self._evaluate(z, True, self.precision)
         gradients = [r.gradient for r in self.results if r.gradient is not None]
         return value, slope + self.graph.pullback(z, gradients)
 

@@ -4,8 +4,8 @@ A gain or a tolerance is in log-likelihood. A step or a gap is in the coordinate
 which one unit is about a standard error of a coefficient, or a factor of e in a scale.
 """
 
-# A model within both takes about a millisecond to evaluate, so it can afford a wide search.
-SMALL_ROWS, SMALL_ENTRIES = 3000, 25_000
+# A model within all three takes about a millisecond to evaluate, so it can afford a wide search.
+SMALL_ROWS, SMALL_SITES, SMALL_ENTRIES = 3000, 1000, 25_000
 
 # The fit without effects
 GLM_STEPS = 40  # a separated coefficient has gone far enough to show by then
@@ -39,6 +39,7 @@ ARMIJO, WOLFE = 1e-4, 0.9  # the usual conditions on the gain and the slope of a
 LINE_STEPS = 25  # they cover a range of 1e-8 in the length, or more
 NOISE = 1e-3  # a predicted gain below this, that no step can realise, is rounding error
 TOLERANCE_SMALL, TOLERANCE_LARGE = 1e-9, 1e-6  # 5e-5 and 1e-3 standard errors
+MODE_LARGE = 1e-8  # a large model's mode, which spares a Newton step and moves no printed digit
 TOLERANCE_VALUE = 1e-7  # where only the maximum's height counts, as in a profile
 TOLERANCE_ROUGH = 1e-4  # for a run that only competes with others
 

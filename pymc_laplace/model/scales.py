@@ -116,7 +116,7 @@ class Scales:
         return sum(other.role is size.role for other in self.sizes) > 1
 
     def _span(self, size: Size) -> tuple[float, float]:
-        sites = self.structure(size).prior.sites
+        sites = (prior := self.structure(size).prior.base).sites
         assert sites is not None, "a prior with a range has `sites`"
         several = self.is_anisotropic(size)
         columns = list(size.role.columns)
@@ -131,7 +131,8 @@ class Scales:
         width = float(np.linalg.norm(np.ptp(points, axis=0)))
         nearest = np.sqrt(np.where(squares > (1e-6 * width) ** 2, squares, np.inf).min(axis=1))
         unit = (extents[size.entry] or 1.0) if several else 1.0
-        return unit * min(float(np.quantile(nearest, 0.2)), width / 4), unit * width
+        least = max(unit * float(np.quantile(nearest, 0.2)), prior.resolution)
+        return min(least, unit * width / 4), unit * width
 
     def range_out_of_bounds(self, z: Array) -> bool:
         """Whether a range lies so far outside its span that the likelihood may be flat in it."""

@@ -4,8 +4,9 @@ Each function draws on the axes that it is given, or on a new figure, and return
 """
 
 from pymc_laplace.plots.fitted_correlation import correlation
+from pymc_laplace.plots.meshes import mesh
 from pymc_laplace.plots.prediction_maps import maps
 from pymc_laplace.plots.profile_curves import profile
 from pymc_laplace.plots.residual_checks import residuals
 
-__all__ = ["correlation", "maps", "profile", "residuals"]
+__all__ = ["correlation", "maps", "mesh", "profile", "residuals"]

@@ -26,7 +26,7 @@ DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by them
 INFLATED = 10  # a factor of Evangelou's correction beyond which the user is told
 
 
-class _Part:
+class Part:
     """One part of the GLMM, given the data, with the error of the estimates unless `plug_in`."""
 
     def __init__(self, solution: Solution, points: Points, at_mode: bool, plug_in: bool) -> None:
@@ -69,13 +69,13 @@ class _Part:
         return points, family, f
 
 
-def _parts(
+def parts_at_estimate(
     solution: Solution, term: int, target: Target, at_mode: bool, plug_in: bool
-) -> list[_Part]:
+) -> list[Part]:
     marginals = [solution.marginal(t, at_mode) for t in range(len(solution.graph.terms))]
     every = Points.of(solution.graph, term, solution.z, target, marginals)
     with every[0].marginal.working():
-        return [_Part(solution, points, at_mode, plug_in) for points in every]
+        return [Part(solution, points, at_mode, plug_in) for points in every]
 
 
 def predict_at_estimate(
@@ -89,8 +89,14 @@ def predict_at_estimate(
     progressbar: bool,
 ) -> xr.Dataset:
     check_method(method)
-    parts = _parts(solution, term, target, method != "corrected", plug_in)
-    summary, inflated = Summary(parts[0].points, prob, threshold), 0
+    parts = parts_at_estimate(solution, term, target, method != "corrected", plug_in)
+    summary = Summary(parts[0].points, prob, threshold)
+    summarise(parts, summary, method, progressbar)
+    return summary.dataset(method=method, parameters="plug-in" if plug_in else "uncertain")
+
+
+def summarise(parts: list[Part], summary: Summary, method: str, progressbar: bool) -> None:
+    inflated = 0
     with parts[0].points.marginal.working():
         covariances = [own.given.covariance(own.given.pattern(progressbar)) for own in parts]
         chunks = max((own.given.chunks() for own in parts), key=len)
@@ -108,7 +114,6 @@ def predict_at_estimate(
             f"more than {INFLATED}: its expansion fails where the effects at the data are "
             "about as uncertain as the kriging from them, or more. Use method='corrected'."
         )
-    return summary.dataset(method=method, parameters="plug-in" if plug_in else "uncertain")
 
 
 def draws_at_estimate(
@@ -121,7 +126,10 @@ def draws_at_estimate(
     progressbar: bool,
 ) -> xr.DataArray:
     check_count("draws", draws, 1)
-    parts, rng = _parts(solution, term, target, False, plug_in), np.random.default_rng(random_seed)
+    parts, rng = (
+        parts_at_estimate(solution, term, target, False, plug_in),
+        np.random.default_rng(random_seed),
+    )
     size = parts[0].error.size if parts[0].error else 0
     noise = cache(lambda: rng.standard_normal((size, draws)))
     with parts[0].points.marginal.working():

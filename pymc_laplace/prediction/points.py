@@ -38,6 +38,8 @@ class Target:
     effects_only: bool
     part: str | None = None
     which: Any = None
+    by: Any = None  # these two make totals
+    weights: Any = 1
 
     def __post_init__(self) -> None:
         if self.scale not in SCALES:
@@ -222,6 +224,7 @@ class Points:
 
 def _check_row_order(target: Target) -> None:
     given = {"trials": target.trials, "which": target.which}
+    given |= {"by": target.by, "weights": target.weights}
     for argument, columns in (("at", target.at), ("data", target.data)):
         for name, value in columns.items() if isinstance(columns, Mapping) else ():
             given |= _leaves(value, f"{argument}[{name!r}]")

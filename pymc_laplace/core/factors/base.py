@@ -51,7 +51,13 @@ class Analysis(Protocol):
 
 
 def analyse(
-    size: int, rows: Array, cols: Array, *, last: int = 0, reorder: bool = True
+    size: int,
+    rows: Array,
+    cols: Array,
+    *,
+    last: int = 0,
+    reorder: bool = True,
+    coordinates: Array | None = None,
 ) -> Analysis:
     """Prepare to factorise matrices with this pattern, whose `last` variables are dense."""
     if np.array_equal(rows, np.arange(size)):
@@ -61,4 +67,6 @@ def analyse(
         return arrow
     from pymc_laplace.core import supernodal
 
-    return supernodal.SupernodalAnalysis(size, rows, cols, last=last, reorder=reorder)
+    return supernodal.SupernodalAnalysis(
+        size, rows, cols, last=last, reorder=reorder, coordinates=coordinates
+    )

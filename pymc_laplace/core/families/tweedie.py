@@ -102,7 +102,9 @@ class TweedieDensity(Density):
         own, found = self.positive, []
         for c, x, present in ((self.a, np.where(own, r, 0.0), own), (self.b, r, 1.0)):
             grown = np.exp(c * x) * present
-            value = np.where(own, np.expm1(c * x), grown) / c
+            value = grown - own
+            near = np.abs(value) < 0.1  # where that cancels; expm1 is several times slower
+            value = np.expm1(c * x, out=value, where=near & own) / c
             found.append([value, *(c**k * grown for k in range(order))])
         return found
 

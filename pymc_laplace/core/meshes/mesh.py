@@ -31,7 +31,8 @@ class Mesh:
         used, own = np.unique(triangles, return_inverse=True)
         self.vertices, self.triangles = vertices[used], own.reshape(triangles.shape)
         corners = self.vertices[self.triangles]
-        self.sides = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]  # each faces its corner
+        self._starts = corners[:, [1, 2, 0]]
+        self.sides = corners[:, [2, 0, 1]] - self._starts  # each faces its corner
         self.signed_area = _cross(self.sides[:, 0], self.sides[:, 1]) / 2
         self.longest = np.linalg.norm(self.sides, axis=2).max(axis=1)
         flat = ~(np.abs(self.signed_area) > 1e-10 * self.longest**2)
@@ -72,7 +73,7 @@ class Mesh:
 
     def _barycentric(self, points: Array, triangle: Array) -> Array:
         """Of each point in each triangle of its row."""
-        offset = points[:, None, None] - self.vertices[self.triangles[:, [1, 2, 0]][triangle]]
+        offset = points[:, None, None] - self._starts[triangle]
         return _cross(self.sides[triangle], offset) / (2 * self.signed_area[triangle, None])
 
     def locate(self, points: Array) -> tuple[Array, Array]:

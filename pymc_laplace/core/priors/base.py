@@ -17,6 +17,7 @@ from pymc_laplace.core.factors.constrained import ConstrainedPattern, SumToZero
 from pymc_laplace.core.indexing import sorted_unique, sparse_rows
 from pymc_laplace.core.kernels.pairs import Pairs
 from pymc_laplace.core.linalg import matmul, mirror
+from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.roots import Root, square_root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -86,9 +87,11 @@ class Prior(ABC):
 
     shape: tuple[int, ...]
     sites: Array | None = None  # the coordinates of its values, for a field
+    mesh: Mesh | None = None
     stationary = False  # whether it has `pairwise`
     continuous = False  # whether its values are those of a function, at the places of the data
     spread = 1.0  # about the standard deviation of a value, at a scale of one
+    resolution = 0.0  # the least range that it can show
     approximate = False  # whether it stands for an exact field
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
@@ -232,6 +235,15 @@ class SparsePrior(Prior):
         analysis = analyse(self.variables, rows, cols)
         return ConstrainedPattern(analysis, rows, cols, list(self.constraints))
 
+    @property
+    def coordinates(self) -> Array | None:
+        """Of its variables, if they lie in space, for nested dissection. Some may be NaN."""
+        return None
+
+    def solver(self, params: Arrays) -> Callable[[Array], Array]:
+        """Multiplies a matrix by the covariance of the variables."""
+        return self.pattern.factor(self.precision(params).Q).solve
+
     def loading_matrix(self, params: Arrays) -> sparse.csr_array:
         return sparse_rows(self.index, self.loading(params), self.variables)
 
@@ -256,15 +268,15 @@ class SparsePrior(Prior):
 
     def explained(self, params: Arrays, rows: Extension, i: Array, j: Array) -> Array:
         """The covariances of these pairs of rows, without their noise."""
-        size, Q = self.variables, self.precision(params).Q
+        size = self.variables
         a, b = rows.index[i][:, :, None], rows.index[j][:, None]
         if size <= INVERTED:
-            among = self.pattern.factor(Q).solve(np.eye(size))[a, b]
+            among = self.solver(params)(np.eye(size))[a, b]
         else:  # a selected inverse, on a pattern that has those entries
             wanted, own = np.maximum(a, b) * size + np.minimum(a, b), self.entries
             keys = sorted_unique([own := own[0] * size + own[1], wanted.ravel()])
             values, where = np.zeros(len(keys)), np.divmod(keys, size)
-            values[np.searchsorted(keys, own)] = Q
+            values[np.searchsorted(keys, own)] = self.precision(params).Q
             pattern = ConstrainedPattern(analyse(size, *where), *where, list(self.constraints))
             among = pattern.factor(values).inverse[np.searchsorted(keys, wanted)]
         return np.einsum("ia,iab,ib->i", rows.loading[i], among, rows.loading[j])

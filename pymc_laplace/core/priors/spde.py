@@ -7,7 +7,7 @@ With the lumped mass matrix C, the stiffness G_k along each axis, and a_k = ls_k
 is the precision of the vertices at a marginal variance of one. The nugget is a second variable.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -28,6 +28,7 @@ from pymc_laplace.core.types import Array, Arrays
 
 # In ranges, at which the correlation is 0.14. The variance is then wrong by about a seventh.
 LONGEST_SIDE, LEAST_MARGIN = 1 / 3, 1 / 2
+SPECTRAL = 800  # up to this many nodes, one set of eigenvalues costs less than a fit's factors
 SAMPLE = 5000  # of the sites, by which a mesh is judged
 _PRODUCTS = np.array(list(combinations_with_replacement(range(3), 2))).T
 
@@ -42,7 +43,9 @@ def _on_pattern(pattern: Any, matrices: list[Any]) -> tuple[Array, Array, Array]
 class MeshField(FieldPrior, SparsePrior):
     """Its values are those at the sites, and its variables the vertices and then the nuggets."""
 
+    mesh: Mesh
     approximate = True
+    _last: tuple[Array, Array, Array] | None = None
 
     def __init__(self, kernel: Kernel, sites: Array, mesh: Mesh, has_nugget: bool) -> None:
         super().__init__(kernel, sites)
@@ -82,28 +85,48 @@ class MeshField(FieldPrior, SparsePrior):
         (rows, cols, _), nuggets = self._terms[1], np.arange(self.nodes, self.variables)
         return np.append(rows, nuggets), np.append(cols, nuggets)
 
+    @property
+    def coordinates(self) -> Array:
+        turned = self.mesh.vertices @ [[1, 0, 0.87, 0.87], [0, 1, 0.5, -0.5]]  # four ways to cut
+        return np.vstack([turned, np.full((self.variables - self.nodes, 4), np.nan)])
+
+    @cached_property
+    def resolution(self) -> float:  # type: ignore[override]
+        return float(np.median(self.mesh.longest[self.located[0]])) / 2
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        root = self.mesh.mass**-0.5
+        G = sum(own.toarray() for own in self.mesh.stiffness)
+        return np.linalg.eigvalsh(root[:, None] * G * root).clip(0)
+
+    def _logdet(self, a: Array) -> tuple[float, Callable[[], Array]]:
+        """Of inv(C) H, and its slopes in log a. If those are tied, it shares their sum out."""
+        if a.size == 1 and self.nodes <= SPECTRAL:
+            x = a * self._spectrum
+            return np.log1p(x).sum(), lambda: np.full(2, (x / (1 + x)).sum() / 2)
+        (rows, cols, terms), a = self._terms[0], np.append(1, a * np.ones(2))
+        factor = self._analysis.factor(a @ terms)
+        logdet = factor.logdet - np.log(self.mesh.mass).sum()
+        return logdet, lambda: (a * (terms @ (factor.inverse() * (2 - (rows == cols)))))[1:]
+
     def precision(self, params: Arrays) -> Precision:
-        (rows, cols, terms), (down, across, products) = self._terms
-        ls, n = np.broadcast_to(params[2], 2), self.nodes
+        (rows, cols, products), ls, n = self._terms[1], params[2] * np.ones(2), self.nodes
         if not ls.min() > 0:
             raise NumericalError("a kernel's parameter is not positive")
-        a, scale = np.append(1, ls**2 / 2), 1 / (2 * np.pi * ls.prod())
-        factor, weights = self._analysis.factor(a @ terms), scale * a[_PRODUCTS].prod(axis=0)
+        scale, (logdet, slopes) = 1 / (2 * np.pi * ls.prod()), self._logdet(params[2] ** 2 / 2)
+        weights = scale * np.append(1, ls**2 / 2)[_PRODUCTS].prod(axis=0)
 
         def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
             # Each adjoint here is in the logarithm.
-            bar = weights * (products @ (Q_bar[: len(down)] * (2 - (down == across))))
-            a_bar = np.bincount(_PRODUCTS.ravel(), np.tile(bar, 2))
-            if logdet_bar:
-                a_bar += 2 * logdet_bar * a * (terms @ (factor.inverse() * (2 - (rows == cols))))
-            ls_bar = (2 * a_bar[1:] - bar.sum() - n * logdet_bar) / ls
+            bar = weights * (products @ (Q_bar[: len(rows)] * (2 - (rows == cols))))
+            a_bar = np.bincount(_PRODUCTS.ravel(), np.tile(bar, 2))[1:] + 2 * logdet_bar * slopes()
+            ls_bar = (2 * a_bar - bar.sum() - n * logdet_bar) / ls
             sigma_bar = np.einsum("ij,ij", loading_bar[:, :3], self.located[1])
             return sigma_bar, loading_bar[:, 3:].sum(), ls_bar.reshape(params[2].size, -1).sum(1)
 
-        logdet = n * np.log(scale) + 2 * factor.logdet - np.log(self.mesh.mass).sum()
-        return Precision(
-            np.append(weights @ products, np.ones(self.variables - n)), logdet, pullback
-        )
+        Q = np.append(weights @ products, np.ones(self.variables - n))
+        return Precision(Q, 2 * logdet + np.log(scale * self.mesh.mass).sum(), pullback)
 
     @cached_property
     def _tree(self) -> Any:
@@ -113,7 +136,10 @@ class MeshField(FieldPrior, SparsePrior):
 
     def conditional(self, params: Arrays, new: Design) -> Extension:
         sigma, tau = shown(params, new)[:2]
-        triangle, weights = self.mesh.locate(places_of(new))
+        # The error of the estimates asks for the same places at many parameters.
+        if (last := self._last) is None or not np.array_equal(last[0], places_of(new)):
+            last = self._last = places_of(new).copy(), *self.mesh.locate(places_of(new))
+        _, triangle, weights = last
         index, loading = self.mesh.triangles[triangle], sigma * weights
         if not self.has_nugget:
             return Extension(index, loading)

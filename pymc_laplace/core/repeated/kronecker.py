@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solveh_banded
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.indexing import members, sparse_rows, summing
@@ -67,6 +69,26 @@ class Kronecker(Repeated, SparsePrior):
             np.append(copies + rows, later + np.append(rows, cols[off])),
             np.append(copies + cols, later - q + np.append(cols, rows[off])),
         )
+
+    @property
+    def coordinates(self) -> Array | None:
+        if (own := self.inner.coordinates) is None:
+            return None
+        copy = np.arange(self.series.count).repeat(len(own))
+        return np.column_stack([np.tile(own, (self.series.count, 1)), copy])
+
+    def solver(self, params: Arrays) -> Callable[[Array], Array]:
+        (own, rho), series, q = self.split(params), self.series, self.inner.variables
+        inner, band = self.inner.solver(own), np.zeros((2, series.count))
+        band[1], band[0, series.later] = series.precision(rho)[:2]
+
+        def solve(B: Array) -> Array:
+            B = B.reshape(series.count, -1)
+            B = solveh_banded(band, B) if len(series.later) else B
+            B = inner(B.reshape(series.count, q, -1).swapaxes(0, 1).reshape(q, -1))
+            return B.reshape(q, series.count, -1).swapaxes(0, 1).reshape(self.variables, -1)
+
+        return solve
 
     def loading(self, params: Arrays) -> Array:
         return self.inner.loading(self.split(params)[0])[self.own]

@@ -25,10 +25,17 @@ class Pattern:
     """
 
     def __init__(
-        self, sparse: int, dense: int, keys: Array, constraints: list[SumToZero], reorder: bool
+        self,
+        sparse: int,
+        dense: int,
+        keys: Array,
+        constraints: list[SumToZero],
+        reorder: bool,
+        coordinates: Array | None,
     ) -> None:
         self.sparse, self.dense, self.size = sparse, dense, sparse + dense
         self.keys, self.constraints, self.reorder = keys, constraints, reorder
+        self.coordinates = coordinates  # of the sparse variables, as in `SupernodalAnalysis`
         self.corner_start = len(keys) + sparse * dense
         self.length = self.corner_start + dense * (dense + 1) // 2
 
@@ -38,7 +45,9 @@ class Pattern:
         j, i = np.triu_indices(d)
         rows = np.concatenate([self.keys // max(q, 1), np.tile(q + np.arange(d), q), q + i])
         cols = np.concatenate([self.keys % max(q, 1), np.repeat(np.arange(q), d), q + j])
-        analysis = analyse(self.size, rows, cols, last=d, reorder=self.reorder)
+        analysis = analyse(
+            self.size, rows, cols, last=d, reorder=self.reorder, coordinates=self.coordinates
+        )
         return ConstrainedPattern(analysis, rows, cols, self.constraints)
 
     def position(self, i: Array, j: Array) -> Array:
@@ -71,7 +80,7 @@ class Pattern:
         keys = sorted_unique([self.keys, *extra])
         if len(keys) == len(self.keys):
             return self
-        return Pattern(self.sparse, self.dense, keys, self.constraints, reorder=True)
+        return Pattern(self.sparse, self.dense, keys, self.constraints, True, self.coordinates)
 
     def embed(self, values: Array, narrower: Pattern) -> Array:
         out = np.zeros(self.length)

@@ -74,15 +74,33 @@ class SparseSolver:
         ]
         # Independent groups have no fill. Beside dense effects, they keep their order too.
         one_factor = [bool(s.group_size) for s in self.sparse.values()] == [True]
-        return Pattern(q, size - q, sorted_unique(keys), constraints, not one_factor)
+        return Pattern(
+            q, size - q, sorted_unique(keys), constraints, not one_factor, self._coordinates(q)
+        )
+
+    def _coordinates(self, size: int) -> Array | None:
+        """Those of the largest effect that evolves over time, if it has any."""
+        timed = [e for e, prior in self.sparse.items() if prior.lags]
+        for e in sorted(timed, key=lambda e: -self.sparse[e].variables):
+            if (own := self.sparse[e].coordinates) is not None:
+                found = np.full((size, own.shape[1]), np.nan)
+                found[self.variables[e]] = own
+                return found
+        return None
 
     @cached_property
-    def coupled(self) -> tuple[Array, Array, Array]:
-        """The places, rows and columns of the entries of Q below its diagonal."""
+    def coupled(self) -> sparse.csr_array | None:
+        """The place of each entry of Q, in both triangles, unless Q is diagonal."""
         factors = self.pattern.factors
         own = np.concatenate([np.zeros(0, np.intp), *self.positions.values()])
-        off = np.sort(own[factors.rows[own] != factors.cols[own]])
-        return off, factors.rows[off], factors.cols[off]
+        if not len(off := own[factors.rows[own] != factors.cols[own]]):
+            return None
+        own = np.append(factors.diagonal, off)
+        where = (
+            np.append(factors.rows[own], factors.cols[off]),
+            np.append(factors.cols[own], factors.rows[off]),
+        )
+        return sparse.csr_array((np.append(own, off), where))
 
     @cached_property
     def budget(self) -> int:
@@ -185,17 +203,17 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
         return self.solver.rows.quadratic(self.value, self.A, self.congruent(S))
 
     @cached_property
-    def _Q_parts(self) -> tuple[Array, tuple[sparse.sparray, ...] | None]:
-        diagonal, (off, *where) = self.solver.pattern.factors.diagonal, self.solver.coupled
-        if not len(off):
-            return self.Q[diagonal], None
-        lower = sparse.csr_array((self.Q[off], tuple(where)), (self.size,) * 2)
-        return self.Q[diagonal], (lower, lower.T)
+    def _Q(self) -> Array | sparse.csr_array:
+        """Its diagonal, if that is all."""
+        if (coupled := self.solver.coupled) is None:
+            return self.Q[self.solver.pattern.factors.diagonal]
+        return sparse.csr_array(
+            (self.Q[coupled.data], coupled.indices, coupled.indptr), coupled.shape
+        )
 
     def times(self, x: Array) -> Array:
         """Q x, for a vector."""
-        diagonal, off = self._Q_parts
-        return diagonal * x if off is None else diagonal * x + off[0] @ x + off[1] @ x
+        return self._Q * x if self._Q.ndim == 1 else self._Q @ x
 
     def penalty(self, x: Array, g: Array) -> float:
         return x.dot(self.times(x)) / 2

@@ -4,11 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_laplace.core.limits import FACTOR_BYTES, require_memory
+from pymc_laplace.core.supernodal.dissection import dissection_order
 from pymc_laplace.core.supernodal.factor import SupernodalFactor
 from pymc_laplace.core.supernodal.jit import FloatArray, IntArray, at, kernel
 from pymc_laplace.core.supernodal.ordering import fill_reducing_order
 from pymc_laplace.core.supernodal.storage import Storage
 from pymc_laplace.core.supernodal.symbolic import lay_out, postorder
+
+DISSECTED = 1000  # operations for each entry of the pattern, beyond which a second order may pay
 
 
 class SupernodalAnalysis:
@@ -24,6 +27,8 @@ class SupernodalAnalysis:
         How many final variables are dense. They are eliminated last, in their own order.
     reorder
         Whether to reduce fill. If not, the factor is that of the natural order.
+    coordinates
+        Of the variables, by which nested dissection may find a better order.
 
     Attributes
     ----------
@@ -34,25 +39,26 @@ class SupernodalAnalysis:
     """
 
     def __init__(
-        self, size: int, rows: IntArray, cols: IntArray, *, last: int = 0, reorder: bool = True
+        self,
+        size: int,
+        rows: IntArray,
+        cols: IntArray,
+        *,
+        last: int = 0,
+        reorder: bool = True,
+        coordinates: FloatArray | None = None,
     ) -> None:
         rows, cols = np.array(rows, np.int64), np.array(cols, np.int64)
         _check_pattern(size, rows, cols, last)
         self.size, self.rows, self.cols = size, rows, cols
 
-        rank: IntArray = np.arange(size)
-        if reorder:
-            sparse = (rows < size - last) & (rows != cols)
-            order = fill_reducing_order(size - last, rows[sparse], cols[sparse])
-            rank[order] = np.arange(size - last)
-        label, parent = postorder(size, *_relabel(rank, rows, cols))
-        rank = label[rank]
-        layout, place = lay_out(parent, *_relabel(rank, rows, cols))
-        self._storage = Storage(layout, rank, place)
-
-        w, r = np.diff(layout.first).astype(float), np.diff(layout.start).astype(float)
-        self.flops = float(np.sum(w * (w * w / 3 + w * r + r * r)))
-        self.nonzeros = int(layout.column[-1])
+        order: IntArray = np.arange(q := size - last)
+        edges = rows[(own := (rows < q) & (rows != cols))], cols[own]
+        found = [_arranged(size, rows, cols, fill_reducing_order(q, *edges) if reorder else order)]
+        if coordinates is not None and found[0][0] > DISSECTED * len(rows):
+            found.append(_arranged(size, rows, cols, dissection_order(*edges, coordinates[:q])))
+        self.flops, self._storage = min(found, key=lambda own: own[0])
+        self.nonzeros = int(self._storage.layout.column[-1])
         require_memory(
             FACTOR_BYTES * self.nonzeros,
             f"The sparse factor of {size:,} effects, with {self.nonzeros:,} entries,",
@@ -71,6 +77,17 @@ class SupernodalAnalysis:
         values = np.empty(self.rows.size)
         _outer(self.rows, self.cols, left, right, values)
         return values
+
+
+def _arranged(size: int, rows: IntArray, cols: IntArray, order: IntArray) -> tuple[float, Storage]:
+    """The operations and the storage, if the leading variables are eliminated in this order."""
+    rank: IntArray = np.arange(size)
+    rank[order] = np.arange(len(order))
+    label, parent = postorder(size, *_relabel(rank, rows, cols))
+    rank = label[rank]
+    layout, place = lay_out(parent, *_relabel(rank, rows, cols))
+    w, r = np.diff(layout.first).astype(float), np.diff(layout.start).astype(float)
+    return float(np.sum(w * (w * w / 3 + w * r + r * r))), Storage(layout, rank, place)
 
 
 def _check_pattern(size: int, rows: IntArray, cols: IntArray, last: int) -> None:

@@ -110,6 +110,8 @@ class Starts:
                 moved[j] += (h := 1e-6 * (abs(z[j]) + 1e-3))
                 J[:, k] = (log_targets - scales.log_sizes(moved) - residual) / -h
             step = np.linalg.lstsq(J := np.nan_to_num(J), residual, rcond=1e-6)[0]
+            if np.sum((J @ step) ** 2) < 1e-10:  # as where two sizes share a variable
+                break
             # A target beyond a bound must not push the variable onto it.
             with np.errstate(divide="ignore"):
                 floor = z[which] + np.minimum(np.log(tuning.STOP_SLOPE / np.abs(J).max(axis=0)), 0)

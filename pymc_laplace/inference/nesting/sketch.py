@@ -4,13 +4,12 @@ They are products K V with random vectors, in which every entry of K has a part.
 no cheap product, so beside one they are entries of K, at pairs of rows that are close or random.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.factors.constrained import ConstrainedFactor
 from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.marginal import Marginal
@@ -74,7 +73,7 @@ class EffectSketch:
         if self.prior.stationary:  # its approximation stands for the exact field
             self.listed = Listed(np.asarray(self.prior.sites), *np.broadcast_arrays(*self.among))
         self._last: tuple[Arrays, Array] | None = None
-        self._factored: tuple[Array, ConstrainedFactor] | None = None
+        self._factored: tuple[Array, Callable[[Array], Array]] | None = None
 
     def _weigh(self, design: Design) -> None:
         self.A, self.V = design.matrix, design.matrix.T @ self.sketch.V
@@ -105,9 +104,9 @@ class EffectSketch:
         if pairs is not None and prior.size <= SMALL:
             return self._of_entries(prior.matrix(params)[self.among])
         if self._factored is None or not np.array_equal(Q, self._factored[0]):
-            self._factored = Q, prior.pattern.factor(Q)
+            self._factored = Q, prior.solver(params)
         # A large map has no cheap entries, so it keeps its products, and matches only a map.
-        return np.resize(self.A @ (L @ self._factored[1].solve(L.T @ self.V)), self.sketch.size)
+        return np.resize(self.A @ (L @ self._factored[1](L.T @ self.V)), self.sketch.size)
 
     def _of_entries(self, K: Array) -> Array:
         if self.sketch.pairs is None:

@@ -1,0 +1,95 @@
+"""The mesh of a field."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
+from pymc_laplace.declaring.effects.spde import SPDE
+from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.estimating.solution import solution_of
+from pymc_laplace.plots.canvas import panels
+from pymc_laplace.tensors.probe import probe
+
+AROUND = 0.35  # of the sites' extent, that the default view shows on each side
+
+
+def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any = None) -> Any:
+    """Draw the mesh of an `SPDE` field, with the sites on it.
+
+    Parameters
+    ----------
+    source
+        A fit, a model, an effect, or an `SPDE` that has vertices.
+    effect
+        Which field of a fit or a model, if several have different meshes.
+    whole
+        Show all of the margin, and not just its part near the sites.
+    ax
+        The axes to draw on.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if effect is not None and isinstance(source, SPDE | DeclaredEffect):
+        raise ValueError("`effect` applies only to a fit or a model.")
+    vertices, triangles, sites, names = _chosen(source, effect)
+    (ax,) = panels(ax, 1, (6.0, 5.6))
+    ax.triplot(*vertices.T, triangles, color="0.55", linewidth=0.4)
+    if sites is not None:
+        size = min(9, 6000 / len(sites))
+        ax.scatter(*sites.T, s=size, color="C3", linewidths=0, zorder=3, rasterized=True)
+        reach = AROUND * (sites.max(axis=0) - sites.min(axis=0)).max()
+        if not whole:
+            low = (sites.min(axis=0) - reach).clip(vertices.min(axis=0) - reach / 10)
+            high = (sites.max(axis=0) + reach).clip(max=vertices.max(axis=0) + reach / 10)
+            ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    for label, name in zip((ax.set_xlabel, ax.set_ylabel), names or "xy", strict=True):
+        label(str(name), parse_math=False)
+    ax.set(aspect="equal", title=f"{len(vertices):,} vertices")
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def _chosen(source: Any, name: str | None) -> tuple[Any, ...]:
+    if isinstance(source, SPDE):
+        if source.vertices is None:
+            raise ValueError(
+                "This SPDE has no mesh yet. Pass its Field, or its `covering(points)`."
+            )
+        return source.vertices, source.triangles, None, source._columns
+    fields = {n: own for n, own in _effects(source).items() if own[0].mesh is not None}
+    if not fields:
+        raise ValueError("There is no Field with approx=pml.SPDE(), and so no mesh.")
+    drawn = {
+        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns[0])
+        for n, (p, labels) in fields.items()
+    }
+    alike = len({own[0].tobytes() for own in drawn.values()}) == 1
+    if name not in drawn and (name is not None or not alike):
+        raise ValueError(f"`effect` must name one of the fields on a mesh, {list(drawn)}.")
+    return drawn[name or next(iter(drawn))]
+
+
+def _effects(source: Any) -> dict[str, tuple[Any, Labels]]:
+    """The prior under the wrappers of each effect, and its labels."""
+    if isinstance(source, DeclaredEffect):
+        data: Any = tuple(map(probe, source._form.split(source._data)[0]))
+        structure = source._form.base.build(data, np.ones(len(data[0]), bool))
+        return {"effect": (structure.prior, source._labels)}
+    if isinstance(source, pm.Model):
+        terms = glmm_terms(source)
+        marginals = tuple(term.marginal() for term in terms)
+    else:
+        solution = solution_of(source, "source")
+        terms, marginals = solution.graph.terms, solution.problem.marginals
+    return {
+        name: (prior.base, labels)
+        for term, marginal in zip(terms, marginals, strict=True)
+        for name, prior, labels in zip(
+            term.spec.names, marginal.layout.priors, term.declaration.labels, strict=True
+        )
+    }
