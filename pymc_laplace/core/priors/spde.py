@@ -92,7 +92,7 @@ class MeshField(FieldPrior, SparsePrior):
 
     @cached_property
     def resolution(self) -> float:  # type: ignore[override]
-        return float(np.median(self.mesh.longest[self.located[0]])) / 2
+        return float(np.median(self.mesh.longest[self.located[0]])) / 4
 
     @cached_property
     def _spectrum(self) -> Array:
