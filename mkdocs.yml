@@ -37,6 +37,7 @@ nav:
       - tutorial.md
       - data.md
       - families.md
+      - space_time.md
       - methods.md
       - nuts.md
       - prediction.md

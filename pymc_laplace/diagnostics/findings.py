@@ -9,6 +9,7 @@ from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.fading import DISCARDED
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
+from pymc_laplace.diagnostics.trends import missing_trends
 from pymc_laplace.estimating.accuracy import first_order_bias, may_be_severely_biased
 from pymc_laplace.estimating.search.false_maxima import diffuse_sd
 from pymc_laplace.estimating.solution import Solution
@@ -31,6 +32,7 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
         *_diffuse(solution),
         *filter(None, map(Marginal.rivals, solution.problem.marginals, solution.params)),
         *_families(solution),
+        *missing_trends(solution),
     ]
     if thorough or _suspicious(solution):
         found += _curvature(solution)

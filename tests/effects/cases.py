@@ -262,6 +262,7 @@ CASES = {
     "replicated Vecchia": replicated(VECCHIA),
     "replicated AR1": replicated(AR1),
     "replicated walk": replicated(walk(2)),
+    "walks of many groups": replicated(walk(2, "age"), ["herd", "sex"]),
     "replicated smooth": replicated(smooth(6), ["herd", "sex"]),
     "replicated slopes": replicated(SLOPES),
     "replicated matrix": replicated(CORRELATED),

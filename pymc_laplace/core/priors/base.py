@@ -92,6 +92,7 @@ class Prior(ABC):
     continuous = False  # whether its values are those of a function, at the places of the data
     spread = 1.0  # about the standard deviation of a value, at a scale of one
     resolution = 0.0  # the least range that it can show
+    lacks_trend = False  # whether it leaves a straight line along its places to `eta`
     approximate = False  # whether it stands for an exact field
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
@@ -140,11 +141,6 @@ class Prior(ABC):
     def places(self) -> Array:
         """Those of its own values. Unless it has coordinates, a place is a value's position."""
         return np.arange(self.size, dtype=float)[:, None]
-
-    @property
-    def trend(self) -> Array | None:
-        """For each value, the coordinate along which it leaves out a straight line, if it does."""
-        return None
 
     @property
     def lags(self) -> tuple[float, ...]:
@@ -285,6 +281,11 @@ class SparsePrior(Prior):
         """Each of the design's places, given its variables."""
         value = positions(new)
         return Extension(self.index[value], self.loading(params)[value])
+
+    def between(self, params: Arrays, new: Design) -> Between:
+        """The covariance of any pairs of the design's places."""
+        rows = self.conditional(params, new)
+        return lambda i, j: self.explained(params, rows, i, j) + rows.between(i, j)
 
     def extend(self, params: Arrays, new: Design) -> Extension:
         return self.conditional(params, new).combined(new)

@@ -28,7 +28,7 @@ def _basis(knots: Array, k: int) -> Array:
 class Spline(SparsePrior):
     """It has a value at each of the sorted, distinct `x`."""
 
-    singular = continuous = True
+    singular = continuous = lacks_trend = True
 
     def __init__(self, x: Array, k: int) -> None:
         from scipy.interpolate import CubicSpline
@@ -54,10 +54,6 @@ class Spline(SparsePrior):
     @property
     def places(self) -> Array:
         return self.x[:, None]
-
-    @property
-    def trend(self) -> Array:
-        return self.x
 
     def loading(self, params: Arrays) -> Array:
         return params[0] * self.basis

@@ -27,16 +27,13 @@ class Walk(SparsePrior):
         self.start, self.order, self.shape, t = start, order, (count,), np.arange(count)
         pin = 10.0 / count ** (2 * order - 1)  # about the precision of its ends
         self.spread = np.sqrt(count / 6 if order == 1 else max(count**3 / 420, 0.05))
+        self.lacks_trend = order == 2
         trend = SumToZero(t[::-1], pin, t - t.mean())
         self.constraints = (SumToZero(t, pin), trend)[:order]
 
     @property
     def places(self) -> Array:
         return self.start + super().places
-
-    @property
-    def trend(self) -> Array | None:
-        return self.places[:, 0] if self.order == 2 else None
 
     @cached_property
     def _lower(self) -> sparse.coo_array:

@@ -12,6 +12,8 @@ from pymc_laplace.core.repeated.kronecker import Kronecker, check_product
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array
 
+SMALL_BLOCK = 400  # values
+
 
 def repeat(
     inner: Prior, value: Array, labels: Array, timed: bool, base: Prior
@@ -21,12 +23,19 @@ def repeat(
     A map or a walk is whole in every copy. A field has only the sites that each copy uses.
     """
     series, copy = Series.of(labels)
-    if isinstance(inner, SparsePrior):
+    form: Any = DenseProduct if len(series.lengths) == 1 else Blocks
+    gridded = isinstance(inner, SparsePrior) and not base.continuous
+    if isinstance(inner, SparsePrior) and not _many_sums(inner, series):
         check_product(inner, series)
-        if not base.continuous:
-            grid = np.divmod(np.arange(series.count * inner.size), inner.size)
-            return Kronecker(inner, series, timed, *grid, True, base), copy * inner.size + value
+        form = Kronecker
+    if gridded:
+        grid = np.divmod(np.arange(series.count * inner.size), inner.size)
+        return form(inner, series, timed, *grid, True, base), copy * inner.size + value
     position, used = sorted_rows(np.column_stack([copy, value]))
-    dense = DenseProduct if len(series.lengths) == 1 else Blocks
-    form: Any = Kronecker if isinstance(inner, SparsePrior) else dense
     return form(inner, series, timed, *used.T, False, base), position
+
+
+def _many_sums(inner: SparsePrior, series: Series) -> bool:
+    """Each sum to zero costs a solve for all the copies, so small ones do better as blocks."""
+    sums, size = len(inner.constraints) * series.count, inner.size * series.lengths.max()
+    return len(series.lengths) > 1 and sums > size / 2 and size <= SMALL_BLOCK

@@ -88,7 +88,10 @@ class DenseProduct(_OfDense, DensePrior):
 
 
 class Blocks(_OfDense, SparsePrior):
-    """Several groups. Each has standard normal variables, times the symmetric root of its K."""
+    """Several groups. Each has standard normal variables, times the symmetric root of its K.
+
+    It needs only entries of that K, so the inner prior may be a small sparse one too.
+    """
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
