@@ -11,6 +11,7 @@ from benchmarks.report import arguments
 BENCHMARKS = (
     "speed",
     "families",
+    "surveys",
     "limit",
     "sampling",
     "prediction",

@@ -16,6 +16,8 @@ class Case:
     neighbors: int | None = None
     groups: list[np.ndarray] = field(default_factory=list)
     W: object = None
+    cutoff: float | None = None
+    year: np.ndarray | None = None
 
 
 def _surface(coords, nu, ls, rng):
@@ -36,6 +38,23 @@ def spatial(sites, nu=1.5, neighbors=None):
     coords, X = rng.random((sites, 2)), _design(sites, rng)
     y = rng.poisson(np.exp(X @ [1.0, 0.5] + 0.8 * _surface(coords, nu, 0.1, rng)))
     return Case("poisson", y, X, coords=coords, nu=nu, neighbors=neighbors)
+
+
+def on_mesh(rows, cutoff, years=1):
+    """Counts at scattered sites. The field has a correlation of 0.7 from year to year."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    rng, axis = np.random.default_rng(years), np.linspace(0, 1, 200)
+    nodes, fields = np.stack(np.meshgrid(axis, axis), axis=-1), []
+    for _ in range(years):
+        new = _surface(nodes.reshape(-1, 2), 1, 0.1, rng).reshape(200, 200)
+        fields.append(0.7 * fields[-1] + np.sqrt(1 - 0.7**2) * new if fields else new)
+    coords, X, year = rng.random((rows, 2)), _design(rows, rng), rng.integers(years, size=rows)
+    surfaces = RegularGridInterpolator((axis, axis), np.stack(fields, axis=-1))
+    y = rng.poisson(np.exp(X @ [1.0, 0.5] + 0.8 * surfaces(coords)[np.arange(rows), year]))
+    return Case(
+        "poisson", y, X, coords=coords, nu=1, cutoff=cutoff, year=year if years > 1 else None
+    )
 
 
 def presence(sites, neighbors=None):
@@ -121,7 +140,10 @@ def declare(case):
         if case.coords is not None:
             sigma, cov = pm.HalfFlat("sigma"), pml.Matern(2, pm.HalfFlat("ls"), case.nu)
             approx = None if case.neighbors is None else pml.Vecchia(case.neighbors)
+            approx = approx if case.cutoff is None else pml.SPDE(case.cutoff)
             effects["field"] = pml.Field(case.coords, cov, sigma, approx=approx)
+        if case.year is not None:
+            effects["field"] = pml.SpaceTime(effects["field"], case.year, pm.Uniform("rho", -1, 1))
         if case.W is not None:
             areas = np.arange(len(case.y))
             effects["map"] = pml.BYM2(areas, case.W, pm.HalfFlat("sigma"), pm.Uniform("rho"))

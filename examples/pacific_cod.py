@@ -54,8 +54,13 @@ def draw_index(index):
     errors = np.abs(index[["lower", "upper"]].T - index["mean"])
     ax.errorbar(index.index, index["mean"], errors, fmt="o", label="mean, with its 95% interval")
     ax.plot(index["at_mode"], "x", color="0.4", label="at the mode of the fields")
-    ax.set(xlabel="year", ylabel="biomass, tonnes", ylim=(0, None), xticks=index.index)
-    ax.legend(frameon=False)
+    ax.set(
+        xlabel="year",
+        ylabel="biomass, tonnes",
+        ylim=(0, None),
+        xticks=index.index[index.index % 2 == 1],
+    )
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -98,7 +98,8 @@ def load(name: str) -> pd.DataFrame:
     | `lon`, `lat` | the same in degrees |
     | `density`, `present` | the catch in kg per km², and 1 if it is positive |
     | `depth` | in metres |
-    | `depth_scaled`, `depth_scaled2` | `(log(depth) - depth_mean) / depth_sd`, and its square |
+    | `depth_mean`, `depth_sd` | of its logarithm |
+    | `depth_scaled`, `depth_scaled2` | that logarithm standardised, and its square |
 
     **"qcs_grid"**: that survey's area, as 7,314 cells of 2 by 2 km, with the columns `X`, `Y`,
     `depth`, `depth_scaled` and `depth_scaled2`.

@@ -38,7 +38,15 @@ def test_sids_adjacency(dataset):
 
 @pytest.mark.parametrize(
     ("name", "rows"),
-    [("sids", 100), ("rongelap", 157), ("rhizoctonia", 100), ("salamander", 360), ("pump", 10)],
+    [
+        ("sids", 100),
+        ("rongelap", 157),
+        ("rhizoctonia", 100),
+        ("salamander", 360),
+        ("pump", 10),
+        ("pcod", 2143),
+        ("qcs_grid", 7314),
+    ],
 )
 def test_columns_are_complete_and_documented(dataset, name, rows):
     data = dataset(name)
@@ -84,7 +92,7 @@ def test_a_named_folder_must_hold_the_right_file(tmp_path, monkeypatch):
 def served(tmp_path, monkeypatch):
     """The path of a made-up pump.rda, which stands for the real one and is served locally."""
     source = datasets._SOURCES["pump"]
-    file = tmp_path / "cran" / source.package / source.commit / "data" / "pump.rda"
+    file = tmp_path / source.repository / source.commit / "data" / "pump.rda"
     file.parent.mkdir(parents=True)
     table = pd.DataFrame({"System": [1, 2], "S": [3, 0], "t": [1.5, 2.5], "Gr": [1, 0]})
     rdata.write_rda(file, {"pump": table})

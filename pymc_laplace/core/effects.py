@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.roles import Role
@@ -19,8 +21,10 @@ class Structure:
 
     @property
     def level(self) -> Array:
-        """Each row's site, area or group; the first, if it has several."""
-        return self.design.index[:, 0] // (self.prior.size // self.prior.shape[0])
+        """Each row's site, area or group; the one with the most weight, if it has several."""
+        heaviest = np.abs(self.design.weights).argmax(axis=1)[:, None]
+        value = np.take_along_axis(self.design.index, heaviest, axis=1)[:, 0]
+        return value // (self.prior.size // self.prior.shape[0])
 
 
 @dataclass(frozen=True)

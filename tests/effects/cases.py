@@ -301,11 +301,11 @@ Y = np.random.default_rng(2).poisson(np.exp(0.5 + OLD["X"] + 0.3 * OLD["dose"]))
 
 
 def declare(case, theta=None, family=None, y=Y, method="laplace"):
-    """With free parameters `t`, or at `theta`."""
+    """With free parameters `t`, or at `theta`, which may be a function that declares them."""
     with pm.Model() as model:
         pm.Data("second", OLD["second"].to_numpy())
         t = pm.Normal("t", THETA, 0.02) if theta is None else theta
-        effects = {"u": case.effect(OLD, t)}
+        effects = {"u": case.effect(OLD, t() if callable(t) else t)}
         pml.GLMM("y", family or pml.Poisson(), pm.Normal("mu", 1), effects, method, observed=y)
     return model
 

@@ -15,7 +15,7 @@ from tests import naive
 from tests.effects.cases import CASES, NEW, OLD, THETA, Y, declare, explicit, points
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:'u' has unseen labels"),
+    pytest.mark.filterwarnings("ignore:.*'u' has (unseen labels|no linear part)"),
     pytest.mark.parametrize("name", CASES),
 ]
 N = len(OLD)

@@ -11,7 +11,9 @@ from pymc_laplace.core.types import Array
 
 HEIGHT = np.sqrt(3) / 2  # of a triangle with sides of one
 NODES = 500, 2500  # by default the hull gets one for every two sites, within these
-BAND = 1.8  # the width of each lattice around the last, in its own sides
+# The width of each lattice around the last, in its own sides. It grows with the root of the
+# resolution, since the margin's error would otherwise remain however fine the mesh.
+LEAST_BAND, BAND_GROWTH = 1.8, 0.4
 MARGIN = 1.0  # beyond the hull, in its diameters
 NODE_BYTES = 15_000  # to fit a large mesh, most of it for the factor
 
@@ -59,17 +61,18 @@ def lattice_mesh(sites: Array, side: float | None) -> Mesh:
         area = max(hull.area, hull.diameter**2 / 40)
         side = float(np.sqrt(area / HEIGHT / np.clip(len(sites) / 2, *NODES)))
     box = np.prod(2 * hull.reach[[0, 12]] / side + 4)
-    nodes = (hull.area / side + 10 * hull.diameter) / side / HEIGHT
+    band = max(LEAST_BAND, BAND_GROWTH * np.sqrt(hull.diameter / side))
+    nodes = (hull.area / side + 6 * band * hull.diameter) / side / HEIGHT
     require_memory(
         max(NODE_BYTES * nodes, 200 * box),
         f"A mesh of about {nodes:,.0f} nodes",
         f"Use a larger `cutoff` than {side:.3g}, for sites that span {hull.diameter:.3g}",
     )
-    step, distance = 1, BAND * side
+    step, distance = 1, band * side
     parts = [_lattice(hull, side, step, distance)]
     while distance - side * step < MARGIN * hull.diameter:
         step *= 2
-        parts.append(_lattice(hull, side, step, distance := distance + BAND * side * step))
+        parts.append(_lattice(hull, side, step, distance := distance + band * side * step))
     points = _in_plane(np.unique(np.vstack(parts), axis=0))
     triangles = Delaunay(points).simplices.astype(np.int64)
     # The convex hull closes the notches of the outermost lattice with slivers.

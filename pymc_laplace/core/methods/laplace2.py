@@ -115,4 +115,5 @@ def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
 
 def _shared(layout: CellLayout) -> bool:
     """Whether the cells are many more than the values of any one effect, as when crossed."""
-    return layout.cells > 1.5 * max((prior.shape[0] for prior in layout.priors), default=1)
+    levels = (min(p.size, p.variables) // (p.group_size or 1) for p in layout.priors)
+    return layout.cells > 1.5 * max(levels, default=1)

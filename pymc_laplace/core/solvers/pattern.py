@@ -11,6 +11,7 @@ from pymc_laplace.core import linalg
 from pymc_laplace.core.factors.base import analyse
 from pymc_laplace.core.factors.constrained import ConstrainedPattern, SumToZero
 from pymc_laplace.core.indexing import sorted_unique
+from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.types import Array
 
 
@@ -38,6 +39,10 @@ class Pattern:
         self.coordinates = coordinates  # of the sparse variables, as in `SupernodalAnalysis`
         self.corner_start = len(keys) + sparse * dense
         self.length = self.corner_start + dense * (dense + 1) // 2
+        what = f"A model with {sparse:,} sparse and {dense:,} dense effects"
+        require_memory(
+            60 * self.length, what, "Give an exact Field an `approx`, or use fewer levels"
+        )
 
     @cached_property
     def factors(self) -> ConstrainedPattern:

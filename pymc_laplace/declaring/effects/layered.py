@@ -1,7 +1,7 @@
 """The form of an effect under `Replicated`, `SpaceTime`, `Varying` and `Averaged`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,10 @@ class Layered(EffectForm):
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
         rhos = (Role("rho", "correlation", STATIONARY) for own in self.stack if own == "time")
         loadings = (Role("x", "loading", FINITE) for own in self.stack if own == "loading")
-        return (*self.base.roles, *rhos, *loadings)
+        base = self.base.roles
+        if "time" in self.stack:
+            base = tuple(replace(role, independent=False) for role in base)
+        return (*base, *rhos, *loadings)
 
     @property
     def depth(self) -> int:

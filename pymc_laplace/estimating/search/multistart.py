@@ -233,7 +233,22 @@ def rough_value(function: Function, z: Array) -> float:
 
 
 def screen(problem: Problem, function: Function) -> list[Start]:
-    """The most promising start, and others that are worth a run if runs are cheap."""
+    """The most promising start, and others that are worth a run if runs are cheap.
+
+    From the wrong sign, a loading runs off to infinity as its effect vanishes. So each is tried.
+    """
+    starts = _screen_ranges(problem, function)
+    if not len(flips := problem.starts.links.flips()):
+        return starts
+    best = rough_value(function, starts[0][1])
+    for flip in flips:
+        if (value := rough_value(function, flip * starts[0][1])) > best:
+            best, starts = value, [(origin, flip * z) for origin, z in starts]
+    others = flips[: tuning.PEAKS * problem.small]
+    return [*starts, *(("a loading of the other sign", flip * starts[0][1]) for flip in others)]
+
+
+def _screen_ranges(problem: Problem, function: Function) -> list[Start]:
     starts, scales = problem.starts, problem.scales
     if not scales.spans:
         return [("the data", starts.reference), *(starts.lopsided() if problem.small else ())]

@@ -55,6 +55,11 @@ class Links:
                     residuals.append(partial(self._log_excess, t, e, rows, variance))
         return self._reach(np.where(self.loadings & (z == 0), 1.0, z), self.loadings, residuals)
 
+    def flips(self) -> Array:
+        """Factors of z that each turn the sign of one loading."""
+        signed = np.flatnonzero(self.loadings & (self.scales.graph.sides == 0))
+        return np.where(signed[:, None] == np.arange(len(self.loadings)), -1.0, 1.0)
+
     def _log_excess(
         self, t: int, e: int, rows: Array, variance: float, params: list[Parameters]
     ) -> float:
