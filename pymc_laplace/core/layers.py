@@ -58,14 +58,14 @@ def padded(matrix: sparse.csr_array) -> Arrays:
 
 
 @dataclass(frozen=True)
-class Entries:
+class Composition:
     """A design on the base effect's values, with the group and the times of each entry."""
 
     design: Design
     keys: Arrays = ()
     times: Arrays = ()
 
-    def under(self, layer: Layer, data: Arrays) -> Entries:
+    def under(self, layer: Layer, data: Arrays) -> Composition:
         design = self.design
         if layer == "weights":
             return self._averaged(*data)
@@ -89,7 +89,7 @@ class Entries:
         check_finite(column, "x")
         return replace(self, design=replace(design, weight=design.weights * spread(column)))
 
-    def _averaged(self, index: Array, value: Array, columns: Array) -> Entries:
+    def _averaged(self, index: Array, value: Array, columns: Array) -> Composition:
         design = self.design
         if columns != len(design.index):
             raise ValueError(
@@ -106,10 +106,10 @@ class Entries:
         weight = picked(design.weights) * value.repeat(design.index.shape[1], axis=1)
         factors = tuple(map(picked, design.factors))
         design = replace(design, index=picked(design.index), weight=weight, factors=factors)
-        return Entries(design, tuple(map(picked, self.keys)), tuple(map(picked, self.times)))
+        return Composition(design, tuple(map(picked, self.keys)), tuple(map(picked, self.times)))
 
     @classmethod
-    def of(cls, design: Design, layers: Sequence[tuple[Layer, Arrays]]) -> Entries:
+    def of(cls, design: Design, layers: Sequence[tuple[Layer, Arrays]]) -> Composition:
         """From the base effect's design, and the layers from the inside out."""
         entries = cls(design)
         for layer, data in layers:

@@ -96,8 +96,8 @@ def check(solution: Solution) -> Report:
 def _crude_effects(solution: Solution) -> Iterator[Finding]:
     for marginal, params in zip(solution.problem.marginals, solution.params, strict=True):
         for name, (prior, own) in zip(marginal.spec.names, marginal.priors_at(params), strict=True):
-            for doubt in prior.doubts(own):
-                yield replace(doubt, cause=f"Effect {name!r}: {doubt.cause}")
+            for found in prior.accuracy_warnings(own):
+                yield replace(found, cause=f"Effect {name!r}: {found.cause}")
 
 
 def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:

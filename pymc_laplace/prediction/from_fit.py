@@ -26,7 +26,7 @@ DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by them
 INFLATED = 10  # a factor of Evangelou's correction beyond which the user is told
 
 
-class Part:
+class FittedPart:
     """One part of the GLMM, given the data, with the error of the estimates unless `plug_in`."""
 
     def __init__(self, solution: Solution, points: Points, at_mode: bool, plug_in: bool) -> None:
@@ -71,11 +71,11 @@ class Part:
 
 def parts_at_estimate(
     solution: Solution, term: int, target: Target, at_mode: bool, plug_in: bool
-) -> list[Part]:
+) -> list[FittedPart]:
     marginals = [solution.marginal(t, at_mode) for t in range(len(solution.graph.terms))]
     every = Points.of(solution.graph, term, solution.z, target, marginals)
     with every[0].marginal.working():
-        return [Part(solution, points, at_mode, plug_in) for points in every]
+        return [FittedPart(solution, points, at_mode, plug_in) for points in every]
 
 
 def predict_at_estimate(
@@ -95,7 +95,7 @@ def predict_at_estimate(
     return summary.dataset(method=method, parameters="plug-in" if plug_in else "uncertain")
 
 
-def summarise(parts: list[Part], summary: Summary, method: str, progressbar: bool) -> None:
+def summarise(parts: list[FittedPart], summary: Summary, method: str, progressbar: bool) -> None:
     inflated = 0
     with parts[0].points.marginal.working():
         covariances = [own.given.covariance(own.given.pattern(progressbar)) for own in parts]

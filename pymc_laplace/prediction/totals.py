@@ -14,7 +14,7 @@ from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.prediction.from_fit import Part, parts_at_estimate, summarise
+from pymc_laplace.prediction.from_fit import FittedPart, parts_at_estimate, summarise
 from pymc_laplace.prediction.moments import Conditional
 from pymc_laplace.prediction.points import Target
 from pymc_laplace.prediction.summary import Summary
@@ -93,7 +93,7 @@ def _adding(target: Target, rows: int) -> tuple[pd.Index, sparse.csr_array]:
 class _AtMode:
     """One part's mean response around the mode of the effects."""
 
-    def __init__(self, part: Part, solution: Solution) -> None:
+    def __init__(self, part: FittedPart, solution: Solution) -> None:
         self.part, points = part, part.points
         self.given = Conditional(points, part.z, solution.gaussian(points.position, at_mode=True))
         rows, chunks = slice(0, points.rows), part.given.chunks()

@@ -103,7 +103,7 @@ def inversion_refusal(layout: CellLayout) -> str | None:
             return None
     return (
         "it inverts the covariance of the sites, so one effect must give each site a value of its "
-        "own, which crossed effects, random slopes and ICAR do not"
+        "own, which crossed effects, random slopes, ICAR, meshes and smooths do not"
     )
 
 

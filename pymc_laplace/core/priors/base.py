@@ -171,7 +171,7 @@ class Prior(ABC):
         """What to tell a sampler, which cannot adapt, if this one suits them badly."""
         return None
 
-    def doubts(self, params: Arrays) -> Iterator[Finding]:
+    def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
         """For an approximate prior, the signs that it is too crude at these parameters."""
         return iter(())
 

@@ -163,7 +163,7 @@ class MeshField(FieldPrior, SparsePrior):
 
         return draw
 
-    def doubts(self, params: Arrays) -> Iterator[Finding]:
+    def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
         ranges, sample = 2 * np.broadcast_to(params[2], 2), slice(0, None, self.size // SAMPLE + 1)
         fitted = "the fitted range, 2 ls, is " + " by ".join(
             f"{r:.3g}" for r in 2 * params[2].ravel()

@@ -118,8 +118,8 @@ class Repeated(Prior):
     def misfit(self, params: Arrays) -> Finding | None:
         return self.inner.misfit(self.split(params)[0])
 
-    def doubts(self, params: Arrays) -> Iterator[Finding]:
-        return self.inner.doubts(self.split(params)[0])
+    def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
+        return self.inner.accuracy_warnings(self.split(params)[0])
 
     def refined(self) -> tuple[Prior, str] | None:
         finer = self.inner.refined()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.layers import DATA, Entries, Layer
+from pymc_laplace.core.layers import DATA, Composition, Layer
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.roles import FINITE, Role, Support
@@ -79,13 +79,13 @@ class Layered(EffectForm):
         averaged = "weights" in self.stack
         self.base.check_rows(own, rows if averaged else len(active))
         base = self.base.build(own, np.ones(rows, bool) if averaged else active)
-        entries = Entries.of(base.design, list(zip(self.stack, others, strict=True)))
+        entries = Composition.of(base.design, list(zip(self.stack, others, strict=True)))
         if (rows := len(entries.design.index)) != len(active):
             raise ValueError(f"`weights` has {rows} rows, but the response has {len(active)}.")
         return entries.structure(self.base, base.prior)
 
     def new_design(self, prior: Prior, rows: Arrays, layers: Sequence[Any]) -> Design:
-        entries = Entries.of(self.base.design(prior.base, rows), layers)
+        entries = Composition.of(self.base.design(prior.base, rows), layers)
         return entries.new_design(self.base, prior.base)
 
     def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
