@@ -68,7 +68,7 @@ def _units(
     if block_size is None:
         if by is None:
             return np.arange(rows)
-        return structures[by].level
+        return structures[by].prior.fold(structures[by].level)
     if not 0 < block_size < np.inf:
         raise ValueError(f"`block_size` must be a positive distance, not {block_size!r}.")
     fields = [

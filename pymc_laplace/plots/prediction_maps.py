@@ -64,6 +64,7 @@ def maps(
         raise ValueError(
             f"`where` has {len(places):,} rows, but the prediction has {len(values[0]):,} points."
         )
+    _refuse_copies(prediction, places)
     marks = None if sites is None else inputs.matrix(sites, "sites")
     dimensions = places.shape[1] if isinstance(places, np.ndarray) else 2
     if marks is not None and marks.shape[1] != dimensions:
@@ -93,6 +94,22 @@ def _column(prediction: Any, name: str) -> Array:
     if "category" in getattr(prediction[name], "dims", ()):
         raise ValueError("Choose one category to map, as in prediction.sel(category=0).")
     return np.atleast_1d(inputs.column(prediction[name], name))
+
+
+def _refuse_copies(prediction: Any, places: Any) -> None:
+    """Several years at one place would hide each other."""
+    coords, table = getattr(prediction, "coords", {}), isinstance(prediction, pd.DataFrame)
+    copies = {n: coords[n].values for n in coords if str(n).endswith(("_time", "_by"))}
+    if table and "x0" in prediction and prediction.index.nlevels > 1:
+        copies = {prediction.index.names[0]: prediction.index.get_level_values(0)}
+    if isinstance(places, np.ndarray) and places.shape[1] == 1:
+        return
+    for name, own in copies.items():
+        if len(np.unique(own)) > 1 and pd.DataFrame(np.asarray(places)).duplicated().any():
+            raise ValueError(
+                f"The same places occur for several values of {name!r}. Map one at a time, as "
+                f"in prediction.isel(point=prediction[{name!r}] == value) or table.loc[value]."
+            )
 
 
 def _own_coordinates(prediction: Any) -> Array:

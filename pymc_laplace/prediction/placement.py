@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pymc_laplace.core.designs import Design
@@ -22,6 +23,7 @@ from pymc_laplace.prediction.new_data import NewData
 from pymc_laplace.prediction.rows import sources
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.coordinates import STEPS, warn_if_far
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import aligned
 from pymc_laplace.tables.weights import row_names, weight_matrix
@@ -98,7 +100,7 @@ class Placement:
         layer, labels = self.form.layers[k], self.labels.layers[k]
         if layer == "weights":
             return self._weights(k, value)
-        names = list(labels.columns[0] or ())
+        names = list(labels.columns[0] or ())  # an x has none: its name outlives any transform
         if value is FITTED:
             own = FITTED
         elif isinstance(value, tuple) and len(value) > 1 and (k or self.form.base.placed):
@@ -125,6 +127,7 @@ class Placement:
         """The time or the group's code of each row, and its label."""
         if layer == "time":
             time = fitted if own is FITTED else np.atleast_1d(inputs.column(own, "time"))
+            warn_if_far(self._title("time"), time, fitted, STEPS)
             return (time := whole_times(time)), time
         keys = np.unique(fitted)
         levels = tuple(keys.tolist()) if labels.levels is None else labels.levels
@@ -140,6 +143,8 @@ class Placement:
         if own is not None and own is not FITTED:
             values = np.atleast_1d(inputs.column(own, "x"))
             if not estimated:
+                if not np.isin(values, (0, 1)).all():
+                    warn_if_far(title, values, fitted)
                 self._warn_if_transformed(title, tensor, fitted)
             elif not np.isin(values, (0, 1)).all():
                 warn(
@@ -218,6 +223,8 @@ class Placement:
         """Of a frame from which the layers took their columns, the base effect's part."""
         if not (columns := list(getattr(value, "columns", ()))):
             return value
+        if self.form.base.data_names[0] == "x":
+            raise self._refusal(f"A frame cannot give `x`. Pass {self._usage()}.")
         if self.labels.column in columns:
             return value[self.labels.column]
         if set(self.labels.columns[0] or [None]) <= set(columns):
@@ -297,7 +304,8 @@ def _rest(value: tuple[Any, ...]) -> Any:
 
 
 def _first(value: Any) -> Any:
-    return _first(value[0]) if isinstance(value, tuple) and np.ndim(value[0]) else value
+    nested = isinstance(value, tuple) and pd.api.types.is_list_like(value[0])
+    return _first(value[0]) if nested else value
 
 
 def _is_matrix(value: Any) -> bool:

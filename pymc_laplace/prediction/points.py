@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -229,7 +229,13 @@ def _check_row_order(target: Target) -> None:
         for name, value in columns.items() if isinstance(columns, Mapping) else ():
             given |= _leaves(value, f"{argument}[{name!r}]")
     # A new grid seldom has labels, and its 0, 1, 2 and so on say nothing.
-    check_row_order({name: own for name, own in row_labels(**given).items() if not is_default(own)})
+    indexes = row_labels(**given)
+    check_row_order({name: own for name, own in indexes.items() if not is_default(own)})
+    # They do beside the totals' columns, and between the parts of one entry.
+    for (a, first), (b, second) in combinations(indexes.items(), 2):
+        together = a in ("`by`", "`weights`") or a.partition("]")[0] == b.partition("]")[0]
+        if together and is_default(first) != is_default(second):
+            check_row_order({a: first, b: second})
 
 
 def _check_names(at: Any, names: list[str], needed: list[str]) -> None:

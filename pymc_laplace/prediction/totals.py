@@ -78,8 +78,9 @@ def totals_at_estimate(
 
 def _adding(target: Target, rows: int) -> tuple[pd.Index, sparse.csr_array]:
     """The label of each total, and the matrix that gives them from the points."""
-    by = "total" if target.by is None else target.by
-    values = label_values(by if pd.api.types.is_list_like(by) else [by], "by")
+    if not (target.by is None or pd.api.types.is_list_like(target.by)):
+        raise TypeError(f"`by` needs a label for each point, such as grid[{target.by!r}].")
+    values = label_values(["total"] if target.by is None else target.by, "by")
     weights = np.atleast_1d(inputs.column(target.weights, "weights"))
     check_finite(weights, "weights")
     for name, own in (("by", values), ("weights", weights)):

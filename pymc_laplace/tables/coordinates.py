@@ -12,6 +12,8 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.tables import inputs
 from pymc_laplace.tensors.probe import probe
 
+SPANS, STEPS = 3, 10  # of the data, and of time, beyond which a new value looks like a mistake
+
 
 def declared_coordinates(coords: Any, input_dim: int | None) -> tuple[TensorVariable, Array]:
     """As a tensor, and as they are now."""
@@ -56,6 +58,18 @@ def new_coordinates(name: str, value: Any, sites: Array) -> Array:
             "such as kilometres against metres, of projections, or of the order of the columns."
         )
     return coords
+
+
+def warn_if_far(title: str, new: Array, fitted: Array, least: float = 0.0) -> None:
+    """For times or a covariate, if most of them are. Anything within `least` is near."""
+    low, high = np.min(fitted), np.max(fitted)
+    far = np.abs(new - new.clip(low, high)) > max(SPANS * (high - low), least)
+    if len(new) and far.mean() >= 0.9 and (high > low or least):
+        warn(
+            f"The new values for {title} lie far from the data, or on another scale: they span "
+            f"{_box(new[:, None])}, and the data span [{low:.6g}, {high:.6g}]. If the model got a "
+            "transformed column, transform these too."
+        )
 
 
 def _other_units(coords: Array, sites: Array) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pymc_laplace.core.errors import warn
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import (
     Names,
@@ -52,6 +53,16 @@ def weight_matrix(weights: Any, names: Sequence[Names]) -> tuple[Any, Names | No
         )
     given = column_names(weights)
     usable = [own for own in map(as_index, names) if own.is_unique]
+    if given is None and isinstance(weights, pd.DataFrame):  # 0, 1, 2 and so on
+        given = tuple(weights.columns)
+        if not any(set(own) == set(given) and tuple(own) != given for own in usable):
+            given = None
+        elif isinstance(weights.columns, pd.RangeIndex):
+            warn(
+                "The columns of `weights` are 0, 1, 2 and so on, and the rows of the effect have "
+                "those labels in another order. They are matched by label. To match them by "
+                "position, pass an array."
+            )
     if given is not None:
         have = as_index(given)
         sharing = sorted(usable, key=lambda own: -own.isin(have).sum())

@@ -290,6 +290,7 @@ CASES = {
     "averaged Vecchia": averaged(VECCHIA),
     "averaged groups": averaged(GROUPED, density=1),
     "averaged slopes": averaged(SLOPES, fresh=False),
+    "averaged replicated slopes": averaged(replicated(SLOPES)),
     "averaged evolving mesh": averaged(evolving(MESH)),
     "averaged replicated field": averaged(replicated(EXACT)),
     "averaged walk": averaged(walk(2)),

@@ -93,12 +93,56 @@ def test_effects_are_labelled():
     assert set(map(tuple, sites.to_numpy())) == set(map(tuple, OLD[["year", "X", "Y"]].to_numpy()))
 
 
-@pytest.mark.parametrize(
-    "name", ["replicated varying AR1", "evolving replicated field", "evolving CAR"]
-)
+@pytest.mark.parametrize("name", ["replicated AR1", "evolving replicated field", "evolving CAR"])
 def test_a_frame_stands_for_an_entry(name):
     fit = pml.fit(declare(CASES[name], THETA))
     assert fit.predict({"u": NEW[NEW.columns[::-1]]}).equals(fit.predict(**points(name)))
+
+
+def test_a_column_that_the_model_may_have_transformed_is_not_taken_in_silence():
+    for name in ("varying groups", "replicated smooth"):
+        with pytest.raises(ValueError, match=r"[Pp]ass .*x"):
+            pml.fit(declare(CASES[name], THETA)).predict({"u": NEW})
+    for name, entry in (("AR1", 2010), ("walk", 3), ("smooth", 50), ("varying groups", ("a", 50))):
+        with pytest.warns(pml.LaplaceWarning, match="far from the data"):
+            pml.fit(declare(CASES[name], THETA)).predict({"u": entry})
+    fit = pml.fit(declare(CASES["evolving mesh"], THETA))
+    with pytest.warns(pml.LaplaceWarning, match="different orders"):
+        fit.predict({"u": (NEW[["X", "Y"]], NEW["year"][::-1])})
+    with pytest.raises(ValueError, match="Map one at a time"):
+        pml.plots.maps(fit.predict())
+
+
+@pytest.mark.parametrize(
+    ("name", "by"),
+    [
+        ("replicated AR1", "herd"),
+        ("replicated field", "herd"),
+        ("evolving groups", "herd"),
+        ("evolving CAR", "year"),
+    ],
+)
+def test_cross_validation_holds_out_whole_groups_or_times(name, by):
+    scores = pml.cross_validate(
+        pml.fit(declare(CASES[name], THETA)), "loo", by="u", progressbar=False
+    )
+    assert scores.pointwise["fold"].tolist() == pd.factorize(OLD[by])[0].tolist()
+
+
+def test_whole_numbers_are_labels_of_weights_too():
+    shares = np.random.default_rng(0).dirichlet([1, 2, 3, 4], N)
+
+    def loglik(time, weights):
+        with pm.Model() as model:
+            effects = {"u": pml.Averaged(pml.AR1(time, 0.6), weights)}
+            pml.GLMM("y", pml.Poisson(), 1, effects, observed=Y)
+        return pml.loglik(model, {})
+
+    time = pd.Series([10, 11, 15, 30])
+    with pytest.warns(pml.LaplaceWarning, match="matched by label"):
+        assert loglik(time[[3, 1, 0, 2]], pd.DataFrame(shares)) == pytest.approx(
+            loglik(time, shares)
+        )
 
 
 def test_weights_are_matched_by_label():

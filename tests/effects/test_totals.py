@@ -43,6 +43,13 @@ def test_the_same_call_gives_the_same_table(fit):
     assert fit.predict_total(**points(NAME)).equals(fit.predict_total(**points(NAME)))
 
 
+def test_by_is_a_column_in_the_order_of_the_points(fit):
+    with pytest.raises(TypeError, match="a label for each point"):
+        fit.predict_total({"u": NEW}, by="year")
+    with pytest.warns(pml.LaplaceWarning, match="different orders"):
+        fit.predict_total({"u": NEW}, by=BY[::-1])
+
+
 def test_a_linear_total_may_be_negative():
     fit = pml.fit(declare(CASES[NAME], THETA, pml.Normal(1.0), -Y))
     first, second = (fit.predict_total(**points(NAME), method=m) for m in ("corrected", "epsilon"))

@@ -112,6 +112,10 @@ class Prior(ABC):
         """Of each value. Different blocks are independent."""
         return np.zeros(self.size, np.intp)
 
+    def fold(self, level: Array) -> Array:
+        """The levels that cross-validation holds out together get the same number."""
+        return level
+
     @abstractmethod
     def covariance(self, params: Arrays) -> Covariance: ...
 

@@ -70,6 +70,11 @@ class Repeated(Prior):
     def block(self) -> Array:
         return distinct([self.group, self.inner.block[self.own]], self.size)[0]
 
+    def fold(self, level: Array) -> Array:
+        """Whole groups, or whole times if it has no groups."""
+        copy = level if self.gridded else self.copy[level]
+        return self.series.group[copy] if self.series.labels.shape[1] > 1 else copy
+
     def listed(self, i: Array, j: Array) -> Listing:
         inner, labels = self.inner.listed(self.own[i], self.own[j]), self.series.labels
         same, lag = lags(labels[self.copy[i]], labels[self.copy[j]])

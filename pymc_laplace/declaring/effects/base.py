@@ -18,6 +18,7 @@ from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.coordinates import STEPS, warn_if_far
 from pymc_laplace.tables.ids import locate, warn_of_two_readings
 from pymc_laplace.tables.labels import Names, is_default, row_labels
 from pymc_laplace.tensors.probe import probe
@@ -116,7 +117,8 @@ class OnLine(EffectForm):
         return Design.at(rows[0][:, None].astype(float))
 
     def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
-        values = np.atleast_1d(inputs.column(value, self.data_names[0]))
+        values = np.atleast_1d(inputs.column(value, what := self.data_names[0]))
+        warn_if_far(f"the {what} of {name!r}", values, prior.places, STEPS * (what == "time"))
         return self.located(name, values, prior, labels)
 
     def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:

@@ -159,8 +159,9 @@ def on_mesh(
         parts = list(kernel.parts)
     if [part for part in parts if part != Constant()] != [MATERN]:
         raise ValueError(
-            "SPDE takes the kernel pml.Matern(2, ls, nu=1), on two columns of coordinates. For "
-            "another, use approx=pml.Vecchia(). For a field over time, wrap it in pml.SpaceTime."
+            "SPDE takes the kernel pml.Matern(2, ls, nu=1), on two columns of projected "
+            "coordinates. For another, use approx=pml.Vecchia(). For a field over time, wrap it in "
+            "pml.SpaceTime."
         )
     ls = own.pop(parts.index(MATERN))
     for amplitude in own:

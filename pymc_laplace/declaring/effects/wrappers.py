@@ -117,7 +117,7 @@ class Varying(Wrapper):
             ones = pt.ones(values.shape if values.ndim else (), dtype="float64")
             super().__init__(effect, "loading", [ones], [values], Labels(), x=x)
         else:
-            super().__init__(effect, "x", [values], [], _named(x), x=x)
+            super().__init__(effect, "x", [values], [], Labels(), x=x)
 
 
 class Averaged(Wrapper):

@@ -57,6 +57,8 @@ class Coordinates:
                     self.power[k], self.zero[k] = 0.5, reference[j] - np.log(4)
                 elif problem.starts.links.loadings[j]:
                     self.unit[k] = abs(reference[j]) or 1.0
+                elif problem.starts.links.correlations[j] and 0.9 < abs(reference[j]) < 1:
+                    self.unit[k] = 1 - abs(reference[j])  # its variable has no bound to show that
                 continue
             step = np.eye(len(reference))[j]
             with np.errstate(all="ignore"):

@@ -42,8 +42,9 @@ class Links:
         """Copies next to each other get a correlation of a half, and each response its share."""
 
         def rho(t: int, e: int, k: int, lag: float, params: list[Parameters]) -> float:
-            target = sign * tuning.CORRELATION ** (1 / lag)
-            return float(np.arcsin(params[t].effects[e][k].clip(-1, 1)) - np.arcsin(target))
+            target = sign ** int(lag) * tuning.CORRELATION ** (1 / lag)
+            inside = (value := params[t].effects[e][k]).clip(-1, 1)
+            return float(np.arcsin(inside) - np.arcsin(target) + 1e3 * (value - inside))
 
         z = self._reach(z, self.correlations, [partial(rho, *own) for own in self.rhos])
         residuals = []
@@ -56,9 +57,10 @@ class Links:
         return self._reach(np.where(self.loadings & (z == 0), 1.0, z), self.loadings, residuals)
 
     def flips(self) -> Array:
-        """Factors of z that each turn the sign of one loading."""
+        """Factors of z that each turn the sign of one loading, and first that of all."""
         signed = np.flatnonzero(self.loadings & (self.scales.graph.sides == 0))
-        return np.where(signed[:, None] == np.arange(len(self.loadings)), -1.0, 1.0)
+        each = np.where(signed[:, None] == np.arange(len(self.loadings)), -1.0, 1.0)
+        return np.vstack([each.prod(axis=0), each]) if len(each) > 1 else each
 
     def _log_excess(
         self, t: int, e: int, rows: Array, variance: float, params: list[Parameters]
@@ -81,7 +83,8 @@ class Links:
             params = graph.parameters(z)
             return np.array([own(params) for own in residuals])
 
-        found = least_squares(residual, z[moved], x_scale="jac", gtol=None, max_nfev=100)
+        with np.errstate(all="ignore"):
+            found = least_squares(residual, z[moved], x_scale="jac", gtol=None, max_nfev=100)
         if np.abs(residual(found.x)).max() > 1e-3:  # a target beyond a bound must not pin it there
             z[moved] = np.where(graph.sides[moved] > 0, found.x.clip(-2, 2), found.x)
         return z

@@ -63,7 +63,7 @@ class Starts:
 
         Copies in time may also alternate.
         """
-        if self.links.rhos:
+        if any(int(lag) % 2 for *_, lag in self.links.rhos):  # an even lag hides the sign
             yield "a negative correlation", self.links.start(self.reference, -1)
         sizes = self.scales.sizes
         shapes = [j for j, size in enumerate(sizes) if size.role.kind in SHAPES]
