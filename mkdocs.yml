@@ -35,6 +35,7 @@ nav:
   - Home: index.md
   - Guides:
       - tutorial.md
+      - formulas.md
       - data.md
       - families.md
       - space_time.md

@@ -39,6 +39,7 @@ from .declaring.families.student_t import StudentT
 from .declaring.families.tweedie import Tweedie
 from .declaring.families.zero_inflated import ZeroInflated
 from .declaring.kernels.radial import Matern, Spherical
+from .formulas.building import from_formula
 from .geography import lonlat_to_km
 from .inference.comparison import compare_fits, lrt
 from .inference.cross_validation import cross_validate
@@ -97,6 +98,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "fit",
+    "from_formula",
     "latent_model",
     "limits",
     "loglik",

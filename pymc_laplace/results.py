@@ -217,7 +217,7 @@ class Fit:
 
     def predict(
         self,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         data: Mapping[str, Any] | None = None,
         scale: str = "link",
         prob: float = 0.95,
@@ -230,6 +230,7 @@ class Fit:
         effects_only: bool = False,
         part: str | None = None,
         which: Any = None,
+        without: str | Sequence[str] = (),
         var_name: str | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -242,7 +243,8 @@ class Fit:
             out. A `Grouped` effect with a design also takes the pair `(labels, design)`. A wrapped
             effect takes its inner effect's entry and its own column, as in `(coords, year)`, or
             one frame with all those columns. Without `at`, the points are the model's own rows,
-            those with missing responses included.
+            those with missing responses included. A model from a formula takes a frame of new rows,
+            and then no `data`.
         data
             New values for the model's `pm.Data`: every covariate and offset, with a row for each
             point. Here and in `at`, a single row serves every point.
@@ -272,6 +274,8 @@ class Fit:
             on the link scale the predictor of `"family"`.
         which
             For `ByRow`: the key of each point's family, or one key for all.
+        without
+            The names of effects to leave out, with their variance.
         var_name
             Which GLMM, if the model has several.
         progressbar
@@ -284,14 +288,14 @@ class Fit:
             there is a `threshold`. On every scale the mean is the expectation. The points carry
             their `at` as coordinates, such as `field_x0`, `school_label` or `county_index`.
         """
-        target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+        target = Target(at, data, scale, nugget, trials, effects_only, part, which, without)
         return predict_at_estimate(
             *self._term(var_name), target, prob, threshold, method, plug_in, progressbar
         )
 
     def predict_draws(
         self,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         data: Mapping[str, Any] | None = None,
         scale: str = "link",
         *,
@@ -302,6 +306,7 @@ class Fit:
         effects_only: bool = False,
         part: str | None = None,
         which: Any = None,
+        without: str | Sequence[str] = (),
         var_name: str | None = None,
         random_seed: Seed = None,
         progressbar: bool = True,
@@ -323,14 +328,14 @@ class Fit:
         xarray.DataArray
             With the dimensions `draw` and `point`.
         """
-        target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+        target = Target(at, data, scale, nugget, trials, effects_only, part, which, without)
         return draws_at_estimate(
             *self._term(var_name), target, draws, plug_in, random_seed, progressbar
         )
 
     def predict_total(
         self,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         data: Mapping[str, Any] | None = None,
         *,
         weights: Any = 1,
@@ -343,6 +348,7 @@ class Fit:
         trials: Any = None,
         part: str | None = None,
         which: Any = None,
+        without: str | Sequence[str] = (),
         var_name: str | None = None,
         random_seed: Seed = 0,
         progressbar: bool = True,
@@ -371,7 +377,9 @@ class Fit:
             standard deviation of its logarithm. `at_mode` is its value at the mode of the
             effects, which falls short of the mean under a log link.
         """
-        target = Target(at, data, "response", nugget, trials, False, part, which, by, weights)
+        target = Target(
+            at, data, "response", nugget, trials, False, part, which, without, by, weights
+        )
         return totals_at_estimate(
             *self._term(var_name), target, method, prob, draws, plug_in, random_seed, progressbar
         )

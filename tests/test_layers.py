@@ -16,7 +16,8 @@ SOURCES = sorted((ROOT / "pymc_laplace").rglob("*.py"))
 FRAMEWORKS = {"pymc", "pytensor"}
 # Each may import only those before it.
 LAYERS = [
-    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "model"),
+    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "formulas"),
+    "model",
     *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
     *("results", "api", "datasets", "geography"),
 ]

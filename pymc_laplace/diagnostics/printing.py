@@ -23,6 +23,7 @@ def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> st
             ]
         elif spec.names:
             lines.append(f"logit_psi: {effects}")
+    lines += getattr(getattr(solution.graph.model, "coding", None), "notes", [])
     if (verdict := solution.verdict) is not None:
         error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
         lines.append(f"chosen by method='auto'; its error in the estimates is {error}")

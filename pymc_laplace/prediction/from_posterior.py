@@ -28,7 +28,7 @@ _Found = list[tuple[Conditional, Array]]  # for each part: means, variances and 
 def predict(
     idata: Any,
     model: pm.Model | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: Any = None,
     data: Mapping[str, Any] | None = None,
     scale: str = "link",
     prob: float = 0.95,
@@ -40,6 +40,7 @@ def predict(
     effects_only: bool = False,
     part: str | None = None,
     which: Any = None,
+    without: str | Sequence[str] = (),
     var_name: str | None = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -67,7 +68,7 @@ def predict(
         As from `Fit.predict`.
     """
     check_count("draws", draws, 1)
-    target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+    target = Target(at, data, scale, nugget, trials, effects_only, part, which, without)
     posterior, parts = _prepare(idata, model, var_name, target)
     points = parts[0]
     summary, chosen = Summary(points, prob, threshold), np.unique(_spread(len(posterior), draws))
@@ -112,7 +113,7 @@ def predict(
 def predict_draws(
     idata: Any,
     model: pm.Model | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: Any = None,
     data: Mapping[str, Any] | None = None,
     scale: str = "link",
     *,
@@ -122,6 +123,7 @@ def predict_draws(
     effects_only: bool = False,
     part: str | None = None,
     which: Any = None,
+    without: str | Sequence[str] = (),
     var_name: str | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -145,7 +147,7 @@ def predict_draws(
         With the dimensions `draw` and `point`.
     """
     check_count("draws", draws, 1)
-    target = Target(at, data, scale, nugget, trials, effects_only, part, which)
+    target = Target(at, data, scale, nugget, trials, effects_only, part, which, without)
     posterior, parts = _prepare(idata, model, var_name, target)
     samplers, rng = list(map(Sampler, parts)), np.random.default_rng(random_seed)
     chosen, counts = np.unique(_spread(len(posterior), draws), return_counts=True)

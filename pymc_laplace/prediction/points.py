@@ -7,6 +7,7 @@ from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import refuse_rows
@@ -15,11 +16,13 @@ from pymc_laplace.core.families.binomial import BinomialFamily
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring.declaration import as_data
+from pymc_laplace.formulas.frames import is_frame
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.expressions import RowExpression
 from pymc_laplace.prediction.new_data import NewData
 from pymc_laplace.prediction.placement import FITTED, Placement
 from pymc_laplace.tables import inputs
+from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.labels import check_row_order, is_default, row_labels
 
 BERNOULLI = BinomialFamily("logit", np.ones(()))
@@ -38,8 +41,10 @@ class Target:
     effects_only: bool
     part: str | None = None
     which: Any = None
+    without: str | Sequence[str] = ()
     by: Any = None  # these two make totals
     weights: Any = 1
+    frame: Any = None  # that `at` and `data` were read from
 
     def __post_init__(self) -> None:
         if self.scale not in SCALES:
@@ -86,7 +91,7 @@ class Points:
         self.effects = {
             e: Placement(new, term, e, marginal, at[name], wanted)
             for e, name in enumerate(self.term.spec.names)
-            if at.get(name) is not None
+            if at.get(name) is not None and name not in target.without
         }
 
     @classmethod
@@ -100,12 +105,15 @@ class Points:
         wanted = terms if target.scale != "link" and not target.part else terms[:1]
         wanted = terms[-1:] if target.part == "psi" else wanted
         _check_row_order(target)
+        target = _resolved(graph, terms, wanted, target)
         if target.at is not None:
             placed = [] if target.part == "psi" and len(terms) == 1 else wanted
             names = ([n for t in own for n in graph.terms[t].spec.names] for own in (terms, placed))
             _check_names(target.at, *names)
         rows = marginals[term].layout.rows
         new = NewData(graph, z, target.data or {}, rows, target.at is None, bool(target.part))
+        if target.frame is not None:
+            new.lengths["the frame"] = len(target.frame)
         parts = [cls(new, t, target, marginals[t], t in wanted) for t in terms]
         placements = (own for part in parts for own in part.effects.values())
         coords = {name: values for own in placements for name, values in own.coords.items()}
@@ -169,6 +177,8 @@ class Points:
     def coords(self) -> dict[str, tuple[str, Array]]:
         """Each point's coordinates, labels and indices, and any categories, for xarray."""
         found = {name: ("point", self._full(own).copy()) for name, own in self._coords.items()}
+        if isinstance(index := getattr(self.target.frame, "index", None), pd.Index):
+            found["point"] = "point", storable(index)
         ranks = {"category": ("category", np.arange(self.categories))}
         return found | ranks if self.categories else found
 
@@ -222,9 +232,38 @@ class Points:
         return present[0].categories if len(present) == 1 else 0
 
 
+def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Target) -> Target:
+    """With `without` as a list, and with a frame in `at` turned into entries and data."""
+    names = [name for t in terms for name in graph.terms[t].spec.names]
+    without = [target.without] if isinstance(target.without, str) else list(target.without)
+    if unknown := [name for name in without if name not in names]:
+        raise ValueError(f"`without` names {unknown[0]!r}, but the effects are {names}.")
+    target, coding = replace(target, without=without), getattr(graph.model, "coding", None)
+    if isinstance(target.at, Mapping):
+        return replace(target, at={**target.at, **dict.fromkeys(without)})
+    if coding is None or not is_frame(frame := target.at):
+        return target
+    if target.data:
+        raise ValueError("A frame holds all the new data of a formula, so leave out `data`.")
+    # The zero part of a zero inflation belongs to the one term, and has no effects.
+    psi, whole = target.part == "psi", target.scale != "link" and not target.part
+    placed = [] if psi and len(terms) == 1 else wanted
+    without = [*without, *(n for t in terms if t not in placed for n in graph.terms[t].spec.names)]
+    parts = [k for k in range(len(coding.parts)) if whole or k == psi]
+    data = (
+        {}
+        if target.effects_only
+        else {n: v for k in parts for n, v in coding.data(frame, k).items()}
+    )
+    if target.trials is None and (target.scale == "observation" or len(parts) > 1):
+        data |= coding.counts(frame)
+    return replace(target, at=coding.at(frame, without), data=data, frame=frame)
+
+
 def _check_row_order(target: Target) -> None:
     given = {"trials": target.trials, "which": target.which}
     given |= {"by": target.by, "weights": target.weights}
+    given |= {"at": target.at}
     for argument, columns in (("at", target.at), ("data", target.data)):
         for name, value in columns.items() if isinstance(columns, Mapping) else ():
             given |= _leaves(value, f"{argument}[{name!r}]")

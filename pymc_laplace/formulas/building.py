@@ -1,0 +1,180 @@
+"""`from_formula`."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_laplace.core.methods.base import Method
+from pymc_laplace.declaring.distribution import GLMM
+from pymc_laplace.declaring.effects.field import Vecchia
+from pymc_laplace.declaring.effects.spde import SPDE
+from pymc_laplace.declaring.families.base import DeclaredFamily, check_family
+from pymc_laplace.declaring.families.hurdle import Hurdle
+from pymc_laplace.declaring.families.zero_inflated import ZeroInflated
+from pymc_laplace.formulas import frames
+from pymc_laplace.formulas.matrices import Scope
+from pymc_laplace.formulas.model import Coding, FormulaModel
+from pymc_laplace.formulas.predictors import LinearPredictor
+from pymc_laplace.formulas.priors import Priors
+from pymc_laplace.formulas.responses import Outcome, family_name, named_family, typical
+from pymc_laplace.formulas.syntax import parse
+from pymc_laplace.formulas.terms import FUNCTIONS
+from pymc_laplace.tables.axes import storable
+from pymc_laplace.tensors.probe import free_inputs
+
+_log = logging.getLogger("pymc").getChild("laplace")
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    family: str | DeclaredFamily = "normal",
+    priors: Mapping[str, Any] | None = None,
+    method: str | Method = "auto",
+    *,
+    zero: str | None = None,
+    link: str | None = None,
+    weights: str | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> pm.Model:
+    """A PyMC model with a `GLMM`, from a formula as in lme4 or glmmTMB.
+
+    A formula is Python code, and is run. Never take one from someone whom you do not trust. The
+    names of columns and their labels are never run.
+
+    Parameters
+    ----------
+    formula
+        Such as `"cases ~ age + C(sex) + offset(log(pop)) + (1 + age | village) + field(x, y)"`.
+    data
+        A DataFrame of pandas, GeoPandas or polars. Rows that lack a value which the formula needs
+        are dropped, and counted.
+    family
+        A name, such as `"poisson"`, `"binomial"` or `"hurdle_gamma"`, or a family.
+    priors
+        By the names that the model prints: a `.dist()` of PyMC, or a number to hold fixed. The
+        defaults are weak, and scaled to the data.
+    method
+        As in `GLMM`. `"laplace"` gives the numbers of lme4 and glmmTMB.
+    zero
+        A formula for the log odds of an extra zero, as glmmTMB's `ziformula`. Unless the family
+        is a hurdle, it becomes zero-inflated.
+    link
+        For the binomial families: `"logit"`, `"probit"` or `"cloglog"`.
+    weights
+        The column that holds the `weights` of `GLMM`.
+    context
+        Objects and functions that the formula names, such as a map's `W`.
+
+    Returns
+    -------
+    pymc.Model
+        Printing it shows its priors. Its fit, and `pml.predict`, take a frame of new rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> herds = pd.DataFrame({"cases": [0, 1, 7, 5, 2, 3], "herd": list("aabbcc")})
+    >>> fit = pml.fit(pml.from_formula("cases ~ 1 + (1 | herd)", herds, "poisson"))
+    >>> list(fit.params)
+    ['Intercept', 'herd_sd']
+    """
+    if not frames.is_frame(data):
+        raise TypeError(f"`data` must be a DataFrame, not {type(data).__name__}.")
+    if not isinstance(priors, Mapping | None) or not isinstance(weights, str | None):
+        raise TypeError("`priors` must be a dict by name, and `weights` the name of a column.")
+    scope = Scope(data.columns, {"SPDE": SPDE, "Vecchia": Vecchia, **(context or {})})
+    left, right = parse(formula, scope.columns, FUNCTIONS)
+    if left is None:
+        raise ValueError(f"The formula needs a response, as in 'y ~ {formula.lstrip('~ ')}'.")
+    kind, wrapper = family_name(family) if isinstance(family, str) else (family, None)
+    outcome, parts = Outcome(left, scope), [LinearPredictor(right, scope)]
+    if zero is not None or wrapper:
+        other, side = parse("1" if zero is None else zero, scope.columns, FUNCTIONS)
+        parts.append(LinearPredictor(side, scope, "zero_"))
+        if other is not None or (parts[1].terms and wrapper != "hurdle"):
+            raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
+    needed = [*outcome.columns, *(name for own in parts for name in own.columns)]
+    frame, notes = _complete(data, [*needed, *filter(None, [weights])])
+
+    outer = pm.Model.get_context(error_if_none=False)
+    with FormulaModel(model=None) as model:
+        own = Priors(model, priors or {})
+        if not isinstance(kind, str):
+            _adopt(kind, outer, own, link, outcome)
+        y, name = outcome.fit(frame, kind), own.name(outcome.code.label)
+        rows = own.dimension("row", frame.index)
+        counts = None if outcome.trials is None else outcome.trials.fit(frame)
+        centre, own.unit = typical(kind, y, counts)
+        eta, effects = parts[0].declare(frame, own, rows, centre)
+        trials = None if counts is None else pm.Data(own.name("trials"), counts, dims=rows)
+        family = named_family(kind, y, trials, link, own) if isinstance(kind, str) else kind
+        if len(parts) > 1:
+            odds, extra = parts[1].declare(frame, own, rows, 0.0)
+            family = (
+                Hurdle(family, -odds, extra) if wrapper == "hurdle" else ZeroInflated(family, -odds)
+            )
+        own.refuse_unused()
+        w = None if weights is None else frame[weights].to_numpy()
+        GLMM(name, family, eta, effects, method, w, observed=y, dims=rows)
+    notes += [f"{name}: {outcome.note}"] if outcome.note else []
+    for note in notes:
+        _log.info(note)
+    title = formula + ("" if len(parts) == 1 else f", with zeros ~ {(zero or '1').lstrip('~ ')}")
+    counted = {} if trials is None else {trials.name: outcome.trials}
+    model.coding = Coding(title, notes, own.lines, parts, counted, frame.iloc[:0])
+    return model
+
+
+def _complete(data: Any, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """The rows without a missing value, under their labels, and a note of the others."""
+    frame = frames.select(data, dict.fromkeys(names), "`data`")
+    missing = frame.isna()
+    kept, notes = np.flatnonzero(~missing.any(axis=1)), []
+    if len(kept) < len(frame):
+        counts = ", ".join(f"{name} {n:,}" for name, n in missing.sum().items() if n)
+        notes.append(
+            f"{len(frame) - len(kept):,} of {len(frame):,} rows were dropped for missing values: "
+            + counts
+        )
+    if not len(kept):
+        raise ValueError(f"`data` has no complete row. {''.join(notes)}")
+    index = getattr(data, "index", None)
+    labels = storable(index[kept]) if index is not None and index.is_unique else kept
+    frame = frame.take(kept).set_axis(labels)
+    return pd.DataFrame({name: frames.plain(frame[name]) for name in frame}, frame.index), notes
+
+
+def _adopt(family: DeclaredFamily, outer: Any, priors: Priors, link: Any, outcome: Outcome) -> None:
+    """Bring the variables behind the user's own family into the model."""
+    check_family(family)
+    if link is not None or outcome.trials is not None:
+        raise ValueError("Give `family` by name to use `link`, or trials in the formula.")
+    parts = getattr(family, "_families", [family])
+    tensors = [t for own in (family, *parts) for t in own._inputs]
+    if family._presence is not None:
+        tensors += [
+            family._presence[1],
+            *(t for e in family._presence[2].values() for t in e._params),
+        ]
+    if outer is None and free_inputs(tensors):
+        raise ValueError(
+            "This family holds variables, so call from_formula within the `with pm.Model()` that "
+            "declares them. Or give it by name, and its priors in `priors`."
+        )
+    behind, model = set(ancestors(tensors)), priors.model
+    for name, v in outer.named_vars.items() if outer else ():
+        if v in behind and v in outer.free_RVs:
+            start = outer.rvs_to_initial_values.get(v)
+            model.register_rv(
+                v, priors.name(name), default_transform=outer.rvs_to_transforms[v], initval=start
+            )
+            priors.lines[name] = "~ yours"
+        elif v in behind and v in outer.data_vars:
+            priors.name(name)
+            model.register_data_var(v)

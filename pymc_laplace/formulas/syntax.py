@@ -1,0 +1,179 @@
+"""The parts of a formula. formulaic reads all but the groups and the effects, which it lacks."""
+
+import ast
+import re
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass
+
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+_QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
+
+
+class Code:
+    """A Python expression, in which a name may stand between backticks."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self._names = text, dict[str, str]()
+
+        def hide(match: re.Match[str]) -> str:
+            if not match[0].startswith("`"):
+                return match[0]
+            self._names[alias := f"_column_{len(self._names)}_"] = match[0][1:-1]
+            return alias
+
+        try:
+            self.tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body
+        except SyntaxError:
+            raise ValueError(f"{text!r} in the formula is no Python expression.") from None
+
+    def part(self, node: ast.expr) -> "Code":
+        return Code(re.sub(r"_column_\d+_", lambda m: f"`{self._names[m[0]]}`", ast.unparse(node)))
+
+    @property
+    def name(self) -> str | None:
+        """If it is nothing but one."""
+        own = self.tree
+        return self._names.get(own.id, own.id) if isinstance(own, ast.Name) else None
+
+    @property
+    def function(self) -> str | None:
+        """The name that it calls, if it is a call."""
+        return self.part(self.tree.func).name if isinstance(self.tree, ast.Call) else None
+
+    @property
+    def arguments(self) -> tuple[list["Code"], dict[str, "Code"]]:
+        assert isinstance(self.tree, ast.Call)
+        options = {str(own.arg): self.part(own.value) for own in self.tree.keywords}
+        return list(map(self.part, self.tree.args)), options
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """Those that it uses as values, and those that it calls."""
+        nodes = list(ast.walk(self.tree))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        found: tuple[list[str], list[str]] = [], []
+        for node in (node for node in nodes if isinstance(node, ast.Name)):
+            found[any(call.func is node for call in calls)].append(
+                self._names.get(node.id, node.id)
+            )
+        for call in calls:  # patsy's way to quote a name
+            if ast.unparse(call.func) == "Q" and isinstance(call.args[0], ast.Constant):
+                found[0].append(str(call.args[0].value))
+        return found
+
+    @property
+    def label(self) -> str:
+        return self.text.replace("`", "")
+
+
+@dataclass(frozen=True)
+class Bar:
+    """`(left | right)`, whose coefficients are `correlated` unless it has two bars."""
+
+    left: str
+    right: str
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Side:
+    """The right side of a formula."""
+
+    fixed: str
+    effects: list[Bar | Code]
+
+
+def _outside_quotes(text: str, pattern: str, replacement: str) -> str:
+    parts = _QUOTED.split(text)
+    parts[::2] = (re.sub(pattern, replacement, own) for own in parts[::2])
+    return "".join(parts)
+
+
+def _tokens(text: str) -> Iterator[tuple[str, str]]:
+    """The kind and the text of each. Within a call, R's power becomes Python's."""
+    try:
+        tokens = list(tokenize(text))
+    except FormulaicError as error:
+        raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
+    for token in tokens:
+        kind, own = token.kind.value if token.kind else "", token.token
+        if kind == "operator":
+            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|\W|\w+", own))
+        elif kind == "name":
+            yield (
+                kind,
+                own if own.isidentifier() or (own == "." and "`.`" not in text) else f"`{own}`",
+            )
+        elif kind == "python":
+            own = _outside_quotes(own, r"\^", "**")
+            yield kind, own if Code(own).function else f"I({own})"
+        else:
+            yield kind, own
+
+
+def _split(tokens: list[tuple[str, str]], signs: Container[str]) -> list[tuple[str, list]]:
+    """At these operators, outside any parentheses. Each part comes with the one before it."""
+    parts, depth = [("", list[tuple[str, str]]())], 0
+    for kind, own in tokens:
+        if kind == "context":
+            depth += 1 if own in "([" else -1
+        if kind == "operator" and own in signs and not depth:
+            parts.append((own, []))
+        else:
+            parts[-1][1].append((kind, own))
+    if depth:
+        raise ValueError("The parentheses of the formula do not match.")
+    return parts
+
+
+def _text(tokens: Iterable[tuple[str, str]]) -> str:
+    return " ".join(
+        f"%{own}%" if (kind, own) == ("operator", "in") else own for kind, own in tokens
+    )
+
+
+def bar(text: str) -> Bar | None:
+    """From `left | right`, without its parentheses."""
+    parts = _split(list(_tokens(text)), ("|", "||"))
+    if len(parts) != 2 or not (parts[0][1] and parts[1][1]):
+        return None
+    return Bar(_text(parts[0][1]), _text(parts[1][1]), parts[1][0] == "|")
+
+
+def parse(
+    formula: str, columns: Iterable[object], effects: Container[str]
+) -> tuple[Code | None, Side]:
+    """The response, if there is one, and the rest. `effects` are the functions that make one."""
+    if not isinstance(formula, str):
+        raise TypeError(f"A formula is a string, such as 'y ~ x + (1 | group)', not {formula!r}.")
+    for name in columns:  # R's names hold dots
+        if isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*(\.\w*)+", name):
+            formula = _outside_quotes(
+                formula, rf"(?<![\w.]){re.escape(name)}(?![\w.(])", f"`{name}`"
+            )
+    *left, (_, right) = _split(list(_tokens(formula)), "~")
+    if len(left) > 1:
+        raise ValueError("A formula has one `~`.")
+    if len(bars := _split(right, ("|", "||"))) == 2 and len(bars[0][1]) == 1:  # y ~ 1 | group
+        right = [("context", "("), *right, ("context", ")")] if bars[0][1][0][1] == "1" else right
+    fixed, found = [], list[Bar | Code]()
+    for sign, term in _split(right, "+-"):
+        own: Bar | Code | None = None
+        if len(term) == 1 and term[0][0] == "python" and Code(term[0][1]).function in effects:
+            own = Code(term[0][1])
+        elif len(term) > 2 and term[0][1] == "(" and len(_split(term, "*:/^")) == 1:
+            own = bar(_text(term[1:-1]))
+        if own is not None and sign != "-":
+            found.append(own)
+            continue
+        for kind, text in term:
+            if text in ("|", "||") or (kind == "python" and Code(text).function in effects):
+                raise ValueError(
+                    f"{sign} {_text(term)} cannot be read. Add each group term in parentheses, as "
+                    "in `+ (1 + x | group)`, and each effect or offset by itself. To multiply an "
+                    "effect by a covariate, give it `varying=`; for a copy in each group, `by=`."
+                )
+        fixed.append(f"{sign} {_text(term)}")
+    response = Code(_text(left[0][1])) if left and left[0][1] else None
+    return response, Side(" ".join(fixed).strip() or "1", found)
