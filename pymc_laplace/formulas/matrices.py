@@ -35,6 +35,8 @@ class Scope:
             for name in values:
                 if name in self.columns:
                     found.append(name)
+                    if name == "Intercept" or name in functions:
+                        raise ValueError(f"The formula cannot use a column {name!r}. Rename it.")
                 elif name not in {
                     *self.context,
                     "np",
@@ -82,6 +84,18 @@ def unwrapped(code: Code) -> Code:
     return code.arguments[0][0] if code.function in _FACTORS else code
 
 
+def _is_sum(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+
+
+def _is_boolean(code: Code, node: Any, columns: list[str]) -> bool:
+    if isinstance(node, ast.BinOp):
+        return all(_is_boolean(code, own, columns) for own in (node.left, node.right))
+    if isinstance(node, ast.UnaryOp):
+        return _is_boolean(code, node.operand, columns)
+    return isinstance(node, ast.Compare) or code.part(node).name in columns
+
+
 class Matrix:
     """Call `fit` once, and then call it on any frame. `columns` are those of the data it needs."""
 
@@ -89,7 +103,8 @@ class Matrix:
         if "." in text.split():
             raise ValueError("A formula must name its columns, and takes no `.`.")
         self.text, self.context = text, scope.context
-        self.columns = scope.needed(code for term in factors(text) for code in term)
+        self.codes = [code for term in factors(text) for code in term]
+        self.columns = scope.needed(self.codes)
 
     @classmethod
     def of(cls, code: Code, scope: Scope) -> "Matrix":
@@ -97,17 +112,22 @@ class Matrix:
         return cls(f"0 + I({code.text})", scope)
 
     def _evaluate(self, source: Any, frame: pd.DataFrame, **options: Any) -> Any:
+        # As in R, a boolean that stands alone is a factor.
+        alone = [code.name for code in self.codes if code.name in self.columns]
+        binary = pd.CategoricalDtype([False, True])
+        frame = frame.astype({name: binary for name in alone if frame[name].dtype == bool})
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
                 return source.get_model_matrix(frame[self.columns], context=self.context, **options)
-        except (FormulaicError, TypeError) as error:
+        except (FormulaicError, TypeError, DataMismatchWarning) as error:
             dates = [name for name in self.columns if frame[name].dtype.kind in "mM"]
             hint = f" Convert the dates in {dates[0]!r} to numbers." if dates else ""
             raise ValueError(f"{self.text!r} cannot be evaluated: {error}{hint}") from None
 
     def fit(self, frame: pd.DataFrame, exposure: bool = False) -> Array:
         """With `exposure`, minus infinity is allowed."""
+        self._check_inputs(frame)
         found = self._evaluate(_formula(self.text), frame, na_action="ignore")
         self.spec, self.exposure = found.model_spec, exposure
         self.labels = [str(name).replace("`", "") for name in found.columns]
@@ -118,7 +138,7 @@ class Matrix:
         values, self.entangled = self._checked(found), None
         # The rows with a column's extremes are the likeliest to change when they stand alone.
         ends = (*values.argmin(axis=0), *values.argmax(axis=0)) if values.size else ()
-        calls = any(code.name is None for term in factors(self.text) for code in term)
+        calls = any(code.name is None for code in self.codes)
         for row in sorted(set(ends))[: ALONE * calls]:
             try:
                 part = np.asarray(
@@ -130,6 +150,24 @@ class Matrix:
             if not same.all():
                 self.entangled = self.labels[same.argmin()]
         return values
+
+    def _check_inputs(self, frame: pd.DataFrame) -> None:
+        booleans = [name for name in self.columns if frame[name].dtype == bool]
+        for code in self.codes:
+            for name in (name for name in code.names()[0] if name not in self.columns):
+                value: Any = self.context.get(name)
+                if hasattr(value, "__len__") and (
+                    code.name or (np.ndim(value) and len(value) >= len(frame))
+                ):
+                    raise ValueError(
+                        f"{name!r} in `context` has a value for each row, which could not follow "
+                        "the rows of `data` or of a new frame. Make it a column."
+                    )
+            if any(_is_boolean(code, own, booleans) for own in ast.walk(code.tree) if _is_sum(own)):
+                raise ValueError(
+                    f"{code.label} adds booleans, which Python takes as `or`. To count them, "
+                    "multiply each by 1."
+                )
 
     def _levels(self) -> dict[str, Any]:
         states = self.spec.encoder_state.items()
@@ -177,7 +215,4 @@ class Matrix:
                         f"{shown(new.unique().tolist())}. Its fitted levels are "
                         f"{shown(pd.Index(levels).tolist(), 8)}."
                     )
-        try:
-            return self._checked(self._evaluate(self.spec, frame))
-        except DataMismatchWarning as error:
-            raise ValueError(f"A factor of {self.text!r} has an unseen level. {error}") from None
+        return self._checked(self._evaluate(self.spec, frame, na_action="ignore"))

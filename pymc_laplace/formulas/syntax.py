@@ -98,6 +98,8 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
         raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
     for token in tokens:
         kind, own = token.kind.value if token.kind else "", token.token
+        if kind == "operator" and "in" in own:
+            raise ValueError("`%in%` is not supported. For `a %in% b`, write `b:a`.")
         if kind == "operator":
             yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|\W|\w+", own))
         elif kind == "name":
@@ -128,9 +130,7 @@ def _split(tokens: list[tuple[str, str]], signs: Container[str]) -> list[tuple[s
 
 
 def _text(tokens: Iterable[tuple[str, str]]) -> str:
-    return " ".join(
-        f"%{own}%" if (kind, own) == ("operator", "in") else own for kind, own in tokens
-    )
+    return " ".join(own for _, own in tokens)
 
 
 def bar(text: str) -> Bar | None:

@@ -128,7 +128,7 @@ class ModelGraph:
             value = self._unconstrain(rv, transform, known)
             span = slice(size, size := size + value.size)
             shape = rv.type.shape if value.shape == known[rv].shape else value.shape
-            variable = pt.tensor(rv.name, dtype=rv.dtype, shape=shape)
+            variable = pt.TensorType(rv.dtype, shape)(rv.name)  # pt.tensor reads a name as a dtype
             self.unknowns.append(
                 Unknown(rv.name, rv, variable, transform, span, value.shape, confined)
             )

@@ -129,6 +129,21 @@ def test_other_frames_and_types_give_the_same_fit(fit):
     assert both[0].predict(shapes[:3]).equals(both[1].predict(shapes[:3]))
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["poly(dose, 2)", "bs(dose, df=4)", "C(herd, contr.sum)", "sex:poly(X, 2)", "0 + old", "old:X"],
+)
+def test_transforms_and_contrasts_keep_their_state(term):
+    data = DATA.assign(old=DATA["age"] > 0)
+    own = fitted(f"y ~ {term}", data)
+    for row in (0, 7):
+        assert_allclose(own.predict(data.iloc[[row]])["mean"], own.predict()["mean"][row])
+    if "old" in term:
+        assert own.loglik == pytest.approx(
+            fitted(f"y ~ {term.replace('old', 'C(old)')}", data).loglik
+        )
+
+
 def test_incomplete_rows_are_dropped_and_counted():
     data = DATA.assign(
         dose=DATA["dose"].mask(DATA.index < 3), herd=DATA["herd"].mask(DATA.index == 9), X=np.nan
@@ -248,6 +263,9 @@ def test_the_posterior_predicts_from_a_frame(fit):
         ("y ~ ar1(year + 0 | herd)", {}, "by=group"),
         ("y ~ bym2(area, W)", {}, "Pass it in `context`"),
         ("y ~ log(dose)", {}, r"log\(dose\) is not finite"),
+        ("y ~ dose %in% sex", {}, "write `b:a`"),
+        ("y ~ I((X > 0.5) + (dose > 0))", {}, "adds booleans"),
+        ("y ~ v", {"context": {"v": np.arange(120.0)}}, "Make it a column"),
         ("y ~ dose", {"family": "poison"}, "Unknown family"),
         ("y ~ dose", {"link": "probit"}, "`link` applies"),
         ("cbind(k, n - k) ~ dose", {}, "take successes with trials"),
