@@ -67,7 +67,7 @@ def test_hosseini(quick):
 @pytest.mark.filterwarnings("ignore:The first-order approximation is biased")
 def test_pacific_cod(dataset, tmp_path):
     dataset("pcod")
-    index = pacific_cod.main(["--cutoff", "25", "--draws", "100", "--output", str(tmp_path)])
+    index = pacific_cod.main(["--cutoff", "9", "--draws", "100", "--output", str(tmp_path)])
     assert index["mean"].idxmin() == 2007
     assert ((index["at_mode"] < index["mean"]) & (index["mean"] < index["upper"])).all()
     assert len(list(tmp_path.glob("cod_*.png"))) == 3
