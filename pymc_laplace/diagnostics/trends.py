@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import chdtrc, ndtr
 
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 
 CLEAR = 3.5  # standard errors, which chance reaches once in two thousand fits
+COPIES = 20  # whose slopes are compared, at two solves each
 
 
 def missing_trends(solution: Solution) -> Iterator[Finding]:
@@ -20,35 +23,57 @@ def missing_trends(solution: Solution) -> Iterator[Finding]:
         for name, structure, params in zip(*effects, strict=True):
             if not structure.prior.base.lacks_trend:
                 continue
-            along = structure.prior.places[:, 0]
-            line = structure.design.given(params).apply(along - along.mean())
-            X = predictor.jacobian(solution.z, predictor.mean)[predictor.rows(t)]
+            prior, design = structure.prior, structure.design.given(params)
+            along = prior.places[:, 0] - prior.places[:, 0].mean()
+            X = np.nan_to_num(predictor.jacobian(solution.z, predictor.mean)[predictor.rows(t)])
+            line = design.apply(along)[:, None]
+            copies = _copies(prior.group) if isinstance(prior, Repeated) else []
             with marginal.working():
-                z = _score(solution.gaussian(t, at_mode=True), np.nan_to_num(X), line)
-            if z > CLEAR:
+                mode = solution.gaussian(t, at_mode=True)
+                common, own = _score(mode, X, line)[0], (0.0, 0)
+                if len(copies) > 1:  # beside a level for each, so that only their slopes count
+                    X = np.column_stack([X, line, *map(design.apply, copies)])
+                    own = _score(
+                        mode, X, np.column_stack([design.apply(c * along) for c in copies])
+                    )
+            start = f"The effect {name!r} has no linear part, and neither has `eta`"
+            if own[1] and chdtrc(own[1], own[0]) < 2 * ndtr(-CLEAR):
                 cause = (
-                    f"The effect {name!r} has no linear part, and neither has `eta`, but the data "
-                    f"show one, at {z:.3g} standard errors."
+                    f"{start} for each of its copies, but their slopes differ, with a chi-squared "
+                    f"of {own[0]:.3g} on {own[1]} degrees of freedom."
                 )
+                remedy = "Add its `x` or `time` to `eta`, with a coefficient for each copy."
+                yield Finding("trend", cause, remedy)
+            elif common > CLEAR**2:
+                cause = f"{start}, but the data show one, at {np.sqrt(common):.3g} standard errors."
                 yield Finding("trend", cause, "Add its `x` or `time` to `eta`, with a coefficient.")
 
 
-def _score(mode: Gaussian[SparsePosterior], X: Array, line: Array) -> float:
-    """The statistic for this column, beside those of X, with the effects integrated out."""
+def _copies(group: Array) -> list[Array]:
+    """For each of the independent copies with the most values, 1 at those and 0 elsewhere."""
+    return [1.0 * (group == k) for k in np.argsort(-np.bincount(group), kind="stable")[:COPIES]]
+
+
+def _score(mode: Gaussian[SparsePosterior], X: Array, lines: Array) -> tuple[float, int]:
+    """The statistic and its degrees of freedom for these columns, beside those of X.
+
+    The effects are integrated out.
+    """
     _, d1, d2 = mode.likelihood.rows(mode.g, 2)
-    X = X / _norms(X)
-    left = line - X @ np.linalg.lstsq(X, line, rcond=None)[0]
-    if np.linalg.norm(left) <= 1e-6 * np.linalg.norm(line):
-        return 0.0
-    X = np.column_stack([X, left / _norms(left)])
+    X, lines = X / _norms(X), lines / _norms(lines)
+    left = lines - X @ np.linalg.lstsq(X, lines, rcond=None)[0]
+    basis, sizes, _ = np.linalg.svd(left, full_matrices=False)
+    if not (count := int((sizes > 1e-6).sum())):
+        return 0.0, 0
+    X = np.column_stack([X, basis[:, :count]])
     pooled = mode.likelihood.layout.pool(wX := -d2 * X.T)
     explained = [mode.factor.prior.predictor(mode.factor.solve(r)) for r in pooled]
     information, score = wX @ X - pooled @ np.transpose(explained), d1 @ X
     whole, part = (
         score[:k] @ np.linalg.pinv(information[:k, :k], hermitian=True) @ score[:k]
-        for k in (None, -1)
+        for k in (None, -count)
     )
-    return float(np.sqrt(max(whole - part, 0)))
+    return max(float(whole - part), 0.0), count
 
 
 def _norms(X: Array) -> Array:
