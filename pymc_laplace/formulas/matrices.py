@@ -3,30 +3,33 @@
 import ast
 import warnings
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from pymc_laplace.core.errors import refuse_rows, warn
+from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
-from pymc_laplace.formulas.frames import is_factor, missing_column
-from pymc_laplace.formulas.syntax import Code
+from pymc_laplace.formulas.frames import missing_column
+from pymc_laplace.formulas.functions import CONSTANTS, FACTORS, FUNCTIONS, OPERANDS, AsInR, call
+from pymc_laplace.formulas.syntax import Code, check_operators
 from pymc_laplace.tables.labels import shown
 
-_NUMPY = {name: getattr(np, name) for name in ("sqrt", "sin", "cos", "log1p", "abs", "pi")}
 ALONE = 12  # rows that are evaluated by themselves, to see whether a term uses the others
-_FACTORS = ("C", "factor")
+_NAMESPACES = ("np", "contr", "Treatment", "Sum", "Helmert", "Poly")
 
 
 class Scope:
     """The names that a formula may use: the data's columns, and then functions and objects."""
 
     def __init__(self, columns: Iterable[Any], context: Mapping[str, Any]) -> None:
-        self.columns, self.context = list(columns), {**_NUMPY, "factor": TRANSFORMS["C"], **context}
+        self.columns, self.values = list(columns), {*CONSTANTS, *_NAMESPACES, *context}
+        self.context = {**FUNCTIONS, **CONSTANTS, **context, **OPERANDS}
 
     def needed(self, codes: Iterable[Code]) -> list[str]:
         """The columns behind these expressions."""
@@ -37,20 +40,15 @@ class Scope:
                     found.append(name)
                     if name == "Intercept" or name in functions:
                         raise ValueError(f"The formula cannot use a column {name!r}. Rename it.")
-                elif name not in {
-                    *self.context,
-                    "np",
-                    "contr",
-                    "Treatment",
-                    "Sum",
-                    "Helmert",
-                    "Poly",
-                }:
+                elif name in ("T", "F") and name not in self.values:
+                    problem = missing_column(name, self.columns, "`data`")
+                    raise ValueError(f"{problem} For R's constants, write TRUE and FALSE.")
+                elif name not in self.values:
                     raise missing_column(name, self.columns, "`data`")
             if unknown := [n for n in functions if n not in self.context and n not in TRANSFORMS]:
                 raise ValueError(
                     f"The formula calls {unknown[0]!r}, which is not known. Use NumPy's, as in "
-                    "np.tanh(x), or pass your own function in `context`."
+                    "np.tanh(x), pass your own function in `context`, or compute it as a column."
                 )
         return list(dict.fromkeys(found))
 
@@ -58,12 +56,12 @@ class Scope:
         """Of an option, which uses no column."""
         if unknown := [n for own in code.names() for n in own if n not in {*self.context, "np"}]:
             raise ValueError(f"The formula uses {unknown[0]!r}. Pass it in `context`.")
-        return eval(
-            compile(ast.Expression(code.tree), "<formula>", "eval"), {"np": np, **self.context}
-        )
+        tree = AsInR().visit(deepcopy(code.tree))
+        return eval(ast.unparse(tree), {"np": np, **self.context})
 
 
 def _formula(text: str) -> Any:
+    check_operators(text)
     try:
         return Formula(text)
     except FormulaicError as error:
@@ -81,41 +79,47 @@ def factors(text: str) -> list[list[Code]]:
 
 def unwrapped(code: Code) -> Code:
     """A factor without its coding."""
-    return code.arguments[0][0] if code.function in _FACTORS else code
-
-
-def _is_sum(node: ast.AST) -> bool:
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
-
-
-def _is_boolean(code: Code, node: Any, columns: list[str]) -> bool:
-    if isinstance(node, ast.BinOp):
-        return all(_is_boolean(code, own, columns) for own in (node.left, node.right))
-    if isinstance(node, ast.UnaryOp):
-        return _is_boolean(code, node.operand, columns)
-    return isinstance(node, ast.Compare) or code.part(node).name in columns
+    return unwrapped(code.arguments[0][0]) if code.function in FACTORS else code
 
 
 class Matrix:
     """Call `fit` once, and then call it on any frame. `columns` are those of the data it needs."""
 
-    def __init__(self, text: str, scope: Scope) -> None:
+    def __init__(self, text: str, scope: Scope, conditions: str = "_term") -> None:
+        """`conditions` names the function that makes one a factor, or a number."""
         if "." in text.split():
             raise ValueError("A formula must name its columns, and takes no `.`.")
-        self.text, self.context = text, scope.context
+        self.text, self.context, self.conditions = text, scope.context, conditions
         self.codes = [code for term in factors(text) for code in term]
         self.columns = scope.needed(self.codes)
+        self.is_empty = not len(_formula(text))
 
     @classmethod
     def of(cls, code: Code, scope: Scope) -> "Matrix":
         """One column of numbers."""
-        return cls(f"0 + I({code.text})", scope)
+        return cls(f"0 + I({code.text})", scope, "_number")
+
+    def _runnable(self, factor: Any, frame: pd.DataFrame) -> Any:
+        """The factor under R's rules. `written` keeps the user's text for it."""
+        if factor.eval_method.value == "literal":
+            return factor
+        code = _code(factor)
+        if code.name in self.columns and frame[code.name].dtype != bool:
+            self.written[factor.expr] = code
+            return factor
+        text = code.part(call(self.conditions, AsInR().visit(deepcopy(code.tree)))).text
+        self.written[text] = code
+        return Factor(text, eval_method="python")
+
+    def _shown(self, text: Any) -> str:
+        text = str(text)
+        for own, code in self.written.items():
+            if code.name is None and code.function not in FACTORS:  # a condition's one column
+                text = text.replace(f"{own}[T.True]", own)
+            text = text.replace(own, code.label) if own != code.name else text
+        return text.replace("`", "")
 
     def _evaluate(self, source: Any, frame: pd.DataFrame, **options: Any) -> Any:
-        # As in R, a boolean that stands alone is a factor.
-        alone = [code.name for code in self.codes if code.name in self.columns]
-        binary = pd.CategoricalDtype([False, True])
-        frame = frame.astype({name: binary for name in alone if frame[name].dtype == bool})
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -123,18 +127,27 @@ class Matrix:
         except (FormulaicError, TypeError, DataMismatchWarning) as error:
             dates = [name for name in self.columns if frame[name].dtype.kind in "mM"]
             hint = f" Convert the dates in {dates[0]!r} to numbers." if dates else ""
-            raise ValueError(f"{self.text!r} cannot be evaluated: {error}{hint}") from None
+            raise ValueError(
+                f"The formula cannot be evaluated: {self._shown(error)}{hint}"
+            ) from None
 
     def fit(self, frame: pd.DataFrame, exposure: bool = False) -> Array:
         """With `exposure`, minus infinity is allowed."""
         self._check_inputs(frame)
-        found = self._evaluate(_formula(self.text), frame, na_action="ignore")
-        self.spec, self.exposure = found.model_spec, exposure
-        self.labels = [str(name).replace("`", "") for name in found.columns]
-        self.terms = {
-            str(t).replace("`", ""): own for t, own in self.spec.term_indices.items() if own
+        self.written: dict[str, Code] = {}
+        terms = {
+            Term([self._runnable(own, frame) for own in term.factors]): str(term).replace("`", "")
+            for term in _formula(self.text)
         }
-        self._check_factors(frame)
+        found = self._evaluate(SimpleFormula(list(terms)), frame, na_action="ignore")
+        self.spec, self.exposure = found.model_spec, exposure
+        self.labels = list(map(self._shown, found.columns))
+        self.terms = {terms[t]: own for t, own in self.spec.term_indices.items() if own}
+        for code, levels in self._levels():
+            if len(levels) < 2:
+                raise ValueError(
+                    f"The factor {code.label!r} has one level, {levels[0]!r}. Leave it out."
+                )
         values, self.entangled = self._checked(found), None
         # The rows with a column's extremes are the likeliest to change when they stand alone.
         ends = (*values.argmin(axis=0), *values.argmax(axis=0)) if values.size else ()
@@ -152,7 +165,6 @@ class Matrix:
         return values
 
     def _check_inputs(self, frame: pd.DataFrame) -> None:
-        booleans = [name for name in self.columns if frame[name].dtype == bool]
         for code in self.codes:
             for name in (name for name in code.names()[0] if name not in self.columns):
                 value: Any = self.context.get(name)
@@ -163,31 +175,10 @@ class Matrix:
                         f"{name!r} in `context` has a value for each row, which could not follow "
                         "the rows of `data` or of a new frame. Make it a column."
                     )
-            if any(_is_boolean(code, own, booleans) for own in ast.walk(code.tree) if _is_sum(own)):
-                raise ValueError(
-                    f"{code.label} adds booleans, which Python takes as `or`. To count them, "
-                    "multiply each by 1."
-                )
 
-    def _levels(self) -> dict[str, Any]:
-        states = self.spec.encoder_state.items()
-        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
-
-    def _check_factors(self, frame: pd.DataFrame) -> None:
-        for name, levels in self._levels().items():
-            if len(levels) < 2:
-                raise ValueError(f"The factor {name!r} has one level, {levels[0]!r}. Leave it out.")
-            text = pd.Series([own for own in levels if isinstance(own, str)], dtype=object)
-            numeric = text.str.fullmatch(r"\s*[-+]?[\d.,' ]*\d[.,]\d+\s*|\s*\d{3,}\s*").sum()
-            if (
-                name in self.columns
-                and is_factor(frame[name])
-                and numeric > max(len(levels) / 2, 5)
-            ):
-                warn(
-                    f"The column {name!r} holds text such as {levels[0]!r}, so it is a factor with "
-                    f"{len(levels)} levels. Convert it to numbers, or write C({name}) to mean that."
-                )
+    def _levels(self) -> list[tuple[Code, Any]]:
+        states = ((self.written[text], own) for text, (_, own) in self.spec.encoder_state.items())
+        return [(code, state["categories"]) for code, state in states if "categories" in state]
 
     def _checked(self, found: Any) -> Array:
         values = np.asarray(found, float)
@@ -204,15 +195,11 @@ class Matrix:
                 "depends on other rows. Use center(x) or scale(x), which keep the fitted mean, or "
                 "compute it as a column of both frames."
             )
-        for factor in (own for term in self.spec.terms for own in term.factors):
-            if (levels := self._levels().get(factor.expr)) is not None:
-                own = unwrapped(_code(factor))
-                if own.name in self.columns and len(
-                    new := frame[own.name][~frame[own.name].isin(levels)]
-                ):
-                    raise ValueError(
-                        f"The factor {own.name!r} has no coefficient for "
-                        f"{shown(new.unique().tolist())}. Its fitted levels are "
-                        f"{shown(pd.Index(levels).tolist(), 8)}."
-                    )
+        for code, levels in self._levels():
+            name = unwrapped(code).name
+            if name in self.columns and len(new := frame[name][~frame[name].isin(levels)]):
+                raise ValueError(
+                    f"The factor {name!r} has no coefficient for {shown(new.unique().tolist())}. "
+                    f"Its fitted levels are {shown(pd.Index(levels).tolist(), 8)}."
+                )
         return self._checked(self._evaluate(self.spec, frame, na_action="ignore"))

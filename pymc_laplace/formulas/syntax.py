@@ -2,11 +2,14 @@
 
 import ast
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+
+from pymc_laplace.formulas import dialect
 
 _QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
 
@@ -41,6 +44,13 @@ class Code:
     def function(self) -> str | None:
         """The name that it calls, if it is a call."""
         return self.part(self.tree.func).name if isinstance(self.tree, ast.Call) else None
+
+    @property
+    def is_condition(self) -> bool:
+        if self.function == "I":
+            return self.arguments[0][0].is_condition
+        logical = isinstance(getattr(self.tree, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+        return logical or isinstance(self.tree, ast.Compare) or self.function == "is_in"
 
     @property
     def arguments(self) -> tuple[list["Code"], dict[str, "Code"]]:
@@ -84,34 +94,58 @@ class Side:
     effects: list[Bar | Code]
 
 
-def _outside_quotes(text: str, pattern: str, replacement: str) -> str:
+def _outside_quotes(text: str, change: Callable[[str], str]) -> str:
     parts = _QUOTED.split(text)
-    parts[::2] = (re.sub(pattern, replacement, own) for own in parts[::2])
+    parts[::2] = map(change, parts[::2])
     return "".join(parts)
 
 
-def _tokens(text: str) -> Iterator[tuple[str, str]]:
-    """The kind and the text of each. Within a call, R's power becomes Python's."""
+def _from_r(text: str) -> Code:
+    """Apply it only once, since R and Python group `a & b > 0` differently."""
+    plain = _outside_quotes(text, dialect.respelt)
+    marked = _outside_quotes(plain, dialect.marked)
     try:
-        tokens = list(tokenize(text))
+        code = Code(marked)
+    except ValueError:
+        raise ValueError(
+            f"{text!r} in the formula cannot be read. Write a range such as 1:3 as c(1, 2, 3), and "
+            "put a `!` that follows an operator in parentheses. For R code that is no Python, "
+            "compute the term as a column."
+        ) from None
+    return code if marked == plain else code.part(dialect.Regrouped().visit(code.tree))
+
+
+def _tokens(text: str) -> Iterator[tuple[str, str]]:
+    """The kind and the text of each."""
+    try:
+        # formulaic takes `%` for a quote, and would read `a %*% b` as `a * b`.
+        tokens = list(tokenize(text.replace("%", "\0")))
     except FormulaicError as error:
         raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
     for token in tokens:
-        kind, own = token.kind.value if token.kind else "", token.token
-        if kind == "operator" and "in" in own:
-            raise ValueError("`%in%` is not supported. For `a %in% b`, write `b:a`.")
+        kind, own = token.kind.value if token.kind else "", token.token.replace("\0", "%")
         if kind == "operator":
-            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|\W|\w+", own))
+            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|&&|[<>=!]=|.", own))
         elif kind == "name":
             yield (
                 kind,
                 own if own.isidentifier() or (own == "." and "`.`" not in text) else f"`{own}`",
             )
         elif kind == "python":
-            own = _outside_quotes(own, r"\^", "**")
-            yield kind, own if Code(own).function else f"I({own})"
+            yield kind, own if _from_r(own).function else f"I({own})"
         else:
             yield kind, own
+
+
+def check_operators(text: str) -> None:
+    """Refuse those that have a meaning within a call alone."""
+    for kind, sign in _tokens(text):
+        if kind == "operator" and sign[0] in "%!<>=&":
+            nested = " For `a %in% b` between terms, write `b:a`." if sign == "%" else ""
+            raise ValueError(
+                f"`{sign}` does not join terms. Put a condition or arithmetic in I(), as in "
+                f"I(x > 0), I(!sick) or I(x %% 2).{nested}"
+            )
 
 
 def _split(tokens: list[tuple[str, str]], signs: Container[str]) -> list[tuple[str, list]]:
@@ -149,12 +183,13 @@ def parse(
         raise TypeError(f"A formula is a string, such as 'y ~ x + (1 | group)', not {formula!r}.")
     for name in columns:  # R's names hold dots
         if isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*(\.\w*)+", name):
-            formula = _outside_quotes(
-                formula, rf"(?<![\w.]){re.escape(name)}(?![\w.(])", f"`{name}`"
-            )
+            pattern = rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
+            formula = _outside_quotes(formula, partial(re.sub, pattern, f"`{name}`"))
+    formula = _outside_quotes(formula, partial(re.sub, r"\bsplines::", ""))
     *left, (_, right) = _split(list(_tokens(formula)), "~")
     if len(left) > 1:
         raise ValueError("A formula has one `~`.")
+    right = [(kind, _from_r(own).text if kind == "python" else own) for kind, own in right]
     if len(bars := _split(right, ("|", "||"))) == 2 and len(bars[0][1]) == 1:  # y ~ 1 | group
         right = [("context", "("), *right, ("context", ")")] if bars[0][1][0][1] == "1" else right
     fixed, found = [], list[Bar | Code]()
@@ -175,5 +210,5 @@ def parse(
                     "effect by a covariate, give it `varying=`; for a copy in each group, `by=`."
                 )
         fixed.append(f"{sign} {_text(term)}")
-    response = Code(_text(left[0][1])) if left and left[0][1] else None
+    response = _from_r(_text(left[0][1])) if left and left[0][1] else None
     return response, Side(" ".join(fixed).strip() or "1", found)

@@ -168,6 +168,7 @@ class CallTerm(FormulaEffect):
         """A slope for each copy, since the effect has none."""
         by = [f"C(`{name}`)" for name in getattr(self.layers.get("by"), "columns", [])]
         codes = [x, *(own.code for key, own in self.layers.items() if key == "varying")]
+        codes = [Code(f"1 * ({c.text})") if c.is_condition else c for c in codes]  # no factors
         self.linear = ":".join(
             [*(c.text if c.name or c.function else f"I({c.text})" for c in codes), *by]
         )

@@ -264,7 +264,6 @@ def test_the_posterior_predicts_from_a_frame(fit):
         ("y ~ bym2(area, W)", {}, "Pass it in `context`"),
         ("y ~ log(dose)", {}, r"log\(dose\) is not finite"),
         ("y ~ dose %in% sex", {}, "write `b:a`"),
-        ("y ~ I((X > 0.5) + (dose > 0))", {}, "adds booleans"),
         ("y ~ v", {"context": {"v": np.arange(120.0)}}, "Make it a column"),
         ("y ~ dose", {"family": "poison"}, "Unknown family"),
         ("y ~ dose", {"link": "probit"}, "`link` applies"),
@@ -300,8 +299,3 @@ def test_refusals_of_a_new_frame(fit, frame, message):
 def test_a_statistic_of_the_rows_is_not_taken_from_new_ones(term):
     with pytest.raises(ValueError, match="depends on other rows"):
         fitted(f"y ~ {term}").predict(NEW)
-
-
-def test_numbers_in_text_are_not_a_factor_in_silence():
-    with pytest.warns(pml.LaplaceWarning, match="holds text such as"):
-        pml.from_formula("y ~ dose", DATA.assign(dose=DATA["dose"].round(1).astype(str)), "poisson")
