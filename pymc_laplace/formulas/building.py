@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.declaring.distribution import GLMM
 from pymc_laplace.declaring.effects.field import Vecchia
@@ -21,13 +22,15 @@ from pymc_laplace.formulas.matrices import Scope
 from pymc_laplace.formulas.model import Coding, FormulaModel
 from pymc_laplace.formulas.predictors import LinearPredictor
 from pymc_laplace.formulas.priors import Priors
-from pymc_laplace.formulas.responses import Outcome, family_name, named_family, typical
-from pymc_laplace.formulas.syntax import parse
-from pymc_laplace.formulas.terms import FUNCTIONS
+from pymc_laplace.formulas.responses import Outcome, described, family_name, named_family, typical
+from pymc_laplace.formulas.syntax import Code, parse
+from pymc_laplace.formulas.terms import FUNCTIONS, Numbers
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tensors.probe import free_inputs
 
 _log = logging.getLogger("pymc").getChild("laplace")
+CERTAIN = 50.0  # log odds whose probability rounds to 1
+_HURDLES = ("hurdle", "truncated")
 
 
 def from_formula(
@@ -67,7 +70,8 @@ def from_formula(
     link
         For the binomial families: `"logit"`, `"probit"` or `"cloglog"`.
     weights
-        The column that holds the `weights` of `GLMM`.
+        The column that holds the `weights` of `GLMM`. Beside a binomial proportion, it holds the
+        trials.
     context
         Objects and functions that the formula names, such as a map's `W`.
 
@@ -92,33 +96,38 @@ def from_formula(
     left, right = parse(formula, scope.columns, FUNCTIONS)
     if left is None:
         raise ValueError(f"The formula needs a response, as in 'y ~ {formula.lstrip('~ ')}'.")
-    kind, wrapper = family_name(family) if isinstance(family, str) else (family, None)
-    outcome, parts = Outcome(left, scope), [LinearPredictor(right, scope)]
-    if zero is not None or wrapper:
-        other, side = parse("1" if zero is None else zero, scope.columns, FUNCTIONS)
-        parts.append(LinearPredictor(side, scope, "zero_"))
-        if other is not None or (parts[1].terms and wrapper != "hurdle"):
-            raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
+    kind, wrapper = family_name(family) if isinstance(family, str) else (None, None)
+    outcome = Outcome(left, scope)
+    parts = [LinearPredictor(right, scope), *_zero_part(zero, wrapper, scope)]
     needed = [*outcome.columns, *(name for own in parts for name in own.columns)]
-    frame, notes = _complete(data, [*needed, *filter(None, [weights])])
+    frame, notes = _complete(data, [*needed, *filter(None, [weights])], parts)
 
     outer = pm.Model.get_context(error_if_none=False)
     with FormulaModel(model=None) as model:
         own = Priors(model, priors or {})
-        if not isinstance(kind, str):
-            _adopt(kind, outer, own, link, outcome)
+        counts, foreign = None, list[str]()
+        if not isinstance(family, str):
+            _adopt(family, outer, own, link, outcome)
+            kind, counts = described(family)
+            foreign += family._presence[2] if family._presence else ()
         y, name = outcome.fit(frame, kind), own.name(outcome.code.label)
-        rows = own.dimension("row", frame.index)
-        counts = None if outcome.trials is None else outcome.trials.fit(frame)
+        if isinstance(family, str) and outcome.is_proportion(y, kind, weights, len(parts) > 1):
+            y, weights = outcome.successes(y, Numbers(Code(f"`{weights}`"), scope), frame), None
+        rows, trials = own.dimension("row", frame.index), None
+        if outcome.trials is not None:
+            trials = pm.Data(own.name("trials"), counts := outcome.trials.fit(frame), dims=rows)
         centre, own.unit = typical(kind, y, counts)
         eta, effects = parts[0].declare(frame, own, rows, centre)
-        trials = None if counts is None else pm.Data(own.name("trials"), counts, dims=rows)
-        family = named_family(kind, y, trials, link, own) if isinstance(kind, str) else kind
+        if isinstance(family, str):
+            family = named_family(str(kind), y, trials, link, own)
         if len(parts) > 1:
             odds, extra = parts[1].declare(frame, own, rows, 0.0)
-            family = (
-                Hurdle(family, -odds, extra) if wrapper == "hurdle" else ZeroInflated(family, -odds)
-            )
+            hurdle = wrapper in _HURDLES
+            family = Hurdle(family, -odds, extra) if hurdle else ZeroInflated(family, -odds)
+        elif wrapper == "truncated":
+            remedy = "To model them too, pass `zero`, such as zero='~ 1'."
+            refuse_rows(y == 0, y, f"A truncated family has no zeros, but {name} does", remedy)
+            family = Hurdle(family, CERTAIN)
         own.refuse_unused()
         w = None if weights is None else frame[weights].to_numpy()
         GLMM(name, family, eta, effects, method, w, observed=y, dims=rows)
@@ -127,11 +136,25 @@ def from_formula(
         _log.info(note)
     title = formula + ("" if len(parts) == 1 else f", with zeros ~ {(zero or '1').lstrip('~ ')}")
     counted = {} if trials is None else {trials.name: outcome.trials}
-    model.coding = Coding(title, notes, own.lines, parts, counted, frame.iloc[:0])
+    model.coding = Coding(title, notes, own.lines, parts, counted, frame.iloc[:0], foreign)
     return model
 
 
-def _complete(data: Any, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+def _zero_part(zero: str | None, wrapper: str | None, scope: Scope) -> list[LinearPredictor]:
+    """None for `~ 0`, as in glmmTMB."""
+    needed = wrapper in ("hurdle", "zero_inflated")
+    left, side = parse(str(int(needed)) if zero is None else zero, scope.columns, FUNCTIONS)
+    part = LinearPredictor(side, scope, "zero_")
+    if left is not None or (part.terms and wrapper not in _HURDLES):
+        raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
+    if needed and part.is_empty:
+        raise ValueError(f"zero={zero!r} leaves out the zeros, which a '{wrapper}_' family needs.")
+    return [] if part.is_empty else [part]
+
+
+def _complete(
+    data: Any, names: list[str], parts: list[LinearPredictor]
+) -> tuple[pd.DataFrame, list[str]]:
     """The rows without a missing value, under their labels, and a note of the others."""
     frame = frames.select(data, dict.fromkeys(names), "`data`")
     missing = frame.isna()
@@ -147,6 +170,13 @@ def _complete(data: Any, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
     index = getattr(data, "index", None)
     labels = storable(index[kept]) if index is not None and index.is_unique else kept
     frame = frame.take(kept).set_axis(labels)
+    terms, groups = (
+        {n for own in parts for n in own.alone},
+        {n for own in parts for n in own.groups},
+    )
+    for name, column in frame.items():
+        for message in frames.misreadings(column, name in terms, name in groups):
+            warn(message)
     return pd.DataFrame({name: frames.plain(frame[name]) for name in frame}, frame.index), notes
 
 

@@ -1,13 +1,19 @@
 """Users' frames, of pandas, GeoPandas or polars, as the plain columns that formulaic reads."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from pymc_laplace.tables.labels import label_values, shown
+
+_NUMBER = re.compile(r"[-+−<>$€£]?\s*[.,]?\d[\d\s.,']*(e[-+]?\d+)?[%$€£]?")  # as 1,5 or 1 200
+# Words such as "none" and "unknown" are left out, since they are often meant as levels.
+_MISSING = re.compile(r"[-–—.?]+|na|n\.a\.|nan|<na>|null|#?n/a|#[a-z/0]+[!?]")
 
 
 def is_frame(value: Any) -> bool:
@@ -56,6 +62,44 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     codes, levels = label_values(column.astype(object), str(column.name)).factorize(sort=True)
     return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
+
+
+def misreadings(column: pd.Series, term: bool, group: bool) -> Iterator[str]:
+    """Signs that the text of a complete column is not the factor that it is taken for.
+
+    It may be a `term` by itself, or hold `group` labels. The levels of a Categorical are meant.
+    """
+    if column.dtype.kind not in "OU" or is_factor(column) or str(column.dtype) == "geometry":
+        return
+    labels = [own for own in pd.unique(column) if isinstance(own, str)]
+    keys = {own: normalize("NFKC", own).strip().casefold() for own in labels}
+    signs = "+" in keys.values()  # beside which "-" is a result
+    missing = [own for own in labels if _MISSING.fullmatch(keys[own]) and not signs]
+    numbers = [own for own in labels if _NUMBER.fullmatch(keys[own])]
+    start, meant = f"The column {column.name!r} holds", "make it a pandas.Categorical"
+    # Levels such as 0, 1, 2 and "3+" are a factor, and two numbers fit as a factor would.
+    words = len(labels) - len(missing) - len(numbers)
+    if term and len(numbers) > (max(words, 5) if words else 2):
+        others = [own for own in labels if not _NUMBER.fullmatch(keys[own])]
+        odd = f", beside {shown(others)}" if others else ""
+        yield (
+            f"{start} text such as {numbers[0]!r}{odd}, so it is a factor with {column.nunique()} "
+            "levels. Convert it to numbers: pandas.read_csv takes `na_values`, `decimal` and "
+            f"`thousands`. If you mean a factor, write C({column.name}), or {meant}."
+        )
+    elif missing:
+        yield (
+            f"{start} the text {missing[0]!r}, which counts as a level. If it stands for a missing "
+            f"value, list it in the `na_values` of pandas.read_csv. If not, {meant}."
+        )
+    spellings: dict[str, Any] = {}
+    for own in () if group else labels:  # an effect checks its own labels for this
+        if (other := spellings.setdefault(keys[own], own)) is not own:
+            yield (
+                f"{start} both {other!a} and {own!a}, which look alike but are different levels. "
+                f"If they are one, give it one case and strip its spaces. If not, {meant}."
+            )
+            return
 
 
 def is_factor(column: pd.Series) -> bool:

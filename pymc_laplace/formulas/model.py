@@ -23,6 +23,7 @@ class Coding:
     parts: list[LinearPredictor]
     trials: dict[str, Any]  # the `Numbers` behind that pm.Data, if there is one
     empty: pd.DataFrame
+    foreign: list[str]  # the effects in the user's own family
 
     def _read(self, frame: Any, names: list[str]) -> pd.DataFrame:
         found = frames.select(frame, dict.fromkeys(names), "the new frame")
@@ -36,9 +37,16 @@ class Coding:
     def at(self, frame: Any, without: Collection[str]) -> dict[str, Any]:
         """Each effect's entry. One that is left out needs no columns."""
         effects = {name: own for part in self.parts for name, own in part.effects.items()}
-        return {
-            name: None if name in without else own.at(self._read(frame, own.columns))
+        if unplaced := [name for name in self.foreign if name not in without]:
+            raise ValueError(
+                f"The effect {unplaced[0]!r} belongs to your own family, so the formula does not "
+                "know its columns. Give `family` by name and that effect in `zero`, as in "
+                "zero='~ (1 | site)', or leave it out with `without`."
+            )
+        return dict.fromkeys(without) | {
+            name: own.at(self._read(frame, own.columns))
             for name, own in effects.items()
+            if name not in without
         }
 
     def data(self, frame: Any, part: int) -> dict[str, Array]:

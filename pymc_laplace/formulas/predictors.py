@@ -12,7 +12,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.formulas.matrices import Matrix, Scope
 from pymc_laplace.formulas.priors import WIDE, Priors
 from pymc_laplace.formulas.syntax import Code, Side
-from pymc_laplace.formulas.terms import FormulaEffect, Numbers, effects_of
+from pymc_laplace.formulas.terms import FormulaEffect, GroupTerm, Numbers, effects_of
 
 
 class LinearPredictor:
@@ -35,6 +35,20 @@ class LinearPredictor:
         ]
         self.columns = [*self.fixed_columns, *(n for own in self.terms for n in own.columns)]
         self.effects: dict[str, FormulaEffect] = {}
+
+    @property
+    def is_empty(self) -> bool:
+        return self.matrix.is_empty and not (self.offsets or self.terms)
+
+    @property
+    def alone(self) -> list[str | None]:
+        """The columns that are terms by themselves, so that their type decides their coding."""
+        matrices = [self.matrix, *(own.matrix for own in self.terms if isinstance(own, GroupTerm))]
+        return [code.name for own in matrices for code in own.codes]
+
+    @property
+    def groups(self) -> list[str]:
+        return [n for own in self.terms if isinstance(own, GroupTerm) for n in own.groups.columns]
 
     def declare(
         self, frame: pd.DataFrame, priors: Priors, rows: str, centre: float | None

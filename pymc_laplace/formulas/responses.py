@@ -8,6 +8,8 @@ import pandas as pd
 import pymc as pm
 from scipy.special import logit
 
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.wrapping import Wrapping
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.families.base import DeclaredFamily
 from pymc_laplace.declaring.families.beta import Beta
@@ -23,10 +25,12 @@ from pymc_laplace.declaring.families.poisson import Poisson
 from pymc_laplace.declaring.families.student_t import StudentT
 from pymc_laplace.declaring.families.tweedie import Tweedie
 from pymc_laplace.formulas.frames import is_factor
+from pymc_laplace.formulas.functions import FACTORS
 from pymc_laplace.formulas.matrices import Scope, unwrapped
 from pymc_laplace.formulas.priors import WIDE, Priors
 from pymc_laplace.formulas.syntax import Code
 from pymc_laplace.formulas.terms import Numbers
+from pymc_laplace.tensors.probe import probe
 
 NAMES = (
     *("normal", "student_t", "lognormal", "gamma", "tweedie", "beta", "ordered_logistic"),
@@ -47,19 +51,30 @@ _ALIASES = {
     "ordinal": "ordered_logistic",
     "cumulative": "ordered_logistic",
 }
-_WRAPPERS = {"zeroinflated": "zero_inflated", "hurdle": "hurdle", "truncated": "hurdle"}
+_WRAPPERS = {"zeroinflated": "zero_inflated", "hurdle": "hurdle", "truncated": "truncated"}
+_KNOWN = {name.replace("_", ""): name for name in NAMES} | _ALIASES
+ROUNDED = 1e-3  # how far a proportion times its trials may be from whole, as in glmmTMB
 
 
 def family_name(given: str) -> tuple[str, str | None]:
     """The family, and what wraps it. Case and underscores do not count."""
-    key, known = given.lower().replace("_", ""), {n.replace("_", ""): n for n in NAMES} | _ALIASES
+    key = given.lower().replace("_", "")
     prefix = next((own for own in _WRAPPERS if key.startswith(own)), "")
-    if (key := key.removeprefix(prefix)) not in known:
+    if (key := key.removeprefix(prefix)) not in _KNOWN:
         raise ValueError(
             f"Unknown family {given!r}. Choose one of {list(NAMES)}, perhaps after 'hurdle_' or "
             "'zero_inflated_', or pass a family such as pml.Poisson()."
         )
-    return known[key], _WRAPPERS.get(prefix)
+    return _KNOWN[key], _WRAPPERS.get(prefix)
+
+
+def described(family: DeclaredFamily) -> tuple[str | None, Array | None]:
+    """The name, if it has one, and any trials of the user's own family, without its zeros."""
+    form: Any = getattr(family, "_form", None)  # that of ByRow depends on the rows
+    while isinstance(form, Wrapping):
+        form = form.inner
+    name = _KNOWN.get(form.name.lower()) if form else None
+    return name, probe(family._inputs[0]) if name in ("binomial", "beta_binomial") else None
 
 
 class Outcome:
@@ -74,15 +89,18 @@ class Outcome:
             if code.function == "cbind":
                 given[1] = _sum(*given)
             code, self.trials = given[0], Numbers(given[1], scope)
+        if _is_coded(code):
+            raise ValueError(
+                f"The response {code.label} takes no coding. To order its levels, make the column "
+                "a pandas.Categorical."
+            )
         self.code, self.numbers = code, Numbers(unwrapped(code), scope)
         self.columns = [*self.numbers.columns, *(self.trials.columns if self.trials else ())]
         self.note: str | None = None
 
-    def fit(self, frame: pd.DataFrame, family: DeclaredFamily | str) -> Array:
+    def fit(self, frame: pd.DataFrame, family: str | None) -> Array:
         name = unwrapped(self.code).name
         column = frame.get(name)
-        if not isinstance(family, str):
-            family = type(family).__name__.lower().replace("orderedlogistic", "ordered_logistic")
         binary = family in ("bernoulli", "binomial") and self.trials is None
         if column is not None and is_factor(column) and (binary or family == "ordered_logistic"):
             codes, levels = column.cat.codes.to_numpy(float), column.cat.categories
@@ -98,6 +116,34 @@ class Outcome:
             return self.numbers.fit(frame)
         self.note = ", ".join(f"{level!r} is {k}" for k, level in enumerate(levels.tolist()))
         return codes.astype(float)
+
+    def is_proportion(self, y: Array, family: str | None, weights: str | None, zeros: bool) -> bool:
+        """Whether `weights` are its trials, as in lme4 and glmmTMB."""
+        if family not in ("binomial", "beta_binomial") or self.trials is not None:
+            return False
+        if weights is None:
+            remedy = "Name its trials in `weights`, or write prop(successes, trials) ~ x."
+            refuse_rows(~np.isin(y, (0, 1)), y, f"{self.code.label} is not 0 or 1", remedy)
+            return False
+        # For plain 0 and 1, weights give the likelihood that trials would, and need not be whole.
+        return zeros or family == "beta_binomial" or not np.isin(y, (0, 1)).all()
+
+    def successes(self, shares: Array, trials: Numbers, frame: pd.DataFrame) -> Array:
+        """Take the responses as proportions of these trials."""
+        self.trials, self.note = trials, f"a proportion of the trials in {trials.code.label}"
+        y, remedy = shares * trials.fit(frame), "For counts, write prop(successes, trials) ~ x."
+        problem = f"With `weights` as the trials, {self.code.label} must be a proportion"
+        refuse_rows((shares < 0) | (shares > 1), shares, problem, remedy)
+        problem = f"{self.code.label} times `weights`, its trials, is no whole number of successes"
+        refuse_rows(np.abs(y - y.round()) > ROUNDED, y, problem, f"Is it rounded? {remedy}")
+        return y.round()
+
+
+def _is_coded(code: Code) -> bool:
+    if code.function not in FACTORS:
+        return False
+    given, options = code.arguments
+    return len(given) + len(options) > 1 or _is_coded(given[0])
 
 
 def _sum(successes: Code, failures: Code) -> Code:
@@ -152,19 +198,16 @@ def named_family(
     return makers[name]()
 
 
-def typical(
-    family: DeclaredFamily | str, y: Array, trials: Array | None
-) -> tuple[float | None, float]:
+def typical(name: str | None, y: Array, trials: Array | None) -> tuple[float | None, float]:
     """A typical predictor, or None beside cutpoints, and the predictor's unit."""
-    name = family if isinstance(family, str) else type(family).__name__.lower()
-    name, positive = name.replace("_", ""), y[y > 0] if (y > 0).any() else np.ones(1)
-    if name in ("normal", "studentt"):
+    positive = y[y > 0] if (y > 0).any() else np.ones(1)
+    if name in ("normal", "student_t"):
         return float(y.mean()), float(y.std()) or 1.0
-    if name in ("bernoulli", "binomial", "betabinomial", "beta"):
-        share = (y.sum() + 0.5) / ((len(y) if trials is None else trials.sum()) + 1)
+    if name in ("bernoulli", "binomial", "beta_binomial", "beta"):
+        share = (y.sum() + 0.5) / ((1 if trials is None else trials.mean()) * len(y) + 1)
         return float(logit(share)) if 0 < share < 1 else 0.0, 1.0
     if name == "lognormal":
         return float(np.log(positive).mean()), max(float(np.log(positive).std()), 1.0)
-    if name in ("custom", "byrow"):  # whose link is not known
+    if name is None:  # so its link is not known
         return 0.0, max(float(np.sqrt(np.mean(y**2))), 1.0)
-    return None if name == "orderedlogistic" else float(np.log(positive.sum() / len(y))), 1.0
+    return None if name == "ordered_logistic" else float(np.log(positive.sum() / len(y))), 1.0
