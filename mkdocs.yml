@@ -36,6 +36,7 @@ nav:
   - Guides:
       - tutorial.md
       - formulas.md
+      - marginalize.md
       - data.md
       - families.md
       - space_time.md

@@ -12,6 +12,7 @@ BENCHMARKS = (
     "speed",
     "families",
     "surveys",
+    "marginalize",
     "limit",
     "sampling",
     "prediction",

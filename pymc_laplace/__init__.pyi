@@ -44,6 +44,7 @@ from .geography import lonlat_to_km
 from .inference.comparison import compare_fits, lrt
 from .inference.cross_validation import cross_validate
 from .inference.resampling import bootstrap
+from .marginalizing.building import marginalize
 from .prediction.from_posterior import predict, predict_draws
 from .results import Fit
 
@@ -104,6 +105,7 @@ __all__ = [
     "loglik",
     "lonlat_to_km",
     "lrt",
+    "marginalize",
     "plots",
     "predict",
     "predict_draws",

@@ -17,7 +17,7 @@ FRAMEWORKS = {"pymc", "pytensor"}
 # Each may import only those before it.
 LAYERS = [
     *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "formulas"),
-    "model",
+    *("model", "marginalizing"),
     *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
     *("results", "api", "datasets", "geography"),
 ]
@@ -97,7 +97,7 @@ def test_no_code_asks_which_part_it_has():
     while more := {name for name, _, bases in classes() if bases & kinds} - kinds:
         kinds |= more
     home = {name: path for name, path, _ in classes() if name in kinds - CONTRACTS}
-    assert {"NormalFamily", "_Grouped", "VecchiaField", "ELA", "DensePosterior"} < set(home)
+    assert {"NormalFamily", "GroupedForm", "VecchiaField", "ELA", "DensePosterior"} < set(home)
     del home["DensePrior"], home["SparsePrior"]
     asked = []
     for path in SOURCES:

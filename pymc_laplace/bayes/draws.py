@@ -13,6 +13,7 @@ from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.inference.workers import as_tasks
+from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.axes import in_order, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -30,6 +31,7 @@ class PosteriorDraws:
         self.posterior = posterior.transpose("chain", "draw", ...)
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
         self.graph = graph = ModelGraph(pm.modelcontext(model))
+        self.translation = translation_of(graph.model)
         like, self._natural = graph.natural(graph.initial), {}
         for u in graph.unknowns:
             axes = variable_axes(u.name, like[u.name].shape, graph.dims[u.name], graph.coords)

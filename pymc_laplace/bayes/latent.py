@@ -13,6 +13,7 @@ from pymc_laplace.bayes.responses import declare_responses
 from pymc_laplace.declaring.declaration import as_parameters
 from pymc_laplace.declaring.effects.explicit import Declarer
 from pymc_laplace.declaring.terms import Term, glmm_terms
+from pymc_laplace.marginalizing.model import original_model, translation_of
 from pymc_laplace.model.copying import copy_model
 from pymc_laplace.tables.axes import unused
 from pymc_laplace.tensors.interpreter import snapshot
@@ -30,7 +31,7 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
     ----------
     model
         A model with an observed `GLMM`. It is not changed, and the new model has its own copy
-        of every `pm.Data`.
+        of every `pm.Data`. For a model from `marginalize`, the result is a copy of the original.
     centered
         `True` samples each effect plus its share of `eta`, which suits strong data such as large
         counts. `False` samples standardised effects, which suits weak data such as binary
@@ -38,6 +39,8 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
         first-order fit.
     """
     chosen = choose_centering(model, centered)
+    if translation_of(model):
+        return original_model(model)
 
     def predictor(term: Term) -> Any:
         new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
@@ -64,6 +67,13 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
 
 def choose_centering(model: pm.Model, centered: Centering) -> dict[str, bool]:
     names = [name for term in glmm_terms(model) for name in term.spec.names]
+    if translation := translation_of(model):
+        if centered not in (None, translation.centered):
+            raise ValueError(
+                "A model from pml.marginalize has its original as the explicit one, which keeps "
+                "the form that it was written in. Leave out `centered`."
+            )
+        return translation.centered
     if isinstance(centered, bool | np.bool_):
         return dict.fromkeys(names, bool(centered))
     given = {} if centered is None else centered

@@ -1,5 +1,6 @@
 """`sample_conditional_predictive`."""
 
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
@@ -9,8 +10,9 @@ import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.recovery import effect_axes, recover_effects
+from pymc_laplace.bayes.restored import Restored
 from pymc_laplace.compat import extend_group
-from pymc_laplace.core.types import Seed
+from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.progress import track
 
 
@@ -41,22 +43,22 @@ def sample_conditional_predictive(
         attribute `effects="recovered"`.
     """
     draws, rng = PosteriorDraws(idata, model), np.random.default_rng(random_seed)
-    graph, axes = draws.graph, effect_axes(draws.graph)
-    if any(a.name not in draws.posterior for own in axes for a in own):
+    graph, translation = draws.graph, draws.translation
+    names = [name for term in graph.terms for name in term.spec.names]
+    names = [rv.name for rv in translation.readings] if translation else names
+    if any(name not in draws.posterior for name in names):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar)
         draws = PosteriorDraws(idata, model)
-    effects = {a.name: draws.values(a.name, a.coords) for own in axes for a in own}
+    predictors = Restored(draws).predictors() if translation else _predictors(draws)
     values = [
         np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
         for m in graph.marginals
     ]
     for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
-        params = graph.parameters(z)
-        for t, marginal in enumerate(graph.marginals):
-            f = np.broadcast_to(params[t].eta, marginal.layout.rows)
-            pairs = zip(axes[t], params[t].effects, strict=True)
-            f = sum((a.by_row(effects[a.name][i], own) for a, own in pairs), f)
-            values[t][i] = marginal.response.given(params[t].family).draw(f, rng)
+        parts = zip(graph.marginals, graph.parameters(z), next(predictors), values, strict=True)
+        for marginal, params, f, out in parts:
+            f = np.broadcast_to(f, marginal.layout.rows)
+            out[i] = marginal.response.given(params.family).draw(f, rng)
     found = {}
     for t in graph.glmms:
         y = reduce(np.multiply, (values[k] for k in graph.parts(t)))
@@ -64,3 +66,15 @@ def sample_conditional_predictive(
         found[graph.terms[t].name] = labelled.assign_attrs(effects="recovered")
     extend_group(idata, "posterior_predictive", xr.Dataset(found))
     return idata
+
+
+def _predictors(draws: PosteriorDraws) -> Iterator[list[Array]]:
+    """Of each term at each draw, from the effects that the posterior has already."""
+    axes = effect_axes(draws.graph)
+    effects = {a.name: draws.values(a.name, a.coords) for own in axes for a in own}
+    for i, z in enumerate(draws.z):
+        found = []
+        for own, params in zip(axes, draws.graph.parameters(z), strict=True):
+            pairs = zip(own, params.effects, strict=True)
+            found.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), params.eta))
+        yield found

@@ -8,9 +8,10 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.bayes.restored import Restored
 from pymc_laplace.compat import extend_group
 from pymc_laplace.core.errors import warn
-from pymc_laplace.core.exact_draws import Draw, Flow
+from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.declaring.effects.explicit import EffectAxes
 from pymc_laplace.inference.parallel import generators
@@ -48,12 +49,13 @@ def recover_effects(
     -------
     InferenceData or DataTree
         `idata`, with each effect under its name in `posterior`. The coordinates of a field's
-        sites are in `constant_data`, as `<name>_coords`.
+        sites are in `constant_data`, as `<name>_coords`. For a model from `marginalize` it gets
+        the original's variables instead, with their Deterministics.
     """
     draws = PosteriorDraws(idata, model)
     extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar, cores))
     for axes in (axes for own in effect_axes(draws.graph) for axes in own):
-        if (sites := axes.structure.prior.sites) is not None:
+        if (sites := axes.structure.prior.sites) is not None and not draws.translation:
             coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
             table = {f"{axes.name}_coords": xr.DataArray(sites, coords, list(coords))}
             extend_group(idata, "constant_data", xr.Dataset(table))
@@ -79,22 +81,34 @@ def draw_effects(
         params = graph.parameters(z)
         return {t: Flow.at(m, params[t], last[t] if last else None) for t, m in mixed.items()}
 
-    def recover(task: tuple[Array, np.random.Generator]) -> list[list[Draw]]:
-        walk = draws.walk(task[0], at)
-        return [[flow.draw(task[1]) for flow in own.values()] for own in walk]
+    restored = draws.translation and Restored(draws)
 
-    values, accepted = [np.empty((len(draws), *a.shape)) for a in every], np.zeros(len(mixed))
-    runs = draws.tasks()
+    def recover(task: tuple[Array, np.random.Generator]) -> list[tuple[list[float], list[Array]]]:
+        found, rng = [], task[1]
+        for i, flows in zip(task[0], draws.walk(task[0], at), strict=True):
+            drawn = [flow.draw(rng) for flow in flows.values()]
+            effects = (effect for own in drawn for effect in own.effects)
+            values = {a.name: x.reshape(a.shape) for a, x in zip(every, effects, strict=True)}
+            arrays = restored(i, values, rng) if restored else list(values.values())
+            found.append(([own.accepted for own in drawn], arrays))
+        return found
+
+    values: list[Array] = []
+    runs, accepted = draws.tasks(), np.zeros(len(mixed))
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
     with Workers(recover, cores, progressbar) as workers:
-        for i, found in enumerate(chain.from_iterable(workers.map(tasks, "Recovering effects"))):
-            accepted += [draw.accepted / len(draws) for draw in found]
-            for out, effect in zip(values, (e for d in found for e in d.effects), strict=True):
-                out[i] = effect.reshape(out.shape[1:])
+        results = chain.from_iterable(workers.map(tasks, "Recovering effects"))
+        for i, (shares, arrays) in enumerate(results):
+            accepted += np.divide(shares, len(draws))
+            values = values or [np.empty((len(draws), *x.shape), x.dtype) for x in arrays]
+            for out, x in zip(values, arrays, strict=True):
+                out[i] = x
     if (least := accepted.min(initial=1)) < 0.5 - 0.5 / np.sqrt(len(draws)):
         warn(
             f"The effects are far from normal: only {least:.0%} of the corrections for skewness "
             "were accepted, so their draws are approximate. Sample pml.latent_model(model)."
         )
+    if restored:
+        return restored.dataset(values)
     pairs = zip(every, values, strict=True)
     return xr.Dataset({axes.name: draws.labelled(own, axes.coords) for axes, own in pairs})

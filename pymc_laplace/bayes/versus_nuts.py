@@ -40,7 +40,10 @@ class Comparison:
         For each effect, whether the reference sampled it in the centred form.
     """
 
-    def __init__(self, runs: dict[str, Run], centered: dict[str, bool], progressbar: bool) -> None:
+    def __init__(
+        self, model: pm.Model, runs: dict[str, Run], centered: dict[str, bool], progressbar: bool
+    ) -> None:
+        self._model = model
         self._runs, self._progressbar, self.centered = runs, progressbar, centered
         self._methods = {key: run for key, run in runs.items() if key != NUTS}
         self.idata = {key: run.idata for key, run in runs.items()}
@@ -115,7 +118,7 @@ class Comparison:
         for key, run in self._methods.items():
             step = -(-run.values[..., 0].size // EFFECT_DRAWS)
             thinned = new_idata(posterior=run.posterior.isel(draw=slice(None, None, step)))
-            found[key] = draw_effects(PosteriorDraws(thinned, run.model), 0, self._progressbar)
+            found[key] = draw_effects(PosteriorDraws(thinned, self._model), 0, self._progressbar)
         return found
 
     def plot(self, var_names: Sequence[str] | None = None) -> Any:
@@ -181,7 +184,8 @@ def compare_with_nuts(
     Parameters
     ----------
     model
-        A model with an observed `GLMM`.
+        A model with an observed `GLMM`. If it comes from `marginalize`, its original is the
+        reference.
     methods
         The methods to compare, such as `["laplace", "laplace2"]`. The default is the model's.
     centered
@@ -218,7 +222,7 @@ def compare_with_nuts(
     runs = {k: Run.sample(SAMPLERS[sampler], m, graph, **sample_kwargs) for k, m in models.items()}
     runs = {NUTS: Run.sample(nuts, reference, graph, **own_kwargs)} | runs
     shown = bool(sample_kwargs.get("progressbar", True)) and not sample_kwargs.get("quiet")
-    comparison = Comparison(runs, chosen, shown)
+    comparison = Comparison(model, runs, chosen, shown)
     for message in comparison._warnings():
         warn(message)
     return comparison

@@ -15,7 +15,7 @@ from pymc_laplace.declaring.families.base import FamilyForm
 from pymc_laplace.declaring.refusals import check_parameters
 from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.tables.axes import storable, unused
-from pymc_laplace.tensors.probe import probe
+from pymc_laplace.tensors.probe import probe, probes
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Term:
 
     def marginal(self) -> Marginal:
         """Its likelihood on a copy of the data as they are now."""
-        y, *data = (probe(tensor) for tensor in [self.y, *self.data])
+        y, *data = probes([self.y, *self.data])
         return Marginal(self.spec, as_data(self.spec, np.asarray(y, float), data))
 
 

@@ -7,7 +7,6 @@ from scipy.special import chdtrc, ndtr
 
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
-from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
@@ -27,7 +26,7 @@ def missing_trends(solution: Solution) -> Iterator[Finding]:
             along = prior.places[:, 0] - prior.places[:, 0].mean()
             X = np.nan_to_num(predictor.jacobian(solution.z, predictor.mean)[predictor.rows(t)])
             line = design.apply(along)[:, None]
-            copies = _copies(prior.group) if isinstance(prior, Repeated) else []
+            copies = _copies(prior.group)
             with marginal.working():
                 mode = solution.gaussian(t, at_mode=True)
                 common, own = _score(mode, X, line)[0], (0.0, 0)

@@ -9,7 +9,6 @@ import pymc as pm
 from scipy.special import logit
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.wrapping import Wrapping
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.families.base import DeclaredFamily
 from pymc_laplace.declaring.families.beta import Beta
@@ -71,9 +70,7 @@ def family_name(given: str) -> tuple[str, str | None]:
 def described(family: DeclaredFamily) -> tuple[str | None, Array | None]:
     """The name, if it has one, and any trials of the user's own family, without its zeros."""
     form: Any = getattr(family, "_form", None)  # that of ByRow depends on the rows
-    while isinstance(form, Wrapping):
-        form = form.inner
-    name = _KNOWN.get(form.name.lower()) if form else None
+    name = _KNOWN.get(form.innermost.name.lower()) if form else None
     return name, probe(family._inputs[0]) if name in ("binomial", "beta_binomial") else None
 
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
@@ -25,9 +24,9 @@ from pymc_laplace.core.types import Array, Parameters, regroup
 from pymc_laplace.declaring.declaration import as_parameters
 from pymc_laplace.declaring.terms import glmm_terms
 from pymc_laplace.model.charts import Box, Chart, Ordered
-from pymc_laplace.model.supports import chart, log_density
+from pymc_laplace.model.supports import chart, initial_value, log_density
 from pymc_laplace.tensors.interpreter import Interpreter, pullback_graph, snapshot
-from pymc_laplace.tensors.probe import drawn_sources, symbolic_shape
+from pymc_laplace.tensors.probe import drawn_sources
 from pymc_laplace.tensors.stability import stabilised
 
 
@@ -113,13 +112,7 @@ class ModelGraph:
         self.unknowns: list[Unknown] = []
         parts, size = [np.zeros(0)], 0
         for rv in rvs:
-            # A support point may ask for the variable's own shape, which needs no draw.
-            point = _without_draws(support_point(rv), rv)
-            (known[rv],) = Interpreter([], [point], known)()
-            start = model.rvs_to_initial_values.get(rv)
-            if start is not None and not isinstance(start, str):
-                (value,) = Interpreter([], [pt.as_tensor_variable(start)], known)()
-                known[rv] = np.broadcast_to(value, known[rv].shape).astype(rv.dtype)
+            known[rv] = initial_value(rv, model.rvs_to_initial_values.get(rv), known)
             transform, confined = model.rvs_to_transforms[rv], True
             # Bounds that move with other variables are left to PyMC, and `fit` refuses them.
             if rv.dtype.startswith("float") and basic.isdisjoint(ancestors(rv.owner.inputs)):
@@ -399,13 +392,6 @@ class ModelGraph:
 def _total(logps: Sequence[Any]) -> Any:
     terms = [logp.sum() for logp in logps if logp is not None]
     return sum(terms[1:], terms[0]) if terms else None
-
-
-def _without_draws(point: Any, rv: Any) -> Any:
-    if rv not in ancestors([point]):
-        return point
-    shape = symbolic_shape(rv)
-    return graph_replace(point, {rv: rv.type.filter_variable(pt.zeros(tuple(shape), rv.dtype))})
 
 
 def _joined(arrays: Sequence[Array]) -> Array:

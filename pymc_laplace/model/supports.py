@@ -10,14 +10,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import continuous, transforms
+from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import SimplexContinuous
 from pymc.logprob import transforms as maps
 from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.compat import LKJ_IS_NORMALISED
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.charts import Box, Cholesky, Ordered, Simplex
 from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import symbolic_shape
 
 _REAL = (
     *(pm.Flat, pm.Normal, pm.StudentT, pm.Cauchy, pm.Laplace, pm.Logistic, pm.Gumbel, pm.Moyal),
@@ -46,6 +50,19 @@ class _Span:
 
     def ends(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         return np.full(shape, self.lower, float), np.full(shape, self.upper, float)
+
+
+def initial_value(rv: Any, start: Any, known: Mapping[Any, Array]) -> Array:
+    """Its `initval`, or else its support point, given the variables before it."""
+    point = support_point(rv)
+    if rv in ancestors([point]):  # it asks for the variable's own shape, which needs no draw
+        zeros = pt.zeros(tuple(symbolic_shape(rv)), rv.dtype)
+        point = graph_replace(point, {rv: rv.type.filter_variable(zeros)})
+    (value,) = Interpreter([], [point], known)()
+    if start is None or isinstance(start, str):
+        return value
+    (given,) = Interpreter([], [pt.as_tensor_variable(start)], known)()
+    return np.broadcast_to(given, value.shape).astype(rv.dtype)
 
 
 def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, bool]:

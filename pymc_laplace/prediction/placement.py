@@ -54,12 +54,23 @@ class Placement:
         self.inner: int | None = None  # within an average, its rows, which are not the points
         self.follows = True  # whether `data` has these rows
         self.taken: list[Any] = []  # of a frame's columns
+        if value is FITTED:
+            self._refuse_new_prior()
         for k in reversed(range(len(self.form.layers))):
             value = self._peel(k, value)
         self.rows = self._base(value)
 
     def _refusal(self, problem: object) -> ValueError:
         return ValueError(f"at[{self.name!r}]: {problem}")
+
+    def _refuse_new_prior(self) -> None:
+        """As for the points behind a covariance matrix, which would move while its values stay."""
+        own = self.params[: len(self.params) - self.form.layers.count("loading")]
+        if moved := [v.name for tensor in own for v in sources(tensor) if v in self.new.values]:
+            raise ValueError(
+                f"data[{moved[0]!r}] sets the covariance of {self.name!r}, which has no values for "
+                f"other data. Place the effect in `at`, or leave it out with `without`."
+            )
 
     @contextmanager
     def _refusals(self) -> Iterator[None]:
@@ -117,6 +128,8 @@ class Placement:
         (fitted,), (tensor,), title = self.data[k + 1], self.tensors[k + 1], self._title(layer)
         if own is not FITTED:
             own = self._from_data(title, tensor, fitted, own)
+        elif (declared := self._declared(tensor, fitted)) is not fitted:
+            own = declared
         with self._refusals():
             values, shown = self._copies(layer, labels, fitted, own)
         self._label({f"{self.name}_{layer}": shown})
@@ -170,8 +183,11 @@ class Placement:
 
     def _weights(self, k: int, value: Any) -> Any:
         """Without weights, the points are those of the inner effect itself."""
-        data, self.follows = self.data[k + 1], False
+        data = self.data[k + 1]
         names = list(filter(None, self.labels.layers[k].columns[:1]))
+        if value is FITTED:
+            data = (*map(self._declared, self.tensors[k + 1][:2], data[:2]), data[2])
+        self.follows = False
         if value is not FITTED:
             if _is_matrix(value) and np.shape(value)[1] == data[2] > 3:
                 value = None, value
@@ -196,7 +212,7 @@ class Placement:
         if not form.placed:
             return [self._column(np.zeros(1), f"the level of {name!r}")]
         if value is FITTED:
-            location = form.located(name, data[0], prior, self.labels)
+            location = form.located(name, self._declared(tensors[0], data[0]), prior, self.labels)
         else:
             if self.taken:
                 value = self._left(value)
@@ -272,6 +288,17 @@ class Placement:
                 f"The model transforms {behind[0].name!r} before an effect gets it, and {title} is "
                 "taken as transformed already. If it is not, give the raw values in `data`."
             )
+
+    def _declared(self, tensor: Any, fitted: Array) -> Array:
+        """One of the effect's data as the model declares it, on whatever `data` has replaced."""
+        new = self.new
+        if (new.own or not self.follows) and set(new.values).isdisjoint(sources(tensor)):
+            return fitted
+        if not self.follows:
+            raise self._refusal("`data` cannot move the rows within an average. Place them here.")
+        remedy = f", or pass at={{{self.name!r}: {self._usage()}}}"
+        expression = new.expression(tensor, f"The input of {self.name!r}", remedy)
+        return expression(new.z, slice(0, new.count())).astype(fitted.dtype)
 
     def _from_data(self, title: str, tensor: Any, fitted: Array, value: Any) -> Any:
         """`data` may hold what lies behind an effect's coordinates or labels, if `at` agrees."""

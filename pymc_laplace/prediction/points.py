@@ -239,12 +239,16 @@ def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Ta
     if unknown := [name for name in without if name not in names]:
         raise ValueError(f"`without` names {unknown[0]!r}, but the effects are {names}.")
     target, coding = replace(target, without=without), getattr(graph.model, "coding", None)
-    if isinstance(target.at, Mapping):
-        return replace(target, at={**target.at, **dict.fromkeys(without)})
-    if coding is None or not is_frame(frame := target.at):
+    at = target.at
+    if coding and isinstance(at, Mapping) and set(at) & (set(coding.empty) - {*names}):
+        lone = not any(map(pd.api.types.is_list_like, at.values()))  # one row, or else columns
+        at = pd.DataFrame([at] if lone else at)
+    if any(own.translated for t in terms for own in graph.terms[t].declaration.labels):
+        at = _following(graph, graph.marginals[terms[0]].layout.rows, names, target)
+    if isinstance(at, Mapping):
+        return replace(target, at={**at, **dict.fromkeys(without)})
+    if coding is None or not is_frame(frame := at):
         return target
-    if target.data:
-        raise ValueError("A frame holds all the new data of a formula, so leave out `data`.")
     # The zero part of a zero inflation belongs to the one term, and has no effects.
     psi, whole = target.part == "psi", target.scale != "link" and not target.part
     placed = [] if psi and len(terms) == 1 else wanted
@@ -257,7 +261,20 @@ def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Ta
     )
     if target.trials is None and (target.scale == "observation" or len(parts) > 1):
         data |= coding.counts(frame)
+    if twice := [name for name in target.data or () if name in data]:
+        raise ValueError(f"The frame gives {twice[0]!r} already, so leave out `data`.")
+    data |= target.data or {}
     return replace(target, at=coding.at(frame, without), data=data, frame=frame)
+
+
+def _following(graph: ModelGraph, rows: int, names: list[str], target: Target) -> Any:
+    """In a model from `marginalize`, new rows in `data` place each effect that `at` leaves out."""
+    fitted = {v.name: x.shape for v, x in graph.data.items() if x.shape[:1] == (rows,)}
+    given = {name: np.shape(x) for name, x in (target.data or {}).items() if name in fitted}
+    resized = any(len(own) == len(fitted[name]) and own[0] != rows for name, own in given.items())
+    if isinstance(target.at, Mapping) or (target.at is None and resized):
+        return dict.fromkeys(names, FITTED) | dict(target.at or {})
+    return target.at
 
 
 def _check_row_order(target: Target) -> None:

@@ -21,7 +21,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
@@ -69,6 +69,8 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]] | None:
     op = node.op
     if isinstance(op, Elemwise) and type(op.scalar_op) in _VECTORISED:
         return _vectorised(node)
+    if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # pm.CAR sums an axis of a scalar
+        return lambda x: [np.asarray(x, node.outputs[0].dtype)]
     if isinstance(op, OpFromGraph):
         # A rewrite could turn the inner graph of a log-sum-exp back into that Op.
         return Interpreter(op.inner_inputs, op.inner_outputs, rewrite=False).values

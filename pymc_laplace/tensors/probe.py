@@ -1,6 +1,7 @@
 """A trial value of an expression, so that a declaration can be checked before anything runs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -75,12 +76,17 @@ def trial_values(
 
 def probe(expression: Variable, fill: float = 0.5) -> Array | None:
     """Its value with every random variable set to `fill`, or None if a shape is not evident."""
+    return probes([expression], fill)[0]
+
+
+def probes(expressions: Sequence[Variable], fill: float = 0.5) -> list[Any]:
+    """The same for several, which then share their work. They are all None, or none is."""
     given = {}
-    for rv in free_inputs([expression]):
+    for rv in free_inputs(expressions):
         if (shape := _evident_shape(rv)) is None:
-            return None
+            return [None] * len(expressions)
         given[rv] = _filled(rv, np.full(shape, fill))
-    return Interpreter([], [expression], given)()[0]
+    return Interpreter([], expressions, given)()
 
 
 def drawn_sources(outputs: Iterable[Variable]) -> list[Variable]:

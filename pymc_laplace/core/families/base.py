@@ -202,6 +202,11 @@ class Family(ABC):
         return self
 
     @property
+    def innermost(self) -> "Family":
+        """The one that it is built on, or itself."""
+        return self
+
+    @property
     def log_odds(self) -> Array | None:
         """That a row comes from `plain`, if it may not."""
         return None

@@ -112,6 +112,11 @@ class Prior(ABC):
         """Of each value. Different blocks are independent."""
         return np.zeros(self.size, np.intp)
 
+    @cached_property
+    def group(self) -> Array:
+        """Of each value, if it has an independent copy of an effect for each of several groups."""
+        return np.zeros(self.size, np.intp)
+
     def fold(self, level: Array) -> Array:
         """The levels that cross-validation holds out together get the same number."""
         return level

@@ -32,6 +32,7 @@ class Labels:
     coefficients: Names | None = None
     columns: tuple[Names | None, ...] = (None, None)  # of its coordinates or labels, and its design
     ids: Names | None = None  # of its areas or rows; they are the `levels` if `index` used them
+    translated: bool = False  # whether it stands for variables that `marginalize` took out
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ from pymc_laplace.tensors.probe import probe
 
 
 @dataclass(frozen=True)
-class _Grouped(EffectForm):
+class GroupedForm(EffectForm):
     """An intercept has a design of ones, and its sigma as a 1 by 1 `chol`."""
 
     intercept: bool
@@ -120,7 +120,7 @@ class Grouped(DeclaredEffect):
             root = _coefficient_root(sigma, chol, columns, column_names(design))
         names = tuple(design.columns) if hasattr(design, "columns") else None
         own = Labels(levels, names, (column_names(labels), column_names(design)))
-        form = _Grouped(intercept=design is None)
+        form = GroupedForm(intercept=design is None)
         super().__init__(form, [codes, columns], [root], own, labels=labels, design=design)
 
 

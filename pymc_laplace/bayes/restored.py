@@ -1,0 +1,53 @@
+"""The original's variables, in the posterior of a model from `marginalize`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.core.types import Array
+from pymc_laplace.marginalizing.restoring import Restorer
+from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.model.copying import Named
+from pymc_laplace.tables.axes import variable_axes
+from pymc_laplace.tensors.interpreter import Interpreter
+
+
+class Restored:
+    def __init__(self, draws: PosteriorDraws) -> None:
+        assert draws.translation is not None
+        self.draws, self.translation = draws, draws.translation
+        self.restorer = Restorer(self.translation, draws.graph)
+        self.trial = TrialPoint(self.translation.original, 0)
+        self.parameters = list(map(self._read, self.restorer.parameters))
+
+    def _axes(self, own: Named, shape: tuple[int, ...]) -> dict[str, Array]:
+        return variable_axes(own.name, shape, own.dims, self.draws.graph.coords)
+
+    def _read(self, own: Named) -> Array:
+        axes = self._axes(own, self.trial.shape(own.variable))
+        return self.draws.values(own.name, axes).astype(own.variable.dtype)
+
+    def __call__(
+        self, i: int, effects: Mapping[str, Array], rng: np.random.Generator
+    ) -> list[Array]:
+        """At the i-th draw of the parameters."""
+        return self.restorer([own[i, ...] for own in self.parameters], effects, rng)
+
+    def dataset(self, values: Sequence[Array]) -> xr.Dataset:
+        pairs = zip(self.translation.restored, values, strict=True)
+        return xr.Dataset(
+            {own.name: self.draws.labelled(x, self._axes(own, x.shape[1:])) for own, x in pairs}
+        )
+
+    def predictors(self) -> Iterator[list[Array]]:
+        """Of each term at each draw, from the variables that the posterior has already."""
+        free = [own for own in self.translation.original if own.kind == "free"]
+        tensors = self.translation.predictors
+        reached = set(ancestors(tensors, [own.variable for own in free]))
+        given = {own.variable: self._read(own) for own in free if own.variable in reached}
+        function = Interpreter(list(given), tensors, self.trial.values | self.draws.graph.data)
+        for i in range(len(self.draws)):
+            yield function(*(own[i, ...] for own in given.values()))

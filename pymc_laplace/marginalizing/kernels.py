@@ -1,0 +1,188 @@
+"""From the graph of a covariance matrix back to its `pm.gp.cov` kernel and its points."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.gp import cov as gp
+from pytensor.graph.basic import Constant
+from pytensor.tensor.basic import AllocDiag, Eye
+from pytensor.tensor.math import Dot
+
+from pymc_laplace.declaring.kernels.radial import Matern, Spherical
+from pymc_laplace.marginalizing.graphs import LOOKUPS, behind, is_copy, op_of, unspread
+from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import drawn_sources
+
+JITTER = 1e-6  # pm.gp's default; up to it, points that coincide may share their noise
+_PROFILES = (gp.ExpQuad, gp.Matern52, gp.Matern32, gp.Matern12, gp.Exponential, Spherical)
+_SQUARES = np.array([[0.01, 0.3, 0.8, 2.0, 9.0]])  # distances, at which profiles are told apart
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """The matrix is `kernel(points)`, with `jitter` added to its diagonal."""
+
+    points: Any
+    kernel: gp.BaseCovariance
+    jitter: float
+
+
+class _Unknown(Exception):
+    pass
+
+
+def process(K: Any, trial: TrialPoint) -> Process | None:
+    """None unless it is sums and products of radial kernels, white noise and scalars."""
+    try:
+        reader, jitter, terms = _Reader(K, trial), 0.0, []
+        for term in _operands(K, ps.Add):
+            variance = _white(term)
+            if (
+                variance is not None
+                and all(isinstance(v, Constant) or v.owner for v in behind([variance]))
+                and not drawn_sources([variance])
+            ):
+                jitter += float(trial(variance))
+            else:
+                terms.append(reader.kernel(term))
+    except _Unknown:
+        return None
+    found, points = Process(reader.points, reduce(add, terms), jitter), trial(reader.points)
+    again = trial(found.kernel(found.points)) + jitter * np.eye(len(points))
+    if not np.allclose(again, trial(K), rtol=1e-9, atol=0):
+        return None
+    # A field has one value at each site, where PyMC gives each point noise of its own.
+    noisy = reader.white or jitter > 1.0001 * JITTER
+    return None if noisy and len(np.unique(points, axis=0)) < len(points) else found
+
+
+def _operands(v: Any, kind: type) -> Iterator[Any]:
+    if is_copy(v) or isinstance(op_of(v), kind):
+        for own in v.owner.inputs[: 1 if is_copy(v) else None]:
+            yield from _operands(own, kind)
+    else:
+        yield v
+
+
+def _white(v: Any) -> Any:
+    """The scalar, if it is one times an identity matrix."""
+    factors = list(map(unspread, _operands(v, ps.Mul)))
+    matrices = [own for own in factors if own.ndim]
+    if len(matrices) != 1:
+        return None
+    (matrix,), scalars = matrices, [own for own in factors if not own.ndim]
+    if isinstance(op_of(matrix), AllocDiag) and not (own := unspread(matrix.owner.inputs[0])).ndim:
+        return reduce(mul, scalars, own)
+    given = isinstance(matrix, Constant) and matrix.ndim == 2
+    if given and np.array_equal(matrix.data, matrix.data[0, 0] * np.eye(len(matrix.data))):
+        return reduce(mul, scalars, pt.constant(matrix.data[0, 0], dtype="float64"))
+    return reduce(mul, scalars, pt.ones((), "float64")) if isinstance(op_of(matrix), Eye) else None
+
+
+def _root(variance: Any) -> Any:
+    """Without a square root where it is a square, since that has no slope at zero."""
+    op = op_of(variance)
+    squared = isinstance(op, ps.Pow) and getattr(variance.owner.inputs[1], "data", None) == 2
+    return variance.owner.inputs[0] if squared or isinstance(op, ps.Sqr) else pt.sqrt(variance)
+
+
+class _Reader:
+    """`leaves` has the columns of `points` and the range for each matrix of distances."""
+
+    def __init__(self, K: Any, trial: TrialPoint) -> None:
+        self.trial, self.white, self.leaves = trial, False, dict[Any, Any]()
+        parts: list[Any] = []
+        for square in (v for v in behind([K], trial.values) if isinstance(op_of(v), ps.Clip)):
+            points, columns, ls = self._scaled_points(square)
+            if (k := next((k for k, own in enumerate(parts) if _same(own, points)), None)) is None:
+                k, parts = len(parts), [*parts, points]
+            self.leaves[square] = sum(trial.shape(own)[1] for own in parts[:k]) + columns, ls
+        if not parts or drawn_sources(parts):
+            raise _Unknown
+        self.points = parts[0] if len(parts) == 1 else pt.concatenate(parts, axis=1)
+        self.width = trial.shape(self.points)[1]
+
+    def _scaled_points(self, square: Any) -> tuple[Any, Any, Any]:
+        """PyMC takes the product of X[:, active_dims] * (1 / ls) with itself."""
+        product = next((v for v in behind([square]) if isinstance(op_of(v), Dot)), None)
+        if product is None or not isinstance(op_of(scaled := product.owner.inputs[0]), ps.Mul):
+            raise _Unknown
+        X, inverse = scaled.owner.inputs[0], unspread(scaled.owner.inputs[-1])
+        if not isinstance(op_of(inverse), ps.TrueDiv) or X.ndim != 2:
+            raise _Unknown
+        ls, columns = inverse.owner.inputs[1], np.arange(self.trial.shape(X)[1])
+        if isinstance(op_of(X), LOOKUPS) and X.owner.inputs[-1].ndim == 1:
+            whole, chosen = X.owner.inputs[0], self.trial(X.owner.inputs[-1])
+            fits = whole.ndim == 2 and chosen.max() < self.trial.shape(whole)[1]
+            if fits and np.array_equal(self.trial(whole)[:, chosen], self.trial(X)):
+                X, columns = whole, chosen
+        return X, columns, ls
+
+    def kernel(self, v: Any) -> Any:
+        if not (scalar := unspread(v)).ndim:
+            return scalar
+        if (variance := _white(v)) is not None:
+            self.white = True
+            return gp.WhiteNoise(_root(variance))
+        if (found := self._radial(v)) is not None:
+            return found
+        kind = type(op_of(v))
+        if is_copy(v):
+            return self.kernel(v.owner.inputs[0])
+        if kind not in (ps.Add, ps.Mul):
+            raise _Unknown
+        # With a kernel first, whose own operators then take the scalars
+        parts = sorted(map(self.kernel, v.owner.inputs), key=lambda own: hasattr(own, "owner"))
+        return reduce(add if kind is ps.Add else mul, parts)
+
+    def _radial(self, v: Any) -> Any:
+        """If it is a known function of one matrix of distances."""
+        inputs = behind([v], {*self.leaves, *self.trial.values})
+        squares = [own for own in inputs if own in self.leaves]
+        others = [
+            own
+            for own in inputs
+            if own in self.trial.values or not (own.owner or isinstance(own, Constant))
+        ]
+        if len(squares) != 1 or any(
+            own.ndim > 1 and not own.owner and np.size(own.data) > 1
+            for own in inputs
+            if isinstance(own, Constant)
+        ):
+            return None
+        if any(isinstance(op_of(own), Eye | AllocDiag) for own in inputs):
+            return None
+        (square,), (columns, ls) = squares, self.leaves[squares[0]]
+        options = {"input_dim": self.width, "ls": ls, "active_dims": columns}
+        kernels = (
+            []
+            if others
+            else [
+                kind(**options) for kind in _PROFILES if len(columns) < 4 or kind is not Spherical
+            ]
+        )
+        if isinstance(op_of(v), ps.Pow) and isinstance(
+            op_of(power := unspread(v.owner.inputs[1])), ps.Mul
+        ):
+            kernels.append(gp.RatQuad(alpha=power.owner.inputs[-1], **options))
+        for own in inputs if not others else ():
+            if isinstance(op_of(own), ps.Kve):
+                kernels.append(Matern(nu=float(self.trial(own.owner.inputs[0]).item()), **options))
+        (values,) = Interpreter([], [v], self.trial.values | {square: _SQUARES}, rewrite=False)()
+        for own in kernels:
+            profile = self.trial(own.full_from_distance(pt.constant(_SQUARES), squared=True))
+            if np.allclose(profile, values, rtol=1e-12, atol=0):
+                return own
+        return None
+
+
+def _same(a: Any, b: Any) -> bool:
+    constants = isinstance(a, Constant) and isinstance(b, Constant)
+    return a is b or (constants and np.array_equal(a.data, b.data))

@@ -1,0 +1,105 @@
+"""Whether a distribution that is none of our families still takes its predictor through a link.
+
+`Custom` would integrate any smooth function of one vector. But an effect in a scale, or bent before
+the other terms join it, makes another kind of model, in which nothing has measured our methods.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.moments import mean
+from pymc.exceptions import UndefinedMomentException
+from pytensor.tensor.random.type import RandomType
+
+from pymc_laplace.core.types import Array
+from pymc_laplace.marginalizing.cuts import Cut
+from pymc_laplace.marginalizing.families import LINKS
+from pymc_laplace.marginalizing.graphs import behind, op_of, parameters, substituted
+from pymc_laplace.marginalizing.tracing import Tracer
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import drawn_sources
+
+_POINTS = np.array([-2.1, -0.9, -0.2, 0.6, 1.7])  # of the predictor
+
+
+def has_link(rv: Any, cut: Cut, tracer: Tracer) -> bool:
+    for v in behind(rv.owner.inputs, {cut.node, *tracer.trial.values}):
+        if v is not cut.node and tracer.values.get(v) and isinstance(op_of(v), ps.Add | ps.Sub):
+            fixed = [own for own in v.owner.inputs if not tracer.depends(own)]
+            if v.ndim == 1 and drawn_sources(fixed):  # a second predictor, with terms of its own
+                return False
+    return all(_is_linked(own, cut, tracer) for own in _innermost(rv, tracer))
+
+
+def _innermost(rv: Any, tracer: Tracer) -> Iterator[Any]:
+    """The distributions with effects, within any censoring, truncation or mixture."""
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if isinstance(op, pm.Truncated):
+        yield op.base_rv_op.make_node(*inputs[:-2]).default_output()
+        return
+    drawn = (v for v in inputs if v.owner and hasattr(v.owner.op, "dist_params"))
+    inner = [
+        v
+        for v in drawn
+        if tracer.depends(v) and v not in tracer.trial.values and not isinstance(v.type, RandomType)
+    ]
+    yield from (own for v in inner for own in _innermost(v, tracer)) if inner else [rv]
+
+
+def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
+    rows, f = tracer.trial.shape(cut.node)[0], pt.dvector("f")
+
+    def curve(v: Any) -> Array:
+        """Its values at each of the points, with a column for each row."""
+        function = Interpreter([f], cut.on([v], f), tracer.trial.values, rewrite=False)
+        return np.array([np.ravel(function(np.full(rows, x))[0]) for x in _POINTS], float)
+
+    live = [v for v in parameters(dist) if tracer.depends(v)]
+    if isinstance(dist.owner.op, pm.Categorical):
+        return True
+    # A probability may be stretched, as by a test's sensitivity and specificity.
+    stretched = isinstance(dist.owner.op, pm.Bernoulli | pm.Binomial)
+    if any(_is_probability(curve(v), stretched) for v in live):
+        return True
+    if (centre := _centre(dist, rows)) is None:
+        return any(tracer(v) is not None for v in live)
+    values = curve(centre)
+    if _is_line(values, _POINTS):
+        return len(live) == 1
+    with np.errstate(all="ignore"):
+        if _is_line(np.log(values), _POINTS) or _is_probability(values, False):
+            return True
+    return any(np.allclose(values.T, np.logaddexp(0, sign * _POINTS)) for sign in (1, -1))
+
+
+def _centre(dist: Any, rows: int) -> Any:
+    """Its mean, or a value that stands for that, unless a user has written the distribution."""
+    if "Custom" in type(dist.owner.op).__name__:
+        return None
+    try:
+        found = mean(dist)
+    except (NotImplementedError, UndefinedMomentException):
+        found = support_point(dist)
+    return substituted([found], {dist: pt.zeros(rows, dist.dtype)})[0]
+
+
+def _is_line(values: Array, x: Array) -> bool:
+    """Whether each column is a straight line in x, and some have a slope."""
+    slopes = np.diff(values, axis=0) / np.diff(x)[:, None]
+    slopes = slopes[:, np.isfinite(slopes).all(axis=0)]
+    return bool((np.abs(slopes) > 1e-12).any() and np.allclose(slopes, slopes[0], 1e-5, 1e-12))
+
+
+def _is_probability(values: Array, stretched: bool) -> bool:
+    curves = [link(sign * _POINTS) for link in LINKS.values() for sign in (1, -1)]
+    return any(
+        _is_line(values, p)
+        if stretched
+        else np.allclose(values.T, p) or np.allclose(values.T, 1 - p)
+        for p in curves
+    )

@@ -1,0 +1,101 @@
+"""The model that `marginalize` returns, which remembers the one that it came from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.marginalizing.effects import Integrated
+from pymc_laplace.marginalizing.gaussians import Normality
+from pymc_laplace.model.copying import GraphCopy, Named, copy_dims, inventory
+from pymc_laplace.tensors.probe import drawn_sources
+
+AGAIN = "Set the data on the original model, and call pml.marginalize again."
+
+
+@dataclass(frozen=True, eq=False)
+class Translation:
+    """`original` is a copy of the user's model, on the same pm.Data as the marginal one.
+
+    `restored` are its integrated variables and their Deterministics, and `predictors` has the one
+    of each term in them. The `fixed` data cannot change, and nor can the shapes of the `sized`.
+    """
+
+    original: list[Named]
+    readings: dict[Any, Normality]
+    effects: dict[str, Integrated]
+    restored: list[Named]
+    predictors: list[Any]
+    fixed: set[Any]
+    sized: set[Any]
+
+    @property
+    def centered(self) -> dict[str, bool]:
+        """For each effect, whether its variable's own prior has the parameters."""
+        readings = {name: self.readings[own.source.rv] for name, own in self.effects.items()}
+        return {name: bool(drawn_sources(own.fixed)) for name, own in readings.items()}
+
+
+class MarginalModel(pm.Model):
+    """An ordinary model, which refuses the new data that would outdate its translation."""
+
+    translation: Translation
+
+    def set_data(
+        self, name: str, values: Any, coords: Mapping[str, Sequence[Any]] | None = None
+    ) -> None:
+        data, own = self[name], self.translation
+        if data in own.fixed and not np.array_equal(values, data.get_value()):
+            raise ValueError(f"{name!r} fixes the structure of the marginal model. {AGAIN}")
+        if data in own.sized and np.shape(values) != data.get_value().shape:
+            raise ValueError(
+                f"{name!r} fixes the size of an effect, and must keep its shape. {AGAIN}"
+            )
+        for dim, length in zip(
+            self.named_vars_to_dims.get(data.name) or (), np.shape(values), strict=False
+        ):
+            self._check_dim(dim, length, (coords or {}).get(dim))
+        super().set_data(name, values, coords)
+
+    def set_dim(
+        self, name: str, new_length: int, coord_values: Sequence[Any] | None = None
+    ) -> None:
+        self._check_dim(name, new_length, coord_values)
+        super().set_dim(name, new_length, coord_values)
+
+    def _check_dim(self, dim: str | None, length: int, labels: Sequence[Any] | None) -> None:
+        if (own := self.dim_lengths.get(dim)) in self.translation.sized:
+            relabelled = labels is not None and tuple(labels) != self.coords[dim]
+            if relabelled or length != own.get_value():
+                raise ValueError(
+                    f"The dimension {dim!r} belongs to an effect, and is fixed. {AGAIN}"
+                )
+
+
+def translation_of(model: pm.Model) -> Translation | None:
+    if isinstance(model, MarginalModel):
+        return model.translation
+    if any(own.translated for term in glmm_terms(model) for own in term.declaration.labels):
+        raise ValueError(
+            "This is a copy of a model from pml.marginalize, and has lost the original's "
+            "variables. Copy or change the original, and marginalize that."
+        )
+    return None
+
+
+def original_model(model: MarginalModel) -> pm.Model:
+    """A new copy, with the present data, and with whatever has been added to the marginal model."""
+    known, copied = {own.name: own for own in model.translation.original}, GraphCopy()
+    new = pm.Model(model=None, check_bounds=model.check_bounds)
+    copy_dims(model, new, copied)
+    for own in known.values():
+        own.copied(copied).register(new)
+    for own in inventory(model):
+        if own.name in known:
+            copied.known[own.variable] = new[own.name]
+        else:
+            own.copied(copied).register(new)
+    return new

@@ -1,0 +1,73 @@
+"""From the values of the effects back to the user's own variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_laplace.core.types import Array
+from pymc_laplace.marginalizing.graphs import behind, substituted
+from pymc_laplace.marginalizing.model import Translation
+from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tensors.interpreter import Interpreter
+
+
+class Restorer:
+    """It gives the `restored` variables, from the `parameters` and the values of the effects."""
+
+    def __init__(self, translation: Translation, graph: ModelGraph) -> None:
+        self.effects, self.outputs = translation.effects, translation.restored
+        observed = {v.variable: v.value for v in translation.original if v.kind == "observed"}
+        self._shapes = {rv: own.shape for rv, own in translation.readings.items()}
+        noises = {rv: pt.tensor(dtype="float64", shape=own) for rv, own in self._shapes.items()}
+        known = dict(observed)
+        for rv, own in translation.readings.items():
+            noise = noises[rv] if own.spread is None else own.spread * noises[rv]
+            known[rv] = pt.cast(substituted([own.mean + noise], known)[0], rv.dtype)
+        outputs = substituted([own.variable for own in self.outputs], known)
+        needed = [v for own in self.effects.values() for v in (own.scale, *own.source.inputs)]
+        needed = substituted(needed, observed)
+        free = [own for own in translation.original if own.kind == "free"]
+        reached = set(behind([*outputs, *needed], {own.variable for own in free}))
+        self.parameters = [own for own in free if own.variable in reached]
+        rvs = [own.variable for own in self.parameters]
+        # A GP's Deterministic needs the same Cholesky factor again.
+        self._shared = {
+            v: k for k, v in enumerate(needed) if v.ndim == 2 and v.owner and v not in rvs
+        }
+        self._needed = Interpreter(rvs, needed, graph.data)
+        inputs = [*rvs, *self._shared, *(noises[own.source.rv] for own in self.effects.values())]
+        self._outputs = Interpreter(inputs, outputs, graph.data)
+        self._places = {
+            name: self._place(name, structure.design, graph)
+            for marginal in graph.marginals
+            for name, structure in zip(marginal.spec.names, marginal.layout.structures, strict=True)
+            if name in self.effects
+        }
+
+    def _place(self, name: str, design: Any, graph: ModelGraph) -> tuple[Array, Array]:
+        """Positions among the effect's values, and the entries of the source that they are."""
+        if (own := self.effects[name]).layout is not None:
+            return np.arange(len(own.layout)), own.layout
+        values, first = np.unique(design.index, return_index=True)
+        return values, Interpreter([], [own.index], graph.data)()[0].ravel()[first]
+
+    def __call__(
+        self,
+        parameters: Sequence[Array],
+        effects: Mapping[str, Array],
+        rng: np.random.Generator | None,
+    ) -> list[Array]:
+        """Without `rng`, what the effects leave open is at its mean."""
+        needed, noises = self._needed(*parameters), []
+        each = iter(needed)
+        for name, own in self.effects.items():
+            source, (positions, entries) = own.source, self._places[name]
+            scale, inputs = next(each), [next(each) for _ in source.inputs]
+            values = np.full(source.size, np.nan)
+            values[entries] = effects[name].ravel()[positions]
+            values /= np.where(np.abs(scale) > 1e-150, scale, np.nan)
+            fresh = np.zeros(source.size) if rng is None else rng.standard_normal(source.size)
+            noises.append(source.noise(values, inputs, fresh).reshape(self._shapes[source.rv]))
+        return self._outputs(*parameters, *(needed[k] for k in self._shared.values()), *noises)
