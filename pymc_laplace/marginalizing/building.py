@@ -221,7 +221,10 @@ class _Translator:
         fixed = {
             v.variable for v in self.original if v.kind == "data" and v.variable in read
         } - live
-        sized = containers([*self.tracer.effects, *(v for k, v in folded.items() if k in used)])
+        roots = [v for own in self.effects.values() for v in own.source.inputs]
+        sized = containers(
+            [*self.tracer.effects, *roots, *(v for k, v in folded.items() if k in used)]
+        )
         return Translation(
             self.original,
             self.tracer.readings,

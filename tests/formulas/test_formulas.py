@@ -82,6 +82,12 @@ EFFECTS = [
 
 
 @pytest.mark.parametrize(("term", "values", "effect", "at"), EFFECTS, ids=[e[0] for e in EFFECTS])
+def test_a_dict_of_columns_is_a_frame():
+    expected = fitted().predict(NEW)["mean"]
+    assert_allclose(fitted().predict(NEW.to_dict("list"))["mean"], expected)
+    assert_allclose(fitted().predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
+
+
 def test_an_effect_is_the_one_declared_by_hand(term, values, effect, at):
     priors = {f"u_{name}": value for name, value in values.items()}
     slope = "" if term.startswith("s(") else "dose + "

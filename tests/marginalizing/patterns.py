@@ -246,9 +246,9 @@ def home_and_away():
 
     def plain():
         u = pm.Normal("u", 0, sigma, dims="group")
-        return mu + u[g] - u[h]
+        return mu + u[g] - u[(g + h + 1) % G]
 
-    weights = np.eye(G)[g] - np.eye(G)[h]
+    weights = np.eye(G)[g] - np.eye(G)[(g + h + 1) % G]
     return plain, lambda: (mu, [pml.Averaged(pml.Grouped(np.arange(G), sigma), weights)])
 
 
