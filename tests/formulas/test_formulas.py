@@ -82,12 +82,6 @@ EFFECTS = [
 
 
 @pytest.mark.parametrize(("term", "values", "effect", "at"), EFFECTS, ids=[e[0] for e in EFFECTS])
-def test_a_dict_of_columns_is_a_frame():
-    expected = fitted().predict(NEW)["mean"]
-    assert_allclose(fitted().predict(NEW.to_dict("list"))["mean"], expected)
-    assert_allclose(fitted().predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
-
-
 def test_an_effect_is_the_one_declared_by_hand(term, values, effect, at):
     priors = {f"u_{name}": value for name, value in values.items()}
     slope = "" if term.startswith("s(") else "dose + "
@@ -305,3 +299,9 @@ def test_refusals_of_a_new_frame(fit, frame, message):
 def test_a_statistic_of_the_rows_is_not_taken_from_new_ones(term):
     with pytest.raises(ValueError, match="depends on other rows"):
         fitted(f"y ~ {term}").predict(NEW)
+
+
+def test_a_dict_of_columns_is_a_frame():
+    expected = fitted().predict(NEW)["mean"]
+    assert_allclose(fitted().predict(NEW.to_dict("list"))["mean"], expected)
+    assert_allclose(fitted().predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
