@@ -74,8 +74,8 @@ def _has_same_data(idata: Any, graph: ModelGraph) -> bool:
     for kind, group, name, values in now:
         if group is None or name not in group:
             continue
-        stored = np.squeeze(group[name].to_numpy())
-        if not np.array_equal(stored, np.squeeze(values), equal_nan=True):
+        stored = np.ravel(group[name].to_numpy())
+        if not np.array_equal(stored, np.ravel(values), equal_nan=True):
             warn(
                 f"The posterior was sampled with other {kind} of {name!r} than the model has now. "
                 "Set the data back, or sample again."

@@ -24,7 +24,13 @@ class Restored:
         self.parameters = list(map(self._read, self.restorer.parameters))
 
     def _axes(self, own: Named, shape: tuple[int, ...]) -> dict[str, Array]:
-        return variable_axes(own.name, shape, own.dims, self.draws.graph.coords)
+        coords = self.draws.graph.coords
+        # Bambi gives the log odds of its ranks the dimension of the ranks, which is one longer.
+        dims = own.dims and [
+            d if len(coords.get(d) or range(n)) == n else None
+            for d, n in zip(own.dims, shape, strict=True)
+        ]
+        return variable_axes(own.name, shape, dims, coords)
 
     def _read(self, own: Named) -> Array:
         axes = self._axes(own, self.trial.shape(own.variable))

@@ -96,6 +96,10 @@ class Composition:
                 f"`weights` has {columns} columns, but the effect that it averages has "
                 f"{len(design.index)} rows. Give it a column for each."
             )
+        last = index.max(axis=1)
+        refuse_rows(
+            last >= columns, last, "`weights` point beyond the effect", "Check the new data."
+        )
         bad = ~np.isfinite(total := value.sum(axis=1))
         problem = "`weights` has missing or infinite values"
         refuse_rows(bad, total, problem, "Write 0 for no weight.")

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,10 @@ class Scale:
             if self.place is None
             else self.value[pt.constant(np.array(self.place))[entries]]
         )
+
+
+def product(scales: Sequence[Scale], entries: Any) -> Any:
+    return reduce(mul, [own.of(entries) for own in scales] or [pt.ones((), "float64")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +112,13 @@ def _lengths(v: Any) -> list[Any]:
 class Affine:
     """The `offset` broadcasts to the pieces, and is None for zero.
 
-    With `exponential`, the tensor is the exponential of all that, as an exposure times a rate is.
+    Unless `exponential` is 0, the tensor is that sign times the exponential of it all, as an
+    exposure times a rate is.
     """
 
     offset: Any
     pieces: tuple[Piece, ...]
-    exponential: bool = False
+    exponential: int = 0
 
     @property
     def full_offset(self) -> Any:

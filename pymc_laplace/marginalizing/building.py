@@ -1,6 +1,7 @@
 """`marginalize`."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -149,7 +150,7 @@ class _Translator:
                 )
         while True:
             tracer = Tracer(effects, self.trial, kept)
-            found = [observation(v, tracer, self.other) for v in observed]
+            found = [observation(v, self.original, tracer, self.other) for v in observed]
             sources = [{p.source for p in cut.traced.pieces} for own in found for cut in own.cuts]
             rvs = [source.rv for own in sources for source in own]
             twice = {rv for rv in rvs if rvs.count(rv) > 1}
@@ -162,7 +163,7 @@ class _Translator:
             kept |= twice
 
     def declare(self, method: Method) -> None:
-        observations = {own.named: own for own in self.observations}
+        observations = {own.given: own for own in self.observations}
         for own in self.original:
             if own in observations:
                 self._glmm(observations[own], method)
@@ -189,8 +190,8 @@ class _Translator:
             by_source.setdefault(piece.source, []).append(piece)
         effects = {}
         for pieces in by_source.values():
-            name, naming = namer(pieces, cut.node)
-            self.effects[name] = integrate(pieces, self.trial, naming)
+            name, naming, reported = namer(pieces[0].source, cut.node)
+            self.effects[name] = replace(integrate(pieces, self.trial, naming), reported=reported)
             effects[name] = self.effects[name].effect
         self.predictors.append(cut.predictor)
         return 0.0 if affine.offset is None else affine.offset, effects
@@ -230,6 +231,7 @@ class _Translator:
             self.tracer.readings,
             self.effects,
             restored,
+            [own.named for own in self.observations],
             self.predictors,
             fixed,
             sized,

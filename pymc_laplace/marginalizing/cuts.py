@@ -32,17 +32,20 @@ class Cut:
 
     @property
     def affine(self) -> Affine:
-        return replace(self.traced if self.sign > 0 else self.traced.negated(), exponential=False)
+        return replace(self.traced if self.sign > 0 else self.traced.negated(), exponential=0)
 
     @property
     def predictor(self) -> Any:
         """In the model's own variables."""
-        return self.sign * (pt.log(self.node) if self.traced.exponential else self.node)
+        own = self.traced.exponential
+        return self.sign * (pt.log(own * self.node) if own else self.node)
 
     def on(self, tensors: Sequence[Any], f: Any) -> list[Any]:
         """These, as functions of another predictor."""
         f = f if self.sign > 0 else -f
-        new = pt.cast(pt.exp(f) if self.traced.exponential else f, self.node.dtype)
+        if own := self.traced.exponential:
+            f = pt.exp(f) if own > 0 else -pt.exp(f)
+        new = pt.cast(f, self.node.dtype)
         return substituted(tensors, {self.node: new})
 
 
@@ -54,7 +57,7 @@ def cuts(tensors: Sequence[Any], rows: int, tracer: Tracer) -> Iterator[Cut]:
         if (own := tracer.values.get(v)) is None or v.ndim != 1 or trial.shape(v) != (rows,):
             continue
         passed = [u for u in behind(live, {v, *trial.values}) if u is not v]
-        # The logarithm of a negative factor is no offset.
+        # The logarithm of a factor with both signs is no offset.
         real = own.offset is None or not (own.exponential and np.isnan(trial(own.offset)).any())
         if real and set(passed).isdisjoint(tracer.effects):
             yield Cut(v, own)

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
 from pymc_laplace.declaring.effects.correlated import Correlated
 from pymc_laplace.declaring.effects.field import Field
 from pymc_laplace.declaring.effects.wrappers import Replicated, Varying, Wrapper
-from pymc_laplace.marginalizing.affine import Piece, Scale
+from pymc_laplace.marginalizing.affine import Piece, Scale, product
 from pymc_laplace.marginalizing.graphs import containers, is_number
 from pymc_laplace.marginalizing.kernels import Process, process
 from pymc_laplace.marginalizing.sources import Coloured, Source, Structured, White
@@ -42,6 +41,7 @@ class Integrated:
     index: Any
     layout: Array | None
     exact: bool = True
+    reported: Any = None  # the same as `scale`, for the variable whose name it has, if any
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def integrate(pieces: Sequence[Piece], trial: TrialPoint, naming: Naming) -> Int
         return _slopes(pieces, list(common.elements()), layout, trial, naming)
     scales = [s for s in common.elements() if s.place is None or isinstance(source, White)]
     rows, every = _entries(pieces, [scales] * len(pieces), trial), np.arange(source.size)
-    scale = _product(scales, every)
+    scale = product(scales, every)
     if isinstance(source, Coloured):
 
         def make(index: Any) -> DeclaredEffect:
@@ -88,10 +88,6 @@ def integrate(pieces: Sequence[Piece], trial: TrialPoint, naming: Naming) -> Int
         )
 
     return Integrated(source, _placed(make, rows, source), scale, rows.index, every)
-
-
-def _product(scales: Sequence[Scale], entries: Any) -> Any:
-    return reduce(mul, [own.of(entries) for own in scales] or [pt.ones((), "float64")])
 
 
 def _labelled(effect: DeclaredEffect, labels: Labels) -> DeclaredEffect:
@@ -156,9 +152,9 @@ def _independent(
     places = np.array([own.place or (0,) * source.size for own in scales] or [(0,) * source.size])
     _, first, kind = np.unique(places, axis=1, return_index=True, return_inverse=True)
     if len(first) <= FEW:
-        sds, relative = [_product(scales, k) for k in first], pt.ones(source.size, "float64")
+        sds, relative = [product(scales, k) for k in first], pt.ones(source.size, "float64")
     else:  # as for the spectrum of an HSGP, whose overall size the search then follows
-        scale, kind = _product(scales, np.arange(source.size)), 0 * kind
+        scale, kind = product(scales, np.arange(source.size)), 0 * kind
         sds = [pt.sqrt(pt.mean(scale**2) + np.finfo(float).tiny)]
         relative = scale / sds[0]
     form = IndependentForm(len(sds), source.shape[-1] * source.zero_sum)
@@ -179,7 +175,9 @@ def _dense(
     effect: DeclaredEffect
     if found is None:
         effect = Correlated(within, source.covariance, None if is_number(scale, 1) else scale)
-        labels = Labels(names := naming(np.arange(size)), ids=names, translated=True)
+        # Numbers in `at` could be meant as the inputs of a GP, which the matrix no longer shows.
+        named = (names := naming(np.arange(size))) and all(isinstance(n, str) for n in names)
+        labels = Labels(names, ids=names, translated=True, by_data=not named)
     else:
         in_order = not containers([within]) and np.array_equal(trial(within), np.arange(size))
         points = found.points if in_order else found.points[within]
@@ -214,7 +212,7 @@ def _slopes(
     common = [
         s for s in common if not s.place or not np.ptp(np.array(s.place)[layout], axis=0).any()
     ]
-    sds, taken = _product(common, layout[0]) * np.ones(k), [common] * len(pieces)
+    sds, taken = product(common, layout[0]) * np.ones(k), [common] * len(pieces)
     used = [np.unique(coefficient[trial(own.index)]) for own in pieces]
     if all(len(own) == 1 for own in used) and len(np.unique(used)) == len(used):
         # Each piece is one coefficient, whose scales are then its standard deviation.
@@ -223,7 +221,7 @@ def _slopes(
             for p in pieces
         ]
         if any(apart):
-            own = {int(c[0]): _product(s, 0) for c, s in zip(used, apart, strict=True)}
+            own = {int(c[0]): product(s, 0) for c, s in zip(used, apart, strict=True)}
             sds, taken = (
                 sds * pt.stack([own.get(c, 1.0) for c in range(k)]),
                 [common + s for s in apart],

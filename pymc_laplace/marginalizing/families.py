@@ -95,7 +95,7 @@ GUESSES = (
     ),
     Guess(
         pm.Categorical,
-        OrderedLogistic,
+        lambda cutpoints: OrderedLogistic(pt.atleast_1d(cutpoints)),
         lambda p: [pm.math.logit(p.cumsum(axis=-1)[..., :-1])],
         _ranks,
         floor=1e-13,

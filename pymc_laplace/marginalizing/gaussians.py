@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
+from operator import mul
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.tensor.elemwise import DimShuffle
@@ -68,6 +70,13 @@ def _matrix(v: Any, rv: Any, trial: TrialPoint) -> Any:
 def _multivariate(rv: Any, trial: TrialPoint) -> Normality:
     mu, cov = parameters(rv)
     cov, (*batch, size) = _matrix(cov, rv, trial), trial.shape(rv)
+    if type(op_of(cov)).__name__ == "MatrixInverse" and isinstance(
+        op_of(tau := cov.owner.inputs[0]), ps.Mul
+    ):
+        # Without its scalars, a precision has an inverse even where those are zero.
+        factors = list(map(unspread, tau.owner.inputs))
+        if len(matrices := [v for v in factors if v.ndim]) == 1 and matrices[0].ndim == 2:
+            cov = pt.linalg.inv(matrices[0]) / reduce(mul, [v for v in factors if not v.ndim])
     root = pt.linalg.cholesky(cov)
     if isinstance(op_of(cov), Dot):  # as from `chol=`, which may be singular
         left, right = cov.owner.inputs

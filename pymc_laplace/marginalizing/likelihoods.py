@@ -1,10 +1,11 @@
 """An observed variable, as a family and the linear predictor of each of its parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from math import prod
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
@@ -30,6 +31,7 @@ from pymc_laplace.marginalizing.graphs import (
     unspread,
     value_parents,
 )
+from pymc_laplace.marginalizing.imputation import whole
 from pymc_laplace.marginalizing.links import has_link
 from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.tracing import Tracer
@@ -41,7 +43,8 @@ from pymc_laplace.model.copying import Named
 class Observation:
     """A hurdle has a second cut. `family` then takes the `eta` and the effects of that."""
 
-    named: Named
+    given: Named
+    named: Named  # the same, with any missing responses put back
     cuts: list[Cut]
     family: Callable[..., DeclaredFamily]
 
@@ -52,12 +55,13 @@ class Observation:
         return y.data.ravel() if isinstance(y, Constant) else y if y.ndim == 1 else y.ravel()
 
 
-def observation(own: Named, tracer: Tracer, other: TrialPoint) -> Observation:
+def observation(
+    given: Named, variables: Sequence[Named], tracer: Tracer, other: TrialPoint
+) -> Observation:
+    own = whole(given, variables, tracer.trial)
     rv, shape = own.variable, tracer.trial(own.value).shape
-    roots, rows = (
-        [v for v in tracer.effects if any(v in tracer.roots(x) for x in rv.owner.inputs)],
-        int(np.prod(shape)),
-    )
+    roots, rows = tracer.roots(*rv.owner.inputs), prod(shape)
+    observed = partial(Observation, given, own)
     plain = isinstance(rv.owner.op, RandomVariable) and not any(rv.owner.op.ndims_params)
     if "Minibatch" in type(rv.owner.op).__name__:
         raise refusal(roots, f"{own.name!r} is a minibatch, but effects tie all the rows together.")
@@ -71,12 +75,12 @@ def observation(own: Named, tracer: Tracer, other: TrialPoint) -> Observation:
     for rewrite in (lambda v, _: v, links_last):
         dist = rewrite(rv, tracer)
         if found := _with_zeros(dist, rows, tracer, other):
-            return Observation(own, *found)
+            return observed(*found)
         if known := recognise(dist, rows, tracer, other):
-            return Observation(own, [known[0]], _constant(known[1]))
+            return observed([known[0]], _constant(known[1]))
         cut = next(cuts(dist.owner.inputs, rows, tracer), None)
         if cut and has_link(dist, cut, tracer):
-            return Observation(own, [cut], _constant(_custom(dist, cut)))
+            return observed([cut], _constant(_custom(dist, cut)))
     raise refusal(roots, _obstacle(own, tracer))
 
 

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.terms import glmm_terms
 from pymc_laplace.marginalizing.effects import Integrated
 from pymc_laplace.marginalizing.gaussians import Normality
 from pymc_laplace.model.copying import GraphCopy, Named, copy_dims, inventory
+from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 
 AGAIN = "Set the data on the original model, and call pml.marginalize again."
@@ -21,13 +24,15 @@ class Translation:
     """`original` is a copy of the user's model, on the same pm.Data as the marginal one.
 
     `restored` are its integrated variables and their Deterministics, and `predictors` has the one
-    of each term in them. The `fixed` data cannot change, and nor can the shapes of the `sized`.
+    of each term in them. `observed` has the variable behind each GLMM.
+    The `fixed` data cannot change, and nor can the shapes of the `sized`.
     """
 
     original: list[Named]
     readings: dict[Any, Normality]
     effects: dict[str, Integrated]
     restored: list[Named]
+    observed: list[Named]
     predictors: list[Any]
     fixed: set[Any]
     sized: set[Any]
@@ -35,8 +40,29 @@ class Translation:
     @property
     def centered(self) -> dict[str, bool]:
         """For each effect, whether its variable's own prior has the parameters."""
-        readings = {name: self.readings[own.source.rv] for name, own in self.effects.items()}
-        return {name: bool(drawn_sources(own.fixed)) for name, own in readings.items()}
+        return {
+            own.source.rv.name if own.reported is None else name: bool(
+                drawn_sources(self.readings[own.source.rv].fixed)
+            )
+            for name, own in self.effects.items()
+        }
+
+    def report_factor(self, name: str, graph: ModelGraph, z: Array) -> Array:
+        """From each of an effect's values to that of the variable with its name, less its mean."""
+        if (own := self.effects.get(name)) is None or own.reported is None:
+            return np.ones(())
+        natural = graph.natural(z)
+        known = {
+            v.variable: natural[v.name]
+            for v in self.original
+            if v.kind == "free" and v.name in natural
+        }
+        reported, scale = Interpreter([], [own.reported, own.scale], graph.data | known)()
+        # A scale that underflows leaves nothing of a standardised variable.
+        factor = np.where(
+            reported == scale, 1.0, reported / np.where(np.abs(scale) > 1e-150, scale, np.nan)
+        )
+        return factor[own.layout] if factor.ndim else factor
 
 
 class MarginalModel(pm.Model):

@@ -77,8 +77,15 @@ class Products:
     def _rows(self, piece: Piece, matrix: Any) -> Piece:
         ndim = piece.like.ndim
         if ndim == 2 and (few := self._nonzeros(matrix)):
-            columns, weights = few
+            columns, weights, fits = few
             picked = piece.each(lambda v: v[columns])
+            if fits is not None:  # a fuller row of new data gets an index beyond the source
+                index = pt.where(
+                    fits.dimshuffle(0, *"x" * (picked.index.ndim - 1)),
+                    picked.index,
+                    piece.source.size,
+                )
+                picked = replace(picked, index=index)
             return picked.times("weight", weights[:, :, None]).summed([1])
         length = self.trial.shape(matrix)[-2] if drawn_sources([matrix]) else matrix.shape[-2]
         lengths = {ndim - 2: length}
@@ -89,8 +96,8 @@ class Products:
             times(Affine(None, (wide,)), matrix[..., None], self.trial).pieces[0].summed([ndim - 1])
         )
 
-    def _nonzeros(self, matrix: Any) -> tuple[Any, Any] | None:
-        """The columns and the values in each row, of data that are mostly zero."""
+    def _nonzeros(self, matrix: Any) -> tuple[Any, Any, Any] | None:
+        """The columns and the values in each row of sparse data, and whether that is all."""
         if drawn_sources([matrix]):
             return None
         values = sparse.csr_array(self.trial(matrix), dtype=float)
@@ -99,15 +106,13 @@ class Products:
             return None
         if not (_is_dense(matrix) and containers([matrix])):
             columns, weights, _ = padded(values)
-            return pt.constant(columns, dtype="int64"), pt.constant(weights, dtype="float64")
+            return pt.constant(columns, dtype="int64"), pt.constant(weights, dtype="float64"), None
         if width == 1:  # indicators, which need no sort
             columns, weights = pt.neq(matrix, 0).argmax(1)[:, None], matrix.sum(axis=1)[:, None]
         else:
             columns = pt.argsort(pt.eq(matrix, 0), axis=1, stable=True)[:, :width]
             weights = pt.take_along_axis(matrix, columns, axis=1)
-        # A fuller row of new data gets an index beyond the source, and is refused.
-        fits = pt.neq(matrix, 0).sum(axis=1, keepdims=True) <= width
-        return pt.where(fits, columns, values.shape[1]), weights
+        return columns, weights, pt.neq(matrix, 0).sum(axis=1) <= width
 
     def demeaned(self, a: Affine) -> Affine:
         """With a new source, if it is a vector less its mean. Each row would take all of that."""

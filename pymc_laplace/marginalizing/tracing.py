@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,15 @@ from pytensor.tensor.math import Dot, Sum
 from pymc_laplace.marginalizing.affine import Affine, Piece, offset
 from pymc_laplace.marginalizing.factors import times
 from pymc_laplace.marginalizing.gaussians import Normality, read
-from pymc_laplace.marginalizing.graphs import MOVING, applied, behind, is_copy, op_of, value_parents
+from pymc_laplace.marginalizing.graphs import (
+    MOVING,
+    applied,
+    behind,
+    is_copy,
+    op_of,
+    unspread,
+    value_parents,
+)
 from pymc_laplace.marginalizing.products import Products
 from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.trials import TrialPoint
@@ -67,9 +76,9 @@ class Tracer:
         self._follow(v)
         return v in self.values
 
-    def roots(self, v: Any) -> list[Any]:
-        """The effects behind a tensor."""
-        reached = set(behind([v], self.trial.values))
+    def roots(self, *tensors: Any) -> list[Any]:
+        """The effects behind them."""
+        reached = set(behind(tensors, self.trial.values))
         return [rv for rv in self.effects if rv in reached]
 
     def _variable(self, rv: Any) -> Affine:
@@ -149,15 +158,16 @@ class Tracer:
         kinds = {x[k].exponential for k in live}
         if isinstance(op, ps.Second):
             return x[1]
-        if kinds == {True} and isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal):
-            logs = [x[k] if k in live else _logarithm(v) for k, v in enumerate(inputs)]
-            if not isinstance(op, ps.Mul):
+        if 0 not in kinds and isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Neg):
+            logs = [x[k] if k in live else self._logarithm(v) for k, v in enumerate(inputs)]
+            if isinstance(op, ps.TrueDiv | ps.Reciprocal):
                 logs[-1] = logs[-1].negated()
-            return replace(reduce(Affine.plus, logs), exponential=True)
-        if True in kinds or isinstance(op, ps.Reciprocal):
+            sign = prod(own.exponential for own in logs) * (-1 if isinstance(op, ps.Neg) else 1)
+            return replace(reduce(Affine.plus, logs), exponential=sign)
+        if kinds != {0} or isinstance(op, ps.Reciprocal):
             return None
         if isinstance(op, ps.Exp):
-            return replace(x[0], exponential=True)
+            return replace(x[0], exponential=1)
         if isinstance(op, ps.Neg | ps.Sub):
             return self.products.demeaned(reduce(Affine.plus, [*x[:-1], x[-1].negated()]))
         if isinstance(op, ps.Add):
@@ -175,8 +185,19 @@ class Tracer:
             return None
         found = x[live[0]]
         for v in (v for k, v in enumerate(inputs) if k not in live):
-            found = times(found, v if isinstance(op, ps.Mul) else _inverse(v), self.trial)
+            found = times(
+                found,
+                v if isinstance(op, ps.Mul) else 1 / pt.cast(unspread(v), "float64"),
+                self.trial,
+            )
         return found
+
+    def _logarithm(self, v: Any) -> Affine:
+        own = pt.cast(unspread(v), "float64")
+        if isinstance(op_of(own), ps.Exp):
+            return replace(offset(own.owner.inputs[0]), exponential=1)
+        sign = -1 if (self.trial(own) <= 0).all() and self.trial(own).any() else 1
+        return replace(offset(pt.log(own if sign > 0 else -own)), exponential=sign)
 
     def _selected(self, node: Any, positions: list[int]) -> Affine | None:
         """For an Op that puts each entry of these inputs in a place of its own."""
@@ -205,16 +226,3 @@ class Tracer:
             for k, own in parts.items()
         }
         return Affine(applied(node, offsets), tuple(pieces))
-
-
-def _inverse(v: Any) -> Any:
-    own = offset(v).offset
-    return 1 / pt.cast(v if own is None else own, "float64")
-
-
-def _logarithm(v: Any) -> Affine:
-    own = offset(v).offset
-    own = v if own is None else own
-    return offset(
-        own.owner.inputs[0] if isinstance(op_of(own), ps.Exp) else pt.log(pt.cast(own, "float64"))
-    )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 
 from pymc_laplace.core.effects import Structure
@@ -21,6 +22,7 @@ from pymc_laplace.marginalizing.model import MarginalModel
 from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.restoring import Restorer
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.model.copying import Named
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tensors.interpreter import Interpreter
 
@@ -37,12 +39,13 @@ class Verifier:
         exact = all(own.exact for own in self.own.effects.values())
         self.tolerance = TOLERANCE if exact else FIELD_TOLERANCE
         stand_ins = {own.variable: own.variable.type() for own in self.named}
-        observed = {term.name for term in self.graph.terms}
-        self.observed = [own for own in self.named if own.name in observed]
         logps = []
-        for rv in (*self.own.readings, *(own.variable for own in self.observed)):
+        for rv, value in (
+            *((rv, stand_ins[rv]) for rv in self.own.readings),
+            *map(_responses, self.own.observed),
+        ):
             others = {v: new for v, new in stand_ins.items() if v is not rv}
-            logps.append(pm.logp(substituted([rv], others)[0], stand_ins[rv]))
+            logps.append(pm.logp(substituted([rv], others)[0], value))
         predictors = substituted(self.own.predictors, stand_ins)
         count, inputs = len(self.own.readings), list(stand_ins.values())
         self._priors = Interpreter(inputs, logps[:count])
@@ -125,20 +128,28 @@ class Verifier:
     ) -> None:
         graph, found = self.graph, self._responses(*values)
         for term, f, theirs in zip(
-            graph.terms, predictors, found[len(self.observed) :], strict=True
+            graph.terms, predictors, found[len(self.own.observed) :], strict=True
         ):
             if not np.allclose(f, theirs, 1e-9, self.tolerance):
                 raise _mismatch(self.own.readings, f"the predictor of {term.name!r}")
-        for own, theirs in zip(self.observed, found, strict=False):
+        for own, theirs in zip(self.own.observed, found, strict=False):
             parts = graph.parts(graph.term(own.name))
             ours = sum(_log_density(graph.marginals[t], params[t], predictors[t]) for t in parts)
             same = np.isclose(ours, theirs.ravel(), self.tolerance, self.tolerance)
+            same |= np.isnan(graph.marginals[parts[-1]].data.y)
             family = graph.terms[parts[-1]].family
             if family.categories or "n" in family.data_names:
                 # PyMC's probabilities round to 0 or 1, where ours keep their tails.
                 same |= (ours < -12) & (np.abs(predictors[parts[-1]]) > 3)
             if not same.all():
                 raise _mismatch(self.own.readings, f"the density of {own.name!r}")
+
+
+def _responses(own: Named) -> tuple[Any, Any]:
+    """The variable and its value, in which one of the others stands for a missing response."""
+    (y,) = Interpreter([], [own.value])()
+    filled = np.where(np.isnan(y), np.nanmax(y), y).astype(own.variable.dtype)
+    return own.variable, pt.constant(filled, dtype=filled.dtype)
 
 
 def _mismatch(variables: Any, what: str) -> ValueError:

@@ -5,10 +5,11 @@ import pandas as pd
 
 from pymc_laplace.core.loadings import Loadings
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.marginalizing.model import translation_of
 
 
 def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
-    tables = {}
+    tables, translation = {}, translation_of(solution.graph.model)
     for t, (term, marginal) in enumerate(
         zip(solution.graph.terms, solution.problem.marginals, strict=True)
     ):
@@ -20,6 +21,11 @@ def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
                     "mean": loadings.mean(gaussian.x + gaussian.shift),
                     "sd": np.sqrt(loadings.variance(gaussian.factor)),
                     "mode": loadings.mean(mode.x),
+                }
+            if translation:
+                factor = translation.report_factor(term.spec.names[e], solution.graph, solution.z)
+                columns = {
+                    k: v * (np.abs(factor) if k == "sd" else factor) for k, v in columns.items()
                 }
             if prior.sites is not None:
                 columns |= {f"x{k}": coordinate for k, coordinate in enumerate(prior.sites.T)}

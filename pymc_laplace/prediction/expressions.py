@@ -102,7 +102,8 @@ class RowExpression:
             raise ValueError(
                 f"{self.name} cannot be evaluated at new data: each row must depend on its own "
                 "data alone, and on statistics such as a mean. A rank, a lag or a cumulative sum "
-                "of a covariate belongs in a pm.Data of its own."
+                "of a covariate belongs in a pm.Data of its own. A matrix of responses, or an "
+                "effect that several steps rearrange, may also hide the rows."
             )
         missing = [v.name for v in axes if not isinstance(v, Constant) and v not in data]
         if missing and not self.own:

@@ -56,6 +56,10 @@ class Placement:
         self.taken: list[Any] = []  # of a frame's columns
         if value is FITTED:
             self._refuse_new_prior()
+        elif self.labels.by_data:
+            raise self._refusal(
+                "only the model's pm.Data can place this effect. Give them in `data`."
+            )
         for k in reversed(range(len(self.form.layers))):
             value = self._peel(k, value)
         self.rows = self._base(value)
@@ -224,6 +228,8 @@ class Placement:
             value = self._from_data(title, tensors[0], data[0], value)
             with self._refusals():
                 location = form.locate(name, value, prior, self.labels)
+            if self.labels.translated and self.follows:
+                self._refuse_other_place(tensors[0], data[0], location.values)
         self._label(location.coords)
         for k in range(1 + len(others), form.row_data):
             second = self._title(form.data_names[k])
@@ -288,6 +294,19 @@ class Placement:
                 f"The model transforms {behind[0].name!r} before an effect gets it, and {title} is "
                 "taken as transformed already. If it is not, give the raw values in `data`."
             )
+
+    def _refuse_other_place(self, tensor: Any, fitted: Array, values: Array) -> None:
+        """The index in `data` may place the effect's mean, which is in `eta`, somewhere else."""
+        if given := [v.name for v in sources(tensor) if v in self.new.values]:
+            declared = self._declared(tensor, fitted)
+            if len({1, len(declared), len(values)}) > 2:
+                return  # which the count of the points refuses
+            unseen = values >= self.prior.base.shape[0] if values.ndim == 1 else False
+            if not (np.isclose(declared, values) | unseen).all():
+                raise self._refusal(
+                    f"data[{given[0]!r}] places the effect elsewhere. Give the same rows in both, "
+                    "or leave this entry out."
+                )
 
     def _declared(self, tensor: Any, fitted: Array) -> Array:
         """One of the effect's data as the model declares it, on whatever `data` has replaced."""

@@ -345,6 +345,15 @@ def pedigree():
 
 
 @effect
+def precision():
+    mu, tau, Q = pm.Normal("mu"), pm.Gamma("tau", 2, 1), np.eye(G) + 0.3
+    return (
+        lambda: mu + pm.MvNormal("u", np.zeros(G), tau=tau * Q)[g],
+        lambda: (mu, [pml.Correlated(g, np.linalg.inv(Q), tau**-0.5)]),
+    )
+
+
+@effect
 def pedigree_non_centred():
     (mu, sigma), A = usual(), 0.5 ** np.abs(np.subtract.outer(range(G), range(G)))
     return (
@@ -589,7 +598,7 @@ def cloglog_with_an_exposure():
         pm.Binomial,
         successes,
         n=pm.Data("n", trials),
-        p=lambda f: 1 - pt.exp(-(exposure * pt.exp(f))),
+        p=lambda f: 1 - pt.exp(-exposure * pt.exp(f)),
     )
     return plain, pml.Binomial(trials, "cloglog"), successes, np.log(exposure)
 

@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -23,6 +24,7 @@ from tests.marginalizing.patterns import (
     g,
     h,
     marginal,
+    numbers,
     t,
     usual,
     x,
@@ -137,7 +139,7 @@ def test_data_that_would_outdate_the_translation_are_refused():
         pm.set_data({"ones": np.full(N, 0.5)}, model=pml.marginalize(model))
     swapped = pml.marginalize(build("indicators_as_data"))
     pm.set_data({"Z": np.eye(G)[g] + np.eye(G)[h]}, model=swapped)
-    with pytest.raises((ValueError, IndexError)):
+    with pytest.raises(ValueError, match="do not have the structure"):
         pml.loglik(swapped, point(swapped))
     with pytest.raises(ValueError, match="lost the original"):
         pml.latent_model(marginal("centred").copy())
@@ -167,8 +169,53 @@ def test_new_points_of_a_process_are_kriged_or_refused():
         times, cov = pm.Data("t", 1.0 * t[:32, None]), pm.gp.cov.Periodic(1, 12.5, 1) * 0.3
         f = pm.gp.Latent(cov_func=cov).prior("u", times) + pm.Normal("slope") * times[:, 0]
         pm.Poisson("y", pt.exp(f), observed=counts[:32])
+    fit = pml.fit(pml.marginalize(model))
     with pytest.raises(ValueError, match="sets the covariance of 'u'"):
-        pml.fit(pml.marginalize(model)).predict(data={"t": 3.0 + t[:32, None]})
+        fit.predict(data={"t": 3.0 + t[:32, None]})
+    with pytest.raises(ValueError, match="can place this effect"):
+        fit.predict({"u": [2, 3]}, {"t": [[2], [3]]})
+    with pytest.raises(ValueError, match="`at` names 'u'"):
+        basis.predict({"u": [2, 3]})
+
+
+def test_labels_and_an_index_must_agree():
+    with pm.Model(coords=COORDS) as model:
+        mu, sigma = usual()
+        u = pm.Normal("u", mu * np.arange(G), sigma, dims="group")
+        pm.Poisson("y", pt.exp(u[pm.Data("g", g)]), observed=counts)
+    fit = pml.fit(pml.marginalize(model), priors=True)
+    expected = fit.predict(data={"g": [1, 4]})["mean"]
+    assert_allclose(fit.predict({"u": ["B", "E"]}, {"g": [1, 4]})["mean"], expected)
+    with pytest.raises(ValueError, match="places the effect elsewhere"):
+        fit.predict({"u": ["B", "E"]}, {"g": 0})
+
+
+KNOWN = 1 / np.arange(1, G + 1)
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "factor", "in_predictor"),
+    [
+        (lambda s, z: pm.Deterministic("a", 1 + s * z) - 1, "a", 0.5, 0.5),
+        (lambda s, z: -2 * pm.Deterministic("a", s * z), "a", 0.5, -1.0),
+        (lambda s, z: pm.Deterministic("a", s * z * KNOWN), "z", 1.0, 0.5 * KNOWN),
+        (lambda s, z: pm.Deterministic("a", -s * z) / 10, "a", -0.5, -0.05),
+    ],
+)
+def test_a_table_holds_the_variable_of_its_name(write, name, factor, in_predictor):
+    with pm.Model() as model:
+        f = write(pm.HalfNormal("s"), pm.Normal("z", shape=G))[g]
+        pm.Normal("y", f, 1, observed=numbers)
+    fit = pml.fit(pml.marginalize(model))
+    factor *= 1 if name == "z" else 2 * fit.params["s"]
+    A = np.eye(G)[g] * in_predictor * 2 * fit.params["s"]
+    C = np.linalg.inv(np.eye(G) + A.T @ A)
+    expected = [factor * C @ A.T @ numbers, abs(factor) * np.sqrt(C.diagonal())]
+    assert_allclose(fit.effects()[name][["mean", "sd"]].T, expected, atol=1e-7)
+
+
+def test_scales_of_different_groups_are_told_apart():
+    assert np.isfinite(pml.fit(marginal("scales_by_district")).se["sigma"]).all()
 
 
 def test_conditional_draws_of_responses_use_the_recovered_variables():
@@ -217,6 +264,12 @@ def test_bambi_gives_the_estimates_of_lme4():
     assert_allclose([fit.params[n] for n in names], [251.405, 10.467, 25.051, 5.988], atol=2e-3)
     assert fit.se["Intercept"] == pytest.approx(6.885, abs=2e-3)
     assert fit.effects()["1|Subject"].index[0] == "308"
+    sleep["rank"] = pd.qcut(sleep["Reaction"], 3, labels=list("abc"))
+    ranks = pml.marginalize(
+        bmb.Model("rank ~ 0 + Days + (1 | Subject)", sleep, family="cumulative")
+    )
+    idata = pml.recover_effects(pml.fit(ranks).to_arviz(2, chains=1), ranks, **QUIET)
+    assert idata["posterior"]["1|Subject"].shape == (1, 2, 18)
     model = bmb.Model("p(incidence, size) ~ C(period) + (1 | herd)", herds, family="binomial")
     fit = pml.fit(pml.marginalize(model, method="laplace"))
     assert (fit.loglik, fit.params["Intercept"]) == pytest.approx((-92.026, -1.398), abs=2e-3)

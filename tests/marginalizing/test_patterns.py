@@ -1,5 +1,7 @@
 """A marginalised model is the GLMM that a user would have declared."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -60,7 +62,9 @@ def test_it_has_the_likelihood_and_the_structure_of_the_declared_model(name):
             assert ours.layout.priors[0].sites is not None
 
 
-@pytest.mark.parametrize("name", ["lkj_centred", "bym", "latent", "walk"])
+@pytest.mark.parametrize(
+    "name", ["lkj_centred", "bym", "latent", "walk", "precision", "scales_by_district"]
+)
 @pytest.mark.filterwarnings("ignore:The estimate lies on the boundary")
 def test_it_has_the_same_fit(name):
     found, declared = (pml.fit(m, reml=True) for m in (marginal(name), build(name, False)))
@@ -143,6 +147,21 @@ def test_a_link_before_the_lookup_and_imputed_responses():
         mu, sigma = patterns.usual()
         pml.GLMM("y", pml.Bernoulli(), mu, {"u": pml.Grouped(g, sigma)}, observed=y)
     assert_same_likelihood(pml.marginalize(plain, method="laplace"), declared)
+
+
+@pytest.mark.parametrize("shape", [(N,), (8, -1)])
+def test_missing_responses_stay_rows(shape):
+    y = np.ma.masked_where(x > 1, counts)
+    with pm.Model() as plain, pytest.warns(pm.exceptions.ImputationWarning):
+        rate = pt.exp(pm.Normal("u", *patterns.usual(), shape=G)[g.reshape(shape)])
+        dist = partial(pm.ZeroInflatedPoisson, psi=0.8) if len(shape) == 1 else pm.Poisson
+        dist("y", mu=rate, observed=y.reshape(shape))
+    with pm.Model() as declared:
+        (mu, sigma), family = patterns.usual(), pml.Poisson()
+        family = pml.ZeroInflated(family, np.log(4)) if len(shape) == 1 else family
+        pml.GLMM("y", family, mu, {"u": pml.Grouped(g, sigma)}, observed=y)
+    assert_same_likelihood(found := pml.marginalize(plain, method="laplace"), declared)
+    assert ModelGraph(found).marginals[0].layout.rows == N and "y" in found.named_vars
 
 
 def test_several_likelihoods_of_which_one_uses_the_responses_of_another():

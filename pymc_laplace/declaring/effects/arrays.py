@@ -53,7 +53,7 @@ class IndependentForm(EffectForm):
 
     @property
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
-        sds = (Role("sigma", "sd", NOT_NEGATIVE, independent=not self.run),) * self.kinds
+        sds = (Role("sigma", "sd", NOT_NEGATIVE),) * self.kinds
         return *sds, Role("relative scale", "other", FINITE)
 
     def build(self, data: Arrays, active: Array) -> Structure:

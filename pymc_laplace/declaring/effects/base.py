@@ -33,6 +33,7 @@ class Labels:
     columns: tuple[Names | None, ...] = (None, None)  # of its coordinates or labels, and its design
     ids: Names | None = None  # of its areas or rows; they are the `levels` if `index` used them
     translated: bool = False  # whether it stands for variables that `marginalize` took out
+    by_data: bool = False  # whether only the model's own pm.Data can place new rows in it
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ def confounded_variances(problem: Problem) -> list[Array]:
     free = scales.moved & ~graph.informed & ~np.any(problem.predictor.reach, axis=0)
     steps = steps[free]
     base = scales.log_sizes(z)
-    moves = np.array([scales.log_sizes(z + 1e-3 * s) != base for s in steps]).reshape(-1, len(base))
+    moves = np.array([scales.log_sizes(z + 1e-3 * s) != base for s in steps], bool)
+    moves = moves.reshape(-1, len(base))
     alone = moves & (moves.sum(axis=1, keepdims=True) == 1)
     return [
         steps[alone[:, a] | alone[:, b]].T for a, b in pairs if alone[:, [a, b]].any(axis=0).all()
