@@ -31,6 +31,8 @@ for approx in (None, pml.Vecchia(20)):  # the dense solver, then the sparse one
     print(fit, end="\n\n")
     assert fit.converged
     assert abs(fit.params["beta"][1] - 0.5) < 3 * fit.se["beta"][1] < 0.2
+    fit.save("fit.nc")
+    assert pml.load_fit("fit.nc", model).loglik == fit.loglik
 
 try:
     pml.datasets.load("sids")

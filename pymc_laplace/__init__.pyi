@@ -1,5 +1,5 @@
 from . import datasets, plots
-from .api import fit, loglik
+from .api import fit, load_fit, loglik
 from .bayes.latent import latent_model
 from .bayes.loo import compute_log_likelihood
 from .bayes.predictive import sample_conditional_predictive
@@ -102,6 +102,7 @@ __all__ = [
     "from_formula",
     "latent_model",
     "limits",
+    "load_fit",
     "loglik",
     "lonlat_to_km",
     "lrt",

@@ -1,5 +1,6 @@
-"""`fit` and `loglik`."""
+"""`fit`, `load_fit` and `loglik`."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from pymc_laplace.diagnostics.findings import findings
 from pymc_laplace.estimating.estimate import ALGORITHMS
 from pymc_laplace.estimating.problem import Objective
 from pymc_laplace.estimating.solve import by_label, prepare, solve
+from pymc_laplace.inference.storage import load
 from pymc_laplace.results import Fit
 
 
@@ -104,3 +106,30 @@ def fit(
     for finding in found:
         warn(finding)
     return Fit(solution)
+
+
+def load_fit(path: str | os.PathLike[str], model: pm.Model) -> Fit:
+    """Read a fit that `Fit.save` wrote, without a new search. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+    model
+        The model that was fitted, declared again on the same data, under either version of PyMC.
+        Another model, or other data, are refused.
+
+    Returns
+    -------
+    Fit
+        With the same estimates, method and record of its search. It does all that a new one does.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     y = pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {}, observed=[2, 4, 9])
+    >>> pml.fit(model).save("counts.nc")
+    >>> round(pml.load_fit("counts.nc", model).loglik, 2)
+    -6.82
+    """
+    return Fit(load(path, model))

@@ -1,5 +1,6 @@
 """`Fit`, the result of `pml.fit`."""
 
+import os
 import pickle
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,14 +15,16 @@ from pymc_laplace.bayes.asymptotic import asymptotic_draws
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.diagnostics.checks import Report, check, monte_carlo, truncation
 from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
-from pymc_laplace.diagnostics.printing import printed
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.inference.intervals import confint
 from pymc_laplace.inference.nesting.implied import parameter_count
+from pymc_laplace.inference.printing import as_html, as_text
 from pymc_laplace.inference.profiles.curves import profile
 from pymc_laplace.inference.residuals import ScaledDeviance, row_residuals, scaled_deviance
 from pymc_laplace.inference.simulation import simulate
+from pymc_laplace.inference.storage import save
+from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.prediction.effect_tables import effect_tables
 from pymc_laplace.prediction.from_fit import draws_at_estimate, predict_at_estimate
 from pymc_laplace.prediction.points import Target
@@ -124,6 +127,75 @@ class Fit:
         }
         columns["lower"], columns["upper"] = solution.uncertainty.wald(normal_quantile(prob)).T
         return pd.DataFrame(columns, solution.graph.labels)
+
+    def tests(
+        self, *, joint: bool = False, ratios: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Wald tests of the coefficients.
+
+        They rest on the normal distribution, so with few groups their p-values are too small.
+        A coefficient that is not identified, or lies on a bound, has none.
+
+        Parameters
+        ----------
+        joint
+            Test each vector of coefficients as a whole, such as those of a factor. The hypothesis
+            is that it makes no difference between the rows.
+        ratios
+            Add the exponential of each coefficient: a rate ratio under a log link, an odds ratio
+            under a logit, and a hazard ratio under a complementary log-log.
+        prob
+            The coverage of the ratios' intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `z` and the two-sided `p` of each coefficient, and with `ratios` its
+            `ratio`, `lower` and `upper`. With `joint`, it has `chi2`, `df` and `p` for each vector.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> herds = pd.DataFrame({"cases": [2, 4, 9, 15], "feed": ["hay", "hay", "oats", "oats"]})
+        >>> fit = pml.fit(pml.from_formula("cases ~ feed", herds, "poisson"))
+        >>> fit.tests(ratios=True).round(3).loc["feed[oats]", ["ratio", "p"]].tolist()
+        [4.0, 0.002]
+        """
+        if joint and ratios:
+            raise ValueError("A joint test has no ratio. Pass `joint` or `ratios`, not both.")
+        if prob != 0.95 and not ratios:
+            raise ValueError("`prob` sets the intervals of `ratios`. For others, use `summary`.")
+        tests = WaldTests(self._solution)
+        return tests.joint() if joint else tests.each(ratios, prob)
+
+    def contrast(self, weights: Any, *, ratios: bool = False, prob: float = 0.95) -> pd.DataFrame:
+        """Weighted sums of coefficients, such as the difference between two levels of a factor.
+
+        Parameters
+        ----------
+        weights
+            A dict from rows of `tests` to numbers. For several contrasts, a dict of such dicts by
+            name, or a DataFrame with a row for each and a column for each coefficient.
+        ratios
+            Add the exponential of each, as in `tests`. The interval is then that of the ratio.
+        prob
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `z`, `p`, `lower` and `upper` for each contrast. The p-values are not
+            adjusted for their number.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> herds = pd.DataFrame({"cases": [3, 8, 16], "feed": ["hay", "oats", "rye"]})
+        >>> fit = pml.fit(pml.from_formula("cases ~ feed", herds, "poisson"))
+        >>> fit.contrast({"feed[rye]": 1, "feed[oats]": -1}, ratios=True)["ratio"].round(3).item()
+        2.0
+        """
+        return WaldTests(self._solution).contrasts(weights, ratios, prob)
 
     def effects(self) -> dict[str, pd.DataFrame]:
         """Each effect given the data, at the estimated parameters.
@@ -460,14 +532,28 @@ class Fit:
         """
         return asymptotic_draws(self._solution, draws, chains, random_seed)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a netCDF file, which `pml.load_fit` reads.
+
+        The file holds the estimates and the record of the search, but neither the model nor its
+        data. If the write fails, an older file at `path` stays as it was.
+        """
+        save(self._solution, path)
+
     def __repr__(self) -> str:
+        return as_text(self._solution, self._figures())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._solution, self._figures())
+
+    def _figures(self) -> list[str]:
         name = "restricted log-likelihood" if self._solution.settings.reml else "log-likelihood"
         figures = [f"{name} {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
         if self.mc_error is not None:
             figures.append(f"Monte Carlo error {self.mc_error:.2g}, Pareto k {self.pareto_k:.2f}")
         if self.ep_error is not None:
             figures.append(f"EP's error: the exact value is about {self.ep_error:+z.3f} from that")
-        return printed(self._solution, figures, self.summary())
+        return figures
 
 
 def _restore(solution: bytes) -> Fit:

@@ -38,7 +38,8 @@ def test_dependencies_are_the_packages_that_are_imported():
     found = {name.split(".")[0] for path in SOURCES for name in imported(path)}
     found -= {"pymc_laplace", *sys.stdlib_module_names}
     # PyTensor loads the JAX back end only if JAX is in use; matplotlib appears in annotations.
-    assert found - {"jax", "matplotlib"} == packages(PROJECT["dependencies"])
+    # xarray writes netCDF through the two others.
+    assert found - {"jax", "matplotlib"} | {"h5netcdf", "h5py"} == packages(PROJECT["dependencies"])
     assert all(">=" in requirement for requirement in PROJECT["dependencies"])
 
 

@@ -28,6 +28,8 @@ from pymc_laplace.model.scales import Scales
 class Problem:
     """Variations of it share the graph and the solvers, so that a refit builds neither."""
 
+    adapted_at: tuple[Array, ...] = ()  # each z for which its approximations were chosen again
+
     def __init__(self, graph: ModelGraph) -> None:
         self.graph, self.marginals = graph, graph.marginals
 
@@ -98,7 +100,9 @@ class Problem:
             return self
         graph = copy.copy(self.graph)
         graph.marginals = marginals
-        return Problem(graph)
+        other = Problem(graph)
+        other.adapted_at = (*self.adapted_at, z)
+        return other
 
 
 class Function(ABC):

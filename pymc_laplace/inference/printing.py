@@ -1,12 +1,31 @@
-"""A fit as text."""
+"""A fit as text, and as HTML for a notebook."""
+
+from html import escape
 
 import numpy as np
 import pandas as pd
 
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
+from pymc_laplace.inference.named_slopes import named_slopes
+from pymc_laplace.inference.wald_tests import WaldTests
 
 
-def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> str:
+def as_text(solution: Solution, figures: list[str]) -> str:
+    parts = [f"{title}\n{table.to_string()}" for title, table in _tables(solution).items()]
+    return "\n\n".join(["\n".join(_heading(solution, figures)), *(parts or ["No parameters."])])
+
+
+def as_html(solution: Solution, figures: list[str]) -> str:
+    parts = [f"<p>{'<br>'.join(map(escape, _heading(solution, figures)))}</p>"]
+    with pd.option_context("display.max_colwidth", None):
+        for title, table in _tables(solution).items():
+            parts += [f"<p><strong>{title}</strong></p>", table.to_html(border=0, escape=True)]
+    # A notebook would otherwise typeset what stands between two dollar signs in a label.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _heading(solution: Solution, figures: list[str]) -> list[str]:
     lines, kind = [], "REML" if solution.settings.reml else "ML"
     kind += " with priors" * solution.graph.priors
     if solution.settings.algorithm != "quasi-newton":
@@ -29,11 +48,52 @@ def printed(solution: Solution, figures: list[str], summary: pd.DataFrame) -> st
         lines.append(f"chosen by method='auto'; its error in the estimates is {error}")
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
-    table, uncertainty = summary.apply(_rounded, axis=1), solution.uncertainty
+    return [*lines, *figures]
+
+
+def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
+    """Each that has rows, by its title, with its numbers as text."""
+    graph, tests, slopes = solution.graph, WaldTests(solution), named_slopes(solution)
+    table = _estimates(graph.labels, tests.values, solution.uncertainty)
+    coefficients, each = table[tests.rows], tests.each(False, 0.95)
+    coefficients.insert(4, "z", [_number(z, ".2f") for z in each["z"]])
+    coefficients.insert(5, "p", list(map(_p_value, each["p"])))
+    others = table[~tests.rows & ~(slopes.replaced if slopes else np.False_)]
+    if slopes:
+        others = pd.concat([_estimates(slopes.labels, slopes.values, slopes.uncertainty), others])
+    joint = tests.joint()
+    joint = joint.assign(
+        chi2=[_number(x, ".2f") for x in joint["chi2"]], p=list(map(_p_value, joint["p"]))
+    )
+    found = {
+        "Coefficients": coefficients,
+        "Joint tests": joint,
+        "Variances and other parameters": others,
+    }
+    return {
+        title: own if "" not in own or own[""].any() else own.drop(columns="")
+        for title, own in found.items()
+        if len(own)
+    }
+
+
+def _estimates(labels: list[str], values: np.ndarray, uncertainty: Uncertainty) -> pd.DataFrame:
+    lower, upper = uncertainty.wald(normal_quantile(0.95)).T
+    table = pd.DataFrame(
+        {"estimate": values, "se": uncertainty.se, "lower": lower, "upper": upper}, labels
+    )
+    table = table.apply(_rounded, axis=1)
     marks = [uncertainty.confounded, uncertainty.on_boundary, uncertainty.flat]
-    if np.any(marks):
-        table[""] = np.select(marks, ["not identified", "boundary", "not identified"], "")
-    return "\n".join([*lines, *figures, "", table.to_string() if len(table) else "No parameters."])
+    table[""] = np.select(marks, ["not identified", "boundary", "not identified"], "")
+    return table
+
+
+def _number(value: float, style: str) -> str:
+    return "" if np.isnan(value) else format(value, style)
+
+
+def _p_value(p: float) -> str:
+    return "<0.0001" if p < 1e-4 else _number(p, ".4f" if p < 0.01 else ".3f")
 
 
 def _rounded(row: pd.Series) -> pd.Series:

@@ -57,6 +57,8 @@ class ModelGraph:
     Its variables are those behind the likelihood, or with `every` all the free ones.
     """
 
+    charted_at: tuple[Array, ...] = ()  # each z around which it has taken other charts
+
     def __init__(
         self,
         model: pm.Model,
@@ -141,11 +143,20 @@ class ModelGraph:
         if new == old:
             return self
         other = ModelGraph(self.model, self.priors, new)
+        other.charted_at = (*self.charted_at, z)
         return other.starting_at(other.to_z(self.natural(self.initial)))
 
     def starting_at(self, z: Array) -> ModelGraph:
         other = copy.copy(self)
         other.initial = z
+        return other
+
+    def reporting(self, values: Any, labels: list[str]) -> ModelGraph:
+        """The same graph, whose natural values are only this vector in its value variables."""
+        other = copy.copy(self)
+        other.names, other._reported = ["values"], [values]
+        vars(other).pop("_natural", None)
+        vars(other)["labels"] = labels
         return other
 
     def term(self, var_name: str | None) -> int:
@@ -316,7 +327,7 @@ class ModelGraph:
         """Which of `natural_flat` are equal to a neighbour in an ordered vector."""
         natural = self.natural(z)
         marks = {name: np.zeros(value.shape, bool) for name, value in natural.items()}
-        for u in (u for u in self.unknowns if isinstance(u.transform, Ordered)):
+        for u in (u for u in self.unknowns if isinstance(u.transform, Ordered) and u.name in marks):
             equal = natural[u.name][..., 1:] == natural[u.name][..., :-1]
             marks[u.name][..., 1:] |= equal
             marks[u.name][..., :-1] |= equal

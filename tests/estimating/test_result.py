@@ -91,7 +91,10 @@ def test_the_print():
     lines = str(fit()).splitlines()
     assert lines[:2] == ["y: Poisson GLMM, 75 observations", "ML, method laplace; effects: group"]
     assert lines[2].startswith(f"log-likelihood {fit().loglik:.3f}, AIC {fit().aic:.2f}")
-    assert lines[7].split() == ["sigma", *(f"{v:.4g}" for v in fit().summary().loc["sigma"])]
+    assert lines[lines.index("Variances and other parameters") + 2].split() == [
+        "sigma",
+        *(f"{v:.4g}" for v in fit().summary().loc["sigma"]),
+    ]
     restricted = str(pml.fit(cluster_model(GROUP, X, Y), pml.ELA(200), reml=True))
     assert re.search(r"REML, method ela.*\nrestricted log-lik.*\nMonte Carlo error 0\.", restricted)
 
@@ -100,7 +103,7 @@ def test_the_print_keeps_the_digits_of_a_precise_estimate():
     with pm.Model():
         pml.GLMM("y", pml.Normal(1.0), pm.Flat("mu"), {}, observed=np.full(100, 6200000.25))
         row = str(pml.fit()).splitlines()[-1]
-    assert row.split() == ["mu", "6200000.25", "0.1", "6200000.05", "6200000.45"]
+    assert row.split()[:5] == ["mu", "6200000.25", "0.1", "6200000.05", "6200000.45"]
 
 
 def test_correlated_coefficients_from_an_lkj_prior():

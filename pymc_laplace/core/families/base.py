@@ -64,6 +64,7 @@ class Family(ABC):
     support: ClassVar[tuple[Any, Any]] = (-np.inf, np.inf)
     trials: ClassVar[Any] = 1.0  # the mean of y is `trials * inverse_link(f)`
     has_zeros: ClassVar[bool] = False  # whether a continuous response can be exactly zero
+    multiplies: ClassVar[bool] = False  # whether exp(f) scales a mean, the odds or a hazard
     plain_link: ClassVar[bool] = True  # whether `inverse_link` needs no input, and `link` undoes it
     canonical: ClassVar[bool] = False  # whether f is the natural parameter of an exponential family
     by_variance: ClassVar[bool] = True  # whether its mean and variance tell its parameters
@@ -275,6 +276,8 @@ class Family(ABC):
 @dataclass(frozen=True)
 class LogLinkFamily(Family):
     support = (0.0, np.inf)
+
+    multiplies = True
 
     def initial(self, y: Array) -> Array:
         return np.log(y + 0.5 * self.whole)

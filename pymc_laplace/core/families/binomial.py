@@ -48,6 +48,10 @@ class BinomialFamily(Family):
             raise ValueError(f"Unknown link {self.link_name!r}. Choose one of {list(LINKS)}.")
 
     @property
+    def multiplies(self) -> bool:  # type: ignore[override]
+        return self.link_name != "probit"
+
+    @property
     def trials(self) -> Array:  # type: ignore[override]
         return self.n
 

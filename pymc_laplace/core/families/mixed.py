@@ -37,6 +37,7 @@ class MixedFamily(Family):
     log_concave, gaussian = _of_all("log_concave"), _of_all("gaussian")
     whole, has_scale = _of_all("whole"), _of_all("has_scale")
     has_zeros, known_support = _of_all("has_zeros"), _of_all("known_support")
+    multiplies = _of_all("multiplies")
     atoms, atoms_at = map(_by_part, ["atoms", "atoms_at"])
     placeholder, trials = _by_row("placeholder"), _by_row("trials")
     initial, link, inverse_link = map(_by_part, ["initial", "link", "inverse_link"])

@@ -51,6 +51,7 @@ class OrderedLogisticFamily(Family):
     cutpoints: tuple[Any, ...]
     name = "OrderedLogistic"
     whole = True
+    multiplies = True
     plain_link = by_variance = False
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -19,6 +20,19 @@ from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances
 from pymc_laplace.estimating.uncertainty.curvature import STEP, boundary_curvature, curvature
+from pymc_laplace.model.graph import ModelGraph
+
+# What `Uncertainty` keeps for each reported value
+_BY_VALUE = (
+    "slopes",
+    "flat",
+    "confounded",
+    "unidentified",
+    "on_boundary",
+    "_support",
+    "_limit",
+    "se",
+)
 
 
 def normal_quantile(prob: float) -> float:
@@ -76,6 +90,14 @@ class Uncertainty:
         )
         self.boundary = np.zeros(len(self.w), bool)
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
+
+    def of(self, graph: ModelGraph) -> Uncertainty:
+        """Of the values that this variation of the graph reports, by the same information."""
+        root, other = self.root, copy.copy(self)
+        other.graph, other.root = graph, root
+        for name in _BY_VALUE:
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def _information(self) -> tuple[Array, Array]:
@@ -220,12 +242,11 @@ class Uncertainty:
         # Rounding error in a constant, such as the diagonal of a correlation matrix
         return np.where(np.abs(slopes) > 1e-10 * np.abs(centre)[:, None], slopes, 0.0)
 
-    def along(self, directions: Array) -> Array:
-        """Which reported values change along these columns in z."""
-        centre = self.graph.natural_flat(self.estimate.z)
-        changed = np.zeros(len(centre), bool)
+    def moves(self, directions: Array) -> Array:
+        """How the reported values change along each of these columns in z, as rows."""
+        centre, found = self.graph.natural_flat(self.estimate.z), []
         if not directions.size:
-            return changed
+            return np.zeros((0, len(centre)))
         moved = np.abs(directions).sum(axis=1) > 0
         X = self.estimator.problem.predictor.jacobian(self.estimate.z, moved)
         for direction in directions.T:
@@ -234,8 +255,14 @@ class Uncertainty:
             weight[moved] = np.linalg.norm(X, axis=0)
             part = np.abs(direction) * np.where(weight > 0, weight, 1)
             step = np.where(part > 1e-6 * part.max(), direction, 0)
-            changed |= self.graph.natural_flat(self.estimate.z + step) != centre
-        return changed
+            there = self.graph.natural_flat(self.estimate.z + step)
+            with np.errstate(invalid="ignore"):
+                found.append(np.where(there != centre, there - centre, 0.0))
+        return np.array(found)
+
+    def along(self, directions: Array) -> Array:
+        """Which reported values change along these columns in z."""
+        return np.count_nonzero(self.moves(directions), axis=0) > 0
 
     @cached_property
     def flat(self) -> Array:
@@ -246,15 +273,16 @@ class Uncertainty:
             slopes, axis=1
         )
 
+    @property
+    def open_directions(self) -> Array:
+        """The columns in z along which the design alone leaves the likelihood level."""
+        glm = (problem := self.estimator.problem).glm
+        return np.hstack([glm.unheld.open, glm.intercepts, *confounded_variances(problem)])
+
     @cached_property
     def confounded(self) -> Array:
-        """Which reported values the design alone leaves open."""
-        problem = self.estimator.problem
-        return self.along(
-            np.hstack(
-                [problem.glm.unheld.open, problem.glm.intercepts, *confounded_variances(problem)]
-            )
-        )
+        """Which reported values change along those."""
+        return self.along(self.open_directions)
 
     @cached_property
     def unidentified(self) -> Array:

@@ -1,0 +1,262 @@
+"""A fit in a netCDF file, which holds numbers and text alone.
+
+The file has the estimate and the record of its search, but not the model or its data. It knows
+those by a few numbers that they must give again. docs/inference.md describes the format.
+"""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Final
+from uuid import uuid4
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.methods import catalog
+from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.estimate import Estimate, Settings
+from pymc_laplace.estimating.estimator import Estimator
+from pymc_laplace.estimating.ladder import Verdict
+from pymc_laplace.estimating.problem import Objective, Problem
+from pymc_laplace.estimating.search.bfgs import Ascent
+from pymc_laplace.estimating.search.multistart import Attempt
+from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.solve import prepare
+
+FORMAT, VERSION = "pymc-laplace fit", 1
+ENGINE: Final = "h5netcdf"
+_METHODS = {type(m).__name__: type(m) for m in (*catalog.NAMED.values(), *catalog.OTHERS.values())}
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Into a new file, which then takes the place of any old one at once."""
+    target, dataset = Path(path).expanduser().resolve(), _dataset(solution)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The fit cannot be saved, since {target.parent} is no folder.")
+    partial = target.with_name(f".{uuid4().hex}.partial")
+    try:
+        dataset.to_netcdf(partial, engine=ENGINE)
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _described(method: Any) -> dict[str, Any] | None:
+    return method and {"kind": type(method).__name__, **asdict(method)}
+
+
+def _method(description: dict[str, Any] | None) -> Any:
+    options = dict(description or {})
+    return _METHODS[options.pop("kind")](**options) if options else None
+
+
+def _outline(problem: Problem) -> dict[str, Any]:
+    graph = problem.graph
+    return {
+        "parameters": graph.labels[
+            : sum(graph.natural(graph.initial)[u.name].size for u in graph.unknowns)
+        ],
+        "responses": [term.name for term in graph.terms],
+        "families": [m.spec.family.title for m in problem.marginals],
+        "effects": [list(m.spec.names) for m in problem.marginals],
+        "numbers of rows": [m.layout.rows for m in problem.marginals],
+    }
+
+
+def _sketch(values: Array) -> list[float]:
+    """Sums that any change of a value or of the order alters, and rounding does not."""
+    finite, weights = np.isfinite(values), np.cos(np.arange(len(values)) ** 1.5)
+    own = np.where(finite, values, 0.0)
+    return [float(own @ weights), float(np.abs(own).sum()), float(finite @ weights)]
+
+
+def _evidence(problem: Problem, points: Array) -> dict[str, Array]:
+    """At the estimate, and at a point where no effect vanishes."""
+    graph, plain = problem.graph, problem.with_method(Laplace())
+    predictors, logliks = [], []
+    for z in points:
+        pairs = zip(graph.parameters(z), problem.marginals, strict=True)
+        predictors.append([_sketch(np.broadcast_to(p.eta, m.layout.rows)) for p, m in pairs])
+        try:
+            with blas_threads(large=True):
+                logliks.append(Objective(plain).value(z) - graph.log_prior(z))
+        except NumericalError:
+            logliks.append(np.nan)
+    return {
+        "response_sums": np.array([_sketch(m.data.y) for m in problem.marginals]),
+        "predictor_sums": np.array(predictors),
+        "first_order_loglik": np.array(logliks),
+        "log_prior_change": np.array(graph.log_prior(points[1]) - graph.log_prior(points[0])),
+    }
+
+
+def _dataset(solution: Solution) -> xr.Dataset:
+    graph, estimate, log = solution.graph, solution.estimate, solution.estimator.log
+    problem, verdict, size = solution.problem, solution.verdict, solution.graph.size
+    points = np.array([solution.z, solution.estimator.reference])
+    outline = _outline(problem)
+    count = len(outline["parameters"])
+    record = {
+        "model": outline,
+        "methods": [_described(m.spec.method) for m in problem.marginals],
+        "priors": graph.priors,
+        "algorithm": solution.settings.algorithm,
+        "seed": solution.settings.seed,
+        "failure": estimate.failure,
+        "runs": [[a.origin, a.top.value, a.top.evaluations, a.top.failure] for a in log],
+        "verdict": verdict and [list(map(_described, verdict.methods)), verdict.failure],
+    }
+    evidence = _evidence(problem, points)
+    arrays: dict[str, Any] = {
+        "estimate": ("parameter", graph.natural_flat(solution.z)[:count]),
+        "loglik": ((), solution.loglik),
+        "points": (("point", "entry"), points),
+        "initial": ("entry", graph.initial),
+        "boundary": ("entry", estimate.boundary.astype("int8")),
+        "restricted": ("entry", solution.settings.restricted.astype("int8")),
+        "error_estimates": ("term", np.array(estimate.error_estimates, float)),
+        "charted_at": (
+            ("chart", "entry"),
+            np.reshape(graph.charted_at, (len(graph.charted_at), size)),
+        ),
+        "adapted_at": (
+            ("adaptation", "entry"),
+            np.reshape(problem.adapted_at, (len(problem.adapted_at), size)),
+        ),
+        "starts": (
+            ("run", "reported"),
+            np.reshape([a.start for a in log], (len(log), len(graph.labels))),
+        ),
+        "response_sums": (("term", "sum"), evidence["response_sums"]),
+        "predictor_sums": (("point", "term", "sum"), evidence["predictor_sums"]),
+        "first_order_loglik": ("point", evidence["first_order_loglik"]),
+        "log_prior_change": ((), evidence["log_prior_change"]),
+    }
+    if verdict:
+        arrays["shifts"] = "shift", verdict.shifts
+    for name in ("covariance", "rough_covariance"):
+        if (matrix := getattr(estimate, name)) is not None:
+            arrays[name] = ("entry", "other_entry"), matrix
+    attrs = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "record": json.dumps(record, default=lambda v: v.item()),
+    }
+    return xr.Dataset(arrays, {"parameter": np.array(outline["parameters"], str)}, attrs)
+
+
+def _read(path: str | os.PathLike[str]) -> xr.Dataset:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    try:
+        stored = xr.load_dataset(file, engine=ENGINE)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{file} is no netCDF file, or is damaged: {error}") from None
+    if stored.attrs.get("format") != FORMAT:
+        raise ValueError(f"{file} holds no fit from `Fit.save`. For draws, use az.from_netcdf.")
+    if (version := stored.attrs["format_version"]) > VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade pymc-laplace."
+        )
+    return stored
+
+
+def _differs(what: str) -> ValueError:
+    return ValueError(
+        f"The saved fit belongs to another model or to other data: {what}. Declare the model as it "
+        "was fitted, with the same rows in the same order, or fit this one."
+    )
+
+
+def _problem(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Problem:
+    """As the search left it."""
+    problem = prepare(model, None, record["priors"])
+    for key, found in _outline(problem).items():
+        if found != (saved := record["model"][key]):
+            odd = next(
+                ((a, b) for a, b in zip(saved, found, strict=False) if a != b), (saved, found)
+            )
+            raise _differs(f"among its {key} it has {odd[0]!r}, where the model has {odd[1]!r}")
+    graph = problem.graph
+    if graph.size != stored.sizes["entry"]:
+        raise _differs("its variables have other constraints")
+    for z in stored["charted_at"].to_numpy():
+        graph = graph.around(z)
+    estimate, count = stored["estimate"].to_numpy(), stored.sizes["parameter"]
+    if not np.allclose(
+        graph.natural_flat(stored["points"].to_numpy()[0])[:count], estimate, 1e-7, 1e-12
+    ):
+        raise _differs("its variables have other bounds or constraints")
+    problem = Problem(graph.starting_at(stored["initial"].to_numpy()))
+    for z in stored["adapted_at"].to_numpy():
+        problem = problem.adapted(z)
+    return problem
+
+
+def _check(stored: xr.Dataset, problem: Problem) -> None:
+    found = _evidence(problem, stored["points"].to_numpy())
+    for name, what in (("response_sums", "responses"), ("predictor_sums", "covariates or offsets")):
+        saved = stored[name].to_numpy()
+        if (
+            np.abs(found[name] - saved) > 1e-12 * saved[..., 1:2] + 1e-9 * (saved[..., 1:2] > 0)
+        ).any():
+            raise _differs(f"the {what} differ")
+    for name, what in (
+        ("first_order_loglik", "the effects, the family or the weights give another likelihood"),
+        ("log_prior_change", "it was fitted with other priors"),
+    ):
+        if not np.allclose(found[name], stored[name], 1e-8, 1e-5, equal_nan=True):
+            raise _differs(what)
+
+
+def _start(start: Array, size: int) -> Array:
+    """Unknown, if the model has gained or lost Deterministics since."""
+    return start if len(start) == size else np.full(size, np.nan)
+
+
+def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
+    stored = _read(path)
+    record = json.loads(stored.attrs["record"])
+    problem, values = _problem(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
+    _check(stored, problem)
+    pairs = zip(problem.marginals, record["methods"], strict=True)
+    problem = problem.with_marginals([m.with_method(_method(own)) for m, own in pairs])
+    graph, z, nothing = problem.graph, values["points"][0], np.zeros(0)
+    log = [
+        Attempt(
+            origin,
+            _start(start, len(graph.labels)),
+            Ascent(nothing, value, nothing, nothing, failure, count),
+        )
+        for (origin, value, count, failure), start in zip(
+            record["runs"], values["starts"], strict=True
+        )
+    ]
+    settings = Settings(values["restricted"] > 0, record["algorithm"], record["seed"])
+    estimate = Estimate(
+        z,
+        float(values["loglik"]) + graph.log_prior(z),
+        values["boundary"] > 0,
+        record["failure"],
+        tuple(values["error_estimates"].tolist()),
+        values.get("covariance"),
+        values.get("rough_covariance"),
+    )
+    with blas_threads(large=True):
+        solution = Solution(Estimator(problem, settings, log), estimate)
+    if record["verdict"]:
+        methods, failure = record["verdict"]
+        solution.verdict = Verdict(list(map(_method, methods)), values["shifts"], failure)
+    return solution

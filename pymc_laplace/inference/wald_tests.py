@@ -1,0 +1,191 @@
+"""Wald tests of the coefficients: one by one, in contrasts, and for each variable together."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.traversal import ancestors
+from scipy import linalg, special
+
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.model.charts import Box
+from pymc_laplace.model.graph import Unknown
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.labels import shown
+
+
+def _z_tests(estimate: Array, se: Array, inside: Array) -> dict[str, Array]:
+    z = estimate / np.where(np.isfinite(se) & (se > 0) & inside, se, np.nan)
+    return {"estimate": estimate, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
+
+
+def _weight_table(weights: Any) -> pd.DataFrame:
+    """A row for each contrast, and a column for each coefficient that any of them names."""
+    if isinstance(weights, pd.DataFrame):
+        rows = dict(weights.iterrows())
+    elif not isinstance(weights, Mapping | pd.Series) or not len(weights):
+        raise TypeError(
+            "`weights` must be a dict from coefficients to numbers, a dict of such dicts, or a "
+            "DataFrame with a column for each coefficient."
+        )
+    else:
+        several = all(isinstance(own, Mapping | pd.Series) for _, own in weights.items())
+        rows = dict(weights) if several else {"contrast": weights}
+    if isinstance(weights, pd.DataFrame) and not (
+        weights.index.is_unique and weights.columns.is_unique
+    ):
+        raise ValueError("The rows and the columns of `weights` need distinct names.")
+    names = list(dict.fromkeys(name for own in rows.values() for name, _ in own.items()))
+    values = inputs.numbers([[own.get(n, 0) for n in names] for own in rows.values()], "weights")
+    if not (np.isfinite(values).all() and values.any(axis=1).all()):
+        raise ValueError("Each contrast needs finite `weights`, of which some are not zero.")
+    return pd.DataFrame(values, list(rows), names)
+
+
+class WaldTests:
+    """A coefficient enters a predictor and no scale, and zero lies inside its support.
+
+    A Deterministic is one too if it is linear in coefficients, as Bambi's intercept is.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.graph = solution, solution.graph
+        graph, problem = self.graph, solution.problem
+        self.values, self.natural = graph.natural_flat(solution.z), graph.natural(solution.z)
+        self.owner = np.repeat(graph.names, [v.size for v in self.natural.values()])
+        tensors = graph.by_term(graph.tensors)
+        self.odds = [
+            (t, k)
+            for t, k in problem.locations.slots
+            if graph.terms[t].family.roles[k].kind == "logit"
+        ]
+        zeros = (
+            graph.reaching([tensors[t].family[k] for t, k in self.odds]) & problem.locations.moved
+        )
+        self.variables = [
+            u
+            for u in graph.unknowns
+            if (problem.predictor.mean | zeros)[u.span].all() and self._is_signed(u)
+        ]
+
+    def _is_signed(self, u: Unknown) -> bool:
+        if not isinstance(u.transform, Box):
+            return u.is_free
+        ends = [self._moved(u.span, end)[self.owner == u.name] for end in (-np.inf, np.inf)]
+        return bool((np.sign(ends[0]) * np.sign(ends[1]) < 0).all())
+
+    def _moved(self, entries: slice | Array, step: Array | float) -> Array:
+        z = self.solution.z.copy()
+        z[entries] += step
+        return self.graph.natural_flat(z)
+
+    @cached_property
+    def rows(self) -> Array:
+        """Which of the reported values are coefficients."""
+        graph, found = self.graph, np.isin(self.owner, [u.name for u in self.variables])
+        free, entries = {u.rv for u in self.variables if u.is_free}, np.zeros(graph.size, bool)
+        for u in self.variables:
+            entries[u.span] = u.is_free
+        step, rvs = np.sin(1.0 + np.arange(entries.sum())), [u.rv for u in graph.unknowns]
+        ahead, behind = (self._moved(entries, t * step) - self.values for t in (1, -3))
+        with np.errstate(invalid="ignore"):
+            linear = np.abs(3 * ahead + behind) < 1e-9 * np.abs(ahead)
+        for v in graph.deterministics:
+            if set(ancestors([v], rvs)).intersection(rvs) <= free:
+                found |= linear & (self.owner == v.name)
+        return found
+
+    def each(self, ratios: bool, prob: float) -> pd.DataFrame:
+        uncertainty, rows, quantile = self.solution.uncertainty, self.rows, normal_quantile(prob)
+        estimate = self.values[rows]
+        columns = _z_tests(estimate, uncertainty.se[rows], ~uncertainty.on_boundary[rows])
+        if ratios:
+            self._require_ratios()
+            with np.errstate(over="ignore"):
+                lower, upper = np.exp(uncertainty.wald(quantile)[rows]).T
+                columns |= {"ratio": np.exp(estimate), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, np.array(self.graph.labels, object)[rows])
+
+    def contrasts(self, weights: Any, ratios: bool, prob: float) -> pd.DataFrame:
+        table, quantile = _weight_table(weights), normal_quantile(prob)
+        labels = pd.Index(self.graph.labels, tupleize_cols=False)
+        known = labels[self.rows]
+        if unknown := [name for name in table if name not in known]:
+            raise ValueError(
+                f"The contrast names {unknown[0]!r}, which is no coefficient. Those are "
+                f"{shown(known.tolist(), 12)}."
+            )
+        uncertainty, rows = self.solution.uncertainty, labels.get_indexer(table.columns)
+        C, slopes = table.to_numpy(), uncertainty.slopes[rows]
+        # Collinear coefficients may have a sum that the data determine.
+        moves = uncertainty.moves(uncertainty.open_directions)[:, rows].T
+        undetermined = (np.abs(C @ moves) > 1e-6 * np.abs(C) @ np.abs(moves)).any(axis=1)
+        undetermined |= (C != 0) @ (uncertainty.flat & ~uncertainty.confounded)[rows]
+        estimate = C @ self.values[rows]
+        se = np.where(undetermined, np.inf, np.linalg.norm(C @ slopes @ uncertainty.root, axis=1))
+        columns = _z_tests(estimate, se, ~((C != 0) @ uncertainty.on_boundary[rows]))
+        ends = {"lower": estimate - quantile * se, "upper": estimate + quantile * se}
+        if ratios:
+            self._require_ratios()
+            with np.errstate(over="ignore"):
+                ends = {name: np.exp(x) for name, x in ({"ratio": estimate} | ends).items()}
+        return pd.DataFrame(columns | ends, table.index)
+
+    def _require_ratios(self) -> None:
+        for term in self.graph.terms:
+            if not term.family.multiplies:
+                raise ValueError(
+                    f"The link of {term.name!r} is not known to be a log, a logit or a "
+                    "complementary log-log, so the exponential of a coefficient is no ratio. "
+                    "Leave out `ratios`."
+                )
+
+    def joint(self) -> pd.DataFrame:
+        found = {u.name: self._joint(u) for u in self.variables if self.natural[u.name].size > 1}
+        table = pd.DataFrame.from_dict(found, "index", columns=["chi2", "df"]).astype(
+            {"chi2": float, "df": int}
+        )
+        return table.assign(p=special.chdtrc(table["df"], table["chi2"]))
+
+    def _joint(self, u: Unknown) -> tuple[float, int]:
+        """That the variable makes no difference between the rows."""
+        uncertainty, rows = self.solution.uncertainty, self.owner == u.name
+        size, level = u.span.stop - u.span.start, self._level(u)
+        if uncertainty.unidentified[rows].any() or uncertainty.on_boundary[rows].any():
+            return np.nan, size - (level is not None)
+        se = np.where(uncertainty.se[rows] > 0, uncertainty.se[rows], 1.0)
+        root, values = (
+            uncertainty.slopes[rows] @ uncertainty.root / se[:, None],
+            self.values[rows] / se,
+        )
+        if level is not None:
+            slope = (self._moved(u.span, level) - self.values)[rows] / se
+            others = linalg.null_space(slope[None]).T
+            root, values, size = others @ root, others @ values, size - 1
+        U, spread, _ = np.linalg.svd(root, full_matrices=False)
+        return float(np.sum((values @ U[:, :size] / spread[:size]) ** 2)), size
+
+    def _level(self, u: Unknown) -> Array | None:
+        """A small move of its entries that shifts all rows alike, if it holds an intercept."""
+        problem, z, which = self.solution.problem, self.solution.z, np.zeros(self.graph.size, bool)
+        which[u.span], predictor = True, problem.predictor
+        if predictor.mean[u.span].all():
+            whole, terms = predictor.jacobian(z, which), range(len(self.graph.terms))
+            rows = [
+                (whole[predictor.rows(t)], problem.marginals[t].response.active)
+                for t in terms
+                if predictor.reach[t][u.span].any()
+            ]
+            X = np.vstack([own[active] for own, active in rows])
+        else:
+            whole, slots = problem.locations.jacobian(z, which), problem.locations.slots
+            sizes = [v.size for v in problem.locations.values(z)]
+            X = whole[np.repeat([slot in self.odds for slot in slots], sizes)]
+        X = np.nan_to_num(X)
+        norms = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1.0)
+        level = np.linalg.lstsq(X / norms, np.ones(len(X)))[0] / norms
+        return 1e-4 * level if np.abs(X @ level - 1).max() < 1e-5 else None
