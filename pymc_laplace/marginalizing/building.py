@@ -17,7 +17,7 @@ from pymc_laplace.marginalizing.choice import Roles
 from pymc_laplace.marginalizing.cuts import Cut
 from pymc_laplace.marginalizing.effects import Integrated, integrate
 from pymc_laplace.marginalizing.from_bambi import is_bambi, pymc_model
-from pymc_laplace.marginalizing.graphs import behind, containers
+from pymc_laplace.marginalizing.graphs import behind, containers, parameters
 from pymc_laplace.marginalizing.joint import JointCopy
 from pymc_laplace.marginalizing.likelihoods import Observation, observation
 from pymc_laplace.marginalizing.model import MarginalModel, Translation
@@ -172,11 +172,8 @@ class _Translator:
 
     def _glmm(self, own: Observation, method: Method) -> None:
         (eta, effects), *presence = map(self._part, own.cuts)
-        dims = (
-            own.named.dims
-            if own.named.variable.ndim == 1 and all(own.named.dims or [None])
-            else None
-        )
+        dims = own.named.dims if own.named.variable.ndim == 1 else None
+        dims = dims if dims and dims[0] else None
         try:
             family = own.family(*(v for part in presence for v in part))
             GLMM(own.named.name, family, eta, effects, method, observed=own.responses, dims=dims)
@@ -197,42 +194,28 @@ class _Translator:
         return 0.0 if affine.offset is None else affine.offset, effects
 
     def translation(self, folded: dict[Any, Any]) -> Translation:
-        restored = [
-            v
-            for v in self.original
-            if v.variable in self.gone and v.kind != "observed" and v not in self.dropped
+        model, observed = self.model, [own.named for own in self.observations]
+        gone = (v for v in self.original if v.variable in self.gone and v.kind != "observed")
+        restored = [v for v in gone if v not in self.dropped]
+        # Data that a GLMM has lost, as a factor of ones in a link, could not act any more.
+        read = behind(v for own in observed for v in parameters(own.variable))
+        lost = set(model.data_vars).intersection(read) - set(
+            ancestors(model[v.name] for v in observed)
+        )
+        kept = [
+            *model.named_vars.values(),
+            *model.dim_lengths.values(),
+            *(v.variable for v in restored),
         ]
-        used = set(
-            ancestors(
-                [
-                    *self.model.basic_RVs,
-                    *self.model.potentials,
-                    *self.model.deterministics,
-                    *self.model.dim_lengths.values(),
-                    *(v.variable for v in restored),
-                ]
-            )
-        )
-        live = set(ancestors(self.model[own.named.name] for own in self.observations))
-        read = behind(
-            v
-            for own in self.observations
-            for v in own.named.variable.owner.op.dist_params(own.named.variable.owner)
-        )
-        fixed = {
-            v.variable for v in self.original if v.kind == "data" and v.variable in read
-        } - live
+        shaped = [folded[v] for v in ancestors(kept) if v in folded]
         roots = [v for own in self.effects.values() for v in own.source.inputs]
-        sized = containers(
-            [*self.tracer.effects, *roots, *(v for k, v in folded.items() if k in used)]
-        )
         return Translation(
             self.original,
             self.tracer.readings,
             self.effects,
             restored,
-            [own.named for own in self.observations],
+            observed,
             self.predictors,
-            fixed,
-            sized,
+            fixed=lost | self.trial.frozen,
+            sized=containers([*self.tracer.effects, *roots, *shaped]),
         )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from scipy.special import expit, ndtr
 
@@ -28,7 +29,7 @@ from pymc_laplace.declaring.families.ordered_logistic import OrderedLogistic
 from pymc_laplace.declaring.families.poisson import Poisson
 from pymc_laplace.declaring.families.student_t import StudentT
 from pymc_laplace.marginalizing.cuts import Cut, cuts
-from pymc_laplace.marginalizing.graphs import behind, parameters, unspread
+from pymc_laplace.marginalizing.graphs import behind, op_of, parameters, unspread
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -39,6 +40,7 @@ LINKS: dict[str, Callable[[Array], Array]] = {
     "probit": ndtr,
     "cloglog": lambda f: -np.expm1(-np.exp(f)),
 }
+_PIECEWISE = (ps.Clip, ps.Switch, ps.Abs, type(ps.maximum), type(ps.minimum))
 REACH, FAR = 20.0, 1e8  # of the predictors that are tried, under a link and without one
 
 
@@ -117,6 +119,8 @@ def recognise(
         for guess in guesses:
             if (own := _dispersions(guess, cut, params, rows, tracer, trials)) is None:
                 continue
+            if not set(drawn_sources(on_f)) <= set(drawn_sources(own)):
+                continue  # a variable would be lost, which might matter at other points
             pairs = zip(functions, trials, strict=True)
             if all(_holds(guess, function, list(map(t, own)), rows) for function, t in pairs):
                 return cut, guess.family(*own)
@@ -141,8 +145,12 @@ def _dispersions(
 
 
 def simplest(v: Any, trials: Sequence[TrialPoint]) -> Any:
-    """The earliest tensor behind it with the same values, as nu is behind mu nu + (1 - mu) nu."""
-    for own in reversed(behind([v], trials[0].values)):
+    """The earliest tensor behind it with the same values, as nu is behind mu nu + (1 - mu) nu.
+
+    Two points show that only for analytic functions, so it does not look behind a clip.
+    """
+    bends = [own for own in behind([v], trials[0].values) if isinstance(op_of(own), _PIECEWISE)]
+    for own in reversed(behind([v], {*trials[0].values, *bends})):
         if isinstance(own.type, pt.TensorType) and own.ndim <= v.ndim:
             pairs = [(trial(own), trial(v)) for trial in trials]
             fits = all(

@@ -89,7 +89,7 @@ def _multivariate(rv: Any, trial: TrialPoint) -> Normality:
 def _adjacency(W: Any, rv: Any, trial: TrialPoint) -> Any:
     if drawn_sources([W]) or len(trial.shape(rv)) != 1:
         raise refusal([rv], "only one map, with a fixed `W`, can be read.")
-    W = trial(W)
+    W = trial.freeze(W)
     W = sparse.csr_array(W if sparse.issparse(W) else W.reshape(W.shape[-2:]), dtype=float)
     if islands := np.flatnonzero(W.sum(axis=0) == 0).tolist():
         raise refusal(
@@ -123,7 +123,7 @@ def _icar(rv: Any, trial: TrialPoint) -> Normality:
             f"its map has {parts} separate parts, between which pm.ICAR has no proper prior. "
             "pml.ICAR and pml.BYM2 take such maps.",
         )
-    if drawn_sources([soft]) or trial(soft).max() > 1.0001 * SOFT_SUM:
+    if drawn_sources([soft]) or trial.freeze(soft).max() > 1.0001 * SOFT_SUM:
         raise refusal([rv], f"its `zero_sum_stdev` is above {SOFT_SUM}, so it has no sum of zero.")
     return Normality(pt.constant(0.0), None, Areal(rv, trial.shape(rv), W, unspread(sigma)), [])
 

@@ -14,7 +14,7 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Sum
 
 from pymc_laplace.marginalizing.affine import Affine, Piece, offset
 from pymc_laplace.marginalizing.factors import times
@@ -33,17 +33,7 @@ from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.tensors.probe import drawn_sources
 
-_ARITHMETIC = (
-    ps.Add,
-    ps.Sub,
-    ps.Neg,
-    ps.Mul,
-    ps.TrueDiv,
-    ps.Reciprocal,
-    ps.Exp,
-    ps.Switch,
-    ps.Second,
-)
+_LINEAR = (ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Switch, ps.Second)
 
 
 class Tracer:
@@ -119,18 +109,14 @@ class Tracer:
             return first.summed(range(node.inputs[0].ndim) if op.axis is None else op.axis)
         if isinstance(op, CumOp) and op.mode == "add":
             return self.products.running_sum(first, op.axis or 0)
-        if (isinstance(op, Dot) or type(op).__name__ in ("Dot", "StructuredDot")) and len(
-            live
-        ) == 1:
+        if type(op).__name__ in ("Dot", "StructuredDot") and len(live) == 1:  # dense or sparse
             return self.products.product(first, node.inputs[1 - live[0]], left=live == [1])
         if isinstance(op, Join):
             return self._selected(node, [k for k, v in enumerate(node.inputs) if v.ndim])
         placed = isinstance(op, subtensor.AdvancedIncSubtensor) and op.set_instead_of_inc
-        return (
-            self._selected(node, [0, 1])
-            if placed or isinstance(op, subtensor.IncSubtensor)
-            else None
-        )
+        if placed or isinstance(op, subtensor.IncSubtensor):
+            return self._selected(node, [0, 1])
+        return None
 
     def _operands(self, node: Any, positions: Sequence[int]) -> list[Affine]:
         """Each with pieces of the result's shape."""
@@ -152,7 +138,7 @@ class Tracer:
 
     def _elementwise(self, node: Any, live: list[int]) -> Affine | None:
         op, inputs = node.op.scalar_op, node.inputs
-        if not isinstance(op, _ARITHMETIC):
+        if not isinstance(op, (*_LINEAR, ps.Exp, ps.Reciprocal)):
             return None
         x = self._operands(node, range(len(inputs)))
         kinds = {x[k].exponential for k in live}
@@ -185,11 +171,8 @@ class Tracer:
             return None
         found = x[live[0]]
         for v in (v for k, v in enumerate(inputs) if k not in live):
-            found = times(
-                found,
-                v if isinstance(op, ps.Mul) else 1 / pt.cast(unspread(v), "float64"),
-                self.trial,
-            )
+            factor = v if isinstance(op, ps.Mul) else 1 / pt.cast(unspread(v), "float64")
+            found = times(found, factor, self.trial)
         return found
 
     def _logarithm(self, v: Any) -> Affine:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.marginalizing.graphs import containers
 from pymc_laplace.model.copying import Named
 from pymc_laplace.model.supports import initial_value
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -17,6 +18,7 @@ class TrialPoint:
 
     def __init__(self, variables: Sequence[Named], seed: int, spread: float = 0.3) -> None:
         self.values: dict[Any, Array] = {}
+        self.frozen: set[Any] = set()  # the data whose present values a translation has taken
         self._seen: dict[Any, Any] = {}
         rng = np.random.default_rng(seed)
         for own in variables:
@@ -46,6 +48,11 @@ class TrialPoint:
             known = self._seen | self.values
             (self._seen[v],) = Interpreter([], [v], known, rewrite=False).values()
         return self._seen[v]
+
+    def freeze(self, v: Any) -> Any:
+        """Its value, for use as a constant."""
+        self.frozen |= containers([v])
+        return self(v)
 
     def shape(self, v: Any) -> tuple[int, ...]:
         return v.type.shape if None not in v.type.shape else self(v).shape

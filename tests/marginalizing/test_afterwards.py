@@ -18,6 +18,7 @@ from tests.marginalizing.patterns import (
     POINTS,
     G,
     N,
+    W,
     X,
     build,
     counts,
@@ -137,6 +138,12 @@ def test_data_that_would_outdate_the_translation_are_refused():
         pm.Bernoulli("y", p, observed=counts > 2)
     with pytest.raises(ValueError, match="'ones' fixes the structure"):
         pm.set_data({"ones": np.full(N, 0.5)}, model=pml.marginalize(model))
+    with pm.Model() as model:
+        neighbours = pm.Data("W", W)
+        u = pm.CAR("u", pm.Normal("lag") * neighbours.sum(axis=0), neighbours, 0.5, 1.0)
+        pm.Poisson("y", pt.exp(u[g]), observed=counts)
+    with pytest.raises(ValueError, match="'W' fixes the structure"):
+        pm.set_data({"W": 2 * W}, model=pml.marginalize(model))
     swapped = pml.marginalize(build("indicators_as_data"))
     pm.set_data({"Z": np.eye(G)[g] + np.eye(G)[h]}, model=swapped)
     with pytest.raises(ValueError, match="do not have the structure"):

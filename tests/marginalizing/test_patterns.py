@@ -183,6 +183,23 @@ def test_several_likelihoods_of_which_one_uses_the_responses_of_another():
     assert_same_likelihood(pml.marginalize(model(True), method="laplace"), model(False))
 
 
+def test_a_limit_that_binds_only_far_from_the_start_is_kept():
+    def model(explicit):
+        with pm.Model() as own:
+            mu, sigma = patterns.usual()
+            nu = pt.minimum(pm.Gamma("nu", 10, 1), 50)
+            if explicit:
+                p = pm.math.invlogit(pm.Normal("u", mu, sigma, shape=G)[g])
+                pm.Beta("y", mu=p, nu=nu, observed=patterns.shares)
+            else:
+                effects = {"u": pml.Grouped(g, sigma)}
+                pml.GLMM("y", pml.Beta(nu), mu, effects, observed=patterns.shares)
+        return own
+
+    at, found = {"mu": 0.0, "sigma": 1.0, "nu": 80.0}, pml.marginalize(model(True), None, "laplace")
+    assert pml.loglik(found, at) == pytest.approx(pml.loglik(model(False), at), abs=1e-8)
+
+
 def test_a_hurdle_with_effects_in_its_zero_part_alone():
     with pm.Model() as plain:
         mu, sigma = patterns.usual()
