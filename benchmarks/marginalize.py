@@ -1,7 +1,8 @@
 """Fits of marginalised models beside hand-declared ones. Run ``python -m benchmarks.marginalize``.
 
 Each case declares its priors, and returns two functions: for the predictor in plain PyMC, and for
-the effects of a GLMM. The responses are counts. A time is the least of three fits.
+the effects of a GLMM. The responses are counts. The two models take turns, and a time is the
+least of up to seven fits.
 """
 
 import logging
@@ -169,19 +170,30 @@ def build(case, explicit):
     return model, len(y)
 
 
-def fitted(model):
-    runs = [timed(lambda: pml.fit(model)) for _ in range(3)]
-    return runs[0][0].loglik, min(seconds for _, seconds in runs)
+def fitted(*models):
+    """The log-likelihood and the time of each."""
+    rounds = []
+    while len(rounds) < 7 and sum(seconds for own in rounds for _, seconds in own) < 20:
+        rounds.append([timed(pml.fit, model) for model in models])
+    return [(runs[0][0].loglik, min(s for _, s in runs)) for runs in zip(*rounds, strict=True)]
 
 
 def main():
     logging.getLogger("pymc").setLevel(logging.WARNING)
     chosen = arguments(__doc__, [case.__name__ for case in CASES.values()]).parts
-    table("model", "rows", "marginalize, s", "its fit, s", "declared by hand, s", "ratio", "gap")
+    table(
+        "model",
+        "rows",
+        "marginalize, s",
+        "its fit, s",
+        "declared by hand, s",
+        "ratio",
+        "gap in log L",
+    )
     for title, case in ((title, case) for title, case in CASES.items() if case.__name__ in chosen):
         plain, rows = build(case, True)
         marginal, seconds = timed(lambda plain=plain: pml.marginalize(plain, method="laplace"))
-        (ours, own), (theirs, other) = fitted(marginal), fitted(build(case, False)[0])
+        (ours, own), (theirs, other) = fitted(marginal, build(case, False)[0])
         times = (f"{value:.2f}" for value in (seconds, own, other))
         row(title, f"{rows:,}", *times, f"{own / other:.2f}", f"{abs(ours - theirs):.0e}")
 

@@ -41,7 +41,7 @@ class Comparison:
     """
 
     def __init__(
-        self, model: pm.Model, runs: dict[str, Run], centered: dict[str, bool], progressbar: bool
+        self, runs: dict[str, Run], centered: dict[str, bool], progressbar: bool, model: pm.Model
     ) -> None:
         self._model = model
         self._runs, self._progressbar, self.centered = runs, progressbar, centered
@@ -94,7 +94,7 @@ class Comparison:
             found.append(
                 f"The NUTS reference has not converged: {'; '.join(problems)}. The gaps to it "
                 "cannot be trusted. Raise `draws` or `target_accept`, for the reference alone in "
-                "`reference_kwargs`, or try the other value of `centered`."
+                "`reference_kwargs`, or sample the effects in their other form, centred or not."
             )
         return found + [
             f"The run of {key!r} has not converged: {'; '.join(run.problems)}. "
@@ -222,7 +222,7 @@ def compare_with_nuts(
     runs = {k: Run.sample(SAMPLERS[sampler], m, graph, **sample_kwargs) for k, m in models.items()}
     runs = {NUTS: Run.sample(nuts, reference, graph, **own_kwargs)} | runs
     shown = bool(sample_kwargs.get("progressbar", True)) and not sample_kwargs.get("quiet")
-    comparison = Comparison(model, runs, chosen, shown)
+    comparison = Comparison(runs, chosen, shown, model)
     for message in comparison._warnings():
         warn(message)
     return comparison

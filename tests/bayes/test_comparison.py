@@ -74,7 +74,9 @@ def independent(rng, shift=0.0, apart=0.0):
 
 def test_the_summary_of_known_draws():
     rng = np.random.default_rng(0)
-    comparison = Comparison({"nuts": independent(rng), "laplace": independent(rng, 1)}, {}, False)
+    comparison = Comparison(
+        {"nuts": independent(rng), "laplace": independent(rng, 1)}, {}, False, None
+    )
     table = comparison.summary(0.9)
     assert comparison.reference_converged
     assert "note" not in table

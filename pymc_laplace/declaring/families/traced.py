@@ -68,7 +68,8 @@ def _outer_tensors(rv: Any, f: Any, rows: int) -> tuple[list[Any], dict[Any, Any
     named = [v for v in ancestors([rv]) if v.name and drawn_sources([v]) == [v] and v is not rv]
     inner, shapes = {f}, set()
     for node in toposort([rv], named):
-        if hasattr(node.op, "size_param"):  # which may be the length of a dimension
+        if getattr(node.op, "extended_signature", None) or isinstance(node.op, RandomVariable):
+            # Its size may be the length of a dimension.
             shapes.add(node.op.size_param(node))
         if any(v in inner or isinstance(v.type, RandomType) for v in node.inputs):
             inner.update(node.outputs)
