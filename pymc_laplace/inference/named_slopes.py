@@ -18,13 +18,14 @@ class NamedSlopes:
     values: Array
     uncertainty: Uncertainty
     replaced: Array
+    singular: list[str]  # the labels of each effect whose factor lies on a boundary
 
 
 def named_slopes(solution: Solution) -> NamedSlopes | None:
     """Of each effect whose Cholesky factor comes from an LKJ variable."""
-    graph, labels, tensors = solution.graph, [], []
+    graph, labels, tensors = solution.graph, list[str](), []
     factors = [u for u in graph.unknowns if "LKJ" in type(u.rv.owner.op).__name__]
-    hidden = set()
+    hidden, singular = set(), []
     for t, (term, params) in enumerate(zip(graph.terms, graph.by_term(graph.tensors), strict=True)):
         for e, (name, form) in enumerate(zip(term.spec.names, term.effects, strict=True)):
             chol = params.effects[e][0]
@@ -36,9 +37,12 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
             names = [*form.base.axes(prior, term.declaration.labels[e]), [0]][1]
             (i, j), sd = np.triu_indices(len(names), 1), pt.sqrt((chol**2).sum(axis=1))
             tensors += [sd, (chol @ chol.T)[i, j] / (sd[i] * sd[j])]
+            first = len(labels)
             labels += [f"{name}_sd[{own}]" for own in names]
             labels += [f"{name}_corr[{names[a]}, {names[b]}]" for a, b in zip(i, j, strict=True)]
             hidden.update(own)
+            if solution.estimate.boundary[behind].any():
+                singular += labels[first:]
     if not tensors:
         return None
     other, z = graph.reporting(pt.concatenate(tensors), labels), solution.z
@@ -49,4 +53,6 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     owner = np.repeat(graph.names, [v.size for v in graph.natural(z).values()])
     repeats = np.isclose(theirs[:, None], ours, 1e-10, 0).any(axis=1)
     replaced = np.isin(owner, list(hidden)) | repeats | (constant & np.isin(owner, owner[repeats]))
-    return NamedSlopes(labels, other.natural_flat(z), solution.uncertainty.of(other), replaced)
+    return NamedSlopes(
+        labels, other.natural_flat(z), solution.uncertainty.of(other), replaced, singular
+    )

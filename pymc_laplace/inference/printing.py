@@ -60,7 +60,10 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
     coefficients.insert(5, "p", list(map(_p_value, each["p"])))
     others = table[~tests.rows & ~(slopes.replaced if slopes else np.False_)]
     if slopes:
-        others = pd.concat([_estimates(slopes.labels, slopes.values, slopes.uncertainty), others])
+        named = _estimates(slopes.labels, slopes.values, slopes.uncertainty)
+        if slopes.singular:  # Wald's intervals are then far too narrow
+            named.loc[slopes.singular, ["se", "lower", "upper", ""]] = "", "", "", "singular"
+        others = pd.concat([named, others])
     joint = tests.joint()
     joint = joint.assign(
         chi2=[_number(x, ".2f") for x in joint["chi2"]], p=list(map(_p_value, joint["p"]))

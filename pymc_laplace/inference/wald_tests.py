@@ -107,7 +107,8 @@ class WaldTests:
             self._require_ratios()
             with np.errstate(over="ignore"):
                 lower, upper = np.exp(uncertainty.wald(quantile)[rows]).T
-                columns |= {"ratio": np.exp(estimate), "lower": lower, "upper": upper}
+                found = {"ratio": np.exp(estimate), "lower": lower, "upper": upper}
+            columns |= {k: np.where(self._bent[rows], np.nan, v) for k, v in found.items()}
         return pd.DataFrame(columns, np.array(self.graph.labels, object)[rows])
 
     def contrasts(self, weights: Any, ratios: bool, prob: float) -> pd.DataFrame:
@@ -119,7 +120,10 @@ class WaldTests:
                 f"The contrast names {unknown[0]!r}, which is no coefficient. Those are "
                 f"{shown(known.tolist(), 12)}."
             )
-        uncertainty, rows = self.solution.uncertainty, labels.get_indexer(table.columns)
+        if twice := [name for name in table if name in labels[labels.duplicated()]]:
+            raise ValueError(f"Two coefficients have the label {twice[0]!r}. Rename their levels.")
+        uncertainty = self.solution.uncertainty
+        rows = np.array([labels.get_loc(name) for name in table])
         C, slopes = table.to_numpy(), uncertainty.slopes[rows]
         # Collinear coefficients may have a sum that the data determine.
         moves = uncertainty.moves(uncertainty.open_directions)[:, rows].T
@@ -127,13 +131,36 @@ class WaldTests:
         undetermined |= (C != 0) @ (uncertainty.flat & ~uncertainty.confounded)[rows]
         estimate = C @ self.values[rows]
         se = np.where(undetermined, np.inf, np.linalg.norm(C @ slopes @ uncertainty.root, axis=1))
-        columns = _z_tests(estimate, se, ~((C != 0) @ uncertainty.on_boundary[rows]))
-        ends = {"lower": estimate - quantile * se, "upper": estimate + quantile * se}
+        inside = ~((C != 0) @ uncertainty.on_boundary[rows])
+        columns, width = _z_tests(estimate, se, inside), np.where(inside, quantile * se, np.nan)
+        ends = {"lower": estimate - width, "upper": estimate + width}
         if ratios:
             self._require_ratios()
+            valid = np.where((C != 0) @ self._bent[rows], np.nan, 1.0)
             with np.errstate(over="ignore"):
-                ends = {name: np.exp(x) for name, x in ({"ratio": estimate} | ends).items()}
+                ends = {name: valid * np.exp(x) for name, x in ({"ratio": estimate} | ends).items()}
         return pd.DataFrame(columns | ends, table.index)
+
+    @cached_property
+    def _bent(self) -> Array:
+        """Which coefficients have no ratio, since the predictor is not linear in them."""
+        graph, z, found = self.graph, self.solution.z, np.zeros(len(self.values), bool)
+
+        def linked(z: Array) -> Array:
+            odds = (graph.parameters(z)[t].family[k] for t, k in self.odds)
+            return np.hstack([self.solution.problem.predictor.eta(z), *odds])
+
+        here = linked(z)
+        for u in self.variables:
+            for unit in np.eye(graph.size)[u.span]:
+                own, slopes = self.owner == u.name, []
+                for step in (0.1 * unit, 0.3 * unit):
+                    moved = np.abs(graph.natural_flat(z + step) - self.values)[own].max()
+                    slopes.append((linked(z + step) - here) / (moved or 1.0))
+                found[own] |= not np.allclose(
+                    slopes[0], slopes[1], 1e-5, 1e-6 * np.abs(slopes).max()
+                )
+        return found | (found.any() & ~np.isin(self.owner, [u.name for u in self.variables]))
 
     def _require_ratios(self) -> None:
         for term in self.graph.terms:

@@ -139,6 +139,23 @@ def test_slopes_print_once_by_name(compute_corr):
     assert_allclose(numbers, expected.loc[labels], rtol=3e-3, atol=1e-3)
 
 
+def test_singular_slopes_print_no_interval():
+    data = DATA.assign(y=SLOPES[:, 0] * (1 + X[:, 3]))
+    with pytest.warns(pml.LaplaceWarning, match="boundary"):
+        fit = pml.fit(pml.from_formula("y ~ 1 + (x | herd)", data, priors={"sigma": 1.0}))
+    assert str(fit).splitlines()[-1].split() == ["herd_corr[Intercept,", "x]", "1", "singular"]
+
+
+def test_a_coefficient_that_acts_nonlinearly_has_no_ratio():
+    with pm.Model():
+        odds = pm.math.logit(pm.math.invprobit(pm.Flat("zero")))
+        eta = pm.Flat("mu") + pm.Uniform("slope", -5, 5) * X[:, 3]
+        pml.GLMM("y", pml.ZeroInflated(pml.Poisson(), odds), eta, {}, observed=DATA["count"])
+        fit = pml.fit()
+    assert fit.tests(ratios=True)["ratio"].isna().to_dict() == {"zero": 1, "mu": 0, "slope": 0}
+    assert fit.contrast({"zero": 1}, ratios=True)["ratio"].isna().all()
+
+
 def test_labels_stay_text_and_nothing_is_cut():
     long = "z<script>" + "a" * 90
     data = DATA.replace({"rye": long}).rename(columns={"herd": "<b>"})
