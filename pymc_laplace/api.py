@@ -130,6 +130,6 @@ def load_fit(path: str | os.PathLike[str], model: pm.Model) -> Fit:
     ...     y = pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {}, observed=[2, 4, 9])
     >>> pml.fit(model).save("counts.nc")
     >>> round(pml.load_fit("counts.nc", model).loglik, 2)
-    -6.82
+    -7.53
     """
     return Fit(load(path, model))
