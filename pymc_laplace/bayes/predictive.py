@@ -1,6 +1,6 @@
 """`sample_conditional_predictive`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.recovery import effect_axes, recover_effects
 from pymc_laplace.bayes.restored import Restored
 from pymc_laplace.compat import extend_group
-from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.core.types import Array, Parameters, Seed
 from pymc_laplace.progress import track
 
 
@@ -49,13 +49,14 @@ def sample_conditional_predictive(
     if any(name not in draws.posterior for name in names):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar)
         draws = PosteriorDraws(idata, model)
-    predictors = Restored(draws).predictors() if translation else _predictors(draws)
+    predictors = _predictors(draws)
     values = [
         np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
         for m in graph.marginals
     ]
     for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
-        parts = zip(graph.marginals, graph.parameters(z), next(predictors), values, strict=True)
+        every = graph.parameters(z)
+        parts = zip(graph.marginals, every, predictors(i, every), values, strict=True)
         for marginal, params, f, out in parts:
             f = np.broadcast_to(f, marginal.layout.rows)
             out[i] = marginal.response.given(params.family).draw(f, rng)
@@ -68,13 +69,19 @@ def sample_conditional_predictive(
     return idata
 
 
-def _predictors(draws: PosteriorDraws) -> Iterator[list[Array]]:
-    """Of each term at each draw, from the effects that the posterior has already."""
+def _predictors(draws: PosteriorDraws) -> Callable[[int, list[Parameters]], list[Array]]:
+    """Of each term at the i-th draw and its parameters, from the effects in the posterior."""
+    if draws.translation:
+        restored = Restored(draws).predictors()
+        return lambda i, _: restored(i)
     axes = effect_axes(draws.graph)
     effects = {a.name: draws.values(a.name, a.coords) for own in axes for a in own}
-    for i, z in enumerate(draws.z):
+
+    def at(i: int, params: list[Parameters]) -> list[Array]:
         found = []
-        for own, params in zip(axes, draws.graph.parameters(z), strict=True):
-            pairs = zip(own, params.effects, strict=True)
-            found.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), params.eta))
-        yield found
+        for own, term in zip(axes, params, strict=True):
+            pairs = zip(own, term.effects, strict=True)
+            found.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), term.eta))
+        return found
+
+    return at

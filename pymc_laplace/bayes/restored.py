@@ -1,6 +1,6 @@
 """The original's variables, in the posterior of a model from `marginalize`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -48,12 +48,11 @@ class Restored:
             {own.name: self.draws.labelled(x, self._axes(own, x.shape[1:])) for own, x in pairs}
         )
 
-    def predictors(self) -> Iterator[list[Array]]:
-        """Of each term at each draw, from the variables that the posterior has already."""
+    def predictors(self) -> Callable[[int], list[Array]]:
+        """Of each term at the i-th draw, from the variables that the posterior has already."""
         free = [own for own in self.translation.original if own.kind == "free"]
         tensors = self.translation.predictors
         reached = set(ancestors(tensors, [own.variable for own in free]))
         given = {own.variable: self._read(own) for own in free if own.variable in reached}
         function = Interpreter(list(given), tensors, self.trial.values | self.draws.graph.data)
-        for i in range(len(self.draws)):
-            yield function(*(own[i, ...] for own in given.values()))
+        return lambda i: function(*(own[i, ...] for own in given.values()))

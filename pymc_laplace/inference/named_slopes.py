@@ -50,7 +50,7 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     generic = graph.initial + 0.1 + 0.5 * np.cos(np.arange(graph.size)) ** 2
     ours, theirs = other.natural_flat(generic), graph.natural_flat(generic)
     constant = np.isclose(theirs, graph.natural_flat(generic + 0.3), 1e-12, 0)
-    owner = np.repeat(graph.names, [v.size for v in graph.natural(z).values()])
+    owner = graph.owners
     repeats = np.isclose(theirs[:, None], ours, 1e-10, 0).any(axis=1)
     replaced = np.isin(owner, list(hidden)) | repeats | (constant & np.isin(owner, owner[repeats]))
     return NamedSlopes(

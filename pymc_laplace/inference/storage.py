@@ -63,9 +63,7 @@ def _method(description: dict[str, Any] | None) -> Any:
 def _outline(problem: Problem) -> dict[str, Any]:
     graph = problem.graph
     return {
-        "parameters": graph.labels[
-            : sum(graph.natural(graph.initial)[u.name].size for u in graph.unknowns)
-        ],
+        "parameters": graph.labels[: np.isin(graph.owners, [u.name for u in graph.unknowns]).sum()],
         "responses": [term.name for term in graph.terms],
         "families": [m.spec.family.title for m in problem.marginals],
         "effects": [list(m.spec.names) for m in problem.marginals],

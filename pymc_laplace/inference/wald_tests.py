@@ -56,7 +56,7 @@ class WaldTests:
         self.solution, self.graph = solution, solution.graph
         graph, problem = self.graph, solution.problem
         self.values, self.natural = graph.natural_flat(solution.z), graph.natural(solution.z)
-        self.owner = np.repeat(graph.names, [v.size for v in self.natural.values()])
+        self.owner = graph.owners
         tensors = graph.by_term(graph.tensors)
         self.odds = [
             (t, k)

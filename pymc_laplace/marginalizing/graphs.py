@@ -16,8 +16,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-# PyTensor 2 has an Op of its own for indexing by one vector.
-LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
+from pymc_laplace.compat import LOOKUPS
+
 # Each entry of their result is one entry of their first input.
 MOVING = (DimShuffle, Reshape, Alloc, Repeat, subtensor.Subtensor, *LOOKUPS)
 SAME = (ViewOp, SpecifyShape)
@@ -86,7 +86,8 @@ def substituted(tensors: Sequence[Any], new: Mapping[Any, Any]) -> list[Any]:
     for node in toposort(tensors, new):
         if not found.keys().isdisjoint(node.inputs):
             copy = node.clone_with_new_inputs([found.get(v, v) for v in node.inputs])
-            found = dict(zip(node.outputs, copy.outputs, strict=True)) | found
+            for old, output in zip(node.outputs, copy.outputs, strict=True):
+                found.setdefault(old, output)
     return [found.get(v, v) for v in tensors]
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_laplace.marginalizing.graphs import LOOKUPS, applied, is_copy, op_of, parameters
+from pymc_laplace.compat import LOOKUPS
+from pymc_laplace.marginalizing.graphs import applied, is_copy, op_of, parameters
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
 

@@ -37,6 +37,7 @@ from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
+from pymc_laplace.model.supports import untruncated
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,7 @@ def _with_zeros(
     if not (isinstance(zero.owner.op, pm.DiracDelta) and is_number(zero.owner.inputs[-1], 0)):
         return None
     if hurdle and isinstance(dist.owner.op, pm.Truncated):
-        dist = dist.owner.op.base_rv_op.make_node(*dist.owner.inputs[:-2]).default_output()
+        dist = untruncated(dist)
     presence = _log_odds(simplest(weights[..., 1], trials), rows, tracer, other)
     if presence is None or (presence.traced.pieces and not hurdle):
         return None

@@ -21,6 +21,7 @@ from pymc_laplace.marginalizing.cuts import Cut
 from pymc_laplace.marginalizing.families import LINKS
 from pymc_laplace.marginalizing.graphs import behind, op_of, parameters, substituted
 from pymc_laplace.marginalizing.tracing import Tracer
+from pymc_laplace.model.supports import untruncated
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 
@@ -40,7 +41,7 @@ def _innermost(rv: Any, tracer: Tracer) -> Iterator[Any]:
     """The distributions with effects, within any censoring, truncation or mixture."""
     op, inputs = rv.owner.op, rv.owner.inputs
     if isinstance(op, pm.Truncated):
-        yield op.base_rv_op.make_node(*inputs[:-2]).default_output()
+        yield untruncated(rv)
         return
     drawn = (v for v in inputs if v.owner and hasattr(v.owner.op, "dist_params"))
     inner = [

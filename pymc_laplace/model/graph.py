@@ -362,6 +362,11 @@ class ModelGraph:
         return [label for name, v in values.items() for label in self._labelled(name, v.shape)]
 
     @property
+    def owners(self) -> Array:
+        """The name of the variable that each of `natural_flat` belongs to."""
+        return np.repeat(self.names, [v.size for v in self.natural(self.initial).values()])
+
+    @property
     def z_labels(self) -> list[str]:
         """The same, but by position for a variable whose unconstrained value has another shape."""
         values, labels = self.natural(self.initial), []

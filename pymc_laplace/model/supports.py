@@ -107,6 +107,11 @@ def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, boo
     return transform, False
 
 
+def untruncated(dist: Any) -> Any:
+    """The distribution that a `pm.Truncated` cuts."""
+    return dist.owner.op.base_rv_op.make_node(*dist.owner.inputs[:-2]).default_output()
+
+
 def has_point_mass(dist: Any) -> bool:
     """Whether a continuous distribution is censored, or is a mixture with a single value."""
     op = dist.owner.op
@@ -163,8 +168,7 @@ def _support(dist: Any, start: Array, known: Mapping[Any, Array]) -> _Span:
     if op.ndim_supp:
         return _Span(whole=False)
     if isinstance(op, pm.Truncated):
-        base = op.base_rv_op.make_node(*inputs[:-2]).default_output()
-        return _support(base, start, known).within(argument(-2), argument(-1))
+        return _support(untruncated(dist), start, known).within(argument(-2), argument(-1))
     if isinstance(op, pm.Censored):
         span, limits = _support(inputs[0], start, known), (argument(1), argument(2))
         return _Span(np.clip(span.lower, *limits), np.clip(span.upper, *limits), span.whole)

@@ -10,10 +10,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_laplace.compat import LOOKUPS
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.graph import ModelGraph
-from pymc_laplace.prediction.rows import LOOKUPS, AtNewRows, sources
+from pymc_laplace.prediction.rows import AtNewRows, sources
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import Names, aligned, axis_labels
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter

@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort, walk
-from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_laplace.compat import LOOKUPS
 from pymc_laplace.core.types import Array
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
-
-# PyTensor 2 has an Op of its own for indexing by one vector.
-LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
 
 
 def sources(tensor: Any, tables: bool = True) -> list[Any]:
