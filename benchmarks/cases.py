@@ -150,5 +150,5 @@ def declare(case):
         families = {"poisson": pml.Poisson, "bernoulli": pml.Bernoulli}
         family = families.get(case.family, lambda: pml.Normal(pm.HalfFlat("noise")))()
         eta = eta if case.offset is None else eta + case.offset
-        pml.GLMM("y", family, eta, effects, observed=case.y)
+        pml.GLMM("y", family, eta, effects, "laplace", observed=case.y)
     return model

@@ -150,5 +150,5 @@ def declare(study):
         eta = study.X @ pm.Flat("beta", shape=study.X.shape[1])
         eta = eta if study.offset is None else eta + study.offset
         effects = {"group": pml.Grouped(study.group, positive("sd"))}
-        pml.GLMM("y", families[study.family](), eta, effects, observed=study.y)
+        pml.GLMM("y", families[study.family](), eta, effects, "laplace", observed=study.y)
     return model

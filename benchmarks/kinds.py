@@ -25,7 +25,9 @@ class Sample:
         with pm.Model() as model:
             effects = self.effects()
             family = pml.Binomial(self.trials) if self.trials else pml.Poisson()
-            pml.GLMM("y", family, self.X @ pm.Flat("beta", shape=2), effects, observed=self.y)
+            pml.GLMM(
+                "y", family, self.X @ pm.Flat("beta", shape=2), effects, "laplace", observed=self.y
+            )
         return model
 
     def moments(self, beta, **scales):

@@ -166,7 +166,7 @@ def build(case, explicit):
             pm.Poisson("y", pt.exp(intercept + plain()), observed=y)
         else:
             effects = {f"u{k}": own for k, own in enumerate(declared())}
-            pml.GLMM("y", pml.Poisson(), intercept, effects, observed=y)
+            pml.GLMM("y", pml.Poisson(), intercept, effects, "laplace", observed=y)
     return model, len(y)
 
 

@@ -86,7 +86,14 @@ def variance_near_zero():
     rng, group = np.random.default_rng(1), np.arange(60) % 12
     with pm.Model() as model:
         effects = {"u": pml.Grouped(group, pm.HalfCauchy("sigma", 2))}
-        pml.GLMM("y", pml.Poisson(), pm.Normal("beta", 0, 5), effects, observed=rng.poisson(3, 60))
+        pml.GLMM(
+            "y",
+            pml.Poisson(),
+            pm.Normal("beta", 0, 5),
+            effects,
+            "laplace",
+            observed=rng.poisson(3, 60),
+        )
     return model
 
 
@@ -96,7 +103,7 @@ def rho_near_one():
     y = rng.poisson(np.exp(4 + np.sin(east / 2) + np.cos(north / 3)))
     with pm.Model() as model:
         bym2 = pml.BYM2(np.arange(81), W, pm.HalfNormal("sigma", 1), pm.Beta("rho", 0.5, 0.5))
-        pml.GLMM("y", pml.Poisson(), pm.Normal("beta", 0, 5), {"u": bym2}, observed=y)
+        pml.GLMM("y", pml.Poisson(), pm.Normal("beta", 0, 5), {"u": bym2}, "laplace", observed=y)
     return model
 
 
@@ -113,7 +120,9 @@ def slopes():
     with pm.Model() as model:
         chol = pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
         family, eta = pml.Normal(pm.HalfNormal("noise", 1)), Z @ pm.Normal("beta", 0, 5, shape=3)
-        pml.GLMM("y", family, eta, {"u": pml.Grouped(group, design=Z, chol=chol)}, observed=y)
+        pml.GLMM(
+            "y", family, eta, {"u": pml.Grouped(group, design=Z, chol=chol)}, "laplace", observed=y
+        )
     return model
 
 
@@ -124,7 +133,14 @@ def fifty_coefficients():
     y = rng.binomial(1, 1 / (1 + np.exp(-f)))
     with pm.Model() as model:
         effects = {"u": pml.Grouped(group, pm.HalfNormal("sigma", 1))}
-        pml.GLMM("y", pml.Bernoulli(), X @ pm.Normal("beta", 0, 1, shape=50), effects, observed=y)
+        pml.GLMM(
+            "y",
+            pml.Bernoulli(),
+            X @ pm.Normal("beta", 0, 1, shape=50),
+            effects,
+            "laplace",
+            observed=y,
+        )
     return model
 
 

@@ -30,7 +30,7 @@ def timed(sites, neighbors, points, plug_in):
         approx = pml.Vecchia(neighbors) if neighbors else None
         field = pml.Field(xy, cov, pm.HalfFlat("sigma"), approx=approx)
         y = rng.poisson(np.exp(1 + signal))
-        pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), {"field": field}, observed=y)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), {"field": field}, "laplace", observed=y)
     fit = pml.fit(model)
     fit.predict({"field": grid[:10]}, progressbar=False)  # pays for the standard errors
     start = perf_counter()
@@ -93,7 +93,7 @@ def gaps_to_mcmc(sites=200, iterations=1000, sigma=1.5, seed=0):
     y = rng.binomial(1, expit(np.linalg.cholesky(K) @ rng.standard_normal(sites) - 0.5))
     with pm.Model() as model:
         field = pml.Field(xy, pm.gp.cov.Matern12(2, ls=0.2), sigma)
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("beta"), {"field": field}, observed=y)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("beta"), {"field": field}, "laplace", observed=y)
     fit = pml.fit(model)
     means = fit.params["beta"] + hmc_means(K, fit.params["beta"], y, iterations, rng) @ cross.T
     gaps = {

@@ -240,6 +240,8 @@ def random_model(seed):
             X, beta = X[:, 1:], beta[1:]
         parts.truth["beta"] = beta
         declared, y = parts.response(family, X @ beta + parts.total)
-        pml.GLMM("y", declared, X @ pm.Flat("beta", shape=len(beta)), effects, observed=y)
+        pml.GLMM(
+            "y", declared, X @ pm.Flat("beta", shape=len(beta)), effects, "laplace", observed=y
+        )
     notes = ", ".join([family, structure, *parts.notes, f"{rows} rows", f"sd {parts.sd}"])
     return RandomModel(f"{notes}, {options}", model, parts.truth, options)

@@ -154,7 +154,7 @@ def _ranks(seed):
     with pm.Model() as model:
         beta, sigma = pm.Normal("beta", 2, 0.5), pm.HalfNormal("sigma", 0.7)
         field = pml.Field(xy, pm.gp.cov.Matern12(2, pm.LogNormal("ls", -1.2, 0.7)), sigma)
-        pml.GLMM("y", pml.Poisson(), beta, {"u": field}, observed=y)
+        pml.GLMM("y", pml.Poisson(), beta, {"u": field}, "laplace", observed=y)
     drawn = pml.sample(model, 495, 1, random_seed=rng, progressbar=False, cores=1)["posterior"]
     return [int((drawn[n][0, ::5] < v).sum()) for n, v in zip(names_of(model), truth, strict=True)]
 

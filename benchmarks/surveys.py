@@ -56,7 +56,7 @@ def cod_model(name, trawls, mesh):
             family = pml.Hurdle(pml.Gamma(pm.HalfFlat("alpha")), *presence)
         else:
             family = pml.Tweedie(pm.HalfFlat("phi"), pm.Uniform("p", 1, 2))
-        pml.GLMM("density", family, eta, effects, observed=trawls["density"])
+        pml.GLMM("density", family, eta, effects, "laplace", observed=trawls["density"])
     return model
 
 

@@ -24,7 +24,7 @@ def rongelap(data):
         eta = pm.Normal("intercept", 0, 5) + np.log(data["time"].to_numpy())
         cov = pm.gp.cov.Matern12(2, pm.LogNormal("ls", np.log(100), 1))
         field = pml.Field(data[["x", "y"]], cov, pm.HalfNormal("sigma", 1))
-        pml.GLMM("count", pml.Poisson(), eta, {"field": field}, observed=data["count"])
+        pml.GLMM("count", pml.Poisson(), eta, {"field": field}, "laplace", observed=data["count"])
     return model
 
 
@@ -34,7 +34,7 @@ def rhizoctonia(data):
         cov = pml.Spherical(2, pm.LogNormal("range", np.log(150), 0.5))
         sigma, nugget = pm.HalfNormal("sigma", 1), pm.HalfNormal("nugget", 1)
         field = pml.Field(data[["x", "y"]], cov, sigma, nugget)
-        pml.GLMM("infected", family, eta, {"field": field}, observed=data["infected"])
+        pml.GLMM("infected", family, eta, {"field": field}, "laplace", observed=data["infected"])
     return model
 
 
@@ -45,7 +45,7 @@ def salamander(data):
             sex: pml.Grouped(data[sex], pm.HalfNormal(f"sigma_{sex}", 2))
             for sex in ("female", "male")
         }
-        pml.GLMM("mate", pml.Bernoulli(), eta, effects, observed=data["mate"])
+        pml.GLMM("mate", pml.Bernoulli(), eta, effects, "laplace", observed=data["mate"])
     return model
 
 

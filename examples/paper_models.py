@@ -25,7 +25,14 @@ def spatial_binomial(coords, y, trials, nu=0.5, nugget=True, X=None):
     """The model of the simulations of Evangelou and others, and of Hosseini's with `X`."""
     with pm.Model() as model:
         eta = pm.Flat("beta") if X is None else X @ pm.Flat("beta", shape=X.shape[1])
-        pml.GLMM("y", pml.Binomial(trials), eta, {"field": field(coords, nu, nugget)}, observed=y)
+        pml.GLMM(
+            "y",
+            pml.Binomial(trials),
+            eta,
+            {"field": field(coords, nu, nugget)},
+            "laplace",
+            observed=y,
+        )
     return model
 
 
@@ -40,7 +47,7 @@ def rongelap(data, nu=0.5, nugget=False, negative_binomial=False):
         eta = pm.Flat("beta") + np.log(data["time"].to_numpy())
         family = pml.NegativeBinomial(pm.HalfFlat("alpha")) if negative_binomial else pml.Poisson()
         effects = {"field": field(data[["x", "y"]], nu, nugget)}
-        pml.GLMM("y", family, eta, effects, observed=data["count"])
+        pml.GLMM("y", family, eta, effects, "laplace", observed=data["count"])
     return model
 
 
@@ -51,7 +58,7 @@ def rongelap_rates(data):
         pm.Deterministic("log_sill", pt.log(model["sill"]))
         pm.Deterministic("log_decay", -pt.log(model["phi"]))
         rates = data["count"] / data["time"]
-        pml.GLMM("y", pml.Poisson(fractional=True), beta, effects, observed=rates)
+        pml.GLMM("y", pml.Poisson(fractional=True), beta, effects, "laplace", observed=rates)
     return model
 
 
@@ -73,7 +80,7 @@ def salamander(data):
         effects = {
             sex: pml.Grouped(data[sex], pm.HalfFlat(f"sigma_{sex}")) for sex in ("female", "male")
         }
-        pml.GLMM("y", pml.Bernoulli(), eta, effects, observed=data["mate"])
+        pml.GLMM("y", pml.Bernoulli(), eta, effects, "laplace", observed=data["mate"])
     return model
 
 
@@ -95,7 +102,7 @@ def salamander_pooled(data, shared=False):
                 rho = pm.Uniform(f"rho_{sex}", -1, 1)
             chol = sd[:, None] * pt.stacklists([[1.0, 0.0], [rho, pt.sqrt(1 - rho**2)]])
             effects[sex] = pml.Grouped(data[f"{sex}_animal"], design=seasons, chol=chol)
-        pml.GLMM("y", pml.Bernoulli(), eta, effects, observed=data["mate"])
+        pml.GLMM("y", pml.Bernoulli(), eta, effects, "laplace", observed=data["mate"])
     return model
 
 
@@ -105,7 +112,9 @@ def clustered_counts(y, x, cluster, exposure=1.0):
         beta, sigma = pm.Flat("beta", shape=2), pm.HalfFlat("sigma")
         pm.Deterministic("variance", sigma**2)
         eta = beta[0] + beta[1] * np.asarray(x, float) + np.log(np.asarray(exposure))
-        pml.GLMM("y", pml.Poisson(), eta, {"cluster": pml.Grouped(cluster, sigma)}, observed=y)
+        pml.GLMM(
+            "y", pml.Poisson(), eta, {"cluster": pml.Grouped(cluster, sigma)}, "laplace", observed=y
+        )
     return model
 
 

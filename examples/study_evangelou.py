@@ -56,7 +56,7 @@ def simulate_coverage(rng):
 
     with pm.Model() as model:
         field = pml.Field(SITES, pml.Matern(2, PHI, 0.5), np.sqrt(SILL), nugget=np.sqrt(NUGGET))
-        pml.GLMM("y", pml.Binomial(100), BETA, {"field": field}, observed=y)
+        pml.GLMM("y", pml.Binomial(100), BETA, {"field": field}, "laplace", observed=y)
     predict = partial(pml.fit(model).predict, {"field": grid}, plug_in=True)
     mode, corrected, default = predict(method="mode"), predict(method="evangelou"), predict()
     densities = {

@@ -45,7 +45,7 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
     ...     effects = {"herd": pml.Grouped(herd, pm.HalfNormal("sigma"))}
     ...     y = pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), effects, observed=cases)
     >>> [round(pml.loglik(model, {"mu": 1.0, "sigma": s}), 2) for s in (0.5, 1.0, 2.0)]
-    [-20.52, -19.01, -20.02]
+    [-20.52, -18.99, -19.97]
     """
     problem = prepare(model, method, priors=False)
     z = problem.graph.to_z(by_label(problem.graph, params))

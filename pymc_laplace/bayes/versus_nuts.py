@@ -47,7 +47,7 @@ class Comparison:
     >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
     >>> list(comparison.idata), comparison.reference_converged
-    (['nuts', 'laplace'], True)
+    (['nuts', 'auto'], True)
     """
 
     def __init__(
@@ -87,7 +87,7 @@ class Comparison:
         >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
         >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
         >>> comparison.summary().index.tolist()
-        [('mu', 'nuts'), ('mu', 'laplace')]
+        [('mu', 'nuts'), ('mu', 'auto')]
         """
         normal_quantile(prob)  # which refuses a bad `prob`
         reference, tables = self._runs[NUTS].table, {}
@@ -253,7 +253,7 @@ def compare_with_nuts(
     ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 4, 3])
     >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
-    >>> print(abs(comparison.summary().loc[("mu", "laplace"), "gap"]) < 0.2)
+    >>> print(abs(comparison.summary().loc[("mu", "auto"), "gap"]) < 0.2)
     True
     """
     own_kwargs = sample_kwargs | dict(reference_kwargs or {})

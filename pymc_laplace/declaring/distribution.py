@@ -51,9 +51,9 @@ class GLMM(Distribution):
     effects
         A dict from names to effects, such as `pml.Field` and `pml.Grouped`. It may be empty.
     method
-        How to integrate: `"laplace"`, `"laplace2"`, `"ep"`, `"ela"`, `"quadrature"`, or an
-        instance of `Laplace2`, `Separable`, `EP`, `ELA` or `Quadrature`. `"auto"` takes the
-        cheapest that is accurate for the data.
+        How to integrate. `"auto"` takes the cheapest method that is accurate for the data. The
+        others are `"laplace"`, `"laplace2"`, `"ep"`, `"ela"`, `"quadrature"`, or an instance of
+        `Laplace2`, `Separable`, `EP`, `ELA` or `Quadrature`.
     weights
         A factor for each row's log-density. Draws do not depend on it.
     observed
@@ -84,7 +84,7 @@ class GLMM(Distribution):
         family: DeclaredFamily,
         eta: Any,
         effects: Mapping[str, DeclaredEffect],
-        method: str | Method = "laplace",
+        method: str | Method = "auto",
         weights: Any = None,
         *,
         observed: Any = None,
@@ -131,7 +131,7 @@ class GLMM(Distribution):
         family: DeclaredFamily,
         eta: Any,
         effects: Mapping[str, DeclaredEffect],
-        method: str | Method = "laplace",
+        method: str | Method = "auto",
         weights: Any = None,
         *,
         shape: Any = None,

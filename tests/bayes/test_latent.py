@@ -101,7 +101,7 @@ def test_missing_rows_and_zero_exposure_add_nothing(centered):
                 pm.Normal("mu") + np.log(exposure[rows]),
                 {"u": pml.Grouped(group[rows], 0.8)},
             )
-            pml.GLMM("y", pml.Poisson(fractional=True), eta, effects, observed=y[rows])
+            pml.GLMM("y", pml.Poisson(fractional=True), eta, effects, "laplace", observed=y[rows])
         latent, u = pml.latent_model(model, centered=centered), np.array([0.3, -0.2, 0.5])
         at_zero = latent["u"].eval(
             {latent["mu"]: 0.2, latent["u_raw"]: np.zeros(3)}, on_unused_input="ignore"
@@ -119,7 +119,14 @@ def test_the_rest_of_the_model_is_copied_and_the_original_is_left_alone():
         pm.Potential("penalty", -(pm.Deterministic("total", beta.sum()) ** 2))
         pm.Normal("survey", beta[0], 1, observed=[0.3, 0.1])
         effects = {"u": pml.Grouped(pm.Data("group", [0, 0, 1, 1, 2, 2]), 0.5)}
-        pml.GLMM("y", pml.Poisson(), beta[0] + beta[1] * x, effects, observed=[0, 1, 3, 2, 5, 4])
+        pml.GLMM(
+            "y",
+            pml.Poisson(),
+            beta[0] + beta[1] * x,
+            effects,
+            "laplace",
+            observed=[0, 1, 3, 2, 5, 4],
+        )
     names, latent = list(model.named_vars), pml.latent_model(model)
     assert list(model.named_vars) == names
     assert set(latent.named_vars) == {*names, "u", "u_raw"}

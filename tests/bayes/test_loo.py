@@ -86,7 +86,7 @@ def test_a_weight_is_a_power_of_the_density():
 def test_one_group_is_exact_even_with_outliers(y, mu, sigma):
     with pm.Model() as model:
         effects = {"u": pml.Grouped(np.zeros(len(y), int), sigma)}
-        pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), effects, "laplace", observed=y)
     g = np.linspace(-25, 20, 9001)
     rows = naive.log_density("poisson", np.array(y)[:, None], mu + g)
     joint = stats.norm.logpdf(g, 0, sigma)

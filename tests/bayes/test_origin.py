@@ -14,13 +14,22 @@ X = np.column_stack([np.ones(24), np.sin(np.arange(24))])
 QUIET = {"draws": 4, "progressbar": False}
 
 
-def declare(link="logit", X=X, terms=("one", "x"), herd=HERD, extra=False, name="y", **options):
+def declare(
+    link="logit",
+    X=X,
+    terms=("one", "x"),
+    herd=HERD,
+    extra=False,
+    name="y",
+    method="laplace",
+    **options,
+):
     with pm.Model(coords={"term": terms}) as model:
         eta = pm.Data("X", X) @ pm.Normal("beta", dims="term") + (
             pm.Normal("c") * X[:, 1] ** 2 if extra else 0
         )
         effects = {"herd": pml.Grouped(herd, pm.HalfNormal("sigma"))}
-        pml.GLMM(name, pml.Binomial(12, link), eta, effects, observed=COUNTS, **options)
+        pml.GLMM(name, pml.Binomial(12, link), eta, effects, method, observed=COUNTS, **options)
     return model
 
 
@@ -87,7 +96,7 @@ def test_the_draws_of_a_fit_serve_predictive_plots():
 def test_the_stamp_of_a_fit_is_held_to_the_fine_tolerance():
     with pm.Model() as model:
         effects = {"u": pml.Grouped([0, 0, 1, 1, 2, 2], 0.5)}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, observed=[1, 2, 5, 3, 0, 2])
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, "laplace", observed=[1, 2, 5, 3, 0, 2])
     idata = pml.fit(model).to_arviz(draws=2, chains=1, random_seed=1)
     pml.compute_log_likelihood(idata, model)
     idata["posterior"].attrs["first_order_loglik"] += 0.005

@@ -75,7 +75,7 @@ def test_many_skewed_groups_have_the_exact_distribution(family, y):
     with pm.Model() as model:
         kind = pml.Bernoulli() if family == "logit" else pml.Poisson()
         effects = {"pair": pml.Grouped(np.arange(groups).repeat(2), pm.HalfNormal("sigma"))}
-        pml.GLMM("y", kind, 0.0, effects, observed=np.tile(y, groups))
+        pml.GLMM("y", kind, 0.0, effects, "laplace", observed=np.tile(y, groups))
     draws = pml.recover_effects(fixed(2, sigma=sigma), model, random_seed=1)["posterior"]["pair"]
     grid = np.linspace(-20, 20, 8001)
     log_density = 2 * naive.log_density(family, y[0], grid) - (grid / sigma) ** 2 / 2

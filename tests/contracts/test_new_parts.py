@@ -152,4 +152,4 @@ def test_bad_input_is_refused_by_the_contract():
         pytest.raises(ValueError, match=r"`rho` is 2.0, but it must lie between 0 and 1"),
         pm.Model(),
     ):
-        pml.GLMM("y", pml.Poisson(), 0, {"u": Trend([0, 1], 2, 1, 2)}, observed=[1, 1])
+        pml.GLMM("y", pml.Poisson(), 0, {"u": Trend([0, 1], 2, 1, 2)}, "laplace", observed=[1, 1])

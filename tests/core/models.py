@@ -220,7 +220,14 @@ class Clusters:
         family = {"poisson": pml.Poisson, "logit": pml.Bernoulli}[self.family]()
         with pm.Model() as model:
             eta = X @ pm.Flat("beta", shape=len(self.beta))
-            pml.GLMM("y", family, eta, {"g": pml.Grouped(group, pm.HalfFlat("sigma"))}, observed=y)
+            pml.GLMM(
+                "y",
+                family,
+                eta,
+                {"g": pml.Grouped(group, pm.HalfFlat("sigma"))},
+                "laplace",
+                observed=y,
+            )
         return model
 
     def build(self, method=None, sigma=None):

@@ -27,7 +27,9 @@ Y = naive.simulate("logit", F, 30, 1.0, _rng)
 def spatial():
     with pm.Model() as model:
         field = pml.Field(XY, pm.gp.cov.Matern12(2, pm.HalfFlat("ls")), pm.HalfFlat("sigma"))
-        pml.GLMM("y", pml.Binomial(30), H @ pm.Flat("beta", shape=2), {"f": field}, observed=Y)
+        pml.GLMM(
+            "y", pml.Binomial(30), H @ pm.Flat("beta", shape=2), {"f": field}, "laplace", observed=Y
+        )
     return model
 
 
@@ -79,7 +81,7 @@ def test_em_with_a_dispersion_and_a_covariate_within_groups(algorithm, tolerance
     y, X, group = Clusters("normal", 20, 5, 1.5).data
     with pm.Model() as model:
         family, effect = pml.Normal(pm.HalfFlat("noise")), pml.Grouped(group, pm.HalfFlat("sigma"))
-        pml.GLMM("y", family, X @ pm.Flat("beta", shape=2), {"g": effect}, observed=y)
+        pml.GLMM("y", family, X @ pm.Flat("beta", shape=2), {"g": effect}, "laplace", observed=y)
     fit, names = pml.fit(model, algorithm=algorithm), ("beta", "sigma", "noise")
 
     def closed(t):
@@ -138,6 +140,6 @@ def test_mcemg_says_when_its_draws_are_too_few(limit, value, message, monkeypatc
 def test_em_names_the_algorithms_that_apply(algorithm, factors, reml, reason):
     with pm.Model() as model:
         effects = {f"g{k}": pml.Grouped(f, pm.HalfFlat(f"s{k}")) for k, f in enumerate(factors)}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), effects, observed=A * B)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), effects, "laplace", observed=A * B)
     with pytest.raises(ValueError, match=f"{reason}.*'quasi-newton', 'h-likelihood'"):
         pml.fit(model, reml=reml, algorithm=algorithm)

@@ -23,7 +23,7 @@ def test_normal_fits_maximise_the_closed_form(method, reml, p):
     y = rng.normal(size=12)[GROUP] + rng.normal(0, 0.5, 36)
     with pm.Model() as model:
         family, effect = pml.Normal(pm.HalfFlat("noise")), pml.Grouped(GROUP, pm.HalfFlat("sigma"))
-        pml.GLMM("y", family, X @ pm.Flat("beta", shape=p), {"g": effect}, observed=y)
+        pml.GLMM("y", family, X @ pm.Flat("beta", shape=p), {"g": effect}, "laplace", observed=y)
     fit = pml.fit(model, method, reml)
 
     def V(theta):

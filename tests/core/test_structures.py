@@ -128,7 +128,7 @@ def test_a_nearly_singular_vecchia_fit_has_the_exact_standard_errors(kernel, gap
     for approx in (None, pml.Vecchia(20)):
         with pm.Model() as model:
             field = pml.Field(xy, kernel(2, pm.HalfFlat("ls")), pm.HalfFlat("sigma"), approx=approx)
-            pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), {"field": field}, observed=y)
+            pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), {"field": field}, "laplace", observed=y)
         fits.append(pml.fit(model))
     names = ("beta", "sigma", "ls")
     exact, vecchia = ((flat(fit.params, names), flat(fit.se, names)) for fit in fits)

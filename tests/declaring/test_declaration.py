@@ -35,9 +35,9 @@ def same(labels):
     return 1.0 * (labels[:, None] == labels)
 
 
-def loglik(effects, family=None, y=COUNTS, eta=ETA, **options):
+def loglik(effects, family=None, y=COUNTS, eta=ETA, method="laplace", **options):
     with pm.Model() as model:
-        pml.GLMM("y", family or pml.Poisson(), eta, effects, observed=y, **options)
+        pml.GLMM("y", family or pml.Poisson(), eta, effects, method, observed=y, **options)
     return pml.loglik(model, {})
 
 
@@ -116,7 +116,7 @@ def test_it_is_a_variable_of_the_model():
     with pm.Model("survey", coords={"visit": range(ROWS)}) as model:
         mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
         effects = {"herd": pml.Grouped(A, sigma)}
-        y = pml.GLMM("y", pml.Poisson(), mu, effects, observed=COUNTS, dims="visit")
+        y = pml.GLMM("y", pml.Poisson(), mu, effects, "laplace", observed=COUNTS, dims="visit")
     assert model.observed_RVs == [y]
     assert [rv.name for rv in model.free_RVs] == ["survey::mu", "survey::sigma"]
     assert (y.dtype, tuple(model.named_vars_to_dims["survey::y"])) == ("int64", ("visit",))

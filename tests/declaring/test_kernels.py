@@ -79,7 +79,7 @@ def model(kernel, approx=None, coords=SITES):
     with pm.Model() as model:
         a, b = pm.HalfFlat("a"), pm.HalfFlat("b")
         field = pml.Field(coords[SITE], kernel(a, b), sigma=b, nugget=0.2, approx=approx)
-        pml.GLMM("y", pml.Poisson(), 1.0, {"field": field}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), 1.0, {"field": field}, "laplace", observed=Y)
     return model
 
 
@@ -151,7 +151,7 @@ def test_a_kernel_that_only_pymc_knows_is_fitted_in_any_unit(unit):
     def fit(coords, kernel):
         with pm.Model():
             field = pml.Field(coords, kernel(pm.HalfFlat("ls")), pm.HalfFlat("sigma"))
-            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"field": field}, observed=y)
+            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"field": field}, "laplace", observed=y)
             return pml.fit()
 
     own = fit(unit * xy, lambda ls: Cauchy(2, ls))

@@ -315,7 +315,7 @@ def explicit(case):
     """The same model at THETA, by `Correlated`."""
     with pm.Model() as model:
         effects = {"u": pml.Correlated(np.arange(len(OLD)), case.cov(OLD, NEW, THETA))}
-        pml.GLMM("y", pml.Poisson(), pm.Normal("mu", 1), effects, observed=Y)
+        pml.GLMM("y", pml.Poisson(), pm.Normal("mu", 1), effects, "laplace", observed=Y)
     return model
 
 

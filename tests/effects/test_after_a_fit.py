@@ -135,7 +135,7 @@ def test_whole_numbers_are_labels_of_weights_too():
     def loglik(time, weights):
         with pm.Model() as model:
             effects = {"u": pml.Averaged(pml.AR1(time, 0.6), weights)}
-            pml.GLMM("y", pml.Poisson(), 1, effects, observed=Y)
+            pml.GLMM("y", pml.Poisson(), 1, effects, "laplace", observed=Y)
         return pml.loglik(model, {})
 
     time = pd.Series([10, 11, 15, 30])
@@ -151,7 +151,7 @@ def test_weights_are_matched_by_label():
     def fit(schools, weights):
         with pm.Model():
             effect = pml.Averaged(pml.Grouped(list(schools), 0.8), weights)
-            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": effect}, observed=Y)
+            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": effect}, "laplace", observed=Y)
             return pml.fit()
 
     plain, shuffled = fit("abcd", shares.to_numpy()), fit("cadb", shares)
@@ -206,6 +206,7 @@ def test_a_loading_from_default_starts_in_any_unit(fixed):
                 family,
                 pm.Flat("mu", shape=2)[which],
                 effects,
+                "laplace",
                 observed=np.where(which, y, counts),
             )
             return pml.fit()
@@ -232,12 +233,12 @@ def test_a_missing_linear_part_is_found():
     for effect in (lambda sd: pml.Smooth(x, sd), lambda sd: pml.RandomWalk(x.round(), sd, 2)):
         with pm.Model():
             effects = {"u": effect(pm.HalfFlat("sd"))}
-            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, observed=y)
+            pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, "laplace", observed=y)
             with pytest.warns(pml.LaplaceWarning, match="'u' has no linear part"):
                 pml.fit()
         with pm.Model():
             eta, effects = pm.Flat("mu") + pm.Flat("slope") * x, {"u": effect(pm.HalfFlat("sd"))}
-            pml.GLMM("y", pml.Poisson(), eta, effects, observed=y)
+            pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=y)
             assert pml.fit().check().ok
 
 
@@ -289,7 +290,7 @@ def test_independent_copies_stay_separate_blocks():
 )
 def test_refusals(make, error, message):
     with pm.Model(), pytest.raises(error, match=message):
-        pml.GLMM("y", pml.Poisson(), 0, {"u": make()}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), 0, {"u": make()}, "laplace", observed=Y)
 
 
 def test_an_incomplete_entry_is_refused_with_its_form():

@@ -21,7 +21,7 @@ Y = np.random.default_rng(0).poisson(np.exp(1 + np.sin(5 * SITES[:, 0])))
 def declare(approx, ls=0.25, coords=SITES, wrap=lambda field: field, cov=None):
     with pm.Model() as model:
         field = pml.Field(coords, cov or pml.Matern(2, ls, nu=1), 0.8, approx=approx)
-        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": wrap(field)}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": wrap(field)}, "laplace", observed=Y)
     return model
 
 

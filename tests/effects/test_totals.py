@@ -61,7 +61,9 @@ def test_a_linear_total_may_be_negative():
 def test_a_hurdle_has_both_of_its_parts():
     with pm.Model():
         family = pml.Hurdle(pml.Poisson(), pm.Flat("odds"), {"v": pml.AR1(OLD["age"], 0.5, 0.2)})
-        pml.GLMM("y", family, pm.Flat("mu"), {"u": pml.AR1(OLD["year"], 0.5, 0.2)}, observed=Y)
+        pml.GLMM(
+            "y", family, pm.Flat("mu"), {"u": pml.AR1(OLD["year"], 0.5, 0.2)}, "laplace", observed=Y
+        )
         fit = pml.fit()
     at = {"u": NEW["year"], "v": NEW["age"]}
     draws = fit.predict_draws(at, scale="response", draws=20_000, random_seed=0).sum("point")

@@ -93,7 +93,7 @@ def test_a_scale_that_the_data_do_not_bound_is_named():
     group = np.arange(90) // 3
     with pm.Model(), pytest.warns(pml.LaplaceWarning) as caught:
         effects = {"g": pml.Grouped(group, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("mu"), effects, observed=group % 2)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("mu"), effects, "laplace", observed=group % 2)
         pml.fit(method="ep")
     assert "do not bound the scale" in str(caught[0].message)
 
@@ -146,7 +146,14 @@ def test_a_method_given_to_the_fit_predicts_as_the_models_own():
 def test_the_effects_of_groups_are_exact(method):
     group, _, y = clusters(30, 6, 5, family="logit")
     with pm.Model():
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("mu"), {"g": pml.Grouped(group, 6.0)}, observed=y)
+        pml.GLMM(
+            "y",
+            pml.Bernoulli(),
+            pm.Flat("mu"),
+            {"g": pml.Grouped(group, 6.0)},
+            "laplace",
+            observed=y,
+        )
         fit = pml.fit(method=method)
     g = np.linspace(-50, 50, 20_001)[:, None]
     rows = naive.log_density("logit", y, fit.params["mu"] + g)
@@ -169,7 +176,7 @@ def test_an_automatic_glmm_does_not_hide_the_bias_of_another():
     with pm.Model():
         herds, pairs = pml.Grouped(herd, pm.HalfFlat("tau")), pml.Grouped(group, pm.HalfFlat("s"))
         pml.GLMM("n", pml.Poisson(), pm.Flat("a"), {"herd": herds}, "auto", observed=counts)
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("b"), {"pair": pairs}, observed=y)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("b"), {"pair": pairs}, "laplace", observed=y)
         with pytest.warns(pml.LaplaceWarning, match="first-order .* would move s "):
             pml.fit()
 
@@ -209,3 +216,18 @@ class TestSampling:
             found = [logp({"sigma_log__": np.log(s)}) for s in (0.1, 2.0)]
         assert caplog.messages == ["method='auto' takes 'ep' for these data."]
         assert_allclose(found, [self.exact(0.1), self.exact(2.0)], atol=1e-6)
+
+
+def test_a_glmm_is_accurate_by_default():
+    rng, pair = np.random.default_rng(3), np.repeat(np.arange(60), 2)
+    y = rng.logistic(size=120) < 1.5 * rng.normal(size=60)[pair]
+    with pm.Model() as model:
+        effects = {"pair": pml.Grouped(pair, pm.HalfNormal("sd", 3))}
+        pml.GLMM("y", pml.Bernoulli(), pm.Normal("mu"), effects, observed=y)
+    exact = pml.fit(model, "quadrature")
+    assert pml.fit(model).params["sd"] == pytest.approx(exact.params["sd"], rel=0.01)
+    assert pml.loglik(model, exact.params) == pytest.approx(exact.loglik, abs=1e-3)
+    effects = {"pair": pml.Grouped(pair, exact.params["sd"])}
+    counts = pml.GLMM.dist(pml.Bernoulli(), exact.params["mu"], effects)
+    logp = pm.logp(counts, y.astype(int)).eval(mode="FAST_COMPILE")
+    assert logp == pytest.approx(exact.loglik, abs=1e-3)

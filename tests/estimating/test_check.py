@@ -40,7 +40,7 @@ def test_the_first_order_is_not_called_biased_on_rongelap(dataset, reml):
         cov = pm.gp.cov.Matern12(2, pm.HalfFlat("ls"))
         field = pml.Field(data[["x", "y"]], cov, pm.HalfFlat("sigma"), pm.HalfFlat("tau"))
         eta = pm.Flat("mu") + np.log(data["time"].to_numpy())
-        pml.GLMM("n", pml.Poisson(), eta, {"field": field}, observed=data["count"])
+        pml.GLMM("n", pml.Poisson(), eta, {"field": field}, "laplace", observed=data["count"])
         report = pml.fit(reml=reml).check()
     assert report.ok
     assert report.reference == "'ep'"

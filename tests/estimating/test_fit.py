@@ -151,7 +151,14 @@ def test_two_glmms_that_share_parameters():
         beta, sigma = pm.Flat("beta", shape=2), pm.HalfFlat("sigma")
         for name, rows in (("early", group < 8), ("late", group >= 8)):
             effects = {f"{name} group": pml.Grouped(group[rows], sigma)}
-            pml.GLMM(name, pml.Poisson(), beta[0] + beta[1] * x[rows], effects, observed=y[rows])
+            pml.GLMM(
+                name,
+                pml.Poisson(),
+                beta[0] + beta[1] * x[rows],
+                effects,
+                "laplace",
+                observed=y[rows],
+            )
         fit = pml.fit()
     whole = pml.fit(cluster_model(group, x, y))
     assert (fit.loglik, fit.bic) == pytest.approx((whole.loglik, whole.bic))

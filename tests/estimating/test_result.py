@@ -143,7 +143,7 @@ def test_a_constrained_vector_counts_its_free_entries():
 
 def test_a_model_without_parameters():
     with pm.Model():
-        pml.GLMM("y", pml.Poisson(), 0.5, {"g": pml.Grouped(GROUP, 0.8)}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), 0.5, {"g": pml.Grouped(GROUP, 0.8)}, "laplace", observed=Y)
         found = pml.fit()
     expected = naive.Model("poisson", Y, 0.5, 0.64 * (GROUP[:, None] == GROUP)).laplace()
     assert (found.params, found.se, found.loglik) == ({}, {}, pytest.approx(expected))

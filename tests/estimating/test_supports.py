@@ -20,7 +20,14 @@ Y = rng.poisson(np.exp(1.5 + 0.4 * rng.normal(size=25)[GROUP]))  # the estimate 
 
 def declare(sigma):
     with pm.Model() as model:
-        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), {"g": pml.Grouped(GROUP, sigma())}, observed=Y)
+        pml.GLMM(
+            "y",
+            pml.Poisson(),
+            pm.Flat("b"),
+            {"g": pml.Grouped(GROUP, sigma())},
+            "laplace",
+            observed=Y,
+        )
     return model
 
 
@@ -81,7 +88,7 @@ def test_the_standard_deviations_of_an_lkj_factor_keep_their_bounds():
     with pm.Model() as model:
         chol = pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.Uniform.dist(0, 0.2, shape=2))[0]
         effects = {"g": pml.Grouped(GROUP, design=np.column_stack([np.ones(300), X]), chol=chol)}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), effects, observed=Y)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), effects, "laplace", observed=Y)
     with pytest.warns(pml.LaplaceWarning, match="boundary"):
         fit = pml.fit(model)
     assert fit.params["L_stds"][0] == pytest.approx(0.2, abs=1e-6)

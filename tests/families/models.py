@@ -263,13 +263,13 @@ def _variable(name, value):
     return pm.LogNormal(name, np.log(value), 0.7)
 
 
-def declare(kind, y=None, effects=None, **options):
+def declare(kind, y=None, effects=None, method="laplace", **options):
     with pm.Model() as model:
         t = {name: _variable(name, value) for name, value in truth(kind).items()}
         t["x"] = pm.Data("x", X)
         own = effects(t["sd"]) if effects else {"u": pml.Grouped(GROUP, t["sd"])}
         y = responses(kind) if y is None else y
-        pml.GLMM("y", KINDS[kind][0](t), eta(t), own, observed=y, **options)
+        pml.GLMM("y", KINDS[kind][0](t), eta(t), own, method, observed=y, **options)
     return model
 
 

@@ -75,7 +75,7 @@ def grouped():
 )
 def test_refusals(family, y, message):
     with pytest.raises(ValueError, match=message), pm.Model():
-        pml.GLMM("y", family(), 0, {"u": grouped()["v"]}, observed=y)
+        pml.GLMM("y", family(), 0, {"u": grouped()["v"]}, "laplace", observed=y)
 
 
 def test_zero_exposure_adds_nothing_where_it_makes_a_zero_certain():
@@ -119,7 +119,9 @@ def test_a_joint_model_ignores_the_inputs_of_other_rows_and_goes_by_keys():
 def fit_of(family, y, x=X, intercept=True, **options):
     with pm.Model():
         eta = pm.Flat("b") * pm.Data("x", x) + (pm.Flat("a") if intercept else 0)
-        pml.GLMM("y", family(), eta, {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}, observed=y)
+        pml.GLMM(
+            "y", family(), eta, {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}, "laplace", observed=y
+        )
         return pml.fit(**options)
 
 
@@ -195,7 +197,7 @@ def test_a_covariate_may_move_the_cutpoints():
 
     with pm.Model():
         effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}
-        pml.GLMM("y", family(True), pm.Flat("a"), effects, observed=responses("ordinal"))
+        pml.GLMM("y", family(True), pm.Flat("a"), effects, "laplace", observed=responses("ordinal"))
         found = pml.fit()
     expected = fit_of(lambda: family(False), responses("ordinal"))
     assert_allclose(found.summary().loc["k"], expected.summary().loc["b"], rtol=1e-3)
@@ -215,7 +217,9 @@ def test_a_t_without_a_variance():
 def split_group(y):
     with pm.Model() as model:
         effects = {"u": pml.Grouped([0, 0, 0, 0, 1, 1], pm.HalfFlat("sd"))}
-        pml.GLMM("y", pml.StudentT(3, 0.5), pm.Flat("mu"), effects, observed=[*y, 0.1, 0.4])
+        pml.GLMM(
+            "y", pml.StudentT(3, 0.5), pm.Flat("mu"), effects, "laplace", observed=[*y, 0.1, 0.4]
+        )
     return model
 
 

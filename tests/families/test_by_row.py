@@ -25,11 +25,11 @@ def model(joint):
         own = [pml.Normal(pm.HalfNormal("sigma")), pml.Gamma(pm.HalfNormal("alpha", 5))]
         if joint:
             family = pml.ByRow(dict(enumerate([pml.Binomial(N), *own])), WHICH)
-            pml.GLMM("y", family, mu, {"u": pml.Grouped(GROUP, sd)}, observed=Y)
+            pml.GLMM("y", family, mu, {"u": pml.Grouped(GROUP, sd)}, "laplace", observed=Y)
         else:
             for k, family in enumerate([pml.Binomial(N[WHICH == 0]), *own]):
                 effects = {f"u{k}": pml.Grouped(GROUP[k == WHICH], sd)}
-                pml.GLMM(f"y{k}", family, mu, effects, observed=Y[k == WHICH])
+                pml.GLMM(f"y{k}", family, mu, effects, "laplace", observed=Y[k == WHICH])
     return declared
 
 

@@ -94,7 +94,7 @@ def counts(family, unit=1.0, y=None):
         eta = pm.Flat("a") + pm.Flat("b") * models.X
         effects = {"u": pml.Grouped(models.GROUP, pm.HalfFlat("sd"))}
         y = models.responses("nb1") if y is None else y
-        pml.GLMM("y", family(), eta, effects, observed=unit * y)
+        pml.GLMM("y", family(), eta, effects, "laplace", observed=unit * y)
     return model
 
 
@@ -146,7 +146,14 @@ def test_the_function_may_use_the_models_variables_and_data():
             family = pml.Custom(models.survival, shape, limit)
             if direct:
                 family = pml.Custom(lambda f, given=(shape, limit): models.survival(f, *given))
-            pml.GLMM("y", family, pm.Flat("mu"), {"u": pml.Grouped(models.GROUP, 0.5)}, observed=y)
+            pml.GLMM(
+                "y",
+                family,
+                pm.Flat("mu"),
+                {"u": pml.Grouped(models.GROUP, 0.5)},
+                "laplace",
+                observed=y,
+            )
             logliks.append(pml.fit().loglik)
             pm.set_data({"limit": np.full(len(y), np.inf)})
             logliks.append(pml.fit().loglik)
@@ -275,7 +282,9 @@ def test_a_density_that_overflows_at_eta_still_has_its_mode():
     y = np.exp(np.linspace(-2, 2, 9))
     with pm.Model() as model:
         family = pml.Custom(models.survival, 3000.0, np.inf)
-        pml.GLMM("y", family, pm.Flat("mu"), {"u": pml.Grouped(np.arange(9), 1.0)}, observed=y)
+        pml.GLMM(
+            "y", family, pm.Flat("mu"), {"u": pml.Grouped(np.arange(9), 1.0)}, "laplace", observed=y
+        )
     stirling = np.log(np.sqrt(2 * np.pi) / np.e)  # Laplace's error for each row
     expected = (stats.lognorm(1).logpdf(y) + stirling).sum()
     assert pml.loglik(model, {"mu": 0}) == pytest.approx(expected, abs=1e-3)

@@ -32,10 +32,12 @@ def catches(whole):
         presence = {"v": pml.Field(XY, pm.gp.cov.Matern12(2, 0.1), pm.HalfNormal("tau"))}
         family = pml.Gamma(pm.HalfNormal("alpha", 5))
         if whole:
-            pml.GLMM("y", pml.Hurdle(family, odds, presence), eta, size, observed=CATCH)
+            pml.GLMM("y", pml.Hurdle(family, odds, presence), eta, size, "laplace", observed=CATCH)
         else:
-            pml.GLMM("family", family, eta, size, observed=np.where(CATCH > 0, CATCH, np.nan))
-            pml.GLMM("psi", pml.Bernoulli(), odds, presence, observed=CATCH > 0)
+            pml.GLMM(
+                "family", family, eta, size, "laplace", observed=np.where(CATCH > 0, CATCH, np.nan)
+            )
+            pml.GLMM("psi", pml.Bernoulli(), odds, presence, "laplace", observed=CATCH > 0)
     return model
 
 
@@ -69,7 +71,7 @@ def test_each_part_needs_only_its_own_inputs(scale):
 def counts(family, y=COUNTS, effects=True):
     with pm.Model() as model:
         own = {"u": pml.Grouped(GROUP, pm.HalfNormal("sd"))} if effects else {}
-        pml.GLMM("y", family(), line("beta", pm.Data("x", X)), own, observed=y)
+        pml.GLMM("y", family(), line("beta", pm.Data("x", X)), own, "laplace", observed=y)
     return model
 
 
@@ -117,7 +119,12 @@ def test_reml_keeps_the_error_that_cutpoints_add():
             family = pml.OrderedLogistic(pm.Flat("cuts", shape=3, transform=models.ORDERED))
             effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}
             pml.GLMM(
-                "y", family, pm.Flat("b") * (X + shift), effects, observed=responses("ordinal")
+                "y",
+                family,
+                pm.Flat("b") * (X + shift),
+                effects,
+                "laplace",
+                observed=responses("ordinal"),
             )
             return pml.fit(reml=reml).se["b"]
 
@@ -201,12 +208,12 @@ def test_maps_of_two_fields_and_of_ranks():
 
     with pm.Model():
         family = pml.Hurdle(pml.Gamma(3), pm.Flat("odds"), field("v"))
-        pml.GLMM("y", family, pm.Flat("mu"), field("u"), observed=CATCH)
+        pml.GLMM("y", family, pm.Flat("mu"), field("u"), "laplace", observed=CATCH)
         whole = pml.fit().predict({"u": XY[:9], "v": XY[:9]}, scale="response")
     assert_allclose(pml.plots.maps(whole)[0].collections[0].get_offsets(), XY[:9])
     with pm.Model():
         family = pml.OrderedLogistic([-1, 0, 1])
-        pml.GLMM("y", family, pm.Flat("mu"), field("u"), observed=responses("ordinal"))
+        pml.GLMM("y", family, pm.Flat("mu"), field("u"), "laplace", observed=responses("ordinal"))
         ranks = pml.fit().predict({"u": XY[:9]}, scale="response")
     with pytest.raises(ValueError, match="Choose one category"):
         pml.plots.maps(ranks)

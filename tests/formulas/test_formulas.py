@@ -88,7 +88,7 @@ def test_an_effect_is_the_one_declared_by_hand(term, values, effect, at):
     fit = fitted(f"y ~ {slope}{term[:-1]}, name='u')", priors=priors, context={"W": W})
     with pm.Model():
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("dose", DATA["dose"])
-        pml.GLMM("y", pml.Poisson(), eta, {"u": effect(DATA)}, observed=DATA["y"])
+        pml.GLMM("y", pml.Poisson(), eta, {"u": effect(DATA)}, "laplace", observed=DATA["y"])
         same = pml.fit()
     assert fit.loglik == pytest.approx(same.loglik, abs=1e-7)
     found, expected = fit.predict(NEW), same.predict({"u": at(NEW)}, {"dose": NEW["dose"]})

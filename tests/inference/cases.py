@@ -99,6 +99,7 @@ class Case:
                 FAMILIES[self.family](p.get("phi")),
                 self.eta(p),
                 {"u": self._effect(p)} if effect else {},
+                "laplace",
                 weights=weights,
                 observed=self.y if y is None else y,
             )

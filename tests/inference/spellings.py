@@ -167,7 +167,7 @@ def spelled(words, **options):
 
     with pm.Model() as model:
         family, y = chosen(FAMILIES)
-        pml.GLMM("y", family, chosen(ETAS), chosen(EFFECTS), observed=y)
+        pml.GLMM("y", family, chosen(ETAS), chosen(EFFECTS), "laplace", observed=y)
         for word in words:
             if word in OTHERS:
                 OTHERS[word](model)

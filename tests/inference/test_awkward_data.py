@@ -22,7 +22,7 @@ def test_rows_without_exposure_or_trials_add_nothing(empty):
             family = pml.Binomial(size) if empty == "trials" else pml.Poisson()
             eta = eta if empty == "trials" else eta + np.log(size)
             effects = {"u": pml.Grouped(CASE.unit[rows], pm.HalfFlat("sigma"))}
-            pml.GLMM("y", family, eta, effects, observed=(CASE.y * kept)[rows])
+            pml.GLMM("y", family, eta, effects, "laplace", observed=(CASE.y * kept)[rows])
         return pml.fit(model)
 
     padded, clean, folds = fitted(slice(None)), fitted(kept), np.arange(90) % 2
@@ -39,7 +39,7 @@ def test_two_glmms_without_a_shared_parameter_act_as_two_fits():
     with other.model() as model:
         eta = pm.Flat("c") + pm.Flat("d") * CASE.x
         effects = {"v": pml.Grouped(CASE.unit, pm.HalfFlat("s"))}
-        pml.GLMM("second", pml.Binomial(6), eta, effects, observed=CASE.y)
+        pml.GLMM("second", pml.Binomial(6), eta, effects, "laplace", observed=CASE.y)
     both, alone = pml.fit(model), CASE.fit()
     np.testing.assert_allclose(both.residuals(var_name="second"), alone.residuals(), atol=1e-4)
     assert both.scaled_deviance(var_name="second").df == pytest.approx(
@@ -58,7 +58,7 @@ def test_a_method_that_fails_only_away_from_the_estimate_is_reported():
     y = rng.random(80) < 1 / (1 + np.exp(-rng.normal(0, 2, 40)[pair]))
     with pm.Model() as model:
         effects = {"u": pml.Grouped(pair, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("a"), effects, observed=y)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("a"), effects, "laplace", observed=y)
     fit = pml.fit(model, "laplace2")
     with pytest.warns(pml.LaplaceWarning, match="profile of sigma is in doubt at its end"):
         fit.confint("profile", names="sigma")
@@ -70,7 +70,7 @@ def test_a_fit_keeps_its_data_after_set_data():
     with pm.Model():
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("x", CASE.x)
         effects = {"u": pml.Grouped(CASE.unit, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Binomial(6), eta, effects, observed=pm.Data("seen", CASE.y))
+        pml.GLMM("y", pml.Binomial(6), eta, effects, "laplace", observed=pm.Data("seen", CASE.y))
         fit = pml.fit()
         pm.set_data({"x": -CASE.x, "seen": CASE.y[::-1]})
     found, expected = (pml.bootstrap(f, 2, 0).estimates for f in (fit, CASE.fit()))

@@ -120,7 +120,7 @@ def declared(*parts):
             rho = pm.Uniform("rho") if "rho" in parts else 1.0
             effects["w"] = pml.BYM2(case.unit, case.W, pm.HalfFlat("sigma"), rho)
         family = pml.NegativeBinomial(pm.HalfFlat("alpha")) if "alpha" in parts else pml.Poisson()
-        pml.GLMM("y", family, eta, effects, observed=case.y)
+        pml.GLMM("y", family, eta, effects, "laplace", observed=case.y)
     return quietly_fit(model)
 
 

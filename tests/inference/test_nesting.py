@@ -173,7 +173,7 @@ def test_a_parameter_that_the_estimate_hides_still_counts():
     with pm.Model() as model:
         eta = pm.Flat("a") + pm.Flat("separated") * (y == 0)
         family = pml.NegativeBinomial(sd("alpha"))
-        pml.GLMM("y", family, eta, {"u": spellings.field()}, observed=y)
+        pml.GLMM("y", family, eta, {"u": spellings.field()}, "laplace", observed=y)
     fit = quietly_fit(model)
     assert fit.params["sigma"] < 1e-3
     assert fit.aic == pytest.approx(10 - 2 * fit.loglik)
@@ -187,7 +187,7 @@ def test_two_glmms_may_come_in_any_order():
                 own = (
                     {"g": pml.Grouped(spellings.h[:60], sd("s"))} if effect and len(y) < 99 else {}
                 )
-                pml.GLMM(name, pml.Poisson(), pm.Flat(f"a_{name}"), own, observed=y)
+                pml.GLMM(name, pml.Poisson(), pm.Flat(f"a_{name}"), own, "laplace", observed=y)
         return quietly_fit(model, reml=True)
 
     smaller = both(["long", "short"], False)

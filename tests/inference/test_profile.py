@@ -163,7 +163,7 @@ def test_a_separated_coefficient_has_one_finite_end():
         with pm.Model() as model:
             eta = pm.Flat("a") + (pm.Flat("c") if c is None else c) * empty
             effects = {"u": pml.Grouped(case.unit, pm.HalfFlat("sigma"))}
-            pml.GLMM("y", pml.Poisson(), eta, effects, observed=case.y * ~empty)
+            pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=case.y * ~empty)
         return model
 
     fit = quietly_fit(declare())
@@ -220,7 +220,7 @@ def test_units_only_rescale_an_interval():
         eta = pm.Flat("a") + pm.Flat("b") * (1e5 + 3e4 * case.x)
         cov = pml.Matern(2, pm.HalfFlat("ls"), 0.5)
         field = pml.Field(6.2e6 + 1e5 * case.sites[case.unit], cov, pm.HalfFlat("sigma"))
-        pml.GLMM("y", pml.Poisson(), eta, {"u": field}, observed=case.y)
+        pml.GLMM("y", pml.Poisson(), eta, {"u": field}, "laplace", observed=case.y)
     found, expected = (
         fit.confint("profile", names=["b", "ls"]) for fit in (pml.fit(model), case.fit())
     )

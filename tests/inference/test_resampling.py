@@ -47,7 +47,7 @@ def test_draws_carry_labels_cover_missing_rows_and_repeat():
     with pm.Model(coords={"plot": [f"p{i}" for i in range(90)]}) as model:
         effects = {"u": pml.Grouped(case.unit, pm.HalfFlat("sigma"))}
         y = np.where(case.unit == 2, np.nan, case.y)
-        pml.GLMM("count", pml.Poisson(), pm.Flat("a"), effects, observed=y, dims="plot")
+        pml.GLMM("count", pml.Poisson(), pm.Flat("a"), effects, "laplace", observed=y, dims="plot")
     fit = pml.fit(model)
     draws = fit.simulate(3, random_seed=0)
     assert (draws.name, draws.dims) == ("count", ("draw", "plot"))
@@ -138,7 +138,7 @@ def test_separation_in_replicates_is_reported():
         eta = pm.Flat("a") + pm.Flat("c") * rare
         effects = {"u": pml.Grouped(case.unit, pm.HalfFlat("sigma"))}
         y = np.where(rare, np.arange(90) == 0, case.y)
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=y)
     with pytest.warns(pml.LaplaceWarning, match="replicates have separation"):
         pml.bootstrap(pml.fit(model), 10, 0)
 

@@ -64,7 +64,7 @@ def test_counts_against_a_fit_to_the_other_rows_and_its_prediction():
     with pm.Model() as model:
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("x", case.x[~out])
         field = pml.Field(sites[~out], pml.Matern(2, pm.HalfFlat("ls"), 0.5), pm.HalfFlat("sigma"))
-        pml.GLMM("y", pml.Poisson(), eta, {"u": field}, observed=case.y[~out])
+        pml.GLMM("y", pml.Poisson(), eta, {"u": field}, "laplace", observed=case.y[~out])
     expected = pml.fit(model).predict({"u": sites[out]}, {"x": case.x[out]}, plug_in=True)
     found = pml.cross_validate(case.fit(), np.where(out, "west", "east")).pointwise[out]
     np.testing.assert_allclose(found["link_mean"], expected["mean"], atol=1e-4)

@@ -29,7 +29,7 @@ SHUFFLE = np.random.default_rng(0).permutation(12)
 
 def declare(effect, y=Y, coords=None):
     with pm.Model(coords=coords) as model:
-        pml.GLMM("y", pml.Poisson(), 2.0, {"area": effect()}, observed=y)
+        pml.GLMM("y", pml.Poisson(), 2.0, {"area": effect()}, "laplace", observed=y)
     return model
 
 

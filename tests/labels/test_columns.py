@@ -154,7 +154,7 @@ def test_text_gets_its_own_remedy(values, argument, remedy):
             "f": pml.Field(given["coords"], pm.gp.cov.Matern12(1, 1.0)),
             "g": pml.Grouped(values, 1.0, given["design"]),
         }
-        pml.GLMM("y", pml.Bernoulli(), given["eta"], effects, observed=given["observed"])
+        pml.GLMM("y", pml.Bernoulli(), given["eta"], effects, "laplace", observed=given["observed"])
     assert ("read_csv" in str(caught.value)) == (remedy in ("read_csv", "decimal"))
 
 

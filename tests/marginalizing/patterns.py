@@ -767,7 +767,12 @@ def _of_effect(name, explicit):
     else:
         eta, effects = declared()
         pml.GLMM(
-            "y", pml.Poisson(), eta, {f"e{k}": e for k, e in enumerate(effects)}, observed=counts
+            "y",
+            pml.Poisson(),
+            eta,
+            {f"e{k}": e for k, e in enumerate(effects)},
+            "laplace",
+            observed=counts,
         )
 
 
@@ -777,7 +782,7 @@ def _of_likelihood(name, explicit):
     if explicit:
         plain(eta + pm.Normal("u", 0, sigma, dims="group")[g])
     else:
-        pml.GLMM("y", family, sum(offset, eta), {"e": pml.Grouped(g, sigma)}, observed=y)
+        pml.GLMM("y", family, sum(offset, eta), {"e": pml.Grouped(g, sigma)}, "laplace", observed=y)
 
 
 def build(name, explicit=True):

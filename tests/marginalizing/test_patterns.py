@@ -134,7 +134,7 @@ def test_other_ways_to_write_a_predictor(observe):
     with pm.Model() as declared:
         mu, sigma = patterns.usual()
         effects = {"u": pml.Grouped(g, sigma), "v": pml.Grouped(h, sigma)}
-        pml.GLMM("y", pml.Poisson(), mu, effects, observed=counts)
+        pml.GLMM("y", pml.Poisson(), mu, effects, "laplace", observed=counts)
     assert_same_likelihood(pml.marginalize(two_factors(observe), method="laplace"), declared)
 
 
@@ -145,7 +145,7 @@ def test_a_link_before_the_lookup_and_imputed_responses():
         pm.Bernoulli("y", p[g], observed=y)
     with pm.Model() as declared:
         mu, sigma = patterns.usual()
-        pml.GLMM("y", pml.Bernoulli(), mu, {"u": pml.Grouped(g, sigma)}, observed=y)
+        pml.GLMM("y", pml.Bernoulli(), mu, {"u": pml.Grouped(g, sigma)}, "laplace", observed=y)
     assert_same_likelihood(pml.marginalize(plain, method="laplace"), declared)
 
 
@@ -159,7 +159,7 @@ def test_missing_responses_stay_rows(shape):
     with pm.Model() as declared:
         (mu, sigma), family = patterns.usual(), pml.Poisson()
         family = pml.ZeroInflated(family, np.log(4)) if len(shape) == 1 else family
-        pml.GLMM("y", family, mu, {"u": pml.Grouped(g, sigma)}, observed=y)
+        pml.GLMM("y", family, mu, {"u": pml.Grouped(g, sigma)}, "laplace", observed=y)
     assert_same_likelihood(found := pml.marginalize(plain, method="laplace"), declared)
     assert ModelGraph(found).marginals[0].layout.rows == N and "y" in found.named_vars
 
@@ -177,7 +177,9 @@ def test_several_likelihoods_of_which_one_uses_the_responses_of_another():
             pml.GLMM("first", pml.Normal(1), mu, {"u": pml.Grouped(g, sigma)}, observed=numbers)
             family = pml.Custom(lambda f: pm.Weibull.dist(1.5, pt.exp(f)))
             effects = {"v": pml.Grouped(h, sigma)}
-            pml.GLMM("second", family, slope * numbers, effects, observed=patterns.amounts)
+            pml.GLMM(
+                "second", family, slope * numbers, effects, "laplace", observed=patterns.amounts
+            )
         return own
 
     assert_same_likelihood(pml.marginalize(model(True), method="laplace"), model(False))
@@ -193,7 +195,7 @@ def test_a_limit_that_binds_only_far_from_the_start_is_kept():
                 pm.Beta("y", mu=p, nu=nu, observed=patterns.shares)
             else:
                 effects = {"u": pml.Grouped(g, sigma)}
-                pml.GLMM("y", pml.Beta(nu), mu, effects, observed=patterns.shares)
+                pml.GLMM("y", pml.Beta(nu), mu, effects, "laplace", observed=patterns.shares)
         return own
 
     at, found = {"mu": 0.0, "sigma": 1.0, "nu": 80.0}, pml.marginalize(model(True), None, "laplace")
@@ -258,7 +260,7 @@ def composed(terms, name, explicit, near_miss=None):
         if explicit:
             observe(eta + NEAR_MISSES[near_miss]() if near_miss else eta)
         else:
-            pml.GLMM("y", family, sum(offset, eta), effects, observed=y)
+            pml.GLMM("y", family, sum(offset, eta), effects, "laplace", observed=y)
     return model
 
 

@@ -98,7 +98,14 @@ def case(names, normal=False):
     family, y = (pml.Normal(0.4), VALUES) if normal else (pml.Poisson(), COUNTS)
     with pm.Model() as model:
         eta = pm.Data("X", X[:OLD]) @ pm.Flat("beta", shape=2)
-        pml.GLMM("y", family, eta, {name: part[0]() for name, part in parts.items()}, observed=y)
+        pml.GLMM(
+            "y",
+            family,
+            eta,
+            {name: part[0]() for name, part in parts.items()},
+            "laplace",
+            observed=y,
+        )
     at = {name: part[2] for name, part in parts.items()}
     return Case(model, pml.fit(model), sum(part[1] for part in parts.values()), at)
 
@@ -111,7 +118,7 @@ def free_field(normal=False):
         eta = pm.Data("X", X[:OLD]) @ pm.Normal("beta", 0, 3, shape=2)
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", 1, 1))
         field = pml.Field(XY[:OLD], cov, pm.HalfNormal("sigma", 2))
-        pml.GLMM("y", family, eta, {"field": field}, observed=y)
+        pml.GLMM("y", family, eta, {"field": field}, "laplace", observed=y)
     return Case(model, pml.fit(model), None, {"field": XY[OLD:]})
 
 

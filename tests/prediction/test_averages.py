@@ -121,7 +121,9 @@ def test_the_intervals_cover_the_mean_of_the_population():
     rng, g, covered = np.random.default_rng(1), np.repeat(np.arange(60), 4), []
     with pm.Model() as model:
         effects = {"g": pml.Grouped(g, pm.HalfFlat("sd"))}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), effects, observed=pm.Data("counts", 0 * g))
+        pml.GLMM(
+            "y", pml.Poisson(), pm.Flat("b"), effects, "laplace", observed=pm.Data("counts", 0 * g)
+        )
     for _ in range(60):
         model.set_data("counts", rng.poisson(np.exp(2 + rng.normal(size=60))[g]))
         row = pml.fit(model).predict_average({}, prob=0.8).iloc[0]
@@ -140,7 +142,7 @@ def surveyed():
         effects = {"field": pml.SpaceTime(field, year, 0.6), "team": pml.Grouped(team, 0.3)}
         effects |= {"trend": pml.AR1(year, 0.5, 0.4)}
         eta = pm.Flat("a") + pm.Flat("b") * pm.Data("x", x)
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=y)
     return pml.fit(model), x
 
 

@@ -89,7 +89,7 @@ def test_a_declared_model_gives_the_formulas_curve(container):
         depth = pm.Data("along", frame["depth"]) if container else frame["depth"]
         effects = {"s": pml.Smooth(depth, pm.HalfFlat("wiggle"))}
         effects["lake"] = pml.Grouped(frame["lake"], pm.HalfFlat("sd"))
-        pml.GLMM("fish", pml.Poisson(), eta, effects, observed=frame["fish"])
+        pml.GLMM("fish", pml.Poisson(), eta, effects, "laplace", observed=frame["fish"])
     fit, other = pml.fit(model), fitted("s(depth) + gear")
     if container:
         with pytest.raises(ValueError, match="'along' is a function of 'depth'"):

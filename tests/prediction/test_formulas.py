@@ -140,7 +140,7 @@ def test_vecchia_with_few_neighbours_is_near_the_exact_field():
     with pm.Model() as model:
         eta = pm.Data("X", X[:OLD]) @ pm.Flat("beta", shape=2)
         field = pml.Field(XY[:OLD], pm.gp.cov.Matern32(2, ls=3.0), 0.8, 0.3, pml.Vecchia(15))
-        pml.GLMM("y", pml.Poisson(), eta, {"nugget": field}, observed=ref.COUNTS)
+        pml.GLMM("y", pml.Poisson(), eta, {"nugget": field}, "laplace", observed=ref.COUNTS)
     fit, exact = pml.fit(model), case("nugget")
     found, expected = (f.predict(exact.at, DATA) for f in (fit, exact.fit))
     assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.1)

@@ -26,7 +26,7 @@ def declare(xy=XY[:OLD], labels=GROUP[:OLD], x=X[:OLD, 1], y=COUNTS, form=lambda
         cov = pm.gp.cov.Matern32(2, ls=pm.HalfFlat("ls"))
         field = pml.Field(pm.Data("xy", xy), cov, pm.HalfFlat("sigma"), **options)
         effects = {"field": field, "group": pml.Grouped(labels, 0.2)}
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=y)
     return model
 
 
@@ -186,7 +186,7 @@ def test_factors_trials_and_several_glmms():
         beta, group = pm.Flat("beta", shape=3), pml.Grouped(GROUP[:OLD], 0.3)
         pml.GLMM("a", pml.Poisson(), pm.Flat("rate"), {}, observed=COUNTS)
         eta = beta[pm.Data("level", level)]
-        pml.GLMM("b", pml.Binomial(n), eta, {"group": group}, observed=COUNTS.clip(0, n))
+        pml.GLMM("b", pml.Binomial(n), eta, {"group": group}, "laplace", observed=COUNTS.clip(0, n))
     fit = pml.fit(model)
     alone = fit.predict({}, var_name="a")
     assert_allclose(
@@ -213,7 +213,7 @@ def test_a_separated_level_is_named():
     with pm.Model() as model:
         eta = pm.Flat("beta", shape=3)[pm.Data("level", level)]
         effects = {"group": pml.Grouped(np.arange(OLD) // 6, 0.3)}
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=COUNTS * (level < 2))
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=COUNTS * (level < 2))
     with pytest.warns(pml.LaplaceWarning):
         fit = pml.fit(model)
     assert (fit.predict({"group": 0}, {"level": [0, 1]})["sd"] < 0.5).all()

@@ -144,7 +144,7 @@ def test_an_unidentified_range_has_no_narrow_band():
     with pm.Model() as model:
         cov = pm.gp.cov.Matern32(2, ls=pm.HalfFlat("ls"))
         effects = {"field": pml.Field(XY[:OLD], cov, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), effects, observed=0 * COUNTS + 4)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("b"), effects, "laplace", observed=0 * COUNTS + 4)
     with pytest.warns(pml.LaplaceWarning):
         fit = pml.fit(model)
     with pytest.warns(pml.LaplaceWarning, match="do not identify ls"):

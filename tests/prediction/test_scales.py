@@ -43,7 +43,7 @@ def test_moments_quantiles_and_exceedance(name):
     rng, group = np.random.default_rng(0), np.arange(40) % 8
     y = law(inverse_link(intercept + rng.normal(0, 0.8, 8)[group])).rvs(random_state=rng)
     with pm.Model() as model:
-        pml.GLMM("y", family(), pm.Flat("b"), {"g": pml.Grouped(group, 0.8)}, observed=y)
+        pml.GLMM("y", family(), pm.Flat("b"), {"g": pml.Grouped(group, 0.8)}, "laplace", observed=y)
     fit, at = pml.fit(model), {"g": [0, 3, 99]}
     link = fit.predict(at)
     means = inverse_link(link["mean"].values + link["sd"].values * Z)

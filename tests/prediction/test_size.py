@@ -39,7 +39,9 @@ def test_vecchia_forms_no_matrix_of_all_sites_or_all_points():
     xy = rng.uniform(0, 10, (6000, 2))
     with pm.Model() as model:
         field = pml.Field(xy, pm.gp.cov.Matern12(2, ls=1.0), approx=pml.Vecchia(4))
-        pml.GLMM("y", pml.Poisson(), 0.5, {"field": field}, observed=rng.poisson(2, 6000))
+        pml.GLMM(
+            "y", pml.Poisson(), 0.5, {"field": field}, "laplace", observed=rng.poisson(2, 6000)
+        )
     fit, at = pml.fit(model), grid(6000)[0]
     fit.predict(grid(5)[0]), fit.predict_draws(grid(5)[0], draws=5)  # they load Numba's kernels
     assert peak_megabytes(fit.predict, at, progressbar=False) < 60  # one such matrix is 288

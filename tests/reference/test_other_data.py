@@ -26,7 +26,7 @@ def test_gambia(csv_dataset):
     with pm.Model() as model:
         eta = linear(data["age"] / 365, data["netuse"])
         effects = {"field": exponential_field(data[["x", "y"]] / 1000)}
-        pml.GLMM("y", pml.Bernoulli(), eta, effects, observed=data["pos"])
+        pml.GLMM("y", pml.Bernoulli(), eta, effects, "laplace", observed=data["pos"])
     agrees(pml.fit(model), -1186.166, beta=[-0.9468, 0.2419, -0.4883], sigma=0.9846, ls=9.829)
 
 
@@ -44,7 +44,7 @@ def test_scottish_lip(csv_dataset, effect, loglik, estimates):
         eta = linear(data["prop.ag"] / 10) + np.log(data["expec"].to_numpy())
         alpha = {"alpha": pm.Uniform("alpha", 0, 1)} if effect is pml.CAR else {}
         effects = {"district": effect(np.arange(len(data)), W, pm.HalfFlat("sigma"), **alpha)}
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=data["cases"])
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=data["cases"])
     agrees(pml.fit(model), loglik, **estimates)
 
 
@@ -53,7 +53,7 @@ def test_sids(dataset):
     with pm.Model() as model:
         eta = linear(data["NWBIR74"] / data["BIR74"]) + np.log(data["BIR74"].to_numpy() / 1000)
         effects = {"field": exponential_field(data[["x", "y"]])}
-        pml.GLMM("y", pml.Poisson(), eta, effects, observed=data["SID74"])
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=data["SID74"])
     agrees(pml.fit(model), -214.040, beta=[0.0685, 1.8801], sigma=0.2449, ls=22.6)
 
 
@@ -64,7 +64,9 @@ def test_verbal_aggression():
     with pm.Model() as model:
         eta = linear(*terms.to_numpy(float).T)
         effects = {key: pml.Grouped(data[key], pm.HalfFlat(f"sd_{key}")) for key in ("id", "item")}
-        pml.GLMM("y", pml.Bernoulli(), eta, effects, observed=(data["r2"] == "Y").astype(int))
+        pml.GLMM(
+            "y", pml.Bernoulli(), eta, effects, "laplace", observed=(data["r2"] == "Y").astype(int)
+        )
     beta = [0.1991, 0.0574, 0.3207, -1.0588, -2.1054, -1.0555]
     agrees(pml.fit(model), -4075.700, beta=beta, sd_id=1.3397, sd_item=0.4953)
 

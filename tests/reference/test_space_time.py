@@ -17,7 +17,7 @@ def fitted(y, columns, effect, family=None, **options):
     with pm.Model():
         eta = pm.Data("X", X) @ pm.Flat("beta", shape=X.shape[1])
         family = family or pml.Normal(pm.HalfFlat("sigma"))
-        pml.GLMM("y", family, eta, {"u": effect(pm.HalfFlat("sd"))}, observed=y)
+        pml.GLMM("y", family, eta, {"u": effect(pm.HalfFlat("sd"))}, "laplace", observed=y)
         return pml.fit(**options)
 
 

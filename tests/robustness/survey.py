@@ -114,13 +114,13 @@ def intercepts(group, path, sigma):
     return pml.Correlated(group, sigma**2 * np.eye(group.max() + 1))
 
 
-def cluster_model(group, X, y, family=None, path="sparse", names=None, **options):
+def cluster_model(group, X, y, family=None, path="sparse", names=None, method="laplace", **options):
     X = np.column_stack([np.ones(len(y)), X])
     with pm.Model(coords={"term": names or range(X.shape[1])}) as model:
         beta, sigma = pm.Normal("beta", 0, 3, dims="term"), pm.Gamma("sigma", 2, 1)
         effects = {"group": intercepts(group, path, sigma)}
         eta = pm.Data("X", X) @ beta
-        pml.GLMM("y", family or pml.Poisson(), eta, effects, observed=y, **options)
+        pml.GLMM("y", family or pml.Poisson(), eta, effects, method, observed=y, **options)
     return model
 
 

@@ -81,7 +81,7 @@ def test_a_random_slope_on_such_a_covariate(centre, spread, groups):
         with pm.Model():
             chol, _, sd = pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.HalfNormal.dist(shape=2))
             beta, effect = pm.Flat("beta", shape=2), pml.Grouped(group, design=X, chol=chol)
-            pml.GLMM("y", pml.Poisson(), X @ beta, {"g": effect}, observed=y)
+            pml.GLMM("y", pml.Poisson(), X @ beta, {"g": effect}, "laplace", observed=y)
             pm.Deterministic("slope", spread * beta[1])
             pm.Deterministic("slope_sd", spread * sd[1])
             pm.Deterministic("centre_sd", ((chol[0] + centre * chol[1]) ** 2).sum() ** 0.5)
@@ -207,7 +207,7 @@ def test_a_map_with_islands_components_and_empty_areas(kind, path, monkeypatch):
     def fit(effect):
         with pm.Model():
             mu, sigma = pm.Flat("mu"), pm.HalfFlat("sigma")
-            pml.GLMM("y", pml.Poisson(), mu, {"area": effect(sigma)}, observed=y)
+            pml.GLMM("y", pml.Poisson(), mu, {"area": effect(sigma)}, "laplace", observed=y)
             return pml.fit()
 
     areal = fit(lambda s: getattr(pml, kind)(index, sparse.csr_array(W), s, *extra))

@@ -81,7 +81,9 @@ def test_columns(form):
     with pm.Model() as model:
         effects = {"group": pml.Correlated(form(data.observer), np.eye(6))}
         family = pml.Binomial(form(n))
-        pml.GLMM("y", family, form(eta), effects, weights=form(weights), observed=form(data.y))
+        pml.GLMM(
+            "y", family, form(eta), effects, "laplace", weights=form(weights), observed=form(data.y)
+        )
     K = 1.0 * (data.observer[:, None] == data.observer)
     expected = naive.Model("logit", data.y, eta, K, n, weights=weights).laplace()
     assert pml.loglik(model, {}) == pytest.approx(expected, abs=1e-8)
@@ -173,5 +175,12 @@ def test_adjacency_matrices():
     forms = [W, W > 0, W.tolist(), pd.DataFrame(W), sparse.csr_matrix(W), sparse.coo_array(W)]
     for form in [*forms, lattice, graph.Graph.from_W(lattice)]:
         with pm.Model() as model:
-            pml.GLMM("y", pml.Poisson(), 2.0, {"area": pml.CAR(index, form, 0.7, 0.9)}, observed=y)
+            pml.GLMM(
+                "y",
+                pml.Poisson(),
+                2.0,
+                {"area": pml.CAR(index, form, 0.7, 0.9)},
+                "laplace",
+                observed=y,
+            )
         assert pml.loglik(model, {}) == pytest.approx(expected, abs=1e-9)

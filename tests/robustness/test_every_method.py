@@ -34,7 +34,7 @@ def fit(path, group, x, y, offset=0.0, weights=None, unit=1, **options):
         eta = pm.Flat("a") + pm.Flat("b") * x + offset
         pm.Deterministic("slope", unit * pm.modelcontext(None)["b"])
         effects = {"group": intercepts(group, path, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Poisson(), eta, effects, weights=weights, observed=y)
+        pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", weights=weights, observed=y)
         return pml.fit(**options)
 
 

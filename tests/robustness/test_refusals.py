@@ -23,9 +23,9 @@ def spoiled(values, value, row=5, dtype=float):
     return values
 
 
-def declare(family=None, eta=0.0, effect=None, y=(1, 0, 1, 1), **options):
+def declare(family=None, eta=0.0, effect=None, y=(1, 0, 1, 1), method="laplace", **options):
     effects = {} if effect is None else {"u": effect}
-    return pml.GLMM("y", family or pml.Poisson(), eta, effects, observed=y, **options)
+    return pml.GLMM("y", family or pml.Poisson(), eta, effects, method, observed=y, **options)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def model():
             field = pml.Field(metres, pm.gp.cov.Matern32(2, 1000 * ls), sigma, approx=approx(path))
             observer = pml.Grouped(np.array(list("uvwxyz"))[data.observer], tau)
             effects = {f"{path} field": field, f"{path} observer": observer}
-            pml.GLMM(path, pml.Poisson(), eta, effects, observed=y)
+            pml.GLMM(path, pml.Poisson(), eta, effects, "laplace", observed=y)
     return model
 
 

@@ -35,7 +35,7 @@ def swappable(data, path):
         a, b, sigma, ls, tau = pm.Flat("a"), pm.Flat("b"), *map(pm.HalfFlat, ["sigma", "ls", "tau"])
         field = pml.Field(coords, pm.gp.cov.Matern32(2, ls), sigma, approx=approx(path))
         effects = {"field": field, "observer": pml.Grouped(observer, tau)}
-        pml.GLMM("y", pml.Poisson(), a + b * x + offset, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), a + b * x + offset, effects, "laplace", observed=y)
     return model
 
 

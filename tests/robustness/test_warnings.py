@@ -56,7 +56,7 @@ def field_model(y, path, nugget=False, by_row=False):
         effects = {"u": pml.Field(data.coords, pm.gp.cov.Matern32(2, ls), sigma, tau, approx(path))}
         if by_row:
             effects["row"] = pml.Grouped(np.arange(SITES), pm.HalfFlat("extra"))
-        pml.GLMM("y", pml.Poisson(), beta[0] + beta[1] * data.x, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), beta[0] + beta[1] * data.x, effects, "laplace", observed=y)
     return model
 
 
@@ -145,7 +145,7 @@ def test_a_range_that_is_bounded_in_the_wrong_unit(path):
     with pm.Model():
         cov = pm.gp.cov.Matern32(2, pm.Uniform("ls", 0, 10))
         field = pml.Field(1000 * data.coords, cov, pm.HalfFlat("sigma"), approx=approx(path))
-        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": field}, observed=data.y)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"u": field}, "laplace", observed=data.y)
         warned(pml.fit, "^ls is not identified.*independent noise.*coordinates' unit")
 
 
@@ -155,7 +155,9 @@ def test_two_factors_of_one_scale(groups):
     with pm.Model():
         sigma = pm.Deterministic("sigma", pm.HalfFlat("c") * pm.HalfFlat("d"))
         effects = {"g": pml.Grouped(group, sigma)}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("a") + pm.Flat("b") * x, effects, observed=y)
+        pml.GLMM(
+            "y", pml.Poisson(), pm.Flat("a") + pm.Flat("b") * x, effects, "laplace", observed=y
+        )
         fit = warned(pml.fit, "^c and d are not identified.*cannot be told apart")
     assert_allclose(fit.se["sigma"], pml.fit(cluster_model(group, x, y)).se["sigma"], rtol=1e-3)
 
@@ -165,7 +167,7 @@ def test_a_negative_binomial_without_overdispersion():
     y = np.round(np.exp(1 + 0.5 * x + group % 3 / 2))
     with pm.Model():
         family, effects = pml.NegativeBinomial(pm.HalfFlat("alpha")), pml.Grouped(group, 0.4)
-        pml.GLMM("y", family, pm.Flat("mu") + 0.5 * x, {"g": effects}, observed=y)
+        pml.GLMM("y", family, pm.Flat("mu") + 0.5 * x, {"g": effects}, "laplace", observed=y)
         fit = warned(pml.fit, "boundary for alpha.*infinite `alpha`")
     poisson = naive.Model(
         "poisson", y, fit.params["mu"] + 0.5 * x, 0.16 * (group[:, None] == group)
@@ -199,7 +201,7 @@ def test_a_group_for_each_normal_response():
     with pm.Model():
         row = pml.Grouped(np.arange(40), pm.HalfFlat("sigma"))
         family = pml.Normal(pm.HalfFlat("noise"))
-        pml.GLMM("y", family, pm.Flat("mu") + 0.5 * x, {"row": row}, observed=y)
+        pml.GLMM("y", family, pm.Flat("mu") + 0.5 * x, {"row": row}, "laplace", observed=y)
         fit = warned(pml.fit, "^sigma and noise cannot be told apart")
     total = np.hypot(fit.params["sigma"], fit.params["noise"])
     assert total == pytest.approx(np.std(y - 0.5 * x), rel=1e-4)
@@ -219,7 +221,7 @@ def test_a_random_effect_written_by_hand(path):
     with pm.Model() as model:
         eta = pm.Normal("mu") + pm.HalfNormal("sigma") * pm.Normal("z", shape=8)[group] + 0.5 * x
         other = intercepts(np.arange(80) % 5, path, 0.1)
-        pml.GLMM("y", pml.Poisson(), eta, {"other": other}, observed=y)
+        pml.GLMM("y", pml.Poisson(), eta, {"other": other}, "laplace", observed=y)
     warned(lambda: pml.fit(model), "'z'.*looks like a random effect.*`effects`")
 
 

@@ -99,7 +99,7 @@ def two_scales():
     with pm.Model() as model:
         family = pml.Normal(pm.LogNormal("noise", -1, 1))
         field = pml.Field(t[:, None], pm.gp.cov.ExpQuad(1, pm.LogNormal("ls", 0, 1.5)), 1.5)
-        pml.GLMM("y", family, 0.0, {"u": field}, observed=y)
+        pml.GLMM("y", family, 0.0, {"u": field}, "laplace", observed=y)
     ranges, noises, grid = np.linspace(-3, 4.5, 300), np.linspace(-5, 0.5, 150), []
     for ls in np.exp(ranges):
         lam, U = np.linalg.eigh(2.25 * np.exp(-(((t[:, None] - t) / ls) ** 2) / 2))

@@ -32,7 +32,7 @@ def labelled(family=pml.Poisson):
         pm.Deterministic("ratio", pm.math.exp(beta))
         pm.Deterministic("rises", beta[1] > 0)
         effects = {"u": pml.Grouped(GROUP, pm.HalfNormal("sigma"))}
-        pml.GLMM("y", family(), eta, effects, observed=Y, dims="row")
+        pml.GLMM("y", family(), eta, effects, "laplace", observed=Y, dims="row")
     return model
 
 
@@ -109,7 +109,7 @@ def field(beta, sigma, ls, columns=None):
     with pm.Model() as model:
         design = np.ones((30, 1)) if columns is None else np.column_stack([np.ones(30), *columns])
         effects = {"u": pml.Field(XY, pml.Matern(2, ls(), 0.5), sigma())}
-        pml.GLMM("y", pml.Poisson(), design @ beta(design.shape[1]), effects, observed=Y)
+        pml.GLMM("y", pml.Poisson(), design @ beta(design.shape[1]), effects, "laplace", observed=Y)
     return model
 
 
@@ -165,14 +165,21 @@ def briefly(uncompiled, monkeypatch):
 def test_a_discrete_variable_goes_to_pymc(briefly):
     with pm.Model() as model:
         eta = pm.Normal("mu", 1, 1) + 0.3 * X * pm.Bernoulli("used", 0.5)
-        pml.GLMM("y", pml.Poisson(), eta, {"u": pml.Grouped(GROUP, 0.7)}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), eta, {"u": pml.Grouped(GROUP, 0.7)}, "laplace", observed=Y)
     assert set(np.unique(by_nuts(model, "'used' is discrete", method="laplace2")["used"])) <= {0, 1}
 
 
 def test_many_parameters_go_to_nuts(briefly):
     with pm.Model() as model:
         pm.Normal("many", shape=150)
-        pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), {"u": pml.Grouped(GROUP, 0.7)}, observed=Y)
+        pml.GLMM(
+            "y",
+            pml.Poisson(),
+            pm.Normal("mu"),
+            {"u": pml.Grouped(GROUP, 0.7)},
+            "laplace",
+            observed=Y,
+        )
     assert by_nuts(model, "151 parameters")["many"].shape == (1, 20, 150)
 
 
@@ -220,7 +227,7 @@ def test_the_comparison_can_use_it(drawn, uncompiled):
 def test_a_flat_scale_beside_a_flat_intercept_needs_enough_groups(groups):
     with pm.Model() as model:
         effects = {"u": pml.Grouped(GROUP % groups, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, observed=Y)
+        pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), effects, "laplace", observed=Y)
     if groups == 2:
         with pytest.raises(ValueError, match=r"improper.*'sigma' is flat"):
             sample(model)
@@ -238,7 +245,9 @@ def test_a_flat_scale_beside_a_flat_intercept_needs_enough_groups(groups):
 )
 def test_a_point_mass_is_refused(prior):
     with pm.Model() as model:
-        pml.GLMM("y", pml.Poisson(), prior() * X, {"u": pml.Grouped(GROUP, 1.0)}, observed=Y)
+        pml.GLMM(
+            "y", pml.Poisson(), prior() * X, {"u": pml.Grouped(GROUP, 1.0)}, "laplace", observed=Y
+        )
     with pytest.raises(ValueError, match="'b' has a point mass"):
         sample(model)
 
@@ -246,7 +255,7 @@ def test_a_point_mass_is_refused(prior):
 def test_many_peaks_are_warned_of(briefly):
     with pm.Model() as model:
         eta = 2 * pm.math.sin(pm.Normal("b", 0, 5))
-        pml.GLMM("y", pml.Poisson(), eta, {"u": pml.Grouped(GROUP, 0.7)}, observed=Y)
+        pml.GLMM("y", pml.Poisson(), eta, {"u": pml.Grouped(GROUP, 0.7)}, "laplace", observed=Y)
     with pytest.warns(pml.LaplaceWarning) as caught:
         sample(model, 20, chains=1)
     assert "may have more" in str(caught[0].message)

@@ -88,7 +88,7 @@ def test_the_target_is_pymcs_log_probability_and_has_its_slopes():
         eta = beta[group] + pm.TruncatedNormal("mu", 1, 1, lower=0)
         family = pml.NegativeBinomial(pm.Gamma("alpha", 3, 1))
         effects = {"u": pml.Grouped(np.arange(20) // 5, pm.Uniform("sigma", 0, 2))}
-        pml.GLMM("y", family, eta, effects, observed=rng.poisson(3, 20))
+        pml.GLMM("y", family, eta, effects, "laplace", observed=rng.poisson(3, 20))
     target = LogPosterior(prepare(model, None, False, every=True))
     logp, points = model.compile_logp(mode="FAST_COMPILE"), rng.normal(size=(4, target.size))
     for point, value in zip(points, target(points).logp, strict=True):

@@ -119,7 +119,7 @@ def test_it_takes_every_method(method):
     y = np.random.default_rng(4).poisson(np.exp(2 + Y / 3))
     with pm.Model() as model:
         effects = {"u": pml.Grouped(GROUP, pm.Gamma("sigma", 8, 16))}
-        pml.GLMM("y", pml.Poisson(), 2.3, effects, observed=y)
+        pml.GLMM("y", pml.Poisson(), 2.3, effects, "laplace", observed=y)
     idata = sample(model, 5, chains=1, method=method)
     sigma, lp = (
         float(idata[g][v][0, 0]) for g, v in [("posterior", "sigma"), ("sample_stats", "lp")]

@@ -15,7 +15,7 @@ COVARIATES = {"standard": X, "year": 2005 + 9 * X, "income": 1e5 + 3e4 * X}
 def fit(slope, x, intercept=lambda: pm.Flat("a"), **options):
     with pm.Model() as model:
         effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sigma"))}
-        pml.GLMM("y", pml.Poisson(), intercept() + slope() * x, effects, observed=Y)
+        pml.GLMM("y", pml.Poisson(), intercept() + slope() * x, effects, "laplace", observed=Y)
     return pml.fit(model, **options)
 
 

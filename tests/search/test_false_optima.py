@@ -25,7 +25,7 @@ def test_a_false_maximum_of_the_first_order_is_not_chosen():
     with pm.Model() as model:
         kernel = pm.gp.cov.Matern12(2, pm.HalfFlat("ls"))
         field = pml.Field(xy, kernel, pm.HalfFlat("sigma"), pm.HalfFlat("tau"))
-        pml.GLMM("y", pml.Bernoulli(), pm.Flat("a"), {"u": field}, observed=y)
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("a"), {"u": field}, "laplace", observed=y)
     fit, _ = quiet_fit(model, start={"a": -8, "sigma": 1, "ls": 0.3, "tau": 40})
     false = {"a": -9.5, "sigma": 0.01, "ls": 0.3, "tau": 50}
     assert pml.loglik(model, false) > fit.loglik + 1  # by the first order alone
@@ -43,7 +43,7 @@ def test_ela_converges_on_a_boundary():
             effects = {"u": pml.Grouped(row, pm.HalfFlat("s1"))}
             if crossed:
                 effects["v"] = pml.Grouped(column, pm.HalfFlat("s2"))
-            pml.GLMM("y", pml.Poisson(), pm.Flat("a"), effects, observed=y)
+            pml.GLMM("y", pml.Poisson(), pm.Flat("a"), effects, "laplace", observed=y)
         return model
 
     fit, said = quiet_fit(model(True), method=pml.ELA(200))
@@ -64,7 +64,7 @@ def test_separation_is_found_beside_other_terms(term):
             a, sigma = pm.Normal("a"), pm.HalfNormal("sigma")
             eta = a + pm.Flat("b") * last if rows.all() else a
             effects = {"u": pml.Grouped(group[rows], sigma)}
-            pml.GLMM("y", pml.Poisson(), eta, effects, observed=y[rows])
+            pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=y[rows])
             if term == "potential":
                 pm.Potential("penalty", -(a**2))
         return model
