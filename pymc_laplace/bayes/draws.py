@@ -1,20 +1,21 @@
 """A sampled posterior, read back as the parameters of the model's GLMMs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.bayes.origin import check_origin
+from pymc_laplace.bayes.origin import doubt_of_origin
 from pymc_laplace.compat import get_group
-from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.inference.workers import as_tasks
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.model.legacy import legacy_model
 from pymc_laplace.tables.axes import in_order, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
 
@@ -30,14 +31,35 @@ class PosteriorDraws:
             raise ValueError("`idata` needs a `posterior` group with chains and draws.")
         self.posterior = posterior.transpose("chain", "draw", ...)
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self.graph = graph = ModelGraph(pm.modelcontext(model))
+        model = pm.modelcontext(model)
+        try:
+            doubt = self._read(idata, model)
+        except ValueError:
+            if not self._read_as_legacy(idata, model):
+                raise
+        else:
+            if doubt and not self._read_as_legacy(idata, model):
+                warn(doubt)
+
+    def _read_as_legacy(self, idata: Any, model: pm.Model) -> bool:
+        """Whether they are draws of the model as an earlier release declared it."""
+        before = dict(vars(self))
+        with suppress(ValueError):
+            if (earlier := legacy_model(model)) is not model and not self._read(idata, earlier):
+                return True
+        vars(self).update(before)
+        return False
+
+    def _read(self, idata: Any, model: pm.Model) -> str | None:
+        """Gives any doubt that they belong to this model."""
+        self.graph = graph = ModelGraph(model)
         self.translation = translation_of(graph.model)
         like, self._natural = graph.natural(graph.initial), {}
         for u in graph.unknowns:
             axes = variable_axes(u.name, like[u.name].shape, graph.dims[u.name], graph.coords)
             self._natural[u.rv] = self.values(u.name, axes).astype(u.rv.dtype)
         self.z = self._unconstrained()
-        check_origin(idata, self.posterior, self.graph, self._natural)
+        return doubt_of_origin(idata, self.posterior, self.graph, self._natural)
 
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1]

@@ -13,7 +13,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.compat import get_group
-from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array, Parameters
@@ -30,34 +30,35 @@ STAMP = "first_order_loglik"
 SAMPLED_TOLERANCE = 0.02  # `sample` finds the effects' mode only so closely
 
 
-def check_origin(
+def doubt_of_origin(
     idata: Any, posterior: xr.Dataset, graph: ModelGraph, natural: Mapping[Any, Array]
-) -> None:
-    """Refuse the posterior of another model, and warn of the same model with other data."""
-    if not _has_same_data(idata, graph):
-        return
+) -> str | None:
+    """Refuse the posterior of another model. The same model with other data gives a doubt."""
+    if doubt := _other_data(idata, graph):
+        return doubt
     strangers = _strangers(posterior, graph)
     if any(name.rstrip("_").endswith("_raw") for name in _effect_variables(posterior, graph)):
-        return  # it is of the latent model, whose log-probability is another
+        return None  # it is of the latent model, whose log-probability is another
     stats = get_group(idata, "sample_stats")
     matches = _matches_stamp(stats, posterior, graph, natural)
     if matches is None:
         matches = _matches_sampler(stats, posterior, graph)
     if matches is None and strangers and get_group(idata, "observed_data"):
-        warn(
+        return (
             f"The posterior has draws of {strangers[0]!r}, which the model does not have. Check "
             "that it was sampled from this model, or drop that variable."
         )
-    elif matches is not None and not matches:
+    if matches is not None and not matches:
         extra = f", and it has no variable {strangers[0]!r}" if strangers else ""
         raise ValueError(
             "The posterior belongs to another model: this one does not give the log-probability "
             f"that was recorded with its draws{extra}. Pass the model that was sampled. To use "
             "other draws on purpose, drop the other groups and the attributes of `posterior`."
         )
+    return None
 
 
-def _has_same_data(idata: Any, graph: ModelGraph) -> bool:
+def _other_data(idata: Any, graph: ModelGraph) -> str | None:
     observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
     names = [term.name for term in graph.terms]
     if observed and not any(name in observed for name in names):
@@ -76,12 +77,11 @@ def _has_same_data(idata: Any, graph: ModelGraph) -> bool:
             continue
         stored = np.ravel(group[name].to_numpy())
         if not np.array_equal(stored, np.ravel(values), equal_nan=True):
-            warn(
+            return (
                 f"The posterior was sampled with other {kind} of {name!r} than the model has now. "
                 "Set the data back, or sample again."
             )
-            return False
-    return True
+    return None
 
 
 def _effect_variables(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:

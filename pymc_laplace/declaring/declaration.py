@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ class Declaration:
     spec: Spec
     labels: tuple[Labels, ...]
     presence: "Declaration | None" = None
+    coding: Any = field(default=None, compare=False)  # a formula's, which so survives a copy
 
     @property
     def parts(self) -> tuple["Declaration", ...]:
@@ -41,7 +42,7 @@ class Declaration:
 
     def with_method(self, method: Method) -> "Declaration":
         presence = self.presence and self.presence.with_method(method)
-        return Declaration(replace(self.spec, method=method), self.labels, presence)
+        return replace(self, spec=replace(self.spec, method=method), presence=presence)
 
     @cached_property
     def digest(self) -> int:

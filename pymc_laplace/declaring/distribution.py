@@ -92,38 +92,7 @@ class GLMM(Distribution):
         shape: Any = None,
         initval: Any = None,
     ) -> TensorVariable:
-        if not isinstance(name, str):
-            raise TypeError(f"The first argument of GLMM is its name, a string, not {name!r}.")
-        model = pm.modelcontext(None)
-        check_family(family)
-        y = None if observed is None else _response(family._coded(observed))
-        dims = (dims,) if isinstance(dims, str) else dims
-        rows = None if shape is None else _rows(shape)
-        if dims is not None and len(dims) != 1:
-            raise ValueError(f"`dims` must name the one dimension of the rows, not {dims!r}.")
-        if dims is not None and dims[0] in model.dim_lengths:
-            rows = model.dim_lengths[dims[0]]
-        rv = _declare(family, eta, effects, method, weights, y, rows)
-        every = [*effects.items(), *(family._presence[2].items() if family._presence else ())]
-        _check_names(model, name, dims or (), [label for label, _ in every])
-        indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
-        for label, effect in every:
-            indexes |= {f"{own} of {label!r}": index for own, index in effect._row_labels.items()}
-        if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
-            indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
-        check_row_order(indexes)
-        if y is not None and not isinstance(observed, Variable):
-            if missing := int(np.isnan(y.data).sum()):
-                _log.info(
-                    f"{name}: {missing:,} of {len(y.data):,} responses are missing, and left out."
-                )
-            # PyMC would impute the NaN of an array, and it leaves a tensor alone.
-            y = pt.constant(y.data.astype(rv.dtype), name=name, dtype=rv.dtype)
-        elif isinstance(observed, TensorVariable) and observed.ndim == 1:
-            y = observed
-        rv = model.register_rv(rv, name, observed=y, dims=dims, initval=initval)
-        rv.str_repr = MethodType(str_for_dist, rv)
-        return rv
+        return add_glmm(name, family, eta, effects, method, weights, observed, dims, shape, initval)
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -187,6 +156,54 @@ class GLMM(Distribution):
         return pt.cast(family.support_point(eta), rv.dtype)
 
 
+def add_glmm(
+    name: str,
+    family: DeclaredFamily,
+    eta: Any,
+    effects: Mapping[str, DeclaredEffect],
+    method: str | Method,
+    weights: Any,
+    observed: Any,
+    dims: Any,
+    shape: Any = None,
+    initval: Any = None,
+    coding: Any = None,
+) -> TensorVariable:
+    """To the current model. `coding` is that of the formula which it comes from."""
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument of GLMM is its name, a string, not {name!r}.")
+    model = pm.modelcontext(None)
+    check_family(family)
+    y = None if observed is None else _response(family._coded(observed))
+    dims = (dims,) if isinstance(dims, str) else dims
+    rows = None if shape is None else _rows(shape)
+    if dims is not None and len(dims) != 1:
+        raise ValueError(f"`dims` must name the one dimension of the rows, not {dims!r}.")
+    if dims is not None and dims[0] in model.dim_lengths:
+        rows = model.dim_lengths[dims[0]]
+    rv = _declare(family, eta, effects, method, weights, y, rows, coding=coding)
+    every = [*effects.items(), *(family._presence[2].items() if family._presence else ())]
+    _check_names(model, name, dims or (), [label for label, _ in every])
+    indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
+    for label, effect in every:
+        indexes |= {f"{own} of {label!r}": index for own, index in effect._row_labels.items()}
+    if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
+        indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
+    check_row_order(indexes)
+    if y is not None and not isinstance(observed, Variable):
+        if missing := int(np.isnan(y.data).sum()):
+            _log.info(
+                f"{name}: {missing:,} of {len(y.data):,} responses are missing, and left out."
+            )
+        # PyMC would impute the NaN of an array, and it leaves a tensor alone.
+        y = pt.constant(y.data.astype(rv.dtype), name=name, dtype=rv.dtype)
+    elif isinstance(observed, TensorVariable) and observed.ndim == 1:
+        y = observed
+    rv = model.register_rv(rv, name, observed=y, dims=dims, initval=initval)
+    rv.str_repr = MethodType(str_for_dist, rv)
+    return rv
+
+
 def _rows(shape: Any) -> Any:
     if isinstance(shape, tuple | list):
         if len(shape) != 1:
@@ -227,6 +244,7 @@ def _declare(
     y: TensorVariable | None,
     rows: Any,
     size: Any = None,
+    coding: Any = None,
 ) -> TensorVariable:
     check_family(family)
     check_effects(effects)
@@ -255,7 +273,7 @@ def _declare(
         if predictor.ndim == 0 or predictor.type.shape[0] == 1:
             predictor = pt.broadcast_to(predictor, (length,))
         tensors += [*data, predictor, *params]
-    declaration = replace(declarations[0], presence=(*declarations, None)[1])
+    declaration = replace(declarations[0], presence=(*declarations, None)[1], coding=coding)
     return glmm_variable(declaration, tensors, _dtype(parts[0][0]._form, y, responses), size)
 
 

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.methods.base import Method
-from pymc_laplace.declaring.distribution import GLMM
+from pymc_laplace.declaring.distribution import add_glmm
 from pymc_laplace.declaring.effects.field import Vecchia
 from pymc_laplace.declaring.effects.spde import SPDE
 from pymc_laplace.declaring.families.base import DeclaredFamily, check_family
@@ -130,13 +130,17 @@ def from_formula(
             family = Hurdle(family, CERTAIN)
         own.refuse_unused()
         w = None if weights is None else frame[weights].to_numpy()
-        GLMM(name, family, eta, effects, method, w, observed=y, dims=rows)
-    notes += [f"{name}: {outcome.note}"] if outcome.note else []
+        notes += [f"{name}: {outcome.note}"] if outcome.note else []
+        title = formula + (
+            "" if len(parts) == 1 else f", with zeros ~ {(zero or '1').lstrip('~ ')}"
+        )
+        counted = {} if trials is None else {trials.name: outcome.trials}
+        coding = Coding(
+            title, notes, own.lines, parts, counted, frame, foreign, frozenset(own.taken), None
+        )
+        add_glmm(name, family, eta, effects, method, w, y, rows, coding=coding)
     for note in notes:
         _log.info(note)
-    title = formula + ("" if len(parts) == 1 else f", with zeros ~ {(zero or '1').lstrip('~ ')}")
-    counted = {} if trials is None else {trials.name: outcome.trials}
-    model.coding = Coding(title, notes, own.lines, parts, counted, frame, foreign)
     return model
 
 

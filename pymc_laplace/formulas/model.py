@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.effects.base import ANYWHERE
+from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.formulas import frames
 from pymc_laplace.formulas.predictors import LinearPredictor
 from pymc_laplace.formulas.terms import FormulaEffect
@@ -26,6 +27,8 @@ class Coding:
     trials: dict[str, Any]  # the `Numbers` behind that pm.Data, if there is one
     frame: pd.DataFrame
     foreign: list[str]  # the effects in the user's own family
+    names: frozenset[str]  # of the variables and dimensions that it declared
+    call: Any  # the arguments of `from_formula`
 
     def _read(self, frame: Any, names: list[str]) -> pd.DataFrame:
         found = frames.select(frame, dict.fromkeys(names), "the new frame")
@@ -77,15 +80,19 @@ class Coding:
         }
 
 
+def coding_of(model: pm.Model) -> Coding | None:
+    """That of the formula behind a model, or behind the model that it is a copy of."""
+    glmms = (rv.owner.op for rv in model.observed_RVs if isinstance(rv.owner.op, GLMMRV))
+    return next((op.declaration.coding for op in glmms if op.declaration.coding), None)
+
+
 class FormulaModel(pm.Model):
     """An ordinary model, which prints its formula and its priors."""
 
-    coding: Coding
-
     def __repr__(self) -> str:
-        if not hasattr(self, "coding"):
+        if (own := coding_of(self)) is None:
             return super().__repr__()
-        own, width = self.coding, max(map(len, self.coding.priors), default=0)
+        width = max(map(len, own.priors), default=0)
         effects = ", ".join(name for part in own.parts for name in part.effects) or "none"
         lines = [
             own.title,

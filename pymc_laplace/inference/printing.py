@@ -9,6 +9,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
 from pymc_laplace.inference.named_slopes import named_slopes
+from pymc_laplace.inference.notes import notes
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.tables.wide import untypeset
 
@@ -43,7 +44,7 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
             ]
         elif spec.names:
             lines.append(f"logit_psi: {effects}")
-    lines += getattr(getattr(solution.graph.model, "coding", None), "notes", [])
+    lines += notes(solution)
     if (verdict := solution.verdict) is not None:
         error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
         lines.append(f"chosen by method='auto'; its error in the estimates is {error}")

@@ -4,9 +4,12 @@ The file has the estimate and the record of its search, but not the model or its
 those by a few numbers that they must give again. docs/inference.md describes the format.
 """
 
+import hashlib
 import json
 import os
+from contextlib import suppress
 from dataclasses import asdict
+from io import BytesIO
 from pathlib import Path
 from typing import Any, Final
 from uuid import uuid4
@@ -28,22 +31,26 @@ from pymc_laplace.estimating.search.bfgs import Ascent
 from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.solve import prepare
+from pymc_laplace.model.legacy import legacy_model
 
-FORMAT, VERSION = "pymc-laplace fit", 1
+FORMAT, VERSION = "pymc-laplace fit", 2
 ENGINE: Final = "h5netcdf"
 _METHODS = {type(m).__name__: type(m) for m in (*catalog.NAMED.values(), *catalog.OTHERS.values())}
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Into a new file, which then takes the place of any old one at once."""
-    target, dataset = Path(path).expanduser().resolve(), _dataset(solution)
+    target, content = Path(path).expanduser().resolve(), BytesIO()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The fit cannot be saved, since {target.parent} is no folder.")
+    # In memory first, since h5py may crash the process after a write of its own has failed.
+    _dataset(solution).to_netcdf(content, engine=ENGINE)  # type: ignore[call-overload]
     partial = target.with_name(f".{uuid4().hex}.partial")
     try:
-        dataset.to_netcdf(partial, engine=ENGINE)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
+        with partial.open("wb") as file:
+            file.write(content.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
         partial.replace(target)
@@ -150,7 +157,15 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "format_version": VERSION,
         "record": json.dumps(record, default=lambda v: v.item()),
     }
-    return xr.Dataset(arrays, {"parameter": np.array(outline["parameters"], str)}, attrs)
+    dataset = xr.Dataset(arrays, {"parameter": np.array(outline["parameters"], str)}, attrs)
+    return dataset.assign_attrs(checksum=_checksum(dataset))
+
+
+def _checksum(dataset: xr.Dataset) -> str:
+    """Of the record and of every value, however netCDF lays them out."""
+    values = {str(name): array.to_numpy().tolist() for name, array in dataset.variables.items()}
+    text = json.dumps([dataset.attrs.get("record"), values], sort_keys=True, default=repr)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _read(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -159,16 +174,37 @@ def _read(path: str | os.PathLike[str]) -> xr.Dataset:
         raise FileNotFoundError(f"There is no file {file}.")
     try:
         stored = xr.load_dataset(file, engine=ENGINE)
-    except (OSError, ValueError) as error:
+    except PermissionError:
+        raise
+    except Exception as error:  # h5py and h5netcdf raise many kinds for damaged bytes
         raise ValueError(f"{file} is no netCDF file, or is damaged: {error}") from None
     if stored.attrs.get("format") != FORMAT:
         raise ValueError(f"{file} holds no fit from `Fit.save`. For draws, use az.from_netcdf.")
-    if (version := stored.attrs["format_version"]) > VERSION:
+    if (version := stored.attrs.get("format_version", VERSION)) > VERSION:
         raise ValueError(
             f"{file} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade pymc-laplace."
         )
+    if not _is_whole(stored):
+        raise ValueError(f"{file} is damaged, or was changed after it was saved. Fit again.")
     return stored
+
+
+def _is_whole(stored: xr.Dataset) -> bool:
+    if stored.attrs.get("format_version") != 1 or "checksum" in stored.attrs:
+        return "format_version" in stored.attrs and stored.attrs.get("checksum") == _checksum(
+            stored
+        )
+    # Format 1 has no checksum, but an ML fit by the first order holds its log-likelihood twice.
+    try:
+        record = json.loads(stored.attrs["record"])
+        plain = record["algorithm"] == "quasi-newton" and not stored["restricted"].any()
+        plain = plain and all(method["kind"] == "Laplace" for method in record["methods"])
+        return not plain or np.allclose(
+            stored["loglik"], stored["first_order_loglik"][0], 1e-6, 1e-3
+        )
+    except (KeyError, ValueError):
+        return False
 
 
 def _differs(what: str) -> ValueError:
@@ -219,6 +255,16 @@ def _check(stored: xr.Dataset, problem: Problem) -> None:
             raise _differs(what)
 
 
+def _matching(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Problem:
+    """Format 1 belongs to the model as it was declared then, unless the user has changed that."""
+    if stored.attrs["format_version"] == 1 and (earlier := legacy_model(model)) is not model:
+        with suppress(ValueError):
+            _check(stored, problem := _problem(stored, record, earlier))
+            return problem
+    _check(stored, problem := _problem(stored, record, model))
+    return problem
+
+
 def _start(start: Array, size: int) -> Array:
     """Unknown, if the model has gained or lost Deterministics since."""
     return start if len(start) == size else np.full(size, np.nan)
@@ -227,8 +273,7 @@ def _start(start: Array, size: int) -> Array:
 def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     stored = _read(path)
     record = json.loads(stored.attrs["record"])
-    problem, values = _problem(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
-    _check(stored, problem)
+    problem, values = _matching(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
     pairs = zip(problem.marginals, record["methods"], strict=True)
     problem = problem.with_marginals([m.with_method(_method(own)) for m, own in pairs])
     graph, z, nothing = problem.graph, values["points"][0], np.zeros(0)

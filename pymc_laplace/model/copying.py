@@ -4,7 +4,7 @@ PyMC's `clone_model` refuses models with initial values, and has no way to add v
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any, Literal
@@ -89,9 +89,12 @@ def inventory(model: pm.Model) -> list[Named]:
     return found
 
 
-def copy_dims(model: pm.Model, new: pm.Model, copy: Callable[[Any], Any]) -> None:
+def copy_dims(
+    model: pm.Model, new: pm.Model, copy: Callable[[Any], Any], without: Container[str] = ()
+) -> None:
     for dim, length in model.dim_lengths.items():
-        new.add_coord(dim, model.coords[dim], length=copy(length))
+        if dim not in without:
+            new.add_coord(dim, model.coords[dim], length=copy(length))
 
 
 def copy_model(model: pm.Model, declare: Callable[[list[Term], Any], Any]) -> pm.Model:

@@ -50,8 +50,8 @@ def average_at_estimate(
     solution: Solution, term: int, target: Target, over: Any, prob: float
 ) -> pd.DataFrame:
     samples = is_sample(solution, term)
-    at, without = as_frame(solution.graph, target, list(samples)), target.without
-    without = effect_names(without, list(samples), "without")
+    at = as_frame(solution.graph.terms[term].declaration.coding, target, list(samples))
+    without = effect_names(target.without, list(samples), "without")
     entries = at if isinstance(at, Mapping) else {}
     if over is None:
         over = [name for name in samples if samples[name] and name not in {*entries, *without}]

@@ -36,7 +36,7 @@ class Covariates(ABC):
 
 
 def covariates_of(solution: Solution, term: int) -> Covariates:
-    coding = getattr(solution.graph.model, "coding", None)
+    coding = solution.graph.terms[term].declaration.coding
     return _Containers(solution, term) if coding is None else _FormulaColumns(coding)
 
 

@@ -18,6 +18,7 @@ from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring.declaration import as_data
 from pymc_laplace.declaring.effects.base import ANYWHERE
 from pymc_laplace.formulas.frames import is_frame
+from pymc_laplace.formulas.model import Coding
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.expressions import RowExpression
 from pymc_laplace.prediction.new_data import NewData
@@ -260,8 +261,8 @@ def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Ta
     """With `without` as a list, and with a frame in `at` turned into entries and data."""
     names = [name for t in terms for name in graph.terms[t].spec.names]
     without = effect_names(target.without, names, "without")
-    target, coding = replace(target, without=without), getattr(graph.model, "coding", None)
-    at = as_frame(graph, target, names)
+    target, coding = replace(target, without=without), graph.terms[terms[0]].declaration.coding
+    at = as_frame(coding, target, names)
     if isinstance(at, Mapping):
         at = dict.fromkeys(target.over, ANYWHERE) | dict(at)
     if any(own.translated for t in terms for own in graph.terms[t].declaration.labels):
@@ -291,9 +292,9 @@ def effect_names(given: Any, names: list[str], argument: str) -> list[str]:
     return found
 
 
-def as_frame(graph: ModelGraph, target: Target, names: list[str]) -> Any:
+def as_frame(coding: Coding | None, target: Target, names: list[str]) -> Any:
     """A dict of a formula's columns is a frame, and any other `at` stays as it is."""
-    coding, at = getattr(graph.model, "coding", None), target.at
+    at = target.at
     if not coding or not isinstance(at, Mapping):
         return at
     columns = set(at) & set(coding.frame)  # a group's effect has the name of its column

@@ -121,7 +121,10 @@ def test_other_files_are_refused(saved, tmp_path):
     for write, message in [
         (lambda: path.write_bytes(saved.read_bytes()[:900]), "is damaged"),
         (lambda: stored.drop_attrs().to_netcdf(path), "holds no fit"),
-        (lambda: stored.assign_attrs(format_version=2).to_netcdf(path), "Upgrade"),
+        (lambda: stored.assign_attrs(format_version=3).to_netcdf(path), "Upgrade"),
+        (lambda: stored.assign_attrs(format_version=1, checksum="").to_netcdf(path), "is damaged"),
+        (lambda: stored.drop_vars("boundary").to_netcdf(path), "is damaged"),
+        (lambda: stored.assign_attrs(record="{}").to_netcdf(path), "is damaged"),
     ]:
         write()
         with pytest.raises(ValueError, match=message):
@@ -130,15 +133,29 @@ def test_other_files_are_refused(saved, tmp_path):
         pml.load_fit(tmp_path / "absent.nc", groups())
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+def test_a_change_of_any_stored_value_is_refused(saved, tmp_path):
+    stored, path = xr.load_dataset(saved), tmp_path / "changed.nc"
+    stored.to_netcdf(path)
+    assert pml.load_fit(path, groups()).loglik == stored["loglik"]
+    for name in (name for name, values in stored.items() if values.size):
+        stored.assign({name: stored[name].fillna(0) + 1}).to_netcdf(path)
+        with pytest.raises(ValueError, match="was changed"):
+            pml.load_fit(path, groups())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_raises_and_leaves_the_old_file(tmp_path):
+    import resource
+
     fit, path = pml.fit(groups()), tmp_path / "fit.nc"
     path.write_text("old")
-
-    def fail(self, partial, **options):
-        partial.write_text("half")
-        raise OSError("the disk is full")
-
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
-    with pytest.raises(OSError, match="full"):
-        fit.save(path)
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="too large"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+            fit.save(path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    fit.save(path)
+    assert pml.load_fit(path, groups()).loglik == fit.loglik

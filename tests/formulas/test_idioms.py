@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
+from pymc_laplace.formulas.model import coding_of
 
 r = np.arange(24)
 x, n, z, b, f = r % 5, 3 + r % 4, r / 7, r % 3 == 0, np.array(list("abc"))[r // 8]
@@ -39,7 +40,9 @@ def test_columns_are_those_of_r(right, columns):
     model = pml.from_formula(f"y ~ {right}", DATA, "poisson")
     expected = np.column_stack(np.broadcast_arrays(*columns))
     assert_allclose(model["design"].get_value(), expected)
-    assert_allclose(model.coding.data(DATA[9:10], model.coding.parts)["design"], expected[9:10])
+    assert_allclose(
+        coding_of(model).data(DATA[9:10], coding_of(model).parts)["design"], expected[9:10]
+    )
 
 
 def test_a_condition_with_one_column_has_one_coefficient():
@@ -56,7 +59,9 @@ def test_a_natural_spline_is_that_of_r_within_the_data_and_beyond():
         [0.0097023288, 0.59840862, -0.35927978],
         [-0.5694789082, 0.45533499, 1.11414392],
     ]
-    found = model.coding.data(pd.DataFrame({"x": [-2, 3, 13]}), model.coding.parts)["design"]
+    found = coding_of(model).data(pd.DataFrame({"x": [-2, 3, 13]}), coding_of(model).parts)[
+        "design"
+    ]
     assert_allclose(found, expected, atol=1e-7)
 
 
