@@ -40,13 +40,13 @@ from .declaring.families.tweedie import Tweedie
 from .declaring.families.zero_inflated import ZeroInflated
 from .declaring.kernels.radial import Matern, Spherical
 from .formulas.building import from_formula
-from .geography import lonlat_to_km
 from .inference.comparison import compare_fits, lrt
 from .inference.cross_validation import cross_validate
 from .inference.resampling import bootstrap
 from .marginalizing.building import marginalize
 from .prediction.from_posterior import predict, predict_draws
 from .results import Fit
+from .tables.geography import lonlat_to_km
 
 __version__: str
 __all__ = [

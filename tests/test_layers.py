@@ -19,7 +19,7 @@ LAYERS = [
     *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "formulas"),
     *("model", "marginalizing"),
     *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
-    *("results", "api", "datasets", "geography"),
+    *("results", "api", "datasets"),
 ]
 CONTRACTS = {"Family", "EffectSpec", "Prior", "Method", "Penalty", "Posterior", "Adjoint"}
 # What the core may know, beyond the standard library and itself

@@ -38,17 +38,28 @@ class PosteriorDraws:
             if not self._read_as_legacy(idata, model):
                 raise
         else:
-            if doubt and not self._read_as_legacy(idata, model):
+            if (doubt or not self._is_consistent()) and self._read_as_legacy(idata, model):
+                return
+            if doubt:
                 warn(doubt)
 
     def _read_as_legacy(self, idata: Any, model: pm.Model) -> bool:
         """Whether they are draws of the model as an earlier release declared it."""
         before = dict(vars(self))
         with suppress(ValueError):
-            if (earlier := legacy_model(model)) is not model and not self._read(idata, earlier):
+            earlier = legacy_model(model)
+            if earlier is not model and not self._read(idata, earlier) and self._is_consistent():
                 return True
         vars(self).update(before)
         return False
+
+    def _is_consistent(self) -> bool:
+        """Whether the model gives the Deterministics of the first draw."""
+        for name, value in self.graph.natural(self.z[0]).items():
+            stored = self.posterior[name][0, 0] if name in self.posterior else value
+            if stored.shape == value.shape and not np.allclose(stored, value, 1e-4, equal_nan=True):
+                return False
+        return True
 
     def _read(self, idata: Any, model: pm.Model) -> str | None:
         """Gives any doubt that they belong to this model."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Literal
 
 import numpy as np
@@ -126,12 +127,13 @@ class Composition:
         tables = [*([time] for time in inner), [*keys, *self.keys, last]]
         return [np.column_stack([own.ravel() for own in table]) for table in tables]
 
-    def structure(self, form: EffectSpec, base: Prior) -> Structure:
+    def structure(self, form: EffectSpec, base: Prior, steps: Sequence[int]) -> Structure:
+        """`steps` has one for each layer of times."""
         if not (self.keys or self.times):
             return Structure(base, self.design)
         prior, value, keys = form.unfolded(base, self.design.index.ravel())
-        for labels in self._labels(keys):
-            prior, value = repeat(prior, value, labels, bool(self.times), base)
+        for labels, step in zip_longest(self._labels(keys), steps):
+            prior, value = repeat(prior, value, labels, step, base)
         index = value.reshape(self.design.index.shape)
         return Structure(prior, replace(self.design, index=index, size=prior.size))
 

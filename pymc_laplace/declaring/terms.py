@@ -1,5 +1,6 @@
 """The observed GLMMs of a model, read back from its graph."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -61,6 +62,15 @@ class Term:
         """Its likelihood on a copy of the data as they are now."""
         y, *data = probes([self.y, *self.data])
         return Marginal(self.spec, as_data(self.spec, np.asarray(y, float), data))
+
+
+def effect_notes(terms: Sequence[Term], marginals: Sequence[Marginal]) -> Iterator[str]:
+    """What each effect has to say about itself in a printed model or fit."""
+    for term, marginal in zip(terms, marginals, strict=True):
+        each = term.spec.names, term.effects, marginal.layout.priors, term.declaration.labels
+        for name, form, prior, labels in zip(*each, strict=True):
+            if note := form.base.note(prior.base, labels):
+                yield f"{name}: {note}"
 
 
 def glmm_terms(model: pm.Model) -> list[Term]:

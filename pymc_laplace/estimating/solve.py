@@ -135,7 +135,7 @@ def _check_variables(graph: ModelGraph, start: Mapping[str, Any]) -> None:
     for u in graph.unknowns:
         if not u.rv.dtype.startswith("float"):
             raise ValueError(f"{u.name!r} is discrete, and `fit` needs gradients. Use pm.sample.")
-        behind = set(ancestors(u.rv.owner.inputs))
+        behind = set() if u.name in graph.defaults else set(ancestors(u.rv.owner.inputs))
         if parents := [other.name for other in graph.unknowns if other.rv in behind]:
             raise ValueError(
                 f"The prior of {u.name!r} depends on {parents[0]!r}. That makes it a random "

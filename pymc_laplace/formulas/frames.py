@@ -1,23 +1,14 @@
-"""Users' frames, of pandas, GeoPandas or polars, as the plain columns that formulaic reads."""
+"""The columns that a formula needs, in the plain types that formulaic reads."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.tables.dates import is_dates
 from pymc_laplace.tables.labels import label_values, shown
-
-_NUMBER = re.compile(r"[-+−<>$€£]?\s*[.,]?\d[\d\s.,']*(e[-+]?\d+)?[%$€£]?")  # as 1,5 or 1 200
-# Words such as "none" and "unknown" are left out, since they are often meant as levels.
-_MISSING = re.compile(r"[-–—.?]+|na|n\.a\.|nan|<na>|null|#?n/a|#[a-z/0]+[!?]")
-
-
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and not isinstance(value, Mapping)
 
 
 def missing_column(name: str, columns: Iterable[Any], what: str) -> ValueError:
@@ -27,27 +18,25 @@ def missing_column(name: str, columns: Iterable[Any], what: str) -> ValueError:
     return ValueError(f"The formula needs the column {name!r}, which {what} does not have. {hint}")
 
 
-def select(frame: Any, names: Iterable[str], what: str) -> pd.DataFrame:
-    """These columns, with pandas's missing values, and with the rows numbered from 0."""
-    columns, found = list(frame.columns), {}
+def check_columns(frame: Any, names: Iterable[str], what: str) -> None:
+    columns = list(frame.columns)
     for name in names:
         if name not in columns:
             raise missing_column(name, columns, what)
         if columns.count(name) > 1:
             raise ValueError(f"The column {name!r} occurs twice in {what}. Rename one.")
-        own = frame[name]
-        if isinstance(own, pd.Series):
-            found[name] = own.reset_index(drop=True)
-        elif type(own.dtype).__name__ == "Enum":  # of polars, which orders its levels
-            found[name] = pd.Categorical(own.to_list(), list(own.dtype.categories), ordered=True)
-        else:
-            found[name] = pd.Series(own.to_list())
-    return pd.DataFrame(found, pd.RangeIndex(len(frame)))
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """A complete column as NumPy's numbers, dates or shapes, or else as the categories in use."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+def plain(frame: pd.DataFrame, dates: bool = True) -> pd.DataFrame:
+    """Complete columns as NumPy's numbers, dates or shapes, or else as the categories in use.
+
+    Without `dates`, Python's own are labels like any other.
+    """
+    return pd.DataFrame({name: _plain(frame[name], dates) for name in frame}, frame.index)
+
+
+def _plain(column: pd.Series, dates: bool) -> pd.Series:
+    if is_factor(column):
         return column.cat.remove_unused_categories()
     if str(column.dtype) == "geometry":
         return column
@@ -60,46 +49,10 @@ def plain(column: pd.Series) -> pd.Series:
         return column.astype(float)
     if kind in ("datetime64", "timedelta64"):
         return column
+    if dates and kind in ("date", "datetime", "timedelta"):
+        return (pd.to_timedelta if kind == "timedelta" else pd.to_datetime)(column)
     codes, levels = label_values(column.astype(object), str(column.name)).factorize(sort=True)
     return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
-
-
-def misreadings(column: pd.Series, term: bool, group: bool) -> Iterator[str]:
-    """Signs that the text of a complete column is not the factor that it is taken for.
-
-    It may be a `term` by itself, or hold `group` labels. The levels of a Categorical are meant.
-    """
-    if column.dtype.kind not in "OU" or is_factor(column) or str(column.dtype) == "geometry":
-        return
-    labels = [own for own in pd.unique(column) if isinstance(own, str)]
-    keys = {own: normalize("NFKC", own).strip().casefold() for own in labels}
-    signs = "+" in keys.values()  # beside which "-" is a result
-    missing = [own for own in labels if _MISSING.fullmatch(keys[own]) and not signs]
-    numbers = [own for own in labels if _NUMBER.fullmatch(keys[own])]
-    start, meant = f"The column {column.name!r} holds", "make it a pandas.Categorical"
-    # Levels such as 0, 1, 2 and "3+" are a factor, and two numbers fit as a factor would.
-    words = len(labels) - len(missing) - len(numbers)
-    if term and len(numbers) > (max(words, 5) if words else 2):
-        others = [own for own in labels if not _NUMBER.fullmatch(keys[own])]
-        odd = f", beside {shown(others)}" if others else ""
-        yield (
-            f"{start} text such as {numbers[0]!r}{odd}, so it is a factor with {column.nunique()} "
-            "levels. Convert it to numbers: pandas.read_csv takes `na_values`, `decimal` and "
-            f"`thousands`. If you mean a factor, write C({column.name}), or {meant}."
-        )
-    elif missing:
-        yield (
-            f"{start} the text {missing[0]!r}, which counts as a level. If it stands for a missing "
-            f"value, list it in the `na_values` of pandas.read_csv. If not, {meant}."
-        )
-    spellings: dict[str, Any] = {}
-    for own in () if group else labels:  # an effect checks its own labels for this
-        if (other := spellings.setdefault(keys[own], own)) is not own:
-            yield (
-                f"{start} both {other!a} and {own!a}, which look alike but are different levels. "
-                f"If they are one, give it one case and strip its spaces. If not, {meant}."
-            )
-            return
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -113,14 +66,37 @@ def raw(column: pd.Series) -> pd.Series:
 
 def like(column: pd.Series, fitted: pd.Series) -> pd.Series:
     """A new column with the type of the fitted one, whose levels come first."""
-    column = raw(plain(column))
+    column = raw(_plain(column, dates=fitted.dtype.kind in "mM"))
     if is_factor(fitted):
         levels = fitted.cat.categories
         levels = levels.append(pd.Index(column[~column.isin(levels)].unique()))
         return column.astype(pd.CategoricalDtype(levels, fitted.cat.ordered))
-    if pd.api.types.is_numeric_dtype(fitted) and not pd.api.types.is_numeric_dtype(column):
-        raise ValueError(
-            f"The column {column.name!r} held numbers in the fitted data, but the new frame has "
-            f"{column.iloc[0]!r}."
-        )
+    if fitted.dtype.kind == "M":
+        return _as_dates(column, fitted)
+    if _kind(fitted) != _kind(column):
+        raise _other_kind(column, fitted)
     return column
+
+
+def _as_dates(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """In the fitted time zone. Text must be in ISO's order, which has one reading."""
+    if not (is_dates(column) or pd.api.types.is_string_dtype(column)):
+        raise _other_kind(column, fitted)
+    if (dates := pd.to_datetime(column, format="ISO8601", errors="coerce")).isna().any():
+        raise _other_kind(column[dates.isna()], fitted)
+    if dates.dt.tz is None or fitted.dt.tz is None:
+        return dates.dt.tz_localize(fitted.dt.tz)
+    return dates.dt.tz_convert(fitted.dt.tz)
+
+
+def _kind(column: pd.Series) -> str:
+    if pd.api.types.is_numeric_dtype(column):
+        return "numbers"
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "shapes")
+
+
+def _other_kind(column: pd.Series, fitted: pd.Series) -> ValueError:
+    return ValueError(
+        f"The column {column.name!r} held {_kind(fitted)} in the fitted data, but the new frame "
+        f"has {column.iloc[0]!r}."
+    )

@@ -1,21 +1,25 @@
 """R's functions, and R's rules for conditions, where those of NumPy and pandas differ."""
 
 import ast
+import datetime
 import operator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
-from formulaic.transforms import C, stateful_transform
+from formulaic.transforms import TRANSFORMS, C
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.formulas import transforms
+from pymc_laplace.tables.dates import DAY, days, is_dates
 from pymc_laplace.tables.labels import shown
 
 FACTORS = ("C", "factor", "as_factor", "as_character", "relevel")
 CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
 _OPERAND = {ast.BitAnd: "_truth", ast.BitOr: "_truth", ast.Invert: "_truth", ast.Pow: "_real"}
+_SUMS = {ast.Add: "add", ast.Sub: "sub"}
 _SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 
 
@@ -23,14 +27,36 @@ def _is_boolean(value: Any) -> bool:
     return getattr(getattr(value, "dtype", None), "kind", None) == "b"
 
 
+def _is_time(value: Any) -> bool:
+    """Whether it is a date or a duration, or a column of those."""
+    timed = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    return timed or isinstance(value, datetime.date | datetime.timedelta)
+
+
+def _days(value: Any) -> Any:
+    """A date or a duration counts in days."""
+    if not _is_time(value) or isinstance(value, FactorValues):
+        return value
+    if is_dates(value):
+        return days(value).reshape(np.shape(value))
+    return np.asarray(pd.to_timedelta(value) / DAY)
+
+
 def _number(value: Any) -> Any:
     """NumPy would take the sum of two booleans as `or`, and minus as `not`."""
-    return value * 1 if _is_boolean(value) else value
+    return value * 1 if _is_boolean(value) else _days(value)
+
+
+def _sum(sign: str, a: Any, b: Any) -> Any:
+    """A sum or a difference of two dates or durations is one of those again."""
+    if not (_is_time(a) and _is_time(b)):
+        a, b = _number(a), _number(b)
+    return getattr(operator, sign)(a, b)
 
 
 def _real(value: Any) -> Any:
     """In a power, a column of whole numbers would overflow, or refuse a negative exponent."""
-    return value * 1.0 if np.ndim(value) else value
+    return _days(value) * 1.0 if np.ndim(value) else value
 
 
 def _truth(value: Any) -> Any:
@@ -52,6 +78,8 @@ def _check_alike(a: Any, b: Any) -> None:
 
 
 def _compare(sign: str, a: Any, b: Any) -> Any:
+    if _is_time(a) != _is_time(b) and not (isinstance(a, str) or isinstance(b, str)):
+        a, b = _days(a), _days(b)
     _check_alike(a, b)
     return getattr(operator, sign)(a, b)
 
@@ -60,6 +88,8 @@ def _term(value: Any) -> Any:
     """As in R, a term that is a condition or text is a factor."""
     if isinstance(value, FactorValues) or np.ndim(value) != 1:
         return value
+    if _is_time(value):
+        return _days(value)
     if _is_boolean(value):
         return C(value, levels=[False, True])
     return C(value) if isinstance(value, np.ndarray) and value.dtype.kind in "OU" else value
@@ -73,6 +103,8 @@ class AsInR(ast.NodeTransformer):
     """Puts the operands of each operator through the functions above."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if sign := _SUMS.get(type(node.op)):
+            return call("_sum", ast.Constant(sign), self.visit(node.left), self.visit(node.right))
         name = _OPERAND.get(type(node.op), "_number")
         left, right = (call(name, self.visit(own)) for own in (node.left, node.right))
         return ast.BinOp(left, node.op, right)
@@ -80,6 +112,12 @@ class AsInR(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         name = _OPERAND.get(type(node.op), "_number")
         return ast.UnaryOp(node.op, call(name, self.visit(node.operand)))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if ast.unparse(node.func) in _OF_NUMBERS:
+            node.args = [call("_days", argument) for argument in node.args]
+        return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1:
@@ -118,59 +156,27 @@ def log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def as_numeric(x: Any) -> Array:
-    wrapped = isinstance(x, FactorValues) and x.__formulaic_metadata__.kind.value == "categorical"
-    if wrapped or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
-        raise ValueError(
-            "It takes a factor or text as numbers, which may mean its labels or their ranks. Make "
-            "a column of those that you mean, with pandas.to_numeric or `.cat.codes + 1`."
-        )
-    return np.asarray(x, float)
-
-
 def as_integer(x: Any) -> Array:
-    return np.trunc(as_numeric(x))
+    return np.trunc(transforms.as_numeric(x))
 
 
-@stateful_transform
-def relevel(x: Any, ref: Any, _state: Any = None) -> Any:
-    x = pd.Series(x.__wrapped__ if isinstance(x, FactorValues) else x)
-    if "levels" not in _state:
-        levels = x.astype("category").cat.categories.tolist()
-        names = [f"{own:.15g}" if isinstance(own, float) else str(own) for own in levels]
-        if ref not in names:  # R takes a number for a position, even among levels that are numbers
-            raise ValueError(f"`ref` must be one of {shown(names, 8)}, in quotes, not {ref!r}.")
-        _state["levels"] = [levels.pop(names.index(ref)), *levels]
-    return C(x, levels=_state["levels"])
-
-
-@stateful_transform
-def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
-    """The basis of R's `splines::ns`, which goes on in a straight line beyond the fitted range."""
-    from scipy.interpolate import BSpline
-
-    x = as_numeric(x)
-    if "knots" not in _state:
-        if df is not None and (knots is not None or df < 1):
-            raise ValueError("It takes either `knots`, or a `df` of at least 1.")
-        shares = np.linspace(0, 1, (df or 1) + 1)[1:-1]
-        inner = np.quantile(x, shares) if knots is None else np.sort(np.ravel(knots))
-        if not np.all((x.min() < inner) & (inner < x.max())):
-            raise ValueError("Its knots must lie inside the data. Lower `df`, or give `knots`.")
-        _state["knots"] = np.r_[[x.min()] * 4, inner, [x.max()] * 4]
-    ends = _state["knots"][[0, -1]]
-    spline = BSpline(_state["knots"], np.eye(len(_state["knots"]) - 4)[:, 1:], 3)
-    inside = x.clip(*ends)
-    basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
-    straight = np.linalg.qr(spline(ends, 2).T, mode="complete")[0][:, 2:]  # at both ends
-    return dict(enumerate((basis @ straight).T, 1))
-
-
-OPERANDS = {own.__name__: own for own in (_number, _real, _truth, _compare, _term)}
-FUNCTIONS = {
+OPERANDS = {own.__name__: own for own in (_number, _real, _truth, _compare, _term, _days, _sum)}
+_NUMERICAL = {
     **{name: getattr(np, name) for name in ("sqrt", "sin", "cos", "log1p", "abs", "floor")},
-    **{"ceiling": np.ceil, "round": np.round, "pmin": pmin, "pmax": pmax},
-    **dict.fromkeys(FACTORS, C),
-    **{"c": combine, "is_in": is_in, "ifelse": ifelse, "log": log, "relevel": relevel, "ns": ns},
-    **{"as_numeric": as_numeric, "as_integer": as_integer},
+    **{"ceiling": np.ceil, "round": np.round, "pmin": pmin, "pmax": pmax, "log": log},
+    **{name: getattr(transforms, name) for name in ("poly", "bs", "ns", "as_numeric")},
+    **{"as_integer": as_integer, "exp10": partial(np.power, 10.0)},
+}
+_OF_NUMBERS = {*_NUMERICAL, "scale", "center", "log10", "log2", "exp"}
+FUNCTIONS = {
+    **_NUMERICAL,
+    **{name: getattr(transforms, name) for name in ("C", "factor", "as_character", "relevel")},
+    **{"as_factor": transforms.factor, "contr": transforms.contr},
+    **{"c": combine, "is_in": is_in, "ifelse": ifelse},
+}
+# What these names meant in the release that wrote format 1
+LEGACY = {
+    **dict.fromkeys(("C", "factor", "as_factor", "as_character"), C),
+    **{name: TRANSFORMS[name] for name in ("bs", "contr", "exp10")},
+    "_days": TRANSFORMS["I"],
 }

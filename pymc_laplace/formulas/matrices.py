@@ -1,75 +1,56 @@
 """Design matrices by formulaic, which remember their codings and transforms for new rows."""
 
-import ast
+import keyword
+import re
 import warnings
-from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
+from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
-from pymc_laplace.formulas.frames import missing_column
-from pymc_laplace.formulas.functions import CONSTANTS, FACTORS, FUNCTIONS, OPERANDS, AsInR, call
+from pymc_laplace.formulas.frames import is_factor
+from pymc_laplace.formulas.functions import FACTORS, AsInR, call
+from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, check_operators
+from pymc_laplace.formulas.transforms import check_design, is_coded, unwrapped_values
 from pymc_laplace.tables.labels import shown
 
 ALONE = 12  # rows that are evaluated by themselves, to see whether a term uses the others
-_NAMESPACES = ("np", "contr", "Treatment", "Sum", "Helmert", "Poly")
+# formulaic cannot take a column such as `yield` in a call, so it sees another name.
+_KEYWORDS = {word: f"_keyword_{word}_" for word in keyword.kwlist}
 
 
-class Scope:
-    """The names that a formula may use: the data's columns, and then functions and objects."""
+def _aliased(text: str) -> str:
+    return re.sub(r"`([^`]*)`", lambda match: _KEYWORDS.get(match[1], match[0]), text)
 
-    def __init__(self, columns: Iterable[Any], context: Mapping[str, Any]) -> None:
-        self.columns, self.values = list(columns), {*CONSTANTS, *_NAMESPACES, *context}
-        self.context = {**FUNCTIONS, **CONSTANTS, **context, **OPERANDS}
 
-    def needed(self, codes: Iterable[Code]) -> list[str]:
-        """The columns behind these expressions."""
-        found = []
-        for values, functions in (code.names() for code in codes):
-            for name in values:
-                if name in self.columns:
-                    found.append(name)
-                    if name == "Intercept" or name in functions:
-                        raise ValueError(f"The formula cannot use a column {name!r}. Rename it.")
-                elif name in ("T", "F") and name not in self.values:
-                    problem = missing_column(name, self.columns, "`data`")
-                    raise ValueError(f"{problem} For R's constants, write TRUE and FALSE.")
-                elif name not in self.values:
-                    raise missing_column(name, self.columns, "`data`")
-            if unknown := [n for n in functions if n not in self.context and n not in TRANSFORMS]:
-                raise ValueError(
-                    f"The formula calls {unknown[0]!r}, which is not known. Use NumPy's, as in "
-                    "np.tanh(x), pass your own function in `context`, or compute it as a column."
-                )
-        return list(dict.fromkeys(found))
-
-    def value(self, code: Code) -> Any:
-        """Of an option, which uses no column."""
-        if unknown := [n for own in code.names() for n in own if n not in {*self.context, "np"}]:
-            raise ValueError(f"The formula uses {unknown[0]!r}. Pass it in `context`.")
-        tree = AsInR().visit(deepcopy(code.tree))
-        return eval(ast.unparse(tree), {"np": np, **self.context})
+def _restored(text: str) -> str:
+    return re.sub(r"_keyword_([A-Za-z]+)_", r"`\1`", text)
 
 
 def _formula(text: str) -> Any:
     check_operators(text)
     try:
-        return Formula(text)
+        return Formula(_aliased(text))
     except FormulaicError as error:
         raise ValueError(f"{text!r} cannot be read: {str(error).splitlines()[0]}") from None
 
 
 def _code(factor: Any) -> Code:
-    return Code(f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr)
+    text = _restored(factor.expr)
+    return Code(
+        f"`{text}`" if factor.eval_method.value == "lookup" and text == factor.expr else text
+    )
 
 
 def factors(text: str) -> list[list[Code]]:
@@ -89,10 +70,11 @@ class Matrix:
         """`conditions` names the function that makes one a factor, or a number."""
         if "." in text.split():
             raise ValueError("A formula must name its columns, and takes no `.`.")
-        self.text, self.context, self.conditions = text, scope.context, conditions
+        self.text, self.scope, self.conditions = text, scope, conditions
         self.codes = [code for term in factors(text) for code in term]
         self.columns = scope.needed(self.codes)
-        self.is_empty = not len(_formula(text))
+        self.names = list(map(_label, _formula(text)))  # of its terms
+        self.is_empty = not self.names
 
     @classmethod
     def of(cls, code: Code, scope: Scope) -> "Matrix":
@@ -104,42 +86,76 @@ class Matrix:
         if factor.eval_method.value == "literal":
             return factor
         code = _code(factor)
-        if code.name in self.columns and frame[code.name].dtype != bool:
+        if code.name in self.columns and frame[code.name].dtype.kind not in "bmM":
             self.written[factor.expr] = code
             return factor
-        text = code.part(call(self.conditions, AsInR().visit(deepcopy(code.tree)))).text
+        text = _aliased(code.part(call(self.conditions, AsInR().visit(deepcopy(code.tree)))).text)
         self.written[text] = code
         return Factor(text, eval_method="python")
 
     def _shown(self, text: Any) -> str:
         text = str(text)
         for own, code in self.written.items():
-            if code.name is None and code.function not in FACTORS:  # a condition's one column
+            if _is_computed(code):  # a condition's one column
                 text = text.replace(f"{own}[T.True]", own)
             text = text.replace(own, code.label) if own != code.name else text
         return text.replace("`", "")
 
-    def _evaluate(self, source: Any, frame: pd.DataFrame, **options: Any) -> Any:
+    def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
+        data = frame[self.columns].rename(columns=_KEYWORDS)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                return source.get_model_matrix(frame[self.columns], context=self.context, **options)
+                return spec.get_model_matrix(data, context=self.scope.context)
         except (FormulaicError, TypeError, DataMismatchWarning) as error:
-            dates = [name for name in self.columns if frame[name].dtype.kind in "mM"]
-            hint = f" Convert the dates in {dates[0]!r} to numbers." if dates else ""
-            raise ValueError(
-                f"The formula cannot be evaluated: {self._shown(error)}{hint}"
-            ) from None
+            raise ValueError(f"The formula cannot be evaluated: {self._shown(error)}") from None
+
+    def _value(self, factor: Any, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
+        """Of one factor, before it is coded. Its transforms leave their constants in `state`."""
+        code = self.written[factor.expr]
+        if factor.eval_method.value == "lookup":
+            return frame[code.name] if code.name in frame else self.scope.context[str(code.name)]
+        data = {_KEYWORDS.get(name, name): frame[name] for name in self.scope.needed([code])}
+        names = LayeredMapping(LayeredMapping(data, name="data"), self.scope.context, TRANSFORMS)
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(factor.expr, names, None, state, None)
+        except Exception as error:  # the user's own code may raise anything
+            raise ValueError(f"{code.label} in the formula cannot be evaluated: {error}") from None
+
+    def _prepare(self, terms: dict[Any, str], frame: pd.DataFrame) -> dict[str, Any]:
+        """Refuse a design that is too large, and give the constants of its transforms.
+
+        As in R, those come from all the rows that have their own columns, even the dropped ones.
+        """
+        state: dict[str, Any] = {}
+        widths = dict.fromkeys((factor for term in terms for factor in term.factors), 1)
+        for factor in (factor for factor in widths if factor.expr in self.written):
+            code = self.written[factor.expr]
+            if _is_computed(code):
+                value = self._value(factor, self.scope.rows_with(code, frame), state)
+            else:
+                value = self._value(factor, frame, {})
+            widths[factor] = _width(value)
+        counts = {text: prod(widths[own] for own in term.factors) for term, text in terms.items()}
+        if counts:
+            widest = max(counts, key=counts.__getitem__)
+            bare = re.sub(r"\b(?:C|factor|as_factor)\((.*?)\)", r"\1", widest)
+            remedy = f"If {widest} labels groups, write (1 | {bare}). Otherwise merge levels"
+            check_design(len(frame), sum(counts.values()), f"The design with {widest}", remedy)
+        return state
 
     def fit(self, frame: pd.DataFrame, exposure: bool = False) -> Array:
         """With `exposure`, minus infinity is allowed."""
         self._check_inputs(frame)
         self.written: dict[str, Code] = {}
         terms = {
-            Term([self._runnable(own, frame) for own in term.factors]): str(term).replace("`", "")
+            Term([self._runnable(own, frame) for own in term.factors]): _label(term)
             for term in _formula(self.text)
         }
-        found = self._evaluate(SimpleFormula(list(terms)), frame, na_action="ignore")
+        state = self._prepare(terms, frame)
+        spec = ModelSpec(SimpleFormula(list(terms)), na_action="ignore", transform_state=state)
+        found = self._evaluate(spec, frame)
         self.spec, self.exposure = found.model_spec, exposure
         self.labels = list(map(self._shown, found.columns))
         self.terms = {terms[t]: own for t, own in self.spec.term_indices.items() if own}
@@ -154,9 +170,7 @@ class Matrix:
         calls = any(code.name is None for code in self.codes)
         for row in sorted(set(ends))[: ALONE * calls]:
             try:
-                part = np.asarray(
-                    self._evaluate(self.spec, frame.iloc[[row]], na_action="ignore"), float
-                )
+                part = np.asarray(self._evaluate(self.spec, frame.iloc[[row]]), float)
                 same = np.isclose(part[0], values[row], rtol=1e-9, atol=1e-12)
             except ValueError:
                 same = np.zeros(1, bool)
@@ -164,10 +178,28 @@ class Matrix:
                 self.entangled = self.labels[same.argmin()]
         return values
 
+    def entries(self) -> list[str]:
+        """The label of each column within its term: its levels, without their factors' names."""
+        entries: list[str] = []
+        for _, parts, columns in self.spec.structure:
+            patterns = [":".join(map(self._pattern, part.factors)) for part in parts]
+            for column in columns:
+                matches = (re.fullmatch(pattern, column, re.DOTALL) for pattern in patterns)
+                levels = next((match.groups() for match in matches if match), ())
+                entries.append(", ".join(filter(None, levels)) or self._shown(column))
+        return entries
+
+    def _pattern(self, scoped: Any) -> str:
+        """formulaic puts `T.` before a level only where a factor has lost its baseline."""
+        text = scoped.factor.expr
+        marked = r"(?:T\.)?" * (scoped.reduced or self.scope.legacy)
+        silent = r"|\[T\.True\]" * (text in self.written and _is_computed(self.written[text]))
+        return rf"{re.escape(text)}(?:{silent}|\[{marked}(.*)\])"
+
     def _check_inputs(self, frame: pd.DataFrame) -> None:
         for code in self.codes:
             for name in (name for name in code.names()[0] if name not in self.columns):
-                value: Any = self.context.get(name)
+                value: Any = self.scope.context.get(name)
                 if hasattr(value, "__len__") and (
                     code.name or (np.ndim(value) and len(value) >= len(frame))
                 ):
@@ -202,4 +234,21 @@ class Matrix:
                     f"The factor {name!r} has no coefficient for {shown(new.unique().tolist())}. "
                     f"Its fitted levels are {shown(pd.Index(levels).tolist(), 8)}."
                 )
-        return self._checked(self._evaluate(self.spec, frame, na_action="ignore"))
+        check_design(len(frame), len(self.labels), "The new frame's design", "Predict it in parts")
+        return self._checked(self._evaluate(self.spec, frame))
+
+
+def _label(term: Any) -> str:
+    return _restored(str(term)).replace("`", "")
+
+
+def _is_computed(code: Code) -> bool:
+    """Whether it is neither a column nor the coding of a factor."""
+    return code.name is None and code.function not in FACTORS
+
+
+def _width(value: Any) -> int:
+    """How many columns a factor gives at most."""
+    if is_coded(value) or (isinstance(value, pd.Series) and is_factor(value)):
+        return int(unwrapped_values(value).nunique())
+    return len(value) if isinstance(value, dict) else prod(np.shape(value)[1:])

@@ -12,26 +12,30 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.effects.base import ANYWHERE
 from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.formulas import frames
+from pymc_laplace.formulas.effects.base import FormulaEffect
 from pymc_laplace.formulas.predictors import LinearPredictor
-from pymc_laplace.formulas.terms import FormulaEffect
+from pymc_laplace.tables.frames import to_pandas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coding:
     """`frame` has the fitted rows of the columns that the formula uses."""
 
     title: str
     notes: list[str]
     priors: dict[str, str]
+    remarks: list[str]  # on several of the priors
     parts: list[LinearPredictor]
     trials: dict[str, Any]  # the `Numbers` behind that pm.Data, if there is one
     frame: pd.DataFrame
     foreign: list[str]  # the effects in the user's own family
     names: frozenset[str]  # of the variables and dimensions that it declared
+    defaults: frozenset[str]  # those among them without a prior of the user's
     call: Any  # the arguments of `from_formula`
 
     def _read(self, frame: Any, names: list[str]) -> pd.DataFrame:
-        found = frames.select(frame, dict.fromkeys(names), "the new frame")
+        frames.check_columns(frame, names, "the new frame")
+        found = to_pandas(frame, names).reset_index(drop=True)
         if not len(found):
             raise ValueError("The new frame has no rows.")
         for name, column in found.items():
@@ -101,9 +105,8 @@ class FormulaModel(pm.Model):
             "",
             "priors, which an ML fit ignores:",
         ]
-        return "\n".join(
-            [*lines, *(f"  {name:{width}} {line}" for name, line in own.priors.items())]
-        )
+        lines += [f"  {name:{width}} {line}" for name, line in own.priors.items()]
+        return "\n".join([*lines, *own.remarks])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

@@ -1,6 +1,6 @@
 """The right side of a formula, as a predictor and its effects."""
 
-import re
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,28 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
-from pymc_laplace.formulas.matrices import Matrix, Scope, unwrapped
-from pymc_laplace.formulas.priors import WIDE, Priors
+from pymc_laplace.formulas.coefficients import FixedTerm, declare_coefficients, legacy_coefficients
+from pymc_laplace.formulas.columns import Numbers
+from pymc_laplace.formulas.effects import effects_of
+from pymc_laplace.formulas.effects.base import FormulaEffect, Slope
+from pymc_laplace.formulas.effects.groups import GroupTerm
+from pymc_laplace.formulas.matrices import Matrix, unwrapped
+from pymc_laplace.formulas.priors import Priors, variable_name
+from pymc_laplace.formulas.redundancy import Redundancy, spans
+from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, Side
-from pymc_laplace.formulas.terms import FormulaEffect, GroupTerm, Numbers, effects_of
+from pymc_laplace.tables.labels import shown
+
+
+@dataclass(frozen=True)
+class Declared:
+    """A predictor's tensors. `average` is the mean of `eta` over the rows."""
+
+    eta: Any
+    average: Any
+    effects: dict[str, Any]
 
 
 class LinearPredictor:
@@ -21,20 +38,28 @@ class LinearPredictor:
     def __init__(self, side: Side, scope: Scope, prefix: str = "") -> None:
         self.prefix, self.offsets, self.terms = prefix, list[Numbers](), list[FormulaEffect]()
         for term in side.effects:
-            if isinstance(term, Code) and term.function == "offset":
-                if len(term.arguments[0]) != 1 or term.arguments[1]:
-                    raise ValueError(f"{term.label} must have one argument.")
-                self.offsets.append(Numbers(term.arguments[0][0], scope, exposure=True))
-            else:
+            if not isinstance(term, Code) or term.function != "offset":
                 self.terms += effects_of(term, scope)
-        slopes = (own.linear for own in self.terms if own.linear)
-        self.matrix = Matrix(" + ".join([side.fixed, *slopes]), scope)
+            elif len(term.arguments[0]) != 1 or term.arguments[1]:
+                raise ValueError(f"{term.label} must have one argument.")
+            else:
+                offset = Numbers(term.arguments[0][0], scope, exposure=True)
+                # R takes a term once, however often it is written.
+                if scope.legacy or all(offset.code.text != own.code.text for own in self.offsets):
+                    self.offsets.append(offset)
+        self.scope, self.fixed = scope, side.fixed
+        self.slopes: list[Slope] = [term.slope for term in self.terms if term.slope]
+        self.matrix = self._with_slopes(centred=set())
         self.fixed_columns = [
             *self.matrix.columns,
             *(n for own in self.offsets for n in own.columns),
         ]
         self.columns = [*self.fixed_columns, *(n for own in self.terms for n in own.columns)]
         self.effects: dict[str, FormulaEffect] = {}
+
+    def _with_slopes(self, centred: set[str]) -> Matrix:
+        slopes = (slope.text(slope.covariate in centred) for slope in self.slopes)
+        return Matrix(" + ".join([self.fixed, *slopes]), self.scope)
 
     @property
     def is_empty(self) -> bool:
@@ -63,56 +88,101 @@ class LinearPredictor:
 
     def declare(
         self, frame: pd.DataFrame, priors: Priors, rows: str, centre: float | None
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> Declared:
         """`centre` is a typical predictor, or None if the family has the intercepts."""
-        X, terms = self.matrix.fit(frame), dict(self.matrix.terms)
+        self.has_cutpoints = centre is None
+        X = self._design(frame)
         offset = sum((own.fit(frame) for own in self.offsets), np.zeros(len(frame)))
-        if centre is None:
-            terms.pop("1", None)
-        level = (centre or 0.0) - np.mean(offset[np.isfinite(offset)])
-        spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
-        # Whatever stands for the intercept makes up for covariates that are not centred.
-        sd, reach = WIDE * priors.unit / spread, np.linalg.norm(X.mean(axis=0) / spread)
-        self.kept, coefficients = [k for own in terms.values() for k in own], []
-        for term, own in terms.items():
-            name, labels = (
-                self.prefix + ("Intercept" if term == "1" else term),
-                self._levels(term, own),
-            )
-            mean, width = 0.0, sd[own] if labels else sd[own[0]]
-            if centre is not None and np.allclose(X[:, own].sum(axis=1), 1):
-                mean, width = level, WIDE * priors.unit * max(float(reach), 1.0)
-            found = priors.declare(name, pm.Normal, mean, width, labels=labels)
-            coefficients.append(pt.atleast_1d(found))
-        eta, self.containers = pt.zeros(()), {}
+        typical_offset = np.mean(offset[np.isfinite(offset)])
+        level = None if centre is None else centre - typical_offset
+        terms = self._fixed_terms(X, priors)
+        self.kept = [k for term in terms for k in term.columns]
+        if self.scope.legacy:
+            coefficients = legacy_coefficients(X, terms, level, priors)
+        elif level is None:
+            coefficients = declare_coefficients(X - X.mean(axis=0), terms, 0.0, priors)
+        else:
+            coefficients = declare_coefficients(X, terms, level, priors)
+
+        eta, average, self.containers = pt.zeros(()), pt.as_tensor(typical_offset), {}
         for key, value in self._data(X, offset).items():
-            self.containers[key] = priors.name(self.prefix + key)
-            labels = [self.matrix.labels[k] for k in self.kept]
-            dims = (
-                rows,
-                *([priors.dimension(f"{self.prefix}column", labels)] if key == "design" else []),
-            )
-            data = pm.Data(self.containers[key], value, dims=dims)
-            eta = eta + (data @ pt.concatenate(coefficients) if key == "design" else data)
+            name = self.containers[key] = priors.name(self.prefix + key)
+            if key == "offset":
+                eta = eta + pm.Data(name, value, dims=rows)
+                continue
+            labels, beta = [self.matrix.labels[k] for k in self.kept], pt.concatenate(coefficients)
+            dims = rows, priors.dimension(f"{self.prefix}column", labels)
+            eta = eta + pm.Data(name, value, dims=dims) @ beta
+            average = average + pt.dot(value.mean(axis=0), beta)
         self.effects = {
             priors.name(*(self.prefix + n for n in own.names)): own for own in self.terms
         }
-        return eta, {name: own.declare(name, frame, priors) for name, own in self.effects.items()}
+        effects = {name: own.declare(name, frame, priors) for name, own in self.effects.items()}
+        return Declared(eta, average, effects)
 
-    def _levels(self, term: str, columns: list[int]) -> list[str] | None:
-        """Of a term's coefficients, without what all their names share."""
-        labels = [self.matrix.labels[k] for k in columns]
-        if term == "1" or labels == [term]:
-            return None
-        return [
-            ", ".join(re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", label)) or label for label in labels
-        ]
+    def _design(self, frame: pd.DataFrame) -> Array:
+        """A curve's line turns about its covariate's mean, unless other terms free its level."""
+        X = self.matrix.fit(frame)
+        pinned = {
+            slope.covariate
+            for slope in self.slopes
+            if not spans(self._with_constant(X), Matrix(slope.levels, self.scope).fit(frame))
+        }
+        if not pinned or self.scope.legacy:
+            return X
+        self.matrix = self._with_slopes(centred=pinned)
+        return self.matrix.fit(frame)
+
+    def _with_constant(self, X: Array) -> Array:
+        """Cutpoints act as a last column of ones."""
+        return np.column_stack([X, np.ones(len(X))]) if self.has_cutpoints else X
+
+    def _fixed_terms(self, X: Array, priors: Priors) -> list[FixedTerm]:
+        """Without redundant columns. A term that the user has given a prior stays whole."""
+        columns = dict(self.matrix.terms)
+        if self.has_cutpoints:
+            columns.pop("1", None)
+        wanted = {term: self.prefix + ("Intercept" if term == "1" else term) for term in columns}
+        among = [X.shape[1]] * self.has_cutpoints
+        for term, own in columns.items():
+            if variable_name(wanted[term]) not in priors.given and not self.scope.legacy:
+                among += own
+        self.redundancy = Redundancy.of(self._with_constant(X), among)
+        dropped = set(self.redundancy.dropped.tolist())
+        self._report(dropped, priors)
+        terms, entries = [], self.matrix.entries()
+        for term, own in columns.items():
+            if kept := [k for k in own if k not in dropped]:
+                single = term == "1" or [self.matrix.labels[k] for k in own] == [term]
+                labels = None if single else [entries[k] for k in kept]
+                terms.append(FixedTerm(priors.name(wanted[term]), kept, labels))
+        return terms
+
+    def _report(self, dropped: set[int], priors: Priors) -> None:
+        """The line of a curve was not written by the user, so it goes without a word."""
+        written = Matrix(self.fixed, self.scope).names if dropped else []
+        columns = (k for term, own in self.matrix.terms.items() if term in written for k in own)
+        if labels := [self.prefix + self.matrix.labels[k] for k in columns if k in dropped]:
+            priors.notes.append(f"dropped as redundant: {shown(labels, 6)}")
+            warn(
+                f"The columns {shown(labels, 6)} are zero or are combinations of earlier ones, "
+                "as for an empty cell, so they are dropped. The other coefficients take up "
+                "their effects. Leave them out of the formula, or merge levels."
+            )
 
     def _data(self, X: Array, offset: Array) -> dict[str, Array]:
         found = {"design": X[:, self.kept]} if self.kept else {}
         return found | ({"offset": offset} if self.offsets else {})
 
     def data(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """Its `pm.Data` at new rows."""
+        """Its `pm.Data` at new rows. Those that the fitted rows say nothing about get NaN."""
+        X = self.matrix(frame)
+        if (lost := self.redundancy.undetermined(self._with_constant(X))).any():
+            warn(
+                f"{lost.sum():,} of the new rows, the first being row {lost.argmax()}, depend on a "
+                "coefficient that the data do not determine, as in an empty cell. Their "
+                "predictions are NaN."
+            )
+            X = np.where(lost[:, None], np.nan, X)
         offset = sum((own(frame) for own in self.offsets), np.zeros(len(frame)))
-        return {self.containers[k]: v for k, v in self._data(self.matrix(frame), offset).items()}
+        return {self.containers[k]: v for k, v in self._data(X, offset).items()}

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables import inputs
@@ -24,17 +24,27 @@ def _shown(value: Any) -> str:
     return f"[{', '.join(values[:4] + ['...'] * (len(values) > 4))}]"
 
 
+def variable_name(wanted: str) -> str:
+    """In a form that PyMC and netCDF take."""
+    return wanted.replace("/", "÷").replace("::", ":").strip(":")
+
+
 class Priors:
-    """`unit` is the predictor's: the responses' standard deviation, or 1 under a link."""
+    """`unit` is the predictor's: the responses' standard deviation, or 1 under a link.
+
+    `lines` describe each prior, and `remarks` some of them together. `notes` are on the model.
+    """
 
     def __init__(self, model: pm.Model, given: Mapping[str, Any]) -> None:
         self.model, self.given, self.unit = model, given, 1.0
         self.lines: dict[str, str] = {}
+        self.remarks, self.notes = set[str](), list[str]()
         self.taken = {"chain", "draw"}
+        self.chosen = set(given)  # the variables whose priors are the user's
 
     def name(self, *wanted: str) -> str:
-        """The first of these that is free, in a form that PyMC and netCDF take."""
-        names = [own.replace("/", "÷").replace("::", ":").strip(":") for own in wanted]
+        """The first of these that is free."""
+        names = list(map(variable_name, wanted))
         while (name := next((n for n in names if n not in self.taken), None)) is None:
             names.append(f"{names[-1]}_")
         self.taken.add(name)
@@ -44,38 +54,51 @@ class Priors:
         self.model.add_coord(name := self.name(name), labels)
         return name
 
-    def default(self, name: str, kind: Any, *args: Any) -> Any:
-        """The user's prior of this name, or else this one, as a `.dist()` or as fixed values."""
-        if name not in self.given:
-            self.lines[name] = f"~ {kind.__name__}({', '.join(map(_shown, args))})"
-            return kind.dist(*args)
-        own = self.given[name]
-        if not isinstance(own, Variable):
-            self.lines[name] = f"= {_shown(inputs.numbers(own, f'priors[{name!r}]'))}"
-            return own
-        if own.name is not None or own.owner is None or not hasattr(own.owner.op, "dist_params"):
+    def describe(self, name: str, kind: Any, *args: Any) -> None:
+        self.lines[name] = f"~ {kind.__name__}({', '.join(map(_shown, args))})"
+
+    def own(self, name: str, labels: Any = None) -> Any:
+        """The user's prior of this name: fixed values, or a `.dist()` with the labels' shape."""
+        prior, what, shape = self.given[name], f"priors[{name!r}]", np.shape(labels)[:1]
+        if not isinstance(prior, Variable):
+            prior = inputs.numbers(aligned(prior, 0, labels and tuple(labels), what), what)
+            self.lines[name] = f"= {_shown(prior)}"
+        elif prior.name is None and prior.owner and hasattr(prior.owner.op, "dist_params"):
+            kind, params = (
+                getattr(prior.owner.op, "name", ""),
+                prior.owner.op.dist_params(prior.owner),
+            )
+            values = ", ".join(_shown(p.data) if hasattr(p, "data") else "..." for p in params)
+            self.lines[name] = f"~ yours: {kind}({values})"
+        else:
             raise TypeError(
-                f"priors[{name!r}] must be a number or a distribution without a name, such as "
+                f"{what} must be a number or a distribution without a name, such as "
                 "pm.Normal.dist(0, 1)."
             )
-        kind, params = getattr(own.owner.op, "name", ""), own.owner.op.dist_params(own.owner)
-        values = ", ".join(_shown(p.data) if hasattr(p, "data") else "..." for p in params)
-        self.lines[name] = f"~ yours: {kind}({values})"
-        return own
-
-    def declare(self, name: str, kind: Any, *args: Any, labels: Any = None, **options: Any) -> Any:
-        """A number, or a vector with these labels."""
-        prior, shape = self.default(name := self.name(name), kind, *args), np.shape(labels)[:1]
-        if not isinstance(prior, Variable):
-            prior = aligned(prior, 0, labels and tuple(labels), f"priors[{name!r}]")
-            prior = inputs.numbers(prior, f"priors[{name!r}]")
         if tuple(n for n in getattr(prior, "type", prior).shape if n != 1) not in ((), shape):
-            raise ValueError(f"priors[{name!r}] must have the shape {shape}, or be a single one.")
-        if not isinstance(prior, Variable):
-            return pt.constant(np.broadcast_to(prior, shape), dtype="float64")
+            raise ValueError(f"{what} must have the shape {shape}, or be a single one.")
+        if isinstance(prior, Variable):
+            return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        return pt.constant(np.broadcast_to(prior, shape), dtype="float64")
+
+    def prior(self, name: str, kind: Any, *args: Any, labels: Any = None) -> Any:
+        """The user's, or else this one."""
+        if name in self.given:
+            return self.own(name, labels)
+        self.describe(name, kind, *args)
+        return kind.dist(*args, size=np.shape(labels)[:1])
+
+    def register(self, name: str, prior: Any, labels: Any = None, **options: Any) -> Any:
+        """As a variable of the model, unless it is fixed."""
+        if isinstance(prior, Constant):
+            return prior
         dims = None if labels is None else (self.dimension(f"{name}_level", labels),)
-        size = shape[: len(shape) - prior.owner.op.ndim_supp]
-        return self.model.register_rv(change_dist_size(prior, size), name, dims=dims, **options)
+        return self.model.register_rv(prior, name, dims=dims, **options)
+
+    def declare(self, name: str, kind: Any, *args: Any, labels: Any = None) -> Any:
+        """A number, or a vector with these labels."""
+        name = self.name(name)
+        return self.register(name, self.prior(name, kind, *args, labels=labels), labels)
 
     def sd(self, name: str, spread: Array | float = 1.0, labels: Any = None) -> Any:
         """Of an effect whose values move the predictor by `spread`."""

@@ -1,11 +1,14 @@
 """The left side of a formula, and the families that it knows by name."""
 
 import ast
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import logit
 
 from pymc_laplace.core.errors import refuse_rows
@@ -23,12 +26,13 @@ from pymc_laplace.declaring.families.ordered_logistic import OrderedLogistic
 from pymc_laplace.declaring.families.poisson import Poisson
 from pymc_laplace.declaring.families.student_t import StudentT
 from pymc_laplace.declaring.families.tweedie import Tweedie
+from pymc_laplace.formulas.columns import Numbers
 from pymc_laplace.formulas.frames import is_factor
 from pymc_laplace.formulas.functions import FACTORS
-from pymc_laplace.formulas.matrices import Scope, unwrapped
+from pymc_laplace.formulas.matrices import unwrapped
 from pymc_laplace.formulas.priors import WIDE, Priors
+from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code
-from pymc_laplace.formulas.terms import Numbers
 from pymc_laplace.tensors.probe import probe
 
 NAMES = (
@@ -96,6 +100,7 @@ class Outcome:
         self.code, self.numbers = code, Numbers(unwrapped(code), scope)
         self.columns = [*self.numbers.columns, *(self.trials.columns if self.trials else ())]
         self.note: str | None = None
+        self.legacy = scope.legacy
 
     def fit(self, frame: pd.DataFrame, family: str | None) -> Array:
         name = unwrapped(self.code).name
@@ -113,8 +118,41 @@ class Outcome:
             codes, levels = pd.factorize(self.numbers.fit(frame), sort=True)
         else:
             return self.numbers.fit(frame)
-        self.note = ", ".join(f"{level!r} is {k}" for k, level in enumerate(levels.tolist()))
+        self.levels = [
+            int(v) if isinstance(v, float) and v % 1 == 0 else v for v in levels.tolist()
+        ]
+        if binary or self.legacy or not all(isinstance(level, Real) for level in self.levels):
+            self.note = ", ".join(f"{level!r} is {k}" for k, level in enumerate(self.levels))
         return codes.astype(float)
+
+    def ranked(
+        self, family: Any, codes: Array, average: Any, priors: Priors, link: str | None
+    ) -> tuple[DeclaredFamily, Array]:
+        """The family for ordered categories, and the responses as its labels.
+
+        The default prior of the cutpoints moves with the `average` of `eta`.
+        """
+        _check_arguments("ordered_logistic", self.trials, link)
+        levels = list(range(len(self.levels))) if self.legacy else self.levels
+        if len(levels) < 2:
+            raise ValueError("The response has one level, so there is nothing to order.")
+        if isinstance(family, str):
+            start = logit(np.cumsum(np.bincount(codes.astype(int)))[:-1] / len(codes))
+            name, labels = priors.name("cutpoints"), [f"{a}|{b}" for a, b in pairwise(levels)]
+            prior = priors.prior(name, pm.Normal, start, 2 * WIDE, labels=labels)
+            if name not in priors.given and not self.legacy:
+                prior = pm.Normal.dist(start + average, 2 * WIDE, size=len(start))
+                priors.lines[name] += " + the mean of eta"
+            order = pm.distributions.transforms.ordered
+            cutpoints = priors.register(name, prior, labels, transform=order, initval=start)
+        else:
+            cutpoints = pt.stack(family._inputs, axis=-1)
+            named = family._form.names is not None
+            if self.legacy or named or len(family._inputs) >= len(levels):
+                levels = list(family._form.labels)
+                codes = codes if self.legacy else _positions(self.levels, levels)[codes.astype(int)]
+        family = OrderedLogistic(cutpoints, categories=levels)
+        return family, np.array(levels, object)[codes.astype(int)]
 
     def is_proportion(self, y: Array, family: str | None, weights: str | None, zeros: bool) -> bool:
         """Whether `weights` are its trials, as in lme4 and glmmTMB."""
@@ -138,6 +176,15 @@ class Outcome:
         return y.round()
 
 
+def _positions(levels: list[Any], categories: list[Any]) -> Array:
+    if unknown := [level for level in levels if level not in categories]:
+        raise ValueError(
+            f"The response has {unknown[0]!r}, and the family has the categories {categories}. "
+            "List them in OrderedLogistic's `categories`."
+        )
+    return np.array([categories.index(level) for level in levels])
+
+
 def _is_coded(code: Code) -> bool:
     if code.function not in FACTORS:
         return False
@@ -154,11 +201,8 @@ def _sum(successes: Code, failures: Code) -> Code:
     return Code(f"({successes.text}) + ({failures.text})")
 
 
-def named_family(
-    name: str, y: Array, trials: Any, link: str | None, priors: Priors
-) -> DeclaredFamily:
-    binomial = name in ("bernoulli", "binomial")
-    if link is not None and not binomial:
+def _check_arguments(name: str, trials: Any, link: str | None) -> None:
+    if link is not None and name not in ("bernoulli", "binomial"):
         raise ValueError("`link` applies to the families 'bernoulli' and 'binomial' alone.")
     if name != "binomial" and (trials is not None) != (name == "beta_binomial"):
         raise ValueError(
@@ -166,20 +210,17 @@ def named_family(
             "trials, as in 'cbind(successes, failures) ~ x'."
         )
 
+
+def named_family(
+    name: str, y: Array, trials: Any, link: str | None, priors: Priors
+) -> DeclaredFamily:
+    _check_arguments(name, trials, link)
+
     def positive(label: str, typical: float) -> Any:
         return priors.declare(label, pm.LogNormal, np.log(typical), 2)
 
-    if binomial:
+    if name in ("bernoulli", "binomial"):
         return Bernoulli(link or "logit") if trials is None else Binomial(trials, link or "logit")
-    if name == "ordered_logistic":
-        if not (count := int(y.max())):
-            raise ValueError("The response has one level, so there is nothing to order.")
-        start = logit(np.cumsum(np.bincount(y.astype(int)))[:-1] / len(y))
-        options = {"transform": pm.distributions.transforms.ordered, "initval": start}
-        labels = [f"{k}|{k + 1}" for k in range(count)]
-        return OrderedLogistic(
-            priors.declare("cutpoints", pm.Normal, start, 2 * WIDE, labels=labels, **options)
-        )
     makers: dict[str, Any] = {
         "normal": lambda: Normal(priors.sd("sigma")),
         "student_t": lambda: StudentT(priors.declare("nu", pm.Gamma, 2, 0.1), priors.sd("sigma")),

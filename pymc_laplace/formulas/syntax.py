@@ -1,10 +1,12 @@
 """The parts of a formula. formulaic reads all but the groups and the effects, which it lacks."""
 
 import ast
+import keyword
 import re
 from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
@@ -115,6 +117,10 @@ def _from_r(text: str) -> Code:
     return code if marked == plain else code.part(dialect.Regrouped().visit(code.tree))
 
 
+def _is_name(text: str) -> bool:
+    return text.isidentifier() and not keyword.iskeyword(text)
+
+
 def _tokens(text: str) -> Iterator[tuple[str, str]]:
     """The kind and the text of each."""
     try:
@@ -129,7 +135,7 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
         elif kind == "name":
             yield (
                 kind,
-                own if own.isidentifier() or (own == "." and "`.`" not in text) else f"`{own}`",
+                own if _is_name(own) or (own == "." and "`.`" not in text) else f"`{own}`",
             )
         elif kind == "python":
             yield kind, own if _from_r(own).function else f"I({own})"
@@ -175,15 +181,40 @@ def bar(text: str) -> Bar | None:
     return Bar(_text(parts[0][1]), _text(parts[1][1]), parts[1][0] == "|")
 
 
+def _intercepts_hoisted(tokens: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """In R, a 0 or a 1 within parentheses sets the intercept of the whole formula."""
+    hoisted = []
+    for sign, term in _split(tokens, "+-"):
+        if sign == "-" and not term:
+            raise ValueError("The formula has another sign after a `-`. Write only one.")
+        hoisted += [("operator", sign)] * bool(sign) + term
+        if any(text in ("|", "||") for _, text in term) or not _sets_intercept(term):
+            continue
+        if sign == "-" or term[0][1] != "(" or len(_split(term, ("*", ":", "/", "^", "**"))) > 1:
+            raise ValueError(
+                f"{_text(term)} sets the intercept within a product or a difference, which R reads "
+                "in its own way. Write the 0 or the 1 as a term by itself."
+            )
+        for inner_sign, part in _split(_intercepts_hoisted(term[1:-1]), "+-"):
+            if len(part) == 1 and part[0][1] in ("0", "1"):
+                hoisted += [("operator", inner_sign or "+"), *part]
+    return hoisted
+
+
+def _sets_intercept(term: list[tuple[str, str]]) -> bool:
+    """Whether it holds a 0 or a 1 that is no exponent."""
+    return any(b[1] in ("0", "1") and a[1] not in ("^", "**") for a, b in pairwise(term))
+
+
 def parse(
-    formula: str, columns: Iterable[object], effects: Container[str]
+    formula: str, columns: Iterable[object], effects: Container[str], legacy: bool
 ) -> tuple[Code | None, Side]:
     """The response, if there is one, and the rest. `effects` are the functions that make one."""
     if not isinstance(formula, str):
         raise TypeError(f"A formula is a string, such as 'y ~ x + (1 | group)', not {formula!r}.")
-    for name in columns:  # R's names hold dots
-        if isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*(\.\w*)+", name):
-            pattern = rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
+    for name in columns:  # R's names hold dots, and may be words of Python such as `yield`
+        if isinstance(name, str) and re.fullmatch(r"[^\W\d][\w.]*", name) and not _is_name(name):
+            pattern = rf"(?<![\w.])(?:(?<!%)|(?!in%)){re.escape(name)}(?![\w.(])"
             formula = _outside_quotes(formula, partial(re.sub, pattern, f"`{name}`"))
     formula = _outside_quotes(formula, partial(re.sub, r"\bsplines::", ""))
     *left, (_, right) = _split(list(_tokens(formula)), "~")
@@ -193,7 +224,7 @@ def parse(
     if len(bars := _split(right, ("|", "||"))) == 2 and len(bars[0][1]) == 1:  # y ~ 1 | group
         right = [("context", "("), *right, ("context", ")")] if bars[0][1][0][1] == "1" else right
     fixed, found = [], list[Bar | Code]()
-    for sign, term in _split(right, "+-"):
+    for sign, term in _split(right if legacy else _intercepts_hoisted(right), "+-"):
         own: Bar | Code | None = None
         if len(term) == 1 and term[0][0] == "python" and Code(term[0][1]).function in effects:
             own = Code(term[0][1])

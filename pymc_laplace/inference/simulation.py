@@ -44,7 +44,7 @@ def simulate(
     dim = (graph.dims.get(name) or [None])[0] or "row"
     labels = graph.coords.get(dim)
     coords = {} if labels is None or len(labels) != y.shape[1] else {dim: list(labels)}
-    return xr.DataArray(y, coords, ("draw", dim), name)
+    return xr.DataArray(graph.terms[term].family.labelled(y), coords, ("draw", dim), name)
 
 
 def check_replicable(solution: Solution) -> None:

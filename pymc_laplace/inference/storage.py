@@ -256,13 +256,25 @@ def _check(stored: xr.Dataset, problem: Problem) -> None:
 
 
 def _matching(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Problem:
-    """Format 1 belongs to the model as it was declared then, unless the user has changed that."""
-    if stored.attrs["format_version"] == 1 and (earlier := legacy_model(model)) is not model:
+    """A fit of format 1 belongs to the model as it was declared then, even once saved again."""
+
+    def checked(model: pm.Model) -> Problem:
+        _check(stored, problem := _problem(stored, record, model))
+        return problem
+
+    def as_legacy() -> Problem | None:
         with suppress(ValueError):
-            _check(stored, problem := _problem(stored, record, earlier))
-            return problem
-    _check(stored, problem := _problem(stored, record, model))
-    return problem
+            return None if (earlier := legacy_model(model)) is model else checked(earlier)
+        return None
+
+    if stored.attrs["format_version"] == 1:
+        return as_legacy() or checked(model)
+    try:
+        return checked(model)
+    except ValueError:
+        if (problem := as_legacy()) is None:
+            raise
+        return problem
 
 
 def _start(start: Array, size: int) -> Array:

@@ -182,7 +182,7 @@ def _dense(
         in_order = not containers([within]) and np.array_equal(trial(within), np.arange(size))
         points = found.points if in_order else found.points[within]
         nugget = abs(scale) * np.sqrt(found.jitter) if found.jitter else None
-        effect = Field(points, found.kernel, scale, nugget)
+        effect = Field(points, found.kernel, scale, nugget, crs="planar")
         labels = replace(effect._labels, translated=True)
     effect = _labelled(effect, labels)
     return Replicated(effect, index // size) if copies > 1 else effect

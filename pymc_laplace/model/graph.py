@@ -23,6 +23,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters, regroup
 from pymc_laplace.declaring.declaration import as_parameters
 from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.formulas.model import coding_of
 from pymc_laplace.model.charts import Box, Chart, Ordered
 from pymc_laplace.model.supports import chart, initial_value, log_density
 from pymc_laplace.tensors.interpreter import Interpreter, pullback_graph, snapshot
@@ -77,6 +78,8 @@ class ModelGraph:
         self.deterministics = self._of_parameters(rvs)
         self.dims = {name: model.named_vars_to_dims.get(name) for name in model.named_vars}
         self.coords = dict(model.coords)
+        # A formula's default priors depend on each other, without making any a random effect.
+        self.defaults = coding.defaults if (coding := coding_of(model)) else frozenset()
         self._lay_out(rvs, charts or {})
 
         reported = [*rvs, *self.deterministics]
@@ -113,11 +116,18 @@ class ModelGraph:
         model, known, basic = self.model, dict(self.data), set(self.model.basic_RVs)
         self.unknowns: list[Unknown] = []
         parts, size = [np.zeros(0)], 0
-        for rv in rvs:
+
+        def start(rv: Any) -> None:
+            for parent in (basic & set(ancestors(rv.owner.inputs)) & set(rvs)) - set(known):
+                start(parent)
             known[rv] = initial_value(rv, model.rvs_to_initial_values.get(rv), known)
+
+        for rv in rvs:
+            start(rv)
             transform, confined = model.rvs_to_transforms[rv], True
             # Bounds that move with other variables are left to PyMC, and `fit` refuses them.
-            if rv.dtype.startswith("float") and basic.isdisjoint(ancestors(rv.owner.inputs)):
+            fixed_bounds = rv.name in self.defaults or basic.isdisjoint(ancestors(rv.owner.inputs))
+            if rv.dtype.startswith("float") and fixed_bounds:
                 transform, confined = chart(rv, transform, known)
             transform = charts.get(rv.name, transform)
             value = self._unconstrain(rv, transform, known)

@@ -75,7 +75,7 @@ def estimates(solution: Solution, term: int, target: Target, prob: float) -> pd.
     summarise(parts, table.add, "corrected", False)
     index = points.index
     if points.categories:
-        index = pd.MultiIndex.from_product([index, range(points.categories)])
+        index = pd.MultiIndex.from_product([index, points.labels])
         index = index.set_names("category", level=-1)
     found = WideFrame(table.values.reshape(len(COLUMNS), -1).T, index, COLUMNS)
     found.attrs = {**quantity(points), "prob": prob, "notes": _roles(parts)}

@@ -65,9 +65,9 @@ def effect_curve(
     index = pd.MultiIndex.from_product(values, names=varied)
     grid = index.to_frame(index=False).assign(**{n: [v] * len(index) for n, v in held.items()})
     table = estimates(solution, term, columns.at(grid, target, kept), prob)
-    ranks = len(table) // len(index)
-    if ranks > 1:
-        index = pd.MultiIndex.from_product([*values, range(ranks)], names=[*varied, "category"])
+    if (ranks := len(table) // len(index)) > 1:
+        categories = table.index.get_level_values("category")[:ranks]
+        index = pd.MultiIndex.from_product([*values, categories], names=[*varied, "category"])
     table.index = index if index.nlevels > 1 else index.get_level_values(0)
     varying = {name: v for name, v in held.items() if name in at or frame[name].nunique() > 1}
     table.attrs["factor"] = is_factor(frame[covariate])

@@ -29,7 +29,8 @@ def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
                     k: v * (np.abs(factor) if k == "sd" else factor) for k, v in columns.items()
                 }
             if prior.sites is not None:
-                columns |= {f"x{k}": coordinate for k, coordinate in enumerate(prior.sites.T)}
+                sites = term.declaration.labels[e].coordinates(prior.sites)
+                columns |= {f"x{k}": coordinate for k, coordinate in enumerate(sites.T)}
             index = term.effects[e].index(prior, term.declaration.labels[e])
             tables[term.spec.names[e]] = table = pd.DataFrame(columns, index)
             table.attrs = of_effects(term.family, term.name, response=False) | span(columns["mean"])

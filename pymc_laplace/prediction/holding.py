@@ -38,7 +38,7 @@ def _held(column: pd.Series, at: dict[str, Any]) -> Any:
         return at[column.name]
     if str(column.dtype) == "geometry":
         raise ValueError(f"Give {column.name!r} a value in `at`.")
-    if is_number(column):
+    if is_number(column) or column.dtype.kind in "mM":
         return column.quantile(0.5, interpolation="lower")
     return column.mode().iloc[0]
 

@@ -69,6 +69,7 @@ def on_scale(parts: Sequence[tuple[Points, Family, Array]], rng: np.random.Gener
 
 def labelled(points: Points, values: Array) -> xr.DataArray:
     dims = ("draw", "point", "category")[: values.ndim]
+    values = points.form.labelled(values) if points.target.scale == "observation" else values
     return xr.DataArray(
         values, points.coords, dims, points.term.name, {"scale": points.target.scale}
     )

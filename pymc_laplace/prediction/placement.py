@@ -158,9 +158,9 @@ class Placement:
     def _copies(self, layer: Layer, labels: Labels, fitted: Array, own: Any) -> tuple[Array, Array]:
         """The time or the group's code of each row, and its label."""
         if layer == "time":
-            time = fitted if own is FITTED else np.atleast_1d(inputs.column(own, "time"))
+            time = fitted if own is FITTED else labels.along(own, "time")
             warn_if_far(self._title("time"), time, fitted, STEPS)
-            return (time := whole_times(time)), time
+            return (time := whole_times(time)), labels.on_line(time).to_numpy()
         keys = np.unique(fitted)
         levels = tuple(keys.tolist()) if labels.levels is None else labels.levels
         if own is FITTED:

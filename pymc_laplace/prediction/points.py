@@ -17,13 +17,12 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring.declaration import as_data
 from pymc_laplace.declaring.effects.base import ANYWHERE
-from pymc_laplace.formulas.frames import is_frame
 from pymc_laplace.formulas.model import Coding
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.expressions import RowExpression
 from pymc_laplace.prediction.new_data import NewData
 from pymc_laplace.prediction.placement import FITTED, Placement
-from pymc_laplace.tables import inputs
+from pymc_laplace.tables import frames, inputs
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.labels import check_row_order, is_default, row_labels
 
@@ -195,7 +194,7 @@ class Points:
         }
         if isinstance(getattr(self.target.frame, "index", None), pd.Index):
             found["point"] = "point", storable(self.index)
-        ranks = {"category": ("category", np.arange(self.categories))}
+        ranks = {"category": ("category", storable(self.labels))}
         return found | ranks if self.categories else found
 
     def parameters(self, z: Array) -> Parameters:
@@ -225,7 +224,7 @@ class Points:
             return np.zeros(chunk.stop - chunk.start)
         eta = self._eta(z, chunk)
         bad = ~(eta < np.inf)
-        if bad.any() and self._new.values:
+        if bad.any() and self._new.values and self.target.frame is None:  # which has its own checks
             before = (chunk.start, 0)
             remedy = "Check `data` there: a logarithm needs a value that is not negative."
             refuse_rows(np.pad(bad, before), np.pad(eta, before), "`eta` is not finite", remedy)
@@ -247,14 +246,18 @@ class Points:
         given |= zip(self._family, params, strict=True)
         return self.form.given([given.get(k) for k in range(len(self.form.inputs))])
 
-    @cached_property
+    @property
     def categories(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def labels(self) -> tuple[Any, ...]:
         """Of the probabilities to report: on the response scale, if all points have one ranking."""
         if self.target.scale != "response":
-            return 0
+            return ()
         family = self.family(slice(None), [None] * len(self._family))
         present = [part for rows, part in family.split() if np.ones(self.rows)[rows].size]
-        return present[0].categories if len(present) == 1 else 0
+        return present[0].labels if len(present) == 1 else ()
 
 
 def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Target) -> Target:
@@ -269,7 +272,7 @@ def _resolved(graph: ModelGraph, terms: list[int], wanted: list[int], target: Ta
         at = _following(graph, graph.marginals[terms[0]].layout.rows, names, at, target.data)
     if isinstance(at, Mapping):
         return replace(target, at={**at, **dict.fromkeys(without)})
-    if coding is None or not is_frame(frame := at):
+    if coding is None or (frame := frames.as_frame(at)) is None:
         return target
     # The zero part of a zero inflation belongs to the one term, and has no effects.
     placed = [] if target.part == "psi" and len(terms) == 1 else wanted

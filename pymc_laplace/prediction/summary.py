@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.prediction.categories import Ratings, threshold_ranks
 from pymc_laplace.prediction.mixture import Mixture, pooled
 from pymc_laplace.prediction.observations import Observations
 from pymc_laplace.prediction.points import Points
@@ -38,7 +39,7 @@ class _InverseLink:
         return self.family.inverse_link(self.predictor.quantile(p))
 
 
-Law = Mixture | _InverseLink | MeanResponse | Category | Observations
+Law = Mixture | _InverseLink | MeanResponse | Category | Observations | Ratings
 
 
 class Summary:
@@ -47,8 +48,15 @@ class Summary:
     def __init__(self, points: Points, prob: float, threshold: Any) -> None:
         normal_quantile(prob)
         self.points, self.prob, self.scale = points, prob, points.target.scale
-        self.threshold = np.zeros(0) if threshold is None else inputs.column(threshold, "threshold")
-        if np.isnan(self.threshold).any():
+        self.recoded = points.form.recoded if self.scale == "observation" else ()
+        threshold = [] if threshold is None else threshold
+        if self.recoded:
+            self.threshold = np.asarray(threshold)
+            self.levels = threshold_ranks(points.form, self.threshold)
+        else:
+            self.threshold = inputs.column(threshold, "threshold")
+            self.levels = self.threshold.ravel()
+        if np.isnan(self.levels).any():
             raise ValueError("`threshold` has missing values.")
         shape = len(COLUMNS) + self.threshold.size, points.rows, points.categories or 1
         self.table = np.empty(shape)
@@ -64,7 +72,8 @@ class Summary:
         if family.log_odds is not None:
             odds, predictor = averaged_odds(pair)
             family = family.at([*family.plain.params, odds])
-        return Observations(family, predictor)
+        law = Observations(family, predictor)
+        return Ratings(law, self.recoded) if self.recoded else law
 
     def add(self, chunk: slice, predicted: Predicted) -> None:
         count = chunk.stop - chunk.start
@@ -119,7 +128,7 @@ class Summary:
     def _columns(self, law: Law) -> Array:
         centre, spread = law.moments()
         ends = [law.quantile((1 + sign * self.prob) / 2) for sign in (-1, 1)]
-        return np.array([centre, np.sqrt(spread), *ends, *map(law.above, self.threshold.ravel())])
+        return np.array([centre, np.sqrt(spread), *ends, *map(law.above, self.levels)])
 
     def _table(
         self, mean: Array, law: Callable[[Array], Law], limit: Callable[[Array], Array]
@@ -128,7 +137,7 @@ class Summary:
         table = self._columns(law(np.where(finite, mean, 0.0)))
         if not finite.all():  # a point without exposure is certain, and one without data is NaN
             value = limit(mean)[0, ~finite]
-            exceeds = (value > x for x in self.threshold.ravel())
+            exceeds = (value > x for x in self.levels)
             certain = [value, np.zeros(len(value)), value, value, *exceeds]
             table[:, ~finite] = np.where(np.isnan(mean[0, ~finite]), np.nan, certain)
         return table
@@ -138,12 +147,14 @@ class Summary:
         if not points.categories:
             table, dims = table[..., 0], dims[:1]
         columns = {name: (dims, row) for name, row in zip(COLUMNS, table, strict=False)}
+        for end in ("lower", "upper") if self.recoded else ():
+            columns[end] = dims, points.form.labelled(columns[end][1])
         part = {"part": points.target.part} if points.target.part else {}
         attrs = {"scale": self.scale, "prob": self.prob, **part, **quantity(points), **attrs}
         attrs |= span(table[0])
         result, exceedance = xr.Dataset(columns, points.coords, attrs), table[len(COLUMNS) :]
         if self.threshold.ndim == 0:
-            result["exceedance"] = (dims, exceedance[0], {"threshold": float(self.threshold)})
+            result["exceedance"] = (dims, exceedance[0], {"threshold": self.threshold.item()})
         elif len(self.threshold):
             result.coords["threshold"] = self.threshold
             result["exceedance"] = ((*dims, "threshold"), np.moveaxis(exceedance, 0, -1))

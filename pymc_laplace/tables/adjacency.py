@@ -13,8 +13,10 @@ from pymc_laplace.tables.ids import square
 from pymc_laplace.tables.inputs import matrix
 from pymc_laplace.tables.labels import Names, as_index, axis_labels
 
+SNAP = 1e-4  # of a typical polygon's width: a gap that only rounding has left
 
-def _shapes(W: Any) -> Array | None:
+
+def polygons(W: Any) -> Array | None:
     """Those of a GeoSeries, a GeoDataFrame or any other sequence of Shapely's."""
     if hasattr(W, "geom_type") and hasattr(W, "geometry"):
         W = W.geometry
@@ -23,14 +25,16 @@ def _shapes(W: Any) -> Array | None:
     return np.fromiter(W, object) if any(hasattr(v, "geom_type") for v in W) else None
 
 
-def contiguity(shapes: Array) -> sparse.csr_array:
+def contiguity(shapes: Array, snap: float = SNAP) -> sparse.csr_array:
     """One where two polygons share a border or a corner, which is the queen's rule."""
+    shapely = require("shapely", "examples")
     kinds = np.array([shape.geom_type if shape else "nothing" for shape in shapes])
     remedy = "Give each area's polygon. For points, use pml.Field, or build a graph with libpysal."
     refuse_rows(~np.char.endswith(kinds, "Polygon"), kinds, "`W` holds more than polygons", remedy)
-    i, j = require("shapely", "examples").STRtree(shapes).query(shapes, predicate="intersects")
+    distance = snap * np.sqrt(np.median(shapely.area(shapes)))
+    i, j = shapely.STRtree(shapes).query(shapes, "dwithin" if snap else "intersects", distance)
     i, j = i[i != j], j[i != j]
-    if len(set(i)) < len(shapes) / 2:
+    if snap and len(set(i)) < len(shapes) / 2:
         warn(
             f"{len(shapes) - len(set(i)):,} of the {len(shapes):,} polygons of `W` touch no other, "
             "so they are islands. If rounding has left gaps between them, pass "
@@ -39,10 +43,10 @@ def contiguity(shapes: Array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(shapes), len(shapes)))
 
 
-def adjacency(W: Any) -> tuple[Array, Array, int, Names | None]:
+def adjacency(W: Any, snap: float = SNAP) -> tuple[Array, Array, int, Names | None]:
     """The edges (first above second), their weights, the number of areas, and their ids."""
-    if (shapes := _shapes(W)) is not None:
-        W, ids = contiguity(shapes), axis_labels(W, 0)
+    if (shapes := polygons(W)) is not None:
+        W, ids = contiguity(shapes, snap), axis_labels(W, 0)
     elif hasattr(W, "sparse") and not isinstance(W, pd.DataFrame):  # libpysal's W and Graph
         W, ids = (
             W.sparse,

@@ -15,12 +15,20 @@ from pymc_laplace.tensors.probe import probe
 SPANS, STEPS = 3, 10  # of the data, and of time, beyond which a new value looks like a mistake
 
 
-def declared_coordinates(coords: Any, input_dim: int | None) -> tuple[TensorVariable, Array]:
+def declared_coordinates(coords: Any) -> tuple[TensorVariable, Array]:
     """As a tensor, and as they are now."""
     points = inputs.matrix_tensor(coords, "coords")
     if (values := probe(points)) is None:
         raise ValueError("`coords` must be data: an array or a pm.Data.")
-    rows, width = values.shape
+    if points.type.shape[1] is None:
+        width = values.shape[1]
+        swapped = f"`coords` must keep its {width} columns. For others, declare a new model."
+        points = CheckAndRaise(ValueError, swapped)(points, pt.eq(points.shape[1], width))
+    return points, values
+
+
+def check_width(coords: Array, input_dim: int | None) -> None:
+    rows, width = coords.shape
     if input_dim not in (None, width):
         remedy = "Make them equal, and choose columns with active_dims."
         if rows == input_dim:
@@ -28,15 +36,6 @@ def declared_coordinates(coords: Any, input_dim: int | None) -> tuple[TensorVari
         raise ValueError(
             f"`coords` has {width} columns, but the kernel's input_dim is {input_dim}. {remedy}"
         )
-    if getattr(getattr(coords, "crs", None), "is_geographic", False):
-        warn(
-            "`coords` is in degrees of longitude and latitude, so its distances are distorted. "
-            "Project it with `.to_crs`, or use pml.lonlat_to_km."
-        )
-    if points.type.shape[1] is None:
-        swapped = f"`coords` must keep its {width} columns. For others, declare a new model."
-        points = CheckAndRaise(ValueError, swapped)(points, pt.eq(points.shape[1], width))
-    return points, values
 
 
 def new_coordinates(name: str, value: Any, sites: Array) -> Array:

@@ -305,3 +305,41 @@ def test_a_dict_of_columns_is_a_frame():
     expected = fitted().predict(NEW)["mean"]
     assert_allclose(fitted().predict(NEW.to_dict("list"))["mean"], expected)
     assert_allclose(fitted().predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
+
+
+def test_a_copy_of_the_model_predicts_from_a_frame(fit):
+    model = pml.from_formula(FORMULA, DATA, "poisson", method="laplace")
+    for copy in (model.copy(), pm.do(model, {"herd_sd": float(fit.params["herd_sd"])})):
+        assert_allclose(pml.fit(copy).predict(NEW)["mean"], fit.predict(NEW)["mean"], atol=1e-4)
+
+
+def test_levels_keep_any_label():
+    labels = ["T.alba", "a]:b[", "alba"]
+    data = DATA.assign(kind=np.array(labels)[np.arange(120) % 3])
+    for right, expected in (("0 + kind", labels), ("kind", labels[1:])):
+        assert list(pml.from_formula(f"y ~ {right}", data).coords["kind_level"]) == expected
+
+
+def test_a_redundant_column_is_dropped():
+    with pytest.warns(pml.LaplaceWarning, match=r"\['I\(3 - 24 \* X\)'\].*dropped"):
+        model = pml.from_formula("y ~ X + I(3 - 24 * X) + (1 | herd)", DATA)
+    plain = pml.from_formula("y ~ X + (1 | herd)", DATA)
+    found, expected = (pml.fit(own, reml=True) for own in (model, plain))
+    assert (found.loglik, found.aic) == (expected.loglik, expected.aic)
+    assert "dropped as redundant" in repr(found)
+    cubic = pml.from_formula("y ~ year + I(year^2) + I(year^3)", DATA)
+    assert cubic["design"].get_value().shape[1] == 4
+
+
+def test_an_empty_cell_gets_no_prediction():
+    empty = (DATA["sex"] == "m") & (DATA["age"] == 3)
+    with pytest.warns(pml.LaplaceWarning, match="dropped"):
+        own = fitted("y ~ sex * C(age)", DATA[~empty])
+    means = DATA.groupby(["sex", "age"])["y"].transform("mean")
+    for scale in ("link", "response", "observation"):
+        with pytest.warns(pml.LaplaceWarning, match="do not determine"):
+            found = own.predict(DATA, scale=scale, plug_in=True)
+        assert (np.isnan(found["sd"]) == empty).all()
+    assert_allclose(found["mean"][~empty.to_numpy()], means[~empty], 1e-5)
+    with pytest.warns(pml.LaplaceWarning, match="do not determine"):
+        assert own.curve("age", by="sex")["se"].isna().sum() == 1

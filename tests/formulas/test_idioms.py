@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,7 +21,7 @@ COLUMNS = [
     ("I((b & x > 1) == FALSE)", [1, ~(b & (x > 1))]),
     ("I(2 * x %% 3) + I((2 * x) %% 3) + I(z / n %/% 2)", [1, 2 * (x % 3), 2 * x % 3, z / (n // 2)]),
     ("I(!f %in% c('a', 'c'))", [1, f == "b"]),
-    ("b + I(b + (x > 1)) + I(-b)", [1, b, 1 * b + (x > 1), -1 * b]),
+    ("I(b + (x > 1)) + I(-b)", [1, 1 * b + (x > 1), -1 * b]),
     ("I(n^-1) + I(n^30) + I(2^-x)", [1, 1 / n, n**30.0, 0.5**x]),
     ("0 + I(x > 1)", [x <= 1, x > 1]),
     ("I(x > 1):z", [1, (x <= 1) * z, (x > 1) * z]),
@@ -31,7 +32,14 @@ COLUMNS = [
     ("factor(f, levels=c('c', 'a', 'b'))", [1, f == "a", f == "b"]),
     ("ifelse(b, z, 0) + ifelse(x > 1, 'high', 'low')", [1, b * z, x <= 1]),
     ("poly(z, 2, raw=TRUE) + log(n, 2) + pmin(x, n, 3)", [1, z, z**2, np.log2(n), x.clip(0, 3)]),
-    ("s(z, varying=x > 1)", [1, z * (x > 1)]),
+    ("(x + z - 1)", [x, z]),
+    ("0 + (1 + x)", [1, x]),
+    ("C(n, contr.treatment(4))", [1, n == 4, n == 5, n == 6]),
+    ("C(n, contr.treatment(4, base=3))", [1, n == 3, n == 4, n == 6]),
+    ("C(relevel(f, 'c'), contr.sum(3))", [1, 1 * (f == "c") - (f == "b"), 1 * (f == "a") - (f == "b")]),
+    ("factor(f, c('c', 'a', 'b'))", [1, f == "a", f == "b"]),
+    ("as.character(2 * n)", [1, n == 6, n == 3, n == 4]),
+    ("s(z, varying=x > 1)", [1, (z - z.mean()) * (x > 1)]),
 ]
 
 
@@ -99,6 +107,11 @@ def test_likelihoods_are_those_of_glmmtmb(formula, family, options, loglik):
         ("y ~ I(b == T)", {}, "write TRUE"),
         ("y ~ as.numeric(factor(n))", {}, "labels or their ranks"),
         ("y ~ relevel(factor(n), 3)", {}, "in quotes"),
+        ("y ~ x:(z + 1)", {}, "as a term by itself"),
+        ("y ~ x - -z", {}, "another sign"),
+        ("y ~ C(n, contr.treatment(3))", {}, "counts the levels, of which there are 4"),
+        ("y ~ s(z, by=n)", {}, r"varying=n.*by=C\(n\)"),
+        ("y ~ s(z, by=b)", {}, "varying=b"),
         ("relevel(f, 'b') ~ x", {}, "takes no coding"),
         ("k ~ x", {"family": "truncated_poisson"}, "has no zeros"),
         ("k ~ x", {"family": "hurdle_poisson", "zero": "~ 0"}, "leaves out the zeros"),
@@ -118,3 +131,49 @@ def test_glmmtmb_names_its_families(name, ours):
     assert repr(pml.from_formula("y ~ 1", shares, name)) == repr(
         pml.from_formula("y ~ 1", shares, ours)
     )
+
+
+def test_transforms_see_the_rows_that_are_dropped():
+    data = DATA.assign(y=DATA["y"].where(z < 2), z=DATA["z"].where(r != 1))
+    known, kept = z[r != 1], (z < 2) & (r != 1)
+    model = pml.from_formula("y ~ scale(z) + factor(f)", data)
+    assert_allclose(model["design"].get_value()[:, 1], (z[kept] - known.mean()) / known.std(ddof=1))
+    assert model.coords["factor(f)_level"] == ("b",)
+
+
+def test_a_b_spline_goes_on_as_in_r():
+    data = pd.DataFrame({"x": [0, 1, 2, 4, 7, 11], "y": 1})
+    coding = coding_of(pml.from_formula("y ~ 0 + bs(x, knots=c(5, 3), degree=2)", data, "poisson"))
+    found = coding.data(pd.DataFrame({"x": [-2, 13]}), coding.parts)["design"]
+    assert_allclose(found, [[ -2.04444444,0.26666667,0,0 ],[ 0,0.08333333,-0.86111111,1.77777778 ]], atol=1e-7)
+
+
+def test_an_offset_counts_once():
+    assert_allclose(pml.from_formula("y ~ offset(z) + offset( z )", DATA)["offset"].get_value(), z)
+
+
+@pytest.mark.parametrize("family", ["gamma", "lognormal", "beta"])
+def test_zeros_beside_a_positive_family_make_a_hurdle(family):
+    data = DATA.assign(y=k / 7)
+    short, long = (
+        pml.from_formula("y ~ x", data, name, zero="~ (1 | f)") for name in (family, f"hurdle_{family}")
+    )
+    assert repr(short) == repr(long)
+    assert pml.loglik(short, POINT[family]) == pml.loglik(long, POINT[family])
+
+
+POINT = {
+    family: {"Intercept": -1, "x": 0.1, "zero_Intercept": 0, "zero_f_sd": 1, name: 2}
+    for family, name in {"gamma": "alpha", "lognormal": "sigma", "beta": "nu"}.items()
+}
+
+
+def test_a_printed_fit_says_what_it_did_not_use():
+    def printed(priors=None, weights=None, **options):
+        return repr(pml.fit(pml.from_formula("y ~ x", DATA, priors=priors, weights=weights), **options))
+
+    priors = {"x": pm.Normal.dist(0, 0.1)}
+    assert "the priors of x were not used" in printed(priors)
+    assert "not used" not in printed() + printed({"x": 0.1}) + printed(priors, priors=True)
+    assert "not lmer's" in printed(weights="n")
+    assert "lmer" not in printed()

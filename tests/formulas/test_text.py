@@ -34,9 +34,16 @@ def test_a_stray_entry_gives_one_warning(name, entry, message):
     "columns",
     [
         {"sex": ["+", "-"] * 12, "site": ["01", "02", "03"] * 8},
-        {"sex": ["1", "2"] * 12, "age": ["0", "1", "2", "3+"] * 6},
+        {"sex": ["1", "2"] * 12, "age": np.repeat(["0", "1", "2", "3+"], 6)},
         {"sex": pd.Categorical(["NA", "EU"] * 12), "age": pd.Categorical(["1", "2", "3"] * 8)},
     ],
 )
 def test_levels_that_are_meant_give_none(columns):
     pml.from_formula(FORMULA, DATA.assign(**columns), "poisson")
+
+
+@pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y-%m-%d %H:%M"])
+def test_dates_as_text_are_named(style):
+    dates = pd.to_datetime(DATA["age"], unit="D").dt.strftime(style)
+    with pytest.warns(pml.LaplaceWarning, match="dates as text.*pandas.to_datetime"):
+        pml.from_formula(FORMULA, DATA.assign(age=dates), "poisson")

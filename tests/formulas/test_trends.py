@@ -32,5 +32,7 @@ def test_slopes_that_differ_between_copies_are_found():
 
 def test_a_formula_gives_each_copy_its_slope():
     data = pd.DataFrame({"x": x, "g": g, "y": 2 * (g - 1) * x + g + noise})
-    fit = pml.fit(pml.from_formula("y ~ s(x, by=g)", data, priors={"s_x_g_sd": 0.1, "sigma": 0.3}))
+    fit = pml.fit(
+        pml.from_formula("y ~ s(x, by=C(g))", data, priors={"s_x_g_sd": 0.1, "sigma": 0.3})
+    )
     assert fit.check().ok

@@ -73,6 +73,8 @@ class Family(ABC):
     known_support: ClassVar[bool] = True  # whether `support` says where its responses lie
     presence: ClassVar[bool] = False  # whether it is the zero part of the hurdle before it
     categories: ClassVar[int] = 0  # of a response whose values are only ranks
+    labels: ClassVar[tuple[Any, ...]] = ()  # of those categories
+    recoded: ClassVar[tuple[Any, ...]] = ()  # the same, if the responses are their ranks instead
 
     @abstractmethod
     def density(self, y: Array) -> Density: ...
@@ -115,6 +117,13 @@ class Family(ABC):
     def seen(self, y: Array) -> Array:
         """What its density takes of the responses. NaN leaves a row out."""
         return y
+
+    def labelled(self, y: Array) -> Array:
+        """Responses as the user gave them. NaN stays."""
+        if not self.recoded:
+            return y
+        labels = np.array(self.recoded)[np.nan_to_num(y).astype(np.intp)]
+        return np.where(np.isnan(y), np.nan, labels.astype(object)) if np.isnan(y).any() else labels
 
     def atoms(self, y: Array) -> Array:
         """Which responses have a probability, and not a density."""

@@ -1,9 +1,10 @@
-"""Ranked categories from 0: logit P(Y <= j) = cutpoints[j] - f."""
+"""Ranked categories: logit P(Y <= values[j]) = cutpoints[j] - f."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -19,8 +20,8 @@ from pymc_laplace.core.types import Array, Arrays
 class OrderedLogisticDensity(Density):
     """Between the cutpoints a and b, p = expit(f - a) expit(b - f) (1 - exp(a - b))."""
 
-    def __init__(self, y: Array, lower: Array, upper: Array, count: int) -> None:
-        self.y, self.lower, self.upper, self.count = y, lower, upper, count
+    def __init__(self, rank: Array, lower: Array, upper: Array, count: int) -> None:
+        self.rank, self.lower, self.upper, self.count = rank, lower, upper, count
         with np.errstate(divide="ignore"):
             self.constant = np.log(-np.expm1(lower - upper))
 
@@ -37,7 +38,7 @@ class OrderedLogisticDensity(Density):
         below[0], above[0] = below[0] + width, above[0] - width
         return [
             [
-                -np.where(self.y == j, b, np.where(self.y == j + 1, a, 0.0))
+                -np.where(self.rank == j, b, np.where(self.rank == j + 1, a, 0.0))
                 for a, b in zip(below, above, strict=True)
             ]
             for j in range(self.count)
@@ -46,9 +47,10 @@ class OrderedLogisticDensity(Density):
 
 @dataclass(frozen=True)
 class OrderedLogisticFamily(Family):
-    """Each cutpoint is a parameter of its own. Its mean is that of the category's number."""
+    """Each cutpoint is a parameter of its own. Its mean is that of the category's value."""
 
     cutpoints: tuple[Any, ...]
+    names: tuple[Any, ...] | None = None  # of the categories, unless they are 0, 1, 2 and so on
     name = "OrderedLogistic"
     whole = True
     link_name, multiplies = "logit", True
@@ -59,8 +61,27 @@ class OrderedLogisticFamily(Family):
         return len(self.cutpoints) + 1
 
     @property
+    def labels(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return self.names or tuple(range(self.categories))
+
+    @property
+    def values(self) -> Array:
+        """The response in each category: its label if all are rising whole numbers, or its rank."""
+        whole = all(isinstance(label, Integral) for label in self.labels)
+        rising = whole and all(a < b for a, b in pairwise(self.labels))
+        return np.array(self.labels if rising else range(self.categories), np.int64)
+
+    @property
+    def recoded(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return () if self.labels == tuple(self.values) else self.labels
+
+    @property
     def support(self) -> tuple[float, float]:  # type: ignore[override]
-        return 0.0, float(len(self.cutpoints))
+        return float(self.values[0]), float(self.values[-1])
+
+    @property
+    def placeholder(self) -> float:  # type: ignore[override]
+        return self.support[0]
 
     @property
     def roles(self) -> tuple[Role, ...]:
@@ -74,13 +95,13 @@ class OrderedLogisticFamily(Family):
         return replace(self, cutpoints=(*inputs, *self.cutpoints[len(inputs) :]))
 
     def check(self, y: Array) -> None:
-        last = len(self.cutpoints)
+        (low, high), count = self.values[[0, -1]], len(self.cutpoints)
         refuse_rows(
-            (y < 0) | (y > last) | (y % 1 > 0),
+            ~np.isin(y, self.values) & ~np.isnan(y),
             y,
-            f"With {last} cutpoints, `observed` must be a category from 0 to {last}",
-            "Count the categories from 0, give one cutpoint fewer than there are categories, and "
-            "mark a missing one with NaN, not -1.",
+            f"With {count} cutpoints, `observed` must be a category from {low} to {high}",
+            "Count the categories from 0 or list them in `categories`, give one cutpoint fewer "
+            "than there are categories, and mark a missing one with NaN, not -1.",
         )
 
     def violation(self) -> str | None:
@@ -88,7 +109,7 @@ class OrderedLogisticFamily(Family):
         return super().violation() or (None if ordered else "`cutpoints` must increase")
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
-        counts = np.bincount(y.astype(np.intp), minlength=self.categories) + 0.5
+        counts = np.bincount(np.searchsorted(self.values, y), minlength=self.categories) + 0.5
         cuts = special.logit(np.cumsum(counts)[:-1] / counts.sum())
         # A fixed cutpoint leaves the level to `eta`.
         gaps = (
@@ -100,11 +121,12 @@ class OrderedLogisticFamily(Family):
 
     def _above(self, y: Array) -> Array:
         """The cutpoint above category y, which is infinite at the ends."""
-        inside = [y < j + 1 for j in range(-1, len(self.cutpoints))]
+        inside = [y < value for value in self.values]
         return np.select(inside, [-np.inf, *self.cutpoints], np.inf)
 
     def density(self, y: Array) -> Density:
-        return OrderedLogisticDensity(y, self._above(y - 1), self._above(y), len(self.cutpoints))
+        rank = np.searchsorted(self.values, y)
+        return OrderedLogisticDensity(rank, self._above(y - 1), self._above(y), len(self.cutpoints))
 
     def initial(self, y: Array) -> Array:
         if self.cutpoints[0] is None:
@@ -116,7 +138,8 @@ class OrderedLogisticFamily(Family):
         return self._above(y), np.ones(np.shape(y))
 
     def inverse_link(self, f: Array) -> Array:
-        return reduce(np.add, (special.expit(f - c) for c in self.cutpoints))
+        rises = zip(np.diff(self.values), self.cutpoints, strict=True)
+        return reduce(np.add, (rise * special.expit(f - c) for rise, c in rises), self.values[0])
 
     def probabilities(self, f: Array) -> Array:
         """Of each category, along a new last axis."""
@@ -125,7 +148,7 @@ class OrderedLogisticFamily(Family):
         return np.stack([between(f, *pair) for pair in edges], axis=-1)
 
     def variance(self, f: Array) -> Array:
-        p, values = self.probabilities(f), np.arange(self.categories)
+        p, values = self.probabilities(f), self.values
         return (p * (values - (p @ values)[..., None]) ** 2).sum(axis=-1)
 
     def cdf(self, y: Array, f: Array) -> Array:
@@ -136,7 +159,7 @@ class OrderedLogisticFamily(Family):
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         latent = f + rng.logistic(size=f.shape)
-        return np.sum([latent > c for c in self.cutpoints], axis=0)
+        return self.values[np.sum([latent > c for c in self.cutpoints], axis=0)]
 
 
 def between(f: Array, lower: Array | float, upper: Array | float) -> Array:

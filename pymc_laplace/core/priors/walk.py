@@ -17,14 +17,18 @@ from pymc_laplace.core.types import Array, Arrays
 
 
 class Walk(SparsePrior):
-    """It has a value at each of `count` times, from `start`."""
+    """It has a value at each of `count` times, from `start` and a `step` apart.
+
+    Between two of them it follows a straight line, and of order 1 a Brownian bridge around that.
+    """
 
     singular = True
 
-    def __init__(self, start: int, count: int, order: int) -> None:
+    def __init__(self, start: int, count: int, order: int, step: int = 1) -> None:
         what = f"A walk over {count:,} times"
         require_memory(1000 * count, what, "Count `time` in a coarser unit")
         self.start, self.order, self.shape, t = start, order, (count,), np.arange(count)
+        self.step = step
         pin = 10.0 / count ** (2 * order - 1)  # about the precision of its ends
         self.spread = np.sqrt(count / 6 if order == 1 else max(count**3 / 420, 0.05))
         self.lacks_trend = order == 2
@@ -33,7 +37,7 @@ class Walk(SparsePrior):
 
     @property
     def places(self) -> Array:
-        return self.start + super().places
+        return self.start + self.step * super().places
 
     @cached_property
     def _lower(self) -> sparse.coo_array:
@@ -54,38 +58,60 @@ class Walk(SparsePrior):
         determinant = n if self.order == 1 else n * n * (n * n - 1) / 12  # of D D'
         return Precision(self._lower.data, np.log(determinant), lambda bar, *_: (bar.sum(),))
 
-    def _steps(self, new: Design) -> tuple[Array, Array]:
-        """The nearest of its own times, and the signed steps from there."""
-        t = places_of(new)[:, 0].astype(np.int64) - self.start
-        nearest = t.clip(0, self.size - 1)
-        return nearest, t - nearest
+    def _between(self, new: Design) -> tuple[Array, Array]:
+        """The steps on either side of each new time, as columns, and the weight of each."""
+        left, rest = np.divmod(places_of(new)[:, 0].astype(np.int64) - self.start, self.step)
+        sides = 1 + int(rest.any())
+        ends = np.column_stack([left, left + (rest > 0)])
+        return ends[:, :sides], np.column_stack([1 - rest / self.step, rest / self.step])[:, :sides]
 
     def conditional(self, params: Arrays, new: Design) -> Extension:
         """Beyond either end it walks on, by differences that are independent of all the others."""
-        (sigma,), (nearest, steps) = params, self._steps(new)
-        h = np.abs(steps).astype(float)
+        (sigma,), (ends, weight) = params, self._between(new)
+        nearest = ends.clip(0, self.size - 1)
+        beyond, fraction = ends - nearest, 1 - weight[:, 0]
+        h = np.abs(beyond).astype(float)
 
         def noise(i: Array, j: Array) -> Array:
-            m, more = np.minimum(h[i], h[j]), np.abs(h[i] - h[j])
+            first, second = h[i][..., None], h[j][..., None, :]
+            m, more = np.minimum(first, second), np.abs(first - second)
             shared = m if self.order == 1 else m * (m + 1) * ((2 * m + 1) / 6 + more / 2)
-            return sigma**2 * shared * (nearest[i] == nearest[j])
+            shared = shared * (nearest[i][..., None] == nearest[j][..., None, :])
+            total = np.einsum("...a,...ab,...b", weight[i], shared, weight[j])
+            bridge = np.minimum(fraction[i], fraction[j]) - fraction[i] * fraction[j]
+            return sigma**2 * (total + bridge * (ends[i, 0] == ends[j, 0]) * (self.order == 1))
 
-        index = np.column_stack([nearest, nearest - np.sign(steps)])[:, : self.order]
-        loading = np.ones(index.shape) if self.order == 1 else np.column_stack([1 + h, -h])
-        return Extension(index, sigma * loading, steps != 0, noise)
+        index, loading = nearest, weight
+        if self.order == 2:
+            index = np.hstack([nearest, nearest - np.sign(beyond)])
+            loading = np.hstack([weight * (1 + h), -weight * h])
+        return Extension(index, sigma * loading, beyond.any(axis=1) | (fraction > 0), noise)
 
     def innovations(self, new: Design) -> Innovations | None:
-        steps = self._steps(new)[1]
+        ends, weight = self._between(new)
+        beyond, fraction = ends - ends.clip(0, self.size - 1), 1 - weight[:, 0]
+        bridged = self.order == 1 and fraction.any()
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
-            total = np.zeros((len(steps), draws))
-            for own in (steps.clip(0), (-steps).clip(0)):
-                what = f"A draw {own.max():,} steps beyond a walk"
-                require_memory(16 * own.max() * draws, what, "Check the unit of `time`")
-                path = np.vstack([np.zeros(draws), rng.standard_normal((own.max(), draws))])
+            total = np.zeros((*ends.shape, draws))
+            for steps in (beyond.clip(0), (-beyond).clip(0)):
+                what = f"A draw {steps.max():,} steps beyond a walk"
+                require_memory(16 * steps.max() * draws, what, "Check the unit of `time`")
+                path = np.vstack([np.zeros(draws), rng.standard_normal((steps.max(), draws))])
                 for _ in range(self.order):
                     path = path.cumsum(axis=0)
-                total += path[own]
-            return params[0] * total
+                total += path[steps]
+            if bridged:
+                motion = _brownian(np.column_stack([ends[:, 0] + fraction, ends]), rng, draws)
+                total += motion[:, :1] - motion[:, 1:]
+            return params[0] * np.einsum("ia,iad->id", weight, total)
 
-        return draw if steps.any() else None
+        return draw if beyond.any() or bridged else None
+
+
+def _brownian(times: Array, rng: np.random.Generator, draws: int) -> Array:
+    """Paths at these times, along a new last axis."""
+    distinct, position = np.unique(times, return_inverse=True)
+    gaps = np.diff(distinct, prepend=distinct[0])[:, None]
+    paths = (np.sqrt(gaps) * rng.standard_normal((len(distinct), draws))).cumsum(axis=0)
+    return paths[position.reshape(times.shape)]

@@ -12,7 +12,7 @@ from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.indexing import distinct, distinct_rows
 from pymc_laplace.core.priors.base import Covariance, Listing, Prior, places_of
-from pymc_laplace.core.repeated.series import Series, lags
+from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array, Arrays
 
 
@@ -63,7 +63,7 @@ class Repeated(Prior):
 
     @property
     def lags(self) -> tuple[float, ...]:
-        gaps = self.series.gap
+        gaps = self.series.gap / self.series.clock.step
         return (*self.inner.lags, *[float(np.median(gaps)) if len(gaps) else 1.0] * self.timed)
 
     @cached_property
@@ -77,16 +77,16 @@ class Repeated(Prior):
 
     def listed(self, i: Array, j: Array) -> Listing:
         inner, labels = self.inner.listed(self.own[i], self.own[j]), self.series.labels
-        same, lag = lags(labels[self.copy[i]], labels[self.copy[j]])
+        clock = self.series.clock
+        same, lag = clock.lags(labels[self.copy[i]], labels[self.copy[j]])
         lag, which = np.unique(lag, return_inverse=True)
 
         def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
             own, rho = self.split(params)
-            (k, back), c = inner(own), same * (rho**lag)[which]
+            (k, back), c = inner(own), same * clock.power(rho, lag)[which]
 
             def pullback(bar: Array) -> Arrays:
-                slope = lag * rho ** np.maximum(lag - 1, 0)
-                rho_bar = np.asarray(slope @ np.bincount(which, bar * k))
+                rho_bar = np.asarray(clock.slope(rho, lag) @ np.bincount(which, bar * k))
                 return (*back(bar * c), *[rho_bar] * self.timed)
 
             return k * c, pullback

@@ -9,20 +9,22 @@ from pymc_laplace.core.priors.base import Prior, SparsePrior
 from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.repeated.dense import Blocks, DenseProduct
 from pymc_laplace.core.repeated.kronecker import Kronecker, check_product
-from pymc_laplace.core.repeated.series import Series
+from pymc_laplace.core.repeated.series import Clock, Series
 from pymc_laplace.core.types import Array
 
 SMALL_BLOCK = 400  # values
 
 
 def repeat(
-    inner: Prior, value: Array, labels: Array, timed: bool, base: Prior
+    inner: Prior, value: Array, labels: Array, step: int | None, base: Prior
 ) -> tuple[Repeated, Array]:
     """The prior for these inner values in these copies, and the position of each in it.
 
     A map or a walk is whole in every copy. A field has only the sites that each copy uses.
+    Copies in time have a `step`.
     """
-    series, copy = Series.of(labels)
+    timed = step is not None
+    series, copy = Series.of(labels, Clock(step or 1, int(labels[:, -1].min())))
     form: Any = DenseProduct if len(series.lengths) == 1 else Blocks
     gridded = isinstance(inner, SparsePrior) and not base.continuous
     if isinstance(inner, SparsePrior) and not _many_sums(inner, series):

@@ -23,7 +23,7 @@ from pymc_laplace.core.priors.base import (
     places_of,
 )
 from pymc_laplace.core.repeated.base import Repeated
-from pymc_laplace.core.repeated.series import Series, correlation, lags
+from pymc_laplace.core.repeated.series import Series, lags
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -38,7 +38,7 @@ class _OfDense(Repeated):
     def between(self, params: Arrays, new: Design) -> Between:
         (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
         inner = self.inner.between(own, places)
-        return lambda i, j: inner(at[i], at[j]) * correlation(rho, labels[i], labels[j])
+        return lambda i, j: inner(at[i], at[j]) * self.series.correlation(rho, labels[i], labels[j])
 
     def _with_own(self, params: Arrays, new: Design, rows: Array, values: Array) -> Array:
         """The covariances of these pairs of a new place and one of its own values."""
@@ -71,7 +71,7 @@ class DenseProduct(_OfDense, DensePrior):
 
     def conditional(self, params: Arrays, new: Design) -> Array:
         (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
-        c = correlation(rho, labels[:, None], self.series.labels)
+        c = self.series.correlation(rho, labels[:, None], self.series.labels)
         return self.inner.conditional(own, places)[np.ix_(at, self.own)] * c[:, self.copy]
 
     def innovations(self, new: Design) -> Innovations:

@@ -14,7 +14,7 @@ from pymc_laplace.core.indexing import members, sparse_rows, summing
 from pymc_laplace.core.limits import FACTOR_BYTES, limits, require_memory
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
 from pymc_laplace.core.repeated.base import Repeated
-from pymc_laplace.core.repeated.series import Series, correlation
+from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -138,11 +138,14 @@ class Kronecker(Repeated, SparsePrior):
             near, weight = near[:, :1], weight[:, :1]
 
         def noise(i: Array, j: Array) -> Array:
-            c = correlation(rho, labels[i], labels[j])
+            c = self.series.correlation(rho, labels[i], labels[j])
             found = c * one.between(at[i], at[j])
             if (both := unseen[i] & unseen[j]).any():
                 i, j = i[both], j[both]
-                e = (weight[i] * correlation(rho, series.labels[near[i]], labels[j, None])).sum(1)
+                e = (
+                    weight[i]
+                    * self.series.correlation(rho, series.labels[near[i]], labels[j, None])
+                ).sum(1)
                 found[both] += (c[both] - e) * self.inner.explained(own, one, at[i], at[j])
             return found
 
@@ -175,7 +178,7 @@ class Kronecker(Repeated, SparsePrior):
 
     def _new_copies(self, places: Design, at: Array, labels: Array, near: Array) -> Innovations:
         """A draw of them and of their neighbours, less what those neighbours foretell."""
-        joint, copy = Series.of(np.vstack([labels, *self.series.labels[near.T]]))
+        joint, copy = Series.of(np.vstack([labels, *self.series.labels[near.T]]), self.series.clock)
         copy, q = copy.reshape(3, -1).T, self.inner.variables
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
@@ -191,7 +194,10 @@ class Kronecker(Repeated, SparsePrior):
 
     def _left_by_inner(self, places: Design, at: Array, labels: Array) -> Innovations | None:
         """The inner prior's own noise, in the copies of one group."""
-        (used, at), (series, copy) = np.unique(at, return_inverse=True), Series.of(labels)
+        (used, at), (series, copy) = (
+            np.unique(at, return_inverse=True),
+            Series.of(labels, self.series.clock),
+        )
         assert places.places is not None
         inner = self.inner.innovations(Design.at(places.places[used], places.nugget))
 

@@ -1,12 +1,13 @@
 """The copies of an effect, and their correlation: rho**lag within a group, and else zero.
 
 A copy's label is a row of whole numbers: the keys of its group, and then its time. Copies that
-have no time get the time 0, and a rho of 0.
+have no time get the time 0, and a rho of 0. A lag is counted in the steps of a `Clock`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,35 +24,73 @@ def lags(first: Array, second: Array) -> tuple[Array, Array]:
     return same, np.abs(first[..., -1] - second[..., -1]) * same
 
 
-def correlation(rho: float, first: Array, second: Array) -> Array:
-    same, lag = lags(first, second)
-    return same * rho**lag
+@dataclass(frozen=True)
+class Clock:
+    """rho is the correlation over `step` units of time.
+
+    A negative one turns the sign at each step from the `origin`, which keeps the series Markov at
+    any times between those. A lag across an odd number of such turns is written as negative.
+    """
+
+    step: int = 1
+    origin: int = 0
+
+    def lags(self, first: Array, second: Array) -> tuple[Array, Array]:
+        same, lag = lags(first, second)
+        if self.step == 1:
+            return same, lag
+        before, after = ((label[..., -1] - self.origin) // self.step for label in (first, second))
+        return same, np.where((after - before) % 2, -lag, lag)
+
+    def power(self, rho: Any, lag: Array) -> Any:
+        """Of a number or a tensor."""
+        if self.step == 1:
+            return rho**lag
+        return (1 - 2.0 * (rho < 0) * (lag < 0)) * abs(rho) ** (np.abs(lag) / self.step)
+
+    def slope(self, rho: float, lag: Array) -> Array:
+        if self.step == 1:
+            return lag * rho ** np.maximum(lag - 1, 0)
+        steps, sign = np.abs(lag) / self.step, np.where((rho < 0) & (lag >= 0), -1, 1)
+        return sign * steps * max(abs(rho), 1e-100) ** (steps - 1)
+
+
+UNIT = Clock()
 
 
 class Series:
     """`labels` are distinct and sorted. A copy in `later` follows the one before it by `gap`."""
 
-    def __init__(self, labels: Array) -> None:
-        self.labels, self.count = labels, len(labels)
+    def __init__(self, labels: Array, clock: Clock = UNIT) -> None:
+        self.labels, self.count, self.clock = labels, len(labels), clock
         self.linked = np.append(False, lags(labels[1:], labels[:-1])[0])
         self.later, self.group = np.flatnonzero(self.linked), np.cumsum(~self.linked) - 1
         self.gap = labels[self.later, -1] - labels[self.later - 1, -1]
 
     @classmethod
-    def of(cls, labels: Array) -> tuple[Series, Array]:
+    def of(cls, labels: Array, clock: Clock = UNIT) -> tuple[Series, Array]:
         """From any labels, with the copy of each."""
         copy, distinct = sorted_rows(labels)
-        return cls(distinct), copy
+        return cls(distinct, clock), copy
 
     @cached_property
     def lengths(self) -> Array:
         return np.bincount(self.group)
 
+    @cached_property
+    def _links(self) -> Array:
+        """The lag of each copy in `later`."""
+        return self.clock.lags(self.labels[self.later], self.labels[self.later - 1])[1]
+
+    def correlation(self, rho: float, first: Array, second: Array) -> Array:
+        same, lag = self.clock.lags(first, second)
+        return same * self.clock.power(rho, lag)
+
     def precision(self, rho: float) -> tuple[Array, Array, float, Callable[..., float]]:
         """Its diagonal, its entry for each link, its log-determinant, and the adjoint of rho."""
         if not abs(rho) < 1:
             raise NumericalError("an autoregression needs -1 < rho < 1")
-        phi, later = rho**self.gap, self.later
+        phi, later = self.clock.power(rho, self._links), self.later
         v = (1 - phi) * (1 + phi)
         ends = np.concatenate([later, later - 1])
         diagonal = 1 + np.bincount(ends, np.tile(phi**2 / v, 2), self.count)
@@ -59,13 +98,15 @@ class Series:
         def pullback(diagonal_bar: Array, link_bar: Array, logdet_bar: float) -> float:
             both = diagonal_bar[later] + diagonal_bar[later - 1]
             phi_bar = (2 * phi * (both + v * logdet_bar) - (1 + phi**2) * link_bar) / v**2
-            return float(phi_bar @ (self.gap * rho ** (self.gap - 1)))
+            return float(phi_bar @ self.clock.slope(rho, self._links))
 
         return diagonal, -phi / v, -float(np.log(v).sum()), pullback
 
     def colour(self, rho: Any, z: Any) -> Any:
         """Correlate independent rows of z, an array or a tensor, in log2(length) steps."""
-        phi = rho ** np.maximum(np.diff(self.labels[:, -1], prepend=0), 1) * self.linked
+        lag = np.full(self.count, self.clock.step)
+        lag[self.later] = self._links
+        phi = self.clock.power(rho, lag) * self.linked
         x, rows, step = (1 - phi**2)[:, None] ** 0.5 * z, np.arange(self.count), 1
         while step < self.lengths.max():
             earlier = np.maximum(rows - step, 0)
@@ -86,6 +127,6 @@ class Series:
 
     def kriging(self, rho: float, new: Array, neighbours: Array) -> Array:
         """The weights of those neighbours in the conditional mean."""
-        p, q = (correlation(rho, new, self.labels[own]) for own in neighbours.T)
+        p, q = (self.correlation(rho, new, self.labels[own]) for own in neighbours.T)
         q = q * (neighbours[:, 0] != neighbours[:, 1])
         return np.column_stack([p * (1 - q * q), q * (1 - p * p)]) / (1 - (p * q) ** 2)[:, None]

@@ -1,8 +1,10 @@
 """`CAR`, `ICAR` and `BYM2`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
@@ -10,11 +12,11 @@ from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.priors.areal import Convolution, Intrinsic, Map, Proper
 from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role, Support
 from pymc_laplace.core.types import Array, Arrays
-from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, index_and_labels
+from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, index_and_labels
 from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.declaring.effects.markov import IntrinsicMap, ProperMap
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.adjacency import adjacency
+from pymc_laplace.tables.adjacency import adjacency, polygons
 
 _SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
 _PROPER = Support(-1, 1, False, "lie strictly between -1 and 1; for alpha = 1, use pml.ICAR")
@@ -26,6 +28,20 @@ class _Map(EffectForm):
 
     def build(self, data: Arrays, active: Array) -> Structure:
         return self.lookup(self.prior(data[1], data[2], int(data[3])), data[0])
+
+    def note(self, prior: Map, labels: Labels) -> str:
+        sizes = np.bincount(prior.block)
+        counts = {
+            "area": prior.areas,
+            "connected component": len(sizes),
+            "island": (sizes == 1).sum(),
+        }
+        areas, parts, islands = (f"{n:,} {word}{'s' * int(n != 1)}" for word, n in counts.items())
+        apart = bool(prior.constraints) and len(sizes) > 1
+        return (
+            f"{areas}, {parts}, {islands}"
+            + "; the smooth part sums to zero in each component" * apart
+        )
 
 
 class _CAR(_Map):
@@ -81,14 +97,20 @@ class _BYM2(_Map):
         )
 
 
+def _map_data(rows: Any, edges: Array, strengths: Array, areas: int) -> list[Any]:
+    fixed = [pt.constant(edges, dtype="int64"), inputs.tensor(strengths, "W")]
+    return [rows, *fixed, pt.constant(areas, dtype="int64")]
+
+
 class _Areal(DeclaredEffect):
     def __init__(self, form: _Map, index: Any, W: Any, *params: Any) -> None:
         if isinstance(W, Variable):
             raise TypeError("`W` cannot be swapped. Pass the matrix itself, not a pm.Data.")
         edges, strengths, areas, ids = adjacency(W)
         rows, labels = index_and_labels(index, ids, "`W`")
-        fixed = [pt.constant(edges, dtype="int64"), inputs.tensor(strengths, "W")]
-        data = [rows, *fixed, pt.constant(areas, dtype="int64")]
+        data = _map_data(rows, edges, strengths, areas)
+        if polygons(W) is not None and len((touching := adjacency(W, snap=0))[1]) < len(strengths):
+            labels = replace(labels, legacy=(form, _map_data(rows, *touching[:3])))
         values = [
             inputs.scalar_tensor(v, role.name) for v, role in zip(params, form.roles, strict=True)
         ]
@@ -105,8 +127,8 @@ class CAR(_Areal):
         may have no data.
     W
         A symmetric adjacency matrix, dense or sparse; a libpysal graph; or a GeoSeries of polygons,
-        which are neighbours where they touch. The ids are a graph's own, or a frame's index. `D`
-        holds the row sums. An island is independent, with standard deviation `sigma`.
+        which are neighbours where they touch, or nearly. The ids are a graph's own, or a frame's
+        index. `D` holds the row sums. An island is independent, with standard deviation `sigma`.
     sigma
         The scale.
     alpha

@@ -1,7 +1,7 @@
 """The contract of an effect as users declare it: its labels, its form in PyMC, and its tensors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,8 +19,10 @@ from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.coordinates import STEPS, warn_if_far
+from pymc_laplace.tables.dates import as_dates, days, is_dates
 from pymc_laplace.tables.ids import locate, warn_of_two_readings
 from pymc_laplace.tables.labels import Names, is_default, row_labels
+from pymc_laplace.tables.places import CoordinateSystem
 from pymc_laplace.tensors.probe import probe
 
 ANYWHERE = object()  # in `at`, the place of an effect that is averaged over its distribution
@@ -36,6 +38,26 @@ class Labels:
     ids: Names | None = None  # of its areas or rows; they are the `levels` if `index` used them
     translated: bool = False  # whether it stands for variables that `marginalize` took out
     by_data: bool = False  # whether only the model's own pm.Data can place new rows in it
+    dates: bool = False  # whether its times, or its covariate, are dates that count in days
+    system: CoordinateSystem | None = None  # of its coordinates
+    # Its form, data and labels in the release that wrote format 1, if they were others
+    legacy: Any = field(default=None, compare=False, repr=False)
+
+    def on_line(self, values: Array) -> pd.Index:
+        """Times, or values of a covariate, as the user gave them."""
+        return as_dates(values) if self.dates else pd.Index(values)
+
+    def coordinates(self, sites: Array) -> Array:
+        """Of a field's sites, as the user gave them."""
+        return sites if self.system is None else self.system.coordinates(sites)
+
+    def along(self, value: Any, name: str) -> Array:
+        """New times, or new values of a covariate, as numbers."""
+        return (
+            days(value)
+            if self.dates and is_dates(value)
+            else np.atleast_1d(inputs.column(value, name))
+        )
 
 
 @dataclass(frozen=True)
@@ -94,6 +116,10 @@ class EffectForm(EffectSpec):
         given = zip((labels.levels, labels.coefficients), prior.shape, strict=False)
         return [pd.Index(range(size) if own is None else list(own)) for own, size in given]
 
+    def note(self, prior: Any, labels: Labels) -> str | None:
+        """What a printed model or fit says about it."""
+        return None
+
     def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
         """From its entry of a prediction's `at`."""
         index = locate(value, labels.ids, self.source, by_id=labels.levels is not None)[0]
@@ -124,12 +150,13 @@ class OnLine(EffectForm):
         return Design.at(rows[0][:, None].astype(float))
 
     def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
-        values = np.atleast_1d(inputs.column(value, what := self.data_names[0]))
+        values = labels.along(value, what := self.data_names[0])
         warn_if_far(f"the {what} of {name!r}", values, prior.places, STEPS * (what == "time"))
         return self.located(name, values, prior, labels)
 
     def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
-        return Location(own := self.checked(values), {f"{name}_{self.data_names[0]}": own})
+        values = self.checked(values)
+        return Location(values, {f"{name}_{self.data_names[0]}": labels.on_line(values).to_numpy()})
 
 
 class DeclaredEffect:
@@ -159,6 +186,12 @@ def index_and_labels(index: Any, ids: Names | None, of: str) -> tuple[TensorVari
     if ids is not None and (values := probe(positions)) is not None:
         warn_of_two_readings(np.atleast_1d(values), ids, of)
     return positions, Labels(ids=ids)
+
+
+def line_and_labels(values: Any, name: str) -> tuple[TensorVariable, Labels]:
+    """Of times or of a covariate, which may be dates."""
+    dates = not isinstance(values, Variable) and is_dates(values)
+    return inputs.vector_tensor(days(values) if dates else values, name), Labels(dates=dates)
 
 
 def check_index(index: Array, size: int, of: str) -> None:

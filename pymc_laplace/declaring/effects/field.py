@@ -1,7 +1,7 @@
 """`Field`, exact or by Vecchia's approximation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,10 @@ from pymc_laplace.declaring.effects.markov import Regressions
 from pymc_laplace.declaring.effects.sites import FieldForm
 from pymc_laplace.declaring.effects.spde import SPDE, on_mesh
 from pymc_laplace.declaring.kernels.explicit import PointPairs, covariance
-from pymc_laplace.declaring.kernels.translation import translate
+from pymc_laplace.declaring.kernels.globe import placed_kernel
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.coordinates import declared_coordinates
 from pymc_laplace.tables.labels import axis_labels, column_names, in_column_order
+from pymc_laplace.tables.places import PLANAR
 from pymc_laplace.tensors.probe import trial_values
 
 WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
@@ -175,6 +175,10 @@ class Field(DeclaredEffect):
     approx
         `Vecchia(neighbors)` for many sites. It takes stationary kernels, their sums and products.
         `SPDE()` for very many rows in the plane, and under `Replicated` or `SpaceTime`.
+    crs
+        What the coordinates are, unless they are shapes that know it: a code such as 4326, or
+        `"planar"` for numbers as they stand. Longitude and latitude give distances in km. Shapes
+        at which you predict are brought to this system.
 
     References
     ----------
@@ -200,6 +204,8 @@ class Field(DeclaredEffect):
         sigma: Any = 1,
         nugget: Any = None,
         approx: Vecchia | SPDE | None = None,
+        *,
+        crs: Any = None,
     ) -> None:
         if not isinstance(cov, BaseCovariance):
             raise TypeError(
@@ -208,9 +214,11 @@ class Field(DeclaredEffect):
             )
         if not isinstance(approx, Vecchia | SPDE | None):
             raise TypeError(f"`approx` must be pml.Vecchia(), pml.SPDE() or None, not {approx!r}.")
-        points, values = declared_coordinates(coords, getattr(cov, "input_dim", None))
-        kernel, params = translate(cov, values, tuple(range(values.shape[1])))
         names = column_names(coords)
+        flat = isinstance(approx, SPDE) or getattr(approx, "ls", None) is not None
+        points, width, kernel, params, system = placed_kernel(coords, cov, crs, flat)
+        if system and system.geographic and getattr(approx, "vertices", None) is not None:
+            raise ValueError("For a mesh of your own, project both it and the sites.")
         for k, role in enumerate(kernel.roles):
             if names and params[k].ndim:
                 given = axis_labels(params[k], params[k].ndim - 1) or ()
@@ -219,7 +227,7 @@ class Field(DeclaredEffect):
         form: FieldForm = _ExactField(kernel, nugget is not None)
         data = [points]
         if isinstance(approx, Vecchia):
-            _check_vecchia(approx, kernel, values.shape[1])
+            _check_vecchia(approx, kernel, width)
             trials = _at_trial_values(params) if approx.ls is None else []
             neighbors = int(approx.neighbors)
             form = _VecchiaField(kernel, form.has_nugget, neighbors, len(trials), approx.ls)
@@ -227,10 +235,14 @@ class Field(DeclaredEffect):
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
         params = [inputs.scalar_tensor(sigma, "sigma"), tau, *params]
         if isinstance(approx, SPDE):
-            kernel = kernel if values.shape[1] == 2 else Constant()
+            kernel = kernel if width == 2 else Constant()
             form, mesh, params = on_mesh(approx, kernel, params, form.has_nugget, names)
             data += mesh
-        super().__init__(form, data, params, Labels(columns=(names,)), coords=coords)
+        labels = Labels(columns=(names,), system=system)
+        if crs is None and system and system.geographic and getattr(cov, "input_dim", 2) == 2:
+            in_degrees = Field(coords, cov, sigma, nugget, approx, crs=PLANAR)
+            labels = replace(labels, legacy=(in_degrees._form, in_degrees._data))
+        super().__init__(form, data, params, labels, coords=coords)
 
 
 def _check_vecchia(approx: Vecchia, kernel: Kernel, columns: int) -> None:

@@ -38,6 +38,7 @@ class Layered(EffectForm):
 
     inner: EffectForm
     stack: tuple[Layer, ...]
+    steps: tuple[int, ...] = ()  # over which each rho holds
     row_data = 0  # `build` checks the rows
 
     @property
@@ -82,7 +83,7 @@ class Layered(EffectForm):
         entries = Composition.of(base.design, list(zip(self.stack, others, strict=True)))
         if (rows := len(entries.design.index)) != len(active):
             raise ValueError(f"`weights` has {rows} rows, but the response has {len(active)}.")
-        return entries.structure(self.base, base.prior)
+        return entries.structure(self.base, base.prior, self.steps)
 
     def new_design(self, prior: Prior, rows: Arrays, layers: Sequence[Any]) -> Design:
         entries = Composition.of(self.base.design(prior.base, rows), layers)
@@ -117,7 +118,7 @@ class Layered(EffectForm):
         axes = [a.to_flat_index().rename(name) for a, name in zip(axes, dimensions, strict=False)]
         groups, axes = axes[: self.base.grouping], axes[self.base.grouping :]
         given = list(zip(self.stack, labels.layers, strict=True))
-        times = [_name(own, layer) for layer, own in given if layer == "time"]
+        times = [own for layer, own in given if layer == "time"]
         for k, own in enumerate(self._series(prior)):
             table, columns = own.series.labels.T, []
             if own is prior:
@@ -125,7 +126,7 @@ class Layered(EffectForm):
                 columns = [levels[next(keys)] for levels in groups]
                 columns += [_keyed(next(keys), by) for layer, by in given if layer == "by"]
             copies = _joined(
-                columns + [pd.Index(table[-1], name=name) for name in times[k : k + 1]]
+                columns + [t.on_line(table[-1]).rename(_name(t, "time")) for t in times[k : k + 1]]
             )
             axes = (
                 [copies, *axes] if own.gridded else [_joined([copies[own.copy], axes[0][own.own]])]

@@ -32,7 +32,18 @@ class FieldForm(EffectForm):
 
     def locate(self, name: str, value: Any, prior: FieldPrior, labels: Labels) -> Location:
         value = aligned(value, 1, labels.columns[0], f"at[{name!r}]")
-        return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
+        if (system := labels.system) is None:
+            return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
+        coords = new_coordinates(name, system.read(value), system.coordinates(prior.sites))
+        return Location(system.positions(coords), _numbered(name, coords))
 
     def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
-        return Location(values, {f"{name}_x{k}": column for k, column in enumerate(values.T)})
+        return Location(values, _numbered(name, labels.coordinates(values)))
+
+    def note(self, prior: Any, labels: Labels) -> str | None:
+        in_km = labels.system is not None and labels.system.geographic
+        return "on longitude and latitude, with its range in km" if in_km else None
+
+
+def _numbered(name: str, coords: Array) -> dict[str, Array]:
+    return {f"{name}_x{k}": column for k, column in enumerate(coords.T)}

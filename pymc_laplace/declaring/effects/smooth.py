@@ -13,7 +13,7 @@ from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.priors.spline import Spline
 from pymc_laplace.core.roles import NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Arrays
-from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels, OnLine
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels, OnLine, line_and_labels
 from pymc_laplace.declaring.effects.explicit import Colouring
 from pymc_laplace.tables import inputs
 
@@ -28,7 +28,7 @@ class _Smooth(OnLine):
         return self.lookup(Spline(x, self.k), position)
 
     def axes(self, prior: Spline, labels: Labels) -> list[pd.Index]:
-        return [pd.Index(prior.x, name=self.dimension)]
+        return [labels.on_line(prior.x).rename(self.dimension)]
 
     def whitened(self, prior: Spline, params: Sequence[Any]) -> Colouring:
         return Colouring(prior.variables, lambda z: params[0] * pt.dot(prior.basis, z))
@@ -43,7 +43,7 @@ class Smooth(DeclaredEffect):
     Parameters
     ----------
     x
-        A covariate, in any unit.
+        A covariate, in any unit, or dates.
     sigma
         The curve's standard deviation about that line, before the data, averaged over `x`.
     k
@@ -69,5 +69,7 @@ class Smooth(DeclaredEffect):
 
     def __init__(self, x: Any, sigma: Any, k: int = 10) -> None:
         check_count("k", k, 3)
-        data, params = [inputs.vector_tensor(x, "x")], [inputs.scalar_tensor(sigma, "sigma")]
-        super().__init__(_Smooth(int(k)), data, params, Labels(), x=x)
+        values, labels = line_and_labels(x, "x")
+        super().__init__(
+            _Smooth(int(k)), [values], [inputs.scalar_tensor(sigma, "sigma")], labels, x=x
+        )

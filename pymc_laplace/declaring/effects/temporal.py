@@ -10,13 +10,20 @@ import pytensor.tensor as pt
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.errors import check_count, refuse_rows
 from pymc_laplace.core.layers import whole_times
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.priors.copies import Scalar
 from pymc_laplace.core.priors.walk import Walk
 from pymc_laplace.core.roles import NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Arrays
-from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, OnLine
+from pymc_laplace.declaring.effects.base import (
+    DeclaredEffect,
+    EffectForm,
+    Labels,
+    OnLine,
+    line_and_labels,
+)
 from pymc_laplace.declaring.effects.explicit import Colouring
 from pymc_laplace.declaring.effects.wrappers import SpaceTime
 from pymc_laplace.tables import inputs
@@ -49,11 +56,14 @@ class AR1(SpaceTime):
     Parameters
     ----------
     time
-        A whole number for each row. There may be gaps, and rows with the same time share a value.
+        A whole number or a date for each row. There may be gaps, and rows with the same time share
+        a value.
     rho
-        The correlation at a lag of one, strictly between -1 and 1.
+        The correlation at a lag of `step`, strictly between -1 and 1.
     sigma
         The marginal standard deviation.
+    step
+        A whole number of units of `time`, which for dates are days.
 
     Examples
     --------
@@ -67,31 +77,37 @@ class AR1(SpaceTime):
     [2.4, 2.4]
     """
 
-    def __init__(self, time: Any, rho: Any, sigma: Any = 1) -> None:
-        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(sigma, "sigma")]
+    def __init__(self, time: Any, rho: Any, sigma: Any = 1, *, step: int = 1) -> None:
+        data, params = [line_and_labels(time, "time")[0]], [inputs.scalar_tensor(sigma, "sigma")]
         constant = DeclaredEffect(_Constant(), data, params, Labels(), time=time)
-        super().__init__(constant, time, rho)
+        super().__init__(constant, time, rho, step=step)
 
 
 @dataclass(frozen=True)
 class _RandomWalk(OnLine):
     order: int
+    step: int
     data_names, dimension, roles = ("time",), "time", (_SIGMA,)
 
     def build(self, data: Arrays, active: Array) -> Structure:
         time = whole_times(data[0])
-        if (count := int(np.ptp(time)) + 1) <= self.order:
+        position, rest = np.divmod(time - time.min(), self.step)
+        problem = f"`time` must lie a multiple of `step`, {self.step}, after the first"
+        refuse_rows(rest > 0, time, problem, "Use a shorter step.")
+        if (count := int(position.max()) + 1) <= self.order:
             raise ValueError(
                 f"A RandomWalk of order {self.order} must span {self.order + 1} times, and `time` "
                 f"spans {count}."
             )
-        return self.lookup(Walk(int(time.min()), count, self.order), time - time.min())
+        return self.lookup(Walk(int(time.min()), count, self.order, self.step), position)
 
     def checked(self, values: Array) -> Array:
         return whole_times(values)
 
     def axes(self, prior: Walk, labels: Labels) -> list[pd.Index]:
-        return [pd.Index(prior.start + np.arange(prior.size), name=self.dimension)]
+        return [
+            labels.on_line(prior.start + self.step * np.arange(prior.size)).rename(self.dimension)
+        ]
 
     def whitened(self, prior: Walk, params: Sequence[Any]) -> Colouring:
         lines = np.linalg.qr(np.vander(np.linspace(-1, 1, prior.size), self.order))[0]
@@ -105,16 +121,18 @@ class _RandomWalk(OnLine):
 
 
 class RandomWalk(DeclaredEffect):
-    """A random walk over every whole number from the first time to the last, summing to zero.
+    """A random walk in even steps from the first time to the last, summing to zero.
 
     Parameters
     ----------
     time
-        A whole number for each row. There may be gaps.
+        A whole number or a date for each row. There may be gaps.
     sigma
         The standard deviation of a step, or for order 2 of the change between two steps.
     order
         1 or 2. The second is smooth, and has no linear trend: put `time` in `eta` for that.
+    step
+        The length of a step: a whole number of units of `time`, which for dates are days.
 
     Examples
     --------
@@ -128,8 +146,12 @@ class RandomWalk(DeclaredEffect):
     {2020: -1.0, 2021: -0.6, 2022: 0.1, 2023: 0.5, 2024: 1.0}
     """
 
-    def __init__(self, time: Any, sigma: Any, order: int = 1) -> None:
+    def __init__(self, time: Any, sigma: Any, order: int = 1, *, step: int = 1) -> None:
         if isinstance(order, bool) or order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
-        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(sigma, "sigma")]
-        super().__init__(_RandomWalk(int(order)), data, params, Labels(), time=time)
+        check_count("step", step, 1)
+        (times, labels), params = (
+            line_and_labels(time, "time"),
+            [inputs.scalar_tensor(sigma, "sigma")],
+        )
+        super().__init__(_RandomWalk(int(order), int(step)), [times], params, labels, time=time)

@@ -6,8 +6,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.layers import Layer, padded
-from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
+from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels, line_and_labels
 from pymc_laplace.declaring.effects.layered import Layered, LayeredLabels
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import check_row_order, column_names, encode, name_of
@@ -23,6 +24,7 @@ class Wrapper(DeclaredEffect):
         data: list[Any],
         params: list[Any],
         labels: Labels,
+        steps: tuple[int, ...] = (),
         **column: Any,
     ) -> None:
         inner, old = effect._form, effect._labels
@@ -32,7 +34,7 @@ class Wrapper(DeclaredEffect):
         # Each rho goes before the loadings.
         at = len(effect._params) - (layer == "time") * inner.layers.count("loading")
         super().__init__(
-            Layered(inner.base, (*inner.layers, layer)),
+            Layered(inner.base, (*inner.layers, layer), (*getattr(inner, "steps", ()), *steps)),
             [*data, *effect._data],
             [*effect._params[:at], *params, *effect._params[at:]],
             replace(old, layers=(*old.layers, labels)),
@@ -97,9 +99,11 @@ class SpaceTime(Wrapper):
     effect
         Any effect, with its own data for every row.
     time
-        A whole number for each row, such as its year. There may be gaps.
+        A whole number for each row, such as its year, or a date. There may be gaps.
     rho
-        The correlation at a lag of one, strictly between -1 and 1.
+        The correlation at a lag of `step`, strictly between -1 and 1.
+    step
+        A whole number of units of `time`, which for dates are days.
 
     Examples
     --------
@@ -115,11 +119,15 @@ class SpaceTime(Wrapper):
     [0.54, 0.27]
     """
 
-    def __init__(self, effect: DeclaredEffect, time: Any, rho: Any) -> None:
-        data, params = [inputs.vector_tensor(time, "time")], [inputs.scalar_tensor(rho, "rho")]
-        super().__init__(
-            _checked(effect, "SpaceTime"), "time", data, params, _named(time), time=time
+    def __init__(self, effect: DeclaredEffect, time: Any, rho: Any, *, step: int = 1) -> None:
+        check_count("step", step, 1)
+        times, labels = line_and_labels(time, "time")
+        labels, params = (
+            replace(labels, columns=_named(time).columns),
+            [inputs.scalar_tensor(rho, "rho")],
         )
+        effect = _checked(effect, "SpaceTime")
+        super().__init__(effect, "time", [times], params, labels, (int(step),), time=time)
 
 
 class Varying(Wrapper):

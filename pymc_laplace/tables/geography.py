@@ -49,3 +49,10 @@ def lonlat_to_km(lon: Any, lat: Any) -> Array:
     around = normal * np.cos(lat)
     height = normal * (1 - ECCENTRICITY2) * np.sin(lat)
     return np.column_stack([around * np.cos(lon), around * np.sin(lon), height])
+
+
+def km_to_lonlat(positions: Array) -> Array:
+    """The inverse of `lonlat_to_km`, as two columns."""
+    x, y, z = positions.T
+    lat = np.arctan2(z, (1 - ECCENTRICITY2) * np.hypot(x, y))
+    return np.degrees(np.column_stack([np.arctan2(y, x), lat]))

@@ -1,0 +1,42 @@
+"""The step of a series, taken from its own times, so that their unit changes nothing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.layers import whole_times
+from pymc_laplace.core.repeated.series import Series
+from pymc_laplace.core.types import Array
+from pymc_laplace.formulas.priors import Priors
+from pymc_laplace.tables.dates import days, is_dates
+from pymc_laplace.tables.labels import label_values
+
+CLOSE = 3  # steps of a grid. If few gaps are shorter, the data hardly show the sign of rho.
+
+
+def gaps(time: pd.Series, by: Any = None) -> Array:
+    """Between the successive times of each series."""
+    times = whole_times(days(time) if is_dates(time) else time.to_numpy())
+    series = np.zeros(len(times), int) if by is None else label_values(by, "by").factorize()[0]
+    found = Series.of(np.column_stack([series, times]))[0].gap
+    return found if len(found) else np.ones(1, int)
+
+
+def declare_rho(
+    name: str, time: pd.Series, by: Any, priors: Priors, legacy: bool
+) -> tuple[Any, int]:
+    """The correlation over a step, and that step. `{name}_rho` is always that over one unit."""
+    between = gaps(time, by)
+    step, lowest = int(np.gcd.reduce(between)), -1
+    if np.quantile(between, 0.25, method="lower") > CLOSE * step:  # the times are irregular
+        step, lowest = int(np.quantile(between, 0.5, method="lower")), 0
+    if step == 1 or legacy or f"{name}_rho" in priors.given:
+        return priors.declare(f"{name}_rho", pm.Uniform, -1, 1), 1
+    rho = priors.declare(f"{name}_step_rho", pm.Uniform, lowest, 1)
+    pm.Deterministic(priors.name(f"{name}_rho"), pt.sign(rho) * pt.abs(rho) ** (1 / step))
+    unit = "days" if is_dates(time) else "units"
+    priors.notes.append(f"{name}_step_rho is the correlation over {step:,} {unit} of {time.name}")
+    return rho, step
