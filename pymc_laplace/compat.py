@@ -41,17 +41,10 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     return idata[name] if name in idata.groups() else None
 
 
-def extend_group(idata: Any, name: str, new: xr.Dataset) -> None:
-    """Add the variables to a group, in place of any with the same names."""
-    old = get_group(idata, name)
-    if old is not None:
-        kept = old.drop_vars(list(new.data_vars), errors="ignore")
-        used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
-        kept = kept.drop_dims([dim for dim in kept.dims if dim not in used])
-        new = kept.assign(new.data_vars).assign_attrs(new.attrs)
-    if old is None and not isinstance(idata, xr.DataTree):
-        idata.add_groups({name: new})
-    elif isinstance(idata, xr.DataTree):
-        idata[name] = xr.DataTree(new)
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(group)
+    elif name in idata.groups():
+        setattr(idata, name, group)
     else:
-        setattr(idata, name, new)
+        idata.add_groups({name: group})

@@ -1,6 +1,6 @@
 """A sampled posterior, read back as the parameters of the model's GLMMs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.origin import doubt_of_origin
+from pymc_laplace.bayes.rows import with_every_row
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
@@ -16,7 +17,7 @@ from pymc_laplace.inference.workers import as_tasks
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.legacy import legacy_model
-from pymc_laplace.tables.axes import in_order, variable_axes
+from pymc_laplace.tables.axes import in_order, labelled_array, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
 
 S = TypeVar("S")
@@ -70,6 +71,7 @@ class PosteriorDraws:
             axes = variable_axes(u.name, like[u.name].shape, graph.dims[u.name], graph.coords)
             self._natural[u.rv] = self.values(u.name, axes).astype(u.rv.dtype)
         self.z = self._unconstrained()
+        idata = with_every_row(idata, graph, self.z[0])
         return doubt_of_origin(idata, self.posterior, self.graph, self._natural)
 
     def __len__(self) -> int:
@@ -136,14 +138,7 @@ class PosteriorDraws:
                 "posterior comes from this model, and that its chains have converged."
             ) from None
 
-    def row_axes(self, t: int) -> dict[str, Array]:
-        """The dimension of the rows of the t-th GLMM."""
-        graph, name = self.graph, self.graph.terms[t].name
-        return variable_axes(
-            name, (graph.marginals[t].layout.rows,), graph.dims[name], graph.coords
-        )
-
-    def labelled(self, values: Array, axes: Mapping[str, Sequence[Any] | Array]) -> xr.DataArray:
+    def labelled(self, values: Array, axes: Mapping[str, Array]) -> xr.DataArray:
         """From an array with the draws along its first axis, and the labels of its others."""
         coords = {dim: self.posterior[dim].to_numpy() for dim in ("chain", "draw")} | dict(axes)
-        return xr.DataArray(values.reshape(self.shape + values.shape[1:]), coords, list(coords))
+        return labelled_array(values.reshape(self.shape + values.shape[1:]), coords)

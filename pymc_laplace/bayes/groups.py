@@ -1,15 +1,27 @@
 """The groups of an ArviZ result, as `pm.sample` makes them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from pymc_laplace.compat import get_group, set_group
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.graph import ModelGraph
-from pymc_laplace.tables.axes import variable_axes
+from pymc_laplace.tables.axes import labelled_array, relabelled, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
+
+
+def extend_group(idata: Any, name: str, new: xr.Dataset) -> None:
+    """Add the variables to a group, in place of any with the same names."""
+    if (old := get_group(idata, name)) is not None:
+        kept = old.drop_vars(list(new.data_vars), errors="ignore")
+        used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
+        kept = relabelled(kept.drop_dims([dim for dim in kept.dims if dim not in used]), new)
+        new = kept.assign(new.data_vars).assign_attrs(new.attrs)
+    set_group(idata, name, new)
 
 
 def draws_group(graph: ModelGraph, values: Mapping[str, Array], chains: int) -> xr.Dataset:
@@ -18,9 +30,7 @@ def draws_group(graph: ModelGraph, values: Mapping[str, Array], chains: int) -> 
     for name, own in values.items():
         axes = {"chain": np.arange(chains), "draw": np.arange(len(own) // chains)}
         axes |= variable_axes(name, own.shape[1:], graph.dims.get(name), graph.coords)
-        variables[name] = xr.DataArray(
-            own.reshape(tuple(map(len, axes.values()))), axes, list(axes)
-        )
+        variables[name] = labelled_array(own.reshape(tuple(map(len, axes.values()))), axes)
     return xr.Dataset(variables)
 
 
@@ -35,7 +45,7 @@ def data_groups(graph: ModelGraph) -> dict[str, xr.Dataset]:
         arrays, values = {}, Interpreter([], list(tensors.values()), graph.data)()
         for name, value in zip(tensors, values, strict=True):
             axes = variable_axes(name, value.shape, graph.dims.get(name), graph.coords)
-            arrays[name] = xr.DataArray(value.copy(), axes, list(axes))
+            arrays[name] = labelled_array(value.copy(), axes)
         if arrays:
             groups[group] = xr.Dataset(arrays)
     return groups

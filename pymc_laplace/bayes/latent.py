@@ -15,7 +15,7 @@ from pymc_laplace.declaring.effects.explicit import Declarer
 from pymc_laplace.declaring.terms import Term, glmm_terms
 from pymc_laplace.marginalizing.model import original_model, translation_of
 from pymc_laplace.model.copying import copy_model
-from pymc_laplace.tables.axes import unused
+from pymc_laplace.tables.axes import storable, unused
 from pymc_laplace.tensors.interpreter import snapshot
 
 Centering = bool | Mapping[str, bool] | None
@@ -72,7 +72,7 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
         ]
         for e in sorted(range(len(order)), key=order.__getitem__):
             axes = term.axes(model, e, structures[e])
-            new.add_coords(axes.coords)
+            new.add_coords({dim: storable(labels) for dim, labels in axes.coords.items()})
             names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
             declarer = Declarer(axes, chosen[axes.name], f, *names)
             values = term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)

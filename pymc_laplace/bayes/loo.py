@@ -1,20 +1,19 @@
 """`compute_log_likelihood`."""
 
-from itertools import chain
+import logging
+import zlib
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
-from pymc_laplace.compat import extend_group
-from pymc_laplace.core.leave_one_out import log_densities
-from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import Workers
+from pymc_laplace.bayes.groups import extend_group
+from pymc_laplace.bayes.left_out import leave_out
+from pymc_laplace.bayes.rows import align_observed, glmm_rows
+from pymc_laplace.compat import get_group
 
-PRECISION = 1e-5  # of the mode, from which expectation propagation only starts
-_Left = list[tuple[Any, Array]]  # for each GLMM, its Gaussian and the densities of its rows
+_log = logging.getLogger("pymc").getChild("laplace")
 
 
 def compute_log_likelihood(
@@ -25,6 +24,11 @@ def compute_log_likelihood(
     The effects are integrated out, whatever the model's method, so ArviZ's importance weights
     have only the parameters to correct. `pm.compute_log_likelihood` would give the joint density
     as a single observation.
+
+    `az.loo_pit`, `az.loo_metrics` and their like apply those weights to `posterior_predictive`.
+    So if that group has a GLMM, its draws are replaced by draws of each row given the other rows.
+    Those of `sample_conditional_predictive` stay in `conditional_predictive`, and any others move
+    to `previous_predictive`.
 
     Parameters
     ----------
@@ -41,7 +45,7 @@ def compute_log_likelihood(
     -------
     InferenceData or DataTree
         `idata`, with each GLMM in `log_likelihood`. Rows that are missing or have no weight are
-        left out, and the others keep their labels.
+        left out, there and in `observed_data`, and the others keep their labels.
 
     References
     ----------
@@ -63,30 +67,21 @@ def compute_log_likelihood(
     (2, 50, 8)
     """
     draws = PosteriorDraws(idata, model)
-    graph = draws.graph
-    pairs = zip(graph.marginals, graph.parameters(draws.z[0]), strict=True)
-    counted = [marginal.likelihood(params).active for marginal, params in pairs]
-
-    def at(z: Array, last: _Left | None) -> _Left:
-        left = []
-        for t, (marginal, params) in enumerate(
-            zip(graph.marginals, graph.parameters(z), strict=True)
-        ):
-            gaussian = marginal.at_cells(params, last[t][0] if last else None, PRECISION)
-            left.append((gaussian, log_densities(marginal, gaussian)))
-        return left
-
-    def densities(task: Array) -> list[list[Array]]:
-        return [[own for _, own in left] for left in draws.walk(task, at)]
-
-    with Workers(densities, cores, progressbar) as workers:
-        pieces = chain.from_iterable(workers.map(draws.tasks(), "Leaving rows out"))
-        values = [np.array(own) for own in zip(*pieces, strict=True)]
-    found = {}
-    for t in graph.glmms:  # a row's density is the product of its parts'
-        parts = graph.parts(t)
-        rows, total = counted[parts[-1]], sum(np.where(counted[k], values[k], 0.0) for k in parts)
-        axes = {dim: labels[rows] for dim, labels in draws.row_axes(t).items()}
-        found[graph.terms[t].name] = draws.labelled(np.asarray(total)[:, rows], axes)
-    extend_group(idata, "log_likelihood", xr.Dataset(found))
+    rows = glmm_rows(draws.graph, draws.z[0])
+    earlier = get_group(idata, "posterior_predictive") or xr.Dataset()
+    predicted = [glmm for glmm in rows if glmm.name in earlier]
+    # The draws that are replaced seed the new ones, so whatever repeats those repeats these.
+    seed = [zlib.crc32(earlier[glmm.name].to_numpy().tobytes()) for glmm in predicted]
+    groups = leave_out(draws, rows, predicted, sum(seed), progressbar, cores)
+    align_observed(idata, rows)
+    extend_group(idata, "log_likelihood", groups.log_likelihood)
+    if predicted:
+        if others := [glmm.name for glmm in predicted if "given" not in earlier[glmm.name].attrs]:
+            extend_group(idata, "previous_predictive", earlier[others])
+        extend_group(idata, "posterior_predictive", groups.predictive)
+        kept = "previous_predictive" if others else "conditional_predictive"
+        _log.info(
+            "`posterior_predictive` now predicts each row from the other rows, as ArviZ's "
+            f"leave-one-out checks need. The earlier draws are in `{kept}`."
+        )
     return idata

@@ -9,20 +9,32 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.bayes.groups import extend_group
+from pymc_laplace.bayes.left_out import leave_out
 from pymc_laplace.bayes.recovery import effect_axes, recover_effects
 from pymc_laplace.bayes.restored import Restored
-from pymc_laplace.compat import extend_group
+from pymc_laplace.bayes.rows import align_observed, glmm_rows
+from pymc_laplace.compat import get_group
+from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Parameters, Seed
 from pymc_laplace.progress import track
 
 
 def sample_conditional_predictive(
-    idata: Any, model: pm.Model | None = None, *, random_seed: Seed = None, progressbar: bool = True
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    cores: int | None = None,
 ) -> Any:
     """Add new responses at the same sites and groups, given their recovered effects.
 
     These are the draws for ArviZ's predictive checks. `pm.sample_posterior_predictive` draws new
     effects as well, as for another region or other groups, so its draws are wider.
+
+    If `idata` has the densities of `compute_log_likelihood`, then `posterior_predictive` gets each
+    row given the other rows instead, as `az.loo_pit` and its like need.
 
     Parameters
     ----------
@@ -35,12 +47,16 @@ def sample_conditional_predictive(
         Makes the draws repeatable.
     progressbar
         Whether a long run shows its progress.
+    cores
+        How many processes to use, as in `sample`.
 
     Returns
     -------
     InferenceData or DataTree
-        `idata`, with each GLMM in `posterior_predictive`, missing rows included. Each has the
-        attribute `effects="recovered"`.
+        `idata`, with each GLMM in two groups. `posterior_predictive` is for ArviZ: like
+        `observed_data`, it leaves out the rows that are missing or have no weight. Its attribute
+        `given` is "all rows" or "the other rows". `conditional_predictive` has every row, given
+        all the data.
 
     Examples
     --------
@@ -60,26 +76,46 @@ def sample_conditional_predictive(
     names = [name for term in graph.terms for name in term.spec.names]
     names = [rv.name for rv in translation.readings] if translation else names
     if any(name not in draws.posterior for name in names):
-        recover_effects(idata, model, random_seed=rng, progressbar=progressbar)
+        recover_effects(idata, model, random_seed=rng, progressbar=progressbar, cores=cores)
         draws = PosteriorDraws(idata, model)
-    predictors = _predictors(draws)
-    values = [
-        np.empty((len(draws), m.layout.rows), int if m.spec.family.whole else float)
-        for m in graph.marginals
-    ]
+    rows, terms = glmm_rows(graph, draws.z[0]), _draw_terms(draws, rng, progressbar)
+    attrs, every, counted = {"effects": "recovered", "given": "all rows"}, {}, {}
+    for glmm in rows:
+        y = reduce(np.multiply, (terms[t] for t in glmm.parts))
+        whole = glmm.as_responses(y)
+        part = whole if glmm.counted.all() else glmm.as_responses(y[:, glmm.counted])
+        every[glmm.name] = draws.labelled(whole, glmm.every_axes).assign_attrs(attrs)
+        counted[glmm.name] = draws.labelled(part, glmm.axes).assign_attrs(attrs)
+    predictive = xr.Dataset(counted)
+    if weighted := [glmm for glmm in rows if _is_integrated(idata, glmm.name)]:
+        predictive.update(leave_out(draws, [], weighted, rng, progressbar, cores).predictive)
+    align_observed(idata, rows)
+    extend_group(idata, "conditional_predictive", xr.Dataset(every))
+    extend_group(idata, "posterior_predictive", predictive)
+    return idata
+
+
+def _is_integrated(idata: Any, name: str) -> bool:
+    """Whether its log-likelihood is ours. PyMC signs its own, which is given the effects."""
+    group = get_group(idata, "log_likelihood")
+    if group is None or name not in group:
+        return False
+    return (
+        group[name].attrs.get("effects") == "integrated" or "inference_library" not in group.attrs
+    )
+
+
+def _draw_terms(draws: PosteriorDraws, rng: np.random.Generator, progressbar: bool) -> list[Array]:
+    """The responses of each term, as draws by rows. A row without covariates gets NaN."""
+    graph, predictors = draws.graph, _predictors(draws)
+    values = [np.empty((len(draws), marginal.layout.rows)) for marginal in graph.marginals]
     for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
         every = graph.parameters(z)
         parts = zip(graph.marginals, every, predictors(i, every), values, strict=True)
         for marginal, params, f, out in parts:
             f = np.broadcast_to(f, marginal.layout.rows)
-            out[i] = marginal.response.given(params.family).draw(f, rng)
-    found = {}
-    for t in graph.glmms:
-        y = reduce(np.multiply, (values[k] for k in graph.parts(t)))
-        labelled = draws.labelled(y, draws.row_axes(t))
-        found[graph.terms[t].name] = labelled.assign_attrs(effects="recovered")
-    extend_group(idata, "posterior_predictive", xr.Dataset(found))
-    return idata
+            out[i] = draw_responses(marginal.response.given(params.family), f, rng)
+    return values
 
 
 def _predictors(draws: PosteriorDraws) -> Callable[[int, list[Parameters]], list[Array]]:

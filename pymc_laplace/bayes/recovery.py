@@ -8,8 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
+from pymc_laplace.bayes.groups import extend_group
 from pymc_laplace.bayes.restored import Restored
-from pymc_laplace.compat import extend_group
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.types import Array, Seed
@@ -17,6 +17,7 @@ from pymc_laplace.declaring.effects.explicit import EffectAxes
 from pymc_laplace.inference.parallel import generators
 from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tables.axes import labelled_array
 
 
 def recover_effects(
@@ -68,7 +69,7 @@ def recover_effects(
     for axes in (axes for own in effect_axes(draws.graph) for axes in own):
         if (sites := axes.structure.prior.sites) is not None and not draws.translation:
             coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
-            table = {f"{axes.name}_coords": xr.DataArray(sites, coords, list(coords))}
+            table = {f"{axes.name}_coords": labelled_array(sites, coords)}
             extend_group(idata, "constant_data", xr.Dataset(table))
     return idata
 
@@ -122,4 +123,6 @@ def draw_effects(
     if restored:
         return restored.dataset(values)
     pairs = zip(every, values, strict=True)
-    return xr.Dataset({axes.name: draws.labelled(own, axes.coords) for axes, own in pairs})
+    return xr.Dataset(
+        {a.name: draws.labelled(x, a.coords).assign_coords(a.parts) for a, x in pairs}
+    )

@@ -1,4 +1,4 @@
-"""Each row's density given all the other rows, with the effects integrated out.
+"""Each row's density given all the other rows, with the effects integrated out, and its draws.
 
 Given the other cells, a cell's value g is nearly normal: its cavity distribution. Then
 
@@ -9,10 +9,11 @@ propagation, started at the method's Gaussian. Laplace's own are centred on mode
 densities of binary data. With one grouping factor the cavity is the prior, and the result exact.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import exprel, ndtr
 
 from pymc_laplace.core.ep.propagation import propagate
 from pymc_laplace.core.errors import NumericalError
@@ -21,15 +22,16 @@ from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
-from pymc_laplace.core.solvers.base import Posterior
+from pymc_laplace.core.solvers.base import Moves, Posterior
 from pymc_laplace.core.types import Array
 
 TOLERANCE, ERROR = 5e-3, 1e-4  # of the moments, in standard deviations, and of the integrals
 MAX_STEPS = 100
 # The trapezoid rule in t, for 3 sinh(t / 3) standard deviations. It reaches 18 of them, and unlike
 # Gauss-Hermite it copes with a link that looks like a step.
-_T = np.arange(-15, 16)[:, None] / 2
-NODES, LOG_WEIGHTS = 3 * np.sinh(_T / 3), np.log(np.cosh(_T / 3) / 2)
+_STEP = 0.5
+_T = np.arange(-15, 16)[:, None] * _STEP
+NODES, LOG_WEIGHTS = 3 * np.sinh(_T / 3), np.log(np.cosh(_T / 3) * _STEP)
 
 
 @dataclass(frozen=True)
@@ -48,27 +50,77 @@ class NormalCavity:
         return LOG_WEIGHTS + scale - gap**2 / (2 * self.variance)
 
 
-def log_densities(marginal: Marginal, gaussian: Gaussian[Posterior]) -> Array:
-    """log p(y_i | y_-i) for each row. A row's weight is a power of its density."""
-    with marginal.working():
+@dataclass(frozen=True)
+class _Nodes:
+    """For each of some rows, a density of g that is known at g + sd * NODES."""
+
+    rows: Array
+    g: Array
+    sd: Array
+    log_weights: Array  # nodes by rows
+
+    def quantiles(self, u: Array) -> Array:
+        """Between two nodes, the log-density is taken to be a straight line in t."""
+        logs = np.maximum(self.log_weights - self.log_weights.max(axis=0), -300.0)
+        rise, column = np.diff(logs, axis=0), np.arange(len(u))
+        mass = np.exp(logs[:-1]) * exprel(rise)
+        below = mass.cumsum(axis=0)
+        k = (below < u * below[-1]).sum(axis=0)
+        share = np.clip(1 - (below[k, column] - u * below[-1]) / mass[k, column], 1e-12, 1 - 1e-12)
+        slope = np.where(rise[k, column] == 0, 1e-12, rise[k, column])
+        t = _T[k, 0] + _STEP * np.log1p(share * np.expm1(slope)) / slope
+        return self.g + self.sd * 3 * np.sinh(t / 3)
+
+
+class LeftOut:
+    """The rows of one GLMM at fixed parameters, each given the others."""
+
+    def __init__(self, marginal: Marginal, gaussian: Gaussian[Posterior], eta: Array) -> None:
+        self.marginal, self.gaussian = marginal, gaussian
+        self.eta = np.broadcast_to(eta, marginal.layout.rows)
         likelihood, layout = gaussian.likelihood, marginal.layout
-        constant = likelihood.weights * likelihood.density.constant
+        with marginal.working():
+            if layout.structures:
+                self.cavity = cavity = _cavity(gaussian)
+                rows = _at_nodes(likelihood, cavity)
+                tilted = cavity.log_weights() + layout.pool(rows)
+                self.shared = _without_each(likelihood, cavity, tilted, rows)
+                values = layout.spread(log_sum(tilted))
+                values[self.shared.rows] -= log_sum(self.shared.log_weights)
+            else:
+                values = likelihood.rows(gaussian.g, 0)[0]
+            values = values + likelihood.weights * likelihood.density.constant
+        # log p(y_i | y_-i). A row's weight is a power of its density.
+        self.log_densities = np.where(likelihood.active, values, 0.0)
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return self.gaussian.factor.moves()
+
+    def draw_predictors(self, rng: np.random.Generator) -> Array:
+        """Each from its distribution given the other rows.
+
+        The quantiles come from one joint draw of the effects. So rows that share an effect move
+        together, and a statistic of all the new responses has the spread that it should.
+        """
+        layout = self.marginal.layout
         if not layout.structures:
-            return likelihood.rows(gaussian.g, 0)[0] + constant
-        cavity = _cavity(gaussian)
-        tilted = cavity.log_weights()
-        for nodes, rows in _at_nodes(likelihood, cavity):
-            tilted[nodes] += layout.pool(rows)
-        return layout.spread(log_sum(tilted)) - _without_each(likelihood, cavity, tilted) + constant
+            return self.eta
+        with self.marginal.working():
+            step = self._moves.predictor(self._moves.noise(rng, 1)[0])
+            normal = step / np.sqrt(np.maximum(self.gaussian.factor.variance, 1e-300))
+            cavity, shared = self.cavity, self.shared
+            g = layout.spread(cavity.g + cavity.offset + np.sqrt(cavity.variance) * normal)
+            g[shared.rows] = shared.quantiles(ndtr(layout.spread(normal)[shared.rows]))
+        return self.eta + g
 
 
-def _at_nodes(likelihood: Likelihood, cavity: NormalCavity) -> Iterator[tuple[slice, Array]]:
-    """The rows' log-densities, a few nodes at a time."""
+def _at_nodes(likelihood: Likelihood, cavity: NormalCavity) -> Array:
+    """The rows' log-densities, as nodes by rows. They are computed a few nodes at a time."""
     width = max(BATCH // likelihood.layout.rows, 1)
-    for first in range(0, len(NODES), width):
-        nodes = slice(first, first + width)
-        values = likelihood.rows(cavity.g + cavity.sd * NODES[nodes], 0)[0]
-        yield nodes, np.where(values > -1e100, values, -1e100)
+    batches = np.split(NODES, range(width, len(NODES), width))
+    values = np.vstack([likelihood.rows(cavity.g + cavity.sd * nodes, 0)[0] for nodes in batches])
+    return np.where(values > -1e100, values, -1e100)
 
 
 def _cavity(gaussian: Gaussian[Posterior]) -> NormalCavity:
@@ -80,27 +132,25 @@ def _cavity(gaussian: Gaussian[Posterior]) -> NormalCavity:
     return NormalCavity(gaussian.g, np.sqrt(c), -variance * gaussian.slope, variance)
 
 
-def _without_each(likelihood: Likelihood, cavity: NormalCavity, tilted: Array) -> Array:
-    """For each row, the log of the mean under the cavity of the other rows in its cell."""
+def _without_each(
+    likelihood: Likelihood, cavity: NormalCavity, tilted: Array, rows: Array
+) -> _Nodes:
+    """For each row that shares its cell, the cavity times the density of the other rows there."""
     layout, active = likelihood.layout, likelihood.active
-    total = np.zeros(layout.rows)
-    shared = layout.spread(layout.pool(active.astype(float))) > active
-    if not shared.any():
-        return total
-    total[:] = -np.inf
-    for nodes, rows in _at_nodes(likelihood, cavity):
-        # Where a row's own term swamps the sum, the difference is rounding error.
-        others = np.where(rows > -1e9, layout.spread(tilted[nodes]) - rows, -np.inf)
-        total = np.logaddexp(total, log_sum(others))
+    shared = np.flatnonzero(layout.spread(layout.pool(active.astype(float))) > active)
+    cell, rows = layout.cell[shared], rows[:, shared]
+    # Where a row's own term swamps the sum, the difference is rounding error.
+    log_weights = np.where(rows > -1e9, tilted[:, cell] - rows, -np.inf)
+    g, sd = cavity.g[cell], cavity.sd[cell]
     # Without an influential row the integrand lies elsewhere, and needs nodes of its own.
-    _, d1, d2 = likelihood.rows(cavity.g, 2)
-    sd = layout.spread(cavity.sd)
-    influential = np.flatnonzero(shared & ((np.abs(d1) * sd > 1.5) | (np.abs(d2) * sd**2 > 0.4)))
-    sizes = np.bincount(layout.cell)[layout.cell[influential]]
+    _, d1, d2 = (d[shared] for d in likelihood.rows(cavity.g, 2))
+    influential = np.flatnonzero((np.abs(d1) * sd > 1.5) | (np.abs(d2) * sd**2 > 0.4))
+    sizes = np.bincount(layout.cell)[cell[influential]]
     for part in np.split(influential, np.flatnonzero(np.diff(sizes.cumsum() // BATCH)) + 1):
         if len(part):
-            total[part] = _Others(likelihood, part).log_mean(cavity)
-    return np.where(shared, total, 0.0)
+            moved = _Others(likelihood, shared[part]).nodes(cavity)
+            g[part], sd[part], log_weights[:, part] = moved.g, moved.sd, moved.log_weights
+    return _Nodes(shared, g, sd, log_weights)
 
 
 class _Others:
@@ -108,6 +158,7 @@ class _Others:
 
     def __init__(self, likelihood: Likelihood, left_out: Array) -> None:
         layout, response = likelihood.layout, likelihood.response
+        self.left_out = left_out
         self.cell, self.count = layout.cell[left_out], len(left_out)
         owner, rows = summing(layout.cell, layout.cells)[self.cell].nonzero()
         keep = (rows != left_out[owner]) & likelihood.active[rows]
@@ -120,7 +171,7 @@ class _Others:
         rows = self.density.derivatives(self.eta + g[..., self.owner], order)
         return [(self.adding @ d.T).T for d in rows]
 
-    def log_mean(self, cavity: NormalCavity) -> Array:
+    def nodes(self, cavity: NormalCavity) -> _Nodes:
         g, variance = cavity.g[self.cell], cavity.variance[self.cell]
         centre, reach = g + cavity.offset[self.cell], np.ones(self.count)
         last = np.zeros(self.count)
@@ -131,7 +182,8 @@ class _Others:
             if np.all(step**2 * precision < 0.01):
                 own = NormalCavity(g, precision**-0.5, centre - g, variance)
                 rows = self.at(g + own.sd * NODES, 0)[0]
-                return log_sum(own.log_weights() + np.where(np.isnan(rows), -np.inf, rows))
+                log_weights = own.log_weights() + np.where(np.isnan(rows), -np.inf, rows)
+                return _Nodes(self.left_out, g, own.sd, log_weights)
             reach = np.where(step * last < 0, reach / 2, np.minimum(1.2 * reach, 3.0))
             g, last = g + np.clip(step, -reach, reach), step
         raise NumericalError("the mode of an effect without one of its rows was not found")

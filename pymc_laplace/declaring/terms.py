@@ -15,7 +15,7 @@ from pymc_laplace.declaring.effects.explicit import EffectAxes
 from pymc_laplace.declaring.families.base import FamilyForm
 from pymc_laplace.declaring.refusals import check_parameters
 from pymc_laplace.declaring.variable import GLMMRV
-from pymc_laplace.tables.axes import storable, unused
+from pymc_laplace.tables.axes import coordinate, label_array, storable, unused
 from pymc_laplace.tensors.probe import probe, probes
 
 
@@ -51,7 +51,16 @@ class Term:
         name, form = self.spec.names[e], self.effects[e]
         labels = form.axes(structure.prior, self.declaration.labels[e])
         dims = (unused(f"{name}_{suffix}", model) for suffix in form.dimensions(structure.prior))
-        return EffectAxes(name, dict(zip(dims, map(storable, labels), strict=False)), structure)
+        coords, parts = {}, {}
+        for dim, index in zip(dims, labels, strict=False):
+            coords[dim] = label_array(index)
+            if index.nlevels > 1 and not {"time", "by"}.isdisjoint(form.layers):
+                # A copy and a place are joined as text, as "2010:17", beside their own labels.
+                coords[dim] = storable(index)
+                for k, level in enumerate(index.names):
+                    key = f"{dim}_{level or k}"
+                    parts[key] = coordinate(dim, label_array(index.get_level_values(k)))
+        return EffectAxes(name, coords, structure, parts)
 
     def check(self) -> None:
         """Refuse what `pm.set_data` has made of the parameters since their declaration."""

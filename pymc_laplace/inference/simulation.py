@@ -9,6 +9,7 @@ from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.simulate import draw_effects, draw_given_data, draw_responses
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.tables.axes import coordinate, label_array
 
 
 def _draw(
@@ -43,7 +44,9 @@ def simulate(
     y = _draw(solution, term, np.random.default_rng(random_seed), draws, conditional)
     dim = (graph.dims.get(name) or [None])[0] or "row"
     labels = graph.coords.get(dim)
-    coords = {} if labels is None or len(labels) != y.shape[1] else {dim: list(labels)}
+    coords = {}
+    if labels is not None and len(labels) == y.shape[1]:
+        coords[dim] = coordinate(dim, label_array(labels))
     return xr.DataArray(graph.terms[term].family.labelled(y), coords, ("draw", dim), name)
 
 

@@ -145,7 +145,7 @@ class _Containers(Covariates):
             known = [key for own in endings if (key := f"{name}_{own}") in coords]
             if not known:
                 return
-            if len(pd.unique(values := coords[known[0]][1])) == 1:
+            if len(pd.unique(values := coords[known[0]].values)) == 1:
                 entries.append(values[:1])
                 continue
             entries.append(self._column(known[0] if layer and entries else name, values))

@@ -22,7 +22,7 @@ from pymc_laplace.declaring.effects.base import ANYWHERE, Labels, Location
 from pymc_laplace.prediction.new_data import NewData
 from pymc_laplace.prediction.rows import sources
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.coordinates import STEPS, warn_if_far
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import aligned
@@ -164,7 +164,7 @@ class Placement:
         keys = np.unique(fitted)
         levels = tuple(keys.tolist()) if labels.levels is None else labels.levels
         if own is FITTED:
-            return fitted, storable(levels)[np.searchsorted(keys, fitted)]
+            return fitted, label_array(levels)[np.searchsorted(keys, fitted)]
         return new_groups(self.name, own, levels, keys, labels.columns[0], "by")
 
     def _covariate(self, k: int, own: Any) -> Column:

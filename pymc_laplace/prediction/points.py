@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import refuse_rows
@@ -23,7 +24,7 @@ from pymc_laplace.prediction.expressions import RowExpression
 from pymc_laplace.prediction.new_data import NewData
 from pymc_laplace.prediction.placement import FITTED, Placement
 from pymc_laplace.tables import frames, inputs
-from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.axes import coordinate, label_array
 from pymc_laplace.tables.labels import check_row_order, is_default, row_labels
 
 BERNOULLI = BinomialFamily("logit", np.ones(()))
@@ -186,15 +187,17 @@ class Points:
         return index if isinstance(index, pd.Index) else pd.RangeIndex(self.rows)
 
     @property
-    def coords(self) -> dict[str, tuple[Any, ...]]:
+    def coords(self) -> dict[str, xr.Variable]:
         """Each point's coordinates, labels and indices, and any categories, for xarray."""
-        found: dict[str, tuple[Any, ...]] = {
-            name: ("point", self._full(own).copy(), {"long_name": str(title)} if title else {})
+        found = {
+            name: coordinate(
+                "point", self._full(own).copy(), {"long_name": str(title)} if title else {}
+            )
             for name, (own, title) in self._coords.items()
         }
         if isinstance(getattr(self.target.frame, "index", None), pd.Index):
-            found["point"] = "point", storable(self.index)
-        ranks = {"category": ("category", storable(self.labels))}
+            found["point"] = coordinate("point", label_array(self.index))
+        ranks = {"category": coordinate("category", label_array(self.labels))}
         return found | ranks if self.categories else found
 
     def parameters(self, z: Array) -> Parameters:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
-from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.labels import Names, aligned, label_values
 
 
@@ -34,4 +34,4 @@ def new_groups(
             "distribution."
         )
     position, names = new.factorize()
-    return codes, storable(names)[position]
+    return codes, label_array(names)[position]

@@ -128,9 +128,8 @@ def test_conditional_predictions_follow_the_recovered_effects_and_fill_missing_r
     y = np.repeat([0.0, 40, 3, 3, 3, 3, 3, 3], 3)
     y[3] = np.nan
     model, idata = herds(y=y), fixed(150, mu=1.0, sigma=1.0)
-    new = pml.sample_conditional_predictive(idata, model, random_seed=1)["posterior_predictive"][
-        "y"
-    ]
+    pml.sample_conditional_predictive(idata, model, random_seed=1)
+    new = idata["conditional_predictive"]["y"]
     assert new.attrs["effects"] == "recovered"
     assert new.sel(cow="cow3").mean() == pytest.approx(39, abs=2)
     mean = np.exp(1 + idata["posterior"]["herd"].sel(herd_level=HERD))

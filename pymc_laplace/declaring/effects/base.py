@@ -17,7 +17,7 @@ from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.coordinates import STEPS, warn_if_far
 from pymc_laplace.tables.dates import as_dates, days, is_dates
 from pymc_laplace.tables.ids import locate, warn_of_two_readings
@@ -128,7 +128,7 @@ class EffectForm(EffectSpec):
 
     def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
         """From values that have the form of its first data already."""
-        named = {} if labels.ids is None else {f"{name}_label": storable(labels.ids)[values]}
+        named = {} if labels.ids is None else {f"{name}_label": label_array(labels.ids)[values]}
         return Location(values, {f"{name}_index": values, **named})
 
     def lookup(self, prior: Prior, index: Array) -> Structure:

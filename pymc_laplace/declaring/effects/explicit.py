@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.roles import Role
@@ -22,11 +23,12 @@ JITTER = 1e-10  # of the mean variance, so that a singular covariance has a Chol
 
 @dataclass(frozen=True)
 class EffectAxes:
-    """An effect's dimensions, the same in every result."""
+    """An effect's dimensions, the same in every result. `parts` has those of joined labels."""
 
     name: str
     coords: dict[str, Array]
     structure: Structure
+    parts: dict[str, xr.Variable]
 
     @property
     def shape(self) -> tuple[int, ...]:

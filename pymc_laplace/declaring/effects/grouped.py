@@ -20,7 +20,7 @@ from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
 from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import (
     Names,
@@ -75,7 +75,7 @@ class GroupedForm(EffectForm):
         return super().axes(prior, replace(labels, levels=labels.levels or tuple(prior.keys)))
 
     def located(self, name: str, values: Array, prior: Copies, labels: Labels) -> Location:
-        levels = storable(self.axes(prior, labels)[0])
+        levels = label_array(self.axes(prior, labels)[0])
         return Location(values, {f"{name}_label": levels[prior.position(values)]})
 
     def locate(self, name: str, value: Any, prior: Copies, labels: Labels) -> Location:
