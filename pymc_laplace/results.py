@@ -96,10 +96,10 @@ class Fit:
     def se(self) -> dict[str, Array]:
         """Standard errors, shaped as `params`, and computed when first asked for.
 
-        A parameter that is not identified has an infinite one.
+        It is infinite for a parameter that is not identified, or is part of a singular covariance.
         """
         edges = np.cumsum([value.size for value in self.params.values()])
-        parts = np.split(self._solution.uncertainty.se, edges)
+        parts = np.split(self._solution.uncertainty.reported_se, edges)
         return {
             name: p.reshape(v.shape)
             for (name, v), p in zip(self.params.items(), parts, strict=False)
@@ -153,7 +153,7 @@ class Fit:
         solution = self._solution
         columns = {
             "estimate": solution.graph.natural_flat(solution.z),
-            "se": solution.uncertainty.se,
+            "se": solution.uncertainty.reported_se,
         }
         columns["lower"], columns["upper"] = wald_intervals(solution, normal_quantile(prob)).T
         return pd.DataFrame(columns, solution.graph.labels)
@@ -807,7 +807,8 @@ class Fit:
 
         They are normal on the unconstrained scale, as Wald's intervals are. ArviZ's plots need
         them in the group `posterior`, whose attribute `distribution` says what they are. A
-        parameter that is not identified has no such distribution, and is left out with a warning.
+        parameter that is not identified, or is part of a singular covariance, has no such
+        distribution, and is left out with a warning.
 
         Parameters
         ----------

@@ -21,9 +21,9 @@ def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: S
     moves = rng.standard_normal((chains * draws, uncertainty.root.shape[1])) @ uncertainty.root.T
     points = [uncertainty.shifted(move) for move in moves]
     flat = np.array([graph.natural_flat(z) for z in points])
-    if (lost := uncertainty.unidentified).any():
+    if (lost := uncertainty.unidentified | uncertainty.singular).any():
         names = ", ".join(np.array(graph.labels)[lost])
-        warn(f"No draws are given for {names}: not identified. See fit.check().")
+        warn(f"No draws are given for {names}: not identified, or singular. See fit.check().")
     flat[:, lost] = np.nan
     variables, first = {}, 0
     for name, value in graph.natural(solution.z).items():

@@ -12,11 +12,11 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.diagnostics.trends import missing_trends
 from pymc_laplace.estimating.accuracy import first_order_bias, may_be_severely_biased
 from pymc_laplace.estimating.search.false_maxima import diffuse_sd
+from pymc_laplace.estimating.search.latent_scale import is_binary, total_sd
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances, independent_units
 
 WALL = 1e-5  # a search that is stopped by an edge ends closer to it than this
-STEP_SD = 10.0  # beside effects this large, the logistic noise is 3% of the variance
 
 
 def findings(solution: Solution, thorough: bool) -> list[Finding]:
@@ -24,10 +24,11 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
     if walls := list(_walls(solution)):  # they leave the search and the Hessian without meaning
         return walls
     found = [
-        *_thresholded(solution),
+        *_unbounded(solution),
         *_convergence(solution),
         *_coefficients(solution),
         *_variances(solution),
+        *_hidden_signs(solution),
         *solution.problem.accuracy_warnings(solution.estimate.error_estimates),
         *_diffuse(solution),
         *filter(None, map(Marginal.rivals, solution.problem.marginals, solution.params)),
@@ -62,6 +63,9 @@ def _suspicious(solution: Solution) -> bool:
         or problem.locations.moved.any()
         or problem.scales.range_out_of_bounds(solution.z)
     ):
+        return True
+    nonlinear = problem.predictor.mean & ~problem.predictor.linear
+    if nonlinear.any() or problem.glm.ridges.size:  # a coefficient may have run off
         return True
     # A kernel's amplitude beside its field's sigma, or more variables than scales
     kinds = [size.role.kind for size in problem.scales.sizes if size.role.kind != "chol"]
@@ -155,11 +159,6 @@ def _families(solution: Solution) -> Iterator[Finding]:
             yield from filter(None, [own.doubt()])
 
 
-def _binary(marginal: Marginal) -> bool:
-    tops = marginal.response.family.each(lambda own: own.support[1])
-    return bool(marginal.spec.family.whole and np.max(tops) == 1)
-
-
 def _variances(solution: Solution) -> Iterator[Finding]:
     problem = solution.problem
     for pair in confounded_variances(problem):
@@ -171,7 +170,7 @@ def _variances(solution: Solution) -> Iterator[Finding]:
     for size in problem.scales.sizes:
         marginal = solution.problem.marginals[size.term]
         if (
-            not _binary(marginal)
+            not is_binary(marginal)
             or size.effect is None
             or size.role.nugget
             or solution.graph.priors
@@ -186,29 +185,31 @@ def _variances(solution: Solution) -> Iterator[Finding]:
             yield Finding("identifiability", cause, "Drop that effect, or use coarser labels.")
 
 
-def _total_variance(solution: Solution, term: int) -> float:
-    scales = solution.problem.scales
-    return sum(
-        (value * scales.design_scale(size)) ** 2
-        for size, value in zip(scales.sizes, np.exp(scales.log_sizes(solution.z)), strict=True)
-        if size.term == term and size.effect is not None and not size.is_range
-    )
+def _unbounded(solution: Solution) -> Iterator[Finding]:
+    for scale in solution.uncertainty.unbounded if _may_be_unbounded(solution) else ():
+        cause = (
+            "The data do not bound the scale of the effects. At a standard deviation of "
+            f"{scale.sd:.3g} each response is just the sign of its predictor, so only the ratios "
+            "of the coefficients to that scale are identified."
+        )
+        remedy = "Use priors=True with a prior that keeps the scales moderate."
+        yield Finding("identifiability", cause, remedy)
 
 
-def _thresholded(solution: Solution) -> Iterator[Finding]:
-    """Beside huge effects the link is a step, and a binary likelihood has a finite limit."""
-    for t, marginal in enumerate(solution.problem.marginals):
-        if marginal.spec.method.has_false_maxima or not _binary(marginal):
-            continue
-        sd = np.sqrt(_total_variance(solution, t))
-        if sd > STEP_SD and (solution.estimate.failure or solution.uncertainty.flat.any()):
-            cause = (
-                "The data do not bound the scale of the effects. At a standard deviation of "
-                f"{sd:.3g} each response is just the sign of its predictor, so only the ratios of "
-                "the coefficients to that scale are identified."
-            )
-            remedy = "Use priors=True with a prior that keeps the scales moderate."
-            yield Finding("identifiability", cause, remedy)
+def _may_be_unbounded(solution: Solution) -> bool:
+    marginals = solution.problem.marginals
+    return any(is_binary(m) and not m.spec.method.has_false_maxima for m in marginals)
+
+
+def _hidden_signs(solution: Solution) -> Iterator[Finding]:
+    if solution.problem.starts.links.rhos and (steps := solution.uncertainty.hidden_signs).size:
+        cause = (
+            f"The sign of {_listed(solution, solution.uncertainty.along(steps))} is not "
+            "identified: the likelihood is the same with either, as when all times are an even "
+            "number of steps apart."
+        )
+        remedy = "Give it a prior between 0 and 1, or count the times in longer steps."
+        yield Finding("identifiability", cause, remedy)
 
 
 def _diffuse(solution: Solution) -> Iterator[Finding]:
@@ -219,7 +220,7 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
             continue
         if solution.estimate.error_estimates[t]:  # the method has said so itself
             continue
-        if spec.family.log_concave and _total_variance(solution, t) < DISCARDED:
+        if spec.family.log_concave and total_sd(solution.problem, t, solution.z) ** 2 < DISCARDED:
             continue  # such data only lower a variance
         if sd := diffuse_sd(marginal, marginal.at_cells(solution.params[t])):
             cause = (
@@ -256,8 +257,10 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
             "vector, or the end of a prior's support."
         )
         remedy = "Use confint('profile') for intervals, or simplify that term."
+        if uncertainty.singular.any():
+            cause += " A singular covariance has no standard errors or Wald intervals."
         yield Finding("boundary", cause, remedy)
-    if not uncertainty.is_maximum:
+    if not uncertainty.is_maximum and not uncertainty.unbounded:
         cause = "The Hessian is not negative definite, so the estimate is not a maximum."
         yield Finding("hessian", cause, "Pass other values in `start`, or simplify the model.")
     elif (flat := uncertainty.flat & ~uncertainty.on_boundary & ~uncertainty.confounded).any():
@@ -268,6 +271,8 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
                 "along a combination of them, so that they cannot be told apart."
             )
         remedy = f"Drop or fix a term that the data do not show, or {_priors(solution)}."
+        if solution.settings.reml and solution.problem.glm.ridges.size:
+            remedy = "A restricted likelihood does not exist along a ridge. Use reml=False."
         yield Finding("identifiability", cause + _short_range(solution), remedy)
 
 

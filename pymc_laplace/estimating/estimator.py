@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.em_gradient import em_gradient
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.restricted import restricted_likelihood, shared_entries
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
+from pymc_laplace.estimating.search.latent_scale import within_reach
 from pymc_laplace.estimating.search.multistart import (
     SO_FAR,
     Attempt,
@@ -24,7 +26,16 @@ from pymc_laplace.estimating.search.multistart import (
     screen,
     settled,
 )
+from pymc_laplace.estimating.starts.prior_centres import informative_entries
 from pymc_laplace.model.coefficient_bounds import FAR
+
+
+def _evaluates(marginal: Marginal, params: Parameters) -> bool:
+    try:
+        marginal.evaluate(params)
+    except NumericalError:
+        return False
+    return True
 
 
 class Estimator:
@@ -53,12 +64,23 @@ class Estimator:
             return Objective(problem)
         return restricted_likelihood(problem, entries, z)
 
+    def smoothed(self, z: Array) -> Problem:
+        """With the methods that have the least Monte Carlo noise, of those that work at z."""
+        marginals, parameters = [], self.problem.graph.parameters(z)
+        for marginal, params in zip(self.counted.marginals, parameters, strict=True):
+            *preferred, last = map(marginal.with_method, marginal.spec.method.for_hessian())
+            marginals.append(next((m for m in preferred if _evaluates(m, params)), last))
+        return self.counted.with_marginals(marginals)
+
     def wide(self, start: Mapping[str, Any] | None = None, near: Array | None = None) -> Estimate:
         """From the data, or else from `near`, and from the user's values."""
         # A grid holds only near its centre, so the wide search maximises over shared coefficients.
         shared = shared_entries(self.problem, self.restricted)
         function = self.function(self.first_order, self.reference, ~shared)
         starts = screen(self.problem, function) if near is None else [(SO_FAR, near)]
+        if near is None and (informative := informative_entries(self.problem.predictor)).any():
+            centres = np.where(informative, self.problem.graph.initial, starts[0][1])
+            starts.append(("the priors' centres", centres))
         if start:
             given = self.problem.graph.to_z(start, base=starts[0][1])
             function.value(given)  # a start that cannot be evaluated is an error
@@ -122,7 +144,22 @@ class Estimator:
 
     def _dispersion(self, z: Array, free: Array) -> tuple[Optimum, Function]:
         function = self.function(self.counted, z)
-        return self._maximum(function, z, free), function
+        optimum = self._maximum(function, z, free)
+        if not np.array_equal(near := within_reach(self.problem, optimum.z), optimum.z):
+            rest = self._maximum(function, near, free & self.problem.predictor.mean)
+            optimum = optimum.but(w=optimum.coordinates.to_w(rest.z), value=rest.top.value)
+        if (
+            any(m.spec.method.random for m in self.counted.marginals)
+            and optimum.near_boundary.any()
+        ):
+            search = Search(self.problem, function, z, free, self.log, reml=self.settings.reml)
+            optimum = search.without_noise(optimum.z, self._noiseless(optimum.z)) or optimum
+        return optimum, function
+
+    def _noiseless(self, z: Array) -> Function:
+        smoothed = self.smoothed(z)
+        random = [marginal.spec.method.random for marginal in smoothed.marginals]
+        return self.function(smoothed.first_order(random), z)
 
     def _finish(self, optimum: Optimum, function: Function, coefficients: Problem) -> Estimate:
         """Under REML the coefficients are then fitted by ML at that dispersion (Han and Lee)."""

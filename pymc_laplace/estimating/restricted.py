@@ -15,6 +15,7 @@ from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.quadrature import gauss_hermite
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.coordinates import whitened_basis
@@ -87,6 +88,23 @@ def shared_entries(problem: Problem, entries: Array) -> Array:
     return entries & (terms + 1 * problem.graph.elsewhere > 1)
 
 
+def _log_volume(problem: Problem, basis: Array, open_directions: Array) -> float:
+    """Of the columns of `basis`, in the coefficients that remain without the redundant ones.
+
+    The flat prior has no integral along the open directions. So the later of any collinear columns
+    is held at zero, which gives the restricted likelihood of the model without it, as in lme4.
+    """
+    if not open_directions.size:
+        return log_volume(basis)
+    scaled = open_directions * Aliasing(problem.glm).norms[:, None]
+    scaled, dropped = np.linalg.qr(scaled)[0], list[int]()
+    for j in reversed(range(len(scaled))):
+        if np.linalg.matrix_rank(scaled[[*dropped, j]], 1e-6) > len(dropped):
+            dropped.append(j)
+    slide = np.linalg.solve(open_directions[dropped], basis[dropped])
+    return log_volume(basis - open_directions @ slide)
+
+
 def restricted_likelihood(problem: Problem, entries: Array, z: Array) -> Function:
     """A GLMM's own coefficients join its effects if the method can take them there."""
     marginals: list[Marginal] = []
@@ -104,7 +122,7 @@ def restricted_likelihood(problem: Problem, entries: Array, z: Array) -> Functio
             if not method.takes_coefficients(marginal.layout, joined.layout):
                 return Cubature(problem, entries, z)
             marginal = joined.with_method(method)
-            log_jacobian += log_volume(basis)
+            log_jacobian += _log_volume(problem, directions.determined, directions.open)
             rank += basis.shape[1]
         marginals.append(marginal)
     if not shared.any():
@@ -128,10 +146,10 @@ class Cubature(Function):
         flat.graph = problem.graph.only(priors=False)
         self.objective, self.entries = Objective(flat, constant), entries
         self.basis, self.middle = whitened_basis(flat, z, entries), z
-        if flat.graph.extra is not None:
-            lost = problem.glm.directions(entries & ~flat.graph.informed).collinear
-            if lost.size:
-                self.basis = self.basis @ null_space((np.linalg.pinv(self.basis) @ lost).T)
+        self.problem = problem
+        self.unheld = problem.glm.directions(entries & ~flat.graph.informed)
+        if flat.graph.extra is not None and (lost := self.unheld.collinear).size:
+            self.basis = self.basis @ null_space((np.linalg.pinv(self.basis) @ lost).T)
         self.results: list[Result] = []  # at the last point evaluated
         self.centre(z)
 
@@ -159,7 +177,9 @@ class Cubature(Function):
         self.results = self.objective.results
         self.nodes = self.middle + points @ self.basis.T
         gaussian = -((points**2).sum(axis=1) + p * np.log(2 * np.pi)) / 2
-        self.log_weights = log_weights - gaussian + log_volume(self.basis)
+        self.log_weights = (
+            log_weights - gaussian + _log_volume(self.problem, self.basis, self.unheld.open)
+        )
         return True
 
     def __call__(self, z: Array) -> tuple[float, Array]:

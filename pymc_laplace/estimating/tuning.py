@@ -12,6 +12,7 @@ GLM_STEPS = 40  # a separated coefficient has gone far enough to show by then
 GLM_FREE_STEPS = 4  # after these it leaves alone what a prior or another term will hold
 SADDLE = 0.1  # how far it moves off a start at which a nonlinear `eta` has no slope
 PERFECT = 1e-6  # a discrete row whose log-probability is above minus this is fitted perfectly
+FAINT = 1e-3  # a direction with less information about its rows' predictor is a ridge
 NEAR_BOUND = 1 / 50  # a bound within 50 rough standard errors may be reached
 VARIANCES = 1e-6, 4.0  # on a link scale: the first stays above zero, and the second is huge
 LEAST_VARIANCE = 0.5  # weak data hide a variance from the moments, so it starts no lower
@@ -29,6 +30,7 @@ BANDS = 5.0  # times the map's width: a range at which a field is constant along
 # Coordinates
 EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting variance
 SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
+MAX_BEND = 5.0  # a unit of a coefficient changes the log of its curvature by no more than this
 
 # BFGS
 MAX_ITERATIONS = 400  # ten times what a hard model takes
@@ -61,6 +63,7 @@ INSIDE = 0.3  # the gap to which a start is moved from a boundary
 FREE_FALL = 1e-6  # a loss that is worth a value exactly on its boundary
 KINK = 0.01  # a slope on a boundary, where a smooth likelihood has none
 POLE_GAP, POLE_RISE = 2e-4, 0.5  # such a rise over such a gap means a likelihood without limit
+LARGEST_SD = 1e3  # beside binary responses; their likelihood has reached its limit by then
 
 # Rounds of REML's nodes, or of the h-likelihood. Each gains a digit or more.
 MAX_ROUNDS = 50

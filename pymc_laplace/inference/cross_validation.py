@@ -11,8 +11,8 @@ from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.families.binomial import BinomialFamily
 from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
-from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.inference import refits
 from pymc_laplace.inference.folds import assign_folds
 from pymc_laplace.inference.parallel import parallel_map
@@ -56,12 +56,20 @@ class CrossValidation:
         return len(self.failures)
 
     @property
+    def unscored(self) -> int:
+        """How many observations have no score, because their fold failed or left them open."""
+        return int(self.pointwise["link_mean"].isna().sum())
+
+    @property
     def scores(self) -> pd.Series:
         """Each score's mean over the observations."""
         return self.summary()["mean"].rename("score")
 
     def summary(self) -> pd.DataFrame:
         """The mean of each score over the observations, with its standard error.
+
+        It leaves out any that are `unscored`, and then does not compare with another model's
+        mean. Take the differences of the `pointwise` scores instead.
 
         Returns
         -------
@@ -84,12 +92,17 @@ class CrossValidation:
         table = self.pointwise.dropna(subset="link_mean")
         values, shares = table[NAMES].to_numpy(), (table["weight"] / table["weight"].sum()).values
         mean, count = shares @ values, len(table)
-        se = np.sqrt(shares**2 @ (values - mean) ** 2 * count / max(count - 1, 1))
+        se = np.sqrt(shares**2 @ (values - mean) ** 2 * count / (count - 1 or np.nan))
         return pd.DataFrame({"mean": mean, "se": se}, NAMES)
 
     def __repr__(self) -> str:
-        rows, folds = self.pointwise["link_mean"].count(), self.pointwise["fold"].nunique()
+        rows, folds = len(self.pointwise), self.pointwise["fold"].nunique()
         head = f"Cross-validation: {rows:,} observations, {folds:,} folds, {self.failed:,} failed"
+        if self.unscored:
+            head += (
+                f"\nOnly {rows - self.unscored:,} observations were scored, so compare models by "
+                "the differences of their `pointwise` scores."
+            )
         return f"{head}\n\n{self.summary().map('{:.4g}'.format).to_string()}"
 
 
@@ -184,6 +197,12 @@ def cross_validate(
     message = refits.describe_failures(failures.values(), len(results), "folds")
     if len(failures) == len(results):
         raise ValueError(f"{message} Use more folds, a simpler model, or priors=True.")
+    if np.isnan(values[:, 0]).all():
+        raise ValueError(
+            "No row could be scored: each depends on a coefficient that the other folds do not "
+            "determine, as when a fold holds a whole level of a factor. Use other folds, make that "
+            "factor a random effect, or use priors=True."
+        )
     if failures:
         warn(f"{message} See `failures`.")
     if (unknown := np.flatnonzero(np.isnan(values[:, 0]) & ~np.isin(fold, [-1, *failures]))).size:
@@ -224,15 +243,7 @@ def _hold_out(plan: _Plan, k: int) -> Array | str:
         centre, spread = family.moments(mean, variance)
     moments = [centre, np.sqrt(spread), mean, np.sqrt(variance)]
     values = np.column_stack([*moments, *family.each(scores, y, mean, variance)])
-    undetermined = _undetermined(fitted.problem.glm)
+    undetermined = Aliasing(fitted.problem.glm).undetermined_rows()
     for t in parts:
         values[undetermined[solution.problem.predictor.rows(t)][out]] = np.nan
     return values
-
-
-def _undetermined(glm: GLM) -> Array:
-    """The rows whose `eta` depends on coefficients that the fitted rows leave open."""
-    mean = glm.predictor.mean
-    X, open_ = glm.predictor.jacobian(glm.z, mean), glm.directions(mean).collinear[mean]
-    moved = np.abs(X @ open_) > 1e-6 * np.abs(X).max(axis=0, initial=0) @ np.abs(open_)
-    return moved.any(axis=1) & (glm.graph.extra is None)

@@ -20,7 +20,6 @@ class NamedSlopes:
     values: Array
     uncertainty: Uncertainty
     replaced: Array
-    singular: list[str]  # the labels of each effect whose factor lies on a boundary
     is_correlation: Array
     repeats: Array  # whether each reported value is each of these
 
@@ -31,7 +30,7 @@ class NamedSlopes:
         with np.errstate(all="ignore"):
             scales, fisher = x * np.exp(reach / x), np.tanh(np.arctanh(x) + reach / (1 - x**2))
         ends = np.where(self.is_correlation[:, None], fisher, scales)
-        regular = np.isfinite(ends).all(axis=1) & ~np.isin(self.labels, self.singular)
+        regular = np.isfinite(ends).all(axis=1) & ~own.singular
         return np.where(regular[:, None], ends, found)
 
 
@@ -41,12 +40,13 @@ def wald_intervals(solution: Solution, quantile: float, rows: Any = slice(None))
     if slopes := named_slopes(solution):
         reported, named = np.nonzero(slopes.repeats)
         ends[reported] = slopes.wald(quantile)[named]
-        if slopes.singular and slopes.replaced[rows].any():
-            warn(
-                f"The covariance behind {slopes.singular[0]!r} is singular, as with a correlation "
-                "of one, so Wald's intervals of its entries are far too narrow. Simplify the term, "
-                "or use fit.confint('profile')."
-            )
+    singular = np.array(solution.graph.labels)[rows][solution.uncertainty.singular[rows]]
+    if singular.size:
+        warn(
+            f"The covariance behind {singular[0].item()!r} is singular, as with a correlation of "
+            "one. Wald's intervals would be far too narrow, so its entries get their whole range. "
+            "Simplify the term, or use fit.confint('profile')."
+        )
     return ends[rows]
 
 
@@ -54,7 +54,7 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     """Of each effect whose Cholesky factor comes from an LKJ variable."""
     graph, labels, tensors = solution.graph, list[str](), []
     factors = [u for u in graph.unknowns if "LKJ" in type(u.rv.owner.op).__name__]
-    hidden, singular, kinds = set(), [], []
+    hidden, kinds = set(), []
     for t, (term, params) in enumerate(zip(graph.terms, graph.by_term(graph.tensors), strict=True)):
         for e, (name, form) in enumerate(zip(term.spec.names, term.effects, strict=True)):
             chol = params.effects[e][0]
@@ -66,13 +66,10 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
             names = [*form.base.axes(prior, term.declaration.labels[e]), [0]][1]
             (i, j), sd = np.triu_indices(len(names), 1), pt.sqrt((chol**2).sum(axis=1))
             tensors += [sd, (chol @ chol.T)[i, j] / (sd[i] * sd[j])]
-            first = len(labels)
             labels += [f"{name}_sd[{own}]" for own in names]
             labels += [f"{name}_corr[{names[a]}, {names[b]}]" for a, b in zip(i, j, strict=True)]
             hidden.update(own)
             kinds += [False] * len(names) + [True] * len(i)
-            if solution.estimate.boundary[behind].any():
-                singular += labels[first:]
     if not tensors:
         return None
     other, z = graph.reporting(pt.concatenate(tensors), labels), solution.z
@@ -85,4 +82,4 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     repeats = pairs.any(axis=1)
     replaced = np.isin(owner, list(hidden)) | repeats | (constant & np.isin(owner, owner[repeats]))
     values, uncertainty = other.natural_flat(z), solution.uncertainty.of(other)
-    return NamedSlopes(labels, values, uncertainty, replaced, singular, np.array(kinds), pairs)
+    return NamedSlopes(labels, values, uncertainty, replaced, np.array(kinds), pairs)

@@ -64,8 +64,6 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
     others = table[~tests.rows & ~(slopes.replaced if slopes else np.False_)]
     if slopes:
         named = _estimates(slopes.labels, slopes.values, slopes.uncertainty, slopes.wald(z))
-        if slopes.singular:  # Wald's intervals are then far too narrow
-            named.loc[slopes.singular, ["se", "lower", "upper", ""]] = "", "", "", "singular"
         others = pd.concat([named, others])
     joint = tests.joint()
     joint = joint.assign(
@@ -88,11 +86,17 @@ def _estimates(
 ) -> pd.DataFrame:
     lower, upper = ends.T
     table = pd.DataFrame(
-        {"estimate": values, "se": uncertainty.se, "lower": lower, "upper": upper}, labels
+        {"estimate": values, "se": uncertainty.reported_se, "lower": lower, "upper": upper}, labels
     )
     table = table.apply(_rounded, axis=1)
-    marks = [uncertainty.confounded, uncertainty.on_boundary, uncertainty.flat]
-    table[""] = np.select(marks, ["not identified", "boundary", "not identified"], "")
+    marks = [
+        uncertainty.confounded,
+        uncertainty.singular,
+        uncertainty.on_boundary,
+        uncertainty.flat,
+    ]
+    table[""] = np.select(marks, ["not identified", "singular", "boundary", "not identified"], "")
+    table.loc[table[""] == "singular", ["se", "lower", "upper"]] = ""
     return table
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
-from scipy import linalg, special
+from scipy import special
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.model.charts import Box
@@ -58,19 +59,10 @@ class WaldTests:
         graph, problem = self.graph, solution.problem
         self.values, self.natural = graph.natural_flat(solution.z), graph.natural(solution.z)
         self.owner = graph.owners
-        tensors = graph.by_term(graph.tensors)
-        self.odds = [
-            (t, k)
-            for t, k in problem.locations.slots
-            if graph.terms[t].family.roles[k].kind == "logit"
-        ]
-        zeros = (
-            graph.reaching([tensors[t].family[k] for t, k in self.odds]) & problem.locations.moved
-        )
+        self.aliasing = Aliasing(problem.glm)
+        coefficients = problem.predictor.mean | self.aliasing.in_odds
         self.variables = [
-            u
-            for u in graph.unknowns
-            if (problem.predictor.mean | zeros)[u.span].all() and self._is_signed(u)
+            u for u in graph.unknowns if coefficients[u.span].all() and self._is_signed(u)
         ]
 
     def _is_signed(self, u: Unknown) -> bool:
@@ -126,10 +118,7 @@ class WaldTests:
         uncertainty = self.solution.uncertainty
         rows = np.array([labels.get_loc(name) for name in table])
         C, slopes = table.to_numpy(), uncertainty.slopes[rows]
-        # Collinear coefficients may have a sum that the data determine.
-        moves = uncertainty.moves(uncertainty.open_directions)[:, rows].T
-        undetermined = (np.abs(C @ moves) > 1e-6 * np.abs(C) @ np.abs(moves)).any(axis=1)
-        undetermined |= (C != 0) @ (uncertainty.flat & ~uncertainty.confounded)[rows]
+        undetermined = uncertainty.undetermined(C @ np.eye(len(labels))[rows])
         estimate = C @ self.values[rows]
         se = np.where(undetermined, np.inf, np.linalg.norm(C @ slopes @ uncertainty.root, axis=1))
         inside = ~((C != 0) @ uncertainty.on_boundary[rows])
@@ -148,7 +137,7 @@ class WaldTests:
         graph, z, found = self.graph, self.solution.z, np.zeros(len(self.values), bool)
 
         def linked(z: Array) -> Array:
-            odds = (graph.parameters(z)[t].family[k] for t, k in self.odds)
+            odds = (graph.parameters(z)[t].family[k] for t, k in self.aliasing.odds)
             return np.hstack([self.solution.problem.predictor.eta(z), *odds])
 
         here = linked(z)
@@ -180,25 +169,37 @@ class WaldTests:
         return table.assign(p=special.chdtrc(table["df"], table["chi2"]))
 
     def _joint(self, u: Unknown) -> tuple[float, int]:
-        """That the variable makes no difference between the rows."""
-        uncertainty, rows = self.solution.uncertainty, self.owner == u.name
-        size, level = u.span.stop - u.span.start, self._level(u)
-        if uncertainty.unidentified[rows].any() or uncertainty.on_boundary[rows].any():
-            return np.nan, size - (level is not None)
-        se = np.where(uncertainty.se[rows] > 0, uncertainty.se[rows], 1.0)
-        root, values = (
-            uncertainty.slopes[rows] @ uncertainty.root / se[:, None],
-            self.values[rows] / se,
-        )
-        if level is not None:
-            slope = (self._moved(u.span, level) - self.values)[rows] / se
-            others = linalg.null_space(slope[None]).T
-            root, values, size = others @ root, others @ values, size - 1
-        U, spread, _ = np.linalg.svd(root, full_matrices=False)
-        return float(np.sum((values @ U[:, :size] / spread[:size]) ** 2)), size
+        """That the variable makes no difference between the rows, beside the other variables."""
+        uncertainty, C = self.solution.uncertainty, self._hypothesis(u)
+        rows, df = self.owner == u.name, len(C)
+        if not df or uncertainty.on_boundary[rows].any():
+            return np.nan, df
+        if uncertainty.undetermined(C @ np.eye(len(rows))[rows]).any():
+            return np.nan, df
+        root = C @ uncertainty.slopes[rows] @ uncertainty.root
+        se = np.linalg.norm(root, axis=1)
+        U, spread, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
+        return float(np.sum((C @ self.values[rows] / se @ U / spread) ** 2)), df
+
+    def _hypothesis(self, u: Unknown) -> Array:
+        """Independent sums of its values that are then zero, as many as it adds to the rank.
+
+        No sum changes along a move that other coefficients make up for, or that shifts all rows.
+        """
+        norms, moves = self.aliasing.norms, self.aliasing.directions
+        if (level := self._level(u)) is not None:
+            moves = np.column_stack([moves, np.eye(len(norms))[:, u.span] @ level])
+        moves = norms[:, None] * moves
+        U, lengths, _ = np.linalg.svd((moves / np.linalg.norm(moves, axis=0))[u.span])
+        sums = U[:, np.sum(lengths > 1e-6) :].T
+        sums = np.where(np.abs(sums) > 1e-8, sums, 0.0) * norms[u.span]
+        # From sums of the variable's entries in z to sums of its values
+        rows, steps = self.owner == u.name, 1e-4 * np.eye(len(U))
+        slopes = [(self._moved(u.span, h) - self._moved(u.span, -h))[rows] / 2e-4 for h in steps]
+        return sums @ np.linalg.pinv(np.transpose(slopes))
 
     def _level(self, u: Unknown) -> Array | None:
-        """A small move of its entries that shifts all rows alike, if it holds an intercept."""
+        """A move of its entries that shifts all rows alike, if it holds an intercept."""
         problem, z, which = self.solution.problem, self.solution.z, np.zeros(self.graph.size, bool)
         which[u.span], predictor = True, problem.predictor
         if predictor.mean[u.span].all():
@@ -210,10 +211,8 @@ class WaldTests:
             ]
             X = np.vstack([own[active] for own, active in rows])
         else:
-            whole, slots = problem.locations.jacobian(z, which), problem.locations.slots
-            sizes = [v.size for v in problem.locations.values(z)]
-            X = whole[np.repeat([slot in self.odds for slot in slots], sizes)]
+            X = self.aliasing.fitted_odds_design[:, which]
         X = np.nan_to_num(X)
         norms = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1.0)
         level = np.linalg.lstsq(X / norms, np.ones(len(X)))[0] / norms
-        return 1e-4 * level if np.abs(X @ level - 1).max() < 1e-5 else None
+        return level if np.abs(X @ level - 1).max() < 1e-5 else None

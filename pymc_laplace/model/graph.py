@@ -27,7 +27,7 @@ from pymc_laplace.formulas.model import coding_of
 from pymc_laplace.model.charts import Box, Chart, Ordered
 from pymc_laplace.model.supports import chart, initial_value, log_density
 from pymc_laplace.tensors.interpreter import Interpreter, pullback_graph, snapshot
-from pymc_laplace.tensors.probe import drawn_sources
+from pymc_laplace.tensors.probe import drawn_sources, value_ancestors
 from pymc_laplace.tensors.stability import stabilised
 
 
@@ -222,7 +222,7 @@ class ModelGraph:
 
     def reaching(self, outputs: Sequence[Any]) -> Array:
         """Which entries of z belong to variables that these expressions depend on."""
-        behind, mask = set(ancestors(outputs)), np.zeros(self.size, bool)
+        behind, mask = value_ancestors(outputs), np.zeros(self.size, bool)
         for u in self.unknowns:
             mask[u.span] = u.value in behind
         return mask

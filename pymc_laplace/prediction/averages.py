@@ -21,6 +21,7 @@ from pymc_laplace.prediction.from_fit import FittedPart, parts_at_estimate, summ
 from pymc_laplace.prediction.points import BERNOULLI, Target, as_frame, effect_names
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.quantities import OF_PROBABILITIES, quantity, span
+from pymc_laplace.prediction.undetermined import Undetermined
 from pymc_laplace.tables.wide import WideFrame
 
 COLUMNS = ("estimate", "se", "lower", "upper")
@@ -73,6 +74,7 @@ def estimates(solution: Solution, term: int, target: Target, prob: float) -> pd.
     parts = parts_at_estimate(solution, term, target, False, False)
     points, table = parts[0].points, _Estimates(parts, z)
     summarise(parts, table.add, "corrected", False)
+    Undetermined(solution, [part.points for part in parts], False).widen(table.values)
     index = points.index
     if points.categories:
         index = pd.MultiIndex.from_product([index, points.labels])

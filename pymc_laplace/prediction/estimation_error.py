@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.estimating.solution import Solution
@@ -42,7 +42,6 @@ class EstimationError:
         self.responses = np.zeros((centre.prior.size, len(self.steps)))
         for j, dz in enumerate(self.steps):
             self.responses[:, j] = self._response(dz)
-        self._warn_of_undetermined(solution)
 
     @property
     def size(self) -> int:
@@ -109,24 +108,6 @@ class EstimationError:
         if not points.family_parameters(self.centre.z, chunk):
             return []
         return list(self.shifts_of(lambda z: points.family_parameters(z, chunk)).swapaxes(0, 1))
-
-    def _warn_of_undetermined(self, solution: Solution) -> None:
-        """The root leaves out collinear and separated coefficients, whose variance is infinite."""
-        points, z = self.centre.points, self.centre.z
-        lost, everything = np.zeros(points.rows, bool), slice(0, points.rows)
-        for direction in solution.problem.glm.unheld.open.T:
-            moved = direction != 0
-            size = np.abs(solution.problem.predictor.jacobian(z, moved) * direction[moved]).max()
-            change = finite_or_zero(
-                points.eta(z + direction, everything) - points.eta(z, everything)
-            )
-            lost |= np.abs(change) > 1e-6 * size
-        if lost.any():
-            warn(
-                f"{lost.sum():,} of the points, from row {lost.argmax()}, depend on a coefficient "
-                "that the data do not determine, through collinearity or separation. Their means "
-                "are arbitrary and their intervals too narrow. See fit.check()."
-            )
 
 
 def finite_or_zero(change: Array) -> Array:

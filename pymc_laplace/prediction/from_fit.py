@@ -20,6 +20,7 @@ from pymc_laplace.prediction.moments import Conditional, Moments, check_method
 from pymc_laplace.prediction.points import Points, Target
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.summary import Summary
+from pymc_laplace.prediction.undetermined import Undetermined
 from pymc_laplace.progress import track
 
 DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by themselves
@@ -98,6 +99,7 @@ def predict_at_estimate(
     parts = parts_at_estimate(solution, term, target, method != "corrected", plug_in)
     summary = Summary(parts[0].points, prob, threshold)
     summarise(parts, summary.add, method, progressbar)
+    Undetermined(solution, [part.points for part in parts], plug_in).widen(summary.table)
     return summary.dataset(method=method, parameters="plug-in" if plug_in else "uncertain")
 
 
@@ -142,4 +144,9 @@ def draws_at_estimate(
     noise = cache(lambda: rng.standard_normal((size, draws)))
     with parts[0].points.marginal.working():
         drawn = [own.draw(rng, draws, noise, progressbar) for own in parts]
-        return labelled(parts[0].points, on_scale(drawn, rng))
+        values = on_scale(drawn, rng)
+    undetermined = Undetermined(solution, [part.points for part in parts], plug_in).marked
+    if undetermined.any():
+        values = values.astype(float)
+        values[:, undetermined] = np.nan
+    return labelled(parts[0].points, values)

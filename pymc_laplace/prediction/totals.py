@@ -18,6 +18,7 @@ from pymc_laplace.prediction.from_fit import FittedPart, parts_at_estimate, summ
 from pymc_laplace.prediction.moments import Conditional
 from pymc_laplace.prediction.points import Target
 from pymc_laplace.prediction.summary import Summary
+from pymc_laplace.prediction.undetermined import Undetermined
 from pymc_laplace.progress import track
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import label_values
@@ -74,6 +75,10 @@ def totals_at_estimate(
             summarise(parts, each.add, "corrected", progressbar)
             mean, log_sd = adding @ each.table[0, :, 0], np.log(totals).std(axis=1, ddof=1)
             ends = np.quantile(totals, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+    undetermined = Undetermined(solution, [part.points for part in parts], plug_in).totals(adding)
+    sd[undetermined] = log_sd[undetermined] = np.inf
+    positive = adding.min() >= 0 and all(part.positive for part in modes)
+    ends[:, undetermined] = [[0.0 if positive else -np.inf], [np.inf]]
     columns = {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1], "log_sd": log_sd}
     return WideFrame(columns | {"at_mode": centre}, labels)
 

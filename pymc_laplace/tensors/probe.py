@@ -89,6 +89,16 @@ def probes(expressions: Sequence[Variable], fill: float = 0.5) -> list[Any]:
     return Interpreter([], expressions, given)()
 
 
+def value_ancestors(outputs: Iterable[Variable]) -> set[Variable]:
+    """All that the expressions depend on, other than for its shape."""
+
+    def parents(v: Variable) -> list[Variable] | None:
+        ends = v.owner is None or isinstance(v.owner.op, ShapeOp | Shape_i)
+        return None if ends else v.owner.inputs
+
+    return set(walk(outputs, parents))
+
+
 def drawn_sources(outputs: Iterable[Variable]) -> list[Variable]:
     """The random variables whose values, and not just their shapes, reach the outputs."""
 

@@ -47,7 +47,9 @@ def test_predictions_are_those_of_the_covariance(effect, K, at):
         fit = pml.fit()
     weights = np.linalg.solve(K[:6, :6] + 0.25 * np.eye(6), K[:6, 6:]).T
     covariance, found = K[6:, 6:] - weights @ K[:6, 6:], fit.predict({"u": at})
-    assert_allclose([found["mean"], found["sd"] ** 2], [weights @ Y, covariance.diagonal()], atol=1e-9)
+    assert_allclose(
+        [found["mean"], found["sd"] ** 2], [weights @ Y, covariance.diagonal()], atol=1e-9
+    )
     draws = fit.predict_draws({"u": at}, draws=20_000, random_seed=0)
     assert_allclose(np.cov(draws.T), covariance, atol=0.05)
 
@@ -58,7 +60,11 @@ def test_the_gradient_between_steps(rho, dense):
     with pm.Model() as model:
         time, variable = TIME + np.array([0, 1, 0, 3, 2, 0]), pm.Uniform("rho", -1, 1)
         field = pml.Field(np.arange(6) % 2, pm.gp.cov.Matern32(1, 1.0))
-        effect = pml.SpaceTime(field, time, variable, step=4) if dense else pml.AR1(time, variable, step=4)
+        effect = (
+            pml.SpaceTime(field, time, variable, step=4)
+            if dense
+            else pml.AR1(time, variable, step=4)
+        )
         pml.GLMM("y", pml.Normal(0.5), 0.0, {"u": effect}, observed=Y)
     problem = prepare(model, None, False)
     objective, z = Objective(problem), problem.graph.to_z({"rho": rho})
@@ -77,5 +83,7 @@ def test_dates_label_the_results(term):
     assert dated.loglik == pytest.approx(counted.loglik)
     assert dated.effects()["u"].index[0] == data["day"][0]
     found = dated.predict(pd.DataFrame({"day": ["2022-01-20"]}))
-    assert next(found[name] for name in found.coords if name.startswith("u_")) == np.datetime64("2022-01-20")
+    assert next(found[name] for name in found.coords if name.startswith("u_")) == np.datetime64(
+        "2022-01-20"
+    )
     assert_allclose(found["mean"], counted.predict(pd.DataFrame({"day": [19_012]}))["mean"])

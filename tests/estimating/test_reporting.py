@@ -100,7 +100,9 @@ def test_collinear_coefficients_have_no_test_but_their_sum_has():
         pml.GLMM("y", pml.Normal(1), X[:, [0, 3, 3]] @ beta, {}, observed=DATA["y"])
         fit = pml.fit()
     assert fit.tests()["p"].isna().tolist() == [False, True, True]
-    assert fit.tests(joint=True)["p"].isna().all()
+    slope = np.polyfit(DATA["x"], DATA["y"], 1)[0]
+    chi2 = 150 * DATA["x"].var(ddof=0) * slope**2
+    assert_allclose(fit.tests(joint=True).loc["beta", ["chi2", "df"]], [chi2, 1], rtol=1e-4)
     found = fit.contrast(
         {"sum": {"beta[1]": 1, "beta[2]": 1}, "gap": {"beta[1]": 1, "beta[2]": -1}}
     )

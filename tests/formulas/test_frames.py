@@ -42,13 +42,17 @@ FRAMES = {
     "lazy": POLARS.lazy(),
     "dict": dict(DATA.items()),
     "python dates": DATA.assign(date=DATA["date"].dt.date),
-    "nanoseconds in a zone": DATA.assign(date=DATA["date"].dt.as_unit("ns").dt.tz_localize("Asia/Tokyo")),
+    "nanoseconds in a zone": DATA.assign(
+        date=DATA["date"].dt.as_unit("ns").dt.tz_localize("Asia/Tokyo")
+    ),
 }
 
 
 def design(model, frame=None):
     coding = coding_of(model)
-    return model["design"].get_value() if frame is None else coding.data(frame, coding.parts)["design"]
+    return (
+        model["design"].get_value() if frame is None else coding.data(frame, coding.parts)["design"]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +117,9 @@ def test_a_family_loses_the_dropped_rows_too(wrapped):
     for frame in (data, data[r != 9]):
         with pm.Model():
             se = pm.Data("se", frame["se"].fillna(1)) if wrapped else frame["se"].to_numpy()
-            fits.append(pml.fit(pml.from_formula("x ~ g", frame, pml.Normal(pm.HalfFlat("c") * se))))
+            fits.append(
+                pml.fit(pml.from_formula("x ~ g", frame, pml.Normal(pm.HalfFlat("c") * se)))
+            )
     assert_allclose(fits[0].summary(), fits[1].summary())
 
 
@@ -138,11 +144,14 @@ def test_a_model_by_hand_takes_their_columns(kind):
 
 
 @pytest.mark.parametrize(
-    "term", ["C(id)", "label", "C(id %/% 2):x", "poly(x, 1500)", "(1 + label | g)", "s(x, by=label)"]
+    "term",
+    ["C(id)", "label", "C(id %/% 2):x", "poly(x, 1500)", "(1 + label | g)", "s(x, by=label)"],
 )
 def test_a_design_that_is_too_large_is_refused_before_it_is_built(term, monkeypatch):
     rows = np.arange(4000)
-    data = pd.DataFrame({"id": rows, "label": [f"p{k}" for k in rows], "x": np.sin(rows), "g": rows % 2})
+    data = pd.DataFrame(
+        {"id": rows, "label": [f"p{k}" for k in rows], "x": np.sin(rows), "g": rows % 2}
+    )
     monkeypatch.setattr(pml.limits, "memory", 0.1)
     with pytest.raises(ValueError, match=r"columns on 4,000 rows.*pml\.limits\.memory"):
         pml.from_formula(f"g ~ {term}", data)

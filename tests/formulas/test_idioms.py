@@ -36,7 +36,10 @@ COLUMNS = [
     ("0 + (1 + x)", [1, x]),
     ("C(n, contr.treatment(4))", [1, n == 4, n == 5, n == 6]),
     ("C(n, contr.treatment(4, base=3))", [1, n == 3, n == 4, n == 6]),
-    ("C(relevel(f, 'c'), contr.sum(3))", [1, 1 * (f == "c") - (f == "b"), 1 * (f == "a") - (f == "b")]),
+    (
+        "C(relevel(f, 'c'), contr.sum(3))",
+        [1, 1 * (f == "c") - (f == "b"), 1 * (f == "a") - (f == "b")],
+    ),
     ("factor(f, c('c', 'a', 'b'))", [1, f == "a", f == "b"]),
     ("as.character(2 * n)", [1, n == 6, n == 3, n == 4]),
     ("s(z, varying=x > 1)", [1, (z - z.mean()) * (x > 1)]),
@@ -145,7 +148,11 @@ def test_a_b_spline_goes_on_as_in_r():
     data = pd.DataFrame({"x": [0, 1, 2, 4, 7, 11], "y": 1})
     coding = coding_of(pml.from_formula("y ~ 0 + bs(x, knots=c(5, 3), degree=2)", data, "poisson"))
     found = coding.data(pd.DataFrame({"x": [-2, 13]}), coding.parts)["design"]
-    assert_allclose(found, [[ -2.04444444,0.26666667,0,0 ],[ 0,0.08333333,-0.86111111,1.77777778 ]], atol=1e-7)
+    assert_allclose(
+        found,
+        [[-2.04444444, 0.26666667, 0, 0], [0, 0.08333333, -0.86111111, 1.77777778]],
+        atol=1e-7,
+    )
 
 
 def test_an_offset_counts_once():
@@ -156,7 +163,8 @@ def test_an_offset_counts_once():
 def test_zeros_beside_a_positive_family_make_a_hurdle(family):
     data = DATA.assign(y=k / 7)
     short, long = (
-        pml.from_formula("y ~ x", data, name, zero="~ (1 | f)") for name in (family, f"hurdle_{family}")
+        pml.from_formula("y ~ x", data, name, zero="~ (1 | f)")
+        for name in (family, f"hurdle_{family}")
     )
     assert repr(short) == repr(long)
     assert pml.loglik(short, POINT[family]) == pml.loglik(long, POINT[family])
@@ -170,7 +178,9 @@ POINT = {
 
 def test_a_printed_fit_says_what_it_did_not_use():
     def printed(priors=None, weights=None, **options):
-        return repr(pml.fit(pml.from_formula("y ~ x", DATA, priors=priors, weights=weights), **options))
+        return repr(
+            pml.fit(pml.from_formula("y ~ x", DATA, priors=priors, weights=weights), **options)
+        )
 
     priors = {"x": pm.Normal.dist(0, 0.1)}
     assert "the priors of x were not used" in printed(priors)

@@ -31,7 +31,15 @@ DATA["normal"], DATA["poisson"] = _f + rng.normal(0, 0.5, n), rng.poisson(np.exp
 DATA["ordinal"] = 1 + np.digitize(2 * _f + rng.logistic(size=n), [-1, 0, 1])
 NEW = DATA[:5].assign(t=[-9, 0, 3, 8, 10])
 
-FIXED = ["x", "sex * x", "x * z", "I(x^2) + x", "poly(x, 2, raw=TRUE) * sex", "0 + x + sex", "sex/x"]
+FIXED = [
+    "x",
+    "sex * x",
+    "x * z",
+    "I(x^2) + x",
+    "poly(x, 2, raw=TRUE) * sex",
+    "0 + x + sex",
+    "sex/x",
+]
 EFFECTS = [
     *("(1 | g)", "(1 + x | g)", "s(x, by=sex, k=5)", "s(t, varying=DATA_z, k=5)", "ar1(t)"),
     *("ar1(t, by=sex)", "rw(t, by=sex)", "rw(t, by=sex, order=2)"),
@@ -40,7 +48,9 @@ EFFECTS = [
 
 def moved(frame, origin, unit, step):
     return frame.assign(
-        x=unit * (frame["x"] + origin), z=frame["z"] / unit + origin / 100, t=step * (frame["t"] + origin)
+        x=unit * (frame["x"] + origin),
+        z=frame["z"] / unit + origin / 100,
+        t=step * (frame["t"] + origin),
     ).assign(DATA_z=frame["z"] * unit)
 
 
@@ -91,7 +101,9 @@ def test_the_default_prior_is_the_one_that_is_documented(priors):
     Q, R = np.linalg.qr(X[:, ~own] / np.sqrt(n))
     white = Q.T @ (X @ beta - np.log(DATA["poisson"].mean())) / np.sqrt(n)
     expected = stats.norm(0, 2.5).logpdf(white).sum() + np.log(np.abs(R.diagonal())).sum()
-    assert graph.log_prior(beta) == pytest.approx(expected + stats.norm(3, 0.1).logpdf(beta[own]).sum())
+    assert graph.log_prior(beta) == pytest.approx(
+        expected + stats.norm(3, 0.1).logpdf(beta[own]).sum()
+    )
     assert [rv.name for rv in model.free_RVs] == ["Intercept", "sex", "x", "C(g)", "z", "sex:x"]
 
 
@@ -116,7 +128,9 @@ def test_a_year_between_biennial_surveys_lies_between_them():
     fit = pml.fit(model)
     assert "over 2 units of year" in repr(fit)
     assert fit.params["ar1_year_rho"] ** 2 == pytest.approx(fit.params["ar1_year_step_rho"])
-    yearly = pml.fit(pml.from_formula("normal ~ ar1(year)", data, priors={"ar1_year_rho": pm.Uniform.dist(0, 1)}))
+    yearly = pml.fit(
+        pml.from_formula("normal ~ ar1(year)", data, priors={"ar1_year_rho": pm.Uniform.dist(0, 1)})
+    )
     new = pd.DataFrame({"year": [2016, 2017, 2018, 2033]})
     for column in ("mean", "sd"):
         assert_allclose(fit.predict(new)[column], yearly.predict(new)[column], atol=1e-3)
@@ -125,6 +139,10 @@ def test_a_year_between_biennial_surveys_lies_between_them():
 def test_irregular_times_in_seconds_give_the_process_in_continuous_time():
     times = 1_700_000_000 + np.cumsum(np.random.default_rng(0).integers(40_000, 900_000, 60))
     data = pd.DataFrame({"t": times, "y": np.sin(times / 2e6) + 0.5 * DATA["z"][:60]})
-    series, field = (pml.fit(pml.from_formula(f"y ~ {term}", data)) for term in ("ar1(t)", "field(t, nu=0.5)"))
+    series, field = (
+        pml.fit(pml.from_formula(f"y ~ {term}", data)) for term in ("ar1(t)", "field(t, nu=0.5)")
+    )
     assert series.loglik == pytest.approx(field.loglik, abs=1e-5)
-    assert -1 / np.log(series.params["ar1_t_rho"]) == pytest.approx(field.params["field_ls"], rel=1e-2)
+    assert -1 / np.log(series.params["ar1_t_rho"]) == pytest.approx(
+        field.params["field_ls"], rel=1e-2
+    )

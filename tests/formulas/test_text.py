@@ -42,7 +42,9 @@ def test_levels_that_are_meant_give_none(columns):
     pml.from_formula(FORMULA, DATA.assign(**columns), "poisson")
 
 
-@pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y-%m-%d %H:%M"])
+@pytest.mark.parametrize(
+    "style", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y-%m-%d %H:%M"]
+)
 def test_dates_as_text_are_named(style):
     dates = pd.to_datetime(DATA["age"], unit="D").dt.strftime(style)
     with pytest.warns(pml.LaplaceWarning, match="dates as text.*pandas.to_datetime"):

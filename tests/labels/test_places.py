@@ -61,7 +61,9 @@ def test_new_points_are_brought_to_a_projection():
     sites = DATA.geometry.to_crs(3413)
     for coords, crs in ((sites, None), (sites.get_coordinates(), 3413)):
         fit = by_hand(coords, pm.gp.cov.Matern12(2, 1.5e5), crs=crs)
-        assert_allclose(fit.predict({"field": DATA.geometry})["mean"], fit.predict()["mean"], atol=1e-6)
+        assert_allclose(
+            fit.predict({"field": DATA.geometry})["mean"], fit.predict()["mean"], atol=1e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +97,11 @@ def test_polygons_are_snapped_and_their_components_counted():
     squares = gpd.GeoSeries([shapely.box(i, j, i + 1, j + 1) for i, j in corners])
     data = pd.DataFrame({"area": range(12), "y": np.arange(12) % 5})
     whole, gapped = (
-        pml.fit(pml.from_formula("y ~ icar(area, W)", data, "poisson", {"icar_area_sd": 1}, context={"W": W}))
+        pml.fit(
+            pml.from_formula(
+                "y ~ icar(area, W)", data, "poisson", {"icar_area_sd": 1}, context={"W": W}
+            )
+        )
         for W in (squares, squares.buffer(-1e-7))
     )
     assert gapped.loglik == whole.loglik

@@ -43,6 +43,8 @@ class Method(ABC):
     first_order: ClassVar[bool] = False  # whether it is that with which every search begins
     has_false_maxima: ClassVar[bool] = False  # where huge effects fit single rows
     random: ClassVar[bool] = False  # whether it has `monte_carlo`
+    # Of the effects beside binary responses. Beyond it, draws or nodes may give a false maximum.
+    trusted_sd: ClassVar[float] = float("inf")
     integrates_cells: ClassVar[bool] = False  # whether it is exact for cells that are independent
     has_truncation: ClassVar[bool] = False
     automatic: ClassVar[bool] = False  # whether it leaves the choice to a fit or a sampler

@@ -66,6 +66,7 @@ class ELA(Corrected):
     name = "ela"
     rank = 4
     random = True
+    trusted_sd = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.draws, Integral) or self.draws < 2 or self.draws % 2:

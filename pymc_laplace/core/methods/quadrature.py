@@ -66,6 +66,7 @@ class Quadrature(Corrected):
     nodes: int | None = None
     name = "quadrature"
     rank = 5
+    trusted_sd = 4.0
 
     def __post_init__(self) -> None:
         if self.nodes is not None:

@@ -171,9 +171,17 @@ class Coordinates:
         def smooth(w: Array) -> tuple[float, Array]:
             with np.errstate(over="ignore"):
                 value, gradient = function(self.to_z(w))
-                return value, gradient @ self.jacobian(w)
+                return value, np.where(self._clamped(w), 0.0, gradient @ self.jacobian(w))
 
         return smooth
+
+    def _clamped(self, w: Array) -> Array:
+        """The coordinates so close to a boundary that z no longer follows them."""
+        single = w[: self.count]
+        at_zero = np.abs(np.sin(single)) < tuning.EDGE
+        at_one = np.abs(np.cos(single)) < self.most
+        vanished = self.scale & (np.abs(single) < self.least)
+        return np.pad(np.where(self.share, at_zero | at_one, vanished), (0, self.size - self.count))
 
     def gap(self, w: Array) -> Array:
         """The signed distance of each coordinate from its nearest boundary, or infinity."""
@@ -236,14 +244,17 @@ def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None 
         X, basis = _centred(problem, X, basis, free)
     objective = Objective(problem.with_method(Laplace()))
     objective.value(z, precision=1e-2)
-    information = np.zeros((basis.shape[1],) * 2)
+    information, rows = np.zeros((basis.shape[1],) * 2), []
     for t, result in enumerate(objective.results):
         mode, own = result.gaussian, X[problem.predictor.rows(t)]
         with problem.marginals[t].working():
-            wX = -mode.likelihood.rows(mode.g, 2)[2] * own.T
+            d2, d3 = mode.likelihood.rows(mode.g, 3)[2:]
+            wX = -d2 * own.T
             pooled = mode.likelihood.layout.pool(wX)
             C_wX = [mode.factor.prior.predictor(mode.factor.solve(r)) for r in pooled]
         information += wX @ own - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
+        absorbed = mode.likelihood.layout.spread(np.array(C_wX)).T  # by the effects' mode
+        rows.append((own - absorbed, d2, d3))
     if graph.extra is not None:
         try:
             slopes = [graph.extra_terms(z + 1e-4 * b)[1] - graph.extra_terms(z)[1] for b in basis.T]
@@ -252,4 +263,32 @@ def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None 
             pass  # a hard edge next to the start; the search learns this curvature itself
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max())
-    return basis @ vectors / np.sqrt(np.where(values > 0, values, 1.0))
+    steps = vectors / np.sqrt(np.where(values > 0, values, 1.0))
+    moves, d2, d3 = map(np.concatenate, zip(*rows, strict=True))
+    basis = basis @ steps / np.maximum(_bend(moves @ steps, d2, d3) / tuning.MAX_BEND, 1)
+    return _within_linear_reach(problem, z, basis)
+
+
+def _within_linear_reach(problem: Problem, z: Array, basis: Array) -> Array:
+    """Shortened where a unit would pass far beyond the bend of an `eta` that is not linear."""
+    predictor, rates = problem.predictor, np.zeros(len(z))
+    for j in np.flatnonzero(predictor.mean & ~predictor.linear & basis.any(axis=1)):
+        entry = np.arange(len(z)) == j
+        h = tuning.PROBE * max(1.0, abs(z[j]))
+        with np.errstate(all="ignore"):
+            here, ahead = (predictor.jacobian(z + step * entry, entry) for step in (0, h))
+            rates[j] = np.linalg.norm(ahead - here) / np.linalg.norm(ahead + here) * 2 / h
+    bends = np.nan_to_num(rates, posinf=0)[:, None] * basis / tuning.MAX_BEND
+    if np.linalg.norm(bends) < 1:
+        return basis
+    _, lengths, axes = np.linalg.svd(bends, full_matrices=False)
+    return basis @ axes.T / np.maximum(lengths, 1)
+
+
+def _bend(moves: Array, d2: Array, d3: Array) -> Array:
+    """How fast the curvature changes, relative to itself, as the predictor moves by each column.
+
+    Where the likelihood levels off, as under separation, a standard error is thousands of times
+    the distance over which its curvature holds. A difference over such a unit would be nonsense.
+    """
+    return np.abs(d3) @ np.abs(moves) ** 3 / (np.abs(d2) @ moves**2 + 1e-300)

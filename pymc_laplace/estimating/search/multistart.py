@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +47,11 @@ class Optimum:
         """The same marks for the entries of z."""
         single = self.coordinates.single
         return np.isin(np.arange(len(self.z)), single[self.boundary[: len(single)]])
+
+    @property
+    def near_boundary(self) -> Array:
+        """The coordinates that ended close to a boundary, but not on it."""
+        return (np.abs(self.coordinates.gap(self.top.w)) < tuning.INSIDE) & ~self.boundary
 
     def but(self, **changes: Any) -> Optimum:
         return replace(self, top=replace(self.top, **changes))
@@ -200,15 +206,42 @@ class Search:
                 continue
             if value >= top.value - tuning.FREE_FALL:
                 top, boundary[k] = replace(top, w=w, value=value), True
-        if boundary.any() and (top.failure or np.abs(top.gradient[boundary]).max() > tuning.KINK):
+        if boundary.any():
             top = self._along(top, boundary)
         return Optimum(self.coordinates, top, boundary)
 
+    def without_noise(self, z: Array, noiseless: Function) -> Optimum | None:
+        """The maximum on the boundaries from which only Monte Carlo noise has drawn z, if any.
+
+        The likelihood is even in a scale around zero. Fixed draws add a term that is linear in it,
+        which leaves a maximum just inside, with a curvature that means nothing.
+        """
+        coordinates, function = self.coordinates, self.function
+        w = coordinates.to_w(z)
+        gap, boundary = coordinates.gap(w), np.zeros(len(w), bool)
+        least = function.value(z) - max(tuning.NOISE, *function.error_estimates)
+        for k in np.flatnonzero(np.abs(gap) < tuning.INSIDE):
+            edge = w.copy()
+            edge[k] -= gap[k]
+            here, there = coordinates.to_z(w), coordinates.to_z(edge)
+            with suppress(NumericalError):
+                rises = noiseless.value(there) > noiseless.value(here) - tuning.FREE_FALL
+                if rises and function.value(there) > least:
+                    w, boundary[k] = edge, True
+        if not boundary.any():
+            return None
+        rest = self.run("along a boundary", w, free=~boundary)
+        gradient, H = np.zeros(len(w)), np.eye(len(w))
+        gradient[~boundary], H[np.ix_(~boundary, ~boundary)] = rest.gradient, rest.H
+        return Optimum(coordinates, replace(rest, gradient=gradient, H=H), boundary)
+
     def _along(self, top: Ascent, boundary: Array) -> Ascent:
         """Finish a run that a kink on the boundary has stalled. ELA's fixed draws leave one."""
-        near, nearer = (self.smooth(top.w + h * boundary)[0] for h in (tuning.POLE_GAP, 0))
-        if nearer > near + tuning.POLE_RISE:
+        near = rough_value(self.function, self.coordinates.to_z(top.w + tuning.POLE_GAP * boundary))
+        if top.value > near + tuning.POLE_RISE > -np.inf:
             return replace(top, failure=UNBOUNDED)
+        if not top.failure and np.abs(top.gradient[boundary]).max() < tuning.KINK:
+            return top
         rest = self.run("along a boundary", top.w, free=~boundary)
         return replace(top, w=rest.w, value=rest.value, failure=rest.failure)
 

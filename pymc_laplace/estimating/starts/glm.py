@@ -48,9 +48,36 @@ class GLM:
         for rows, part, family in zip(self.rows, families.parts, families.held, strict=True):
             self.initial[rows] = family.initial(part.y)
             self.densities.append(family.density(part.y))
-        self.z = self._fit(families.z)
-        self.eta = self.predictor.eta(self.z)
+        self._move_to(self._fit(families.z))
+        self.ridges = self._ridges()
+        if self.ridges.size:
+            self._move_to(self._off_ridges())
+
+    def _move_to(self, z: Array) -> None:
+        self.z, self.eta = z, self.predictor.eta(z)
         self.d0, self.d1, self.w = self._derivatives(self.eta)
+
+    def _ridges(self) -> Array:
+        """Columns in z that move only rows whose density has levelled off short of certainty.
+
+        Truncated counts do that as their mean goes to zero, under `NegativeBinomial1`.
+        """
+        which, rows = self.predictor.linear & ~self.graph.informed, self.weights > 0
+        rows &= ~self.perfect
+        w = np.where(self.discrete, self.w, 1.0)[rows]
+        if not which.any() or not (w < tuning.FAINT).any():
+            return np.zeros((len(self.z), 0))
+        basis = self.directions(which).determined
+        X = self.predictor.jacobian(self.z, which)[rows] @ basis[which]
+        information, axes = np.linalg.eigh(X.T * w @ X)
+        largest_move = np.abs(X @ axes).max(axis=0)
+        return basis @ axes[:, information < tuning.FAINT * largest_move**2]
+
+    def _off_ridges(self) -> Array:
+        """With the family's parameters free there may be a peak, which is not seen from far out."""
+        which, rows = self.predictor.linear, (self.weights > 0) & ~self.perfect
+        X = self.predictor.jacobian(self.z, which)[rows] @ self.ridges[which]
+        return self.z + self.ridges @ np.linalg.lstsq(X, (self.initial - self.eta)[rows])[0]
 
     def _derivatives(self, f: Array) -> tuple[Array, Array, Array]:
         found = np.zeros((3, len(f)))
@@ -95,7 +122,7 @@ class GLM:
         root = np.sqrt(np.maximum(w, 1e-30 * (self.weights > 0)))
         X, target = self.predictor.jacobian(z, moving) * root[:, None], d1 / np.where(root, root, 1)
         norms, step = np.ones(len(z)), np.zeros(len(z))
-        norms[moving] = _norms(X)
+        norms[moving] = column_norms(X)
         X = X / norms[moving]
         step[moving] = np.linalg.lstsq(X, target, rcond=1e-9)[0]
         low, high = np.multiply(self.bounds.reach(z, norms), norms)
@@ -117,7 +144,7 @@ class GLM:
 
     def rough_se(self, which: Array) -> Array:
         X = self.weighted(which)
-        return np.linalg.norm(_row_space(X / _norms(X))[0], axis=1) / _norms(X)
+        return np.linalg.norm(row_space(X / column_norms(X))[0], axis=1) / column_norms(X)
 
     @cached_property
     def located(self) -> Array:
@@ -153,13 +180,13 @@ class GLM:
     def directions(self, which: Array) -> Directions:
         """For the marked coefficients. The determined ones are orthonormal in `eta`."""
         X = self.predictor.jacobian(self.z, which)[self.weights > 0]
-        norms = _norms(X)
+        norms = column_norms(X)
         X = X / norms
-        kept, collinear = _row_space(X)
+        kept, collinear = row_space(X)
         separated = np.zeros((len(norms), 0))
         if (perfect := self.perfect[self.weights > 0]).any():
             held = kept[self.graph.informed[which]].T
-            inner, lost = _row_space(np.vstack([X[~perfect] @ kept, (held / _norms(held)).T]))
+            inner, lost = row_space(np.vstack([X[~perfect] @ kept, (held / column_norms(held)).T]))
             kept, separated = kept @ inner, kept @ lost
         embed = np.eye(len(which))[:, which] / norms
         return Directions(embed @ kept, embed @ collinear, embed @ separated)
@@ -177,7 +204,7 @@ class GLM:
             X, ones = self.predictor.jacobian(self.z, which), np.zeros(len(self.weights))
             ones[self.predictor.rows(part.term).start + part.rows] = 1
             X, ones, alike = X[self.weights > 0], ones[self.weights > 0], np.zeros(len(which))
-            alike[which] = np.linalg.lstsq(X / _norms(X), ones)[0] / _norms(X)
+            alike[which] = np.linalg.lstsq(X / column_norms(X), ones)[0] / column_norms(X)
             found.append(
                 (step, alike, float(np.linalg.norm(X @ alike[which] - ones) / np.sqrt(ones.sum())))
             )
@@ -218,12 +245,12 @@ class GLM:
         return float(np.clip(max(estimates), *tuning.VARIANCES))
 
 
-def _norms(X: Array) -> Array:
+def column_norms(X: Array) -> Array:
     norms = np.linalg.norm(X, axis=0)
     return np.where(norms > 0, norms, 1.0)
 
 
-def _row_space(X: Array) -> tuple[Array, Array]:
+def row_space(X: Array) -> tuple[Array, Array]:
     """Directions that X maps to orthonormal vectors, and directions that it maps to zero."""
     R = np.linalg.qr(X, mode="r") if X.size else X
     _, s, Vt = np.linalg.svd(np.vstack([R, np.zeros((X.shape[1],) * 2)]), full_matrices=False)

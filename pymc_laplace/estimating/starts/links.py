@@ -4,7 +4,7 @@ At zero, where their priors often start, the likelihood may be flat in them: in 
 are next to each other, and in loadings that have no fixed one among them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -55,6 +55,22 @@ class Links:
                 ):
                     residuals.append(partial(self._log_excess, t, e, rows, variance))
         return self._reach(np.where(self.loadings & (z == 0), 1.0, z), self.loadings, residuals)
+
+    def mirrored(self, z: Array) -> Iterator[Array]:
+        """z with one rho of the other sign, for each whose usual lag is even and that may turn."""
+
+        def miss(t: int, e: int, k: int, target: Array, params: list[Parameters]) -> float:
+            return float(params[t].effects[e][k] - target)
+
+        graph = self.scales.graph
+        for t, e, k, lag in self.rhos:
+            if lag % 2 or abs(rho := graph.parameters(z)[t].effects[e][k]) < 0.01:
+                continue
+            residual, moved = partial(miss, t, e, k, -rho), self.correlations.copy()
+            moved &= graph.reaching([graph.by_term(graph.tensors)[t].effects[e][k]])
+            mirror = self._reach(np.where(moved, -z, z), moved, [residual])
+            if abs(residual(graph.parameters(mirror))) < 1e-6:
+                yield mirror
 
     def flips(self) -> Array:
         """Factors of z that each turn the sign of one loading, and first that of all."""

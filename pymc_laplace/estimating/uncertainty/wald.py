@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -10,17 +11,21 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.marginal import Marginal
-from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.estimate import Estimate
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
+from pymc_laplace.estimating.search.multistart import UNBOUNDED
 from pymc_laplace.estimating.uncertainty.confounding import confounded_variances
 from pymc_laplace.estimating.uncertainty.curvature import STEP, boundary_curvature, curvature
+from pymc_laplace.estimating.uncertainty.degenerate import hidden_signs, singular_factors
+from pymc_laplace.estimating.uncertainty.unbounded import Unbounded, unbounded_scales
 from pymc_laplace.model.graph import ModelGraph
+
+FLAT = 2e-3  # a curvature that leaves a standard error of over 20 units of w
 
 # What `Uncertainty` keeps for each reported value
 _BY_VALUE = (
@@ -29,6 +34,7 @@ _BY_VALUE = (
     "confounded",
     "unidentified",
     "on_boundary",
+    "singular",
     "_support",
     "_limit",
     "se",
@@ -40,14 +46,6 @@ def normal_quantile(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
     return float(ndtri((1 + prob) / 2))
-
-
-def _evaluates(marginal: Marginal, params: Parameters) -> bool:
-    try:
-        marginal.evaluate(params)
-    except NumericalError:
-        return False
-    return True
 
 
 class Score:
@@ -108,7 +106,7 @@ class Uncertainty:
             information = np.linalg.pinv(J @ self.estimate.covariance @ J.T)
             return information, 2e-5 * np.abs(information.diagonal())
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
-        problem = estimator.first_order if h_likelihood else self._for_hessian()
+        problem = estimator.first_order if h_likelihood else estimator.smoothed(self.estimate.z)
         score, gaps = Score(self, problem), self.coordinates.gap(self.w)
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
@@ -134,22 +132,13 @@ class Uncertainty:
         own = np.append(moving[coordinates.single], ~self.integrated[coordinates.count :])
         if not (last := self.integrated).any() or not own.any():
             return out
-        smooth = coordinates.pulled(Objective(self._for_hessian()))
+        smooth = coordinates.pulled(Objective(self.estimator.smoothed(self.estimate.z)))
         inverse = np.linalg.pinv(self._information[0][np.ix_(last, last)])
         for k in np.flatnonzero(own & ~self.boundary):
             with suppress(NumericalError):
                 ahead, behind = (smooth(self.w + h * out[:, k])[1][last] for h in (STEP, -STEP))
                 out[last, k] = inverse @ (ahead - behind) / (2 * STEP)
         return out
-
-    def _for_hessian(self) -> Problem:
-        counted, marginals = self.estimator.counted, []
-        for own, params in zip(
-            counted.marginals, self.graph.parameters(self.estimate.z), strict=True
-        ):
-            *preferred, last = map(own.with_method, own.spec.method.for_hessian())
-            marginals.append(next((m for m in preferred if _evaluates(m, params)), last))
-        return counted.with_marginals(marginals)
 
     def _fall(self, function: Function, k: int, h: float, profiled: bool) -> float:
         """The loss when coordinate k leaves its boundary by h, as in `shifted`."""
@@ -189,7 +178,7 @@ class Uncertainty:
         """Eigenvalues and vectors, and which of them are zero within the error of differencing."""
         information, error = self._information
         values, vectors = np.linalg.eigh(information)
-        return values, vectors, values < 2e-3 + error @ vectors**2
+        return values, vectors, values < FLAT + error @ vectors**2
 
     @property
     def is_maximum(self) -> bool:
@@ -265,24 +254,101 @@ class Uncertainty:
         return np.count_nonzero(self.moves(directions), axis=0) > 0
 
     @cached_property
+    def flat_root(self) -> Array:
+        """As `root`, for the flat directions, with the most curvature that each could hide."""
+        values, vectors, flat = self._spectrum
+        most = np.abs(values) + self._information[1] @ vectors**2
+        return self._following @ vectors[:, flat] / np.sqrt(most[flat].clip(1e-5, FLAT))
+
+    def _is_flat(self, slopes: Array) -> Array:
+        """For rows of slopes in w, whether the flat directions would dominate their error."""
+        size = np.linalg.norm(slopes @ self._following, axis=1)
+        se = np.linalg.norm(slopes @ self.root, axis=1)
+        return np.linalg.norm(slopes @ self.flat_root, axis=1) > np.minimum(se, size)
+
+    @cached_property
     def flat(self) -> Array:
         """Which reported values the likelihood is flat in, by its Hessian."""
-        _, vectors, flat = self._spectrum
-        slopes = self.slopes @ self._following
-        return np.linalg.norm(slopes @ vectors[:, flat], axis=1) > 0.05 * np.linalg.norm(
-            slopes, axis=1
-        )
+        return self._is_flat(self.slopes)
+
+    @cached_property
+    def unbounded(self) -> list[Unbounded]:
+        return unbounded_scales(self.estimator, self.estimate)
+
+    @cached_property
+    def hidden_signs(self) -> Array:
+        return hidden_signs(self.estimator, self.estimate)
+
+    @cached_property
+    def open_directions(self) -> Array:
+        """The columns in z along which the likelihood has no peak, whatever its Hessian shows."""
+        glm = (problem := self.estimator.problem).glm
+        rays = [scale.direction[:, None] for scale in self.unbounded]
+        pairs = confounded_variances(problem)
+        if self.estimate.failure == UNBOUNDED and not self.graph.priors:
+            # The model fits some responses exactly, so nothing measures their error.
+            return 0.1 * np.eye(self.graph.size)
+        return np.hstack([glm.unheld.open, glm.intercepts, *pairs, *rays, self.hidden_signs])
 
     @property
-    def open_directions(self) -> Array:
-        """The columns in z along which the design alone leaves the likelihood level."""
-        glm = (problem := self.estimator.problem).glm
-        return np.hstack([glm.unheld.open, glm.intercepts, *confounded_variances(problem)])
+    def has_open_directions(self) -> bool:
+        """Of either kind."""
+        return bool(self.open_directions.size or self.flat_root.size)
 
     @cached_property
     def confounded(self) -> Array:
         """Which reported values change along those."""
         return self.along(self.open_directions)
+
+    def undetermined(self, weights: Array) -> Array:
+        """Which of these sums of the reported values are, a row for each.
+
+        Collinear coefficients, and those on a ridge, may have a sum that the data determine.
+        """
+        used = weights.any(axis=0)
+        # A variable with bounds follows a direction only over a short step.
+        directions = self.open_directions
+        longest = np.abs(directions[self.graph.sides > 0]).max(axis=0, initial=STEP)
+        ahead, behind = (self.moves(h * directions / longest) for h in (STEP, -STEP))
+        weights, moves = weights[:, used], (ahead[:, used] - behind[:, used]).T
+        moving = np.abs(weights @ moves) > 1e-6 * np.abs(weights) @ np.abs(moves)
+        return moving.any(axis=1) | self._is_flat(weights @ self.slopes[used])
+
+    def changes(self, function: Callable[[Array], Array]) -> Array:
+        """The same for each entry of a function of z, on the scale of a predictor."""
+        z, predictor = self.estimate.z, self.estimator.problem.predictor
+        here = function(z)
+        moving = np.zeros(here.shape, bool)
+        for direction in self.open_directions.T:
+            entries = (direction != 0) & predictor.mean
+            size = np.abs(predictor.jacobian(z, entries) * direction[entries]).max(initial=0)
+            change = function(z + direction) - here
+            moving |= np.isfinite(change) & (np.abs(change) > 1e-6 * (size or 1.0))
+
+        def squared_slope(dw: Array) -> Array:
+            h = STEP / max(np.linalg.norm(dw), 1.0)
+            ahead, behind = (function(self.shifted(side * h * dw)) for side in (1, -1))
+            return np.nan_to_num((ahead - behind) / (2 * h), posinf=0, neginf=0) ** 2
+
+        if self.flat_root.size:
+            flat, variance = (sum(map(squared_slope, m.T)) for m in (self.flat_root, self.root))
+            moving |= flat > variance + 1e-12 * np.nan_to_num(here, neginf=0) ** 2
+        return moving
+
+    @cached_property
+    def singular(self) -> Array:
+        """Which reported values depend on a singular covariance of correlated coefficients."""
+        problem = self.estimator.problem
+        entries = singular_factors(problem, self.estimate)
+        depends = np.zeros(len(self.graph.labels), bool)
+        if entries.any():
+            generic = problem.starts.reference + np.linspace(0.1, 0.2, len(entries))
+            here = self.graph.natural_flat(generic)
+            for step in 0.1 * np.eye(len(entries))[entries]:
+                depends |= ~np.isclose(
+                    self.graph.natural_flat(generic + step), here, 1e-10, 0, True
+                )
+        return depends
 
     @cached_property
     def unidentified(self) -> Array:
@@ -309,6 +375,13 @@ class Uncertainty:
         # A share is greatest where those before it are zero.
         shares = np.where(self.graph.sides == 2, -np.inf, z)
         ends += [shares, *(np.where(own, np.inf, shares) for own in np.eye(len(z)))]
+        if self.singular.any():
+            # A correlation has no value at an infinite entry, and a row's length needs all at zero.
+            ends += [z + far * unit for unit in np.eye(len(z)) for far in (-1e30, 1e30)]
+            vanished = np.zeros(len(z))
+            scale = self.coordinates.scale
+            vanished[self.coordinates.single[scale]] = -np.inf * self.coordinates.power[scale]
+            ends.append(np.where(self.graph.sides > 0, -np.inf, vanished))
         values = np.array([natural(point) for point in [z, *ends]])
         return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
 
@@ -330,6 +403,11 @@ class Uncertainty:
         infinite = self.unidentified | (self.on_boundary & np.isinf(self._limit))
         return np.where(infinite, np.inf, np.linalg.norm(self.slopes @ self.root, axis=1))
 
+    @property
+    def reported_se(self) -> Array:
+        """Where a covariance is singular, `se` is a unit for small moves, but no standard error."""
+        return np.where(self.singular, np.inf, self.se)
+
     def wald(self, quantile: float) -> Array:
         """Each value's range along the line in which it changes fastest for its likelihood.
 
@@ -337,7 +415,7 @@ class Uncertainty:
         """
         ends = np.zeros((len(self.slopes), 2))
         for i, slope in enumerate(self.slopes):
-            if self.unidentified[i]:
+            if self.unidentified[i] or self.singular[i]:
                 ends[i] = self._support[i]
                 continue
             values = self._on_line(i, slope, quantile)

@@ -35,7 +35,9 @@ class Path(ABC):
     def __init__(self, solution: Solution, row: int, involved: Array) -> None:
         self.solution, self.row, self.surface = solution, row, Surface(solution, involved)
         uncertainty = solution.uncertainty
-        self.root = uncertainty.coordinates.jacobian(uncertainty.w) @ uncertainty.root
+        J = uncertainty.coordinates.jacobian(uncertainty.w)
+        self.root = J @ uncertainty.root
+        self.ridges = J @ uncertainty.flat_root * solution.problem.predictor.linear[:, None]
 
     def natural(self, z: Array) -> float:
         return float(self.solution.graph.natural_flat(z)[self.row])
@@ -54,7 +56,8 @@ class Path(ABC):
     def _direction(self, slope: Array) -> Array:
         """How z moves, in the normal approximation, for a unit change in slope' z."""
         undetermined = self.solution.problem.glm.unheld.open
-        root = np.hstack([self.root, 1e4 * undetermined * (1 + np.abs(self.root).max(initial=0))])
+        undetermined = 1e4 * undetermined * (1 + np.abs(self.root).max(initial=0))
+        root = np.hstack([self.root, undetermined, self.ridges])
         return root @ (slope @ root) / (np.sum((slope @ root) ** 2) or 1.0)
 
     def _moved(self, z: Array, change: Array) -> Array:
