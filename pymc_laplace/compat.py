@@ -15,6 +15,7 @@ from pytensor.tensor import subtensor
 LKJ_IS_NORMALISED = not version("pymc").startswith("5.")  # whose constant has the wrong sign
 # PyTensor 2 has an Op of its own for indexing by one vector.
 LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
+SCATTERS: Any = (subtensor.AdvancedIncSubtensor, getattr(subtensor, "AdvancedIncSubtensor1", ()))
 
 
 def shared_rng() -> Any:

@@ -10,7 +10,7 @@ too, as in `csv/owls.csv`.
 import hashlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -219,7 +219,14 @@ def _read_rda(path: Path) -> Any:
     # Rongelap has the R class "geodata", which is a plain list underneath.
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "geodata": lambda fields, _: fields}
     classes["tbl_df"] = classes["data.frame"]
-    return rdata.read_rda(path, constructor_dict=classes)[path.stem]
+    parsed = rdata.parser.parse_file(path)
+    # The file is a chain of named objects. Others than the table may be unreadable, as a function is.
+    link = parsed.object
+    while link.tag is not None and rdata.conversion.convert(link.tag) != path.stem:
+        link = link.value[1]
+    if link.tag is None:
+        raise ValueError(f"{path} holds no R object named {path.stem!r}. Delete or replace it.")
+    return rdata.conversion.convert(replace(parsed, object=link.value[0]), classes)
 
 
 def _checksum(table: pd.DataFrame) -> str:
@@ -234,7 +241,8 @@ def _locate(name: str) -> Path:
     file, checksum = url.rpartition("/")[2], None if source.of_table else source.sha256
     if folder := os.environ.get(_FOLDER):
         path = Path(folder).expanduser() / file
-        if source.of_table and (export := path.parent / "csv" / f"{name}.csv").is_file():
+        export = path.parent / "csv" / f"{name}.csv"
+        if source.of_table and export.is_file() and not path.is_file():
             return export
         if not path.is_file():
             raise FileNotFoundError(

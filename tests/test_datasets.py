@@ -77,6 +77,39 @@ def test_owls_are_checked_in_either_format(csv_dataset, dataset, tmp_path, monke
         datasets.load("owls")
 
 
+@pytest.mark.parametrize(
+    ("name", "total"),
+    [
+        ("gambia", ("malaria", 727)),
+        ("owls", ("calls", 4025)),
+        ("rongelap", ("count", 472_801)),
+        ("rhizoctonia", ("infected", 2388)),
+        ("salamander", ("mate", 189)),
+        ("pump", ("failures", 75)),
+        ("pcod", ("present", 990)),
+        ("qcs_grid", ("X", 3_400_392)),
+    ],
+)
+def test_each_original_file_is_read(name, total, tmp_path, monkeypatch):
+    """Alone in a folder, so that no export stands in for it. The totals are R's."""
+    file = "Owls.rda" if name == "owls" else f"{name}.rda"
+    original = data_folder(file) / file
+    if name == "owls" and not original.is_file():
+        pytest.skip("the folder has only R's export of the owls")
+    shutil.copy(original, tmp_path)
+    monkeypatch.setenv("PYMC_LAPLACE_DATA", str(tmp_path))
+    assert datasets.load(name)[total[0]].sum() == total[1]
+
+
+def test_the_table_is_found_among_other_objects(tmp_path):
+    table = pd.DataFrame({"S": [3.0, 0.0]})
+    rdata.write_rda(tmp_path / "pump.rda", {"first": table * 2, "pump": table, "last": "text"})
+    assert datasets._read_rda(tmp_path / "pump.rda")["S"].tolist() == [3, 0]
+    rdata.write_rda(tmp_path / "pump.rda", {"first": table})
+    with pytest.raises(ValueError, match="no R object named 'pump'"):
+        datasets._read_rda(tmp_path / "pump.rda")
+
+
 def test_reused_salamanders_keep_their_population(dataset):
     data = dataset("salamander")
     for sex in ("female", "male"):

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_laplace.bayes.origin import doubt_of_origin
-from pymc_laplace.bayes.rows import with_every_row
+from pymc_laplace.bayes.rows import CountedRows, glmm_rows, with_every_row
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
@@ -71,7 +71,8 @@ class PosteriorDraws:
             axes = variable_axes(u.name, like[u.name].shape, graph.dims[u.name], graph.coords)
             self._natural[u.rv] = self.values(u.name, axes).astype(u.rv.dtype)
         self.z = self._unconstrained()
-        idata = with_every_row(idata, graph, self.z[0])
+        with self.explaining(0):
+            idata = with_every_row(idata, graph, self.z[0])
         return doubt_of_origin(idata, self.posterior, self.graph, self._natural)
 
     def __len__(self) -> int:
@@ -137,6 +138,10 @@ class PosteriorDraws:
                 f"Draw {draw} of chain {chain} cannot be used, because {error}. Check that the "
                 "posterior comes from this model, and that its chains have converged."
             ) from None
+
+    def rows(self) -> list[CountedRows]:
+        with self.explaining(0):
+            return glmm_rows(self.graph, self.z[0])
 
     def labelled(self, values: Array, axes: Mapping[str, Array]) -> xr.DataArray:
         """From an array with the draws along its first axis, and the labels of its others."""

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.groups import extend_group
 from pymc_laplace.bayes.left_out import leave_out
-from pymc_laplace.bayes.rows import align_observed, glmm_rows
+from pymc_laplace.bayes.rows import align_observed
 from pymc_laplace.compat import get_group
 
 _log = logging.getLogger("pymc").getChild("laplace")
@@ -67,7 +67,7 @@ def compute_log_likelihood(
     (2, 50, 8)
     """
     draws = PosteriorDraws(idata, model)
-    rows = glmm_rows(draws.graph, draws.z[0])
+    rows = draws.rows()
     earlier = get_group(idata, "posterior_predictive") or xr.Dataset()
     predicted = [glmm for glmm in rows if glmm.name in earlier]
     # The draws that are replaced seed the new ones, so whatever repeats those repeats these.

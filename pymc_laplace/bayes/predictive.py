@@ -13,7 +13,7 @@ from pymc_laplace.bayes.groups import extend_group
 from pymc_laplace.bayes.left_out import leave_out
 from pymc_laplace.bayes.recovery import effect_axes, recover_effects
 from pymc_laplace.bayes.restored import Restored
-from pymc_laplace.bayes.rows import align_observed, glmm_rows
+from pymc_laplace.bayes.rows import align_observed
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Parameters, Seed
@@ -78,7 +78,7 @@ def sample_conditional_predictive(
     if any(name not in draws.posterior for name in names):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar, cores=cores)
         draws = PosteriorDraws(idata, model)
-    rows, terms = glmm_rows(graph, draws.z[0]), _draw_terms(draws, rng, progressbar)
+    rows, terms = draws.rows(), _draw_terms(draws, rng, progressbar)
     attrs, every, counted = {"effects": "recovered", "given": "all rows"}, {}, {}
     for glmm in rows:
         y = reduce(np.multiply, (terms[t] for t in glmm.parts))

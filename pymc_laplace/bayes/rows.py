@@ -13,9 +13,12 @@ import xarray as xr
 
 from pymc_laplace.bayes.groups import extend_group
 from pymc_laplace.compat import get_group
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.axes import labelled_array, unused, variable_axes
+
+ALIGNED = "those that count in the likelihood"
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,14 @@ class CountedRows:
     counted: Array  # whether each row counts
     axes: dict[str, Array]  # of those that do
     y: Array  # likewise
-    whole: bool
+    family: Family
 
     def as_responses(self, values: Array) -> Array:
-        """Counts as integers, by which ArviZ knows them, unless a row has no value."""
-        return values.astype(int) if self.whole and not np.isnan(values).any() else values
+        """As the user gave them, with counts as integers. ArviZ needs numbers for named ranks."""
+        if self.family.recoded and np.array(self.family.recoded).dtype.kind in "iuf":
+            ranks = self.family.labelled(values)
+            return ranks.astype(float) if ranks.dtype == object else ranks
+        return values.astype(int) if self.family.whole and not np.isnan(values).any() else values
 
 
 def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
@@ -47,9 +53,9 @@ def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
         sharing = [rv.name for rv in graph.model.observed_RVs if dim in (graph.dims[rv.name] or ())]
         if not mask.all() and any(not np.array_equal(counted.get(n, ()), mask) for n in sharing):
             dim = unused(f"{name}_{dim}", graph.model)  # a dimension has one length in a group
-        y, whole = graph.marginals[t].data.y[mask], graph.terms[t].family.whole
+        y, family = graph.marginals[t].data.y[mask], graph.terms[t].family
         rows.append(
-            CountedRows(name, graph.parts(t), every_axes, mask, {dim: labels[mask]}, y, whole)
+            CountedRows(name, graph.parts(t), every_axes, mask, {dim: labels[mask]}, y, family)
         )
     return rows
 
@@ -57,22 +63,19 @@ def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
 def align_observed(idata: Any, rows: list[CountedRows]) -> None:
     """Give `observed_data` the rows of the other two groups."""
     responses = {glmm.name: labelled_array(glmm.as_responses(glmm.y), glmm.axes) for glmm in rows}
+    for values in responses.values():
+        values.attrs.update(rows=ALIGNED)
     extend_group(idata, "observed_data", xr.Dataset(responses))
 
 
 def with_every_row(idata: Any, graph: ModelGraph, z: Array) -> Any:
-    """A shallow copy whose responses have the model's shape again, if rows were taken out."""
+    """A shallow copy in which `align_observed` is undone, for the responses that the model has."""
     observed = get_group(idata, "observed_data") or xr.Dataset()
-    lengths = {
-        term.name: len(m.data.y) for term, m in zip(graph.terms, graph.marginals, strict=True)
-    }
-    if all(name not in observed or observed[name].size >= n for name, n in lengths.items()):
+    if not any(values.attrs.get("rows") == ALIGNED for values in observed.values()):
         return idata
     idata = copy(idata)
     for glmm in glmm_rows(graph, z):
-        if glmm.name in observed and observed[glmm.name].shape == glmm.y.shape:
-            y = graph.marginals[glmm.parts[0]].data.y.copy()
-            y[glmm.counted] = observed[glmm.name].to_numpy()
-            whole = xr.DataArray(y, dims=f"{glmm.name}_every_row")
-            extend_group(idata, "observed_data", xr.Dataset({glmm.name: whole}))
+        if np.array_equal(observed.get(glmm.name, ()), glmm.as_responses(glmm.y)):
+            y = xr.DataArray(graph.marginals[glmm.parts[0]].data.y, dims=f"{glmm.name}_every_row")
+            extend_group(idata, "observed_data", xr.Dataset({glmm.name: y}))
     return idata

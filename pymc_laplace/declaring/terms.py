@@ -16,7 +16,8 @@ from pymc_laplace.declaring.families.base import FamilyForm
 from pymc_laplace.declaring.refusals import check_parameters
 from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.tables.axes import coordinate, label_array, storable, unused
-from pymc_laplace.tensors.probe import probe, probes
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import probe, trial_values
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class Term:
 
     def marginal(self) -> Marginal:
         """Its likelihood on a copy of the data as they are now."""
-        y, *data = probes([self.y, *self.data])
+        tensors = [self.y, *self.data]  # which may take the shape of a variable, but no value
+        y, *data = Interpreter([], tensors, trial_values(tensors, np.ones))()
         return Marginal(self.spec, as_data(self.spec, np.asarray(y, float), data))
 
 

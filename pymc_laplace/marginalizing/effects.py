@@ -248,7 +248,7 @@ def _slopes(
     else:
         design = pt.constant(np.eye(k)[coefficient])[rows.index]
         design = (design if rows.weight is None else design * rows.weight[:, :, None]).sum(axis=1)
-    fits = pt.eq(codes, codes[:, :1])
+    fits = pt.eq(codes, codes[:, 0, None])
     if steady:
         fits &= pt.eq(pt.constant(coefficient)[rows.index], first)
     codes = pt.where(fits.all(axis=1), codes[:, 0], count)

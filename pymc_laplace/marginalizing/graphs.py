@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
@@ -11,15 +12,16 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, ExtractDiag
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_laplace.compat import LOOKUPS
+from pymc_laplace.model.supports import untruncated
 
 # Each entry of their result is one entry of their first input.
-MOVING = (DimShuffle, Reshape, Alloc, Repeat, subtensor.Subtensor, *LOOKUPS)
+MOVING = (DimShuffle, Reshape, Alloc, Repeat, ExtractDiag, subtensor.Subtensor, *LOOKUPS)
 SAME = (ViewOp, SpecifyShape)
 
 
@@ -91,5 +93,12 @@ def substituted(tensors: Sequence[Any], new: Mapping[Any, Any]) -> list[Any]:
     return [found.get(v, v) for v in tensors]
 
 
+def is_distribution(v: Any) -> bool:
+    drawn = v.owner is not None and hasattr(v.owner.op, "dist_params")
+    return drawn and isinstance(v.type, pt.TensorType)
+
+
 def parameters(rv: Any) -> list[Any]:
+    if isinstance(rv.owner.op, pm.Truncated):  # which does not declare them
+        return [*parameters(untruncated(rv)), *rv.owner.inputs[-2:]]
     return list(rv.owner.op.dist_params(rv.owner))

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.pad import Pad
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_laplace.marginalizing.graphs import behind, op_of
@@ -39,7 +40,7 @@ class JointCopy(GraphCopy):
 
     def outputs(self, node: Apply) -> list[Variable]:
         op, first = op_of(node.outputs[0]), next(iter(node.inputs), None)
-        if isinstance(op, Einsum) and any(map(self._is_gone, node.inputs)):
+        if isinstance(op, Einsum | Pad) and any(map(self._is_gone, node.inputs)):
             inlined = dict(zip(op.inner_inputs, node.inputs, strict=True))
             for own in toposort(op.inner_outputs):
                 new = own.op.make_node(*(inlined.get(v, v) for v in own.inputs))

@@ -169,10 +169,12 @@ class _Reader:
                 kind(**options) for kind in _PROFILES if len(columns) < 4 or kind is not Spherical
             ]
         )
-        if isinstance(op_of(v), ps.Pow) and isinstance(
-            op_of(power := unspread(v.owner.inputs[1])), ps.Mul
-        ):
-            kernels.append(gp.RatQuad(alpha=power.owner.inputs[-1], **options))
+        if isinstance(op_of(v), ps.Pow):
+            power = unspread(v.owner.inputs[1])
+            if isinstance(op_of(power), ps.Mul):
+                kernels.append(gp.RatQuad(alpha=power.owner.inputs[-1], **options))
+            elif isinstance(power, Constant) and not power.ndim and power.data < 0:
+                kernels.append(gp.RatQuad(alpha=-float(power.data), **options))
         for own in inputs if not others else ():
             if isinstance(op_of(own), ps.Kve):
                 kernels.append(Matern(nu=float(self.trial(own.owner.inputs[0]).item()), **options))

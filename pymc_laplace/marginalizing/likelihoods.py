@@ -23,6 +23,7 @@ from pymc_laplace.declaring.families.zero_inflated import COUNTS, ZeroInflated
 from pymc_laplace.marginalizing.affine import offset
 from pymc_laplace.marginalizing.cuts import Cut, cuts, links_last
 from pymc_laplace.marginalizing.families import recognise, simplest
+from pymc_laplace.marginalizing.flattening import flattened
 from pymc_laplace.marginalizing.graphs import (
     behind,
     is_number,
@@ -66,31 +67,27 @@ def observation(
     plain = isinstance(rv.owner.op, RandomVariable) and not any(rv.owner.op.ndims_params)
     if "Minibatch" in type(rv.owner.op).__name__:
         raise refusal(roots, f"{own.name!r} is a minibatch, but effects tie all the rows together.")
-    if getattr(rv.owner.op, "ndim_supp", 0) or (len(shape) != 1 and not plain):
+    if getattr(rv.owner.op, "ndim_supp", 0):
         raise refusal(
             roots, f"{own.name!r} is no vector of responses that are independent given it."
         )
-    if plain:
-        params = (_by_row(v, shape, tracer) for v in parameters(rv))
-        rv = rv.owner.op.make_node(rv.owner.inputs[0], (rows,), *params).default_output()
+    if plain or len(shape) != 1:
+        try:
+            rv = flattened(rv, shape, tracer)
+        except NotImplementedError:
+            problem = f"{own.name!r} has the shape {shape}, and its distribution must be a vector."
+            raise refusal(roots, problem) from None
     for rewrite in (lambda v, _: v, links_last):
         dist = rewrite(rv, tracer)
         if found := _with_zeros(dist, rows, tracer, other):
             return observed(*found)
         if known := recognise(dist, rows, tracer, other):
             return observed([known[0]], _constant(known[1]))
-        cut = next(cuts(dist.owner.inputs, rows, tracer), None)
-        if cut and has_link(dist, cut, tracer):
-            return observed([cut], _constant(_custom(dist, cut)))
+        # A link may begin with a linear step, as the probit's erfc(-f / sqrt(2)) does.
+        for cut in cuts(dist.owner.inputs, rows, tracer):
+            if has_link(dist, cut, tracer):
+                return observed([cut], _constant(_custom(dist, cut)))
     raise refusal(roots, _obstacle(own, tracer))
-
-
-def _by_row(v: Any, shape: tuple[int, ...], tracer: Tracer) -> Any:
-    """A parameter of a matrix of responses, or one effect for all the rows, as a vector."""
-    if not (tracer.depends(v) or unspread(v).ndim):
-        return unspread(v)
-    whole = v if tracer.trial.shape(v) == shape else pt.broadcast_to(v, shape)
-    return whole if whole.ndim == 1 else whole.ravel()
 
 
 def _constant(family: DeclaredFamily) -> Callable[..., DeclaredFamily]:

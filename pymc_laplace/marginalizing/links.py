@@ -5,6 +5,7 @@ the other terms join it, makes another kind of model, in which nothing has measu
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,18 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
-from pytensor.tensor.random.type import RandomType
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.cuts import Cut
 from pymc_laplace.marginalizing.families import LINKS
-from pymc_laplace.marginalizing.graphs import behind, op_of, parameters, substituted
+from pymc_laplace.marginalizing.graphs import (
+    behind,
+    is_distribution,
+    op_of,
+    parameters,
+    substituted,
+    unspread,
+)
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.model.supports import untruncated
 from pymc_laplace.tensors.interpreter import Interpreter
@@ -31,8 +38,10 @@ _POINTS = np.array([-2.1, -0.9, -0.2, 0.6, 1.7])  # of the predictor
 def has_link(rv: Any, cut: Cut, tracer: Tracer) -> bool:
     for v in behind(rv.owner.inputs, {cut.node, *tracer.trial.values}):
         if v is not cut.node and tracer.values.get(v) and isinstance(op_of(v), ps.Add | ps.Sub):
-            fixed = [own for own in v.owner.inputs if not tracer.depends(own)]
-            if v.ndim == 1 and drawn_sources(fixed):  # a second predictor, with terms of its own
+            terms = [
+                own for own in v.owner.inputs if not tracer.depends(own) and unspread(own).ndim
+            ]
+            if v.ndim == 1 and drawn_sources(terms):  # a second predictor, with terms of its own
                 return False
     return all(_is_linked(own, cut, tracer) for own in _innermost(rv, tracer))
 
@@ -43,11 +52,13 @@ def _innermost(rv: Any, tracer: Tracer) -> Iterator[Any]:
     if isinstance(op, pm.Truncated):
         yield untruncated(rv)
         return
-    drawn = (v for v in inputs if v.owner and hasattr(v.owner.op, "dist_params"))
+    if isinstance(op, pm.TruncatedNormal) and not any(map(tracer.depends, parameters(rv)[2:])):
+        yield pm.Normal.dist(*parameters(rv)[:2])
+        return
     inner = [
         v
-        for v in drawn
-        if tracer.depends(v) and v not in tracer.trial.values and not isinstance(v.type, RandomType)
+        for v in inputs
+        if is_distribution(v) and tracer.depends(v) and v not in tracer.trial.values
     ]
     yield from (own for v in inner for own in _innermost(v, tracer)) if inner else [rv]
 
@@ -67,7 +78,7 @@ def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
     stretched = isinstance(dist.owner.op, pm.Bernoulli | pm.Binomial)
     if any(_is_probability(curve(v), stretched) for v in live):
         return True
-    if (centre := _centre(dist, rows)) is None:
+    if (centre := _centre(dist, tracer)) is None:
         return any(tracer(v) is not None for v in live)
     values = curve(centre)
     if _is_line(values, _POINTS):
@@ -75,10 +86,13 @@ def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
     with np.errstate(all="ignore"):
         if _is_line(np.log(values), _POINTS) or _is_probability(values, False):
             return True
-    return any(np.allclose(values.T, np.logaddexp(0, sign * _POINTS)) for sign in (1, -1))
+        # A mean may have a factor, such as an exposure.
+        links = (*LINKS.values(), partial(np.logaddexp, 0))
+        ratios = (values / link(sign * _POINTS)[:, None] for link in links for sign in (1, -1))
+        return any(ratio.any() and np.allclose(ratio, ratio[0]) for ratio in ratios)
 
 
-def _centre(dist: Any, rows: int) -> Any:
+def _centre(dist: Any, tracer: Tracer) -> Any:
     """Its mean, or a value that stands for that, unless a user has written the distribution."""
     if "Custom" in type(dist.owner.op).__name__:
         return None
@@ -86,7 +100,8 @@ def _centre(dist: Any, rows: int) -> Any:
         found = mean(dist)
     except (NotImplementedError, UndefinedMomentException):
         found = support_point(dist)
-    return substituted([found], {dist: pt.zeros(rows, dist.dtype)})[0]
+    shape = dist.type.shape if None not in dist.type.shape else tracer.trial(found).shape
+    return substituted([found], {dist: pt.zeros(shape, dist.dtype)})[0]
 
 
 def _is_line(values: Array, x: Array) -> bool:

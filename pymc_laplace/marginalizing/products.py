@@ -133,6 +133,25 @@ class Products:
             return a
         return replace(a, pieces=(replace(own, source=Demeaned(source.rv, (source.size,))),))
 
+    def gathered(self, total: Affine) -> Affine:
+        """A sum over the rows, as in u[group].mean(), with one weight for each entry of a source.
+
+        Every row may take that sum, and its weights stay as they are at new rows.
+        """
+        pieces = []
+        for piece in total.pieces:
+            size = piece.source.size
+            long = containers([piece.index]) or self.trial(piece.index).size > size
+            if long and piece.loading is None:
+                weight = pt.zeros(size)[piece.index].inc(
+                    1.0 if piece.weight is None else piece.weight
+                )
+                piece = replace(
+                    piece, index=pt.constant(np.arange(size), dtype="int64"), weight=weight
+                )
+            pieces.append(piece)
+        return replace(total, pieces=tuple(pieces))
+
     def running_sum(self, a: Affine, axis: int) -> Affine:
         ndim, pieces = a.pieces[0].like.ndim, []
         for piece in a.pieces:

@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
 
+from pymc_laplace.compat import SCATTERS
 from pymc_laplace.marginalizing.affine import Affine, Piece, offset
 from pymc_laplace.marginalizing.factors import times
 from pymc_laplace.marginalizing.gaussians import Normality, read
@@ -30,6 +31,7 @@ from pymc_laplace.marginalizing.graphs import (
 )
 from pymc_laplace.marginalizing.products import Products
 from pymc_laplace.marginalizing.refusals import refusal
+from pymc_laplace.marginalizing.spellings import respelt
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.tensors.probe import drawn_sources
 
@@ -58,8 +60,11 @@ class Tracer:
     def _follow(self, v: Any) -> None:
         for node in toposort([v], self._seen):
             if any(own in self.values for own in value_parents(node.outputs[0])):
-                found = self._node(node) if len(node.outputs) == 1 else None
-                self.values.update(dict.fromkeys(node.outputs, found))
+                if spelt := respelt(node, self.trial):
+                    self.values.update(zip(node.outputs, map(self, spelt), strict=True))
+                else:
+                    found = self._node(node) if len(node.outputs) == 1 else None
+                    self.values.update(dict.fromkeys(node.outputs, found))
             self._seen.update(node.outputs)
 
     def depends(self, v: Any) -> bool:
@@ -106,14 +111,15 @@ class Tracer:
         if any(x[k].exponential for k in live):  # type: ignore[union-attr]
             return None
         if isinstance(op, Sum):
-            return first.summed(range(node.inputs[0].ndim) if op.axis is None else op.axis)
+            total = first.summed(range(node.inputs[0].ndim) if op.axis is None else op.axis)
+            return total if out.ndim else self.products.gathered(total)
         if isinstance(op, CumOp) and op.mode == "add":
             return self.products.running_sum(first, op.axis or 0)
         if type(op).__name__ in ("Dot", "StructuredDot") and len(live) == 1:  # dense or sparse
             return self.products.product(first, node.inputs[1 - live[0]], left=live == [1])
         if isinstance(op, Join):
             return self._selected(node, [k for k, v in enumerate(node.inputs) if v.ndim])
-        placed = isinstance(op, subtensor.AdvancedIncSubtensor) and op.set_instead_of_inc
+        placed = isinstance(op, SCATTERS) and op.set_instead_of_inc
         if placed or isinstance(op, subtensor.IncSubtensor):
             return self._selected(node, [0, 1])
         return None

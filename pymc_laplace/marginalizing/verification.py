@@ -108,7 +108,8 @@ class Verifier:
                 size = np.abs(g).max() or 1.0
                 small[name], f = unit[name] / size, f + g / size
             predictors.append(f)
-        if finite := self._check_priors(trial, unit):
+        finite = all(np.isfinite(f).any() for f in predictors) and self._check_priors(trial, unit)
+        if finite:
             self._check_responses(self._values(trial, small), params, predictors)
         return finite
 

@@ -77,7 +77,7 @@ class RowExpression:
         except MISMATCHES:
             return False
         if any(self.stand_ins[v] in reached for v in axes):
-            rowwise = len(whole) == self.rows and part.shape[:1] == take.shape
+            rowwise = len(whole) == self.rows and part.shape == take.shape + whole.shape[1:]
             follows = rowwise and _same(part, whole[take])
         else:
             follows = _same(whole, whole[:1]) and _same(np.atleast_1d(part)[:1], whole[:1])

@@ -157,6 +157,10 @@ class Formulas:
                 return a
             case ps.Mul(), (0, _) | (_, 0):
                 return ZERO
+            case ps.Add() | ps.Sub() | ps.Mul(), (a, b) if self._is_infinite(
+                a
+            ) or self._is_infinite(b):
+                return self._with_infinity(op, a, b)
             case (ps.Identity(), (a,)) | (ps.Second(), (_, a)) | (ps.Pow(), (a, 1)):
                 return a
             case ps.Cast(), (a,):
@@ -180,6 +184,18 @@ class Formulas:
             case ps.Switch(), (condition, a, b) if a == b or not self.inputs_of[condition]:
                 return a if a == b or self._value(condition) else b
         return None
+
+    def _is_infinite(self, formula: int) -> bool:
+        return self.nodes[formula].op == "constant" and bool(np.isinf(self._value(formula)))
+
+    def _with_infinity(self, op: Any, a: int, b: int) -> int | None:
+        """In a form whose derivative is zero. At an absent limit, it would be 0 times infinity."""
+        infinite, other = (a, b) if self._is_infinite(a) else (b, a)
+        if not self.inputs_of[other] or self.nodes[other].op == ps.sign:
+            return None
+        if isinstance(op, ps.Mul):
+            return self.apply(op, infinite, self.apply(ps.sign, other))
+        return self.apply(ps.neg, b) if isinstance(op, ps.Sub) and infinite == b else infinite
 
     def _complement(self, formula: int) -> int | None:
         """One less a probability, in a form that keeps the digits of a small result."""

@@ -86,7 +86,8 @@ class RowReader:
     def _apply(self, op: Any, *arrays: Array) -> Array:
         apply = np.vectorize(lambda *x: self.formulas.apply(op, *map(int, x)), [int])
         shape = np.broadcast_shapes(*(a.shape for a in arrays))
-        return np.broadcast_to(apply(*map(_compact, arrays)), shape)
+        with np.errstate(all="ignore"):  # NumPy would report what the folded constants raised
+            return np.broadcast_to(apply(*map(_compact, arrays)), shape)
 
     def _node(self, node: Apply, x: list[Any]) -> list[Any]:
         op = node.op

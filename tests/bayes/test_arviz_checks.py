@@ -207,6 +207,15 @@ def test_one_seed_repeats_the_draws_and_those_of_others_are_kept():
     assert idata["posterior_predictive"]["y"].min() >= 0
 
 
+def test_ratings_keep_their_numbers():
+    frame = pd.DataFrame({"y": COUNTS % 3 * 10 + 10, "herd": HERD})
+    model = pml.from_formula("y ~ (1 | herd)", frame, "ordinal", {"herd_sd": 0.5})
+    idata = both(pml.fit(model).to_arviz(draws=20, chains=1, random_seed=1), model)
+    assert_array_equal(idata["observed_data"]["y"], frame["y"])
+    for group in ("posterior_predictive", "conditional_predictive"):
+        assert np.unique(idata[group]["y"]).tolist() == [10, 20, 30]
+
+
 def test_responses_that_share_a_dimension_keep_their_own_rows():
     with pm.Model(coords={"cow": range(100, 124)}) as model:
         mu, weights = pm.Normal("mu"), 1.0 * (np.arange(24) != 2)

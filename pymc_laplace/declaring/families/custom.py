@@ -1,7 +1,8 @@
 """`Custom`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, regroup
 from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
 from pymc_laplace.declaring.families.smoothness import smoothness
-from pymc_laplace.declaring.families.traced import TracedDistribution, detach, trial
+from pymc_laplace.declaring.families.traced import TracedDistribution, detach, trials
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import row_labels
 from pymc_laplace.tensors.formulas import NotDifferentiableError
@@ -196,8 +197,7 @@ class Custom(DeclaredFamily):
                 f"The log-density of Custom is not smooth enough: PyTensor cannot differentiate "
                 f"{error}. Put the predictor into another parameter, or use plain pm.sample."
             ) from None
-        trials = [form.given([1.0 * trial(v, size) for v in tensors]) for size in SIZES]
-        checked = _usable(trials, y)
+        checked = _usable((form.given([1.0 * v for v in trials(tensors, s)]) for s in SIZES), y)
         form = replace(form, continuous=_smoothness(*checked), has_cdf=_has_cdf(*checked))
         _compare_with_pymc(*checked)
         family = DeclaredFamily(form, *tensors)
@@ -205,14 +205,15 @@ class Custom(DeclaredFamily):
         return family
 
 
-def _usable(trials: list[_Custom], y: Array) -> tuple[_Custom, Array, Array]:
+def _usable(families: Iterator[_Custom], y: Array) -> tuple[_Custom, Array, Array]:
     """The best of these, responses with a density under it or else NaN, and their predictors."""
     seen, found = ~np.isnan(y), []
-    for value in trials[0].data:
+    first = next(families)
+    for value in first.data:
         missing = np.isnan(value) & seen
         refuse_rows(missing, value, "An input of Custom is missing", "Write np.inf for no limit.")
     y = y if seen.any() else np.ones(len(y))
-    for family in trials:
+    for family in chain([first], families):
         f, best = np.zeros(len(y)), np.full(len(y), -np.inf)
         with np.errstate(all="ignore"):
             for own in (0 * y, y - 0.3, y + 0.3, np.log(np.abs(y)) - 0.3, *EVERYWHERE[::16]):
@@ -265,6 +266,12 @@ def _compare_with_pymc(family: _Custom, y: Array, f: Array) -> None:
     ours = family.density(y).derivatives(f, 0)[0]
     if np.isnan(ours).any():  # PyMC refuses all the rows if one has parameters out of range
         return
+    refuse_rows(
+        np.isnan(family.density(y).derivatives(f, 2)[0]) & np.isfinite(ours) & seen,
+        y,
+        "The log-density of Custom has no finite derivatives at these responses",
+        "If a limit of a truncation is infinite in some rows, write a far but finite one there.",
+    )
     tensors = family.given([pt.constant(v, dtype="float64") for v in family.values])
     (theirs,) = Interpreter([], [tensors.logp(pt.constant(y), pt.constant(f, dtype="float64"))])()
     seen &= np.isfinite(theirs)

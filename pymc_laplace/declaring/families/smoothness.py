@@ -43,6 +43,8 @@ def smoothness(traced: TracedDistribution, y: Array, inputs: Sequence[Array]) ->
         top = np.fmax(left[0], right[0])
         # A probability that has rounded to one may overflow at last.
         certain = (np.abs(top) < np.where(np.abs(low) > 30, 1, 1e-9)) | (top == np.inf)
+        # So may a density that has levelled off, as one between two limits does.
+        certain |= (np.abs(low) > 30) & (np.fmin(np.abs(left[1]), np.abs(right[1])) < 1e-6)
         flat = certain & (np.abs(low) > 5) & (np.abs(low - given[0]) > 5)
         counts = (top > best[row] - UNLIKELY) & ~flat
         if (counts & ~(np.abs(left[0] - right[0]) < JUMP)).any():

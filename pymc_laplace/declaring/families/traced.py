@@ -10,8 +10,10 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
@@ -55,12 +57,30 @@ class Leaf(NamedTuple):
         return self.stand_in.type.filter_variable(pt.cast(whole, self.stand_in.dtype))
 
 
-def trial(tensor: Any, size: float = 0.5) -> Array:
-    """Its value with the variables near `size`, and each vector of them increasing."""
-    given = trial_values([tensor], lambda shape: size * (1 + np.indices(shape).sum(axis=0) / 7))
+def _near(tensors: Sequence[Any], size: float) -> dict[Any, Array]:
+    """Values of their variables near `size`, with each vector of them increasing."""
+    given = trial_values(tensors, lambda shape: size * (1 + np.indices(shape).sum(axis=0) / 7))
     if given is None:
         raise ValueError("The shape of a parameter of Custom is not known. Give it a `shape`.")
-    return Interpreter([], [tensor], given)()[0]
+    return given
+
+
+def trial(tensor: Any) -> Array:
+    return Interpreter([], [tensor], _near([tensor], 0.5))()[0]
+
+
+def trials(tensors: Sequence[Any], size: float) -> list[Array]:
+    """Their values with each variable near `size`, or at its prior's centre if that excludes it."""
+    given = _near(tensors, size)
+    for rv, value in given.items():
+        if drawn_sources([rv]) and not drawn_sources(rv.owner.inputs):
+            try:
+                logp = Interpreter([], [pm.logp(rv, value)], rewrite=False)()[0]
+            except ParameterValueError:
+                logp = np.array(-np.inf)
+            if np.isneginf(logp).any():
+                (given[rv],) = Interpreter([], [support_point(rv)], given, rewrite=False)()
+    return Interpreter([], tensors, given)()
 
 
 def _outer_tensors(rv: Any, f: Any, rows: int) -> tuple[list[Any], dict[Any, Any]]:
@@ -68,10 +88,14 @@ def _outer_tensors(rv: Any, f: Any, rows: int) -> tuple[list[Any], dict[Any, Any
     named = [v for v in ancestors([rv]) if v.name and drawn_sources([v]) == [v] and v is not rv]
     inner, shapes = {f}, set()
     for node in toposort([rv], named):
-        if getattr(node.op, "extended_signature", None) or isinstance(node.op, RandomVariable):
+        sized = node
+        if isinstance(node.op, pm.Truncated):
+            sized = node.op.base_rv_op.make_node(*node.inputs[:-2])
+        if getattr(sized.op, "extended_signature", None) or isinstance(sized.op, RandomVariable):
             # Its size may be the length of a dimension.
-            shapes.add(node.op.size_param(node))
-        if any(v in inner or isinstance(v.type, RandomType) for v in node.inputs):
+            shapes.add(sized.op.size_param(sized))
+        drawn = isinstance(node.op, SymbolicRandomVariable)  # a point mass takes no generator
+        if drawn or any(v in inner or isinstance(v.type, RandomType) for v in node.inputs):
             inner.update(node.outputs)
         elif isinstance(node.op, Shape | Shape_i) or all(
             v in shapes or (isinstance(v, Constant) and np.size(v.data) < 2) for v in node.inputs
