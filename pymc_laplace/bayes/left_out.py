@@ -45,8 +45,8 @@ def leave_out(
             marginal = graph.marginals[t]
             # Only the sparse solver has draws where the log-density may be convex.
             sparse = t in drawn and not marginal.spec.family.log_concave
-            find = marginal.approximation if sparse else marginal.at_cells
-            gaussian = find(params, last[t].gaussian if last else None, PRECISION)  # type: ignore[arg-type]
+            find: Any = marginal.approximation if sparse else marginal.at_cells
+            gaussian = find(params, last[t].gaussian if last else None, PRECISION)
             terms.append(LeftOut(marginal, gaussian, params.eta))
         return terms
 

@@ -17,7 +17,7 @@ from pymc_laplace.declaring.effects.explicit import EffectAxes
 from pymc_laplace.inference.parallel import generators
 from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
-from pymc_laplace.tables.axes import labelled_array
+from pymc_laplace.tables.axes import coordinate, labelled_array
 
 
 def recover_effects(
@@ -80,6 +80,13 @@ def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
         [term.axes(graph.model, e, s) for e, s in enumerate(marginal.layout.structures)]
         for term, marginal in zip(graph.terms, graph.marginals, strict=True)
     ]
+
+
+def restore_labels(idata: Any, graph: ModelGraph) -> None:
+    """Give the effects in a posterior of `latent_model` the user's own labels, in place of text."""
+    axes = {dim: x for term in effect_axes(graph) for a in term for dim, x in a.coords.items()}
+    labels = xr.Dataset(coords={dim: coordinate(dim, x) for dim, x in axes.items()})
+    extend_group(idata, "posterior", labels)
 
 
 def draw_effects(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.latent import Centering, choose_centering, latent_model
-from pymc_laplace.bayes.recovery import draw_effects
+from pymc_laplace.bayes.recovery import draw_effects, restore_labels
 from pymc_laplace.bayes.runs import Run, nuts
 from pymc_laplace.bayes.sampling.sample import sample
 from pymc_laplace.compat import new_idata
@@ -272,6 +272,7 @@ def compare_with_nuts(
     # The cheap runs come first, so that a mistaken argument shows early.
     runs = {k: Run.sample(SAMPLERS[sampler], m, graph, **sample_kwargs) for k, m in models.items()}
     runs = {NUTS: Run.sample(nuts, reference, graph, **own_kwargs)} | runs
+    restore_labels(runs[NUTS].idata, graph)
     shown = bool(sample_kwargs.get("progressbar", True)) and not sample_kwargs.get("quiet")
     comparison = Comparison(runs, chosen, shown, model)
     for message in comparison._warnings():

@@ -5,7 +5,6 @@ the other terms join it, makes another kind of model, in which nothing has measu
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,9 +86,13 @@ def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
         if _is_line(np.log(values), _POINTS) or _is_probability(values, False):
             return True
         # A mean may have a factor, such as an exposure.
-        links = (*LINKS.values(), partial(np.logaddexp, 0))
+        links = [*LINKS.values(), _softplus]
         ratios = (values / link(sign * _POINTS)[:, None] for link in links for sign in (1, -1))
         return any(ratio.any() and np.allclose(ratio, ratio[0]) for ratio in ratios)
+
+
+def _softplus(f: Array) -> Array:
+    return np.logaddexp(0, f)
 
 
 def _centre(dist: Any, tracer: Tracer) -> Any:

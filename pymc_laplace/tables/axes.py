@@ -79,12 +79,12 @@ def _of_model(labels: tuple[Any, ...]) -> Array:
     return array
 
 
-def _positions(given: pd.Index, wanted: Iterable[Any], dim: Hashable, what: str) -> Array | None:
+def _positions(index: pd.Index, labels: Array, dim: Hashable, what: str) -> Array | None:
     """Of the wanted labels among as many given ones, or None to go by position.
 
     They are compared as they would be stored, since either may come from a file.
     """
-    given, wanted = pd.Index(storable(given)), pd.Index(storable(wanted))
+    given, wanted = pd.Index(storable(index)), pd.Index(storable(labels))
     if is_default(given) or given.equals(wanted):
         return None
     if given.is_unique and given.isin(wanted).all():

@@ -114,3 +114,17 @@ def test_copies_and_rows_keep_their_labels(tmp_path):
     for group in ("observed_data", "posterior_predictive", "log_likelihood"):
         assert_labels(idata[group].indexes["day"], days)
     saved(idata, tmp_path / "draws.nc")
+
+
+@pytest.mark.filterwarnings("ignore:The (NUTS reference|run of .*) has not converged")
+def test_the_reference_of_a_comparison_keeps_the_labels(uncompiled, tmp_path):
+    with pm.Model() as model:
+        effects = {"u": pml.Grouped(LABELS["periods"][GROUP], 10.0)}
+        pml.GLMM("y", pml.Normal(0.3), pm.Normal("mu"), effects, observed=Y)
+    short = {"tune": 5, "max_treedepth": 2, "nuts_sampler": "pymc"}
+    comparison = pml.compare_with_nuts(
+        model, sampler="independence", reference_kwargs=short, draws=20, chains=1, **QUIET
+    )
+    assert_labels(comparison.idata["nuts"]["posterior"].indexes["u_level"], LABELS["periods"])
+    saved(comparison.idata["nuts"], tmp_path / "draws.nc")
+    comparison.plot(["u"])

@@ -210,7 +210,7 @@ def test_a_hurdle_with_effects_in_its_zero_part_alone():
     with pm.Model() as declared:
         mu, sigma = patterns.usual()
         family = pml.Hurdle(pml.NegativeBinomial(3), 0, {"u": pml.Grouped(g, sigma)})
-        pml.GLMM("y", family, mu + np.log(exposure), {}, observed=counts)
+        pml.GLMM("y", family, mu + np.log(exposure), {}, "laplace", observed=counts)
     assert_same_likelihood(pml.marginalize(plain, method="laplace"), declared)
 
 
