@@ -21,6 +21,7 @@ from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 
 class Solution:
     verdict: Verdict | None = None  # on the methods, if they were chosen by method="auto"
+    legacy = False  # whether it was stored in format 1, whose predictions it keeps
 
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         self.estimator, self.estimate, self.problem = estimator, estimate, estimator.problem

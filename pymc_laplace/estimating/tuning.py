@@ -32,6 +32,8 @@ EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting
 SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
 MAX_BEND = 5.0  # a unit of a coefficient changes the log of its curvature by no more than this
 
+FAR_LOGIT = 12.0  # a rho that starts beyond it, for lags in seconds, is searched like a log-range
+
 # BFGS
 MAX_ITERATIONS = 400  # ten times what a hard model takes
 MAX_STEP = 1.5  # in a scale or a range, which keeps the search off far plateaus

@@ -44,7 +44,7 @@ def declare_coefficients(
 
     # The factor of the reversed columns is lower triangular once it is turned back.
     columns = np.column_stack([X[:, ours[::-1]], X[:, theirs], np.full(len(X), level)])
-    R = np.linalg.qr(columns / np.sqrt(len(X)), mode="r")[:count][::-1]
+    R: Any = np.linalg.qr(columns / np.sqrt(len(X)), mode="r")[:count][::-1]
     lower, coupling, target = R[:, :count][:, ::-1], R[:, count:-1], R[:, -1]
     weights, inverse = (
         np.hstack([coupling, lower]),

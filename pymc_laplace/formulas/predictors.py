@@ -167,7 +167,8 @@ class LinearPredictor:
             warn(
                 f"The columns {shown(labels, 6)} are zero or are combinations of earlier ones, "
                 "as for an empty cell, so they are dropped. The other coefficients take up "
-                "their effects. Leave them out of the formula, or merge levels."
+                "their effects. Leave them out of the formula, or merge levels. If they are "
+                "powers of a large number, centre that."
             )
 
     def _data(self, X: Array, offset: Array) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Columns of a design that are combinations of earlier ones. A formula drops them, as lme4 does."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Redundancy:
     def of(cls, X: Array, among: list[int]) -> "Redundancy":
         columns, norms = np.array(among, int), np.linalg.norm(X[:, among], axis=0)
         units = np.where(norms > 0, norms, 1.0)
-        R = np.linalg.qr(X[:, among] / units, mode="r")
+        R: Any = np.linalg.qr(X[:, among] / units, mode="r")
         kept = _independent(R)
         scaled = (
             np.linalg.lstsq(R[:, kept], R[:, ~kept], rcond=0)[0] if not kept.all() else R[:, :0]

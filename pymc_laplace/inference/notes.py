@@ -16,6 +16,8 @@ def notes(solution: Solution) -> list[str]:
     if names := _unused_priors(solution):
         listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         lines.append(f"the priors of {listed} were not used; pass priors=True for that")
+    if solution.legacy:
+        lines.append("saved by an earlier release, whose defaults it keeps; fit again for today's")
     return lines
 
 

@@ -101,7 +101,13 @@ def _sum_of_squares(forecast: Forecast) -> Array:
     if not family.known_support:
         return _mean_density(forecast)
     plain = Forecast(family.plain, forecast.mean, forecast.variance)
-    y, weights = _count_rule(plain) if family.whole else _continuous_rule(plain)
+    if family.categories:
+        y = np.add.outer(
+            np.arange(family.categories) if family.recoded else family.labels, 0 * plain.mean
+        )
+        weights = np.ones(y.shape)
+    else:
+        y, weights = _count_rule(plain) if family.whole else _continuous_rule(plain)
     if family.has_zeros:
         y, weights = np.vstack([y, 0 * plain.mean]), np.vstack([weights, 1 + 0 * plain.mean])
     node, row = np.nonzero(weights)

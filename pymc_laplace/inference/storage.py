@@ -117,6 +117,7 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "priors": graph.priors,
         "algorithm": solution.settings.algorithm,
         "seed": solution.settings.seed,
+        "legacy": solution.legacy,
         "failure": estimate.failure,
         "runs": [[a.origin, a.top.value, a.top.evaluations, a.top.failure] for a in log],
         "verdict": verdict and [list(map(_described, verdict.methods)), verdict.failure],
@@ -256,25 +257,13 @@ def _check(stored: xr.Dataset, problem: Problem) -> None:
 
 
 def _matching(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Problem:
-    """A fit of format 1 belongs to the model as it was declared then, even once saved again."""
-
-    def checked(model: pm.Model) -> Problem:
-        _check(stored, problem := _problem(stored, record, model))
-        return problem
-
-    def as_legacy() -> Problem | None:
+    """A legacy fit belongs to the model as it was declared then, unless the user has changed it."""
+    if record["legacy"] and (earlier := legacy_model(model)) is not model:
         with suppress(ValueError):
-            return None if (earlier := legacy_model(model)) is model else checked(earlier)
-        return None
-
-    if stored.attrs["format_version"] == 1:
-        return as_legacy() or checked(model)
-    try:
-        return checked(model)
-    except ValueError:
-        if (problem := as_legacy()) is None:
-            raise
-        return problem
+            _check(stored, problem := _problem(stored, record, earlier))
+            return problem
+    _check(stored, problem := _problem(stored, record, model))
+    return problem
 
 
 def _start(start: Array, size: int) -> Array:
@@ -284,7 +273,7 @@ def _start(start: Array, size: int) -> Array:
 
 def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     stored = _read(path)
-    record = json.loads(stored.attrs["record"])
+    record = {"legacy": True} | json.loads(stored.attrs["record"])
     problem, values = _matching(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
     pairs = zip(problem.marginals, record["methods"], strict=True)
     problem = problem.with_marginals([m.with_method(_method(own)) for m, own in pairs])
@@ -311,6 +300,7 @@ def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     )
     with blas_threads(large=True):
         solution = Solution(Estimator(problem, settings, log), estimate)
+    solution.legacy = record["legacy"]
     if record["verdict"]:
         methods, failure = record["verdict"]
         solution.verdict = Verdict(list(map(_method, methods)), values["shifts"], failure)

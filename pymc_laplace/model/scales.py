@@ -47,12 +47,16 @@ class Scales:
                         positions.append(k)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
         self.bounded = graph.sides == 2
-        self._values = graph.function(outputs)
+        self._outputs, self._values = outputs, graph.function(outputs)
         self.sizes = [
             Size(*slot, k, entry)
             for slot, k, value in zip(self.slots, positions, self.raw(graph.initial), strict=True)
             for entry in range(len(slot[2].sizes(value)))
         ]
+
+    def reaching(self, slot: int) -> Array:
+        """The entries of z that set one parameter."""
+        return self.graph.reaching([self._outputs[slot]])
 
     def raw(self, z: Array) -> list[Array]:
         return self._values(*self.graph.split(z))

@@ -2,8 +2,8 @@
 
 With S = R R' the covariance of the estimates, a prediction m gains the variance |m' R|^2. The
 root is triangular, so that its last columns move the coefficients alone. Along those, the mode
-moves by -C W d(eta), with no new search. Along the others the slope is a secant to one standard
-error on either side, which stays meaningful on a boundary and for a vague range.
+moves by -C W d(eta - cutpoint), with no new search. Along the others the slope is a secant to one
+standard error on either side, which stays meaningful on a boundary and for a vague range.
 """
 
 from collections.abc import Callable
@@ -34,7 +34,7 @@ class _Side:
 
 class EstimationError:
     def __init__(self, solution: Solution, centre: Conditional) -> None:
-        self.centre, self.uncertainty = centre, solution.uncertainty
+        self.centre, self.uncertainty, self.legacy = centre, solution.uncertainty, solution.legacy
         coordinates, w = self.uncertainty.coordinates, self.uncertainty.w
         columns = np.linalg.qr(self.uncertainty.root.T, mode="r") if len(w) else np.zeros((0, 0))
         self.sides = [side for dw in columns[: coordinates.count] for side in self._sides(dw)]
@@ -71,7 +71,12 @@ class EstimationError:
 
     def _response(self, dz: Array) -> Array:
         centre, likelihood = self.centre, self.centre.gaussian.likelihood
-        change = finite_or_zero(centre.points.parameters(centre.z + dz).eta - centre.params.eta)
+        response, moved = centre.points.marginal.response, centre.points.parameters(centre.z + dz)
+        after, before = (
+            params.eta - (0 if self.legacy else response.given(params.family).origin(params.eta))
+            for params in (moved, centre.params)
+        )
+        change = finite_or_zero(after - before)
         pull = -likelihood.layout.pool(centre.gaussian.row_curvature * change)
         return kriging_weights(centre.prior, centre.posterior.solve(pull))
 

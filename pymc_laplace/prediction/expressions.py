@@ -137,8 +137,9 @@ class RowExpression:
             expected = ["points" if k == axis else n for k, n in enumerate(old.shape)]
             shape = ", ".join(map(str, expected))
             raise ValueError(f"{name} has shape {new.shape}, but the model needs ({shape}).")
-        remedy = "Drop those points, or fill the values in."
-        refuse_rows(np.isnan(new), new, f"{name} has missing values", remedy)
+        if v.name not in self.graph.defaults:  # a formula marks a row that it cannot predict
+            remedy = "Drop those points, or fill the values in."
+            refuse_rows(np.isnan(new), new, f"{name} has missing values", remedy)
         if old.dtype.kind != "f" and self._stays_whole(self.stand_ins[v]):
             remedy = "To allow them, declare the pm.Data with floats."
             problem = f"{name} has fractions, where the model computes with whole numbers"

@@ -115,7 +115,10 @@ def summarise(
             for own, covariance in zip(parts, covariances, strict=True):
                 loadings = own.given.loadings(chunk)
                 moments = own.given.moments(chunk, loadings, covariance, method)
-                found.append(own.predicted(chunk, loadings, moments))
+                predicted = own.predicted(chunk, loadings, moments)
+                found.append(
+                    predicted.from_origin() if own.error and not own.error.legacy else predicted
+                )
                 inflated += int(np.count_nonzero(moments.inflation > INFLATED))
             add(chunk, reduce(Predicted.behind, found))
     if inflated:

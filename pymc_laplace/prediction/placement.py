@@ -24,6 +24,7 @@ from pymc_laplace.prediction.rows import sources
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.coordinates import STEPS, warn_if_far
+from pymc_laplace.tables.frames import as_pandas
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import aligned
 from pymc_laplace.tables.weights import row_names, weight_matrix
@@ -59,6 +60,7 @@ class Placement:
         self.follows = True  # whether `data` has these rows
         self.unequal: tuple[float, float] | None = None  # the sds among which a typical one stands
         self.taken: list[Any] = []  # of a frame's columns
+        value = as_pandas(value) if self.form.layers else value
         if value is ANYWHERE and (self.labels.by_data or "weights" in self.form.layers):
             value = FITTED
         if value is FITTED:

@@ -32,6 +32,18 @@ class Predicted:
         root = np.zeros((0, mean.shape[1]))
         return cls(family, mean, variance, root, family.at([root] * len(family.roles)))
 
+    def from_origin(self) -> "Predicted":
+        """With the error that all cutpoints share taken over by the predictor.
+
+        Beside a covariate such as a year both are huge, and only their difference is not.
+        """
+        shared, roles = self.moved.origin(self.root), self.family.roles
+        moved = self.moved.at(
+            root - shared if role.kind == "cutpoint" and root is not None else root
+            for role, root in zip(roles, self.moved.params, strict=True)
+        )
+        return replace(self, root=self.root - shared, moved=moved)
+
     def behind(self, presence: "Predicted") -> "Predicted":
         """A whole hurdle, from this positive part."""
         family = ZeroInflatedFamily(self.family, presence.mean)

@@ -120,7 +120,7 @@ class Summary:
             if 0 < j < len(cuts):
                 width, width_root = cuts[j] - cuts[edge], roots[j] - roots[edge]
             predictor = Mixture(
-                sign * (own.mean.clip(-1e3) - cuts[edge]), own.variance + (root**2).sum(axis=0)
+                sign * (own.mean - cuts[edge]).clip(-1e3), own.variance + (root**2).sum(axis=0)
             )
             joint = (width_root**2).sum(axis=0), (root * width_root).sum(axis=0)
             yield self._columns(Category(Pair(predictor, width, *joint)))

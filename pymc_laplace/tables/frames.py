@@ -24,6 +24,16 @@ def to_pandas(frame: Any, names: Iterable[Any]) -> pd.DataFrame:
     return table.set_axis(frame.index) if isinstance(frame, pd.DataFrame) else table
 
 
+def as_pandas(value: Any) -> Any:
+    """Another library's frame or column, or a column of Arrow's, as pandas's. Others stay."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        arrow = isinstance(value, pd.Series) and isinstance(value.dtype, pd.ArrowDtype)
+        return to_pandas(value.to_frame("x"), "x")["x"].rename(value.name) if arrow else value
+    if isinstance(series := nw.from_native(value, series_only=True, pass_through=True), nw.Series):
+        return _column(series).rename(series.name or None)
+    return value if (frame := as_frame(value)) is None else to_pandas(frame, frame.columns)
+
+
 def is_categorical(column: Any) -> bool:
     """Whether its type lists its levels. A polars Categorical only notes labels as they come."""
     series = nw.from_native(column, series_only=True)

@@ -17,13 +17,14 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.types import Array
+from pymc_laplace.tables.frames import as_frame, as_pandas
 
 Names = tuple[Any, ...]
 
 
 def label_values(labels: Any, name: str = "labels") -> pd.Index:
     """Labels of any type. Several columns label a row together, as for nested groups."""
-    if hasattr(labels, "columns"):
+    if hasattr(labels := as_pandas(labels), "columns"):
         parts = [label_values(labels[column], name) for column in labels.columns]
         return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
     if isinstance(labels, np.ma.MaskedArray):
@@ -88,7 +89,7 @@ def shown(names: Any, count: int = 4) -> str:
 
 
 def axis_labels(value: Any, axis: int) -> Names | None:
-    """Of a pandas, polars or xarray object, or of a variable with `dims` in the current model."""
+    """Of a frame, a Series or an xarray object, or of a variable with `dims` in this model."""
     if isinstance(value, Variable):
         return _coordinates(value, axis)
     if hasattr(value, "geom_type"):  # its shapes are its values, whatever its other columns
@@ -98,7 +99,8 @@ def axis_labels(value: Any, axis: int) -> Names | None:
     if hasattr(value, "indexes") and axis < value.ndim:
         index = value.indexes.get(value.dims[axis])
         return None if index is None else tuple(index)
-    return tuple(value.columns) if axis == 1 and hasattr(value, "columns") else None
+    frame = as_frame(value) if axis == 1 else None
+    return None if frame is None else tuple(frame.columns)
 
 
 def labelled(value: Any) -> Any:
@@ -180,6 +182,8 @@ def aligned(value: Any, axis: int, wanted: Names | None, name: str, *, quiet: bo
         return value
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.take(positions, axis=axis)
+    if as_frame(value) is not None:
+        return as_pandas(value).take(positions, axis=axis)
     return value[(slice(None),) * axis + (positions.tolist(),)]
 
 

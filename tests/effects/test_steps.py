@@ -87,3 +87,13 @@ def test_dates_label_the_results(term):
         "2022-01-20"
     )
     assert_allclose(found["mean"], counted.predict(pd.DataFrame({"day": [19_012]}))["mean"])
+
+
+def test_a_rho_for_one_second_is_found():
+    y, found = np.sin(np.arange(40) / 3) + 0.3 * np.cos(np.arange(40) ** 2), []
+    for week in (1, 604_801):
+        with pm.Model():
+            series = pml.AR1(week * np.arange(40), pm.Uniform("rho", -1, 1), pm.HalfFlat("sd"))
+            pml.GLMM("y", pml.Normal(0.3), 0.0, {"u": series}, observed=y)
+            found.append(((fit := pml.fit()).loglik, fit.params["rho"] ** week))
+    assert_allclose(*found, 1e-4)

@@ -65,7 +65,7 @@ def test_the_model_is_the_same(kind, fit):
     model = pml.from_formula("state ~ dose + sex + date + age + x", FRAMES[kind], "bernoulli")
     columns = [1, r % 3 == 1, r % 3 == 0, r % 4 < 2, DAYS, 20 + r % 11, np.sin(r)]
     assert_allclose(design(model), np.column_stack(np.broadcast_arrays(*columns))[COMPLETE])
-    assert_allclose(model.rvs_to_values[model["state"]].data, (r**2 % 7 < 3)[COMPLETE])
+    assert_allclose(model.rvs_to_values[model["state"]].eval(), (r**2 % 7 < 3)[COMPLETE])
     assert_allclose(fit.predict(FRAMES[kind])["mean"], fit.predict(DATA)["mean"])
 
 

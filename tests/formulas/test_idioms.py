@@ -177,9 +177,9 @@ POINT = {
 
 
 def test_a_printed_fit_says_what_it_did_not_use():
-    def printed(priors=None, weights=None, **options):
+    def printed(given=None, weights=None, **options):
         return repr(
-            pml.fit(pml.from_formula("y ~ x", DATA, priors=priors, weights=weights), **options)
+            pml.fit(pml.from_formula("y ~ x", DATA, priors=given, weights=weights), **options)
         )
 
     priors = {"x": pm.Normal.dist(0, 0.1)}

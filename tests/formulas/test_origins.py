@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -61,10 +61,13 @@ def log_density(model, fit):
     X = X - X.mean(axis=0) * ("cutpoints" in fit.params)
     volume = np.log(np.abs(np.linalg.qr(X, mode="r").diagonal())).sum()
     scales = [v for name, v in fit.params.items() if name.endswith("_sd") and not v.ndim]
-    return fit.loglik + graph.log_prior(graph.to_z(fit.params)) - volume + np.log(scales).sum()
+    # An LKJ prior has no peak, so its factor is given a value.
+    params = fit.params | ({"g_chol": [0.5, 0.0, 0.3]} if "g_chol" in fit.params else {})
+    density = pml.loglik(model, params) + graph.log_prior(graph.to_z(params))
+    return density - volume + np.log(scales).sum()
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
 @given(
     st.sampled_from(["normal", "poisson", "ordinal"]),
     st.sampled_from(FIXED),
@@ -83,7 +86,6 @@ def test_a_random_formula(family, fixed, effect, origin, unit, step):
         with warnings.catch_warnings(action="ignore", category=pml.LaplaceWarning):
             formula, data = f"{family} ~ {fixed} + {effect}", moved(DATA, *change)
             model = pml.from_formula(formula, data, family, method="laplace")
-            # An LKJ prior has no mode, so its density is compared at the ML estimate.
             fits = pml.fit(model), pml.fit(model, priors="x |" not in effect)
             means = [fit.predict(moved(NEW, *change), scale="response")["mean"] for fit in fits]
         found.append((fits[0].loglik, log_density(model, fits[1]), np.array(means)))

@@ -64,3 +64,13 @@ def test_a_family_of_your_own_takes_them():
         assert pml.fit().loglik == pytest.approx(fit.loglik)
     with pytest.raises(ValueError, match="has the categories"):
         declared([2, 3, 4, 5], pml.OrderedLogistic([-2.0, -1.0, 0.3, 1.5]))
+
+
+def test_their_predictions_do_not_depend_on_the_origin_of_a_year():
+    found = []
+    for origin in (0, 2012):
+        data = pd.DataFrame({"y": RANK, "year": X + origin, "g": np.arange(150) % 8})
+        fit = pml.fit(pml.from_formula("y ~ year + (1 | g)", data, "ordinal", {"g_sd": 0.5}))
+        tables = [fit.predict(data[:3], scale=scale)["sd"] for scale in ("response", "observation")]
+        found.append(np.concatenate([*map(np.ravel, tables), fit.curve("year")["se"]]))
+    assert_allclose(*found, 1e-3)

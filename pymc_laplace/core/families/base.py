@@ -125,6 +125,15 @@ class Family(ABC):
         labels = np.array(self.recoded)[np.nan_to_num(y).astype(np.intp)]
         return np.where(np.isnan(y), np.nan, labels.astype(object)) if np.isnan(y).any() else labels
 
+    def origin(self, f: Array) -> Array:
+        """From which the predictor counts, in the shape of f: the first cutpoint, or else zero."""
+
+        def first(part: Family, f: Array) -> Array:
+            known = part.categories and part.params[0] is not None
+            return np.zeros(f.shape) + (part.params[0] if known else 0.0)
+
+        return self.each(first, f)
+
     def atoms(self, y: Array) -> Array:
         """Which responses have a probability, and not a density."""
         return self.whole | (self.has_zeros & (y == 0))

@@ -21,6 +21,7 @@ from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labe
 from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import label_array
+from pymc_laplace.tables.frames import as_frame
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import (
     Names,
@@ -129,7 +130,7 @@ class Grouped(DeclaredEffect):
         else:
             columns = inputs.matrix_tensor(design, "design")
             root = _coefficient_root(sigma, chol, columns, column_names(design))
-        names = tuple(design.columns) if hasattr(design, "columns") else None
+        names = None if (frame := as_frame(design)) is None else tuple(frame.columns)
         own = Labels(levels, names, (column_names(labels), column_names(design)))
         form = GroupedForm(intercept=design is None)
         super().__init__(form, [codes, columns], [root], own, labels=labels, design=design)

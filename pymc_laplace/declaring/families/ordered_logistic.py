@@ -12,6 +12,7 @@ from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
 from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
 from pymc_laplace.tables import inputs
+from pymc_laplace.tables.frames import as_pandas
 from pymc_laplace.tables.labels import as_index, row_labels
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import trial_values
@@ -91,7 +92,7 @@ class OrderedLogistic(DeclaredFamily):
             problem, remedy = "`observed` holds unknown categories", f"They are {list(form.names)}."
             refuse_rows((rank < 0) & ~labels.isna(), labels.to_numpy(), problem, remedy)
             return np.where(rank < 0, np.nan, form.values[rank])
-        dtype = getattr(observed, "dtype", None)
+        dtype = getattr(observed := as_pandas(observed), "dtype", None)
         if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
             return observed
         if len(dtype.categories) != self._form.categories:

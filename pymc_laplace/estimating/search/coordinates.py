@@ -50,6 +50,13 @@ class Coordinates:
         is_range = np.array([s.is_range for s in scales.sizes], bool)[owners]
         sizes = np.exp(scales.log_sizes(reference))[owners]
         for k, j in enumerate(self.single):
+            if (
+                self.share[k]
+                and problem.starts.links.correlations[j]
+                and abs(reference[j]) > tuning.FAR_LOGIT
+            ):
+                self.share[k] = False
+                continue
             if self.share[k] or problem.predictor.mean[j]:
                 continue
             if not scales.moved[j]:

@@ -124,7 +124,7 @@ class GLM:
         norms, step = np.ones(len(z)), np.zeros(len(z))
         norms[moving] = column_norms(X)
         X = X / norms[moving]
-        step[moving] = np.linalg.lstsq(X, target, rcond=1e-9)[0]
+        step[moving] = np.linalg.lstsq(X, target, rcond=self._resolution(moving) / 10)[0]
         low, high = np.multiply(self.bounds.reach(z, norms), norms)
         if ((step < low) | (step > high)).any():
             from scipy.optimize import lsq_linear  # slow to import, and seldom needed
@@ -177,12 +177,16 @@ class GLM:
             & (self.d0 + self.weights * constants > -tuning.PERFECT)
         )
 
+    def _resolution(self, which: Array) -> float:
+        """Below which columns count as collinear. Exact ones may hold the cube of a year."""
+        return 1e-12 if self.predictor.linear[which].all() else 1e-8
+
     def directions(self, which: Array) -> Directions:
         """For the marked coefficients. The determined ones are orthonormal in `eta`."""
         X = self.predictor.jacobian(self.z, which)[self.weights > 0]
         norms = column_norms(X)
         X = X / norms
-        kept, collinear = row_space(X)
+        kept, collinear = row_space(X, self._resolution(which))
         separated = np.zeros((len(norms), 0))
         if (perfect := self.perfect[self.weights > 0]).any():
             held = kept[self.graph.informed[which]].T
@@ -250,9 +254,9 @@ def column_norms(X: Array) -> Array:
     return np.where(norms > 0, norms, 1.0)
 
 
-def row_space(X: Array) -> tuple[Array, Array]:
+def row_space(X: Array, least: float = 1e-8) -> tuple[Array, Array]:
     """Directions that X maps to orthonormal vectors, and directions that it maps to zero."""
     R = np.linalg.qr(X, mode="r") if X.size else X
     _, s, Vt = np.linalg.svd(np.vstack([R, np.zeros((X.shape[1],) * 2)]), full_matrices=False)
-    seen = s > 1e-8
+    seen = s > least
     return Vt[seen].T / s[seen], Vt[~seen].T

@@ -14,6 +14,7 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.model.scales import Scales
 
+LARGEST = 1 - 1e-15
 Residual = Callable[[list[Parameters]], float]
 
 
@@ -40,10 +41,14 @@ class Links:
 
     def start(self, z: Array, sign: int = 1) -> Array:
         """Copies next to each other get a correlation of a half, and each response its share."""
+        bounded = self.scales.bounded[self.correlations].all()
 
         def rho(t: int, e: int, k: int, lag: float, params: list[Parameters]) -> float:
             target = sign ** int(lag) * tuning.CORRELATION ** (1 / lag)
-            inside = (value := params[t].effects[e][k]).clip(-1, 1)
+            value = params[t].effects[e][k]
+            if bounded:  # on Fisher's scale, which resolves the rho of a lag in seconds
+                return float(np.arctanh(value.clip(-LARGEST, LARGEST)) - np.arctanh(target))
+            inside = value.clip(-1, 1)
             return float(np.arcsin(inside) - np.arcsin(target) + 1e3 * (value - inside))
 
         z = self._reach(z, self.correlations, [partial(rho, *own) for own in self.rhos])

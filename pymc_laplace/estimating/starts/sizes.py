@@ -55,7 +55,7 @@ class Starts:
             alike = list({id(sizes[j].role): j for j in spans if sizes[j].role == sizes[i].role})
             order = alike.index(id(sizes[i].role)) - (len(alike) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + tuning.APART * order
-        z = whitened(self.scales, self.solve(self.glm.z, targets, self.everything))
+        z = whitened(self.scales, self.solve(self.glm.z, targets, self.everything), targets)
         return self.links.start(z)
 
     def lopsided(self) -> Iterator[tuple[str, Array]]:

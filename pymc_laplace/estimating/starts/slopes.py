@@ -3,6 +3,8 @@
 Their likelihood is a narrow valley near a correlation of -1, which a start at 0 does not find.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_laplace.core.types import Array
@@ -10,25 +12,31 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.model.scales import Scales
 
 
-def _whitening(design: Array, chol: Array) -> Array | None:
-    """The root under which `design @ chol` has orthogonal columns, at the same total variance."""
+def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
+    """The root under which `design @ chol` has orthogonal columns, at the variance of these sds.
+
+    A formula's root is such an upper triangle times its variable, which then starts as a multiple
+    of the identity.
+    """
     norms = np.linalg.norm(design, axis=0)
     if not norms.all():
         return None
-    products = (design / norms).T @ (design / norms)
-    if not 1e-12 < np.linalg.eigvalsh(products)[0] < tuning.COLLINEAR:
+    R: Any = np.linalg.qr(design / norms, mode="r")
+    size, least = np.linalg.norm(norms * sds) / np.sqrt(len(norms)), np.linalg.svd(R)[1][-1] ** 2
+    if np.triu(chol, 1).any() and len(R) == len(norms) and least > 1e-24:
+        return size * np.linalg.inv(R) * np.sign(R.diagonal()) / norms[:, None]
+    if len(R) < len(norms) or not 1e-12 < least < tuning.COLLINEAR:
         return None
-    size = np.linalg.norm(design @ chol) / np.sqrt(len(norms))
-    return size * np.linalg.cholesky(np.linalg.inv(products)) / norms[:, None]
+    return size * np.linalg.cholesky(np.linalg.inv(R.T @ R)) / norms[:, None]
 
 
-def whitened(scales: Scales, z: Array) -> Array:
+def whitened(scales: Scales, z: Array, log_targets: Array) -> Array:
     """z with each such `chol` whitened, where the variables can express that."""
     for slot, (term, effect, role) in enumerate(scales.slots):
-        if effect is not None and role.kind == "chol":
-            chol = scales.raw(z)[slot]
+        if effect is not None and role.kind == "chol" and len(chol := scales.raw(z)[slot]) > 1:
             design = scales.loaded(term, effect)[0].reshape(-1, len(chol))
-            if (target := _whitening(design, chol)) is not None:
+            sds = np.exp(log_targets[[size.role is role for size in scales.sizes]])
+            if (target := _whitening(design, chol, sds)) is not None:
                 z = _reach(scales, z, slot, target)
     return z
 
@@ -46,5 +54,8 @@ def _reach(scales: Scales, z: Array, slot: int, target: Array) -> Array:
         gap = np.arcsinh(scales.raw(moved)[slot] / unit) - np.arcsinh(target / unit)
         return np.concatenate([gap.ravel(), scales.log_sizes(moved)[others] - kept])
 
-    found = least_squares(residual, z[scales.moved], x_scale="jac", max_nfev=200)
+    start = (
+        np.where(scales.reaching(slot), scales.graph.initial, z) if np.triu(target, 1).any() else z
+    )
+    found = least_squares(residual, start[scales.moved], x_scale="jac", max_nfev=200)
     return moved if np.abs(residual(found.x)).max() < 1e-4 else z

@@ -105,5 +105,5 @@ def _whitening(Z: Array) -> Array | None:
     """The upper triangle T for which the columns of Z T are orthogonal, with mean squares of 1."""
     if Redundancy.of(Z, list(range(Z.shape[1]))).dropped.size:
         return None
-    R = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
+    R: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
     return np.triu(np.linalg.inv(R * np.sign(R.diagonal())[:, None]))
