@@ -220,7 +220,7 @@ def _read_rda(path: Path) -> Any:
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "geodata": lambda fields, _: fields}
     classes["tbl_df"] = classes["data.frame"]
     parsed = rdata.parser.parse_file(path)
-    # The file is a chain of named objects. Others than the table may be unreadable, as a function is.
+    # The file is a chain of named objects, and one such as a function cannot be converted.
     link = parsed.object
     while link.tag is not None and rdata.conversion.convert(link.tag) != path.stem:
         link = link.value[1]

@@ -7,6 +7,7 @@ of the parameters theta alone, so a draw must have left it out of the effects al
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import xarray as xr

@@ -40,7 +40,7 @@ def coordinate(dim: Hashable, labels: Array, attrs: Mapping[str, str] | None = N
     """For a result of `label_array`. `to_netcdf` writes its objects as text."""
     encoding = {}
     if labels.dtype == object:
-        # NumPy's older type of text would take a tuple for a row of an array.
+        # NumPy's older type of text, "U", would take a tuple for a row of an array.
         encoding["dtype"] = "T" if any(isinstance(label, tuple) for label in labels) else "U"
     return xr.Variable([dim], labels, attrs, encoding)
 

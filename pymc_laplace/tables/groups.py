@@ -18,6 +18,8 @@ def new_groups(
     if len(columns or ()) > 1:
         value = aligned(value, 1, columns, f"at[{effect!r}]")
     new = label_values(value if pd.api.types.is_list_like(value) else [value], name)
+    if levels.nlevels > 1:
+        new = pd.Index(list(new))  # a MultiIndex, whatever held the tuples
     if new.nlevels != levels.nlevels:
         raise ValueError(
             f"`{name}` has {new.nlevels} columns, but the effect has {levels.nlevels}."

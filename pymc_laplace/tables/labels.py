@@ -43,8 +43,6 @@ def label_values(labels: Any, name: str = "labels") -> pd.Index:
         if np.ndim(labels[0]):
             raise ValueError(f"`{name}` is a list of columns. Pass them as one DataFrame.")
     values = pd.Index(list(labels) if isinstance(labels, tuple) else labels)
-    if len(values) and all(isinstance(label, tuple) for label in values):
-        values = pd.Index(list(values))  # a MultiIndex, whatever held the tuples
     frame = values.to_frame()
     missing = (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
     if blank := [v for v in values.unique() if isinstance(v, str) and not v.strip()]:

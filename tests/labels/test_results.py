@@ -128,3 +128,15 @@ def test_the_reference_of_a_comparison_keeps_the_labels(uncompiled, tmp_path):
     assert_labels(comparison.idata["nuts"]["posterior"].indexes["u_level"], LABELS["periods"])
     saved(comparison.idata["nuts"], tmp_path / "draws.nc")
     comparison.plot(["u"])
+
+
+@pytest.mark.parametrize("kind", ["periods", "tuples"])
+def test_a_formula_keeps_the_labels_of_its_groups_and_of_new_rows(kind, tmp_path):
+    labels = LABELS[kind]
+    fit = pml.fit(pml.from_formula("y ~ (1 | g)", pd.DataFrame({"y": Y, "g": list(labels[GROUP])})))
+    assert_labels(fit.effects()["g"].index, labels)
+    prediction = fit.predict(pd.DataFrame({"g": list(labels)}, labels))
+    assert_allclose(prediction["mean"], LEVELS, atol=0.3)
+    assert_labels(prediction.indexes["point"], labels)
+    assert_labels(prediction["g_label"].values, labels)
+    prediction.to_netcdf(tmp_path / "prediction.nc", engine="h5netcdf")
