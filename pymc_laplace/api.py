@@ -11,7 +11,7 @@ from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.diagnostics.findings import findings
+from pymc_laplace.diagnostics.checks import cheap_findings
 from pymc_laplace.estimating.estimate import ALGORITHMS
 from pymc_laplace.estimating.problem import Objective
 from pymc_laplace.estimating.solve import by_label, prepare, solve
@@ -48,6 +48,7 @@ def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | No
     [-20.52, -18.99, -19.97]
     """
     problem = prepare(model, method, priors=False)
+    problem = problem.with_fields([marginal.settled() for marginal in problem.marginals])
     z = problem.graph.to_z(by_label(problem.graph, params))
     try:
         objective = Objective(problem.adapted(z))
@@ -142,7 +143,7 @@ def fit(
             pm.modelcontext(model), method, reml, start, priors, algorithm, random_seed
         )
         with blas_threads(large=True):
-            found = findings(solution, thorough=False)
+            found = cheap_findings(solution)
     except NumericalError as error:
         raise ValueError(
             f"The likelihood cannot be evaluated at the start, because {error}. Check that each "

@@ -10,6 +10,7 @@ from pymc_laplace.bayes.origin import STAMP, first_order
 from pymc_laplace.compat import new_idata
 from pymc_laplace.core.errors import NumericalError, check_count, warn
 from pymc_laplace.core.types import Seed
+from pymc_laplace.estimating.records import ATTRIBUTE, record_of
 from pymc_laplace.estimating.solution import Solution
 
 
@@ -36,6 +37,7 @@ def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: S
         "not a posterior",
         "estimator": estimator,
         "method": "+".join(m.spec.method.name for m in solution.problem.marginals),
+        ATTRIBUTE: record_of(solution.problem.marginals),
         "inference_library": "pymc_laplace",
     }
     with suppress(NumericalError):  # a draw may lie where the likelihood does not exist

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_laplace.bayes.origin import doubt_of_origin
+from pymc_laplace.bayes.origin import as_sampled, doubt_of_origin
 from pymc_laplace.bayes.rows import CountedRows, glmm_rows, with_every_row
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
@@ -73,6 +73,7 @@ class PosteriorDraws:
         self.z = self._unconstrained()
         with self.explaining(0):
             idata = with_every_row(idata, graph, self.z[0])
+        graph.marginals = as_sampled(idata, self.posterior, graph)
         return doubt_of_origin(idata, self.posterior, self.graph, self._natural)
 
     def __len__(self) -> int:

@@ -65,7 +65,7 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
     def predictor(term: Term) -> Any:
         new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
         f: Any = params.eta
-        structures = term.marginal().layout.structures
+        structures = term.marginal().settled().layout.structures
         # A centred effect takes in those before it, so the finest comes last.
         order = [
             (chosen[n], s.prior.variables) for n, s in zip(term.spec.names, structures, strict=True)

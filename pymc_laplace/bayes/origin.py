@@ -4,7 +4,7 @@ Two models may have the same variables and responses, and differ in a link or a 
 them apart is the log-probability that the sampler recorded with each draw.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,9 +14,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.estimating.records import ATTRIBUTE, as_recorded
+from pymc_laplace.formulas.model import coding_of
+from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.axes import in_order, variable_axes
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
@@ -28,6 +32,31 @@ _OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump"}
 # `sample` records this with each draw, and `Fit.to_arviz` as an attribute for its first one.
 STAMP = "first_order_loglik"
 SAMPLED_TOLERANCE = 0.02  # `sample` finds the effects' mode only so closely
+
+Logliks = list[tuple[float, list[Parameters]]]  # each with the parameters at which it holds
+
+
+def as_sampled(idata: Any, posterior: xr.Dataset, graph: ModelGraph) -> tuple[Marginal, ...]:
+    """The model's GLMMs, with the approximations of their fields that gave these draws."""
+    stats = get_group(idata, "sample_stats")
+    attrs = ({} if stats is None else stats.attrs) | posterior.attrs
+    if ATTRIBUTE in attrs:
+        return as_recorded(graph.marginals, attrs[ATTRIBUTE])
+    # Before there were records, nothing was refined, and `GLMM` took the first order by default.
+    earlier = as_recorded(graph.marginals, None)
+    by_hand = not (coding_of(graph.model) or translation_of(graph.model))
+    plain = tuple(
+        m.with_method(Laplace()) if by_hand and m.automatic and m.spec.method != Laplace() else m
+        for m in earlier
+    )
+    if attrs.get("inference_library") == "pymc_laplace":
+        return plain if set(str(attrs.get("method")).split("+")) == {"laplace"} else earlier
+    # PyMC's samplers keep no record, so the log-probabilities of their draws must tell.
+    present = tuple(marginal.settled() for marginal in graph.marginals)
+    if present == earlier == plain or _other_data(idata, graph):
+        return present
+    wanted = _recorded_logliks(stats, posterior, graph) or []
+    return next((m for m in (present, plain, earlier) if _give(m, wanted)), present)
 
 
 def doubt_of_origin(
@@ -42,7 +71,8 @@ def doubt_of_origin(
     stats = get_group(idata, "sample_stats")
     matches = _matches_stamp(stats, posterior, graph, natural)
     if matches is None:
-        matches = _matches_sampler(stats, posterior, graph)
+        wanted = _recorded_logliks(stats, posterior, graph)
+        matches = None if wanted is None else _any_method_gives(graph, wanted)
     if matches is None and strangers and get_group(idata, "observed_data"):
         return (
             f"The posterior has draws of {strangers[0]!r}, which the model does not have. Check "
@@ -135,10 +165,10 @@ def _recorded(stats: xr.Dataset | None, posterior: xr.Dataset) -> xr.DataArray |
         return None
 
 
-def _matches_sampler(
+def _recorded_logliks(
     stats: xr.Dataset | None, posterior: xr.Dataset, graph: ModelGraph
-) -> bool | None:
-    """By any method, since a posterior by one method may be used with another."""
+) -> Logliks | None:
+    """Of the GLMMs at a few draws, if NUTS has recorded them."""
     model, recorded = graph.model, _recorded(stats, posterior)
     free = [rv for rv in model.free_RVs if rv.name in posterior]
     if recorded is None or len(free) < len(model.free_RVs):
@@ -164,7 +194,7 @@ def _matches_sampler(
         except MISMATCHES:
             continue
         wanted.append((float(recorded.isel(chain=0, draw=k) - others), graph.by_term(params)))
-    return _gives(graph, wanted)
+    return wanted
 
 
 def _draw(values: xr.DataArray, rv: Any, graph: ModelGraph) -> Array:
@@ -172,15 +202,22 @@ def _draw(values: xr.DataArray, rv: Any, graph: ModelGraph) -> Array:
     return in_order(values, axes, f"{rv.name!r} in the posterior").to_numpy().astype(rv.dtype)
 
 
-def _gives(graph: ModelGraph, wanted: list[tuple[float, list[Parameters]]]) -> bool:
-    """Whether the model's own methods, or any other one, give one of these log-likelihoods."""
+def _any_method_gives(graph: ModelGraph, wanted: Logliks) -> bool:
+    """A posterior by one method may be used with another."""
     for method in [None, *catalog.NAMED.values(), *catalog.OTHERS.values()]:
         if method is not None and any(m.refusal(method) for m in graph.marginals):
             continue
         marginals = [m if method is None else m.with_method(method) for m in graph.marginals]
-        for value, params in wanted:
-            with suppress(NumericalError):
-                results = [m.evaluate(own) for m, own in zip(marginals, params, strict=True)]
-                if abs(sum(result.value for result in results) - value) < TOLERANCE:
-                    return True
+        if _give(marginals, wanted):
+            return True
+    return False
+
+
+def _give(marginals: Sequence[Marginal], wanted: Logliks) -> bool:
+    """Whether they give one of these log-likelihoods."""
+    for value, params in wanted:
+        with suppress(NumericalError):
+            results = [m.evaluate(own) for m, own in zip(marginals, params, strict=True)]
+            if abs(sum(result.value for result in results) - value) < TOLERANCE:
+                return True
     return False

@@ -32,6 +32,10 @@ class Limits:
     coupled_cells
         The most distinct rows of the effects' design that the full second order may couple.
         Its cost grows with their square. Independent blocks count by the sum of their squares.
+    refined_size
+        The size at which a default mesh or Vecchia field stops refining itself, in the vertices
+        of a mesh. Other approximations count by the time that they take: the default is also
+        25,000 sites with 40 neighbours, or an exact field at 3,400 points.
     memory
         The most gigabytes that a mesh or a sparse factorisation may need. The default is the
         memory of the machine, or 16 on Windows.
@@ -49,6 +53,7 @@ class Limits:
 
     exact_sites: int = 10_000
     coupled_cells: int = 15_000
+    refined_size: int = 300_000
     memory: float = field(default_factory=_installed_memory)
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.approximations import approximated, exact_if_cheap, settled
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.errors import Finding, NumericalError
@@ -20,6 +21,7 @@ from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method, Request, Result
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.mode import FULL_PRECISION, find_mode
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.rivals import several_modes
 from pymc_laplace.core.solvers.base import Posterior
@@ -118,6 +120,23 @@ class Marginal:
 
     def adapted(self, params: Parameters) -> Marginal:
         return self.with_priors(tuple(prior.adapted(own) for prior, own in self.priors_at(params)))
+
+    @property
+    def approximations(self) -> tuple[Approximation | None, ...]:
+        """Of each effect."""
+        return tuple(prior.approximation for prior in self.layout.priors)
+
+    def approximated(self, wanted: Sequence[Approximation | None]) -> Marginal:
+        """None leaves an effect as it is."""
+        pairs = zip(self.layout.priors, wanted, strict=True)
+        return self.with_priors(tuple(approximated(prior, how) for prior, how in pairs))
+
+    def exact_if_cheap(self) -> Marginal:
+        return self.with_priors(tuple(map(exact_if_cheap, self.layout.priors)))
+
+    def settled(self) -> Marginal:
+        """For a caller that has no estimates by which to refine a default approximation."""
+        return self.with_priors(tuple(map(settled, self.layout.priors)))
 
     def misfits(self, params: Parameters) -> Iterator[Finding]:
         """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""

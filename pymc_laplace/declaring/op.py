@@ -33,7 +33,7 @@ WINDOW = 500  # evaluations over which a sampler's stay in a doubtful region is 
 @lru_cache(maxsize=16)
 def _marginal(spec: Spec, data: Frozen) -> Marginal:
     y, *others = thaw(data)
-    marginal = Marginal(spec, as_data(spec, y, others))
+    marginal = Marginal(spec, as_data(spec, y, others)).settled()
     if marginal.automatic:
         _log.info(f"method='auto' takes {marginal.spec.method.name!r} for these data.")
     return marginal

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_laplace.compat import shared_rng
+from pymc_laplace.core.approximations import settled
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.likelihood import check_length
 from pymc_laplace.core.marginal import Spec
@@ -29,7 +30,8 @@ from pymc_laplace.declaring.declaration import (
 
 @lru_cache(maxsize=4)  # predictive sampling draws from the same design thousands of times
 def _structures(spec: Spec, rows: int, effects: tuple[Frozen, ...]) -> tuple[Structure, ...]:
-    return spec.build(tuple(tuple(thaw(own)) for own in effects), np.ones(rows, bool))
+    declared = spec.build(tuple(tuple(thaw(own)) for own in effects), np.ones(rows, bool))
+    return tuple(Structure(settled(s.prior), s.design) for s in declared)
 
 
 def draw(declaration: Declaration, seed: int, values: Sequence[Array]) -> Array:

@@ -1,25 +1,35 @@
 """`Fit.check`: the findings, and a comparison with a more accurate method."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.core.approximations import QUICK, finer, work
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.gaussian import Gaussian
+from pymc_laplace.core.limits import limits
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.types import Array
 from pymc_laplace.diagnostics.findings import findings
-from pymc_laplace.estimating.accuracy import Maximum, in_standard_errors, newton_step
-from pymc_laplace.estimating.ladder import BIASED, Verdict, climb, judge
-from pymc_laplace.estimating.problem import Objective
+from pymc_laplace.estimating.accuracy import (
+    Maximum,
+    field_error,
+    first_order_bias,
+    in_standard_errors,
+    may_be_biased,
+)
+from pymc_laplace.estimating.ladder import BIASED, SEVERE, Verdict, climb, judge
+from pymc_laplace.estimating.refinement import approximate_fields, changed, field_findings
 from pymc_laplace.estimating.solution import Solution
 
-# An approximate effect is in doubt if refining it moves the log-likelihood by more than both
-LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL = 2.0, 0.005
+# Within both, a gradient takes some hundredths of a second, and so the Hessian is cheap.
+CHEAP_ROWS, CHEAP_ENTRIES = 20_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,8 @@ class Report:
     shifts
         How far each estimate would move under that method, in standard errors.
     refinement
-        The same for an approximate field, with twice the neighbours, or None if there is none.
+        The same for an approximate field, with twice the neighbours or half the edge. It is None
+        if there is no such field, or if that exceeds `pml.limits.refined_size`.
 
     Examples
     --------
@@ -112,45 +123,70 @@ def _labelled(solution: Solution, shifts: Array) -> pd.Series:
 
 
 def check(solution: Solution) -> Report:
-    report, (refinement, found) = _compare_methods(solution), _refine(solution)
-    found += _crude_effects(solution)
-    return replace(report, findings=(*report.findings, *found), refinement=refinement)
+    report = _compare_methods(solution)
+    findings = (*_of_fields(solution), *report.findings)
+    return replace(report, findings=findings, refinement=_refinement(solution))
 
 
-def _crude_effects(solution: Solution) -> Iterator[Finding]:
-    for marginal, params in zip(solution.problem.marginals, solution.params, strict=True):
-        for name, (prior, own) in zip(marginal.spec.names, marginal.priors_at(params), strict=True):
-            for found in prior.accuracy_warnings(own):
-                yield replace(found, cause=f"Effect {name!r}: {found.cause}")
+def cheap_findings(solution: Solution) -> list[Finding]:
+    """All that `check` finds without a fit by another method, or the Hessian of a large model."""
+    of_fields, cheap = _of_fields(solution), _is_cheap(solution)
+    others = findings(solution, thorough=cheap or solution.field_error is not None)
+    if any(finding.kind == "support" for finding in others):  # the estimates mean nothing then
+        return others
+    others += solution.verdict.findings() if solution.verdict else []
+    if not any(finding.kind in ("approximation", "convergence") for finding in others):
+        others += _of_given_methods(solution, cheap)
+    return list(dict.fromkeys([*of_fields, *others]))
 
 
-def _refine(solution: Solution) -> tuple[Refinement | None, list[Finding]]:
-    problem, marginals, spellings = solution.estimator.counted, [], []
-    for marginal in problem.marginals:
-        finer = [s.refined() or (s, "") for s in marginal.layout.priors]
-        marginals.append(marginal.with_priors(tuple(prior for prior, _ in finer)))
-        spellings += [spelling for _, spelling in finer if spelling]
-    if not spellings:
-        return None, []
-    reference, z = " and ".join(dict.fromkeys(spellings)), solution.z
+def _is_cheap(solution: Solution) -> bool:
+    return all(
+        m.layout.rows <= CHEAP_ROWS and m.solvers.entries <= CHEAP_ENTRIES
+        for m in solution.problem.marginals
+    )
+
+
+def _of_given_methods(solution: Solution, cheap: bool) -> list[Finding]:
+    """The bias of those that method="auto" has not judged. A large model shows a severe one."""
+    marginals, labels = solution.problem.marginals, solution.graph.labels
+    judges = solution.verdict.methods if solution.verdict else [None] * len(marginals)
+    unjudged = [m.spec.method for m, by in zip(marginals, judges, strict=True) if not by]
+    if any(method.first_order for method in unjudged):
+        with suppress(NumericalError):
+            if not may_be_biased(solution, BIASED if cheap else SEVERE):
+                return []
+        return first_order_bias(solution).bias(labels)
+    plain = solution.settings.algorithm == "quasi-newton"
+    if solution.verdict or not (plain and labels and solution.problem.small):
+        return []
+    verdict = judge(Maximum(solution, []), [True] * len(marginals))
+    return [_bias(solution, verdict)] if any(verdict.methods) and verdict.error > BIASED else []
+
+
+def _of_fields(solution: Solution) -> list[Finding]:
+    trial = Maximum(solution, [])
+    return list(field_findings(trial, field_error(solution), solution.graph.labels))
+
+
+def _refinement(solution: Solution) -> Refinement | None:
+    trial = Maximum(solution, [])
+    changes = [(field, finer(field.prior, field.params)) for field in approximate_fields(trial)]
+    most = max(QUICK, limits.refined_size)
+    if not changes or any(work(field.prior, other) > most for field, other in changes):
+        return None
     try:
-        shifts = _labelled(
-            solution, in_standard_errors(solution, newton_step(solution, marginals)[0])
-        )
-        change = Objective(problem.with_marginals(marginals)).value(z) - Objective(problem).value(z)
-    except NumericalError as error:
-        cause = f"The comparison with {reference} is inconclusive, because {error}."
-        return None, [Finding("approximation", cause, "Compare with the exact field on a subset.")]
-    cells, found = sum(m.layout.cells for m in marginals), []
-    if shifts.abs().max() > BIASED or abs(change) > max(
-        LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL * cells
-    ):
-        cause = "The field has too few neighbours: with more, the log-likelihood moves by "
-        cause += f"{change:+.3g}"
-        if len(shifts):
-            cause += f", and {shifts.abs().idxmax()} by {shifts.abs().max():.2g} standard errors"
-        found.append(Finding("approximation", f"{cause}.", f"Use {reference}, and check again."))
-    return Refinement(reference, float(change), shifts), found
+        shifts, loglik = trial.field_shifts(changed(trial.marginals, changes))
+    except NumericalError:  # the findings tell of a field that cannot be compared
+        return None
+    reference = " and ".join(dict.fromkeys(_spelling(other) for _, other in changes))
+    return Refinement(reference, float(loglik), _labelled(solution, shifts))
+
+
+def _spelling(approximation: Approximation) -> str:
+    if approximation.kind == "mesh":
+        return str(approximation)
+    return f"approx=pml.Vecchia(neighbors={approximation.neighbors})"
 
 
 def _compare_methods(solution: Solution) -> Report:

@@ -1,16 +1,14 @@
 """What can be wrong with a fit, each with its cause and a remedy."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
-from pymc_laplace.core.errors import Finding, NumericalError
+from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.fading import DISCARDED
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
 from pymc_laplace.diagnostics.trends import missing_trends
-from pymc_laplace.estimating.accuracy import first_order_bias, may_be_severely_biased
 from pymc_laplace.estimating.search.false_maxima import diffuse_sd
 from pymc_laplace.estimating.search.latent_scale import is_binary, total_sd
 from pymc_laplace.estimating.solution import Solution
@@ -37,9 +35,6 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
     ]
     if thorough or _suspicious(solution):
         found += _curvature(solution)
-    if not thorough:  # a check has its own comparison
-        found += solution.verdict.findings() if solution.verdict else []
-        found += _severe_bias(solution, found)
     return list(dict.fromkeys(found))
 
 
@@ -234,19 +229,6 @@ def _diffuse(solution: Solution) -> Iterator[Finding]:
             yield Finding("approximation", cause, remedy)
 
 
-def _severe_bias(solution: Solution, found: list[Finding]) -> list[Finding]:
-    if any(finding.kind in ("approximation", "convergence") for finding in found):
-        return []
-    if verdict := solution.verdict:
-        pairs = zip(solution.problem.marginals, verdict.methods, strict=True)
-        if all(judge or not own.spec.method.first_order for own, judge in pairs):
-            return []
-    with suppress(NumericalError):
-        if not may_be_severely_biased(solution):
-            return []
-    return first_order_bias(solution).severe(solution.graph.labels)
-
-
 def _curvature(solution: Solution) -> Iterator[Finding]:
     uncertainty = solution.uncertainty
     if solution.estimate.boundary.any():
@@ -282,7 +264,10 @@ def _short_range(solution: Solution) -> str:
         return ""
     sizes = np.exp(solution.problem.scales.log_sizes(solution.z))
     for i, (spacing, _) in solution.problem.scales.spans.items():
-        if sizes[i] < spacing / 10:
+        on_mesh = solution.problem.scales.structure(
+            solution.problem.scales.sizes[i]
+        ).prior.base.mesh
+        if sizes[i] < spacing / 10 and on_mesh is None:  # a mesh has a finding of its own
             return (
                 f" A range of {sizes[i]:.3g} beside sites {spacing:.3g} or more apart makes the "
                 "field independent noise: check that its prior allows the coordinates' unit."

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +14,15 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.fading import term_sizes
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.laplace2 import Laplace2
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.estimate import Settings
 from pymc_laplace.estimating.estimator import Estimator
-from pymc_laplace.estimating.ladder import SEVERE, Methods, Trial, Verdict, judge
+from pymc_laplace.estimating.ladder import BIASED, SEVERE, Methods, Trial, Verdict, judge
+from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.estimating.refinement import FieldError, measure
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import Attempt
@@ -22,6 +30,22 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Score
 
 NEAR = 0.01  # a gain that is left, in log-likelihood: a step of a seventh of a standard error
+VANISHED = 9.0  # a standard deviation this far below its start, in logarithms, is zero
+
+
+def search(
+    problem: Problem, settings: Settings, start: Mapping[str, Any], log: list[Attempt]
+) -> Solution:
+    """The whole search, and again in other charts if it ends where one is nearly singular."""
+    before = -np.inf
+    while True:
+        estimator = Estimator(problem, settings, log)
+        estimate = estimator.wide(start)
+        graph = problem.graph.around(estimate.z)
+        if graph is problem.graph or not estimate.value > before + tuning.FREE_FALL:
+            return Solution(estimator, estimate)
+        before, start = estimate.value, problem.graph.natural(estimate.z)
+        problem = Problem(graph).with_fields(problem.marginals)
 
 
 def newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, list[Result]]:
@@ -41,10 +65,12 @@ def in_standard_errors(solution: Solution, moves: Array) -> Array:
 
 
 class Maximum(Trial):
-    """Each run of a new search is added to `log`."""
+    """Each run of a new search is added to `log`. `start` holds the user's values."""
 
-    def __init__(self, solution: Solution, log: list[Attempt]) -> None:
-        self.solution, self.log = solution, log
+    def __init__(
+        self, solution: Solution, log: list[Attempt], start: Mapping[str, Any] | None = None
+    ) -> None:
+        self.solution, self.log, self.start = solution, log, start or {}
         self.marginals, self.reml = solution.estimator.counted.marginals, solution.settings.reml
 
     @cached_property
@@ -69,14 +95,71 @@ class Maximum(Trial):
         problem = solution.problem.with_marginals([m.with_method(b) if b else m for m, b in pairs])
         estimator = Estimator(problem, solution.settings, self.log)
         found = estimator.local(solution.z) if self.sound else estimator.wide()
-        return Maximum(Solution(estimator, found), self.log)
+        return Maximum(Solution(estimator, found), self.log, self.start)
+
+    @property
+    def params(self) -> list[Parameters]:
+        return self.solution.params
+
+    def field_shifts(self, marginals: Sequence[Marginal]) -> tuple[Array, float]:
+        solution, estimate = self.solution, self.solution.estimate
+        plain = solution.estimator.is_first_order and solution.settings.algorithm == "quasi-newton"
+        if plain and not (self.reml or estimate.failure):  # then the estimate is where steps end
+            before = np.zeros(()), estimate.value - solution.graph.extra_terms(solution.z)[0]
+        else:
+            before = self._first_order_step(self.marginals)
+        moves, loglik = self._first_order_step(marginals)
+        return in_standard_errors(solution, moves - before[0]), loglik - before[1]
+
+    def _first_order_step(self, marginals: Sequence[Marginal]) -> tuple[Array, float]:
+        moves, results = newton_step(self.solution, [m.with_method(Laplace()) for m in marginals])
+        return moves, sum(result.value for result in results)
+
+    def on(self, marginals: Sequence[Marginal], afresh: bool) -> Maximum:
+        solution = self.solution
+        # Its own marginals may leave out rows, which those of the problem must keep.
+        pairs = zip(solution.problem.marginals, marginals, strict=True)
+        problem = solution.problem.with_fields([m.with_priors(n.layout.priors) for m, n in pairs])
+        if afresh:
+            refitted = search(problem, solution.settings, self.start, self.log)
+        else:
+            estimator = Estimator(problem, solution.settings, self.log)
+            refitted = Solution(estimator, estimator.wide(near=solution.z))
+        return Maximum(refitted, self.log, self.start)
+
+    def distance(self, other: Maximum) -> Array:
+        before, after = (t.solution.graph.natural_flat(t.solution.z) for t in (self, other))
+        with np.errstate(invalid="ignore"):  # a value may be infinite in both
+            return np.nan_to_num(in_standard_errors(other.solution, after - before))
+
+    def vanished(self, term: int, effect: int) -> bool:
+        problem = self.solution.problem
+        tiny = problem.scales.log_sizes(self.solution.z) < problem.starts.log_targets - VANISHED
+        return any(
+            (size.term, size.effect) == (term, effect) and not (size.is_range or size.role.nugget)
+            for size in compress(problem.scales.sizes, tiny)
+        )
+
+    @property
+    def degenerate(self) -> bool:
+        estimate = self.solution.estimate
+        return bool(
+            estimate.failure or estimate.boundary.any() or self.solution.uncertainty.flat.any()
+        )
+
+
+def field_error(solution: Solution) -> FieldError | None:
+    """None if it has no approximate field. A fit from a file of format 1 measures it here."""
+    if solution.field_error is None:
+        solution.field_error = measure(Maximum(solution, []))
+    return solution.field_error
 
 
 def first_order_bias(solution: Solution) -> Verdict:
     """A bias that grows with a scale outruns Newton's step, so a long one is followed further."""
     trial, at = Maximum(solution, []), solution.uncertainty
     verdict = judge(trial, [m.spec.method.first_order for m in trial.marginals])
-    if not SEVERE / 3 < verdict.error <= SEVERE:
+    if not BIASED / 2 < verdict.error <= SEVERE:
         return verdict
     estimator, coordinates, free = solution.estimator, at.coordinates, ~at.integrated
     covariance = (at.own_root @ at.own_root.T)[np.ix_(free, free)]
@@ -94,7 +177,7 @@ def first_order_bias(solution: Solution) -> Verdict:
     return verdict
 
 
-def may_be_severely_biased(solution: Solution) -> bool:
+def may_be_biased(solution: Solution, tolerance: float) -> bool:
     """A screen for a first-order fit, which costs about two evaluations and no Hessian.
 
     It takes a step of the diagonal second order, with the curvature that the search learnt.
@@ -109,7 +192,7 @@ def may_be_severely_biased(solution: Solution) -> bool:
     with np.errstate(all="ignore"):
         pairs = zip(function.results, rough, strict=True)
         sizes = [term_sizes(result.gaussian).sum() for result, marked in pairs if marked]
-    if sum(sizes) < SEVERE / 4:  # so small a term cannot tilt the likelihood that far
+    if sum(sizes) < tolerance / 4:  # so small a term cannot tilt the likelihood that far
         return False
     if any(m.spec.family.smoothness < Laplace2.derivatives for m in marginals):
         return True
@@ -123,4 +206,4 @@ def may_be_severely_biased(solution: Solution) -> bool:
         function.results = modes
     slope = function(z)[1]
     faded = problem.accuracy_warnings(function.error_estimates)
-    return bool(faded) or slope @ spread @ slope > (SEVERE / 2) ** 2
+    return bool(faded) or slope @ spread @ slope > (tolerance / 2) ** 2

@@ -15,7 +15,7 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.ep import EP
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 
 # In standard errors
 ACCURATE = 0.1  # what method="auto" asks for
@@ -45,6 +45,34 @@ class Trial(ABC):
     @abstractmethod
     def under(self, methods: Methods) -> Self: ...
 
+    @property
+    @abstractmethod
+    def params(self) -> list[Parameters]:
+        """Of each GLMM, at the estimate."""
+
+    @abstractmethod
+    def field_shifts(self, marginals: Sequence[Marginal]) -> tuple[Array, float]:
+        """How far these approximations of its fields would move each estimate, in standard
+        errors, and the log-likelihood. The first order serves to compare them.
+        """
+
+    @abstractmethod
+    def on(self, marginals: Sequence[Marginal], afresh: bool) -> Self:
+        """With these approximations of its fields, from its estimates or else from the data."""
+
+    @abstractmethod
+    def distance(self, other: Self) -> Array:
+        """From its estimates to the other's, in the other's standard errors."""
+
+    def vanished(self, term: int, effect: int) -> bool:
+        """Whether the standard deviation of this effect is estimated at zero."""
+        return False
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether some estimates have no standard errors to measure a step by."""
+        return False
+
     def changed(self, methods: Methods) -> list[Marginal]:
         pairs = zip(self.marginals, methods, strict=True)
         return [own.with_method(method) if method else own for own, method in pairs]
@@ -66,9 +94,9 @@ class Verdict:
     def reference(self) -> str | None:
         return " and ".join(dict.fromkeys(catalog.spelling(m) for m in self.methods if m)) or None
 
-    def severe(self, labels: Sequence[str]) -> list[Finding]:
+    def bias(self, labels: Sequence[str]) -> list[Finding]:
         """Of a first order, whose estimates have these labels."""
-        if not self.error > SEVERE:
+        if not self.error > BIASED:
             return []
         worst = labels[int(np.abs(self.shifts).argmax())]
         cause = (

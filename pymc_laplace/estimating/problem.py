@@ -28,8 +28,6 @@ from pymc_laplace.model.scales import Scales
 class Problem:
     """Variations of it share the graph and the solvers, so that a refit builds neither."""
 
-    adapted_at: tuple[Array, ...] = ()  # each z for which its approximations were chosen again
-
     def __init__(self, graph: ModelGraph) -> None:
         self.graph, self.marginals = graph, graph.marginals
 
@@ -95,14 +93,15 @@ class Problem:
     def adapted(self, z: Array) -> Problem:
         """With the effects' approximations that suit z, or itself if it has them."""
         pairs = zip(self.marginals, self.graph.parameters(z), strict=True)
-        marginals = tuple(marginal.adapted(params) for marginal, params in pairs)
-        if marginals == self.marginals:
+        return self.with_fields([marginal.adapted(params) for marginal, params in pairs])
+
+    def with_fields(self, marginals: Sequence[Marginal]) -> Problem:
+        """With other approximations of the fields, on which the starts depend too."""
+        if tuple(marginals) == self.marginals:
             return self
         graph = copy.copy(self.graph)
-        graph.marginals = marginals
-        other = Problem(graph)
-        other.adapted_at = (*self.adapted_at, z)
-        return other
+        graph.marginals = tuple(marginals)
+        return Problem(graph)
 
 
 class Function(ABC):

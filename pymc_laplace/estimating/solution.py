@@ -16,11 +16,13 @@ from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.ladder import Verdict
 from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.estimating.refinement import FieldError
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 
 
 class Solution:
     verdict: Verdict | None = None  # on the methods, if they were chosen by method="auto"
+    field_error: FieldError | None = None  # once it has been measured
     legacy = False  # whether it was stored in format 1, whose predictions it keeps
 
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
@@ -15,14 +14,11 @@ from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.declaring.refusals import impossible
 from pymc_laplace.declaring.terms import glmm_terms
-from pymc_laplace.estimating import tuning
-from pymc_laplace.estimating.accuracy import Maximum
+from pymc_laplace.estimating.accuracy import Maximum, search
 from pymc_laplace.estimating.estimate import Settings
-from pymc_laplace.estimating.estimator import Estimator
-from pymc_laplace.estimating.ladder import ACCURATE, climb
 from pymc_laplace.estimating.problem import Problem
+from pymc_laplace.estimating.refinement import accurate
 from pymc_laplace.estimating.restricted import restricted_entries
-from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.labels import aligned
@@ -38,6 +34,7 @@ def solve(
     seed: int | None = None,
 ) -> Solution:
     problem = prepare(model, method, priors)
+    problem = problem.with_fields([marginal.exact_if_cheap() for marginal in problem.marginals])
     start = by_label(problem.graph, {} if start is None else start)
     _check_variables(problem.graph, start)
     problem = Problem(_with_finite_eta(problem.graph, start)).with_marginals(problem.marginals)
@@ -46,13 +43,10 @@ def solve(
     settings = Settings(restricted_entries(problem, reml), algorithm, seed)
     automatic = [m.automatic and algorithm == "quasi-newton" for m in problem.marginals]
     with blas_threads(large=True):
-        solution = _adapted(_search(problem.first_order(automatic), settings, start))
-        if not any(automatic):
-            return solution
-        found, verdict = climb(Maximum(solution, solution.estimator.log), automatic, ACCURATE)
-        solution = _adapted(found.solution)
-    solution.verdict = verdict
-    return solution
+        first = search(problem.first_order(automatic), settings, start, [])
+        best, verdict, error = accurate(Maximum(first, first.estimator.log, start), automatic)
+    best.solution.verdict, best.solution.field_error = verdict, error
+    return best.solution
 
 
 def tentative(model: pm.Model, method: str | None = None) -> Solution | None:
@@ -63,31 +57,6 @@ def tentative(model: pm.Model, method: str | None = None) -> Solution | None:
     ):
         return solve(model, method)
     return None
-
-
-def _search(problem: Problem, settings: Settings, start: Mapping[str, Any]) -> Solution:
-    """The whole search, and again in other charts if it ends where one is nearly singular."""
-    before, log = -np.inf, list[Attempt]()
-    while True:
-        estimator = Estimator(problem, settings, log)
-        found = estimator.wide(start)
-        graph = problem.graph.around(found.z)
-        if graph is problem.graph or not found.value > before + tuning.FREE_FALL:
-            return Solution(estimator, found)
-        before, start = found.value, problem.graph.natural(found.z)
-        problem = Problem(graph).with_marginals(problem.marginals)
-
-
-def _adapted(solution: Solution) -> Solution:
-    """An approximate effect is chosen again for each estimate, until it suits the last one."""
-    earlier: list[Problem] = []
-    while (suited := solution.problem.adapted(solution.z)) is not solution.problem:
-        if any(other.adapted(solution.z) is other for other in earlier):
-            break  # the estimate lies between two, and either serves
-        earlier.append(solution.problem)
-        estimator = Estimator(suited, solution.settings, solution.estimator.log)
-        solution = Solution(estimator, estimator.wide(near=solution.z))
-    return solution
 
 
 def prepare(

@@ -1,11 +1,13 @@
 """A fit as text, and as HTML for a notebook."""
 
+from collections.abc import Iterator
 from html import escape
 
 import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.accuracy import field_error
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
 from pymc_laplace.inference.named_slopes import named_slopes
@@ -45,12 +47,37 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
         elif spec.names:
             lines.append(f"logit_psi: {effects}")
     lines += notes(solution)
-    if (verdict := solution.verdict) is not None:
-        error = "unknown" if verdict.failure else f"about {verdict.error:.2f} standard errors"
-        lines.append(f"chosen by method='auto'; its error in the estimates is {error}")
+    lines += [*_fields(solution), *_error(solution)]
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
     return [*lines, *figures]
+
+
+def _fields(solution: Solution) -> Iterator[str]:
+    """What each default approximation has become."""
+    for marginal in solution.problem.marginals:
+        effects = marginal.spec.names, marginal.layout.priors, marginal.approximations
+        for name, prior, approximation in zip(*effects, strict=True):
+            if prior.base.automatic:
+                yield f"{name}: {approximation}, chosen for these data"
+
+
+def _error(solution: Solution) -> Iterator[str]:
+    """Of all its approximations together."""
+    verdict, of_fields = solution.verdict, field_error(solution)
+    parts = [part for part in (verdict, of_fields) if part is not None]
+    if not parts:
+        return
+    error = "unknown"
+    if not any(part.failure for part in parts):
+        total = sum(np.abs(part.shifts) for part in parts if part.shifts.size)
+        error = f"about {np.max(total):.2f} standard errors"
+    if verdict is None:
+        yield f"apart from the method's, the approximate field's error in the estimates is {error}"
+    elif of_fields is None:
+        yield f"chosen by method='auto'; its error in the estimates is {error}"
+    else:
+        yield f"chosen by method='auto'; with the field's, its error in the estimates is {error}"
 
 
 def _tables(solution: Solution) -> dict[str, pd.DataFrame]:

@@ -27,6 +27,8 @@ from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.ladder import Verdict
 from pymc_laplace.estimating.problem import Objective, Problem
+from pymc_laplace.estimating.records import as_recorded, record_of
+from pymc_laplace.estimating.refinement import FieldError
 from pymc_laplace.estimating.search.bfgs import Ascent
 from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
@@ -109,11 +111,13 @@ def _dataset(solution: Solution) -> xr.Dataset:
     graph, estimate, log = solution.graph, solution.estimate, solution.estimator.log
     problem, verdict, size = solution.problem, solution.verdict, solution.graph.size
     points = np.array([solution.z, solution.estimator.reference])
-    outline = _outline(problem)
+    outline, of_fields = _outline(problem), solution.field_error
     count = len(outline["parameters"])
     record = {
         "model": outline,
         "methods": [_described(m.spec.method) for m in problem.marginals],
+        "approximations": record_of(problem.marginals),
+        "field_error": of_fields and [float(of_fields.loglik), of_fields.failure],
         "priors": graph.priors,
         "algorithm": solution.settings.algorithm,
         "seed": solution.settings.seed,
@@ -135,10 +139,6 @@ def _dataset(solution: Solution) -> xr.Dataset:
             ("chart", "entry"),
             np.reshape(graph.charted_at, (len(graph.charted_at), size)),
         ),
-        "adapted_at": (
-            ("adaptation", "entry"),
-            np.reshape(problem.adapted_at, (len(problem.adapted_at), size)),
-        ),
         "starts": (
             ("run", "reported"),
             np.reshape([a.start for a in log], (len(log), len(graph.labels))),
@@ -150,6 +150,8 @@ def _dataset(solution: Solution) -> xr.Dataset:
     }
     if verdict:
         arrays["shifts"] = "shift", verdict.shifts
+    if of_fields:
+        arrays["field_shifts"] = "field_shift", of_fields.shifts
     for name in ("covariance", "rough_covariance"):
         if (matrix := getattr(estimate, name)) is not None:
             arrays[name] = ("entry", "other_entry"), matrix
@@ -235,8 +237,10 @@ def _problem(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Pro
     ):
         raise _differs("its variables have other bounds or constraints")
     problem = Problem(graph.starting_at(stored["initial"].to_numpy()))
-    for z in stored["adapted_at"].to_numpy():
-        problem = problem.adapted(z)
+    problem = problem.with_fields(as_recorded(problem.marginals, record.get("approximations")))
+    if "adapted_at" in stored:  # format 1 has each z for which the neighbours were chosen again
+        for z in stored["adapted_at"].to_numpy():
+            problem = problem.adapted(z)
     return problem
 
 
@@ -304,4 +308,6 @@ def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     if record["verdict"]:
         methods, failure = record["verdict"]
         solution.verdict = Verdict(list(map(_method, methods)), values["shifts"], failure)
+    if record.get("field_error"):
+        solution.field_error = FieldError(values["field_shifts"], *record["field_error"])
     return solution

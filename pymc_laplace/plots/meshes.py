@@ -21,7 +21,8 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
     Parameters
     ----------
     source
-        A fit, a model, an effect, or an `SPDE` that has vertices.
+        A fit, a model, an effect, or an `SPDE` that has vertices. A fit shows its mesh as it was
+        refined, and the title says if it has replaced the mesh altogether.
     effect
         Which field of a fit or a model, if several have different meshes.
     whole
@@ -43,7 +44,7 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
     """
     if effect is not None and isinstance(source, SPDE | DeclaredEffect):
         raise ValueError("`effect` applies only to a fit or a model.")
-    vertices, triangles, sites, names = _chosen(source, effect)
+    vertices, triangles, sites, names, note = _chosen(source, effect)
     (ax,) = panels(ax, 1, (6.0, 5.6))
     ax.triplot(*vertices.T, triangles, color="0.55", linewidth=0.4)
     if sites is not None:
@@ -54,7 +55,7 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
             low = (sites.min(axis=0) - reach).clip(vertices.min(axis=0) - reach / 10)
             high = (sites.max(axis=0) + reach).clip(max=vertices.max(axis=0) + reach / 10)
             ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set(aspect="equal", title=f"{len(vertices):,} vertices")
+    ax.set(aspect="equal", title=f"{len(vertices):,} vertices{note}")
     label_map(ax, names or "xy")
     return ax
 
@@ -65,18 +66,29 @@ def _chosen(source: Any, name: str | None) -> tuple[Any, ...]:
             raise ValueError(
                 "This SPDE has no mesh yet. Pass its Field, or its `covering(points)`."
             )
-        return source.vertices, source.triangles, None, source._columns
-    fields = {n: own for n, own in _effects(source).items() if own[0].mesh is not None}
+        return source.vertices, source.triangles, None, source._columns, ""
+    effects = _effects(source)
+    fields = {n: (_on_mesh(prior), labels) for n, (prior, labels) in effects.items()}
+    fields = {n: field for n, field in fields.items() if field[0].mesh is not None}
     if not fields:
         raise ValueError("There is no Field with approx=pml.SPDE(), and so no mesh.")
+    notes = {
+        n: "" if prior.mesh else f", replaced by {prior.approximation}"
+        for n, (prior, _) in effects.items()
+    }
     drawn = {
-        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns[0])
+        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns[0], notes[n])
         for n, (p, labels) in fields.items()
     }
     alike = len({own[0].tobytes() for own in drawn.values()}) == 1
     if name not in drawn and (name is not None or not alike):
         raise ValueError(f"`effect` must name one of the fields on a mesh, {list(drawn)}.")
     return drawn[name or next(iter(drawn))]
+
+
+def _on_mesh(prior: Any) -> Any:
+    """The declared field, if a fit has replaced its mesh by another kind of approximation."""
+    return prior.declared if prior.automatic and prior.mesh is None else prior
 
 
 def _effects(source: Any) -> dict[str, tuple[Any, Labels]]:

@@ -151,7 +151,8 @@ def test_nested_dissection_saves_work_and_changes_nothing():
             0.25,
             ["too narrow"],
         ),
-        (pml.SPDE(), 10, ["too narrow"]),
+        (pml.SPDE(0.05), 10, ["too narrow"]),
+        (pml.SPDE(), 10, []),
     ],
 )
 def test_check_judges_the_mesh_by_the_range(approx, ls, expected):

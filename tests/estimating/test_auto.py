@@ -64,15 +64,18 @@ def test_auto_under_reml(path):
     assert np.abs((flat(fit.params) - flat(exact.params)) / flat(exact.se)).max() < 0.15
 
 
-@pytest.mark.parametrize(("groups", "size", "sigma"), [(300, 2, 2), (1500, 3, 1.5), (30, 20, 1)])
-def test_the_first_order_warns_when_it_is_a_standard_error_off(groups, size, sigma):
+@pytest.mark.parametrize(
+    ("groups", "size", "sigma"), [(300, 2, 2), (1500, 3, 1.5), (60, 3, 1.5), (30, 20, 1)]
+)
+def test_the_first_order_warns_when_it_is_biased(groups, size, sigma):
     model = Clusters("logit", groups, size, sigma).model()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = pml.fit(model)
     exact = pml.fit(model, "quadrature")
     bias = np.abs((flat(exact.params) - flat(fit.params)) / flat(fit.se)).max()
-    assert [str(w.message).endswith("Use method='auto'.") for w in caught] == [True] * int(bias > 1)
+    warned = [str(w.message).endswith("Use method='auto'.") for w in caught]
+    assert warned == [True] * int(bias > 0.25)
 
 
 def test_a_test_compares_fits_by_one_method():
@@ -120,6 +123,7 @@ def test_effects_and_predictions_come_from_the_gaussian_of_ep(path):
 
 def test_the_standard_errors_of_ela_draw_nothing(monkeypatch):
     fit = pml.fit(Clusters("logit", 400, 4, 1.0).model(), pml.ELA(200))
+    vars(fit._solution).pop("uncertainty", None)  # which the fit's own checks have computed
     evaluate, used = Marginal.evaluate, set()
 
     def noted(self, *args, **options):

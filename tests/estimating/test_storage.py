@@ -85,7 +85,7 @@ def test_files_of_earlier_releases_and_of_either_pymc_open(file, no_search):
 
 
 def test_the_file_is_plain_netcdf():
-    script = f"import xarray, sys; print(xarray.load_dataset({str(next(FILES.iterdir()))!r})"
+    script = f"import xarray, sys; print(xarray.load_dataset({str(next(FILES.glob('*.nc')))!r})"
     script += ".parameter.values.tolist(), 'pymc' in sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout.strip() == "['beta[one]', 'beta[x]', 'sigma'] False"

@@ -13,7 +13,7 @@ from pymc.logprob.transforms import CircularTransform
 
 from pymc_laplace.bayes.groups import data_groups, draws_group
 from pymc_laplace.bayes.origin import STAMP
-from pymc_laplace.bayes.sampling.choice import PeakTrial, severe_bias
+from pymc_laplace.bayes.sampling.choice import PeakTrial, first_order_findings
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, all_peaks, first_peak, starts
@@ -24,13 +24,14 @@ from pymc_laplace.bayes.sampling.propriety import (
 )
 from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.compat import new_idata
-from pymc_laplace.core.errors import Finding, check_count, warn
+from pymc_laplace.core.errors import Finding, NumericalError, check_count, warn
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.estimating.ladder import ACCURATE, climb
+from pymc_laplace.estimating.records import ATTRIBUTE, record_of
+from pymc_laplace.estimating.refinement import accurate, field_findings, measure
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
@@ -59,8 +60,8 @@ def sample(
     """Sample the posterior of a model's parameters, with no compilation and nothing to tune.
 
     The sampler is independence Metropolis, from a proposal that it fits to the posterior. Where
-    that does not cope, it warns and changes to PyMC's NUTS. An improper posterior is refused. The
-    model is not changed.
+    that does not cope, it warns and changes to PyMC's NUTS. An improper posterior is refused. A
+    default mesh or Vecchia field is refined at the posterior's peak. The model is not changed.
 
     Parameters
     ----------
@@ -83,7 +84,7 @@ def sample(
     -------
     InferenceData or DataTree
         As from `pm.sample`. The attributes of `posterior` and of `sample_stats` include
-        `sampler`, `method`, `log_evidence`, `log_evidence_se` and `pareto_k`.
+        `sampler`, `method`, `approximations`, `log_evidence`, `log_evidence_se` and `pareto_k`.
 
     References
     ----------
@@ -112,6 +113,8 @@ def sample(
             f"The prior of {rv.name!r} has a point mass, which no sampler of densities can visit. "
             "Use pm.Truncated, or multiply a continuous variable by a pm.Bernoulli one."
         )
+    declared = problem.marginals
+    problem = problem.with_fields([marginal.exact_if_cheap() for marginal in declared])
     automatic = [marginal.automatic for marginal in problem.marginals]
     target = LogPosterior(problem.first_order(automatic))
     peaks, flat, found_wanting = list[PosteriorPeak](), list[str](), list[Finding]()
@@ -126,15 +129,20 @@ def sample(
                 refuse_level_tails(target, points[0], np.ones(target.size), sides)
                 raise Unsuited(crowded or "no peak of the posterior was found")
             refuse_level_tails(target, first.centre, first.sd, sides)
-            if any(automatic):
-                chosen, verdict = climb(PeakTrial(target, first), automatic, ACCURATE)
-                target, first, found_wanting = chosen.target, chosen.peak, verdict.findings()
+            try:
+                chosen, verdict, error = accurate(PeakTrial(target, first), automatic)
+            except NumericalError as failure:
+                raise Unsuited(str(failure)) from None
+            target, first = chosen.target, chosen.peak
+            found_wanting += field_findings(chosen, error, chosen.labels)
+            if verdict is not None:
+                found_wanting += verdict.findings()
                 _log.info(
                     f"method='auto' takes {_method_names(target.marginals)!r} for these data."
                 )
             peaks = all_peaks(target, first, points[1:], rng)
             target = target.around(peaks[0].centre)
-            found_wanting += [] if all(automatic) else severe_bias(target, peaks[0])
+            found_wanting += [] if all(automatic) else first_order_findings(target, peaks[0])
         for finding in found_wanting:
             warn(finding)
         if len(peaks) >= RUGGED:
@@ -144,8 +152,8 @@ def sample(
             )
         with Workers(target, cores, progressbar) as workers:
             found = Independence(target, peaks, workers, rng).run(draws, chains)
-    except Unsuited as error:
-        reason = str(error)
+    except Unsuited as unsuited:
+        reason = str(unsuited)
     else:
         _warn_of_doubts(target, peaks[0], found)
         return _result(target, found, bool(flat), started)
@@ -154,6 +162,8 @@ def sample(
         f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
         "evidence."
     )
+    if peaks:
+        _warn_of_settled_fields(target, peaks[0], declared)
     # Without a peak to judge by, "auto" stays the method that needs none.
     marginals = target.marginals if peaks else problem.marginals
     if method is not None or any(automatic):
@@ -166,6 +176,18 @@ def sample(
             attrs, sampler="NUTS", sampler_reason=reason, method=_method_names(marginals)
         )
     return idata
+
+
+def _warn_of_settled_fields(
+    target: LogPosterior, peak: PosteriorPeak, declared: Sequence[Marginal]
+) -> None:
+    """PyMC's samplers cannot take the approximations that were refined at the peak."""
+    pairs = zip(target.marginals, declared, strict=True)
+    marginals = [m.with_priors(first.settled().layout.priors) for m, first in pairs]
+    if record_of(marginals) != record_of(target.marginals):
+        trial = PeakTrial(target.with_fields(marginals), peak)
+        for finding in field_findings(trial, measure(trial), trial.labels):
+            warn(finding)
 
 
 def _method_names(marginals: Sequence[Marginal]) -> str:
@@ -193,8 +215,8 @@ def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -
     if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
         warn(doubts[0])
     for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
-        for misfit in filter(None, [*marginal.misfits(params), marginal.rivals(params)]):
-            warn(misfit)
+        if rivals := marginal.rivals(params):
+            warn(rivals)
     drawn = last.w[kept]
     low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2
     inside = last.found.failure[((low < last.w) & (last.w < high)).all(axis=1)]
@@ -232,6 +254,7 @@ def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) ->
     attrs = {
         "sampler": "independence Metropolis",
         "method": _method_names(target.marginals),
+        ATTRIBUTE: record_of(target.marginals),
         "log_evidence": float(chains.log_evidence) if known else np.nan,
         "log_evidence_se": last.weights.error if known else np.nan,
         "pareto_k": last.weights.pareto_k,

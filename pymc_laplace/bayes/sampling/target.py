@@ -158,6 +158,12 @@ class LogPosterior:
         other.starts = [None] * len(marginals)
         return other
 
+    def with_fields(self, marginals: Sequence[Marginal]) -> LogPosterior:
+        other = self.with_marginals(marginals)
+        other.problem = self.problem.with_fields(marginals)
+        other.graph = other.problem.graph
+        return other
+
     def around(self, point: Array) -> LogPosterior:
         """With every search for the effects' mode starting from their mode at this point."""
         other = copy.copy(self)

@@ -18,9 +18,13 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 class Mesh:
-    """Vertices that belong to no triangle are dropped."""
+    """Vertices that belong to no triangle are dropped.
 
-    def __init__(self, vertices: Array, triangles: Array) -> None:
+    Its triangles have their usual shape once each axis is divided by `stretch`.
+    """
+
+    def __init__(self, vertices: Array, triangles: Array, stretch: Array | None = None) -> None:
+        self.stretch = np.ones(2) if stretch is None else stretch
         check_finite(vertices, "vertices")
         refuse_rows(
             (triangles < 0) | (triangles >= len(vertices)),
@@ -34,7 +38,7 @@ class Mesh:
         self._starts = corners[:, [1, 2, 0]]
         self.sides = corners[:, [2, 0, 1]] - self._starts  # each faces its corner
         self.signed_area = _cross(self.sides[:, 0], self.sides[:, 1]) / 2
-        self.longest = np.linalg.norm(self.sides, axis=2).max(axis=1)
+        self.longest = np.linalg.norm(self.sides / self.stretch, axis=2).max(axis=1)
         flat = ~(np.abs(self.signed_area) > 1e-10 * self.longest**2)
         refuse_rows(flat, triangles, "`triangles` holds some without area", "Drop those rows.")
         # Once all turn the same way, two triangles pass their common edge in opposite directions.
@@ -69,7 +73,7 @@ class Mesh:
     def _centres(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(self.vertices[self.triangles].mean(axis=1))
+        return KDTree(self.vertices[self.triangles].mean(axis=1) / self.stretch)
 
     def _barycentric(self, points: Array, triangle: Array) -> Array:
         """Of each point in each triangle of its row."""
@@ -83,7 +87,8 @@ class Mesh:
         while len(left := np.flatnonzero(triangle < 0)):
             for first in range(0, len(left), step := max(CANDIDATES // 4 // count, 1)):
                 own = left[first : first + step]
-                near = self._centres.query(points[own], count)[1].reshape(len(own), -1)
+                near = self._centres.query(points[own] / self.stretch, count)[1]
+                near = near.reshape(len(own), -1)
                 found = self._barycentric(points[own], near)
                 best = np.arange(len(own)), found.min(axis=2).argmax(axis=1)
                 inside = found[best].min(axis=1) >= -ON_EDGE

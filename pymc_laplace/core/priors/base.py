@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from pymc_laplace.core.indexing import sorted_unique, sparse_rows
 from pymc_laplace.core.kernels.pairs import Pairs
 from pymc_laplace.core.linalg import matmul, mirror
 from pymc_laplace.core.meshes.mesh import Mesh
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.roots import Root, square_root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -88,12 +90,14 @@ class Prior(ABC):
     shape: tuple[int, ...]
     sites: Array | None = None  # the coordinates of its values, for a field
     mesh: Mesh | None = None
+    stand_in: Any = None  # a `VecchiaField` for many joint draws, if it replaces an approximation
     stationary = False  # whether it has `pairwise`
     continuous = False  # whether its values are those of a function, at the places of the data
     spread = 1.0  # about the standard deviation of a value, at a scale of one
     resolution = 0.0  # the least range that it can show
     lacks_trend = False  # whether it leaves a straight line along its places to `eta`
     approximate = False  # whether it stands for an exact field
+    automatic = False  # whether the user left its approximation to be chosen
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
     group_size: int | None = None  # of its independent groups of variables, if all are alike
@@ -169,6 +173,11 @@ class Prior(ABC):
         """That of the effect which this one repeats, or itself."""
         return self
 
+    @property
+    def approximation(self) -> Approximation | None:
+        """None for any effect but a field that was declared with `approx`."""
+        return None
+
     def check_size(self) -> None:  # noqa: B027
         """Refuse it if it is too large to fit."""
 
@@ -188,13 +197,13 @@ class Prior(ABC):
         """What to tell a sampler, which cannot adapt, if this one suits them badly."""
         return None
 
+    def resolves(self, params: Arrays) -> bool:
+        """Whether it is fine enough to show the ranges among these parameters."""
+        return True
+
     def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
         """For an approximate prior, the signs that it is too crude at these parameters."""
         return iter(())
-
-    def refined(self) -> tuple[Prior, str] | None:
-        """For an approximate prior, a closer approximation, and how a user asks for it."""
-        return None
 
 
 class DensePrior(Prior):

@@ -13,6 +13,7 @@ from pymc_laplace.core.indexing import distinct_rows
 from pymc_laplace.core.kernels.pairs import Cross, Diagonal, Listed, Pairs, Triangle
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.approximation import EXACT, Approximation
 from pymc_laplace.core.priors.base import (
     Covariance,
     DensePrior,
@@ -23,6 +24,9 @@ from pymc_laplace.core.priors.base import (
 )
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
+
+MANY_PLACES = 2000  # beyond which exact joint draws take seconds for each set of parameters
+PIECE = 4_000_000  # covariances of new places with a field's values, at a time
 
 
 def find_sites(coords: Array) -> tuple[Array, Array]:
@@ -41,10 +45,18 @@ class FieldPrior(Prior):
 
     sites: Array
     continuous = True
+    replaces: "FieldPrior | None" = None  # the declared approximation, if this is another
+    # Whether an approximation predicts far from the sites as the exact field does. A user's own
+    # mesh does not, nor does a result that was saved without a record of its approximation.
+    extrapolates = True
 
     def __init__(self, kernel: Kernel, sites: Array) -> None:
         self.kernel, self.sites, self.shape = kernel, sites, (len(sites),)
         self.stationary = all(leaf.stationary for leaf in kernel.leaves())
+
+    @property
+    def declared(self) -> "FieldPrior":
+        return self.replaces or self
 
     @property
     def places(self) -> Array:
@@ -58,6 +70,10 @@ class FieldPrior(Prior):
 
 
 class ExactField(FieldPrior, DensePrior):
+    @property
+    def approximation(self) -> Approximation | None:
+        return None if self.replaces is None else EXACT
+
     def check_size(self) -> None:
         if self.size > limits.exact_sites:
             raise ValueError(
@@ -127,9 +143,33 @@ class ExactField(FieldPrior, DensePrior):
             k[pairs.distance(tuple(range(self.sites.shape[1]))) == 0] += params[1] ** 2
         return k
 
-    def innovations(self, new: Design) -> Innovations:
+    def _kriging_errors(self, new: Design) -> Innovations:
+        """Draw its own values and the new ones together, by the stand-in, and take away what the
+        former say of the latter.
+        """
+        field, site = self.stand_in.joined(places := places_of(new))
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            assert root is not None
+            x = field.draw_variables(params, rng, draws)
+            values = field.loading_matrix(params)[: self.size] @ x
+            weights = root.solve(root.solve(values), transpose=True)
+            errors = field.loading_matrix(shown(params, new))[site] @ x
+            for rows in np.array_split(np.arange(len(site)), len(site) * self.size // PIECE + 1):
+                errors[rows] -= (
+                    self.conditional(params, Design.at(places[rows], new.nugget)) @ weights
+                )
+            return errors
+
+        return draw
+
+    def innovations(self, new: Design) -> Innovations | None:
         """The one place that forms the covariance between all the new sites."""
         site, sites = find_sites(places_of(new))
+        if self.stand_in is not None and len(sites) > MANY_PLACES:
+            # Its own innovations take the smooth part at the sites as known, and a nugget hides it.
+            hidden = self.stand_in.has_nugget
+            return self._kriging_errors(new) if hidden else self.stand_in.innovations(new)
         if len(sites) > (most := limits.exact_sites):
             raise ValueError(
                 f"Joint draws of an exact Field at {len(sites):,} sites need about "

@@ -19,10 +19,13 @@ from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.factors.base import Analysis, analyse
 from pymc_laplace.core.indexing import distinct_rows
+from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.meshes.mesh import Mesh
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
 from pymc_laplace.core.priors.field import FieldPrior, shown
+from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -30,6 +33,7 @@ from pymc_laplace.core.types import Array, Arrays
 LONGEST_SIDE, LEAST_MARGIN = 1 / 3, 1 / 2
 SPECTRAL = 800  # up to this many nodes, one set of eigenvalues costs less than a fit's factors
 SAMPLE = 5000  # of the sites, by which a mesh is judged
+ANCHORS = 30  # the vertices from which a place beyond the fine triangles is kriged
 _PRODUCTS = np.array(list(combinations_with_replacement(range(3), 2))).T
 
 
@@ -45,12 +49,27 @@ class MeshField(FieldPrior, SparsePrior):
 
     mesh: Mesh
     approximate = True
-    _last: tuple[Array, Array, Array] | None = None
+    refined_sides: tuple[float, ...] = ()  # along each axis, unless it has the declared mesh
+    _last: tuple[Array, Array, Array, Array] | None = None
 
-    def __init__(self, kernel: Kernel, sites: Array, mesh: Mesh, has_nugget: bool) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        sites: Array,
+        active: Array,
+        has_nugget: bool,
+        mesh: Mesh,
+        metric: Metric,
+    ) -> None:
+        """`active` and `metric` are for a `VecchiaField` that may replace it."""
         super().__init__(kernel, sites)
+        self.active, self.metric = active, metric
         self.mesh, self.has_nugget, self.nodes = mesh, has_nugget, len(mesh.vertices)
         self.variables, self.singular = self.nodes + has_nugget * self.size, not has_nugget
+
+    @property
+    def approximation(self) -> Approximation:
+        return Approximation("mesh", self.refined_sides, extrapolates=self.extrapolates)
 
     @cached_property
     def located(self) -> tuple[Array, Array]:
@@ -134,48 +153,126 @@ class MeshField(FieldPrior, SparsePrior):
 
         return KDTree(self.sites)
 
-    def conditional(self, params: Arrays, new: Design) -> Extension:
-        sigma, tau = shown(params, new)[:2]
+    @cached_property
+    def _fine(self) -> Array:
+        """The smallest triangles of a lattice, among which all the sites lie."""
+        return self.mesh.longest < 1.01 * self.mesh.longest.min()
+
+    @cached_property
+    def _anchors(self) -> tuple[VecchiaField, Array, Any]:
+        """The field at their vertices, the vertex of each of its variables, and a tree of them."""
+        from scipy.spatial import KDTree
+
+        vertex = np.unique(self.mesh.triangles[self._fine])
+        points, everywhere = self.mesh.vertices[vertex], np.ones(len(vertex), bool)
+        metric = Metric.fixed(self.mesh.stretch, np.ptp(points, axis=0))
+        field = VecchiaField(self.kernel, points, everywhere, False, ANCHORS, metric)
+        return field, vertex[np.argsort(field.index[:, 0])], KDTree(points / self.mesh.stretch)
+
+    def _placed(self, places: Array) -> tuple[Array, Array, Array]:
+        """Each one's vertices and their weights, and which lie beyond the fine triangles."""
         # The error of the estimates asks for the same places at many parameters.
-        if (last := self._last) is None or not np.array_equal(last[0], places_of(new)):
-            last = self._last = places_of(new).copy(), *self.mesh.locate(places_of(new))
-        _, triangle, weights = last
-        index, loading = self.mesh.triangles[triangle], sigma * weights
+        if (last := self._last) is not None and np.array_equal(last[0], places):
+            return last[1:]
+        beyond, mesh = np.zeros(len(places), bool), self.mesh
+        if self.extrapolates:
+            beyond = self._anchors[2].query(places / mesh.stretch)[0] > mesh.longest.min()
+        triangle, weights = np.zeros(len(places), np.intp), np.zeros((len(places), 3))
+        triangle[~beyond], weights[~beyond] = mesh.locate(places[~beyond])
+        if self.extrapolates:
+            beyond |= ~self._fine[triangle]
+        self._last = last = places.copy(), mesh.triangles[triangle], weights, beyond
+        return last[1:]
+
+    def _smooth(self, params: Arrays, places: Array) -> Extension:
+        """Large triangles lose the field's variance, so there the kernel extends the fine ones."""
+        index, weights, beyond = self._placed(places)
+        if not beyond.any():
+            return Extension(index, params[0] * weights)
+        field, vertex, _ = self._anchors
+        kriged = field.conditional(params, Design.at(places[beyond]))
+        padding = (0, 0), (0, kriged.index.shape[1] - 3)
+        index, loading = np.pad(index, padding, "edge"), np.pad(params[0] * weights, padding)
+        index[beyond], loading[beyond] = vertex[kriged.index], kriged.loading
+        row = np.cumsum(beyond) - 1
+        return Extension(index, loading, beyond, lambda i, j: kriged.between(row[i], row[j]))
+
+    def conditional(self, params: Arrays, new: Design) -> Extension:
+        smooth, tau = self._smooth(params, places_of(new)), shown(params, new)[1]
         if not self.has_nugget:
-            return Extension(index, loading)
+            return smooth
         distance, site = self._tree.query(places_of(new))
         fresh = distance > 0
         return Extension(
-            np.column_stack([index, np.where(fresh, index[:, 0], self.nodes + site)]),
-            np.column_stack([loading, tau * ~fresh]),
+            np.column_stack([smooth.index, np.where(fresh, smooth.index[:, 0], self.nodes + site)]),
+            np.column_stack([smooth.loading, tau * ~fresh]),
             fresh,
-            lambda i, j: tau**2 * (i == j),
+            lambda i, j: smooth.between(i, j) + tau**2 * (i == j),
         )
 
     def innovations(self, new: Design) -> Innovations | None:
-        if not (self.has_nugget and new.nugget):
-            return None
         site, sites = distinct_rows(places_of(new))
+        beyond, has_nugget = self._placed(sites)[2], self.has_nugget and new.nugget
+        kriged = self._anchors[0].innovations(Design.at(sites[beyond])) if beyond.any() else None
+        if not (has_nugget or kriged):
+            return None
         fresh = self._tree.query(sites)[0][:, None] > 0
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
-            return (params[1] * fresh * rng.standard_normal((len(sites), draws)))[site]
+            noise = np.zeros((len(sites), draws))
+            if has_nugget:
+                noise += params[1] * fresh * rng.standard_normal(noise.shape)
+            if kriged:
+                noise[beyond] += kriged(params, root, rng, draws)
+            return noise[site]
 
         return draw
 
+    @property
+    def sides(self) -> tuple[float, ...]:
+        """The usual length of an edge near the sites, along each axis."""
+        return self.refined_sides or (float(np.median(np.linalg.norm(self._edges, axis=2))),) * 2
+
+    @cached_property
+    def _edges(self) -> Array:
+        return self.mesh.sides[self.located[0][self._sample]]
+
+    @property
+    def _sample(self) -> slice:
+        return slice(0, None, self.size // SAMPLE + 1)
+
+    def finer_sides(self, params: Arrays) -> tuple[float, ...]:
+        """Half as long. Of two ranges, one that the mesh shows far better needs no such change."""
+        sides = np.array(self.sides)
+        # A range that is shorter than an edge tells only that the edge is too long.
+        coarseness = np.minimum(sides / params[2], 1)
+        finer = sides / 2 * np.minimum(coarseness.max() / coarseness, 2)
+        extents = np.ptp(self.sites, axis=0)
+        if params[2].size > 1 and extents.all():  # the columns may have different units
+            finer = np.minimum(finer, extents / 16)
+        return tuple(finer.tolist())
+
+    def misfit(self, params: Arrays) -> Finding | None:
+        return None if self.resolves(params) else next(self.accuracy_warnings(params))
+
+    def resolves(self, params: Arrays) -> bool:
+        return bool(
+            np.median(np.linalg.norm(self._edges / (2 * params[2]), axis=2)) <= LONGEST_SIDE
+        )
+
     def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
-        ranges, sample = 2 * np.broadcast_to(params[2], 2), slice(0, None, self.size // SAMPLE + 1)
+        ranges, sample = 2 * np.broadcast_to(params[2], 2), self._sample
         fitted = "the fitted range, 2 ls, is " + " by ".join(
             f"{r:.3g}" for r in 2 * params[2].ravel()
         )
-        sides = self.mesh.sides[self.located[0][sample]]
-        if np.median(np.linalg.norm(sides / ranges, axis=2)) > LONGEST_SIDE:
+        if not self.resolves(params):
             yield Finding(
                 "approximation",
                 f"The mesh is too coarse: its edges near the sites are about "
-                f"{np.median(np.linalg.norm(sides, axis=2)):.3g} long, and {fitted}. The range and "
-                "the standard deviation then depend on the mesh.",
-                f"Use pml.SPDE(cutoff={ranges.min() / 5:.2g}), and check again.",
+                f"{max(self.sides):.3g} long, and {fitted}. The range and the standard "
+                "deviation then depend on the mesh.",
+                f"Use pml.SPDE(cutoff={ranges.min() / 8:.2g}). Under pml.fit and pml.sample, "
+                "pml.SPDE() refines itself.",
             )
         margin = np.quantile(self.mesh.margins(self.sites[sample], ranges), 0.05)
         if margin < LEAST_MARGIN:

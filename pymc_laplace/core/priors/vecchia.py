@@ -19,6 +19,7 @@ from pymc_laplace.core.indexing import components
 from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
 from pymc_laplace.core.priors.field import FieldPrior, find_sites, shown
 from pymc_laplace.core.roots import Root
@@ -50,11 +51,22 @@ class VecchiaField(FieldPrior, SparsePrior):
     def __post_init__(self) -> None:
         super().__init__(self.kernel, self.sites)
 
+    @property
+    def approximation(self) -> Approximation:
+        steps = tuple(self.metric.steps.tolist())
+        return Approximation("vecchia", (), self.count, steps, self.extrapolates)
+
     def adapted(self, params: Arrays) -> VecchiaField:
         metric = self.metric.following(self.kernel, params[2:])
         if self.complete or np.array_equal(metric.steps, self.metric.steps):
             return self
-        return replace(self, metric=metric)
+        return self._with(metric=metric)
+
+    def _with(self, **changes: Any) -> VecchiaField:
+        other = replace(self, **changes)
+        other.automatic, other.extrapolates = self.automatic, self.extrapolates
+        other.replaces = self.declared
+        return other
 
     def misfit(self, params: Arrays) -> Finding | None:
         steps = self.metric.following(self.kernel, params[2:]).steps
@@ -67,10 +79,6 @@ class VecchiaField(FieldPrior, SparsePrior):
             "Choose them by the ranges of a fit, with pml.Vecchia(ls=...), which takes one for "
             "each column.",
         )
-
-    def refined(self) -> tuple[VecchiaField, str] | None:
-        finer = replace(self, count=2 * self.count)
-        return None if self.complete else (finer, f"approx=pml.Vecchia(neighbors={finer.count})")
 
     @cached_property
     def _ordered(self) -> tuple[Array, Array]:
@@ -102,7 +110,21 @@ class VecchiaField(FieldPrior, SparsePrior):
         from pymc_laplace.core.priors.neighbors import earlier_neighbors
 
         count = max(min(self.count, len(self.points) - 1), 1)
-        return earlier_neighbors(self.points / self.metric.scales, count)
+        scaled = self.points / self.metric.scales
+        nearest = earlier_neighbors(scaled, count)
+        first = self._surroundings.observed
+        if self.extrapolates and first < len(scaled):
+            among = earlier_neighbors(scaled[first:], count)
+            others = np.where(among < 0, -1, among + first)
+            nearest[first:] = self._surroundings.spread(scaled[first:], nearest[first:], others)
+        return nearest
+
+    @cached_property
+    def _surroundings(self) -> Any:
+        from pymc_laplace.core.priors.surroundings import Surroundings
+
+        observed = len(np.unique(self._ordered[1][self.active]))
+        return Surroundings(self.points / self.metric.scales, observed)
 
     @cached_property
     def variables(self) -> int:
@@ -177,9 +199,10 @@ class VecchiaField(FieldPrior, SparsePrior):
         rows, count = len(coords), self.count
         if self.complete:  # the field is exact, so its predictions must be too
             count = len(self.points)
-        distance, index = self._trees[0].query(
-            coords / self.metric.scales, k=list(range(1, count + 1))
-        )
+        scaled = coords / self.metric.scales
+        distance, index = self._trees[0].query(scaled, k=list(range(1, count + 1)))
+        if self.extrapolates:
+            index = self._surroundings.spread(scaled, index)
         b, v = np.zeros(index.shape), np.zeros(rows)
         known = distance[:, 0] <= self._reach
         b[known, 0], index[known] = 1, index[known, :1]
@@ -215,15 +238,16 @@ class VecchiaField(FieldPrior, SparsePrior):
 
         return Extension(index, loading, ~known | fresh, noise)
 
-    def innovations(self, new: Design) -> Innovations | None:
-        """The field is built on the old and the new sites together, the new ones without data.
+    def joined(self, places: Array) -> tuple[VecchiaField, Array]:
+        """The field on its sites and then on these places, without data, and the site of each."""
+        site, sites = find_sites(np.vstack([self.sites, places]))
+        return self._with(sites=sites, active=np.arange(len(sites)) < self.size), site[self.size :]
 
-        Given the variables that old sites use, the others have their own block of Q as precision.
-        """
-        site, sites = find_sites(np.vstack([self.sites, places_of(new)]))
-        if len(sites) == self.size:
+    def innovations(self, new: Design) -> Innovations | None:
+        """Given the variables of the old sites, the others have their block of Q as precision."""
+        joined, site = self.joined(places_of(new))
+        if joined.size == self.size:
             return None
-        joined = replace(self, sites=sites, active=np.arange(len(sites)) < self.size)
         open_ = np.ones(joined.variables, bool)
         open_[joined.index[: self.size]] = False
         if not open_.any():
@@ -234,7 +258,7 @@ class VecchiaField(FieldPrior, SparsePrior):
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             factor = analysis.factor(joined.precision(params).Q[kept])
-            A = joined.loading_matrix(shown(params, new))[site[self.size :]]
+            A = joined.loading_matrix(shown(params, new))[site]
             return A[:, open_] @ factor.root(rng.standard_normal((open_.sum(), draws)))
 
         return draw

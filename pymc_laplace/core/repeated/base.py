@@ -11,6 +11,7 @@ import numpy as np
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.indexing import distinct, distinct_rows
+from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Covariance, Listing, Prior, places_of
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array, Arrays
@@ -114,8 +115,12 @@ class Repeated(Prior):
         if inner is self.inner:
             return self
         return type(self)(
-            inner, self.series, self.timed, self.copy, self.own, self.gridded, self.base
+            inner, self.series, self.timed, self.copy, self.own, self.gridded, inner.base
         )
+
+    @property
+    def approximation(self) -> Approximation | None:
+        return self.inner.approximation
 
     def adapted(self, params: Arrays) -> Prior:
         return self.around(self.inner.adapted(self.split(params)[0]))
@@ -123,9 +128,8 @@ class Repeated(Prior):
     def misfit(self, params: Arrays) -> Finding | None:
         return self.inner.misfit(self.split(params)[0])
 
+    def resolves(self, params: Arrays) -> bool:
+        return self.inner.resolves(self.split(params)[0])
+
     def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
         return self.inner.accuracy_warnings(self.split(params)[0])
-
-    def refined(self) -> tuple[Prior, str] | None:
-        finer = self.inner.refined()
-        return finer and (self.around(finer[0]), finer[1])

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from pymc_laplace.core import linalg
 from pymc_laplace.core.designs import Between, Design
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.indexing import distinct_rows, members
+from pymc_laplace.core.indexing import distinct_rows, members, sparse_rows
 from pymc_laplace.core.limits import limits, require_memory
 from pymc_laplace.core.priors.base import (
     DensePrior,
@@ -22,12 +24,15 @@ from pymc_laplace.core.priors.base import (
     SparsePrior,
     places_of,
 )
+from pymc_laplace.core.priors.field import MANY_PLACES, PIECE, shown
 from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.repeated.series import Series, lags
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
 REMEMBERED = 20_000_000  # entries of the roots at earlier parameters, which predictions revisit
+# Of each variance. Under a smooth kernel, exact weights would blow up the stand-in's small errors.
+DAMPING = 1e-6
 SMALLER = "Give the Field approx=pml.SPDE() or pml.Vecchia()"
 
 
@@ -54,6 +59,54 @@ class _OfDense(Repeated):
         floor = 1e-12 * K.diagonal().max()
         return linalg.normal_draws(np.asfortranarray(K - linalg.matmul(B, B.T)), rng, draws, floor)
 
+    def _has_stand_in(self, places: Array) -> bool:
+        """Whether these are too many for exact draws of a field that replaces an approximation."""
+        return self.inner.stand_in is not None and len(places) > MANY_PLACES
+
+    @abstractmethod
+    def _times_cross(self, params: Arrays, new: Design, weights: Array) -> Array:
+        """The covariances of the places with its own values, times these weights."""
+
+    def _kriging_weights(self, params: Arrays, values: Array) -> Array:
+        """inv(K) times them, group by group."""
+        i, j, evaluate = self._within_groups
+        k, weights = evaluate(params)[0] * (1 + DAMPING * (i == j)), np.empty_like(values)
+        for rows in members(self.group):
+            K = np.zeros((len(rows), len(rows)))
+            K[np.tril_indices(len(rows))] = k[self.group[i] == self.group[rows[0]]]
+            weights[rows] = cho_solve(cho_factor(K, lower=True), values[rows])
+        return weights
+
+    def _kriging_errors(self, new: Design) -> Innovations:
+        """As those of `ExactField`, in all the copies."""
+        places, at, labels = self.unpack(new)
+        field, site = self.inner.stand_in.joined(places_of(places))
+        series, copy = Series.of(np.vstack([self.series.labels, labels]), self.series.clock)
+        old_copy, new_copy = copy[self.copy], copy[self.series.count :]
+
+        def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
+            inner_params, rho = self.split(params)
+            z = field.draw_variables(inner_params, rng, series.count * draws)
+            x = series.coloured_draws(rho, z, draws)
+
+            def values(sites: Array, copies: Array, loading: Array) -> Array:
+                return np.einsum(
+                    "ia,iad->id", loading[sites], x[copies[:, None], field.index[sites]]
+                )
+
+            weights = self._kriging_weights(
+                params, values(self.own, old_copy, field.loading(inner_params))
+            )
+            errors = values(site[at], new_copy, field.loading(shown(inner_params, new)))
+            # By place, so that the copies of one share the evaluations of the kernel
+            pieces = len(at) * self.size // PIECE + 1
+            for rows in np.array_split(np.argsort(at, kind="stable"), pieces):
+                piece = Design.at(places_of(new)[rows], new.nugget)
+                errors[rows] -= self._times_cross(params, piece, weights)
+            return errors
+
+        return draw
+
 
 def _check_points(count: int, what: str) -> None:
     if count > limits.exact_sites:
@@ -74,8 +127,13 @@ class DenseProduct(_OfDense, DensePrior):
         c = self.series.correlation(rho, labels[:, None], self.series.labels)
         return self.inner.conditional(own, places)[np.ix_(at, self.own)] * c[:, self.copy]
 
+    def _times_cross(self, params: Arrays, new: Design, weights: Array) -> Array:
+        return linalg.matmul(self.conditional(params, new), weights)
+
     def innovations(self, new: Design) -> Innovations:
         at, places = distinct_rows(places_of(new))
+        if self._has_stand_in(places):
+            return self._kriging_errors(new)
         _check_points(len(places), "A joint draw of a dense effect")
         new = Design.at(places, new.nugget)
 
@@ -181,8 +239,15 @@ class Blocks(_OfDense, SparsePrior):
 
         return Extension(index, loading, np.ones(len(index), bool), noise)
 
+    def _times_cross(self, params: Arrays, new: Design, weights: Array) -> Array:
+        rows = self.conditional(params, new)  # whose loadings are those covariances times inv(T)
+        x = self.loading_matrix(params) @ weights
+        return sparse_rows(rows.index, rows.loading, self.size) @ x
+
     def innovations(self, new: Design) -> Innovations:
         at, places = distinct_rows(places_of(new))
+        if self._has_stand_in(places):
+            return self._kriging_errors(new)
         new = Design.at(places, new.nugget)
         wanted, copy = Series.of(self.unpack(new)[2])
         groups = members(wanted.group[copy])

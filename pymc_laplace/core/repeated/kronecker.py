@@ -121,7 +121,7 @@ class Kronecker(Repeated, SparsePrior):
         """The variables of these copies, as copies by variables by draws."""
         own, rho = self.split(params)
         z = self.inner.draw_variables(own, rng, series.count * draws)
-        return _coloured(series, rho, z, draws)
+        return series.coloured_draws(rho, z, draws)
 
     def draw_variables(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
         return self._draw(params, self.series, rng, draws).reshape(-1, draws)
@@ -205,12 +205,6 @@ class Kronecker(Repeated, SparsePrior):
             assert inner is not None
             own, rho = self.split(params)
             z = inner(own, root, rng, series.count * draws)
-            return _coloured(series, rho, z, draws)[copy, at]
+            return series.coloured_draws(rho, z, draws)[copy, at]
 
         return inner and draw
-
-
-def _coloured(series: Series, rho: float, z: Array, draws: int) -> Array:
-    """From rows by (copies and draws), to correlated copies by rows by draws."""
-    by_copy = z.reshape(len(z), series.count, draws).swapaxes(0, 1)
-    return series.colour(rho, by_copy.reshape(series.count, -1)).reshape(by_copy.shape)

@@ -130,3 +130,8 @@ class Series:
         p, q = (self.correlation(rho, new, self.labels[own]) for own in neighbours.T)
         q = q * (neighbours[:, 0] != neighbours[:, 1])
         return np.column_stack([p * (1 - q * q), q * (1 - p * p)]) / (1 - (p * q) ** 2)[:, None]
+
+    def coloured_draws(self, rho: float, z: Array, draws: int) -> Array:
+        """From rows by (copies and draws), to correlated copies by rows by draws."""
+        by_copy = z.reshape(len(z), self.count, draws).swapaxes(0, 1)
+        return self.colour(rho, by_copy.reshape(self.count, -1)).reshape(by_copy.shape)

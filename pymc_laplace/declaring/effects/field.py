@@ -1,11 +1,9 @@
 """`Field`, exact or by Vecchia's approximation."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance
 from pytensor.graph.replace import graph_replace
@@ -16,50 +14,36 @@ from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.tree import Constant, Kernel
 from pymc_laplace.core.priors.field import ExactField, find_sites
-from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
+from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.types import Array, Arrays, regroup
 from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
-from pymc_laplace.declaring.effects.explicit import JITTER, Colouring, Declarer, least_squares
-from pymc_laplace.declaring.effects.markov import Regressions
+from pymc_laplace.declaring.effects.explicit_field import ExplicitField
 from pymc_laplace.declaring.effects.sites import FieldForm
 from pymc_laplace.declaring.effects.spde import SPDE, on_mesh
-from pymc_laplace.declaring.kernels.explicit import PointPairs, covariance
 from pymc_laplace.declaring.kernels.globe import placed_kernel
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import axis_labels, column_names, in_column_order
 from pymc_laplace.tables.places import PLANAR
 from pymc_laplace.tensors.probe import trial_values
 
-WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
+FIRST_NEIGHBORS = 20  # from which a default Vecchia field is refined
 
 
 @dataclass(frozen=True)
-class _ExactField(FieldForm):
+class _ExactField(ExplicitField):
     def build(self, data: Arrays, active: Array) -> Structure:
         site, sites = find_sites(data[0])
         return self.lookup(ExactField(self.kernel, sites), site)
 
-    def _covariance(self, prior: ExactField, params: Sequence[Any]) -> Any:
-        sigma, nugget, *own = params
-        prior.check_size()
-        K = sigma**2 * covariance(self.kernel, own, PointPairs.all(prior.sites))
-        return K + nugget**2 * pt.eye(prior.size)
-
-    def explicit(self, prior: Any, params: Sequence[Any], declare: Declarer) -> Any:
-        return declare.multivariate(self._covariance(prior, params))
-
-    def whitened(self, prior: Any, params: Sequence[Any]) -> Colouring:
-        return Colouring.of(self._covariance(prior, params), prior.size)
-
 
 @dataclass(frozen=True)
-class _VecchiaField(FieldForm):
+class _VecchiaField(ExplicitField):
     """Its data are the coordinates, and then the kernel's parameters at `trials` trial values.
 
     The trials show which ratios between the columns' ranges are the same for all parameters.
     """
 
-    neighbors: int
+    neighbors: int | None
     trials: int
     ls: tuple[float, ...] | None  # the user's own metric
 
@@ -76,35 +60,10 @@ class _VecchiaField(FieldForm):
             metric = Metric.declared(self.kernel, trials, extents)
         else:
             metric = Metric.fixed(np.array(self.ls), extents)
-        prior = VecchiaField(self.kernel, sites, seen, self.has_nugget, self.neighbors, metric)
+        count = self.neighbors or FIRST_NEIGHBORS
+        prior = VecchiaField(self.kernel, sites, seen, self.has_nugget, count, metric)
+        prior.automatic = self.neighbors is None
         return self.lookup(prior, site)
-
-    def _regressions(self, prior: VecchiaField) -> Regressions:
-        ridge = JITTER if prior.complete else RIDGE
-        return Regressions(self.kernel, prior.points, prior.neighbors(), ridge)
-
-    def whitened(self, prior: VecchiaField, params: Sequence[Any]) -> Colouring:
-        (sigma, nugget, *own), field = params, self._regressions(prior)
-
-        def colour(z: Any) -> Any:
-            smooth = sigma * field.colour(z[: field.size], *own)[prior.index[:, 0]]
-            return smooth + nugget * z[field.size :] if self.has_nugget else smooth
-
-        return Colouring(prior.variables, colour)
-
-    def explicit(self, prior: VecchiaField, params: Sequence[Any], declare: Declarer) -> Any:
-        (sigma, nugget, *own), point = params, prior.index[:, 0]
-        field = self._regressions(prior)
-        if declare.centered and not self.has_nugget:
-            centre = least_squares(declare.rest, point[declare.axes.structure.level], field.size)
-            smooth = field.around(declare.raw, centre[:, 0], sigma, own)
-        elif field.size <= WHITENED_POINTS:
-            smooth = sigma * field.colour(pm.Normal(declare.raw, shape=field.size), *own)
-        else:
-            smooth = sigma * field.around(declare.raw, 0.0, 1.0, own)
-        if self.has_nugget:
-            return declare.independent(smooth[point], nugget, declare.noise)
-        return declare.named(smooth[point])
 
 
 @dataclass(frozen=True)
@@ -117,11 +76,13 @@ class Vecchia:
     Parameters
     ----------
     neighbors
-        How many. With one less than the number of sites, the field is exact.
+        How many. With one less than the number of sites, the field is exact. By default `fit`
+        and `sample` start with 20, and take more, or the exact field, until their estimates are
+        within a quarter of a standard error of the exact field's.
     ls
-        A range for each column of the coordinates, by which to choose the neighbours. A fit
-        needs none. A sampler, which keeps one set of neighbours, otherwise takes ranges that are
-        free to be the same share of their columns' extents.
+        A range for each column of the coordinates, by which to choose the neighbours. `fit` and
+        `sample` need none. `pm.sample`, which keeps one set of neighbours, otherwise takes ranges
+        that are free to be the same share of their columns' extents.
 
     References
     ----------
@@ -146,11 +107,12 @@ class Vecchia:
     -199.1
     """
 
-    neighbors: int = 20
+    neighbors: int | None = None
     ls: Any = None
 
     def __post_init__(self) -> None:
-        check_count("neighbors", self.neighbors, 1)
+        if self.neighbors is not None:
+            check_count("neighbors", self.neighbors, 1)
         if self.ls is not None:
             ls = np.atleast_1d(inputs.column(self.ls, "ls"))
             if not np.all((ls > 0) & (ls < np.inf)):
@@ -229,7 +191,7 @@ class Field(DeclaredEffect):
         if isinstance(approx, Vecchia):
             _check_vecchia(approx, kernel, width)
             trials = _at_trial_values(params) if approx.ls is None else []
-            neighbors = int(approx.neighbors)
+            neighbors = approx.neighbors and int(approx.neighbors)
             form = _VecchiaField(kernel, form.has_nugget, neighbors, len(trials), approx.ls)
             data += [tensor for trial in trials for tensor in trial]
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,15 +11,14 @@ import pytensor.tensor as pt
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_finite, refuse_rows
+from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.tree import Combination, Constant, Kernel, Radial
-from pymc_laplace.core.limits import limits
 from pymc_laplace.core.meshes.lattice import lattice_mesh
 from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.priors.field import find_sites
 from pymc_laplace.core.priors.spde import MeshField
 from pymc_laplace.core.types import Array, Arrays
-from pymc_laplace.declaring.effects.explicit import Colouring
-from pymc_laplace.declaring.effects.sites import FieldForm
+from pymc_laplace.declaring.effects.explicit_field import ExplicitField
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import Names, column_names, order
 
@@ -38,7 +36,10 @@ class SPDE:
     ----------
     cutoff
         The distance between neighbouring vertices among the sites, in the unit of the coordinates.
-        A fifth of the range serves well. The default puts 500 to 2,500 vertices there.
+        An eighth of the range often serves. By default `fit` and `sample` start with 500 to 2,500
+        vertices there, and refine the mesh until their estimates are within a quarter of a
+        standard error of the exact field's. Where Vecchia's approximation or the exact field
+        costs less than the finer mesh, they take that.
     vertices
         Your own mesh's, in two columns.
     triangles
@@ -75,7 +76,7 @@ class SPDE:
         self.cutoff = None if cutoff is None else float(cutoff)
         self.vertices: Array | None = None
         self.triangles: Array | None = None
-        self._columns = column_names(vertices)
+        self._columns, self._is_lattice = column_names(vertices), vertices is None
         if vertices is not None:
             self.vertices = _in_the_plane(vertices, "vertices")
             self.triangles = _triangles(triangles, self.vertices)
@@ -106,7 +107,7 @@ class SPDE:
             raise ValueError("This SPDE has its mesh already. Call pml.SPDE(cutoff).covering.")
         mesh = lattice_mesh(find_sites(_in_the_plane(points, "points"))[1], self.cutoff)
         found = SPDE(None, mesh.vertices, mesh.triangles)
-        found._columns = column_names(points)
+        found.cutoff, found._columns, found._is_lattice = self.cutoff, column_names(points), True
         return found
 
     def __repr__(self) -> str:
@@ -141,11 +142,13 @@ def _triangles(given: Any, vertices: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class MeshForm(FieldForm):
+class MeshForm(ExplicitField):
     """Its data are the coordinates, and then the user's mesh if it is `given`."""
 
     cutoff: float | None
     given: bool
+    is_lattice: bool  # whether `SPDE` made the mesh
+    two_ranges: bool
 
     @property
     def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -154,36 +157,16 @@ class MeshForm(FieldForm):
     def build(self, data: Arrays, active: Array) -> Structure:
         site, sites = find_sites(data[0])
         mesh = Mesh(*data[1:]) if self.given else lattice_mesh(sites, self.cutoff)
-        prior = MeshField(self.kernel, sites, mesh, self.has_nugget)
+        seen, extents = np.bincount(site, active) > 0, np.ptp(sites, axis=0)
+        metric = Metric.fixed(np.ones(2), extents)
+        if self.two_ranges:
+            metric = Metric.declared(self.kernel, (), extents)
+        prior = MeshField(self.kernel, sites, seen, self.has_nugget, mesh, metric)
+        prior.automatic = self.is_lattice and self.cutoff is None
+        prior.extrapolates = self.is_lattice
         if self.given:
             prior.located  # noqa: B018  (refuses a site outside it)
         return self.lookup(prior, site)
-
-    def whitened(self, prior: MeshField, params: Sequence[Any]) -> Colouring:
-        """The vertices are sqrt(2 pi ls_0 ls_1) inv(H) sqrt(C) z."""
-        if (n := prior.nodes) > limits.exact_sites:
-            raise ValueError(
-                f"An explicit SPDE field needs a dense matrix of {n:,} vertices. Use a coarser "
-                f"mesh, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
-            )
-        (sigma, nugget, ls), root = params, prior.mesh.mass[:, None] ** -0.5
-        G = [root * own.toarray() * root.T for own in prior.mesh.stiffness]
-        isotropic, ls = ls.type.shape in ((), (1,)), ls * pt.ones(2)
-        triangle, weights = prior.located
-
-        def colour(z: Any) -> Any:
-            if isotropic:
-                values, U = np.linalg.eigh(G[0] + G[1])
-                x = pt.dot(U, z[:n] / (1 + ls[0] ** 2 / 2 * values.clip(0)[:, None]))
-            else:
-                H = pt.eye(n) + (ls[0] ** 2 * G[0] + ls[1] ** 2 * G[1]) / 2
-                x = pt.linalg.solve(H, z[:n], assume_a="pos")
-            x = sigma * pt.sqrt(2 * np.pi * ls[0] * ls[1]) * x * root
-            corners = zip(prior.mesh.triangles[triangle].T, weights.T, strict=True)
-            smooth = sum(x[vertex] * weight[:, None] for vertex, weight in corners)
-            return smooth + nugget * z[n:] if self.has_nugget else smooth
-
-        return Colouring(prior.variables, colour)
 
 
 def on_mesh(
@@ -210,4 +193,6 @@ def on_mesh(
             pt.constant(vertices, dtype="float64"),
             pt.constant(approx.triangles, dtype="int64"),
         ]
-    return MeshForm(MATERN, has_nugget, approx.cutoff, bool(data)), data, [sigma, nugget, ls]
+    two_ranges = ls.type.shape not in ((), (1,))
+    form = MeshForm(MATERN, has_nugget, approx.cutoff, bool(data), approx._is_lattice, two_ranges)
+    return form, data, [sigma, nugget, ls]

@@ -11,6 +11,7 @@ from pymc_laplace.core.methods.catalog import spelling
 from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.inference.nesting.same_fields import by_one_approximation
 
 DIFFERENT = (
     "The fits are of different data. Fit both to the same responses, in the same order, "
@@ -66,6 +67,7 @@ def _same_data(a: Solution, s: int, b: Solution, t: int) -> bool:
 
 def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
     """Fits by "auto" have accurate estimates. A comparison needs accurate likelihoods too."""
+    solutions = by_one_approximation(solutions)
     given, chosen = (
         [
             m
