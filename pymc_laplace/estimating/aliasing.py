@@ -76,6 +76,15 @@ class Aliasing:
         return undetermined
 
 
+def redundant_columns(null: Array) -> list[int]:
+    """The later of any collinear columns, from the null space of a design with unit columns."""
+    null, redundant = np.linalg.qr(null)[0], list[int]()
+    for j in reversed(range(len(null))):
+        if np.linalg.matrix_rank(null[[*redundant, j]], 1e-6) > len(redundant):
+            redundant.append(j)
+    return redundant
+
+
 def _moved(X: Array, directions: Array) -> Array:
     rounding = 1e-6 * np.abs(X).max(axis=0, initial=0) @ np.abs(directions)
     return (np.abs(X @ directions) > rounding).any(axis=1)

@@ -15,7 +15,7 @@ from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.quadrature import gauss_hermite
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.aliasing import Aliasing
+from pymc_laplace.estimating.aliasing import Aliasing, redundant_columns
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.coordinates import whitened_basis
@@ -96,11 +96,7 @@ def _log_volume(problem: Problem, basis: Array, open_directions: Array) -> float
     """
     if not open_directions.size:
         return log_volume(basis)
-    scaled = open_directions * Aliasing(problem.glm).norms[:, None]
-    scaled, dropped = np.linalg.qr(scaled)[0], list[int]()
-    for j in reversed(range(len(scaled))):
-        if np.linalg.matrix_rank(scaled[[*dropped, j]], 1e-6) > len(dropped):
-            dropped.append(j)
+    dropped = redundant_columns(open_directions * Aliasing(problem.glm).norms[:, None])
     slide = np.linalg.solve(open_directions[dropped], basis[dropped])
     return log_volume(basis - open_directions @ slide)
 

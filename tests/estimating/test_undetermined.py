@@ -159,16 +159,20 @@ def test_a_redundant_column_leaves_the_restricted_likelihood_alone(method):
     rng, data, effect = survey(rows=80)
     y, x = rng.poisson(np.exp(1 + effect)), data["x"].to_numpy()
 
-    def figures(*columns):
+    def fit(*columns):
         with pm.Model():
             eta = np.column_stack(columns) @ pm.Flat("beta", shape=len(columns))
             effects = {"g": pml.Grouped(data["g"], pm.HalfFlat("sigma"))}
             pml.GLMM("y", pml.Poisson(), eta, effects, method, observed=y)
-            fit = pml.fit(reml=True)
-        return fit.loglik, fit.aic, fit.bic
+            return pml.fit(reml=True)
 
     ones = np.ones(80)
-    assert_allclose(figures(ones, 0 * x, x, 24 * x + 5), figures(ones, x), atol=1e-5)
+    redundant, plain = fit(ones, 0 * x, x, 24 * x + 5), fit(ones, x)
+    for name in ("loglik", "aic", "bic"):
+        assert getattr(redundant, name) == pytest.approx(getattr(plain, name), abs=1e-5)
+    assert len(pml.compare_fits({"redundant": redundant, "plain": plain})) == 2
+    with pytest.raises(ValueError, match="rescaled covariates"):
+        pml.compare_fits({"days": redundant, "hours": fit(ones, 0 * x, 24 * x + 5, x)})
 
 
 @pytest.mark.parametrize("by_formula", [True, False])

@@ -21,27 +21,22 @@ def informative_entries(predictor: Predictor) -> Array:
     """The entries of z that start at `graph.initial` in that run.
 
     Linear coefficients need no such help, and nor do shares, whose whole range the search covers.
+    A formula's default priors never count, so that no fit depends on them.
     """
     graph = predictor.graph
     wanted = graph.reaching(_unlimited_parameters(graph)) & ~predictor.linear
     informative = np.zeros(graph.size, bool)
     for u in graph.unknowns:
         op = u.rv.owner.op
-        if isinstance(op, _NEVER) or op.ndim_supp or not _has_users_prior(graph.model, u.name):
+        if isinstance(op, _NEVER) or op.ndim_supp or u.name in graph.defaults:
             continue
         if wanted[u.span].all():
             informative[u.span] = _is_narrow(graph, u)
     return informative
 
 
-def _has_users_prior(model: pm.Model, name: str) -> bool:
-    """No fit may depend on the priors that a formula chose."""
-    coding = getattr(model, "coding", None)
-    return coding is None or coding.priors.get(name, "").startswith("~ yours")
-
-
 def _unlimited_parameters(graph: ModelGraph) -> list[object]:
-    tensors = []
+    tensors: list[object] = []
     for term, params in zip(graph.terms, graph.by_term(graph.tensors), strict=True):
         tensors.append(params.eta)
         for part, values in zip(term.spec.parts, (params.family, *params.effects), strict=True):

@@ -10,7 +10,9 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.catalog import spelling
 from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.aliasing import redundant_columns
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.starts.glm import column_norms, row_space
 from pymc_laplace.inference.nesting.same_fields import by_one_approximation
 
 DIFFERENT = (
@@ -132,6 +134,12 @@ def _basis(X: Array) -> Array:
     return scipy.linalg.orth(X[:, norms > 0] / norms[norms > 0], 1e-8) if norms.any() else X[:, :0]
 
 
+def _independent(X: Array) -> Array:
+    """The columns that a restricted likelihood keeps."""
+    null = row_space(X / column_norms(X))[1]
+    return np.delete(X, redundant_columns(null), axis=1) if null.size else X
+
+
 def _spans(X: Array, columns: Array) -> bool:
     Q = _basis(X)
     rest = np.linalg.norm(columns - Q @ (Q.T @ columns), axis=0)
@@ -140,7 +148,7 @@ def _spans(X: Array, columns: Array) -> bool:
 
 def _same_coefficients(a: Solution, b: Solution, order: list[int]) -> bool:
     fits = (a, sorted(order)), (b, order)
-    A, B = (_design(s, own, s.settings.restricted)[:, 1:] for s, own in fits)
+    A, B = (_independent(_design(s, own, s.settings.restricted)[:, 1:]) for s, own in fits)
     if A.shape != B.shape or not (_spans(A, B) and _spans(B, A)):
         return False
     # So must the offsets agree, and any linear coefficients that are not integrated out.

@@ -86,7 +86,9 @@ def _run(
     fitted: Solution, tasks: list[_Task], n_jobs: int | None, progressbar: bool
 ) -> tuple[Solution, list[_Outcome]]:
     """Every task, begun again from any higher maximum that one of them finds."""
-    solution = first = fitted.maximised()
+    # A file of format 1 may hold another constant in the restricted likelihood of such a design.
+    redundant = fitted.settings.reml and fitted.problem.glm.unheld.open.size
+    solution = first = fitted.maximised(fitted.z if redundant else None)
     for _ in range(MAX_RESTARTS):
         solution.uncertainty.se  # noqa: B018  (computed once, before the workers get their copies)
         outcomes = parallel_map(_follow, solution, tasks, n_jobs, "Profiling", progressbar)
