@@ -151,11 +151,14 @@ class LinearPredictor:
         dropped = set(self.redundancy.dropped.tolist())
         self._report(dropped, priors)
         terms, entries = [], self.matrix.entries()
+        self.vectors: set[str] = set()  # the terms of several columns, dropped ones included
         for term, own in columns.items():
             if kept := [k for k in own if k not in dropped]:
                 single = term == "1" or [self.matrix.labels[k] for k in own] == [term]
                 labels = None if single else [entries[k] for k in kept]
                 terms.append(FixedTerm(priors.name(wanted[term]), kept, labels))
+                if len(own) > 1:
+                    self.vectors.add(terms[-1].name)
         return terms
 
     def _report(self, dropped: set[int], priors: Priors) -> None:

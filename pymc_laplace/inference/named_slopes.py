@@ -30,8 +30,9 @@ class NamedSlopes:
         with np.errstate(all="ignore"):
             scales, fisher = x * np.exp(reach / x), np.tanh(np.arctanh(x) + reach / (1 - x**2))
         ends = np.where(self.is_correlation[:, None], fisher, scales)
-        regular = np.isfinite(ends).all(axis=1) & ~own.singular
-        return np.where(regular[:, None], ends, found)
+        ends = np.where(np.isfinite(ends).all(axis=1, keepdims=True), ends, found)
+        whole = np.where(self.is_correlation[:, None], [-1, 1], [0, np.inf])
+        return np.where((own.singular | own.unidentified)[:, None], whole, ends)
 
 
 def wald_intervals(solution: Solution, quantile: float, rows: Any = slice(None)) -> Array:

@@ -13,6 +13,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.formulas.model import coding_of
 from pymc_laplace.model.charts import Box
 from pymc_laplace.model.graph import Unknown
 from pymc_laplace.tables import inputs
@@ -162,7 +163,10 @@ class WaldTests:
                 )
 
     def joint(self) -> pd.DataFrame:
-        found = {u.name: self._joint(u) for u in self.variables if self.natural[u.name].size > 1}
+        vectors = {name for name, value in self.natural.items() if value.size > 1}
+        if coding := coding_of(self.graph.model):  # a term may have lost all columns but one
+            vectors.update(*(part.vectors for part in coding.parts))
+        found = {u.name: self._joint(u) for u in self.variables if u.name in vectors}
         table = pd.DataFrame.from_dict(found, "index", columns=["chi2", "df"]).astype(
             {"chi2": float, "df": int}
         )

@@ -139,6 +139,15 @@ def test_a_joint_test_has_the_degrees_of_freedom_of_the_rank(kind):
     assert_allclose(test, least_squares_gain(y, others, whole), rtol=1e-3)
 
 
+def test_an_interaction_that_an_empty_cell_leaves_one_column():
+    rng, data, _ = survey()
+    data = data.assign(y=rng.normal(size=240)).query("a != 'r' or b != 'v'")
+    test = fitted("y ~ a * b", data, priors={"sigma": 1.0}).tests(joint=True).loc["a:b"]
+    main, cells = (pd.get_dummies(x, dtype=float) for x in (data[["a", "b"]], data.a + data.b))
+    expected = least_squares_gain(data["y"].to_numpy(), main.to_numpy(), cells.to_numpy())
+    assert_allclose(test[["chi2", "df"]], expected, rtol=1e-3)
+
+
 def test_an_empty_cell_in_a_zero_part():
     rng, data, _ = survey(rows=600)
     level = pd.factorize(data["a"], sort=True)[0]
@@ -199,6 +208,14 @@ def test_singular_slopes_have_no_narrow_interval(by_formula):
     assert np.isinf(fit.se[names[0].partition("[")[0]]).all()
     assert str(fit).count("singular") == 3
     assert table.loc["sigma", "se"] < 0.1
+
+
+def test_every_correlation_of_a_singular_covariance_gets_its_whole_range():
+    rng, data, _ = survey()
+    data["year"], data["y"] = 2000 + rng.normal(size=240), rng.normal(size=240)
+    table = fitted("y ~ x + year + (x + year | g)", data).summary()
+    assert_allclose(table.filter(like="g_corr", axis=0)[ERROR], [[np.inf, -1, 1]] * 3)
+    assert_allclose(table.filter(like="g_sd", axis=0)[ERROR], [[np.inf, 0, np.inf]] * 3)
 
 
 def test_independent_slopes_keep_their_errors_beside_a_variance_of_zero():

@@ -377,11 +377,12 @@ class Uncertainty:
         ends += [shares, *(np.where(own, np.inf, shares) for own in np.eye(len(z)))]
         if self.singular.any():
             # A correlation has no value at an infinite entry, and a row's length needs all at zero.
-            ends += [z + far * unit for unit in np.eye(len(z)) for far in (-1e30, 1e30)]
-            vanished = np.zeros(len(z))
             scale = self.coordinates.scale
-            vanished[self.coordinates.single[scale]] = -np.inf * self.coordinates.power[scale]
-            ends.append(np.where(self.graph.sides > 0, -np.inf, vanished))
+            entries, powers = self.coordinates.single[scale], self.coordinates.power[scale]
+            vanished = np.where(self.graph.sides > 0, -np.inf, 0.0)
+            vanished[entries] = -np.inf * powers
+            ends += [far * unit for unit in np.eye(len(z)) for far in (-1e30, 1e30)]
+            ends.append(vanished)
         values = np.array([natural(point) for point in [z, *ends]])
         return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
 
