@@ -19,8 +19,11 @@ def extend_group(idata: Any, name: str, new: xr.Dataset) -> None:
     if (old := get_group(idata, name)) is not None:
         kept = old.drop_vars(list(new.data_vars), errors="ignore")
         used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
-        kept = relabelled(kept.drop_dims([dim for dim in kept.dims if dim not in used]), new)
-        new = kept.assign(new.data_vars).assign_attrs(new.attrs)
+        kept = kept.drop_dims([dim for dim in kept.dims if dim not in used])
+        # Other variables may have the rows that the new ones leave out.
+        shared = used.intersection(new.dims) - {"chain", "draw"}
+        kept = kept.rename({d: f"{d}_all" for d in shared if kept.sizes[d] > new.sizes[d]})
+        new = relabelled(kept, new).assign(new.data_vars).assign_attrs(new.attrs)
     set_group(idata, name, new)
 
 

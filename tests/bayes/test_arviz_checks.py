@@ -190,6 +190,17 @@ def test_plots_take_missing_responses_before_and_after_the_log_likelihood(gappy)
     plt.close("all")
 
 
+def test_other_draws_along_the_rows_keep_every_row(gappy):
+    model, idata = gappy[0], gappy[1].copy()
+    every = pml.sample_conditional_predictive(idata.copy(), model, **QUIET)[
+        "conditional_predictive"
+    ]
+    extend_group(idata, "posterior_predictive", every["y"].to_dataset(name="rate"))
+    pml.sample_conditional_predictive(idata, model, **QUIET)
+    group = idata["posterior_predictive"]
+    assert (group["y"].sizes["cow"], group["rate"].sizes["cow_all"]) == (22, 24)
+
+
 def test_other_responses_are_noticed_after_rows_were_taken_out(gappy):
     idata = pml.compute_log_likelihood(gappy[1].copy(), gappy[0], **QUIET)
     other = herds(y=np.where(np.isin(np.arange(24), [3, 7]), np.nan, COUNTS + 1))
