@@ -8,6 +8,7 @@ points the exact field is the cheapest of all.
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -115,36 +116,60 @@ def coarser(prior: Any) -> Approximation:
     return vecchia(prior.base, max(prior.approximation.neighbors // 2, 1))
 
 
-def closer(prior: Prior, params: Arrays, most: float) -> Approximation | None:
-    """The next approximation at these parameters, unless each is more work than `most`."""
-    candidates = [EXACT, finer(prior, params)]
-    if prior.base.mesh is not None:
-        candidates.insert(1, vecchia(prior.base, NEIGHBORS, params))
-    costs = [work(prior, candidate) for candidate in candidates]
-    budget = min(max(QUICK, PREMIUM * min(costs)), most)
-    return next((c for c, cost in zip(candidates, costs, strict=True) if cost <= budget), None)
+def _affordable(cost: float, alternative: float, anyway: float, most: float) -> bool:
+    """Whether a closer kind is little more work than the alternative, or no more than `anyway`."""
+    return cost <= min(max(anyway, PREMIUM * alternative), most)
 
 
-def _if_cheap(prior: Prior, wanted: Approximation, anyway: float) -> Prior:
-    """That in place of a default, if it is little more work, or no more than `anyway`."""
-    present = prior.approximation
-    if present is None or not (prior.base.automatic and prior.approximate):
-        return prior
-    budget = min(max(anyway, PREMIUM * work(prior, present)), limits.refined_size)
-    return approximated(prior, wanted) if work(prior, wanted) <= budget else prior
+def closer(fields: Sequence[tuple[Prior, Arrays]], most: float) -> list[Approximation | None]:
+    """The next approximation of each field of one GLMM, or None if that is more work than `most`.
 
-
-def exact_if_cheap(prior: Prior) -> Prior:
-    """A default approximation that would save nothing gives way to the exact field."""
-    return _if_cheap(prior, EXACT, TRIVIAL)
-
-
-def settled(prior: Prior) -> Prior:
-    """A default approximation where there are no estimates to refine it by, as under `pm.sample`.
-
-    It becomes one that suits any range, if that is not much more work.
+    They become exact together, since a dense field fills in the factor of a sparse one.
     """
-    prior = exact_if_cheap(prior)
-    if not prior.approximate:
-        return prior
-    return _if_cheap(prior, vecchia(prior.base, NEIGHBORS), QUICK)
+    steps = [_closer_but_sparse(prior, params, most) for prior, params in fields]
+    exact = sum(work(prior, EXACT) for prior, _ in fields)
+    if _affordable(exact, sum(cost for _, cost in steps), QUICK, most):
+        return [EXACT] * len(fields)
+    return [step if cost <= most else None for step, cost in steps]
+
+
+def _closer_but_sparse(prior: Prior, params: Arrays, most: float) -> tuple[Approximation, float]:
+    """With its work."""
+    step = finer(prior, params)
+    cost = work(prior, step)
+    if step.kind == "mesh":
+        other = vecchia(prior.base, NEIGHBORS, params)
+        if _affordable(other_cost := work(prior, other), cost, QUICK, most):
+            return other, other_cost
+    return step, cost
+
+
+def _is_default(prior: Prior) -> bool:
+    return prior.base.automatic and prior.approximate
+
+
+def _present_work(prior: Prior) -> float:
+    assert prior.approximation is not None
+    return work(prior, prior.approximation)
+
+
+def exact_if_cheap(priors: Sequence[Prior]) -> tuple[Prior, ...]:
+    """Of one GLMM. Default approximations that would save little give way to the exact fields."""
+    defaults = list(filter(_is_default, priors))
+    exact, present = sum(work(p, EXACT) for p in defaults), sum(map(_present_work, defaults))
+    wanted = EXACT if _affordable(exact, present, TRIVIAL, limits.refined_size) else None
+    return tuple(approximated(p, wanted) if _is_default(p) else p for p in priors)
+
+
+def settled(priors: Sequence[Prior]) -> tuple[Prior, ...]:
+    """Of one GLMM, where there are no estimates to refine them by, as under `pm.sample`.
+
+    A default approximation becomes one that suits any range, if that is not much more work.
+    """
+
+    def for_any_range(prior: Prior) -> Prior:
+        wanted = vecchia(prior.base, NEIGHBORS)
+        cheap = _affordable(work(prior, wanted), _present_work(prior), QUICK, limits.refined_size)
+        return approximated(prior, wanted) if cheap else prior
+
+    return tuple(for_any_range(p) if _is_default(p) else p for p in exact_if_cheap(priors))

@@ -132,11 +132,11 @@ class Marginal:
         return self.with_priors(tuple(approximated(prior, how) for prior, how in pairs))
 
     def exact_if_cheap(self) -> Marginal:
-        return self.with_priors(tuple(map(exact_if_cheap, self.layout.priors)))
+        return self.with_priors(exact_if_cheap(self.layout.priors))
 
     def settled(self) -> Marginal:
         """For a caller that has no estimates by which to refine a default approximation."""
-        return self.with_priors(tuple(map(settled, self.layout.priors)))
+        return self.with_priors(settled(self.layout.priors))
 
     def misfits(self, params: Parameters) -> Iterator[Finding]:
         """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""

@@ -31,7 +31,8 @@ from pymc_laplace.declaring.declaration import (
 @lru_cache(maxsize=4)  # predictive sampling draws from the same design thousands of times
 def _structures(spec: Spec, rows: int, effects: tuple[Frozen, ...]) -> tuple[Structure, ...]:
     declared = spec.build(tuple(tuple(thaw(own)) for own in effects), np.ones(rows, bool))
-    return tuple(Structure(settled(s.prior), s.design) for s in declared)
+    priors = settled([structure.prior for structure in declared])
+    return tuple(Structure(p, s.design) for p, s in zip(priors, declared, strict=True))
 
 
 def draw(declaration: Declaration, seed: int, values: Sequence[Array]) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -115,8 +116,12 @@ def _within(error: FieldError, trial: Trial, tolerance: float) -> bool:
 
 
 def _closer(fields: Sequence[ApproximateField], most: float) -> Changes:
-    steps = ((field, approximations.closer(field.prior, field.params, most)) for field in fields)
-    return [(field, step) for field, step in steps if step is not None]
+    changes = []
+    for _, of_term in groupby(fields, lambda field: field.term):
+        together = list(of_term)
+        steps = approximations.closer([(field.prior, field.params) for field in together], most)
+        changes += [(field, step) for field, step in zip(together, steps, strict=True) if step]
+    return changes
 
 
 def measure(trial: Trial) -> FieldError | None:
@@ -222,7 +227,7 @@ def _crudeness(field: ApproximateField) -> str:
 
 
 def _remedy(field: ApproximateField) -> str:
-    if field.automatic and approximations.closer(field.prior, field.params, limits.refined_size):
+    if field.automatic and _closer([field], limits.refined_size):
         return "Use the exact field if you can."
     if field.automatic:
         return f"Raise pml.limits.refined_size (now {limits.refined_size:,}), to refine it further."
