@@ -22,7 +22,8 @@ from pymc_laplace.results import Fit
 def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | None = None) -> float:
     """The marginal log-likelihood at the given parameters, with every constant.
 
-    Other observed variables and potentials count, and priors do not.
+    Other observed variables and potentials count, and priors do not. With no estimates to judge
+    by, `method="auto"` and a default mesh or Vecchia field are what they are under `pm.sample`.
 
     Parameters
     ----------
@@ -73,6 +74,9 @@ def fit(
     random_seed: int | None = None,
 ) -> Fit:
     """Maximise the marginal likelihood of a model. The model is not changed.
+
+    A default mesh or Vecchia field is refined until the estimates are within a quarter of a
+    standard error of the exact field's. Any other gets a warning if they are not.
 
     Parameters
     ----------

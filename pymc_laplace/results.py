@@ -253,10 +253,10 @@ class Fit:
     def check(self) -> Report:
         """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.
 
-        It also says when a mesh is too coarse or too narrow for the fitted range.
+        It also says when a mesh or Vecchia's neighbours are too crude for the data.
         The report has `ok`, `findings`, and the `shifts` of the estimates, in standard errors,
-        under the more accurate method `reference`. For a Vecchia field, its `refinement` has the
-        same under twice the neighbours.
+        under the more accurate method `reference`. For an approximate field, its `refinement` has
+        the same under twice the neighbours or half the edge.
 
         Returns
         -------

@@ -59,7 +59,11 @@ def _fields(solution: Solution) -> Iterator[str]:
         effects = marginal.spec.names, marginal.layout.priors, marginal.approximations
         for name, prior, approximation in zip(*effects, strict=True):
             if prior.base.automatic:
-                yield f"{name}: {approximation}, chosen for these data"
+                mesh = prior.base.mesh
+                how = (
+                    approximation if mesh is None else f"a mesh of {len(mesh.vertices):,} vertices"
+                )
+                yield f"{name}: {how}, chosen for these data"
 
 
 def _error(solution: Solution) -> Iterator[str]:

@@ -269,3 +269,8 @@ def test_a_refined_mesh_is_fine_at_the_sites_alone(sides):
 def test_the_approximation_for_a_size(shape, nu, copies, expected):
     chosen = by_size(np.random.default_rng(0).random(shape), nu, copies)
     assert (chosen and type(chosen)) is expected
+
+
+@pytest.mark.parametrize("nu", [1, 1.5])
+def test_a_few_stations_over_many_years_take_vecchia(nu):
+    assert by_size(np.tile(EVEN, (30, 1)), nu, 30) == pml.Vecchia()

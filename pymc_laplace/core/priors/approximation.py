@@ -28,7 +28,7 @@ class Approximation:
         if self.kind == "vecchia":
             return f"Vecchia's approximation with {self.neighbors} neighbours"
         sides = " by ".join(dict.fromkeys(f"{side:.3g}" for side in self.sides))
-        return f"a mesh with edges of {sides}" if sides else "the first mesh"
+        return f"a mesh with edges of {sides}" if sides else "the declared mesh"
 
 
 EXACT = Approximation("exact")

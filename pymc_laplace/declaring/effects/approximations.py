@@ -7,6 +7,8 @@ from pymc_laplace.declaring.effects.field import Vecchia
 from pymc_laplace.declaring.effects.spde import SPDE
 
 QUICK = 2000  # points, at which a fit of an exact field takes some seconds
+FEW_SITES = 500  # up to which copies of a Vecchia field cost less than those of any mesh
+WASTE = 5  # variables for each point, beyond which such copies cost more than the exact field
 MANY_SITES = 30_000  # beyond which a mesh usually needs fewer vertices than there are sites
 
 
@@ -19,9 +21,9 @@ def by_size(sites: Array, nu: float, copies: int) -> Vecchia | SPDE | None:
     points = min(len(sites), distinct * copies)
     if points <= min(QUICK, limits.exact_sites):
         return None
-    if nu == 1 and sites.shape[1] == 2 and (copies > 1 or distinct > MANY_SITES):
-        return SPDE()  # which gives way to the others if it would need too many vertices
-    if copies == 1:
-        return Vecchia()
-    # Each copy of a Vecchia field holds the sites of all the copies.
-    return None if points <= limits.exact_sites else Vecchia()
+    # A mesh gives way to the others by itself, if it turns out to need too many vertices.
+    if nu == 1 and sites.shape[1] == 2 and distinct > (FEW_SITES if copies > 1 else MANY_SITES):
+        return SPDE()
+    # Each copy of a Vecchia field holds the sites of all the copies, whether it has data or not.
+    wasteful = distinct * copies > WASTE * points
+    return None if wasteful and points <= limits.exact_sites else Vecchia()
