@@ -242,7 +242,7 @@ class GLM:
         for structure in self.marginals[part.term].layout.structures:
             unit = structure.design.unit[part.rows]
             d1, w = (np.bincount(unit, v[rows]) for v in (self.d1, self.w))
-            estimates.append(np.log1p(max((d1**2 - w).sum() / max(w @ w, 1e-300), 0)))
+            estimates.append(np.log1p(max((d1**2 - w).sum() / max(float(w @ w), 1e-300), 0)))
             estimates.append(
                 min(tuning.LEAST_VARIANCE, 1 / max(w[w > 0].mean() if w.any() else 0, 1e-9))
             )
