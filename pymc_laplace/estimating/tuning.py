@@ -32,6 +32,10 @@ EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting
 SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
 MAX_BEND = 5.0  # a unit of a coefficient changes the log of its curvature by no more than this
 
+SHAPE_CLEARANCE, NOISE_CLEARANCE = (
+    0.03,
+    2e-3,
+)  # for a Hessian: 2e-4 and 1e-6 of the starting variance
 FAR_LOGIT = 12.0  # a rho that starts beyond it, for lags in seconds, is searched like a log-range
 
 # BFGS

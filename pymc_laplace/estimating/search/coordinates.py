@@ -36,6 +36,7 @@ class Coordinates:
         self.owner = np.full(self.count, -1)  # the size that each scale is part of
         self.least = np.full(self.count, tuning.EDGE)
         self.most = np.full(self.count, 10 * tuning.EDGE)  # 1 - share must keep some digits
+        self.clearance = np.zeros(self.size)  # from a boundary, at which a Hessian can be taken
         self._find_scales(problem)
         self._fold_coefficients(problem)
         self.scale = self.power != 0
@@ -57,6 +58,8 @@ class Coordinates:
             ):
                 self.share[k] = False
                 continue
+            if self.share[k] and scales.moved[j]:
+                self._bound_noise(k, problem)
             if self.share[k] or problem.predictor.mean[j]:
                 continue
             if not scales.moved[j]:
@@ -76,14 +79,25 @@ class Coordinates:
             if (found := np.flatnonzero(exponential & ~is_range)).size:
                 self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
-                if scales.sizes[self.owner[k]].role.kind in SHAPES:
-                    self.least[k] = tuning.SHAPE_EDGE
+                if (size := scales.sizes[self.owner[k]]).role.kind in SHAPES:
+                    self.least[k], self.clearance[k] = tuning.SHAPE_EDGE, tuning.SHAPE_CLEARANCE
+                elif size.effect is None:
+                    self.clearance[k] = tuning.NOISE_CLEARANCE
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
                 self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
                 if scales.stopped[j]:
                     self._stop(k, problem)
+
+    def _bound_noise(self, k: int, problem: Problem) -> None:
+        """A family's sd between 0 and another bound goes as w^2, and so nears 0 much sooner."""
+        scales, j = problem.scales, self.single[k]
+        vanishing = [scales.sizes[i] for i in np.flatnonzero(scales.at_end(j, -np.inf) == -np.inf)]
+        if any(size.effect is None and size.role.kind == "sd" for size in vanishing):
+            start = np.arctan(np.exp(problem.starts.reference[j] / 2))
+            shares = np.array([tuning.EDGE, tuning.NOISE_CLEARANCE]) / 2
+            self.least[k], self.clearance[k] = start * np.sqrt(shares)
 
     def _stop(self, k: int, problem: Problem) -> None:
         """A size with a bound that is not zero. At the distance c it has grown by about a quarter.
@@ -95,6 +109,7 @@ class Coordinates:
         vanishing = [scales.sizes[i] for i in np.flatnonzero(scales.at_end(j, np.inf) == -np.inf)]
         if any(not size.is_range for size in vanishing):
             self.share[k], self.most[k] = True, tuning.SHAPE_EDGE
+            self.clearance[k] = tuning.SHAPE_CLEARANCE
         else:
             self.power[k] = 0.5
 
@@ -137,7 +152,7 @@ class Coordinates:
         if self.share.any():
             angle, zero = w[self.share], self.zero[self.share]
             sin, cos = (
-                _away(np.sin(angle), tuning.EDGE),
+                _away(np.sin(angle), self.least[self.share]),
                 _away(np.cos(angle), self.most[self.share]),
             )
             z[self.share], slope[self.share] = zero + 2 * np.log(np.abs(sin / cos)), 2 / (sin * cos)

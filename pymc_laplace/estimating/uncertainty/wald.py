@@ -110,7 +110,12 @@ class Uncertainty:
         score, gaps = Score(self, problem), self.coordinates.gap(self.w)
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
-        information, error = curvature(score, self.w, gaps, self.boundary, quadratic)
+        # Without noise in the responses, the gradient is a rounding error over a variance of zero.
+        clearance = self.coordinates.clearance
+        at = self.w + np.where(np.abs(gaps) < clearance, clearance - np.nan_to_num(gaps), 0)
+        information, error = curvature(
+            score, at, self.coordinates.gap(at), self.boundary, quadratic
+        )
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
         for k in np.flatnonzero(self.boundary).tolist():
