@@ -22,6 +22,7 @@ CLOSE = BIASED - ACCURATE  # in standard errors: what the method's error leaves 
 # Half the edge, or twice the neighbours, leaves a quarter of the error in theory, and about a
 # third in practice. So the whole error is this many times the move.
 EXTRAPOLATION = 1.5
+LONG_STEP = 3.0  # standard errors, beyond which a Newton step is often several times too long
 # A field is in doubt too if a closer one moves the log-likelihood by more than both
 LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL = 2.0, 0.005
 
@@ -72,10 +73,17 @@ class FieldError:
     shifts: Array
     loglik: float  # and the log-likelihood
     failure: str | None = None
+    refitted: bool = False  # or else it comes from one Newton step
 
     @property
     def error(self) -> float:
         return np.nan if self.failure else float(np.abs(self.shifts).max(initial=0))
+
+    @property
+    def caveat(self) -> str:
+        """To follow the figure."""
+        too_long = self.error > LONG_STEP and not self.refitted
+        return ", by one step that may overshoot" if too_long else ""
 
 
 def approximate_fields(trial: Trial) -> list[ApproximateField]:
@@ -141,9 +149,10 @@ def measure(trial: Trial) -> FieldError | None:
     if sum(approximations.work(field.prior, other) for field, other in changes) > affordable:
         return error
     try:
-        return replace(error, shifts=factor * trial.distance(trial.on(marginals, afresh=True)))
+        shifts = factor * trial.distance(trial.on(marginals, afresh=True))
     except NumericalError:
         return error
+    return replace(error, shifts=shifts, refitted=True)
 
 
 def _adapted(trial: T) -> T:
@@ -213,7 +222,7 @@ def field_findings(
         moves = f"The exact field would move the log-likelihood here by about {error.loglik:+.3g}"
         if error.error > 0:
             worst = labels[int(np.abs(error.shifts).argmax())]
-            moves += f", and {worst} by about {error.error:.2g} standard errors"
+            moves += f", and {worst} by about {error.error:.2g} standard errors{error.caveat}"
         cause = flaws.pop(0).cause if flaws else " ".join(map(_crudeness, fields))
         remedy = " ".join(dict.fromkeys(map(_remedy, fields)))
         yield Finding("approximation", f"{cause} {moves}.", remedy)

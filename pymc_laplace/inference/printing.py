@@ -76,6 +76,7 @@ def _error(solution: Solution) -> Iterator[str]:
     if not any(part.failure for part in parts):
         total = sum(np.abs(part.shifts) for part in parts if part.shifts.size)
         error = f"about {np.max(total):.2f} standard errors"
+        error += of_fields.caveat if of_fields else ""
     if verdict is None:
         yield f"apart from the method's, the approximate field's error in the estimates is {error}"
     elif of_fields is None:

@@ -117,7 +117,8 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "model": outline,
         "methods": [_described(m.spec.method) for m in problem.marginals],
         "approximations": record_of(problem.marginals),
-        "field_error": of_fields and [float(of_fields.loglik), of_fields.failure],
+        "field_error": of_fields
+        and [float(of_fields.loglik), of_fields.failure, of_fields.refitted],
         "priors": graph.priors,
         "algorithm": solution.settings.algorithm,
         "seed": solution.settings.seed,

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import pymc_laplace as pml
 from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.supernodal import SupernodalAnalysis
+from pymc_laplace.declaring.op import WINDOW
 from pymc_laplace.model.graph import ModelGraph
 from tests import naive
 from tests.effects.cases import SITES, TRIANGLES, VERTICES
@@ -178,3 +179,10 @@ def test_the_plot_shows_the_mesh_and_the_sites():
     assert not pml.plots.mesh(own).collections
     with pytest.raises(ValueError, match="no Field with approx"):
         pml.plots.mesh(declare(None))
+
+
+def test_a_sampler_is_told_if_it_stays_at_a_range_that_the_mesh_cannot_show():
+    logp = declare(pml.SPDE(0.3)).compile_logp(mode="FAST_COMPILE")
+    with pytest.warns(pml.LaplaceWarning, match="mesh is too coarse"):
+        for _ in range(WINDOW // 4 + 1):
+            logp({"mu": np.array(1.0)})

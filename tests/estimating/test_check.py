@@ -86,3 +86,17 @@ def test_a_check_takes_fewer_evaluations_than_the_fit(path, monkeypatch):
     fitting = len(calls)
     fit.check()
     assert 0 < len(calls) - fitting < fitting / 4
+
+
+@pytest.mark.parametrize("method", ["laplace", "laplace2"])
+def test_a_fit_finds_the_bias_that_a_check_does(method):
+    rng, pair = np.random.default_rng(1), np.repeat(np.arange(150), 2)
+    y = rng.logistic(size=300) < 1.7 * rng.normal(size=150)[pair]
+    with pm.Model() as model:
+        effects = {"pair": pml.Grouped(pair, pm.HalfFlat("sd"))}
+        pml.GLMM("y", pml.Bernoulli(), pm.Flat("mu"), effects, method, observed=y)
+    with pytest.warns(pml.LaplaceWarning, match="is biased here"):
+        fit = pml.fit(model)
+    exact = pml.fit(model, "quadrature")
+    assert abs(fit.params["sd"] - exact.params["sd"]) > 0.25 * fit.se["sd"]
+    assert [finding.kind for finding in fit.check().findings] == ["bias"]
