@@ -215,7 +215,7 @@ def field_findings(
     fields = approximate_fields(trial)
     flaws = [flaw for field in fields for flaw in field.flaws]
     if error.failure:
-        cause = "The error of the approximate field is unknown, because with a closer one "
+        cause = "The error of the approximate field is unknown, because "
         remedy = "Compare with the exact field on a subset."
         yield Finding("approximation", f"{cause}{error.failure}.", remedy)
     elif flaws or not _within(error, trial, BIASED):
@@ -237,7 +237,9 @@ def _crudeness(field: ApproximateField) -> str:
 
 def _remedy(field: ApproximateField) -> str:
     if field.automatic and _closer([field], limits.refined_size):
-        return "Use the exact field if you can."
+        return (
+            "It is not refined here. Choose a small `cutoff`, many `neighbors` or the exact field."
+        )
     if field.automatic:
         return f"Raise pml.limits.refined_size (now {limits.refined_size:,}), to refine it further."
     if field.approximation.kind == "mesh":

@@ -81,7 +81,9 @@ class PeakTrial(Trial):
         if afresh:
             points = np.vstack([starts(target), points])
         if (peak := first_peak(target, points)) is None:
-            raise NumericalError("the posterior has no peak with a closer field")
+            raise NumericalError(
+                "the posterior has no peak under another approximation of the field"
+            )
         return PeakTrial(target, peak)
 
     def distance(self, other: PeakTrial) -> Array:

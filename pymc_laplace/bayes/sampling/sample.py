@@ -31,7 +31,7 @@ from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.records import ATTRIBUTE, record_of
-from pymc_laplace.estimating.refinement import accurate, field_findings, measure
+from pymc_laplace.estimating.refinement import FieldError, accurate, field_findings, measure
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
@@ -184,10 +184,16 @@ def _warn_of_settled_fields(
     """PyMC's samplers cannot take the approximations that were refined at the peak."""
     pairs = zip(target.marginals, declared, strict=True)
     marginals = [m.with_priors(first.settled().layout.priors) for m, first in pairs]
-    if record_of(marginals) != record_of(target.marginals):
-        trial = PeakTrial(target.with_fields(marginals), peak)
-        for finding in field_findings(trial, measure(trial), trial.labels):
-            warn(finding)
+    if record_of(marginals) == record_of(target.marginals):
+        return
+    trial = PeakTrial(target, peak)
+    try:
+        trial = trial.on(marginals, afresh=False)
+        error = measure(trial)
+    except NumericalError as failure:
+        error = FieldError(np.zeros(0), np.nan, str(failure))
+    for finding in field_findings(trial, error, trial.labels):
+        warn(finding)
 
 
 def _method_names(marginals: Sequence[Marginal]) -> str:
