@@ -22,7 +22,7 @@ def notes(solution: Solution) -> list[str]:
 
 
 def _unused_priors(solution: Solution) -> list[str]:
-    """The variables whose priors the user chose, and that are not flat."""
+    """The variables whose priors the user chose, and that are not flat. A fit keeps any bounds."""
     if solution.graph.priors:
         return []
     defaults = solution.graph.defaults
@@ -30,5 +30,5 @@ def _unused_priors(solution: Solution) -> list[str]:
         unknown.name
         for unknown in solution.graph.unknowns
         if unknown.name not in defaults
-        and not isinstance(unknown.rv.owner.op, pm.Flat | pm.HalfFlat)
+        and not isinstance(unknown.rv.owner.op, pm.Flat | pm.HalfFlat | pm.Uniform)
     ]
