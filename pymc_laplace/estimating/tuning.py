@@ -11,6 +11,7 @@ SMALL_ROWS, SMALL_SITES, SMALL_ENTRIES = 3000, 1000, 25_000
 GLM_STEPS = 40  # a separated coefficient has gone far enough to show by then
 GLM_FREE_STEPS = 4  # after these it leaves alone what a prior or another term will hold
 SADDLE = 0.1  # how far it moves off a start at which a nonlinear `eta` has no slope
+RESOLUTION = 1e-12  # of exact columns of length one, which tells the cube of a year from a square
 PERFECT = 1e-6  # a discrete row whose log-probability is above minus this is fitted perfectly
 FAINT = 1e-3  # a direction with less information about its rows' predictor is a ridge
 NEAR_BOUND = 1 / 50  # a bound within 50 rough standard errors may be reached

@@ -30,7 +30,7 @@ from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, parse
 from pymc_laplace.formulas.text import misreadings
 from pymc_laplace.tables.axes import storable
-from pymc_laplace.tables.frames import as_frame, is_categorical, to_pandas
+from pymc_laplace.tables.frames import as_frame, from_dict, is_categorical, to_pandas
 
 _log = logging.getLogger("pymc").getChild("laplace")
 CERTAIN = 50.0  # log odds whose probability rounds to 1
@@ -93,7 +93,7 @@ def from_formula(
     >>> list(fit.params)
     ['Intercept', 'herd_sd']
     """
-    if (frame := as_frame(pd.DataFrame(data) if isinstance(data, Mapping) else data)) is None:
+    if (frame := as_frame(from_dict(data) if isinstance(data, Mapping) else data)) is None:
         raise TypeError(f"`data` must be a DataFrame, not {type(data).__name__}.")
     if not isinstance(priors, Mapping | None) or not isinstance(weights, str | None):
         raise TypeError("`priors` must be a dict by name, and `weights` the name of a column.")
@@ -138,6 +138,10 @@ class Call:
         hurdle = wrapper in _HURDLES or kind in _POSITIVE
         outcome = Outcome(left, scope)
         parts = [LinearPredictor(right, scope), *_zero_part(self.zero, wrapper, hurdle, scope)]
+        if not legacy and outcome.code.name in {name for part in parts for name in part.alone} - {
+            None
+        }:
+            raise ValueError(f"The response {outcome.code.label} is a term of the formula too.")
         needed = [*outcome.columns, *(name for part in parts for name in part.columns)]
         needed = list(dict.fromkeys([*needed, *filter(None, [weights])]))
         frames.check_columns(self.data, needed, "`data`")

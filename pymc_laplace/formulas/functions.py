@@ -67,20 +67,35 @@ def _truth(value: Any) -> Any:
     return value.astype(bool) if np.ndim(value) else np.bool_(value)
 
 
-def _check_alike(a: Any, b: Any) -> None:
-    """R finds 1 equal to "1", and pandas does not."""
+def _comparable(a: Any, b: Any) -> tuple[Any, Any]:
+    """Dates as days. R finds 1 equal to "1", and pandas does not, so that is refused."""
+    if _is_time(a) or _is_time(b):
+        return _days(_parsed(a)), _days(_parsed(b))
     kinds = {pd.api.types.infer_dtype(np.ravel(np.asarray(own))) for own in (a, b)}
     if "string" in kinds and kinds & {"integer", "floating", "boolean"}:
         raise ValueError(
             "It compares text with numbers or booleans. Put a value in quotes if, and only if, "
             "the column holds text."
         )
+    return a, b
+
+
+def _parsed(value: Any) -> Any:
+    """What is compared with dates. Text must be in ISO's order, which has one reading."""
+    if _is_time(value) or pd.api.types.infer_dtype(np.ravel(value)) not in (
+        "string",
+        "date",
+        "datetime",
+    ):
+        return value
+    dates = pd.to_datetime(np.ravel(value).tolist(), format="ISO8601", errors="coerce")
+    if dates.hasnans:
+        raise ValueError("Write a date as '2021-06-30', with the year first.")
+    return dates if np.ndim(value) else dates[0]
 
 
 def _compare(sign: str, a: Any, b: Any) -> Any:
-    if _is_time(a) != _is_time(b) and not (isinstance(a, str) or isinstance(b, str)):
-        a, b = _days(a), _days(b)
-    _check_alike(a, b)
+    a, b = _comparable(a, b)
     return getattr(operator, sign)(a, b)
 
 
@@ -136,8 +151,7 @@ def combine(*values: Any) -> list[Any]:
 
 
 def is_in(x: Any, values: Any) -> Array:
-    _check_alike(x, values)
-    return np.isin(x, values)
+    return np.isin(*_comparable(x, values))
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Array:
@@ -179,4 +193,5 @@ LEGACY = {
     **dict.fromkeys(("C", "factor", "as_factor", "as_character"), C),
     **{name: TRANSFORMS[name] for name in ("bs", "contr", "exp10")},
     "_days": TRANSFORMS["I"],
+    "is_in": np.isin,
 }

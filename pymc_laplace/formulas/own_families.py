@@ -1,6 +1,5 @@
 """A family that the user has made, within the model of a formula."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -26,12 +25,9 @@ def adopted(
     if isinstance(data, pd.DataFrame):
         check_row_order({"`data`": data.index, **family._row_labels})
     if len(kept) < len(data):
-        family = _on_rows(family, _Subset(len(data), kept, outer.free_RVs if outer else []))
-    tensors = [t for part in (family, *getattr(family, "_families", ())) for t in part._inputs]
-    if family._presence is not None:
-        _, log_odds, effects = family._presence
-        tensors += [log_odds, *(t for effect in effects.values() for t in effect._params)]
-    if outer is None and free_inputs(tensors):
+        family = family._mapped(_Subset(len(data), kept, outer.free_RVs if outer else []))
+    tensors = family._tensors()
+    if outer is None and any(v.name and v.owner for v in free_inputs(tensors)):
         raise ValueError(
             "This family holds variables, so call from_formula within the `with pm.Model()` that "
             "declares them. Or give it by name, and its priors in `priors`."
@@ -76,14 +72,3 @@ class _Subset:
                     pytensor.shared(part, v.name) if shared else pt.constant(part, dtype=v.dtype)
                 )
         return self.known[v]
-
-
-def _on_rows(family: DeclaredFamily, subset: _Subset) -> DeclaredFamily:
-    family = copy.copy(family)
-    family._inputs, family._row_labels = list(map(subset, family._inputs)), {}
-    if hasattr(family, "_families"):
-        family._families = [_on_rows(part, subset) for part in family._families]
-    if family._presence is not None:
-        presence, log_odds, effects = family._presence
-        family._presence = _on_rows(presence, subset), subset(log_odds), effects
-    return family

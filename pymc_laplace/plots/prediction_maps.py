@@ -12,6 +12,7 @@ from pymc_laplace.plots.colours import OPTIONS, ColourScale, surrounds
 from pymc_laplace.plots.places import Places, split
 from pymc_laplace.prediction.quantities import attributes
 from pymc_laplace.tables import inputs
+from pymc_laplace.tables.places import CoordinateSystem, crs_of
 
 MOST = 60  # panels that a figure of its own can hold
 
@@ -54,7 +55,8 @@ def maps(
         The value that stands for no effect, from which the colours diverge: 1 for ratios, which
         get a logarithmic scale, or 0. It is the default for maps of the effects alone.
     sites
-        Coordinates to mark on top, such as those of the data.
+        Coordinates to mark on top, such as those of the data. Shapes are brought to the coordinate
+        system of `where`.
     axes
         One for each panel.
     **style
@@ -89,6 +91,8 @@ def maps(
     groups, attrs = split(prediction, by, places), attributes(prediction)
     if axes is None and len(groups) > MOST:
         raise ValueError(f"`by` has {len(groups):,} labels. For over {MOST} panels, pass `axes`.")
+    if crs_of(where) and crs_of(sites):
+        sites = CoordinateSystem(crs_of(where).srs).read(sites)
     marks = None if sites is None else inputs.matrix(sites, "sites")
     if marks is not None and marks.shape[1] != places.dimensions:
         raise ValueError(

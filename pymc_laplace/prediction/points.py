@@ -237,7 +237,7 @@ class Points:
         """Those that the scale needs."""
         found = [expression(z, chunk) for expression in self._family.values()]
         for value, expression in zip(found, self._family.values(), strict=True):
-            if self._new.values and np.isnan(value).any():
+            if self._new.values and self.target.frame is None and np.isnan(value).any():
                 raise ValueError(f"{expression.name} is NaN at some points. Check `data`.")
         return found
 

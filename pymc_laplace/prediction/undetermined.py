@@ -25,7 +25,7 @@ class Undetermined:
     def __init__(self, solution: Solution, parts: Sequence[Points], plug_in: bool) -> None:
         self.solution, self.parts, self.points = solution, parts, parts[0]
         self.everything = slice(0, self.points.rows)
-        self.marked = np.zeros(self.points.rows, bool)
+        self.marked: Any = np.zeros(self.points.rows, bool)
         if plug_in or not solution.uncertainty.has_open_directions:
             return
         changes = solution.uncertainty.changes

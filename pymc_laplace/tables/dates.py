@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_laplace.core.types import Array
 
 EPOCH, DAY = pd.Timestamp(0).as_unit("s"), pd.Timedelta(days=1)
+PER_DAY = {"days": 1, "seconds": 86_400}
 
 
 def is_dates(value: Any) -> bool:
@@ -26,6 +27,17 @@ def days(dates: Any) -> Array:
     return ((index.tz_localize(None) - EPOCH) / DAY).to_numpy(float)
 
 
-def as_dates(values: Array) -> pd.DatetimeIndex:
-    """From days, to the millisecond."""
-    return pd.DatetimeIndex(np.round(np.asarray(values) * 86_400_000.0).astype("datetime64[ms]"))
+def counted(dates: Any, unit: str) -> Array:
+    """In "days", or in "seconds" to the millisecond."""
+    return days(dates) if unit == "days" else (days(dates) * PER_DAY[unit]).round(3)
+
+
+def whole_unit(dates: Any) -> str:
+    """In which a series counts them: seconds, if any has a time of day."""
+    return "seconds" if (days(dates) % 1 > 0).any() else "days"
+
+
+def as_dates(values: Array, unit: str) -> pd.DatetimeIndex:
+    """To the millisecond."""
+    milliseconds = np.asarray(values) * (86_400_000.0 / PER_DAY[unit])
+    return pd.DatetimeIndex(milliseconds.round().astype("datetime64[ms]"))

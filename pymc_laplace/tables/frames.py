@@ -1,9 +1,10 @@
 """Frames and columns of any library that Narwhals reads, as those of pandas."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
 
@@ -15,6 +16,12 @@ def as_frame(value: Any) -> Any:
     if isinstance(frame, nw.LazyFrame):
         return frame.collect()
     return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def from_dict(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """pandas would turn whole numbers beside None into floats, and so merge long ids."""
+    gappy = {k for k, v in columns.items() if isinstance(v, list) and any(x is None for x in v)}
+    return pd.DataFrame({k: np.array(v, object) if k in gappy else v for k, v in columns.items()})
 
 
 def to_pandas(frame: Any, names: Iterable[Any]) -> pd.DataFrame:

@@ -16,7 +16,11 @@ from pymc_laplace.tables.labels import Names
 
 PLANAR = "planar"
 FLAT_RADIUS = 2500.0  # km from the centre, at which a flat map stretches distances by 2.6%
-_WORDS = ({"lon", "long", "lng", "longitude"}, {"lat", "latitude"})
+# As in `lon`, `decimalLatitude`, `gpslat`, `longitud` and `LATNUM`
+_WORDS = [
+    re.compile(rf"(gps|decimal|dd)?({word})(itud[ei]?(ne)?|num|dd|deg)?")
+    for word in ("long?|lng", "lat")
+]
 _OTHER_UNITS = {"km", "m", "utm", "scaled", "std"}
 
 
@@ -101,29 +105,32 @@ def crs_of(value: Any) -> Any:
     return getattr(shapes, "crs", None)
 
 
-def _named_axes(names: Names | None) -> tuple[int, int] | None:
-    """The columns that are named as longitude and as latitude, if both are there."""
-    found = []
-    for words in _WORDS:
-        for k, name in enumerate(names or ()):
-            parts = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
-            if parts & words and not parts & _OTHER_UNITS and k not in found:
-                found.append(k)
-                break
-    return (found[0], found[1]) if len(found) == 2 else None
+def _named_axes(names: Names | None) -> list[int | None]:
+    """The column that is named as longitude, and that which is named as latitude."""
+    axes: list[int | None] = [None, None]
+    for k, name in enumerate(names or ()):
+        words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+        for axis, pattern in enumerate(_WORDS):
+            if (
+                k not in axes
+                and any(map(pattern.fullmatch, words))
+                and _OTHER_UNITS.isdisjoint(words)
+            ):
+                axes[axis] = k if axes[axis] is None else axes[axis]
+    return axes
 
 
 def coordinate_system(
     coords: Any, values: Array, names: Names | None, crs: Any
 ) -> CoordinateSystem | None:
     """Of a field's sites, from the user's `crs` or their shapes' own. Plain numbers have none."""
-    known, axes = crs_of(coords), _named_axes(names)
+    known, (east, north) = crs_of(coords), _named_axes(names)
     if isinstance(crs, str) and crs == PLANAR:
         return None if known is None else CoordinateSystem(known.srs)
     if crs is None and known is None:
-        if names and axes:
+        if names and east is not None and north is not None:
             raise ValueError(
-                f"The columns {names[axes[0]]!r} and {names[axes[1]]!r} are named as longitude and "
+                f"The columns {names[east]!r} and {names[north]!r} are named as longitude and "
                 "latitude, and a degree east is shorter than a degree north. For degrees, pass "
                 "crs=4326, and ranges are then in km. To take them as they stand, pass "
                 "crs='planar'."
@@ -143,6 +150,8 @@ def coordinate_system(
         )
     if values.shape[1] < 2:
         raise ValueError("`crs` needs two columns of coordinates.")
-    east = values[:, (axes or (0, 1))[0]]
-    middle = float(east.min() + east.max()) / 2 if system.is_geographic else 0.0
-    return CoordinateSystem(system.srs, axes or (0, 1), system.is_geographic, None, middle)
+    unnamed = (k for k in range(values.shape[1]) if k not in (east, north))
+    axes = next(unnamed) if east is None else east, next(unnamed) if north is None else north
+    longitudes = values[:, axes[0]]
+    middle = float(longitudes.min() + longitudes.max()) / 2 if system.is_geographic else 0.0
+    return CoordinateSystem(system.srs, axes, system.is_geographic, None, middle)

@@ -343,3 +343,11 @@ def test_an_empty_cell_gets_no_prediction():
     assert_allclose(found["mean"][~empty.to_numpy()], means[~empty], 1e-5)
     with pytest.warns(pml.LaplaceWarning, match="do not determine"):
         assert own.curve("age", by="sex")["se"].isna().sum() == 1
+
+
+@pytest.mark.filterwarnings("ignore::pymc_laplace.LaplaceWarning")
+def test_so_does_one_in_a_zero_part():
+    empty = (DATA["sex"] == "m") & (DATA["age"] == 3)
+    own = fitted("y ~ 1", DATA[~empty], zero="~ sex * C(age)")
+    for scale in ("response", "observation"):
+        assert (np.isnan(own.predict(DATA, scale=scale, plug_in=True)["mean"]) == empty).all()

@@ -78,6 +78,7 @@ def test_the_model_is_the_same(kind, fit):
         ("I(date - 18000)", DAYS - 18_000),
         ("center(date)", DAYS - DAYS.mean()),
         ("I(date > '2021-06-01')", DAYS > 18_779),
+        ("I(date %in% c('2021-03-14', '2021-04-16'))", np.isin(r, (0, 3))),
         ("I(date.dt.year)", DATA["date"].dt.year),
         ("sin(2 * pi * date / 365)", np.sin(2 * np.pi * DAYS / 365)),
     ],
@@ -101,6 +102,28 @@ def test_a_new_date_with_two_readings_is_refused(fit, value):
         fit.predict(DATA.assign(date=value))
 
 
+def test_a_date_in_a_formula_with_two_readings_is_refused():
+    with pytest.raises(ValueError, match="year first"):
+        pml.from_formula("g ~ I(date > '01/04/2021')", DATA)
+
+
+def test_long_ids_beside_a_missing_one_stay_apart():
+    ids = [None, *(10**18 + k % 3 for k in range(29))]
+    fit = pml.fit(pml.from_formula("g ~ (1 | id)", {"g": r % 5, "id": ids}, priors={"id_sd": 1}))
+    assert fit.effects()["id"].index.tolist() == ids[1:4]
+
+
+def test_a_series_takes_times_of_day():
+    data = DATA.assign(hour=r, when=pd.Timestamp("2021-03-14 05:00") + pd.to_timedelta(r, "h"))
+    timed, counted = (
+        pml.fit(pml.from_formula(f"x ~ ar1({time}, name='u')", data, priors={"sigma": 0.3}))
+        for time in ("when", "hour")
+    )
+    assert timed.params["u_step_rho"] == pytest.approx(counted.params["u_rho"], abs=1e-5)
+    assert_allclose(timed.predict(data[8:11])["mean"], counted.predict(data[8:11])["mean"], 1e-4)
+    assert timed.effects()["u"].index[1] == data["when"][1]
+
+
 def test_columns_may_be_words_of_python():
     names = {"x": "yield", "sex": "class", "age": "lambda", "g": "in", "dose": "from"}
     formula = "exp({x}) ~ {sex} * log({age}) + I({dose} %in% c('low')) + ar1({age}) + (1 | {g})"
@@ -110,16 +133,18 @@ def test_columns_may_be_words_of_python():
     assert {"exp(yield)", "class:log(lambda)", "in_sd", "ar1_lambda_rho"} < set(odd.named_vars)
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
-def test_a_family_loses_the_dropped_rows_too(wrapped):
+def custom(sd):
+    return pml.Custom(lambda f, sd: pm.Censored.dist(pm.Normal.dist(f, sd), None, 2.0), sd)
+
+
+@pytest.mark.parametrize(("family", "wrapped"), [(pml.Normal, 0), (pml.Normal, 1), (custom, 0)])
+def test_a_family_loses_the_dropped_rows_too(family, wrapped):
     data = DATA.assign(se=np.where(r == 9, np.nan, 0.2 + r / 50))
     fits = []
     for frame in (data, data[r != 9]):
         with pm.Model():
             se = pm.Data("se", frame["se"].fillna(1)) if wrapped else frame["se"].to_numpy()
-            fits.append(
-                pml.fit(pml.from_formula("x ~ g", frame, pml.Normal(pm.HalfFlat("c") * se)))
-            )
+            fits.append(pml.fit(pml.from_formula("x ~ g", frame, family(pm.HalfFlat("c") * se))))
     assert_allclose(fits[0].summary(), fits[1].summary())
 
 

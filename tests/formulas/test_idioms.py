@@ -111,6 +111,7 @@ def test_likelihoods_are_those_of_glmmtmb(formula, family, options, loglik):
         ("y ~ as.numeric(factor(n))", {}, "labels or their ranks"),
         ("y ~ relevel(factor(n), 3)", {}, "in quotes"),
         ("y ~ x:(z + 1)", {}, "as a term by itself"),
+        ("y ~ x + y", {}, "is a term of the formula too"),
         ("y ~ x - -z", {}, "another sign"),
         ("y ~ C(n, contr.treatment(3))", {}, "counts the levels, of which there are 4"),
         ("y ~ s(z, by=n)", {}, r"varying=n.*by=C\(n\)"),

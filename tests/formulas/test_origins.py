@@ -148,3 +148,23 @@ def test_irregular_times_in_seconds_give_the_process_in_continuous_time():
     assert -1 / np.log(series.params["ar1_t_rho"]) == pytest.approx(
         field.params["field_ls"], rel=1e-2
     )
+
+
+def test_the_cube_of_a_year_counts_as_a_parameter():
+    found = []
+    for origin in (0, 2012):
+        data, square = moved(DATA, origin, 1.0, 1), "poisson ~ t + I(t^2)"
+        fits = [
+            pml.fit(pml.from_formula(f, data, "poisson")) for f in (square, f"{square} + I(t^3)")
+        ]
+        found.append([fits[1].aic, pml.lrt(*fits).pvalue, fits[1].se["I(t ** 3)"]])
+    assert_allclose(*found, 1e-3)
+
+
+def test_a_shape_for_the_correlations_leaves_them_free_of_the_origin():
+    found = []
+    for origin in (0, 2012):
+        data = moved(DATA, origin, 1.0, 1)
+        model = pml.from_formula("normal ~ x + (x | g)", data, priors={"g_corr": 2})
+        found.append(log_density(model, pml.fit(model)))
+    assert found[0] == pytest.approx(found[1], abs=1e-3)

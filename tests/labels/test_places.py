@@ -67,7 +67,14 @@ def test_new_points_are_brought_to_a_projection():
 
 
 @pytest.mark.parametrize(
-    "names", [("lon", "lat"), ("Latitude", "Longitude"), ("decimalLongitude", "decimalLatitude")]
+    "names",
+    [
+        ("lon", "lat"),
+        ("Latitude", "Longitude"),
+        ("LATNUM", "LONGNUM"),
+        ("gpslon", "gpslat"),
+        ("decimalLongitude", "decimalLatitude"),
+    ],
 )
 def test_columns_named_as_degrees_need_a_crs(names):
     frame = pd.DataFrame(DATA[["lon", "lat"]]).set_axis(names, axis=1)
@@ -90,6 +97,17 @@ def test_columns_named_as_degrees_need_a_crs(names):
 def test_refusals(coords, options, message):
     with pytest.raises(ValueError, match=message):
         by_hand(coords, pml.Matern(2, 150.0, 1), **options)
+
+
+def test_one_name_tells_which_column_is_which():
+    frame = pd.DataFrame({"Y": DATA["lat"], "lon": DATA["lon"]})
+    assert by_hand(frame, crs=4326).loglik == by_hand(DATA.geometry).loglik
+
+
+def test_a_map_brings_its_sites_to_its_own_system():
+    fit = by_hand(sites := DATA.geometry.to_crs(3413))
+    axes = pml.plots.maps(fit.predict(), sites, sites=DATA.geometry)
+    assert_allclose(axes[0].collections[-1].get_offsets(), sites.get_coordinates(), atol=1e-3)
 
 
 def test_polygons_are_snapped_and_their_components_counted():

@@ -19,7 +19,7 @@ from pymc_laplace.declaring.effects.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.coordinates import STEPS, warn_if_far
-from pymc_laplace.tables.dates import as_dates, days, is_dates
+from pymc_laplace.tables.dates import as_dates, counted, is_dates, whole_unit
 from pymc_laplace.tables.ids import locate, warn_of_two_readings
 from pymc_laplace.tables.labels import Names, is_default, row_labels
 from pymc_laplace.tables.places import CoordinateSystem
@@ -38,14 +38,16 @@ class Labels:
     ids: Names | None = None  # of its areas or rows; they are the `levels` if `index` used them
     translated: bool = False  # whether it stands for variables that `marginalize` took out
     by_data: bool = False  # whether only the model's own pm.Data can place new rows in it
-    dates: bool = False  # whether its times, or its covariate, are dates that count in days
+    dates: str | None = (
+        None  # the unit in which its times, or its covariate, count, if they are dates
+    )
     system: CoordinateSystem | None = None  # of its coordinates
     # Its form, data and labels in the release that wrote format 1, if they were others
     legacy: Any = field(default=None, compare=False, repr=False)
 
     def on_line(self, values: Array) -> pd.Index:
         """Times, or values of a covariate, as the user gave them."""
-        return as_dates(values) if self.dates else pd.Index(values)
+        return as_dates(values, self.dates) if self.dates else pd.Index(values)
 
     def coordinates(self, sites: Array) -> Array:
         """Of a field's sites, as the user gave them."""
@@ -54,7 +56,7 @@ class Labels:
     def along(self, value: Any, name: str) -> Array:
         """New times, or new values of a covariate, as numbers."""
         return (
-            days(value)
+            counted(value, self.dates)
             if self.dates and is_dates(value)
             else np.atleast_1d(inputs.column(value, name))
         )
@@ -189,9 +191,11 @@ def index_and_labels(index: Any, ids: Names | None, of: str) -> tuple[TensorVari
 
 
 def line_and_labels(values: Any, name: str) -> tuple[TensorVariable, Labels]:
-    """Of times or of a covariate, which may be dates."""
-    dates = not isinstance(values, Variable) and is_dates(values)
-    return inputs.vector_tensor(days(values) if dates else values, name), Labels(dates=dates)
+    """Of times or of a covariate, which may be dates. Times must come out as whole numbers."""
+    if isinstance(values, Variable) or not is_dates(values):
+        return inputs.vector_tensor(values, name), Labels()
+    unit = whole_unit(values) if name == "time" else "days"
+    return inputs.vector_tensor(counted(values, unit), name), Labels(dates=unit)
 
 
 def check_index(index: Array, size: int, of: str) -> None:

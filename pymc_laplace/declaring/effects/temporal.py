@@ -63,7 +63,7 @@ class AR1(SpaceTime):
     sigma
         The marginal standard deviation.
     step
-        A whole number of units of `time`, which for dates are days.
+        A whole number of units of `time`: for dates days, and with times of day seconds.
 
     Examples
     --------
@@ -132,7 +132,7 @@ class RandomWalk(DeclaredEffect):
     order
         1 or 2. The second is smooth, and has no linear trend: put `time` in `eta` for that.
     step
-        The length of a step: a whole number of units of `time`, which for dates are days.
+        A whole number of units of `time`: for dates days, and with times of day seconds.
 
     Examples
     --------

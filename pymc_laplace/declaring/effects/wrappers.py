@@ -103,7 +103,7 @@ class SpaceTime(Wrapper):
     rho
         The correlation at a lag of `step`, strictly between -1 and 1.
     step
-        A whole number of units of `time`, which for dates are days.
+        A whole number of units of `time`: for dates days, and with times of day seconds.
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """The contract of a family as users declare it: its form in PyMC, and its inputs as tensors."""
 
+import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -57,6 +58,26 @@ class DeclaredFamily:
         pairs = list(zip(form.input_names, values, strict=True))
         self._form, self._row_labels = form, row_labels(**dict(pairs))
         self._inputs = [inputs.column_tensor(value, name) for name, value in pairs]
+
+    def _tensors(self) -> list[Any]:
+        """Behind which are all its data and variables."""
+        if self._presence is None:
+            return self._inputs
+        _, log_odds, effects = self._presence
+        return [
+            *self._inputs,
+            log_odds,
+            *(t for effect in effects.values() for t in effect._params),
+        ]
+
+    def _mapped(self, change: Callable[[Any], Any]) -> "DeclaredFamily":
+        """A copy on other rows, whose inputs have been through this function."""
+        other = copy.copy(self)
+        other._inputs, other._row_labels = list(map(change, self._inputs)), {}
+        if self._presence is not None:
+            presence, log_odds, effects = self._presence
+            other._presence = presence._mapped(change), change(log_odds), effects
+        return other
 
     def _coded(self, observed: Any) -> Any:
         """The responses as numbers, if it has its own way to read them."""

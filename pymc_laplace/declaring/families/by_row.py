@@ -109,6 +109,14 @@ class ByRow(DeclaredFamily):
         for key, family in families.items():
             self._row_labels |= {f"{n} of {key!r}": own for n, own in family._row_labels.items()}
 
+    def _tensors(self) -> list[Any]:
+        return [*self._inputs, *(t for family in self._families for t in family._tensors())]
+
+    def _mapped(self, change: Callable[[Any], Any]) -> DeclaredFamily:
+        other: Any = super()._mapped(change)
+        other._families = [family._mapped(change) for family in self._families]
+        return other
+
     def _for(self, y: Array | None) -> DeclaredFamily:
         (which,) = self._inputs
         rows = probe(which)

@@ -171,14 +171,21 @@ class Custom(DeclaredFamily):
         tensors = list(map(inputs.tensor, params, names))
         for tensor, name in zip(tensors, names, strict=True):
             tensor.name = tensor.name or (None if tensor.owner else name)
-        self._row_labels, self._inputs = row_labels(**dict(zip(names, params, strict=True))), []
+        self._row_labels = row_labels(**dict(zip(names, params, strict=True)))
         self._f = pt.dvector("f")
         with pm.Model(model=None) as scratch:
-            self._rv = dist(self._f, *tensors)
-        if scratch.named_vars or not isinstance(self._rv, TensorVariable):
+            rv = dist(self._f, *tensors)
+        if scratch.named_vars or not isinstance(rv, TensorVariable):
             raise TypeError("`dist` must return a `.dist()`, and declare no variable of a model.")
-        if self._rv.ndim != 1 or self._f not in ancestors([self._rv]):
+        if rv.ndim != 1 or self._f not in ancestors([rv]):
             raise ValueError("`dist` must give one number for each entry of the predictor `f`.")
+        self._dist, self._params, self._rv, self._inputs = dist, tensors, rv, []
+
+    def _tensors(self) -> list[Any]:
+        return [*self._params, self._rv]
+
+    def _mapped(self, change: Callable[[Any], Any]) -> DeclaredFamily:
+        return Custom(self._dist, *map(change, self._params))
 
     def _for(self, y: Array | None) -> DeclaredFamily:
         if y is None:

@@ -179,7 +179,7 @@ class GLM:
 
     def _resolution(self, which: Array) -> float:
         """Below which columns count as collinear. Exact ones may hold the cube of a year."""
-        return 1e-12 if self.predictor.linear[which].all() else 1e-8
+        return tuning.RESOLUTION if self.predictor.linear[which].all() else 1e-8
 
     def directions(self, which: Array) -> Directions:
         """For the marked coefficients. The determined ones are orthonormal in `eta`."""

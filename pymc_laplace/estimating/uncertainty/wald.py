@@ -331,7 +331,7 @@ class Uncertainty:
             moving |= np.isfinite(change) & (np.abs(change) > 1e-6 * (size or 1.0))
 
         def squared_slope(dw: Array) -> Array:
-            h = STEP / max(np.linalg.norm(dw), 1.0)
+            h = STEP / max(float(np.linalg.norm(dw)), 1.0)
             ahead, behind = (function(self.shifted(side * h * dw)) for side in (1, -1))
             return np.nan_to_num((ahead - behind) / (2 * h), posinf=0, neginf=0) ** 2
 

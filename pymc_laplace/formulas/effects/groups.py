@@ -54,7 +54,7 @@ class GroupTerm(FormulaEffect):
     def _root(self, name: str, Z: Array, terms: list[str], priors: Priors) -> Any:
         """Of the covariance of the coefficients. It declares their sds and correlations too."""
         sd, corr, k = priors.name(f"{name}_sd"), priors.name(f"{name}_corr"), len(terms)
-        as_written = self.legacy or sd in priors.given or corr in priors.given
+        as_written = self.legacy or sd in priors.given
         whitening = None if as_written else _whitening(Z)
         reach = _reach(Z, terms) if whitening is None else np.ones(k)
         scales = priors.prior(sd, pm.HalfNormal, WIDE * priors.unit / reach, labels=terms)

@@ -11,7 +11,7 @@ from pymc_laplace.core.layers import whole_times
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array
 from pymc_laplace.formulas.priors import Priors
-from pymc_laplace.tables.dates import days, is_dates
+from pymc_laplace.tables.dates import counted, is_dates, whole_unit
 from pymc_laplace.tables.labels import label_values
 
 CLOSE = 3  # steps of a grid. If few gaps are shorter, the data hardly show the sign of rho.
@@ -19,7 +19,7 @@ CLOSE = 3  # steps of a grid. If few gaps are shorter, the data hardly show the 
 
 def gaps(time: pd.Series, by: Any = None) -> Array:
     """Between the successive times of each series."""
-    times = whole_times(days(time) if is_dates(time) else time.to_numpy())
+    times = whole_times(counted(time, whole_unit(time)) if is_dates(time) else time.to_numpy())
     series = np.zeros(len(times), int) if by is None else label_values(by, "by").factorize()[0]
     found = Series.of(np.column_stack([series, times]))[0].gap
     return found if len(found) else np.ones(1, int)
@@ -37,6 +37,6 @@ def declare_rho(
         return priors.declare(f"{name}_rho", pm.Uniform, -1, 1), 1
     rho = priors.declare(f"{name}_step_rho", pm.Uniform, lowest, 1)
     pm.Deterministic(priors.name(f"{name}_rho"), pt.sign(rho) * pt.abs(rho) ** (1 / step))
-    unit = "days" if is_dates(time) else "units"
+    unit = whole_unit(time) if is_dates(time) else "units"
     priors.notes.append(f"{name}_step_rho is the correlation over {step:,} {unit} of {time.name}")
     return rho, step

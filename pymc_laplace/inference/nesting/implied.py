@@ -20,10 +20,10 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.tuning import RESOLUTION
 from pymc_laplace.inference.nesting.other_terms import OtherTerms
 from pymc_laplace.inference.nesting.sketch import EffectSketch, Sketch
 
-COLLINEAR = 1e-8  # for exact columns of length one, as in the fit
 BLURRED = 1e-6  # for columns from central differences
 
 
@@ -185,7 +185,7 @@ class Implied:
         norms = np.linalg.norm(short, axis=0)
         norms[norms == 0] = 1
         U, s, Vt = np.linalg.svd(short / norms, full_matrices=False)
-        seen = s > COLLINEAR
+        seen = s > RESOLUTION
         return U[:, seen], Vt[seen].T / s[seen] / norms[:, None]
 
     def reduce(self, change: Array) -> Array:
