@@ -13,12 +13,15 @@ def notes(solution: Solution) -> list[str]:
     lines = [*(coding.notes if coding else ()), *effect_notes(solution.graph.terms, marginals)]
     if not all(np.isin(marginal.response.weights, (0, 1)).all() for marginal in marginals):
         lines.append("weights multiply each row's log-density, as in glmmTMB, and are not lmer's")
-    if names := _unused_priors(solution):
-        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
-        lines.append(f"the priors of {listed} were not used; pass priors=True for that")
     if solution.legacy:
         lines.append("saved by an earlier release, whose defaults it keeps; fit again for today's")
     return lines
+
+
+def prior_notes(solution: Solution) -> list[str]:
+    names = _unused_priors(solution)
+    listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+    return [f"the priors of {listed} were not used; pass priors=True for that"] if names else []
 
 
 def _unused_priors(solution: Solution) -> list[str]:

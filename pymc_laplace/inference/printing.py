@@ -11,7 +11,7 @@ from pymc_laplace.estimating.accuracy import field_error
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
 from pymc_laplace.inference.named_slopes import named_slopes
-from pymc_laplace.inference.notes import notes
+from pymc_laplace.inference.notes import notes, prior_notes
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.tables.wide import untypeset
 
@@ -50,7 +50,7 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
     lines += [*_fields(solution), *_error(solution)]
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
-    return [*lines, *figures]
+    return [*lines, *figures, *prior_notes(solution)]
 
 
 def _fields(solution: Solution) -> Iterator[str]:

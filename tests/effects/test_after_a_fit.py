@@ -1,6 +1,7 @@
 """Wrapped effects from default starts, and through all that follows a fit."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -178,7 +179,9 @@ def test_rho_from_default_starts_in_any_unit_of_time(lag, sign):
             return pml.fit()
 
     step = lag if sign > 0 else 2 * lag + 1  # an even lag hides the sign
-    one, other = fit(1), fit(step)
+    with nullcontext() if step % 2 else pytest.warns(pml.LaplaceWarning, match="sign of rho"):
+        other = fit(step)
+    one = fit(1)
     assert one.params["rho"] == pytest.approx(sign * 0.7, abs=0.12)
     assert other.params["rho"] ** step == pytest.approx(one.params["rho"], abs=1e-3)
 
@@ -265,7 +268,7 @@ def test_independent_copies_stay_separate_blocks():
         (lambda: pml.AR1(OLD["dose"], 0.5), ValueError, "`time` must hold whole numbers"),
         (lambda: pml.AR1(OLD["year"], 1), ValueError, "`rho` is 1.0, but it must lie strictly"),
         (lambda: pml.AR1(2001, 0.5), ValueError, "a value for each observation"),
-        (lambda: pml.AR1(pd.date_range("2001", periods=N), 0.5), ValueError, "dates or times"),
+        (lambda: pml.AR1(pd.to_timedelta(range(N), "D"), 0.5), ValueError, "dates or times"),
         (lambda: pml.RandomWalk(OLD["year"], 1, 3), ValueError, "1 or 2"),
         (lambda: pml.RandomWalk(OLD["second"], 1, 2), ValueError, "must span 3 times"),
         (lambda: pml.RandomWalk(OLD["year"] * 10**9, 1), ValueError, "coarser unit"),

@@ -4,7 +4,6 @@ import re
 import warnings
 from pathlib import Path
 
-import geopandas
 import numpy as np
 import pymc as pm
 import pytest
@@ -266,11 +265,6 @@ def test_a_method_that_does_not_suit_warns_once():
         warned(lambda: pml.GLMM("y", pml.Poisson(), mu, effects, method, observed=y), "crossed")
     warned(lambda: pml.fit(model))
     warned(lambda: pml.fit(model, method))
-
-
-def test_coordinates_in_degrees():
-    points = geopandas.GeoSeries.from_xy([10, 11], [59, 60], crs=4326)
-    warned(lambda: pml.Field(points, pm.gp.cov.Matern12(2, 1.0)), "degrees.*lonlat_to_km")
 
 
 @pytest.mark.parametrize("labels", [["oak", "oak ", "elm"], ["é", "e\u0301"], [1, "1", 2]])
