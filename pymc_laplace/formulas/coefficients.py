@@ -51,6 +51,7 @@ def declare_coefficients(
         solve_triangular(lower, np.eye(count), lower=True),
     )
     means, sds = inverse @ target, width * np.linalg.norm(inverse, axis=1)
+    means[np.abs(means) < 1e-9 * sds] = 0  # as they are printed
     sizes = np.linalg.norm(weights, axis=0)
 
     earlier, start = [pt.atleast_1d(values[term.name]) for term in given], 0
