@@ -139,7 +139,8 @@ def _closer_but_sparse(prior: Prior, params: Arrays, most: float) -> tuple[Appro
     cost = work(prior, step)
     if step.kind == "mesh":
         other = vecchia(prior.base, NEIGHBORS, params)
-        if _affordable(other_cost := work(prior, other), cost, QUICK, most):
+        anyway = most if prior.base.blurs_clusters else QUICK  # half the edge would show no more
+        if _affordable(other_cost := work(prior, other), cost, anyway, most):
             return other, other_cost
     return step, cost
 

@@ -60,7 +60,8 @@ class ApproximateField:
     @property
     def may_hide_a_peak(self) -> bool:
         """A mesh cannot show a range that is shorter than its edges."""
-        return bool(self.flaws) or (self.vanished and self.approximation.kind == "mesh")
+        vanished = self.vanished and self.approximation.kind == "mesh"
+        return bool(self.flaws) or vanished or self.prior.base.blurs_clusters
 
 
 Changes = Sequence[tuple[ApproximateField, Approximation]]
@@ -146,7 +147,8 @@ def measure(trial: Trial) -> FieldError | None:
         return error
     # One step says little so far from the peak, and nothing where the likelihood is flat.
     affordable = QUICK if trial.degenerate else QUICK / 2
-    if sum(approximations.work(field.prior, other) for field, other in changes) > affordable:
+    costly = sum(approximations.work(field.prior, other) for field, other in changes) > affordable
+    if costly and not any(field.prior.base.blurs_clusters for field in fields):
         return error
     try:
         shifts = factor * trial.distance(trial.on(marginals, afresh=True))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.tensor.basic import MakeVector, Split
+from pytensor.tensor.basic import AllocDiag, MakeVector, Split
 from scipy import sparse
 
 from pymc_laplace.compat import SCATTERS
@@ -19,6 +19,9 @@ def respelt(node: Apply, trial: TrialPoint) -> list[Any] | None:
     op, inputs = op_of(node.outputs[0]), node.inputs
     if isinstance(op, MakeVector):
         return [pt.concatenate([pt.cast(v, node.outputs[0].dtype)[None] for v in inputs])]
+    if isinstance(op, AllocDiag) and inputs[0].ndim == 1:
+        places = np.diag(np.arange(1, trial.shape(inputs[0])[0] + 1), op.offset)
+        return [inputs[0][(places - 1).clip(0)] * (places > 0)]
     if isinstance(op, Split):
         axis = int(op.axis if len(inputs) == 2 else trial(inputs[1])) % inputs[0].ndim
         ends = np.cumsum([0, *trial.freeze(inputs[-1])]).tolist()

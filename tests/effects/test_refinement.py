@@ -289,3 +289,33 @@ def test_the_approximation_for_a_size(shape, nu, copies, expected):
 @pytest.mark.parametrize("nu", [1, 1.5])
 def test_a_few_stations_over_many_years_take_vecchia(nu):
     assert by_size(np.tile(EVEN, (30, 1)), nu, 30) == pml.Vecchia()
+
+
+def quadrats_in_plots(approx):
+    """Patches of a few metres, in plots that lie kilometres apart on a weak trend."""
+    rng = np.random.default_rng(3)
+    coords = (rng.uniform(0, 5e4, (20, 1, 2)) + rng.normal(0, 60, (20, 30, 2))).reshape(-1, 2)
+    distances = naive.distances(coords)
+    K = 0.64 * naive.matern(distances / 15, 1) + 0.09 * naive.matern(distances / 2e4, 1)
+    y = np.linalg.cholesky(K + 0.36 * np.eye(len(K))) @ rng.normal(size=len(K))
+    with pm.Model() as model:
+        kernel = pml.Matern(2, pm.HalfFlat("ls"), nu=1)
+        effects = {"u": pml.Field(coords, kernel, pm.HalfFlat("sd"), approx=approx)}
+        pml.GLMM("y", pml.Normal(pm.HalfFlat("noise")), pm.Flat("mu"), effects, observed=y)
+    return model
+
+
+@pytest.mark.parametrize("kind", ["exact", "vecchia"])
+def test_a_default_mesh_does_not_miss_a_range_within_clusters(kind, monkeypatch):
+    exact = pml.fit(quadrats_in_plots(None))
+    monkeypatch.setattr(approximations, "exact_if_cheap", tuple)
+    if kind == "vecchia":
+        allow_only(kind, monkeypatch)
+        monkeypatch.setattr(approximations, "QUICK", 0)
+    assert exact.params["ls"] < 30
+    assert gap(pml.fit(quadrats_in_plots(pml.SPDE())), exact) < 0.25
+
+
+def test_a_chosen_mesh_that_misses_a_range_within_clusters_warns():
+    with pytest.warns(pml.LaplaceWarning, match="exact field would move"):
+        pml.fit(quadrats_in_plots(pml.SPDE(cutoff=1000)))

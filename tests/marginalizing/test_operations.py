@@ -28,6 +28,7 @@ OPERATIONS = {
     "split": lambda u, a: pt.concatenate(pt.split(u, [2, 4], n_splits=2)[::-1]),
     "pad": lambda u, a: pt.pad(u, (1, 0)),
     "diagonal": lambda u, a: pt.diag(u[:, None] * MATRIX),
+    "diagonal matrix": lambda u, a: (MATRIX @ pt.diag(u)).sum(axis=1) + pt.diag(u[1:], 1).sum(0),
     "set": lambda u, a: pt.zeros(SIZE)[np.array([4, 1, 2])].set(u[:3]),
     "add at repeated indices": lambda u, a: u[np.array([0, 0, 3])].inc(u[3:]),
     "where": lambda u, a: pt.where(X[:SIZE] > a, u, -2 * u[::-1]),

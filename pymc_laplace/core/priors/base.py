@@ -197,6 +197,10 @@ class Prior(ABC):
         """What to tell a sampler, which cannot adapt, if this one suits them badly."""
         return None
 
+    @property
+    def blurs_clusters(self) -> bool:
+        return False
+
     def resolves(self, params: Arrays) -> bool:
         """Whether it is fine enough to show the ranges among these parameters."""
         return True

@@ -111,8 +111,7 @@ class Uncertainty:
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
-        clearance = self.coordinates.clearance
-        at = self.w + np.where(np.abs(gaps) < clearance, clearance - np.nan_to_num(gaps), 0)
+        at = self.w + np.where(self.boundary, self.coordinates.clearance, 0)
         information, error = curvature(
             score, at, self.coordinates.gap(at), self.boundary, quadratic
         )
