@@ -74,3 +74,6 @@ LARGEST_SD = 1e3  # beside binary responses; their likelihood has reached its li
 
 # Rounds of REML's nodes, or of the h-likelihood. Each gains a digit or more.
 MAX_ROUNDS = 50
+
+# The change in an estimate's variance, per unit of a flat direction, at which it means nothing
+ARBITRARY_ERROR = 0.1

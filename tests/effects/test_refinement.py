@@ -293,7 +293,7 @@ def test_a_few_stations_over_many_years_take_vecchia(nu):
 
 def quadrats_in_plots(approx):
     """Patches of a few metres, in plots that lie kilometres apart on a weak trend."""
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(0)
     coords = (rng.uniform(0, 5e4, (20, 1, 2)) + rng.normal(0, 60, (20, 30, 2))).reshape(-1, 2)
     distances = naive.distances(coords)
     K = 0.64 * naive.matern(distances / 15, 1) + 0.09 * naive.matern(distances / 2e4, 1)
@@ -308,7 +308,6 @@ def quadrats_in_plots(approx):
 @pytest.mark.parametrize("kind", ["exact", "vecchia"])
 def test_a_default_mesh_does_not_miss_a_range_within_clusters(kind, monkeypatch):
     exact = pml.fit(quadrats_in_plots(None))
-    monkeypatch.setattr(approximations, "exact_if_cheap", tuple)
     if kind == "vecchia":
         allow_only(kind, monkeypatch)
         monkeypatch.setattr(approximations, "QUICK", 0)

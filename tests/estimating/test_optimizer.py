@@ -8,6 +8,7 @@ import pytest
 import pymc_laplace as pml
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Objective
+from pymc_laplace.estimating.search import multistart
 from tests import naive
 from tests.core.models import Clusters
 
@@ -17,9 +18,17 @@ MODEL = Clusters("poisson", 20, 5, 0.8)
 def test_it_lists_every_run_and_counts_every_gradient(monkeypatch):
     calls, call = [], Objective.__call__
     monkeypatch.setattr(Objective, "__call__", lambda *args: calls.append(1) or call(*args))
+    searched, search = [], multistart.bfgs
+
+    def counted(*args, **options):
+        before, top = len(calls), search(*args, **options)
+        searched.append(len(calls) - before)
+        return top
+
+    monkeypatch.setattr(multistart, "bfgs", counted)
     fit = pml.fit(MODEL.model(), "laplace2", start={"sigma": 3.0})
-    counted, summary = len(calls), fit.optimizer
-    assert summary.evaluations == counted
+    summary = fit.optimizer
+    assert summary.evaluations == sum(searched) > 0
     assert summary.runs["origin"].tolist()[:2] == ["the data", "`start`"]
     assert summary.starts["sigma"][1] == pytest.approx(3.0)
     assert summary.runs["loglik"].iloc[-1] == fit.loglik

@@ -331,3 +331,13 @@ def test_a_partly_scored_cross_validation_says_so(formula, family, zero):
     assert result.unscored == alone.sum()
     assert f"Only {(~alone).sum()} observations were scored" in str(result)
     assert result.scores["logarithmic"] == pytest.approx(scores[~alone].mean())
+
+
+def test_reml_gives_no_error_that_rests_on_a_variance_which_it_cannot_see():
+    rng, data, u = survey()
+    data["y"] = data["x"] + u + rng.normal(size=len(data))
+    fit = pml.fit(pml.from_formula("y ~ C(g) + x + (1 | g)", data), reml=True)
+    without = pml.fit(pml.from_formula("y ~ C(g) + x", data), reml=True)
+    tests = fit.tests()
+    assert tests["p"].drop("x").isna().all()
+    assert_allclose(tests.loc["x"], without.tests().loc["x"], rtol=1e-3)

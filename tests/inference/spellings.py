@@ -63,8 +63,8 @@ ETAS = {
     "product": lambda: pm.Flat("a") + sd("c") * sd("d") * x,
     "negative": lambda: linear(ONE, w) - sd("c") * x,
     "positive": lambda: linear(ONE, w) + sd("c") * x,
-    "curve": lambda: pm.Flat("a") + pm.Flat("c") * pt.exp(pm.Flat("d") * x),
-    "known curve": lambda: pm.Flat("a") + pm.Flat("c") * np.exp(0.5 * x),
+    "curve": lambda: pm.Flat("a") + pm.Flat("c") * pt.tanh(pm.Flat("d") * x),
+    "known curve": lambda: pm.Flat("a") + pm.Flat("c") * np.tanh(0.5 * x),
 }
 FAMILIES = {
     "normal": lambda: (pml.Normal(sd("e")), NORMAL),

@@ -121,16 +121,16 @@ def test_a_pickled_or_copied_model_and_a_pickled_fit(path):
 @pytest.mark.parametrize(
     ("path", "during"),
     [
-        *(("dense", during) for during in ("fit", "se", "bootstrap")),
+        *(("dense", during) for during in ("fit", "profile", "bootstrap")),
         *(("sparse", during) for during in ("fit", "check", "predict")),
     ],
 )
 def test_ctrl_c_stops_at_once_and_leaves_everything_usable(path, during, monkeypatch):
     model = survey().model(path)
-    fit = None if during == "fit" else pml.fit(model, "laplace2" if during == "se" else None)
+    fit = None if during == "fit" else pml.fit(model)
     call = {
         "fit": lambda: pml.fit(model),
-        "se": lambda: fit.se,
+        "profile": lambda: fit.confint("profile"),
         "check": lambda: fit.check(),
         "predict": lambda: fit.predict(NEW, NEW_DATA),
         "bootstrap": lambda: pml.bootstrap(fit, 20, random_seed=0),
@@ -155,9 +155,6 @@ def test_ctrl_c_stops_at_once_and_leaves_everything_usable(path, during, monkeyp
         signal.signal(signal.SIGINT, handler)
     assert len(calls) == last
 
-    if during == "se":
-        assert_same_fit(fit, pml.fit(model, "laplace2"))
-    else:
-        fit = fit or pml.fit(model)
-        assert_same_fit(fit, clean_fit())
-        assert_same_prediction(fit.predict(NEW, NEW_DATA), clean_fit().predict(NEW, NEW_DATA))
+    fit = fit or pml.fit(model)
+    assert_same_fit(fit, clean_fit())
+    assert_same_prediction(fit.predict(NEW, NEW_DATA), clean_fit().predict(NEW, NEW_DATA))

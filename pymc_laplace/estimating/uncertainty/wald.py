@@ -107,7 +107,7 @@ class Uncertainty:
             return information, 2e-5 * np.abs(information.diagonal())
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
         problem = estimator.first_order if h_likelihood else estimator.smoothed(self.estimate.z)
-        score, gaps = Score(self, problem), self.coordinates.gap(self.w)
+        score = Score(self, problem)
         # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
         quadratic = self._last_coefficients & (not problem.small)
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
@@ -268,7 +268,36 @@ class Uncertainty:
         """For rows of slopes in w, whether the flat directions would dominate their error."""
         size = np.linalg.norm(slopes @ self._following, axis=1)
         se = np.linalg.norm(slopes @ self.root, axis=1)
-        return np.linalg.norm(slopes @ self.flat_root, axis=1) > np.minimum(se, size)
+        flat = np.linalg.norm(slopes @ self.flat_root, axis=1) > np.minimum(se, size)
+        own = slopes[:, self.integrated]
+        for change in self._covariance_changes:
+            flat |= np.abs(np.sum(own @ change * own, axis=1)) > tuning.ARBITRARY_ERROR * se**2
+        return flat
+
+    @cached_property
+    def _covariance_changes(self) -> list[Array]:
+        """The slope of the integrated coefficients' covariance along each flat direction.
+
+        REML says nothing of a variance whose effect the coefficients absorb. Their error still
+        depends on it.
+        """
+        last, (_, vectors, flat) = self.integrated, self._spectrum
+        if not last.any() or not flat.any():
+            return []
+        smooth = self.coordinates.pulled(Objective(self.estimator.first_order))
+
+        def covariance(w: Array) -> Array:
+            here = smooth(w)[1][last]
+            rows = [here - smooth(w + 0.01 * unit)[1][last] for unit in np.eye(len(w))[last]]
+            return np.linalg.pinv(np.array(rows) / 0.01)
+
+        changes = []
+        for v in vectors.T[flat & (np.linalg.norm(vectors[last], axis=0) < 0.1)]:
+            with suppress(NumericalError):
+                changes.append(
+                    (covariance(self.w + 0.05 * v) - covariance(self.w - 0.05 * v)) / 0.1
+                )
+        return changes
 
     @cached_property
     def flat(self) -> Array:
