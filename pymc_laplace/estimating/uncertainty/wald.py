@@ -294,9 +294,8 @@ class Uncertainty:
         changes = []
         for v in vectors.T[flat & (np.linalg.norm(vectors[last], axis=0) < 0.1)]:
             with suppress(NumericalError):
-                changes.append(
-                    (covariance(self.w + 0.05 * v) - covariance(self.w - 0.05 * v)) / 0.1
-                )
+                ahead, behind = (covariance(self.w + h * v) for h in (0.05, -0.05))
+                changes.append((ahead - behind) / 0.1)
         return changes
 
     @cached_property
