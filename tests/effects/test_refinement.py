@@ -318,3 +318,14 @@ def test_a_default_mesh_does_not_miss_a_range_within_clusters(kind, monkeypatch)
 def test_a_chosen_mesh_that_misses_a_range_within_clusters_warns():
     with pytest.warns(pml.LaplaceWarning, match="exact field would move"):
         pml.fit(quadrats_in_plots(pml.SPDE(cutoff=1000)))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_the_search_finds_the_higher_of_the_peaks_within_and_between_clusters(seed):
+    rng = np.random.default_rng(seed)
+    coords = (rng.uniform(0, 5e3, (40, 1, 2)) + rng.uniform(0, 20, (40, 10, 2))).reshape(-1, 2)
+    K = naive.matern(naive.distances(coords) / 2, 1) + 0.16 * np.eye(400)
+    y = np.linalg.cholesky(K) @ rng.normal(size=400) + 0.9 * np.sin(coords[:, 0] / 1200)
+    model = pml.from_formula("v ~ field(x, y)", {"v": y, "x": coords[:, 0], "y": coords[:, 1]})
+    peaks = [pml.fit(model, start={"field_ls": ls}).loglik for ls in (2.0, 2000.0)]
+    assert pml.fit(model).loglik == pytest.approx(max(peaks), abs=1e-3)

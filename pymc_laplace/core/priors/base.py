@@ -198,6 +198,10 @@ class Prior(ABC):
         return None
 
     @property
+    def clustered(self) -> bool:
+        return False
+
+    @property
     def blurs_clusters(self) -> bool:
         return False
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.spatial import KDTree
 
 from pymc_laplace.core import linalg
 from pymc_laplace.core.designs import Between, Design
@@ -25,6 +26,7 @@ from pymc_laplace.core.priors.base import (
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
+CLUSTERED = 0.25  # times the spacing of random sites, below which sites lie in clusters
 MANY_PLACES = 2000  # beyond which exact joint draws take seconds for each set of parameters
 PIECE = 4_000_000  # covariances of new places with a field's values, at a time
 
@@ -61,6 +63,19 @@ class FieldPrior(Prior):
     @property
     def places(self) -> Array:
         return self.sites
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual distance to the nearest site, in units of the extent along each axis."""
+        extents = np.ptp(self.sites, axis=0)
+        unit = self.sites / np.where(extents > 0, extents, 1)
+        return float(np.median(KDTree(unit).query(unit[:: len(unit) // 1000 + 1], k=2)[0][:, 1]))
+
+    @property
+    def clustered(self) -> bool:
+        """By the ratio of Clark and Evans (1954) to the spacing of random sites."""
+        axes = np.count_nonzero(np.ptp(self.sites, axis=0))
+        return bool(axes) and self.spacing < CLUSTERED * 0.5 * len(self.sites) ** (-1 / axes)
 
     def pairwise(self, params: Arrays, pairs: Pairs) -> Array:
         k = self.kernel.evaluate(pairs, params[2:])[0]

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import Finding, NumericalError
@@ -34,7 +33,6 @@ from pymc_laplace.core.types import Array, Arrays
 LONGEST_SIDE, LEAST_MARGIN = 1 / 3, 1 / 2
 SPECTRAL = 800  # up to this many nodes, one set of eigenvalues costs less than a fit's factors
 SAMPLE = 5000  # of the sites, by which a mesh is judged
-CLUSTERED = 0.25  # times the spacing of even sites, below which sites lie in clusters
 ANCHORS = 30  # the vertices from which a place beyond the fine triangles is kriged
 _PRODUCTS = np.array(list(combinations_with_replacement(range(3), 2))).T
 
@@ -243,16 +241,11 @@ class MeshField(FieldPrior, SparsePrior):
     def _sample(self) -> slice:
         return slice(0, None, self.size // SAMPLE + 1)
 
-    @cached_property
+    @property
     def blurs_clusters(self) -> bool:
         """Whether the sites lie in clusters that are seen in far less detail than they hold."""
         extents = np.ptp(self.sites, axis=0)
-        if self.size < 2 or not extents.all():
-            return False
-        unit = self.sites / extents
-        spacing = np.median(KDTree(unit).query(unit[self._sample], k=2)[0][:, 1])
-        even = 0.5 / np.sqrt(self.size)  # Clark and Evans (1954)
-        return bool(spacing < min(CLUSTERED * even, np.max(self.sides / extents) / 2))
+        return self.clustered and bool((self.sides > 2 * self.spacing * extents).any())
 
     def finer_sides(self, params: Arrays) -> tuple[float, ...]:
         """Half as long. Of two ranges, one that the mesh shows far better needs no such change."""

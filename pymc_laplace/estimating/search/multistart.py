@@ -295,7 +295,9 @@ def _screen_ranges(problem: Problem, function: Function) -> list[Start]:
             values[k] = rough_value(function, points[k])
         return values[k]
 
-    if not problem.small:  # walk uphill from the middle
+    # Clusters of sites often give one peak for a range within them, and another between them.
+    clustered = any(scales.structure(scales.sizes[i]).prior.base.clustered for i in scales.spans)
+    if not (problem.small or clustered):  # walk uphill from the middle
         k = count // 2
         for direction in (-1, 1):
             while 0 <= k + direction < count and value(k + direction) > value(k):
@@ -304,4 +306,4 @@ def _screen_ranges(problem: Problem, function: Function) -> list[Start]:
     k = max(range(count), key=value)
     ends = {min(1, count - 1): "a short range", max(count - 2, 0): "a long range"}
     others = [(ends[j], points[j]) for j in sorted(ends) if j != k]
-    return [("the data", points[k]), *others, *starts.lopsided()]
+    return [("the data", points[k]), *others, *(starts.lopsided() if problem.small else ())]
