@@ -18,6 +18,7 @@ from pymc_laplace.tables.labels import shown
 
 FACTORS = ("C", "factor", "as_factor", "as_character", "relevel")
 CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
+DATES = ("date", "datetime", "datetime64")  # as pandas infers them
 _OPERAND = {ast.BitAnd: "_truth", ast.BitOr: "_truth", ast.Invert: "_truth", ast.Pow: "_real"}
 _SUMS = {ast.Add: "add", ast.Sub: "sub"}
 _SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
@@ -69,9 +70,11 @@ def _truth(value: Any) -> Any:
 
 def _comparable(a: Any, b: Any) -> tuple[Any, Any]:
     """Dates as days. R finds 1 equal to "1", and pandas does not, so that is refused."""
-    if _is_time(a) or _is_time(b):
-        return _days(_parsed(a)), _days(_parsed(b))
     kinds = {pd.api.types.infer_dtype(np.ravel(np.asarray(own))) for own in (a, b)}
+    if _is_time(a) or _is_time(b) or kinds & set(DATES):
+        return _days(_parsed(a)), _days(_parsed(b))
+    if kinds == {"period", "string"}:
+        return _as_periods(a, b), _as_periods(b, a)
     if "string" in kinds and kinds & {"integer", "floating", "boolean"}:
         raise ValueError(
             "It compares text with numbers or booleans. Put a value in quotes if, and only if, "
@@ -82,16 +85,21 @@ def _comparable(a: Any, b: Any) -> tuple[Any, Any]:
 
 def _parsed(value: Any) -> Any:
     """What is compared with dates. Text must be in ISO's order, which has one reading."""
-    if _is_time(value) or pd.api.types.infer_dtype(np.ravel(value)) not in (
-        "string",
-        "date",
-        "datetime",
-    ):
+    kind = pd.api.types.infer_dtype(flat := np.ravel(np.asarray(value)))
+    if _is_time(value) or kind not in ("string", *DATES):
         return value
-    dates = pd.to_datetime(np.ravel(value).tolist(), format="ISO8601", errors="coerce")
+    dates = pd.to_datetime(flat, format="ISO8601", errors="coerce")
     if dates.hasnans:
         raise ValueError("Write a date as '2021-06-30', with the year first.")
     return dates if np.ndim(value) else dates[0]
+
+
+def _as_periods(value: Any, other: Any) -> Array:
+    """Periods as their numbers. Text stands for the one of `other`'s length that holds it."""
+    flat = np.ravel(np.asarray(value))
+    if pd.api.types.infer_dtype(flat) == "string":
+        flat = _parsed(flat).to_period(pd.PeriodIndex(np.ravel(np.asarray(other))).freqstr)
+    return pd.PeriodIndex(flat).asi8.reshape(np.shape(value))
 
 
 def _compare(sign: str, a: Any, b: Any) -> Any:

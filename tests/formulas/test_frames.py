@@ -124,6 +124,14 @@ def test_a_series_takes_times_of_day():
     assert timed.effects()["u"].index[1] == data["when"][1]
 
 
+@pytest.mark.parametrize("kind", ["category", "period[D]", "period[M]"])
+@pytest.mark.parametrize("test", ["== '2021-03-14'", "%in% c('2021-03-14', '1999-01-01')"])
+def test_dates_as_categories_or_periods_compare_with_text(kind, test):
+    data = DATA.assign(date=DATA["date"].astype(kind))
+    same = data["date"] == data["date"][DATA["date"] == "2021-03-14"].iloc[0]
+    assert_allclose(design(pml.from_formula(f"g ~ I(date {test})", data))[:, 1], same)
+
+
 def test_columns_may_be_words_of_python():
     names = {"x": "yield", "sex": "class", "age": "lambda", "g": "in", "dose": "from"}
     formula = "exp({x}) ~ {sex} * log({age}) + I({dose} %in% c('low')) + ar1({age}) + (1 | {g})"
