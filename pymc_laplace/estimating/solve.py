@@ -41,6 +41,7 @@ def solve(
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
     settings = Settings(restricted_entries(problem, reml), algorithm, seed)
+    problem.glm.check_levels()
     automatic = [m.automatic and algorithm == "quasi-newton" for m in problem.marginals]
     with blas_threads(large=True):
         first = search(problem.first_order(automatic), settings, start, [])

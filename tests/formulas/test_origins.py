@@ -161,6 +161,36 @@ def test_the_cube_of_a_year_counts_as_a_parameter():
     assert_allclose(*found, 1e-3)
 
 
+def test_cutpoints_that_rounding_hides_behind_the_powers_of_a_year_are_refused():
+    rng = np.random.default_rng(0)
+    t = rng.integers(-10, 11, 400)
+    rating = np.digitize(4 * (t / 10) ** 3 - 0.3 * t + rng.logistic(size=400), [-1, 0, 1])
+
+    def fit(terms, origin):
+        data = {"y": rating, "t": t + origin}
+        return pml.fit(pml.from_formula(f"y ~ {terms}", data, "ordered_logistic"))
+
+    cubic = "t + I(t^2) + I(t^3)"
+    with pytest.raises(ValueError, match="cube of a calendar year"):
+        fit(cubic, 2010)
+    assert fit("poly(t, 3)", 2010).aic == pytest.approx(fit(cubic, 0).aic)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_ratings_on_the_square_of_a_year_keep_their_errors_and_parameters(reml):
+    rng = np.random.default_rng(0)
+    t, g = rng.integers(-2, 3, 300), rng.integers(15, size=300)
+    rating = np.digitize(0.3 * t**2 + rng.normal(size=15)[g] + rng.logistic(size=300), [-1, 0, 1])
+    for origin in (0, 2018):
+        data = {"y": rating, "t": t + origin, "g": g}
+        model = pml.from_formula("y ~ t + I(t^2) + (1 | g)", data, "ordered_logistic")
+        fit = pml.fit(model, "laplace", reml=reml)
+        assert fit.aic + 2 * fit.loglik == pytest.approx(2 * 6)
+        if not origin:
+            centred = fit.se["I(t ** 2)"]
+    assert fit.se["I(t ** 2)"] == pytest.approx(centred, rel=0.02)
+
+
 def test_a_shape_for_the_correlations_leaves_them_free_of_the_origin():
     found = []
     for origin in (0, 2012):

@@ -200,19 +200,36 @@ class GLM:
         """For the coefficients that no prior or other term holds."""
         return self.directions(self.predictor.mean & ~self.graph.informed)
 
+    @property
+    def level_columns(self) -> list[Array]:
+        """The intercept that each set of free cutpoints stands for."""
+        rows = np.arange(len(self.weights))
+        return [
+            np.isin(rows, self.predictor.rows(part.term).start + part.rows).astype(float)
+            for part, _ in self.families.levels
+        ]
+
     @cached_property
     def level_fits(self) -> list[tuple[Array, Array, float]]:
         """Steps in z that raise some cutpoints by one, and `eta` alike, and what that misses."""
         which, found = self.predictor.linear & ~self.graph.informed, []
-        for part, step in self.families.levels:
-            X, ones = self.predictor.jacobian(self.z, which), np.zeros(len(self.weights))
-            ones[self.predictor.rows(part.term).start + part.rows] = 1
+        for (_, step), ones in zip(self.families.levels, self.level_columns, strict=True):
+            X = self.predictor.jacobian(self.z, which)
             X, ones, alike = X[self.weights > 0], ones[self.weights > 0], np.zeros(len(which))
             alike[which] = np.linalg.lstsq(X / column_norms(X), ones)[0] / column_norms(X)
             found.append(
                 (step, alike, float(np.linalg.norm(X @ alike[which] - ones) / np.sqrt(ones.sum())))
             )
         return found
+
+    def check_levels(self) -> None:
+        """Powers of a year come so close to a constant that cutpoints lose all their digits."""
+        if any(10 * tuning.RESOLUTION < left < 1e-7 for *_, left in self.level_fits):
+            raise ValueError(
+                "A sum of the covariates is so nearly constant that rounding hides it from the "
+                "cutpoints, as with the cube of a calendar year. Subtract a middle value first, "
+                "or write poly(year, 3) in a formula. The model stays the same."
+            )
 
     @cached_property
     def intercepts(self) -> Array:

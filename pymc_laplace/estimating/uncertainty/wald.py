@@ -138,10 +138,14 @@ class Uncertainty:
             return out
         smooth = coordinates.pulled(Objective(self.estimator.smoothed(self.estimate.z)))
         inverse = np.linalg.pinv(self._information[0][np.ix_(last, last)])
+        # Beside a far origin, a unit of w moves the cutpoints by thousands.
+        steps = STEP / np.abs(coordinates.jacobian(self.w)).max(axis=0, initial=1)
         for k in np.flatnonzero(own & ~self.boundary):
             with suppress(NumericalError):
-                ahead, behind = (smooth(self.w + h * out[:, k])[1][last] for h in (STEP, -STEP))
-                out[last, k] = inverse @ (ahead - behind) / (2 * STEP)
+                ahead, behind = (
+                    smooth(self.w + h * steps[k] * out[:, k])[1][last] for h in (1, -1)
+                )
+                out[last, k] = inverse @ (ahead - behind) / (2 * steps[k])
         return out
 
     def _fall(self, function: Function, k: int, h: float, profiled: bool) -> float:

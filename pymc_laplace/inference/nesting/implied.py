@@ -175,8 +175,11 @@ class Implied:
     @cached_property
     def design(self) -> tuple[Array, Array]:
         """An orthonormal basis of what the linear coefficients add, and the steps that give it."""
-        predictor = self.solution.problem.predictor
-        X, start = predictor.jacobian(self.reference, self.linear), 0
+        return self.spanned(self.solution.problem.predictor.jacobian(self.reference, self.linear))
+
+    def spanned(self, X: Array) -> tuple[Array, Array]:
+        """The same for any columns of the predictor."""
+        predictor, start = self.solution.problem.predictor, 0
         short = np.zeros((self.compress.shape[0], X.shape[1]))
         for frame, t in zip(self.frames, self.order, strict=True):
             own = self.compress[:, start : start + len(frame.rows)]
@@ -320,6 +323,10 @@ def parameter_count(solution: Solution) -> int:
     terms = range(len(solution.graph.terms))
     with blas_threads(large=False):
         model = Implied(solution, [Frame([(solution, t)]) for t in terms], terms, False)
+        # A shift of all cutpoints is an intercept. Beside powers of a year, only its exact column
+        # shows that it adds anything.
+        X = solution.problem.predictor.jacobian(model.reference, model.linear)
+        model.design = model.spanned(np.column_stack([X, *solution.problem.glm.level_columns]))
         rank = model.generic.rank
         if rank < len(model.free):
             with suppress(NumericalError):  # the priors' centres need not be valid
