@@ -75,7 +75,7 @@ class FieldPrior(Prior):
     def clustered(self) -> bool:
         """By the ratio of Clark and Evans (1954) to the spacing of random sites."""
         axes = np.count_nonzero(np.ptp(self.sites, axis=0))
-        return bool(axes) and self.spacing < CLUSTERED * 0.5 * len(self.sites) ** (-1 / axes)
+        return bool(axes and self.spacing < CLUSTERED * 0.5 * len(self.sites) ** (-1 / axes))
 
     def pairwise(self, params: Arrays, pairs: Pairs) -> Array:
         k = self.kernel.evaluate(pairs, params[2:])[0]
