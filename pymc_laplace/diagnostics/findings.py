@@ -262,12 +262,11 @@ def _short_range(solution: Solution) -> str:
     """A prior's support in another unit than the coordinates leaves the range on a plateau."""
     if solution.estimate.boundary.any():
         return ""
-    sizes = np.exp(solution.problem.scales.log_sizes(solution.z))
-    for i, (spacing, _) in solution.problem.scales.spans.items():
-        on_mesh = solution.problem.scales.structure(
-            solution.problem.scales.sizes[i]
-        ).prior.base.mesh
-        if sizes[i] < spacing / 10 and on_mesh is None:  # a mesh has a finding of its own
+    scales = solution.problem.scales
+    sizes = np.exp(scales.log_sizes(solution.z))
+    for i, (spacing, _) in scales.spans.items():
+        mesh = scales.structure(scales.sizes[i]).prior.base.mesh
+        if sizes[i] < spacing / 10 and mesh is None:  # a mesh has a finding of its own
             return (
                 f" A range of {sizes[i]:.3g} beside sites {spacing:.3g} or more apart makes the "
                 "field independent noise: check that its prior allows the coordinates' unit."

@@ -10,6 +10,7 @@ from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.solvers.sparse import SparsePosterior
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.starts.glm import column_norms
 
 CLEAR = 3.5  # standard errors, which chance reaches once in two thousand fits
 COPIES = 20  # whose slopes are compared, at two solves each
@@ -59,7 +60,7 @@ def _score(mode: Gaussian[SparsePosterior], X: Array, lines: Array) -> tuple[flo
     The effects are integrated out.
     """
     _, d1, d2 = mode.likelihood.rows(mode.g, 2)
-    X, lines = X / _norms(X), lines / _norms(lines)
+    X, lines = X / column_norms(X), lines / column_norms(lines)
     left = lines - X @ np.linalg.lstsq(X, lines, rcond=None)[0]
     basis, sizes, _ = np.linalg.svd(left, full_matrices=False)
     if not (count := int((sizes > 1e-6).sum())):
@@ -73,7 +74,3 @@ def _score(mode: Gaussian[SparsePosterior], X: Array, lines: Array) -> tuple[flo
         for k in (None, -count)
     )
     return max(float(whole - part), 0.0), count
-
-
-def _norms(X: Array) -> Array:
-    return np.linalg.norm(X, axis=0) + 1e-300

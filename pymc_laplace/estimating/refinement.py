@@ -181,8 +181,8 @@ def refine(trial: T) -> tuple[T, FieldError | None]:
         if not changes:
             return trial, None
         marginals = changed(trial.marginals, changes)
-        if afresh := any(field.may_hide_a_peak for field, _ in changes):
-            finer = trial.on(marginals, afresh)
+        if any(field.may_hide_a_peak for field, _ in changes):
+            finer = trial.on(marginals, afresh=True)
             unresolved = any(f.automatic and f.unresolved for f in approximate_fields(finer))
             same_kind = _extrapolation(changes) > 1
             if same_kind and not unresolved and np.abs(trial.distance(finer)).max() < CLOSE:
@@ -192,7 +192,7 @@ def refine(trial: T) -> tuple[T, FieldError | None]:
         error = _step(trial, marginals, _extrapolation(changes))
         if error.failure or _within(error, trial, CLOSE):
             return trial, error if len(changes) == len(fields) else None
-        trial = trial.on(marginals, afresh)
+        trial = trial.on(marginals, afresh=False)
 
 
 def accurate(trial: T, automatic: Sequence[bool]) -> tuple[T, Verdict | None, FieldError | None]:

@@ -13,12 +13,11 @@ from formulaic.transforms import TRANSFORMS, C
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.formulas import transforms
-from pymc_laplace.tables.dates import DAY, days, is_dates
+from pymc_laplace.tables.dates import DATES, DAY, days, is_dates
 from pymc_laplace.tables.labels import shown
 
 FACTORS = ("C", "factor", "as_factor", "as_character", "relevel")
 CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
-DATES = ("date", "datetime", "datetime64")  # as pandas infers them
 _OPERAND = {ast.BitAnd: "_truth", ast.BitOr: "_truth", ast.Invert: "_truth", ast.Pow: "_real"}
 _SUMS = {ast.Add: "add", ast.Sub: "sub"}
 _SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}

@@ -15,6 +15,7 @@ from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.simulate import draw_given_data
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.starts.glm import column_norms
 
 KINDS = ("pearson", "deviance", "quantile")
 
@@ -178,8 +179,7 @@ def _independent(X: Array, w: Array) -> Array:
     if not X.shape[1]:
         return X
     weighted = X * np.sqrt(w)[:, None]
-    norms = np.linalg.norm(weighted, axis=0)
-    norms[norms == 0] = 1
+    norms = column_norms(weighted)
     _, s, Vt = scipy.linalg.svd(weighted / norms, full_matrices=False)
     # einsum gives equal rows equal results, so that they stay one cell.
     return np.einsum("ij,jk->ik", X / norms, Vt[s > 1e-8].T / s[s > 1e-8])

@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_laplace.core.types import Array
 
 EPOCH, DAY = pd.Timestamp(0).as_unit("s"), pd.Timedelta(days=1)
+DATES = ("date", "datetime", "datetime64")  # as pandas infers them
 PER_DAY = {"days": 1, "seconds": 86_400}
 
 
@@ -19,7 +20,7 @@ def is_dates(value: Any) -> bool:
     if not pd.api.types.is_list_like(value) or getattr(value, "ndim", 1) != 1:
         return False
     column = value if isinstance(value, pd.Series | pd.Index | list | tuple) else np.asarray(value)
-    return pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64")
+    return pd.api.types.infer_dtype(column) in DATES
 
 
 def days(dates: Any) -> Array:

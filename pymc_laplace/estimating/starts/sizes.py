@@ -48,6 +48,11 @@ class Starts:
         """A start in the middle, whose sizes set the units of the search."""
         return self.at(0.5)
 
+    @property
+    def generic(self) -> Array:
+        """A point near that at which no two entries are alike, and no correlation is zero."""
+        return self.reference + np.linspace(0.1, 0.2, len(self.reference))
+
     def at(self, position: float) -> Array:
         """A start with its ranges this far along their spans. Ranges of a sum are kept apart."""
         targets, sizes, spans = self.log_targets.copy(), self.scales.sizes, self.scales.spans

@@ -22,10 +22,8 @@ def singular_factors(problem: Problem, estimate: Estimate) -> Array:
     graph, behind = problem.graph, np.zeros(problem.graph.size, bool)
     if not estimate.boundary.any():
         return behind
-    start = problem.starts.reference
-    generic = start + np.linspace(0.1, 0.2, graph.size)
     tensors = graph.by_term(graph.tensors)
-    values = [graph.parameters(z) for z in (estimate.z, generic)]
+    values = [graph.parameters(z) for z in (estimate.z, problem.starts.generic)]
     for t, term in enumerate(graph.terms):
         for e, form in enumerate(term.effects):
             if not form.roles or form.roles[0].kind != "chol":

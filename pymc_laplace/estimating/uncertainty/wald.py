@@ -378,7 +378,7 @@ class Uncertainty:
         entries = singular_factors(problem, self.estimate)
         depends = np.zeros(len(self.graph.labels), bool)
         if entries.any():
-            generic = problem.starts.reference + np.linspace(0.1, 0.2, len(entries))
+            generic = problem.starts.generic
             here = self.graph.natural_flat(generic)
             for step in 0.1 * np.eye(len(entries))[entries]:
                 depends |= ~np.isclose(

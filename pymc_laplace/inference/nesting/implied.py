@@ -20,6 +20,7 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.estimating.starts.glm import column_norms
 from pymc_laplace.estimating.tuning import RESOLUTION
 from pymc_laplace.inference.nesting.other_terms import OtherTerms
 from pymc_laplace.inference.nesting.sketch import EffectSketch, Sketch
@@ -185,8 +186,7 @@ class Implied:
             own = self.compress[:, start : start + len(frame.rows)]
             short += own @ X[predictor.rows(t)][frame.rows] / np.sqrt(frame.variance)
             start += len(frame.rows) * (1 + frame.dispersed) + frame.sketch.size
-        norms = np.linalg.norm(short, axis=0)
-        norms[norms == 0] = 1
+        norms = column_norms(short)
         U, s, Vt = np.linalg.svd(short / norms, full_matrices=False)
         seen = s > RESOLUTION
         return U[:, seen], Vt[seen].T / s[seen] / norms[:, None]
