@@ -2,6 +2,7 @@
 
 import os
 import sys
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -23,6 +24,39 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+TESTS = Path(__file__).parent
+PYMC_FOLDERS = {"bayes", "declaring", "marginalizing", "released"}  # marked `pymc` as a whole
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share",
+        choices=["1/2", "2/2"],
+        help="run the tests marked `pymc`, and this half of the other files",
+    )
+
+
+def share_of(path):
+    """By a checksum of the file's name, so that a new file moves no other."""
+    name = path.relative_to(TESTS).as_posix()
+    return f"{zlib.crc32(name.encode()) % 2 + 1}/2"
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.path.parent.name in PYMC_FOLDERS:
+            item.add_marker("pymc")
+    if share := config.getoption("--share"):
+        kept, left = [], []
+        for item in items:
+            if item.get_closest_marker("pymc") or share_of(item.path) == share:
+                kept.append(item)
+            else:
+                left.append(item)
+        config.hook.pytest_deselected(items=left)
+        items[:] = kept
 
 
 @pytest.fixture(autouse=True)

@@ -18,6 +18,8 @@ import pytest
 import pymc_laplace as pml
 from gallery import FENCE, WITH_OUTPUT, cells
 
+pytestmark = pytest.mark.pymc
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

@@ -10,6 +10,8 @@ import pymc_laplace as pml
 from pymc_laplace.extras import require
 from tests.test_layers import ROOT, SOURCES, imported
 
+pytestmark = pytest.mark.pymc
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
 

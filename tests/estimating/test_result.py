@@ -14,6 +14,8 @@ import pymc_laplace as pml
 from tests import naive
 from tests.robustness.survey import cluster_model, clusters
 
+pytestmark = pytest.mark.pymc
+
 GROUP, X, Y = clusters(groups=15)
 
 

@@ -10,6 +10,8 @@ import pymc_laplace as pml
 from pymc_laplace.compat import new_idata
 from tests.estimating.saved_fields import APPROXIMATIONS, AT, FOLDER, declare, predicted
 
+pytestmark = pytest.mark.pymc
+
 STORED = json.loads((FOLDER / "results.json").read_text())
 
 

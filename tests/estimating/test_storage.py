@@ -13,6 +13,8 @@ import xarray as xr
 import pymc_laplace as pml
 from pymc_laplace.estimating.search import multistart
 
+pytestmark = pytest.mark.pymc
+
 FILES = Path(__file__).with_name("saved")
 ROW = np.arange(60)
 GROUP, X = ROW % 10, np.sin(ROW**2.0)

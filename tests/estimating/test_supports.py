@@ -13,6 +13,8 @@ import pymc_laplace as pml
 from pymc_laplace.model import charts
 from pymc_laplace.tensors.interpreter import Interpreter
 
+pytestmark = pytest.mark.pymc
+
 rng = np.random.default_rng(0)
 GROUP, X = np.repeat(np.arange(25), 12), rng.normal(size=300)
 Y = rng.poisson(np.exp(1.5 + 0.4 * rng.normal(size=25)[GROUP]))  # the estimate of the sd is 0.34

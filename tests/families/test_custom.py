@@ -16,6 +16,7 @@ from tests import naive
 from tests.families import models
 
 pytestmark = [
+    pytest.mark.pymc,
     pytest.mark.usefixtures("uncompiled"),
     pytest.mark.filterwarnings("ignore:Scan return signature"),  # from PyMC 5's own pm.Truncated
 ]

@@ -10,7 +10,7 @@ from tests import naive
 from tests.families import models
 from tests.families.models import GROUP, KINDS, model, responses
 
-pytestmark = pytest.mark.usefixtures("uncompiled")
+pytestmark = [pytest.mark.pymc, pytest.mark.usefixtures("uncompiled")]
 kinds = pytest.mark.parametrize("kind", KINDS)
 
 

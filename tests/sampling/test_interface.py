@@ -14,6 +14,8 @@ from pymc_laplace.bayes.sampling import independence
 from pymc_laplace.compat import get_group
 from pymc_laplace.inference import workers
 
+pytestmark = pytest.mark.pymc
+
 RNG = np.random.default_rng(0)
 GROUP, XY, X = np.arange(30) % 6, RNG.random((30, 2)), RNG.normal(size=30)
 Y = RNG.poisson(np.exp(1 + 0.3 * X + np.sin(GROUP)))
