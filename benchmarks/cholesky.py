@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_laplace.core.priors.neighbors import earlier_neighbors, maxmin_order
 from pymc_laplace.core.priors.regressions import clique_pairs, precision, regress
-from pymc_laplace.core.supernodal import SupernodalAnalysis
+from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 
 
 def lattice(side: int = 300) -> sparse.coo_array:

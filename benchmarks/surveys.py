@@ -85,13 +85,16 @@ def cod():
 
 def _exact_totals(fit, points, draws=2400):
     """By Hamiltonian Monte Carlo over the vertices, with Laplace's precision as the mass."""
-    from pymc_laplace.prediction.from_fit import parts_at_estimate
-    from pymc_laplace.prediction.points import Target
+    from pymc_laplace.prediction.conditional import loadings as loadings_of
+    from pymc_laplace.prediction.sources import FitSource
+    from pymc_laplace.prediction.target import Target
 
-    target = Target(points["at"], points["data"], "link", True, None, False)
-    (part,) = parts_at_estimate(fit._solution, 0, target, True, True)
-    rows, mode, rng = slice(0, part.points.rows), part.given.gaussian, np.random.default_rng(0)
-    eta, loadings = part.points.eta(part.z, rows), part.given.loadings(rows)
+    source, rng = FitSource(fit._solution, plug_in=True), np.random.default_rng(0)
+    rows = source.points(Target(at=points["at"], data=points["data"], scale="link"))
+    ((given, _),) = source.shares(rows, 1, "mode")
+    (predictor,), mode = rows.predictors, given.states[0].gaussian
+    eta = predictor.fixed(given.z, rows.everything)
+    loadings = loadings_of(predictor, given.states[0], rows.everything)
     prior, factor = mode.factor.prior, mode.factor.factor
 
     def energy(x, v):

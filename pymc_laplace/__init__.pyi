@@ -14,38 +14,38 @@ from .core.methods.laplace2 import Laplace2
 from .core.methods.quadrature import Quadrature
 from .core.methods.separable import Separable
 from .declaring.distribution import GLMM
-from .declaring.effects.areal import BYM2, CAR, ICAR
-from .declaring.effects.correlated import Correlated
-from .declaring.effects.field import Field, Vecchia
-from .declaring.effects.grouped import Grouped
-from .declaring.effects.smooth import Smooth
-from .declaring.effects.spde import SPDE
-from .declaring.effects.temporal import AR1, RandomWalk
-from .declaring.effects.wrappers import Averaged, Replicated, SpaceTime, Varying
-from .declaring.families.beta import Beta
-from .declaring.families.beta_binomial import BetaBinomial
-from .declaring.families.binomial import Bernoulli, Binomial
-from .declaring.families.by_row import ByRow
-from .declaring.families.custom import Custom
-from .declaring.families.gamma import Gamma
-from .declaring.families.hurdle import Hurdle
-from .declaring.families.log_normal import LogNormal
-from .declaring.families.negative_binomial import NegativeBinomial
-from .declaring.families.negative_binomial1 import NegativeBinomial1
-from .declaring.families.normal import Normal
-from .declaring.families.ordered_logistic import OrderedLogistic
-from .declaring.families.poisson import Poisson
-from .declaring.families.student_t import StudentT
-from .declaring.families.tweedie import Tweedie
-from .declaring.families.zero_inflated import ZeroInflated
-from .declaring.kernels.radial import Matern, Spherical
 from .formulas.building import from_formula
 from .inference.comparison import compare_fits, lrt
 from .inference.cross_validation import cross_validate
 from .inference.resampling import bootstrap
 from .marginalizing.building import marginalize
-from .prediction.from_posterior import predict, predict_draws
-from .results import Fit
+from .parts.effects.areal import BYM2, CAR, ICAR
+from .parts.effects.correlated import Correlated
+from .parts.effects.field import Field, Vecchia
+from .parts.effects.grouped import Grouped
+from .parts.effects.smooth import Smooth
+from .parts.effects.spde import SPDE
+from .parts.effects.temporal import AR1, RandomWalk
+from .parts.effects.wrappers import Averaged, Replicated, SpaceTime, Varying
+from .parts.families.beta import Beta
+from .parts.families.beta_binomial import BetaBinomial
+from .parts.families.binomial import Bernoulli, Binomial
+from .parts.families.by_row import ByRow
+from .parts.families.custom import Custom
+from .parts.families.gamma import Gamma
+from .parts.families.hurdle import Hurdle
+from .parts.families.log_normal import LogNormal
+from .parts.families.negative_binomial import NegativeBinomial
+from .parts.families.negative_binomial1 import NegativeBinomial1
+from .parts.families.normal import Normal
+from .parts.families.ordered_logistic import OrderedLogistic
+from .parts.families.poisson import Poisson
+from .parts.families.student_t import StudentT
+from .parts.families.tweedie import Tweedie
+from .parts.families.zero_inflated import ZeroInflated
+from .parts.kernels.radial import Matern, Spherical
+from .results.fit import Fit
+from .results.posterior import Posterior, predict, predict_draws
 from .tables.geography import lonlat_to_km
 
 __version__: str
@@ -80,6 +80,7 @@ __all__ = [
     "Normal",
     "OrderedLogistic",
     "Poisson",
+    "Posterior",
     "Quadrature",
     "RandomWalk",
     "Replicated",

@@ -16,7 +16,7 @@ from pymc_laplace.estimating.estimate import ALGORITHMS
 from pymc_laplace.estimating.problem import Objective
 from pymc_laplace.estimating.solve import by_label, prepare, solve
 from pymc_laplace.inference.storage import load
-from pymc_laplace.results import Fit
+from pymc_laplace.results.fit import Fit
 
 
 def loglik(model: pm.Model, params: Mapping[str, Any], method: str | Method | None = None) -> float:

@@ -16,12 +16,12 @@ SOURCES = sorted((ROOT / "pymc_laplace").rglob("*.py"))
 FRAMEWORKS = {"pymc", "pytensor"}
 # Each may import only those before it.
 LAYERS = [
-    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "formulas"),
-    *("model", "marginalizing"),
+    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "parts"),
+    *("model", "formulas", "legacy", "marginalizing"),
     *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
     *("results", "api", "datasets"),
 ]
-CONTRACTS = {"Family", "EffectSpec", "Prior", "Method", "Penalty", "Posterior", "Adjoint"}
+CONTRACTS = {"Family", "EffectSpec", "Prior", "Method", "Penalty", "Hessian", "Adjoint"}
 # What the core may know, beyond the standard library and itself
 NUMERICAL = {"numpy", "scipy", "numba", "llvmlite", "threadpoolctl"}
 
@@ -97,7 +97,7 @@ def test_no_code_asks_which_part_it_has():
     while more := {name for name, _, bases in classes() if bases & kinds} - kinds:
         kinds |= more
     home = {name: path for name, path, _ in classes() if name in kinds - CONTRACTS}
-    assert {"NormalFamily", "GroupedForm", "VecchiaField", "ELA", "DensePosterior"} < set(home)
+    assert {"NormalFamily", "GroupedForm", "VecchiaField", "ELA", "DenseHessian"} < set(home)
     del home["DensePrior"], home["SparsePrior"]
     asked = []
     for path in SOURCES:

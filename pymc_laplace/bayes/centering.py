@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_laplace.core.effects import EffectSpec
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.roots import CholeskyRoot
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.estimating.solve import tentative
 from pymc_laplace.model.graph import ModelGraph
 
@@ -32,7 +32,7 @@ def suited_to_centering(model: pm.Model) -> set[str]:
     return names
 
 
-def _data_share(posterior: SparsePosterior, e: int, effect: EffectSpec) -> float:
+def _data_share(posterior: SparseHessian, e: int, effect: EffectSpec) -> float:
     """The data's mean share in the precision of each value, given the others."""
     prior, solver = posterior.prior, posterior.prior.solver
     values, design = solver.layout.priors[e], solver.layout.designs[e].given(prior.params[e])

@@ -10,9 +10,9 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_laplace.bayes.centering import suited_to_centering
 from pymc_laplace.bayes.responses import declare_responses
-from pymc_laplace.declaring.declaration import as_parameters
-from pymc_laplace.declaring.effects.explicit import Declarer
-from pymc_laplace.declaring.terms import Term, glmm_terms
+from pymc_laplace.declaring.explicit import Declarer
+from pymc_laplace.declaring.observed import ObservedGLMM, marginal_of, submodels_of
+from pymc_laplace.declaring.record import Submodel
 from pymc_laplace.marginalizing.model import original_model, translation_of
 from pymc_laplace.model.copying import copy_model
 from pymc_laplace.tables.axes import storable, unused
@@ -62,31 +62,29 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
     if translation_of(model):
         return original_model(model)
 
-    def predictor(term: Term) -> Any:
-        new, params = pm.modelcontext(None), as_parameters(term.spec, term.params)
-        f: Any = params.eta
-        structures = term.marginal().settled().layout.structures
+    def predictor(submodel: Submodel) -> Any:
+        f, built = submodel.eta, marginal_of(submodel).settled().layout.structures
+        structures = dict(zip(submodel.effects, built, strict=True))
         # A centred effect takes in those before it, so the finest comes last.
-        order = [
-            (chosen[n], s.prior.variables) for n, s in zip(term.spec.names, structures, strict=True)
-        ]
-        for e in sorted(range(len(order)), key=order.__getitem__):
-            axes = term.axes(model, e, structures[e])
-            new.add_coords({dim: storable(labels) for dim, labels in axes.coords.items()})
-            names = (unused(f"{axes.name}_{part}", model) for part in ("raw", "noise"))
-            declarer = Declarer(axes, chosen[axes.name], f, *names)
-            values = term.effects[e].explicit(structures[e].prior, params.effects[e], declarer)
-            f = f + axes.by_row(values, params.effects[e])
-        return _unless_swapped(f, term.data[1 + len(term.family.data_names) :])
+        for name in sorted(structures, key=lambda n: (chosen[n], structures[n].prior.variables)):
+            effect, structure = submodel.effects[name], structures[name]
+            axes = effect.labelled(name, structure, model)
+            coords = {dim: storable(labels) for dim, labels in axes.coords.items()}
+            pm.modelcontext(None).add_coords(coords)
+            names = (unused(f"{name}_{ending}", model) for ending in ("raw", "noise"))
+            values = effect.explicit(structure.prior, Declarer(axes, chosen[name], f, *names))
+            f = f + axes.by_row(values, effect.ordered_parameters)
+        return _unless_swapped(f, [v for data in submodel.data.effects for v in data])
 
-    def declare(parts: list[Term], dims: Any) -> Any:
-        return declare_responses(parts[0], dims, *map(predictor, parts))
+    def declare(glmm: ObservedGLMM, dims: Any) -> Any:
+        predictors = {submodel.predictor: predictor(submodel) for submodel in glmm.submodels}
+        return declare_responses(glmm, dims, predictors)
 
     return copy_model(model, declare)
 
 
 def choose_centering(model: pm.Model, centered: Centering) -> dict[str, bool]:
-    names = [name for term in glmm_terms(model) for name in term.spec.names]
+    names = [name for term in submodels_of(model) for name in term.spec.names]
     if translation := translation_of(model):
         if centered not in (None, translation.centered):
             raise ValueError(

@@ -18,8 +18,8 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods import catalog
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.declaring.observed import coding_of
 from pymc_laplace.estimating.records import ATTRIBUTE, as_recorded
-from pymc_laplace.formulas.model import coding_of
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.axes import in_order, variable_axes
@@ -90,7 +90,7 @@ def doubt_of_origin(
 
 def _other_data(idata: Any, graph: ModelGraph) -> str | None:
     observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
-    names = [term.name for term in graph.terms]
+    names = [term.name for term in graph.submodels]
     if observed and not any(name in observed for name in names):
         raise ValueError(
             f"The posterior belongs to another model: it was sampled with the responses "
@@ -98,7 +98,7 @@ def _other_data(idata: Any, graph: ModelGraph) -> str | None:
         )
     now = [
         ("responses", observed, t.name, m.data.y)
-        for t, m in zip(graph.terms, graph.marginals, strict=True)
+        for t, m in zip(graph.submodels, graph.marginals, strict=True)
     ]
     behind = set(ancestors(graph.model.basic_RVs))
     now += [("values", constant, v.name, x) for v, x in graph.data.items() if v in behind]
@@ -116,7 +116,7 @@ def _other_data(idata: Any, graph: ModelGraph) -> str | None:
 
 def _effect_variables(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
     """Those that `recover_effects` or `latent_model` add."""
-    effects = [name for term in graph.terms for name in term.spec.names]
+    effects = [name for term in graph.submodels for name in term.spec.names]
     added = {f"{name}{end}".rstrip("_") for name in effects for end in ("", "_raw", "_noise")}
     return [str(name) for name in posterior if str(name).rstrip("_") in added]
 
@@ -173,7 +173,7 @@ def _recorded_logliks(
     free = [rv for rv in model.free_RVs if rv.name in posterior]
     if recorded is None or len(free) < len(model.free_RVs):
         return None
-    own = [term.rv for term in graph.terms]
+    own = [glmm.rv for glmm in graph.glmms]
     rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in own]
     transforms = [model.rvs_to_transforms[rv] for rv in free]
     forward = [
@@ -183,7 +183,7 @@ def _recorded_logliks(
     unconstrain = Interpreter(free, forward, graph.data)
     outputs = [
         model.logp(rest),
-        *model.replace_rvs_by_values([p for t in graph.terms for p in t.params]),
+        *model.replace_rvs_by_values(graph.declared),
     ]
     evaluate = Interpreter([model.rvs_to_values[rv] for rv in free], outputs, graph.data)
     wanted = []
@@ -193,7 +193,7 @@ def _recorded_logliks(
             others, *params = evaluate(*unconstrain(*point))
         except MISMATCHES:
             continue
-        wanted.append((float(recorded.isel(chain=0, draw=k) - others), graph.by_term(params)))
+        wanted.append((float(recorded.isel(chain=0, draw=k) - others), graph.by_submodel(params)))
     return wanted
 
 

@@ -73,7 +73,7 @@ def sample_conditional_predictive(
     """
     draws, rng = PosteriorDraws(idata, model), np.random.default_rng(random_seed)
     graph, translation = draws.graph, draws.translation
-    names = [name for term in graph.terms for name in term.spec.names]
+    names = [name for term in graph.submodels for name in term.spec.names]
     names = [rv.name for rv in translation.readings] if translation else names
     if any(name not in draws.posterior for name in names):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar, cores=cores)

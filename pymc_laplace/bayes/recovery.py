@@ -13,7 +13,7 @@ from pymc_laplace.bayes.restored import Restored
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.declaring.effects.explicit import EffectAxes
+from pymc_laplace.declaring.explicit import EffectAxes
 from pymc_laplace.inference.parallel import generators
 from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
@@ -77,8 +77,13 @@ def recover_effects(
 def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
     """Of each effect in each GLMM."""
     return [
-        [term.axes(graph.model, e, s) for e, s in enumerate(marginal.layout.structures)]
-        for term, marginal in zip(graph.terms, graph.marginals, strict=True)
+        [
+            effect.labelled(name, structure, graph.model)
+            for (name, effect), structure in zip(
+                term.effects.items(), marginal.layout.structures, strict=True
+            )
+        ]
+        for term, marginal in zip(graph.submodels, graph.marginals, strict=True)
     ]
 
 

@@ -9,14 +9,14 @@ import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Constant
 
-from pymc_laplace.declaring.families.zero_inflated import ZeroInflatedForm
-from pymc_laplace.declaring.terms import Term
+from pymc_laplace.core.types import Columns
+from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.tensors.probe import probe
 
 
-def _is_plain(term: Term) -> bool:
+def _is_plain(glmm: ObservedGLMM) -> bool:
     """Whether every row counts once, now and after any `pm.set_data`."""
-    weights, eta, y = term.data[0], probe(term.params[0]), probe(term.y)
+    weights, eta, y = glmm.record.weights, probe(glmm.record.predictors["eta"].fixed), probe(glmm.y)
     assert y is not None
     return (
         isinstance(weights, Constant)
@@ -25,13 +25,15 @@ def _is_plain(term: Term) -> bool:
     )
 
 
-def declare_responses(term: Term, dims: Any, f: Any, *logit_psi: Any) -> Any:
-    """`logit_psi` is the predictor of a hurdle's second part."""
-    family = ZeroInflatedForm(term.family) if logit_psi else term.family
-    own = [*(_by_row(t, f) for t in term.family_inputs), *logit_psi]
-    if family.standard and _is_plain(term):
+def declare_responses(glmm: ObservedGLMM, dims: Any, predictors: Columns) -> Any:
+    """`predictors` include their effects."""
+    family, f = glmm.record.form, predictors["eta"]
+    inputs = zip(family.input_names, glmm.record.family.inputs, strict=True)
+    added = {name: value for name, value in predictors.items() if name != "eta"}
+    own = [added[name] if name in added else _by_row(value, f) for name, value in inputs]
+    if family.standard and _is_plain(glmm):
         rv = pm.modelcontext(None).register_rv(
-            family.given(own).dist(f), term.name, observed=term.y, dims=dims
+            family.given(own).dist(f), glmm.name, observed=glmm.y, dims=dims
         )
         rv.str_repr = MethodType(str_for_dist, rv)
         return rv
@@ -42,9 +44,9 @@ def declare_responses(term: Term, dims: Any, f: Any, *logit_psi: Any) -> Any:
     def logp(y: Any, f: Any, weights: Any, *own: Any) -> Any:
         return family.given(own).weighted_logp(y, f, weights)
 
-    given = f, _by_row(term.data[0], f), *(pt.where(pt.isnan(v), 0.0, v) for v in own)
+    given = f, _by_row(glmm.record.weights, f), *(pt.where(pt.isnan(v), 0.0, v) for v in own)
     return pm.CustomDist(
-        term.name, *given, dist=dist, logp=logp, observed=term.y, dims=dims, shape=f.shape
+        glmm.name, *given, dist=dist, logp=logp, observed=glmm.y, dims=dims, shape=f.shape
     )
 
 

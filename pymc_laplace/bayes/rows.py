@@ -43,17 +43,17 @@ class CountedRows:
 
 def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
     params, counted = graph.parameters(z), {}
-    for t in graph.glmms:
+    for t in graph.first_submodels:
         last = graph.parts(t)[-1]
-        counted[graph.terms[t].name] = graph.marginals[last].likelihood(params[last]).active
+        counted[graph.submodels[t].name] = graph.marginals[last].likelihood(params[last]).active
     rows = []
-    for t, (name, mask) in zip(graph.glmms, counted.items(), strict=True):
+    for t, (name, mask) in zip(graph.first_submodels, counted.items(), strict=True):
         every_axes = variable_axes(name, mask.shape, graph.dims[name], graph.coords)
         ((dim, labels),) = every_axes.items()
         sharing = [rv.name for rv in graph.model.observed_RVs if dim in (graph.dims[rv.name] or ())]
         if not mask.all() and any(not np.array_equal(counted.get(n, ()), mask) for n in sharing):
             dim = unused(f"{name}_{dim}", graph.model)  # a dimension has one length in a group
-        y, family = graph.marginals[t].data.y[mask], graph.terms[t].family
+        y, family = graph.marginals[t].data.y[mask], graph.submodels[t].family
         rows.append(
             CountedRows(name, graph.parts(t), every_axes, mask, {dim: labels[mask]}, y, family)
         )

@@ -283,7 +283,7 @@ def compare_with_nuts(
 def _keyed(graph: ModelGraph, methods: Any) -> dict[str, Method | None]:
     """The methods by name, or by how they are written where two share one."""
     if methods is None:
-        return {"+".join(dict.fromkeys(term.spec.method.name for term in graph.terms)): None}
+        return {"+".join(dict.fromkeys(term.spec.method.name for term in graph.submodels)): None}
     listed = [methods] if isinstance(methods, str | Method) else methods
     distinct = list(dict.fromkeys(catalog.resolve(method) for method in listed))
     if not distinct:

@@ -111,7 +111,7 @@ class EStep:
         self.likelihood, self.mode = at.likelihood, at.mode.g
 
     def _root(self) -> Array:
-        return square_root(self.at.posterior.C, smooth=False).T
+        return square_root(self.at.hessian.C, smooth=False).T
 
     def working_model(self) -> Marginal:
         """The linear model in which this Gaussian is the exact posterior.
@@ -156,7 +156,7 @@ class EStep:
             return float(accept.mean())
 
         with self.marginal.working():
-            T, tilt = self._root(), at.D[3] * at.posterior.variance / 2
+            T, tilt = self._root(), at.D[3] * at.hessian.variance / 2
             shift, noise, size, rate = T @ (tilt @ T), fresh(), 1.0, 1.0
             current = missed(noise)
             for _ in range(50):

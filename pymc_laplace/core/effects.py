@@ -9,7 +9,7 @@ import numpy as np
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.roles import Role
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, Columns, distinct_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +33,31 @@ class EffectSpec(ABC):
 
     data_names: ClassVar[tuple[str, ...]]
     roles: ClassVar[tuple[Role, ...]]
-    row_data: ClassVar[int] = 1  # how many of the leading data have a row for each observation
+
+    @property
+    def placing(self) -> str:
+        """Of its data, that which gives a row its place in the effect."""
+        return self.data_names[0]
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """Of the data that have a row for each observation."""
+        return (self.placing,)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return distinct_names(role.name for role in self.roles)
 
     @abstractmethod
-    def build(self, data: Arrays, active: Array) -> Structure:
+    def build(self, data: Columns, active: Array) -> Structure:
         """Check the data and do what depends on them alone. `active` marks the rows that count."""
 
-    def check_rows(self, data: Arrays, rows: int) -> None:
-        for name, values in zip(self.data_names, data[: self.row_data], strict=False):
-            if len(values) != rows:
+    def check_rows(self, data: Columns, rows: int) -> None:
+        for name in self.row_names:
+            if len(data[name]) != rows:
                 raise ValueError(
-                    f"`{name}` has {len(values)} rows, but the response has {rows}. Give it a row "
-                    "for each observation."
+                    f"`{name}` has {len(data[name])} rows, but the response has {rows}. Give it a "
+                    "row for each observation."
                 )
 
     def unfolded(self, prior: Prior, index: Array) -> tuple[Prior, Array, Arrays]:
@@ -53,6 +66,6 @@ class EffectSpec(ABC):
         """
         return prior, index, ()
 
-    def design(self, prior: Prior, rows: Arrays) -> Design:
+    def design(self, prior: Prior, rows: Columns) -> Design:
         """A for new rows, from their data. By default that is the position of each one's value."""
-        return Design.lookup(rows[0], prior.size)
+        return Design.lookup(rows[self.placing], prior.size)

@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from pymc_laplace.core.likelihood import Likelihood
-from pymc_laplace.core.solvers.base import F, Posterior
+from pymc_laplace.core.solvers.base import F, Hessian
 from pymc_laplace.core.types import Array
 
-P = TypeVar("P", bound=Posterior)
+P = TypeVar("P", bound=Hessian)
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,21 @@ from pymc_laplace.core.indexing import distinct_rows
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.repeated.choice import repeat
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.roles import FINITE, STATIONARY, Role
+from pymc_laplace.core.types import Array, Arrays, Columns, distinct_names, regroup
 
-Layer = Literal["by", "time", "x", "loading", "weights"]
+LayerKind = Literal["by", "time", "x", "loading", "weights"]
 # A loading's values are a parameter, and its data are ones.
-DATA: dict[Layer, tuple[str, ...]] = {
+INPUTS: dict[LayerKind, tuple[str, ...]] = {
     "by": ("by",),
     "time": ("time",),
     "x": ("x",),
     "loading": ("x",),
-    "weights": ("weights", "weights", "columns"),
+    "weights": ("weights", "picked", "columns"),
+}
+PARAMETERS: dict[LayerKind, Role] = {
+    "time": Role("rho", "correlation", STATIONARY),
+    "loading": Role("x", "loading", FINITE),
 }
 
 
@@ -46,8 +51,8 @@ def whole_times(time: Array) -> Array:
     return time.astype(np.int64)
 
 
-def padded(matrix: sparse.csr_array) -> Arrays:
-    """The columns and the values of each row's entries, and the number of columns."""
+def padded(matrix: sparse.csr_array) -> dict[str, Array]:
+    """Each row's `weights`, the columns that those have `picked`, and the number of `columns`."""
     counts, (rows, columns) = np.diff(matrix.indptr), matrix.shape
     width = max(int(counts.max(initial=0)), 1)
     what = f"A matrix of {rows:,} rows, with up to {width:,} weights in each,"
@@ -55,7 +60,8 @@ def padded(matrix: sparse.csr_array) -> Arrays:
     real = np.arange(width) < counts[:, None]
     index, value = np.zeros(real.shape, np.int64), np.zeros(real.shape)
     index[real], value[real] = matrix.indices, matrix.data
-    return np.where(real, index, index[:, :1]), value, np.array(columns)
+    picked = np.where(real, index, index[:, :1])
+    return {"weights": value, "picked": picked, "columns": np.array(columns)}
 
 
 @dataclass(frozen=True)
@@ -66,14 +72,14 @@ class Composition:
     keys: Arrays = ()
     times: Arrays = ()
 
-    def under(self, layer: Layer, data: Arrays) -> Composition:
+    def under(self, layer: LayerKind, data: Arrays) -> Composition:
         design = self.design
         if layer == "weights":
             return self._averaged(*data)
         column, rows = data[0], len(design.index)
         if len(column := np.atleast_1d(column)) not in (rows, layer in ("x", "loading")):
             raise ValueError(
-                f"`{DATA[layer][0]}` has {len(column)} rows, but the effect that it applies to "
+                f"`{INPUTS[layer][0]}` has {len(column)} rows, but the effect that it applies to "
                 f"has {rows}."
             )
 
@@ -90,7 +96,7 @@ class Composition:
         check_finite(column, "x")
         return replace(self, design=replace(design, weight=design.weights * spread(column)))
 
-    def _averaged(self, index: Array, value: Array, columns: Array) -> Composition:
+    def _averaged(self, value: Array, index: Array, columns: Array) -> Composition:
         design = self.design
         if columns != len(design.index):
             raise ValueError(
@@ -114,7 +120,7 @@ class Composition:
         return Composition(design, tuple(map(picked, self.keys)), tuple(map(picked, self.times)))
 
     @classmethod
-    def of(cls, design: Design, layers: Sequence[tuple[Layer, Arrays]]) -> Composition:
+    def of(cls, design: Design, layers: Sequence[tuple[LayerKind, Arrays]]) -> Composition:
         """From the base effect's design, and the layers from the inside out."""
         entries = cls(design)
         for layer, data in layers:
@@ -147,3 +153,46 @@ class Composition:
         labels = self._labels(keys) if repeated else []
         index, places = distinct_rows(np.hstack([own, *labels], dtype=float))
         return Design(index.reshape(design.index.shape), len(places), design.weight, places)
+
+
+@dataclass(frozen=True)
+class Layered(EffectSpec):
+    """`layers` run from the inside out, and `steps` has one for each layer of times.
+
+    Its data are the base effect's and then each layer's. Its parameters are the base effect's,
+    then each rho, and then each loading, which `Design` takes from the end.
+    """
+
+    base: EffectSpec
+    layers: tuple[LayerKind, ...]
+    steps: tuple[int, ...]
+
+    @property
+    def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        added = (name for layer in self.layers for name in INPUTS[layer])
+        return distinct_names([*self.base.data_names, *added])
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        return ()  # `build` checks the rows
+
+    @property
+    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
+        roles = list(self.base.roles)
+        if "time" in self.layers:
+            roles = [replace(role, independent=False) for role in roles]
+        for kind, role in PARAMETERS.items():
+            roles += [role] * self.layers.count(kind)
+        return tuple(roles)
+
+    def build(self, data: Columns, active: Array) -> Structure:
+        added = (data[name] for name in self.data_names[len(self.base.data_names) :])
+        by_layer = regroup(added, (len(INPUTS[layer]) for layer in self.layers))
+        averaged = "weights" in self.layers
+        inner = np.ones(len(data[self.base.placing]), bool) if averaged else active
+        self.base.check_rows(data, len(inner))
+        base = self.base.build({name: data[name] for name in self.base.data_names}, inner)
+        entries = Composition.of(base.design, list(zip(self.layers, by_layer, strict=True)))
+        if (rows := len(entries.design.index)) != len(active):
+            raise ValueError(f"`weights` has {rows} rows, but the response has {len(active)}.")
+        return entries.structure(self.base, base.prior, self.steps)

@@ -22,7 +22,7 @@ from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
-from pymc_laplace.core.solvers.base import Moves, Posterior
+from pymc_laplace.core.solvers.base import Hessian, Moves
 from pymc_laplace.core.types import Array
 
 TOLERANCE, ERROR = 5e-3, 1e-4  # of the moments, in standard deviations, and of the integrals
@@ -75,7 +75,7 @@ class _Nodes:
 class LeftOut:
     """The rows of one GLMM at fixed parameters, each given the others."""
 
-    def __init__(self, marginal: Marginal, gaussian: Gaussian[Posterior], eta: Array) -> None:
+    def __init__(self, marginal: Marginal, gaussian: Gaussian[Hessian], eta: Array) -> None:
         self.marginal, self.gaussian = marginal, gaussian
         self.eta = np.broadcast_to(eta, marginal.layout.rows)
         likelihood, layout = gaussian.likelihood, marginal.layout
@@ -123,7 +123,7 @@ def _at_nodes(likelihood: Likelihood, cavity: NormalCavity) -> Array:
     return np.where(values > -1e100, values, -1e100)
 
 
-def _cavity(gaussian: Gaussian[Posterior]) -> NormalCavity:
+def _cavity(gaussian: Gaussian[Hessian]) -> NormalCavity:
     if not gaussian.likelihood.is_quadratic:
         prior = gaussian.factor.prior
         gaussian = propagate(gaussian.likelihood, prior, gaussian, TOLERANCE, ERROR).gaussian

@@ -15,7 +15,7 @@ from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Extension
 from pymc_laplace.core.solvers.pattern import Pattern
 from pymc_laplace.core.solvers.rows import Couplings, Rows
-from pymc_laplace.core.solvers.sparse import SparseJointPrior, SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian, SparseJointPrior
 from pymc_laplace.core.types import Array, Arrays
 
 
@@ -100,11 +100,11 @@ class Loadings:
         parts = [self.prior.roots[e].solve(cross.T) for e, cross in self.cross.items()]
         return parts[0] if len(parts) == 1 else np.vstack([np.zeros((0, len(self.index))), *parts])
 
-    def variance(self, posterior: SparsePosterior) -> Array:
+    def variance(self, hessian: SparseHessian) -> Array:
         """Under the Gaussian approximation, with the noise."""
         pattern = self.prior.solver.pattern
         pattern = pattern.widened(self.couplings.keys(pattern.sparse))
-        return np.add(*StateCovariance(posterior, pattern, self.cross).parts(self))
+        return np.add(*StateCovariance(hessian, pattern, self.cross).parts(self))
 
 
 def kriging_weights(prior: SparseJointPrior, x: Array) -> Array:
@@ -119,10 +119,10 @@ def kriging_weights(prior: SparseJointPrior, x: Array) -> Array:
 class StateCovariance:
     """The state's covariance on a pattern that covers the new rows, and on some dense effects."""
 
-    def __init__(self, posterior: SparsePosterior, pattern: Pattern, dense: Iterable[int]) -> None:
-        solver, factor = posterior.prior.solver, posterior.factor
+    def __init__(self, hessian: SparseHessian, pattern: Pattern, dense: Iterable[int]) -> None:
+        solver, factor = hessian.prior.solver, hessian.factor
         if pattern is not solver.pattern:
-            factor = pattern.factors.factor(pattern.embed(posterior.P, solver.pattern))
+            factor = pattern.factors.factor(pattern.embed(hessian.P, solver.pattern))
         self.pattern, self.S = pattern, factor.inverse
         spans = [np.arange(pattern.size)[solver.variables[e]] for e in dense]
         used = np.concatenate([np.zeros(0, np.intp), *spans]) - pattern.sparse

@@ -24,11 +24,11 @@ from pymc_laplace.core.mode import FULL_PRECISION, find_mode
 from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.rivals import several_modes
-from pymc_laplace.core.solvers.base import Posterior
+from pymc_laplace.core.solvers.base import Hessian
 from pymc_laplace.core.solvers.choice import Solvers
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Array, Arrays, Data, Parameters
+from pymc_laplace.core.types import Array, Arrays, Data, Parameters, regroup
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,28 @@ class Spec:
     def parts(self) -> tuple[Family | EffectSpec, ...]:
         return (self.family, *self.effects)
 
+    @property
+    def data_names(self) -> tuple[str, ...]:
+        """Of `Data.flat`."""
+        return ("y", "weights", *(name for part in self.parts for name in part.data_names))
+
+    def data(self, flat: Sequence[Any]) -> Data:
+        y, weights, *rest = flat
+        family, *effects = regroup(rest, (len(part.data_names) for part in self.parts))
+        return Data(y, weights, family, tuple(effects))
+
+    def parameters(self, flat: Sequence[Any]) -> Parameters:
+        eta, *rest = flat
+        family, *effects = regroup(rest, (len(part.roles) for part in self.parts))
+        return Parameters(eta, family, tuple(effects))
+
     def build(self, data: tuple[Arrays, ...], active: Array) -> tuple[Structure, ...]:
         structures = []
-        for name, effect, own in zip(self.names, self.effects, data, strict=True):
+        for name, effect, values in zip(self.names, self.effects, data, strict=True):
             try:
-                effect.check_rows(own, len(active))
-                structures.append(effect.build(own, active))
+                columns = dict(zip(effect.data_names, values, strict=True))
+                effect.check_rows(columns, len(active))
+                structures.append(effect.build(columns, active))
                 structures[-1].prior.check_size()
             except ValueError as error:
                 raise ValueError(f"Effect {name!r}: {error}") from None
@@ -190,9 +206,9 @@ class Marginal:
     def approximation(
         self,
         params: Parameters,
-        start: Gaussian[SparsePosterior] | None = None,
+        start: Gaussian[SparseHessian] | None = None,
         precision: float = FULL_PRECISION,
-    ) -> Gaussian[SparsePosterior]:
+    ) -> Gaussian[SparseHessian]:
         """The method's Gaussian, in the sparse solver's form, which tells the effects apart."""
         with self.working():
             prior = self.solvers.sparse.prior(params.effects)
@@ -201,9 +217,9 @@ class Marginal:
     def at_cells(
         self,
         params: Parameters,
-        start: Gaussian[Posterior] | None = None,
+        start: Gaussian[Hessian] | None = None,
         precision: float = FULL_PRECISION,
-    ) -> Gaussian[Posterior]:
+    ) -> Gaussian[Hessian]:
         """The same Gaussian by the faster solver, for what needs only the sum of the effects."""
         with self.working():
             prior = self.solvers.prior(params.effects)

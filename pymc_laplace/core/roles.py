@@ -41,6 +41,7 @@ FINITE = Support(-np.inf, np.inf, False, "be finite")
 POSITIVE = Support(0, np.inf, False, "be positive and finite")
 NOT_NEGATIVE = Support(0, np.inf, True, "be finite and not negative")
 SHARE = Support(0, 1, True, "lie between 0 and 1")
+STATIONARY = Support(-1, 1, False, "lie strictly between -1 and 1")
 SHAPES = {"shape": -0.5, "dispersion": 0.5}  # the power that acts as a standard deviation
 MINOR = 0.4  # the share at which noise beside a smooth field starts
 

@@ -7,7 +7,7 @@ from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.marginal import Marginal
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array, Arrays
 
 
@@ -26,7 +26,7 @@ def draw_effects(
 
 
 def draw_given_data(
-    marginal: Marginal, gaussian: Gaussian[SparsePosterior], rng: np.random.Generator, draws: int
+    marginal: Marginal, gaussian: Gaussian[SparseHessian], rng: np.random.Generator, draws: int
 ) -> Array:
     """The same, given the data."""
     if not marginal.layout.structures:

@@ -5,27 +5,64 @@ the rewrites that are tagged with its name, so a rewrite that changes nothing is
 """
 
 import sys
-from importlib import import_module
+from collections.abc import Callable
+from typing import NoReturn, TypeVar
 
 from pytensor.compile import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+OpClass = TypeVar("OpClass", bound=type)
+_RUN: list[type] = []
+_DRAWN: list[type] = []
 
-class _Register(GraphRewriter):
-    def __init__(self, backend: str) -> None:
-        super().__init__()
-        self.backend = backend
 
-    def apply(self, fgraph: FunctionGraph) -> None:
-        import_module(f"pymc_laplace.declaring.{self.backend}_backend")
+def run_in_python(op: OpClass) -> OpClass:
+    """Marks an Op whose compiled form calls its method `run`."""
+    _RUN.append(op)
+    return op
+
+
+def drawn_in_python(op: OpClass) -> OpClass:
+    """Marks a random variable whose compiled form calls its method `draw`."""
+    _DRAWN.append(op)
+    return op
+
+
+def _register_numba() -> None:
+    from pymc_laplace.declaring.numba_backend import register
+
+    register(_RUN, _DRAWN)
+
+
+def _refuse(op: object, **kwargs: object) -> NoReturn:
+    raise NotImplementedError(
+        "pml.GLMM does not run under JAX, which NumPyro and BlackJAX need. "
+        "Use nuts_sampler='pymc', or nuts_sampler='nutpie' with its Numba back end."
+    )
+
+
+def _register_jax() -> None:
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    for op in (*_RUN, *_DRAWN):
+        jax_funcify.register(op, _refuse)
 
 
 def register_loaded() -> None:
     """Register now where a rewrite will not run."""
     if "pytensor.link.numba.linker" in sys.modules:
-        import_module("pymc_laplace.declaring.numba_backend")
+        _register_numba()
 
 
-for _backend in ("numba", "jax"):
-    optdb.register(f"pymc_laplace_{_backend}", _Register(_backend), _backend, position=0)
+class _Hook(GraphRewriter):
+    def __init__(self, register: Callable[[], None]) -> None:
+        super().__init__()
+        self.register = register
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        self.register()
+
+
+optdb.register("pymc_laplace_numba", _Hook(_register_numba), "numba", position=0)
+optdb.register("pymc_laplace_jax", _Hook(_register_jax), "jax", position=0)

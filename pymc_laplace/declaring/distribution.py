@@ -17,15 +17,16 @@ from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.core.marginal import Spec
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
-from pymc_laplace.declaring.declaration import Declaration, as_data, data_names
-from pymc_laplace.declaring.effects.base import DeclaredEffect, check_effects
-from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm, check_family
+from pymc_laplace.core.types import distinct_names
+from pymc_laplace.declaring.coding import Coding, Linear
+from pymc_laplace.declaring.effect import DeclaredEffect, Effect, check_effects
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, check_family
 from pymc_laplace.declaring.op import MarginalLikelihood
+from pymc_laplace.declaring.record import Predictor, Record
 from pymc_laplace.declaring.refusals import validate
-from pymc_laplace.declaring.variable import GLMMRV, glmm_variable
+from pymc_laplace.declaring.variable import GLMMRV, glmm_variable, record_of
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import as_index, check_row_order, is_default, row_labels
 from pymc_laplace.tensors.probe import free_inputs, probe
@@ -137,23 +138,23 @@ class GLMM(Distribution):
         if isinstance(shape, tuple | list) and len(shape) > 1:
             size, shape = shape[:-1], shape[-1]
         rows = None if shape is None else _rows(shape)
-        return _declare(family, eta, effects, method, weights, None, rows, size)
+        record, dtype = _record(family, eta, effects, method, weights, None, rows)
+        return glmm_variable(record, dtype, size)
 
     def logp(value: TensorVariable, tag: TensorVariable, *tensors: TensorVariable) -> Any:
         if value.ndim != 1 or tag.ndim != 1:
             raise NotImplementedError(
                 "The log-probability of a GLMM takes one vector of responses."
             )
-        y, parts = pt.cast(value, "float64"), tag.tag.declaration.by_part(tensors)
-        return reduce(add, (MarginalLikelihood(part.spec)(y, *own)[0] for part, own in parts))
+        terms = []
+        for submodel in tag.tag.record.filled(tensors).submodels(pt.cast(value, "float64")):
+            op = MarginalLikelihood(submodel.spec)
+            terms.append(op(*submodel.data.flat(), *submodel.parameters.flat())[0])
+        return reduce(add, terms)
 
     def support_point(rv: TensorVariable, *args: Any) -> TensorVariable:
-        spec, tensors = rv.owner.op.declaration.spec, rv.owner.op.dist_params(rv.owner)[1:]
-        family, eta = (
-            spec.family.given(as_data(spec, None, tensors).family),
-            tensors[len(data_names(spec))],
-        )
-        return pt.cast(family.support_point(eta), rv.dtype)
+        record = record_of(rv)
+        return pt.cast(record.family.support_point(record.predictors["eta"].fixed), rv.dtype)
 
 
 def add_glmm(
@@ -167,9 +168,10 @@ def add_glmm(
     dims: Any,
     shape: Any = None,
     initval: Any = None,
-    coding: Any = None,
+    coding: Coding | None = None,
+    linear: Mapping[str, Linear] = {},
 ) -> TensorVariable:
-    """To the current model. `coding` is that of the formula which it comes from."""
+    """To the current model. A formula gives its `coding`, and its `linear` predictors by name."""
     if not isinstance(name, str):
         raise TypeError(f"The first argument of GLMM is its name, a string, not {name!r}.")
     model = pm.modelcontext(None)
@@ -181,12 +183,13 @@ def add_glmm(
         raise ValueError(f"`dims` must name the one dimension of the rows, not {dims!r}.")
     if dims is not None and dims[0] in model.dim_lengths:
         rows = model.dim_lengths[dims[0]]
-    rv = _declare(family, eta, effects, method, weights, y, rows, coding=coding)
-    every = [*effects.items(), *(family._presence[2].items() if family._presence else ())]
-    _check_names(model, name, dims or (), [label for label, _ in every])
+    record, dtype = _record(family, eta, effects, method, weights, y, rows)
+    predictors = {key: replace(p, linear=linear.get(key)) for key, p in record.predictors.items()}
+    rv = glmm_variable(replace(record, predictors=predictors, coding=coding), dtype)
+    _check_names(model, name, dims or (), [*effects, *family._effects])
     indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
-    for label, effect in every:
-        indexes |= {f"{own} of {label!r}": index for own, index in effect._row_labels.items()}
+    for label, effect in {**effects, **family._effects}.items():
+        indexes |= {f"{key} of {label!r}": index for key, index in effect._row_labels.items()}
     if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
         indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
     check_row_order(indexes)
@@ -221,21 +224,25 @@ def _response(observed: Any) -> TensorVariable:
     return y
 
 
+def _name_taken(effect: str) -> ValueError:
+    return ValueError(
+        f"The effect name {effect!r} is taken by a variable, a dimension or another effect of the "
+        "model. Rename one of them."
+    )
+
+
 def _check_names(model: pm.Model, name: str, dims: Any, effects: list[str]) -> None:
     taken = {*model.named_vars, *model.dim_lengths, *dims, name, "chain", "draw"}
     for rv in model.basic_RVs:
         if isinstance(rv.owner.op, GLMMRV):
-            taken.update(rv.owner.op.declaration.names)
+            taken.update(rv.owner.op.record.effects)
     for effect in effects:
         if effect in taken or model.name_for(effect) in taken:
-            raise ValueError(
-                f"The effect name {effect!r} is taken by a variable, a dimension or another "
-                "effect of the model. Rename one of them."
-            )
+            raise _name_taken(effect)
         taken.add(effect)
 
 
-def _declare(
+def _record(
     family: DeclaredFamily,
     eta: Any,
     effects: Mapping[str, DeclaredEffect],
@@ -243,38 +250,39 @@ def _declare(
     weights: Any,
     y: TensorVariable | None,
     rows: Any,
-    size: Any = None,
-    coding: Any = None,
-) -> TensorVariable:
+) -> tuple[Record, str]:
+    """From checked arguments, with the dtype of the responses."""
     check_family(family)
     check_effects(effects)
+    if twice := [name for name in effects if name in family._effects]:
+        raise _name_taken(twice[0])
     eta = inputs.column_tensor(eta, "eta")
     weights = inputs.column_tensor(1 if weights is None else weights, "weights")
-    parts = [(family, eta, effects), *filter(None, [family._presence])]
+    every = {name: effect._effect for name, effect in {**effects, **family._effects}.items()}
     # The rows follow the predictors before the responses, so new predictors give new draws.
-    per_row = [
-        t for f, x, own in parts for t in (*(e._data[0] for e in own.values()), x, *f._inputs)
-    ]
-    length, responses = _row_count([*per_row, weights], y, rows)
-    parts[0] = family._for(responses), eta, effects
-    declarations, tensors = [], []
-    for own, predictor, terms in parts:
-        forms = tuple(e._form for e in terms.values())
-        spec = Spec(own._form, tuple(terms), forms, resolve(method))
-        declarations.append(Declaration(spec, tuple(e._labels for e in terms.values())))
-        split = len(spec.family.data_names)
-        data = [weights, *own._inputs[:split], *(t for e in terms.values() for t in e._data)]
-        params = [*own._inputs[split:], *(t for e in terms.values() for t in e._params)]
-        behind = free_inputs([predictor, *data, *params])
-        if any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in behind):
-            raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
+    per_row = [*map(_outermost, every.values()), eta, *family._inputs, weights]
+    length, responses = _row_count(per_row, y, rows)
+
+    family = family._for(responses)
+    values = dict(zip(distinct_names(family._form.input_names), family._inputs, strict=True))
+    predictors = {"eta": Predictor(eta, tuple(effects))}
+    for name, added in family._predictors.items():
+        predictors[name] = Predictor(values.pop(name), tuple(added))
+    record = Record(family._form, values, weights, predictors, every, resolve(method))
+    if any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in free_inputs(record.values())):
+        raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
+    for submodel in record.submodels():
         if responses is not None:
-            validate(spec, [*data, predictor, *params], responses)
-        if predictor.ndim == 0 or predictor.type.shape[0] == 1:
-            predictor = pt.broadcast_to(predictor, (length,))
-        tensors += [*data, predictor, *params]
-    declaration = replace(declarations[0], presence=(*declarations, None)[1], coding=coding)
-    return glmm_variable(declaration, tensors, _dtype(parts[0][0]._form, y, responses), size)
+            validate(submodel, responses)
+        if submodel.eta.ndim == 0 or submodel.eta.type.shape[0] == 1:
+            fixed = pt.broadcast_to(submodel.eta, (length,))
+            predictors[submodel.predictor] = replace(predictors[submodel.predictor], fixed=fixed)
+    return replace(record, predictors=predictors), _dtype(record.form, y, responses)
+
+
+def _outermost(effect: Effect) -> TensorVariable:
+    """The input that has the rows of the GLMM, whatever is averaged within."""
+    return effect.inputs[effect.layers[-1].input if effect.layers else effect.form.placing]
 
 
 def _row_count(per_row: list[Any], y: TensorVariable | None, rows: Any) -> tuple[Any, Any]:

@@ -14,16 +14,8 @@ from pytensor.graph.op import Op
 
 from pymc_laplace.core.errors import Finding, NotConvergedError, NumericalError, warn
 from pymc_laplace.core.marginal import Marginal, Spec
-from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.core.types import Array, Frozen, Parameters, freeze, thaw
 from pymc_laplace.declaring import backends
-from pymc_laplace.declaring.declaration import (
-    Frozen,
-    as_data,
-    as_parameters,
-    data_names,
-    freeze,
-    thaw,
-)
 
 _log = logging.getLogger("pymc").getChild("laplace")
 SELDOM = 50  # evaluations between two searches for other modes
@@ -32,8 +24,7 @@ WINDOW = 500  # evaluations over which a sampler's stay in a doubtful region is 
 
 @lru_cache(maxsize=16)
 def _marginal(spec: Spec, data: Frozen) -> Marginal:
-    y, *others = thaw(data)
-    marginal = Marginal(spec, as_data(spec, y, others)).settled()
+    marginal = Marginal(spec, spec.data(thaw(data))).settled()
     if marginal.automatic:
         _log.info(f"method='auto' takes {marginal.spec.method.name!r} for these data.")
     return marginal
@@ -71,14 +62,19 @@ class _Watch:
             )
 
 
+@backends.run_in_python
 class MarginalLikelihood(Op):
-    """Takes y, the data and the parameters. Gives the value, then each parameter's gradient."""
+    """Takes the data and the parameters. Gives the value, then each parameter's gradient."""
 
     __props__ = ("spec",)
 
     def __init__(self, spec: Spec) -> None:
-        self.spec, self.count = spec, 1 + len(data_names(spec))
+        self.spec, self.count = spec, len(spec.data_names)
         self.watch = _Watch()  # each run builds its own log-probability, and so its own Op
+
+    @property
+    def key(self) -> Spec:
+        return self.spec
 
     def __str__(self) -> str:
         return f"MarginalLikelihood{{{self.spec.method.name}}}"
@@ -95,7 +91,7 @@ class MarginalLikelihood(Op):
         """Every search for the mode starts from the data, so that a seed repeats its draws."""
         arrays = [np.asarray(i) for i in inputs]
         marginal, values = _marginal(self.spec, freeze(arrays[: self.count])), arrays[self.count :]
-        params = as_parameters(self.spec, values)
+        params = self.spec.parameters(values)
         try:
             result = marginal.evaluate(params, gradient=True)
         except NumericalError as error:

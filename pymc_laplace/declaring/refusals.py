@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,30 +14,30 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.core.errors import check_finite, refuse_rows, warn
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.likelihood import check_length
-from pymc_laplace.core.marginal import Marginal, Spec
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.declaration import as_data, as_parameters, data_names
+from pymc_laplace.declaring.record import Submodel
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources, free_inputs, probe
 
 
-def validate(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+def validate(submodel: Submodel, y: Array) -> None:
     """`y` is all NaN for a GLMM that is not observed."""
-    count = len(data_names(spec))
-    for name, tensor in zip(data_names(spec), tensors, strict=False):
+    spec, (_, *tensors) = submodel.spec, submodel.data.flat()
+    for name, tensor in zip(spec.data_names[1:], tensors, strict=True):
         if random := drawn_sources([tensor]):
             raise ValueError(
                 f"`{name}` depends on the variable {random[0].name!r}, but it must be data: "
                 "an array or a pm.Data."
             )
-    data = [probe(tensor) for tensor in tensors[:count]]
+    data = [probe(tensor) for tensor in tensors]
     if all(values is not None for values in data):
-        marginal = Marginal(spec, as_data(spec, np.asarray(y, float), data))
+        marginal = Marginal(spec, spec.data([np.asarray(y, float), *data]))
         if caution := spec.method.caution(marginal.layout):
             warn(caution)
-    check_parameters(spec, tensors, y)
-    _warn_of_boolean_sums(tensors)
+    check_parameters(submodel, y)
+    _warn_of_boolean_sums([*tensors, *submodel.parameters.flat()])
 
 
 def _warn_of_boolean_sums(tensors: Sequence[TensorVariable]) -> None:
@@ -54,17 +53,15 @@ def _warn_of_boolean_sums(tensors: Sequence[TensorVariable]) -> None:
                 )
 
 
-def check_parameters(spec: Spec, tensors: Sequence[TensorVariable], y: Array) -> None:
+def check_parameters(submodel: Submodel, y: Array) -> None:
     """At trial values of the variables. A fit asks again, since data may have been swapped."""
-    params: Any = as_parameters(spec, tensors[len(data_names(spec)) :])
-    family = spec.family.given(list(map(probe, as_data(spec, y, tensors).family)))
-    name = "logit_psi" if family.presence else "eta"
-    _check_eta(params.eta, y, family.each(attrgetter("vanishes")), name)
-    _check_family(family, params.family, y)
-    for name, effect, own in zip(spec.names, spec.effects, params.effects, strict=True):
-        for role, tensor in zip(effect.roles, own, strict=True):
+    family = submodel.spec.family.given(list(map(probe, submodel.family.data)))
+    _check_eta(submodel.eta, y, family.each(attrgetter("vanishes")), submodel.predictor)
+    _check_family(family, submodel.family.params, y)
+    for name, effect in submodel.effects.items():
+        for key, role in effect.roles.items():
             try:
-                _check_parameter(role, tensor)
+                _check_parameter(role, effect.parameters[key])
             except ValueError as error:
                 raise ValueError(f"Effect {name!r}: {error}") from None
 

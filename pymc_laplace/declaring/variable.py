@@ -1,105 +1,101 @@
 """The random variable behind `GLMM`, and its draws."""
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.compat import shared_rng
 from pymc_laplace.core.approximations import settled
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.likelihood import check_length
 from pymc_laplace.core.marginal import Spec
-from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.simulate import draw_effects
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.declaration import (
-    Declaration,
-    Frozen,
-    as_data,
-    as_parameters,
-    data_names,
-    freeze,
-    thaw,
-)
+from pymc_laplace.core.types import Array, Frozen, freeze, thaw
+from pymc_laplace.declaring import backends
+from pymc_laplace.declaring.record import Record, Submodel
 
 
 @lru_cache(maxsize=4)  # predictive sampling draws from the same design thousands of times
 def _structures(spec: Spec, rows: int, effects: tuple[Frozen, ...]) -> tuple[Structure, ...]:
-    declared = spec.build(tuple(tuple(thaw(own)) for own in effects), np.ones(rows, bool))
+    declared = spec.build(tuple(tuple(thaw(data)) for data in effects), np.ones(rows, bool))
     priors = settled([structure.prior for structure in declared])
     return tuple(Structure(p, s.design) for p, s in zip(priors, declared, strict=True))
 
 
-def draw(declaration: Declaration, seed: int, values: Sequence[Array]) -> Array:
-    """One draw of the responses, with new effects."""
-    rng = np.random.default_rng(seed)
-    parts = declaration.by_part(values)
-    return reduce(np.multiply, (_draw_part(part.spec, rng, own) for part, own in parts))
-
-
-def _draw_part(spec: Spec, rng: np.random.Generator, values: Sequence[Array]) -> Any:
-    params = as_parameters(spec, values[len(data_names(spec)) :])
-    rows, data = len(params.eta), as_data(spec, None, values)
-    structures = _structures(spec, rows, tuple(map(freeze, data.effects)))
-    for name, own in zip(spec.family.data_names, data.family, strict=True):
-        check_length(name, own, rows)
+def _draw(submodel: Submodel, rng: np.random.Generator) -> Array:
+    rows, family = len(submodel.eta), submodel.family
+    structures = _structures(submodel.spec, rows, tuple(map(freeze, submodel.data.effects)))
+    for name, values in zip(family.data_names, family.data, strict=True):
+        check_length(name, values, rows)
     with blas_threads(large=False):
-        f = params.eta + draw_effects(structures, params.effects, rng, (1, rows))[0]
-    return spec.family.given([*data.family, *params.family]).draw(f, rng)
+        effects = draw_effects(structures, submodel.parameters.effects, rng, (1, rows))
+    return family.draw(submodel.eta + effects[0], rng)
 
 
+@backends.drawn_in_python
 class GLMMRV(RandomVariable):
-    """Its parameters are a tag, then the data and the parameters of the declaration."""
+    """Its parameters are a tag, and then the values of its record."""
 
-    __props__ = ("name", "signature", "dtype", "inplace", "declaration")
+    __props__ = ("name", "signature", "dtype", "inplace", "record")
     _print_name = ("GLMM", "\\operatorname{GLMM}")
 
-    def __init__(self, declaration: Declaration, name: str = "glmm", **kwargs: Any) -> None:
-        self.declaration = declaration
+    def __init__(self, record: Record, name: str = "glmm", **kwargs: Any) -> None:
+        self.record = record
         super().__init__(name=name, **kwargs)
 
+    @property
+    def key(self) -> int:
+        return self.record.digest
+
+    def draw(self, seed: int, inputs: Sequence[Any]) -> Array:
+        """One draw of the responses, with new effects."""
+        rng, (_, *values) = np.random.default_rng(seed), map(np.asarray, inputs)
+        draws = (_draw(submodel, rng) for submodel in self.record.filled(values).submodels())
+        return np.asarray(prod(draws))
+
     def rng_fn(self, rng: np.random.Generator, *args: Any) -> Array:  # type: ignore[override]
-        values, size = [np.asarray(a) for a in args[1:-1]], args[-1]
-        cores = self.ndims_params[1:]
+        *inputs, size = args
         batch = () if size is None else tuple(np.asarray(size, int))
-        values = [
-            np.broadcast_to(v, batch + v.shape[v.ndim - core :])
-            for v, core in zip(values, cores, strict=True)
+        inputs = [
+            np.broadcast_to(v, batch + np.shape(v)[np.ndim(v) - core :])
+            for v, core in zip(inputs, self.ndims_params, strict=True)
         ]
         draws = [
-            draw(self.declaration, int(rng.integers(0, 2**62)), [np.asarray(v[i]) for v in values])
+            self.draw(int(rng.integers(0, 2**62)), [v[i] for v in inputs])
             for i in np.ndindex(batch)
         ]
         return np.reshape(draws, (*batch, -1))
 
 
-def _tag(declaration: Declaration) -> Any:
-    """PyMC hands `logp` the parameters without the Op, so the first one carries the declaration.
+def _tag(record: Record) -> TensorVariable:
+    """PyMC hands `logp` the parameters without the Op, so the first one carries the record.
 
-    Its value keeps different declarations from being merged, and PyMC does not print a vector.
+    Its value keeps different records from being merged, and PyMC does not print a vector.
     """
-    tag = pt.constant([declaration.digest, 0], dtype="int64", name=declaration.spec.method.name)
-    tag.tag.declaration = declaration
+    tag = pt.constant([record.digest, 0], dtype="int64", name=record.method.name)
+    tag.tag.record = record
     return tag
 
 
-def glmm_variable(declaration: Declaration, tensors: Sequence[Any], dtype: str, size: Any) -> Any:
-    tensors = [_tag(declaration), *tensors]
+def glmm_variable(record: Record, dtype: str, size: Any = None, rng: Any = None) -> TensorVariable:
+    """From a record with tensors."""
+    bare = record.mapped(lambda _: None)
+    tensors = [_tag(bare), *record.values()]
     axes = [",".join(f"d{i}_{k}" for k in range(t.ndim)) for i, t in enumerate(tensors)]
-    rows = axes[1 + len(data_names(declaration.spec))]  # those of eta
+    rows = record.filled(axes[1:]).predictors["eta"].fixed
     signature = ",".join(f"({a})" for a in axes) + f"->({rows})"
-    op = GLMMRV(declaration, signature=signature, dtype=dtype)
-    return op.make_node(shared_rng(), size, *tensors).default_output()
+    op = GLMMRV(bare, signature=signature, dtype=dtype)
+    return op.make_node(shared_rng() if rng is None else rng, size, *tensors).default_output()
 
 
-def with_method(rv: Any, method: Method) -> Any:
-    """A new variable on the same tensors, which integrates by another method."""
-    op, (rng, size, _, *tensors) = rv.owner.op, rv.owner.inputs
-    declaration = op.declaration.with_method(method)
-    other = GLMMRV(declaration, signature=op.signature, dtype=op.dtype)
-    return other.make_node(rng, size, _tag(declaration), *tensors).outputs[1]
+def record_of(rv: TensorVariable) -> Record:
+    """With the tensors that the variable has now."""
+    _, *tensors = rv.owner.op.dist_params(rv.owner)
+    return rv.owner.op.record.filled(tensors)

@@ -149,7 +149,7 @@ def _families(solution: Solution) -> Iterator[Finding]:
     """Of the families whose last parameter, such as `p` or `logit_psi`, was estimated."""
     for part in solution.problem.glm.families.parts:
         if part.free[-1:] == [True]:
-            params = solution.params[part.term].family[part.slots.start : part.slots.stop]
+            params = solution.params[part.submodel].family[part.slots.start : part.slots.stop]
             own = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
             yield from filter(None, [own.doubt()])
 
@@ -163,7 +163,7 @@ def _variances(solution: Solution) -> Iterator[Finding]:
         )
         yield Finding("identifiability", cause, "Keep one of those terms.")
     for size in problem.scales.sizes:
-        marginal = solution.problem.marginals[size.term]
+        marginal = solution.problem.marginals[size.submodel]
         if (
             not is_binary(marginal)
             or size.effect is None

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.starts.glm import column_norms
@@ -54,7 +54,7 @@ def _copies(group: Array) -> list[Array]:
     return [1.0 * (group == k) for k in np.argsort(-np.bincount(group), kind="stable")[:COPIES]]
 
 
-def _score(mode: Gaussian[SparsePosterior], X: Array, lines: Array) -> tuple[float, int]:
+def _score(mode: Gaussian[SparseHessian], X: Array, lines: Array) -> tuple[float, int]:
     """The statistic and its degrees of freedom for these columns, beside those of X.
 
     The effects are integrated out.

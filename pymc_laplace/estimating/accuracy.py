@@ -132,11 +132,12 @@ class Maximum(Trial):
         with np.errstate(invalid="ignore"):  # a value may be infinite in both
             return np.nan_to_num(in_standard_errors(other.solution, after - before))
 
-    def vanished(self, term: int, effect: int) -> bool:
+    def vanished(self, submodel: int, effect: int) -> bool:
         problem = self.solution.problem
         tiny = problem.scales.log_sizes(self.solution.z) < problem.starts.log_targets - VANISHED
         return any(
-            (size.term, size.effect) == (term, effect) and not (size.is_range or size.role.nugget)
+            (size.submodel, size.effect) == (submodel, effect)
+            and not (size.is_range or size.role.nugget)
             for size in compress(problem.scales.sizes, tiny)
         )
 

@@ -16,9 +16,9 @@ class Aliasing:
         self.odds = [
             (t, k)
             for t, k in self.locations.slots
-            if self.graph.terms[t].family.roles[k].kind == "logit"
+            if self.graph.submodels[t].family.roles[k].kind == "logit"
         ]
-        tensors = self.graph.by_term(self.graph.tensors)
+        tensors = self.graph.by_submodel(self.graph.tensors)
         behind = self.graph.reaching([tensors[t].family[k] for t, k in self.odds])
         self.in_odds = behind & self.locations.moved  # the entries of z that set only those
 

@@ -27,7 +27,7 @@ from pymc_laplace.estimating.search.multistart import (
     settled,
 )
 from pymc_laplace.estimating.starts.prior_centres import informative_entries
-from pymc_laplace.model.coefficient_bounds import FAR
+from pymc_laplace.model.examination import FAR
 
 
 def _evaluates(marginal: Marginal, params: Parameters) -> bool:

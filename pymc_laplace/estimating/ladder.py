@@ -64,7 +64,7 @@ class Trial(ABC):
     def distance(self, other: Self) -> Array:
         """From its estimates to the other's, in the other's standard errors."""
 
-    def vanished(self, term: int, effect: int) -> bool:
+    def vanished(self, submodel: int, effect: int) -> bool:
         """Whether the standard deviation of this effect is estimated at zero."""
         return False
 

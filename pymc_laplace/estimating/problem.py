@@ -19,9 +19,9 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.sizes import Starts
 from pymc_laplace.model.coefficient_bounds import Bounds
+from pymc_laplace.model.examination import FixedParts
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.locations import Locations
-from pymc_laplace.model.predictor import Predictor
 from pymc_laplace.model.scales import Scales
 
 
@@ -32,8 +32,8 @@ class Problem:
         self.graph, self.marginals = graph, graph.marginals
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor(self.graph)
+    def predictor(self) -> FixedParts:
+        return FixedParts(self.graph)
 
     @cached_property
     def bounds(self) -> Bounds:

@@ -31,7 +31,7 @@ LOGLIK_ERROR, LOGLIK_ERROR_PER_CELL = 2.0, 0.005
 class ApproximateField:
     """One effect of a trial, with its parameters at the estimate."""
 
-    term: int
+    submodel: int
     effect: int
     name: str
     prior: Prior
@@ -97,7 +97,7 @@ def approximate_fields(trial: Trial) -> list[ApproximateField]:
 
 
 def changed(marginals: Sequence[Marginal], changes: Changes) -> list[Marginal]:
-    wanted = {(field.term, field.effect): approximation for field, approximation in changes}
+    wanted = {(field.submodel, field.effect): approximation for field, approximation in changes}
     return [
         marginal.approximated([wanted.get((t, e)) for e in range(len(marginal.spec.effects))])
         for t, marginal in enumerate(marginals)
@@ -126,7 +126,7 @@ def _within(error: FieldError, trial: Trial, tolerance: float) -> bool:
 
 def _closer(fields: Sequence[ApproximateField], most: float) -> Changes:
     changes = []
-    for _, of_term in groupby(fields, lambda field: field.term):
+    for _, of_term in groupby(fields, lambda field: field.submodel):
         together = list(of_term)
         steps = approximations.closer([(field.prior, field.params) for field in together], most)
         changes += [(field, step) for field, step in zip(together, steps, strict=True) if step]

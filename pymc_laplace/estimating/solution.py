@@ -10,7 +10,7 @@ from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
@@ -28,7 +28,7 @@ class Solution:
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         self.estimator, self.estimate, self.problem = estimator, estimate, estimator.problem
         self.graph, self.settings, self.z = self.problem.graph, estimator.settings, estimate.z
-        self._gaussians: dict[int, Gaussian[SparsePosterior]] = {}
+        self._gaussians: dict[int, Gaussian[SparseHessian]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_gaussians": {}}  # their factors are large, and quick to make again
@@ -46,25 +46,25 @@ class Solution:
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.estimator, self.estimate)
 
-    def likelihood(self, term: int) -> Likelihood:
-        return self.problem.marginals[term].likelihood(self.params[term])
+    def likelihood(self, submodel: int) -> Likelihood:
+        return self.problem.marginals[submodel].likelihood(self.params[submodel])
 
-    def counted(self, term: int) -> Likelihood:
+    def counted(self, submodel: int) -> Likelihood:
         """That part of a GLMM whose weights are those of all its rows."""
-        return self.likelihood(self.graph.parts(term)[-1])
+        return self.likelihood(self.graph.parts(submodel)[-1])
 
-    def marginal(self, term: int, at_mode: bool = False) -> Marginal:
+    def marginal(self, submodel: int, at_mode: bool = False) -> Marginal:
         """By the fit's method, or by one whose Gaussian is centred at the mode."""
-        own = self.problem.marginals[term]
+        own = self.problem.marginals[submodel]
         return own.with_method(Laplace()) if at_mode else own
 
-    def gaussian(self, term: int, at_mode: bool = False) -> Gaussian[SparsePosterior]:
+    def gaussian(self, submodel: int, at_mode: bool = False) -> Gaussian[SparseHessian]:
         """The method's approximation of a GLMM's effects, at the estimate."""
-        if term not in self._gaussians:
-            self._gaussians[term] = self.marginal(term).approximation(self.params[term])
-        if at_mode and isinstance(self._gaussians[term], Matched):
-            return self.marginal(term, at_mode).approximation(self.params[term])
-        return self._gaussians[term]
+        if submodel not in self._gaussians:
+            self._gaussians[submodel] = self.marginal(submodel).approximation(self.params[submodel])
+        if at_mode and isinstance(self._gaussians[submodel], Matched):
+            return self.marginal(submodel, at_mode).approximation(self.params[submodel])
+        return self._gaussians[submodel]
 
     def refit(self, problem: Problem, start: Array | None = None) -> Solution:
         """The same kind of fit to a variation of the problem, from `start` or from the data."""

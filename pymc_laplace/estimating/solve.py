@@ -12,8 +12,8 @@ from pymc_laplace.core.errors import LaplaceWarning, NumericalError, warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.declaring.refusals import impossible
-from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.declaring.observed import submodels_of
+from pymc_laplace.declaring.refusals import check_parameters, impossible
 from pymc_laplace.estimating.accuracy import Maximum, search
 from pymc_laplace.estimating.estimate import Settings
 from pymc_laplace.estimating.problem import Problem
@@ -22,6 +22,7 @@ from pymc_laplace.estimating.restricted import restricted_entries
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tables.labels import aligned
+from pymc_laplace.tensors.probe import probe
 
 
 def solve(
@@ -64,8 +65,9 @@ def prepare(
     model: pm.Model, method: str | Method | None, priors: bool, every: bool = False
 ) -> Problem:
     chosen = None if method is None else resolve(method)
-    for term in glmm_terms(model):
-        term.check()
+    for submodel in submodels_of(model):
+        if (y := probe(submodel.y)) is not None:
+            check_parameters(submodel, y)
     problem = Problem(ModelGraph(model, priors, every=every))
     if chosen is None:
         return problem
@@ -90,7 +92,7 @@ def by_label(graph: ModelGraph, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> ModelGraph:
     """The search begins at the priors' centres, where log(a) or a / b may not exist."""
-    etas = graph.function([p.eta for p in graph.by_term(graph.tensors)])
+    etas = graph.function([p.eta for p in graph.by_submodel(graph.tensors)])
     for z in (graph.initial, graph.to_z(start, base=graph.initial)):
         pairs = zip(etas(*graph.split(z)), graph.marginals, strict=True)
         if all(not impossible(eta, m.data.y, m.response.vanishes).any() for eta, m in pairs):

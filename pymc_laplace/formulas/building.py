@@ -12,16 +12,14 @@ import pymc as pm
 from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.coding import Coding, Input, Reader
 from pymc_laplace.declaring.distribution import add_glmm
-from pymc_laplace.declaring.effects.field import Vecchia
-from pymc_laplace.declaring.effects.spde import SPDE
-from pymc_laplace.declaring.families.base import DeclaredFamily
-from pymc_laplace.declaring.families.hurdle import Hurdle
-from pymc_laplace.declaring.families.zero_inflated import ZeroInflated
+from pymc_laplace.declaring.family import DeclaredFamily
+from pymc_laplace.declaring.observed import coding_of
 from pymc_laplace.formulas import frames
 from pymc_laplace.formulas.columns import Numbers
 from pymc_laplace.formulas.effects import FUNCTIONS
-from pymc_laplace.formulas.model import Coding, FormulaModel, coding_of
+from pymc_laplace.formulas.model import FormulaModel
 from pymc_laplace.formulas.own_families import adopted
 from pymc_laplace.formulas.predictors import LinearPredictor
 from pymc_laplace.formulas.priors import Priors
@@ -29,6 +27,10 @@ from pymc_laplace.formulas.responses import Outcome, described, family_name, nam
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, parse
 from pymc_laplace.formulas.text import misreadings
+from pymc_laplace.parts.effects.field import Vecchia
+from pymc_laplace.parts.effects.spde import SPDE
+from pymc_laplace.parts.families.hurdle import Hurdle
+from pymc_laplace.parts.families.zero_inflated import ZeroInflated
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.frames import as_frame, from_dict, is_categorical, to_pandas
 
@@ -137,7 +139,10 @@ class Call:
         kind, wrapper = family_name(family) if isinstance(family, str) else (None, None)
         hurdle = wrapper in _HURDLES or kind in _POSITIVE
         outcome = Outcome(left, scope)
-        parts = [LinearPredictor(right, scope), *_zero_part(self.zero, wrapper, hurdle, scope)]
+        parts = [
+            LinearPredictor(right, scope, "eta"),
+            *_zero_part(self.zero, wrapper, hurdle, scope),
+        ]
         if not legacy and outcome.code.name in {name for part in parts for name in part.alone} - {
             None
         }:
@@ -152,7 +157,7 @@ class Call:
 
         with FormulaModel(model=None) as model:
             priors = Priors(model, self.priors)
-            counts, foreign = None, list[str]()
+            counts = None
             if not isinstance(family, str):
                 if self.link is not None or outcome.trials is not None:
                     raise ValueError(
@@ -160,7 +165,6 @@ class Call:
                     )
                 family = adopted(family, self.outer, priors, table, kept)
                 kind, counts = described(family)
-                foreign += family._presence[2] if family._presence else ()
                 hurdle = kind in _POSITIVE
             y, name = outcome.fit(frame, kind), priors.name(outcome.code.label)
             if isinstance(family, str) and outcome.is_proportion(y, kind, weights, len(parts) > 1):
@@ -171,6 +175,7 @@ class Call:
                 trials = pm.Data(priors.name("trials"), counts, dims=rows)
             centre, priors.unit = typical(kind, y, counts)
             main = parts[0].declare(frame, priors, rows, centre)
+            declared = {"eta": main}
             if kind == "ordered_logistic":
                 family, y = outcome.ranked(family, y, main.average, priors, self.link)
             elif isinstance(family, str):
@@ -178,17 +183,25 @@ class Call:
             assert not isinstance(family, str)
             if len(parts) > 1:
                 priors.unit = priors.unit if legacy else 1.0  # of log odds
-                zero = parts[1].declare(frame, priors, rows, 0.0)
+                zero = declared["logit_psi"] = parts[1].declare(frame, priors, rows, 0.0)
                 family = (
-                    Hurdle(family, -zero.eta, zero.effects)
+                    Hurdle(family, zero.eta, zero.effects)
                     if hurdle
-                    else ZeroInflated(family, -zero.eta)
+                    else ZeroInflated(family, zero.eta)
                 )
             elif wrapper == "truncated":
                 remedy = "To model them too, pass `zero`, such as zero='~ 1'."
                 refuse_rows(y == 0, y, f"A truncated family has no zeros, but {name} does", remedy)
                 family = Hurdle(family, CERTAIN)
             priors.refuse_unused()
+            readers = {key: r for p in declared.values() for key, r in p.readers.items()}
+            containers = {key: c for p in declared.values() for key, c in p.containers.items()}
+            if trials is not None and outcome.trials is not None:
+                key = Input("family", "", "n")
+                readers[key], containers[key] = (
+                    Reader(outcome.trials.columns, outcome.trials),
+                    trials.name,
+                )
             coding = Coding(
                 title=self.formula
                 + f", with zeros ~ {(self.zero or '1').lstrip('~ ')}" * (len(parts) > 1),
@@ -199,16 +212,27 @@ class Call:
                 ],
                 priors=priors.lines,
                 remarks=sorted(priors.remarks),
-                parts=parts,
-                trials={} if trials is None else {trials.name: outcome.trials},
+                readers=readers,
+                containers=containers,
                 frame=frame,
-                foreign=foreign,
+                factors=frozenset(name for part in parts for name in part.factors),
                 names=frozenset(priors.taken),
                 defaults=frozenset(priors.taken - priors.chosen),
                 call=replace(self, data=table),
             )
             w = None if weights is None else frame[weights].to_numpy()
-            add_glmm(name, family, main.eta, main.effects, self.method, w, y, rows, coding=coding)
+            add_glmm(
+                name,
+                family,
+                main.eta,
+                main.effects,
+                self.method,
+                w,
+                y,
+                rows,
+                coding=coding,
+                linear={key: p.linear for key, p in declared.items()},
+            )
         return model
 
 
@@ -219,7 +243,7 @@ def _zero_part(
     needed = wrapper in ("hurdle", "zero_inflated")
     text = str(int(needed)) if zero is None else zero
     left, side = parse(text, scope.columns, FUNCTIONS, scope.legacy)
-    part = LinearPredictor(side, scope, "zero_")
+    part = LinearPredictor(side, scope, "logit_psi", "zero_", sign=-1)
     if left is not None or (part.terms and not hurdle):
         raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
     if needed and part.is_empty:

@@ -8,7 +8,6 @@ which depends on the space that the columns span, and on nothing else. It is dec
 each given the terms before it and those that have the user's own priors.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,10 @@ import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.coding import FixedTerm
 from pymc_laplace.formulas.priors import WIDE, Priors
 
 NEGLIGIBLE = 1e-12  # beside one, for a coupling that only rounding keeps from zero
-
-
-@dataclass(frozen=True)
-class FixedTerm:
-    """Without `labels`, it has one coefficient that is a plain number."""
-
-    name: str
-    columns: list[int]
-    labels: list[str] | None
 
 
 def declare_coefficients(
@@ -92,7 +83,7 @@ def legacy_coefficients(
     coefficients = []
     for term in terms:
         mean = 0.0
-        width: Any = sd[term.columns if term.labels else term.columns[0]]
+        width: Any = sd[list(term.columns) if term.labels else term.columns[0]]
         if level is not None and np.allclose(X[:, term.columns].sum(axis=1), 1):
             mean, width = level, WIDE * priors.unit * max(reach, 1.0)
         prior = priors.prior(term.name, pm.Normal, mean, width, labels=term.labels)

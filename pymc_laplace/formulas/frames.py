@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.tables.dates import is_dates
+from pymc_laplace.tables.frames import to_pandas
 from pymc_laplace.tables.labels import label_values, shown
 
 
@@ -25,6 +27,18 @@ def check_columns(frame: Any, names: Iterable[str], what: str) -> None:
             raise missing_column(name, columns, what)
         if columns.count(name) > 1:
             raise ValueError(f"The column {name!r} occurs twice in {what}. Rename one.")
+
+
+def read_frame(frame: Any, names: list[str], fitted: pd.DataFrame) -> pd.DataFrame:
+    """These columns of new rows, with the types of the fitted ones."""
+    check_columns(frame, names, "the new frame")
+    table = to_pandas(frame, names).reset_index(drop=True)
+    if not len(table):
+        raise ValueError("The new frame has no rows.")
+    for name, column in table.items():
+        problem = f"The new frame's {name!r} has missing values"
+        refuse_rows(column.isna().to_numpy(), column.to_numpy(), problem, "Drop those rows.")
+    return pd.DataFrame({name: like(table[name], fitted[name]) for name in table}, table.index)
 
 
 def plain(frame: pd.DataFrame, dates: bool = True) -> pd.DataFrame:

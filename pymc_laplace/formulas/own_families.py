@@ -11,7 +11,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.families.base import DeclaredFamily, check_family
+from pymc_laplace.declaring.family import DeclaredFamily, check_family
 from pymc_laplace.formulas.priors import Priors
 from pymc_laplace.tables.labels import check_row_order
 from pymc_laplace.tensors.probe import free_inputs

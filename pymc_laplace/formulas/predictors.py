@@ -1,6 +1,6 @@
 """The right side of a formula, as a predictor and its effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import pytensor.tensor as pt
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
-from pymc_laplace.formulas.coefficients import FixedTerm, declare_coefficients, legacy_coefficients
+from pymc_laplace.declaring.coding import FixedTerm, Input, Linear, Reader
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.formulas.coefficients import declare_coefficients, legacy_coefficients
 from pymc_laplace.formulas.columns import Numbers
 from pymc_laplace.formulas.effects import effects_of
 from pymc_laplace.formulas.effects.base import FormulaEffect, Slope
@@ -29,13 +31,19 @@ class Declared:
 
     eta: Any
     average: Any
-    effects: dict[str, Any]
+    effects: dict[str, DeclaredEffect]
+    linear: Linear
+    readers: dict[Input, Reader]
+    containers: dict[Input, str]
 
 
 class LinearPredictor:
-    """`prefix` starts the name of all that it declares."""
+    """The record's predictor `name` is `sign` times it. `prefix` starts all that it declares."""
 
-    def __init__(self, side: Side, scope: Scope, prefix: str = "") -> None:
+    def __init__(
+        self, side: Side, scope: Scope, name: str, prefix: str = "", sign: int = 1
+    ) -> None:
+        self.name, self.sign = name, sign
         self.prefix, self.offsets, self.terms = prefix, list[Numbers](), list[FormulaEffect]()
         for term in side.effects:
             if not isinstance(term, Code) or term.function != "offset":
@@ -50,12 +58,11 @@ class LinearPredictor:
         self.scope, self.fixed = scope, side.fixed
         self.slopes: list[Slope] = [term.slope for term in self.terms if term.slope]
         self.matrix = self._with_slopes(centred=set())
-        self.fixed_columns = [
+        self.columns = [
             *self.matrix.columns,
-            *(n for own in self.offsets for n in own.columns),
+            *(n for offset in self.offsets for n in offset.columns),
         ]
-        self.columns = [*self.fixed_columns, *(n for own in self.terms for n in own.columns)]
-        self.effects: dict[str, FormulaEffect] = {}
+        self.columns += [name for term in self.terms for name in term.columns]
 
     def _with_slopes(self, centred: set[str]) -> Matrix:
         slopes = (slope.text(slope.covariate in centred) for slope in self.slopes)
@@ -104,21 +111,45 @@ class LinearPredictor:
         else:
             coefficients = declare_coefficients(X, terms, level, priors)
 
-        eta, average, self.containers = pt.zeros(()), pt.as_tensor(typical_offset), {}
-        for key, value in self._data(X, offset).items():
-            name = self.containers[key] = priors.name(self.prefix + key)
-            if key == "offset":
-                eta = eta + pm.Data(name, value, dims=rows)
-                continue
-            labels, beta = [self.matrix.labels[k] for k in self.kept], pt.concatenate(coefficients)
+        eta, average = pt.zeros(()), pt.as_tensor(typical_offset)
+        readers, names = dict[Input, Reader](), dict[str, str]()
+        if self.kept:
+            names["design"], beta = (
+                priors.name(f"{self.prefix}design"),
+                pt.concatenate(coefficients),
+            )
+            labels = [self.matrix.labels[k] for k in self.kept]
             dims = rows, priors.dimension(f"{self.prefix}column", labels)
-            eta = eta + pm.Data(name, value, dims=dims) @ beta
-            average = average + pt.dot(value.mean(axis=0), beta)
-        self.effects = {
-            priors.name(*(self.prefix + n for n in own.names)): own for own in self.terms
-        }
-        effects = {name: own.declare(name, frame, priors) for name, own in self.effects.items()}
-        return Declared(eta, average, effects)
+            eta = eta + pm.Data(names["design"], X[:, self.kept], dims=dims) @ beta
+            average = average + pt.dot(X[:, self.kept].mean(axis=0), beta)
+            readers[Input("predictor", self.name, "design")] = Reader(
+                self.matrix.columns, self._new_design
+            )
+        if self.offsets:
+            names["offset"] = priors.name(f"{self.prefix}offset")
+            eta = eta + pm.Data(names["offset"], offset, dims=rows)
+            columns = [name for source in self.offsets for name in source.columns]
+            readers[Input("predictor", self.name, "offset")] = Reader(columns, self._new_offset)
+        containers = {key: names[key.name] for key in readers}
+
+        named = {priors.name(*(self.prefix + n for n in term.names)): term for term in self.terms}
+        effects = {name: term.declare(name, frame, priors) for name, term in named.items()}
+        for name, term in named.items():
+            for key, reader in zip(effects[name]._effect.row_inputs, term.readers(), strict=True):
+                readers[Input("effect", name, key)] = reader
+        place = {column: k for k, column in enumerate(self.kept)}
+        terms = [
+            replace(
+                term,
+                columns=tuple(place[k] for k in term.columns),
+                fixed=term.name not in priors.model,
+            )
+            for term in terms
+        ]
+        linear = Linear(names.get("design"), names.get("offset"), tuple(terms), self.sign)
+        return Declared(
+            eta if self.sign > 0 else -eta, average, effects, linear, readers, containers
+        )
 
     def _design(self, frame: pd.DataFrame) -> Array:
         """A curve's line turns about its covariate's mean, unless other terms free its level."""
@@ -151,14 +182,13 @@ class LinearPredictor:
         dropped = set(self.redundancy.dropped.tolist())
         self._report(dropped, priors)
         terms, entries = [], self.matrix.entries()
-        self.vectors: set[str] = set()  # the terms of several columns, dropped ones included
         for term, own in columns.items():
             if kept := [k for k in own if k not in dropped]:
                 single = term == "1" or [self.matrix.labels[k] for k in own] == [term]
-                labels = None if single else [entries[k] for k in kept]
-                terms.append(FixedTerm(priors.name(wanted[term]), kept, labels))
-                if len(own) > 1:
-                    self.vectors.add(terms[-1].name)
+                labels = None if single else tuple(entries[k] for k in kept)
+                terms.append(
+                    FixedTerm(priors.name(wanted[term]), tuple(kept), labels, len(own) > 1)
+                )
         return terms
 
     def _report(self, dropped: set[int], priors: Priors) -> None:
@@ -174,12 +204,11 @@ class LinearPredictor:
                 "powers of a large number, centre that."
             )
 
-    def _data(self, X: Array, offset: Array) -> dict[str, Array]:
-        found = {"design": X[:, self.kept]} if self.kept else {}
-        return found | ({"offset": offset} if self.offsets else {})
+    def _new_offset(self, frame: pd.DataFrame) -> Array:
+        return sum((offset(frame) for offset in self.offsets), np.zeros(len(frame)))
 
-    def data(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """Its `pm.Data` at new rows. Those that the fitted rows say nothing about get NaN."""
+    def _new_design(self, frame: pd.DataFrame) -> Array:
+        """Rows that the fitted ones say nothing about get NaN."""
         X = self.matrix(frame)
         if (lost := self.redundancy.undetermined(self._with_constant(X))).any():
             warn(
@@ -188,5 +217,4 @@ class LinearPredictor:
                 "predictions are NaN."
             )
             X = np.where(lost[:, None], np.nan, X)
-        offset = sum((own(frame) for own in self.offsets), np.zeros(len(frame)))
-        return {self.containers[k]: v for k, v in self._data(X, offset).items()}
+        return X[:, self.kept]

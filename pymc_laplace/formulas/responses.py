@@ -13,19 +13,7 @@ from scipy.special import logit
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.families.base import DeclaredFamily
-from pymc_laplace.declaring.families.beta import Beta
-from pymc_laplace.declaring.families.beta_binomial import BetaBinomial
-from pymc_laplace.declaring.families.binomial import Bernoulli, Binomial
-from pymc_laplace.declaring.families.gamma import Gamma
-from pymc_laplace.declaring.families.log_normal import LogNormal
-from pymc_laplace.declaring.families.negative_binomial import NegativeBinomial
-from pymc_laplace.declaring.families.negative_binomial1 import NegativeBinomial1
-from pymc_laplace.declaring.families.normal import Normal
-from pymc_laplace.declaring.families.ordered_logistic import OrderedLogistic
-from pymc_laplace.declaring.families.poisson import Poisson
-from pymc_laplace.declaring.families.student_t import StudentT
-from pymc_laplace.declaring.families.tweedie import Tweedie
+from pymc_laplace.declaring.family import DeclaredFamily
 from pymc_laplace.formulas.columns import Numbers
 from pymc_laplace.formulas.frames import is_factor
 from pymc_laplace.formulas.functions import FACTORS
@@ -33,6 +21,18 @@ from pymc_laplace.formulas.matrices import unwrapped
 from pymc_laplace.formulas.priors import WIDE, Priors
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code
+from pymc_laplace.parts.families.beta import Beta
+from pymc_laplace.parts.families.beta_binomial import BetaBinomial
+from pymc_laplace.parts.families.binomial import Bernoulli, Binomial
+from pymc_laplace.parts.families.gamma import Gamma
+from pymc_laplace.parts.families.log_normal import LogNormal
+from pymc_laplace.parts.families.negative_binomial import NegativeBinomial
+from pymc_laplace.parts.families.negative_binomial1 import NegativeBinomial1
+from pymc_laplace.parts.families.normal import Normal
+from pymc_laplace.parts.families.ordered_logistic import OrderedLogistic
+from pymc_laplace.parts.families.poisson import Poisson
+from pymc_laplace.parts.families.student_t import StudentT
+from pymc_laplace.parts.families.tweedie import Tweedie
 from pymc_laplace.tensors.probe import probe
 
 NAMES = (

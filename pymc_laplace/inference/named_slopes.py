@@ -56,15 +56,17 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     graph, labels, tensors = solution.graph, list[str](), []
     factors = [u for u in graph.unknowns if "LKJ" in type(u.rv.owner.op).__name__]
     hidden, kinds = set(), []
-    for t, (term, params) in enumerate(zip(graph.terms, graph.by_term(graph.tensors), strict=True)):
-        for e, (name, form) in enumerate(zip(term.spec.names, term.effects, strict=True)):
+    for t, (term, params) in enumerate(
+        zip(graph.submodels, graph.by_submodel(graph.tensors), strict=True)
+    ):
+        for e, (name, effect) in enumerate(term.effects.items()):
             chol = params.effects[e][0]
             behind = graph.reaching([chol])
             own = [u.name for u in factors if behind[u.span].any()]
-            if not own or form.roles[0].kind != "chol":
+            if not own or effect.form.roles[0].kind != "chol":
                 continue
             prior = solution.problem.marginals[t].layout.priors[e].base
-            names = [*form.base.axes(prior, term.declaration.labels[e]), [0]][1]
+            names = [*effect.form.axes(prior, effect.labels), [0]][1]
             (i, j), sd = np.triu_indices(len(names), 1), pt.sqrt((chol**2).sum(axis=1))
             tensors += [sd, (chol @ chol.T)[i, j] / (sd[i] * sd[j])]
             labels += [f"{name}_sd[{own}]" for own in names]

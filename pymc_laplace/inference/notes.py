@@ -3,14 +3,13 @@
 import numpy as np
 import pymc as pm
 
-from pymc_laplace.declaring.terms import effect_notes
+from pymc_laplace.declaring.observed import coding_of, effect_notes
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.formulas.model import coding_of
 
 
 def notes(solution: Solution) -> list[str]:
     coding, marginals = coding_of(solution.graph.model), solution.problem.marginals
-    lines = [*(coding.notes if coding else ()), *effect_notes(solution.graph.terms, marginals)]
+    lines = [*(coding.notes if coding else ()), *effect_notes(solution.graph.submodels, marginals)]
     if not all(np.isin(marginal.response.weights, (0, 1)).all() for marginal in marginals):
         lines.append("weights multiply each row's log-density, as in glmmTMB, and are not lmer's")
     if solution.legacy:

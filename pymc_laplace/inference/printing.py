@@ -34,7 +34,7 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
     kind += " with priors" * solution.graph.priors
     if solution.settings.algorithm != "quasi-newton":
         kind += f" ({solution.settings.algorithm})"
-    for term, marginal in zip(solution.graph.terms, solution.problem.marginals, strict=True):
+    for term, marginal in zip(solution.graph.submodels, solution.problem.marginals, strict=True):
         spec, missing = marginal.spec, int(np.isnan(marginal.data.y).sum())
         rows = f"{marginal.layout.rows - missing:,} observations"
         rows += f" ({missing:,} missing, left out)" if missing else ""

@@ -47,9 +47,9 @@ def _on_plateau(problem: Problem, z: Array) -> bool:
     """Whether a range has lost its hold on the likelihood, so that a local search proves little."""
     scales = problem.scales
     logs, sizes = scales.log_sizes(z), scales.sizes
-    fields = {(sizes[i].term, sizes[i].effect) for i in scales.spans}
+    fields = {(sizes[i].submodel, sizes[i].effect) for i in scales.spans}
     vanished = any(
-        (size.term, size.effect) in fields and size.role.share == 1 and not size.is_range
+        (size.submodel, size.effect) in fields and size.role.share == 1 and not size.is_range
         for size, tiny in zip(sizes, logs < problem.starts.log_targets - 9, strict=True)
         if tiny
     )

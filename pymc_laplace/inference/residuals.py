@@ -155,7 +155,9 @@ def _located(solution: Solution, term: int) -> list[Any]:
     """Cutpoints and the log odds of zeros, which are coefficients in all but their place."""
     graph = solution.graph
     pairs = zip(
-        graph.terms[term].family.roles, graph.by_term(graph.tensors)[term].family, strict=True
+        graph.submodels[term].family.roles,
+        graph.by_submodel(graph.tensors)[term].family,
+        strict=True,
     )
     return [tensor for role, tensor in pairs if role.kind in ("logit", "cutpoint")]
 

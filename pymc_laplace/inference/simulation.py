@@ -40,14 +40,14 @@ def simulate(
     solution: Solution, term: int, draws: int, conditional: bool, random_seed: Seed
 ) -> xr.DataArray:
     check_count("draws", draws, 1)
-    graph, name = solution.graph, solution.graph.terms[term].name
+    graph, name = solution.graph, solution.graph.submodels[term].name
     y = _draw(solution, term, np.random.default_rng(random_seed), draws, conditional)
     dim = (graph.dims.get(name) or [None])[0] or "row"
     labels = graph.coords.get(dim)
     coords = {}
     if labels is not None and len(labels) == y.shape[1]:
         coords[dim] = coordinate(dim, label_array(labels))
-    return xr.DataArray(graph.terms[term].family.labelled(y), coords, ("draw", dim), name)
+    return xr.DataArray(graph.submodels[term].family.labelled(y), coords, ("draw", dim), name)
 
 
 def check_replicable(solution: Solution) -> None:
@@ -68,7 +68,7 @@ def check_replicable(solution: Solution) -> None:
 def replicate(solution: Solution, rng: np.random.Generator) -> list[Array]:
     """New responses for every part of every GLMM, missing where the data's are."""
     graph, found = solution.graph, []
-    for term in graph.glmms:
+    for term in graph.first_submodels:
         missing = np.isnan(solution.problem.marginals[term].data.y)
         y = np.where(missing, np.nan, _draw(solution, term, rng, 1, False)[0])
         found += [y] * len(graph.parts(term))

@@ -33,7 +33,7 @@ from pymc_laplace.estimating.search.bfgs import Ascent
 from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.solve import prepare
-from pymc_laplace.model.legacy import legacy_model
+from pymc_laplace.legacy import legacy_model
 
 FORMAT, VERSION = "pymc-laplace fit", 2
 ENGINE: Final = "h5netcdf"
@@ -73,7 +73,7 @@ def _outline(problem: Problem) -> dict[str, Any]:
     graph = problem.graph
     return {
         "parameters": graph.labels[: np.isin(graph.owners, [u.name for u in graph.unknowns]).sum()],
-        "responses": [term.name for term in graph.terms],
+        "responses": [term.name for term in graph.submodels],
         "families": [m.spec.family.title for m in problem.marginals],
         "effects": [list(m.spec.names) for m in problem.marginals],
         "numbers of rows": [m.layout.rows for m in problem.marginals],

@@ -13,7 +13,6 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.formulas.model import coding_of
 from pymc_laplace.model.charts import Box
 from pymc_laplace.model.graph import Unknown
 from pymc_laplace.tables import inputs
@@ -154,7 +153,7 @@ class WaldTests:
         return found | (found.any() & ~np.isin(self.owner, [u.name for u in self.variables]))
 
     def _require_ratios(self) -> None:
-        for term in self.graph.terms:
+        for term in self.graph.submodels:
             if not term.family.multiplies:
                 raise ValueError(
                     f"The link of {term.name!r} is not known to be a log, a logit or a "
@@ -164,8 +163,9 @@ class WaldTests:
 
     def joint(self) -> pd.DataFrame:
         vectors = {name for name, value in self.natural.items() if value.size > 1}
-        if coding := coding_of(self.graph.model):  # a term may have lost all columns but one
-            vectors.update(*(part.vectors for part in coding.parts))
+        for glmm in self.graph.glmms:  # a term may have lost all columns but one
+            for linear in filter(None, (p.linear for p in glmm.record.predictors.values())):
+                vectors.update(term.name for term in linear.terms if term.vector)
         found = {u.name: self._joint(u) for u in self.variables if u.name in vectors}
         table = pd.DataFrame.from_dict(found, "index", columns=["chi2", "df"]).astype(
             {"chi2": float, "df": int}
@@ -207,7 +207,7 @@ class WaldTests:
         problem, z, which = self.solution.problem, self.solution.z, np.zeros(self.graph.size, bool)
         which[u.span], predictor = True, problem.predictor
         if predictor.mean[u.span].all():
-            whole, terms = predictor.jacobian(z, which), range(len(self.graph.terms))
+            whole, terms = predictor.jacobian(z, which), range(len(self.graph.submodels))
             rows = [
                 (whole[predictor.rows(t)], problem.marginals[t].response.active)
                 for t in terms

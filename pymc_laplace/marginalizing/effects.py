@@ -10,16 +10,17 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.arrays import EveryGroup, IndependentForm
-from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
-from pymc_laplace.declaring.effects.correlated import Correlated
-from pymc_laplace.declaring.effects.field import Field
-from pymc_laplace.declaring.effects.wrappers import Replicated, Varying, Wrapper
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.marginalizing.affine import Piece, Scale, product
 from pymc_laplace.marginalizing.graphs import containers, is_number
 from pymc_laplace.marginalizing.kernels import Process, process
 from pymc_laplace.marginalizing.sources import Coloured, Source, Structured, White
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.parts.effects.arrays import EveryGroup, IndependentForm
+from pymc_laplace.parts.effects.correlated import Correlated
+from pymc_laplace.parts.effects.field import Field
+from pymc_laplace.parts.effects.wrappers import Replicated, Varying, Wrapper
 from pymc_laplace.tables.labels import Names
 from pymc_laplace.tensors.probe import drawn_sources
 
@@ -83,15 +84,14 @@ def integrate(pieces: Sequence[Piece], trial: TrialPoint, naming: Naming) -> Int
         if scale.ndim or source.zero_sum:
             return _independent(source, index, scales, labels)
         ones = pt.ones((index.shape[0], 1), dtype="float64")
-        return DeclaredEffect(
-            EveryGroup(True, source.size), [index, ones], [scale[None, None]], labels
-        )
+        data, params = {"labels": index, "design": ones}, {"sigma": scale[None, None]}
+        return DeclaredEffect(EveryGroup(True, source.size), data, params, labels)
 
     return Integrated(source, _placed(make, rows, source), scale, rows.index, every)
 
 
 def _labelled(effect: DeclaredEffect, labels: Labels) -> DeclaredEffect:
-    effect._labels = labels
+    effect._effect = replace(effect._effect, labels=labels)
     return effect
 
 
@@ -142,8 +142,8 @@ def _placed(
     else:
         effect, size = Varying(make(rows.index.ravel()), rows.loading.ravel()), rows.index.size
         index = pt.arange(size).reshape(rows.index.shape)
-    data = [index, weight, pt.cast(size, "int64")]
-    return Wrapper(effect, "weights", data, [], Labels(columns=(None,)))
+    data = {"weights": weight, "picked": index, "columns": pt.cast(size, "int64")}
+    return Wrapper(effect, "weights", data, Labels())
 
 
 def _independent(
@@ -158,8 +158,9 @@ def _independent(
         sds = [pt.sqrt(pt.mean(scale**2) + np.finfo(float).tiny)]
         relative = scale / sds[0]
     form = IndependentForm(len(sds), source.shape[-1] * source.zero_sum)
-    data = [index, pt.constant(kind.ravel(), dtype="int64")]
-    return DeclaredEffect(form, data, [*sds, relative], labels)
+    data = {"index": index, "kind": pt.constant(kind.ravel(), dtype="int64")}
+    params = dict(zip(form.parameter_names, [*sds, relative], strict=True))
+    return DeclaredEffect(form, data, params, labels)
 
 
 def _dense(
@@ -183,7 +184,7 @@ def _dense(
         points = found.points if in_order else found.points[within]
         nugget = abs(scale) * np.sqrt(found.jitter) if found.jitter else None
         effect = Field(points, found.kernel, scale, nugget, crs="planar")
-        labels = replace(effect._labels, translated=True)
+        labels = replace(effect._effect.labels, translated=True)
     effect = _labelled(effect, labels)
     return Replicated(effect, index // size) if copies > 1 else effect
 
@@ -230,9 +231,8 @@ def _slopes(
     labels = Labels(naming(layout[:, 0]), naming(layout[0]), translated=True)
 
     def grouped(codes: Any, design: Any) -> DeclaredEffect:
-        return DeclaredEffect(
-            EveryGroup(False, count), [codes, design], [sds[:, None] * root], labels
-        )
+        data, params = {"labels": codes, "design": design}, {"chol": sds[:, None] * root}
+        return DeclaredEffect(EveryGroup(False, count), data, params, labels)
 
     def single(index: Any) -> DeclaredEffect:
         return grouped(pt.constant(group)[index], pt.constant(np.eye(k)[coefficient])[index])

@@ -16,22 +16,22 @@ import pytensor.tensor as pt
 from scipy.special import expit, ndtr
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.families.base import DeclaredFamily
-from pymc_laplace.declaring.families.beta import Beta
-from pymc_laplace.declaring.families.beta_binomial import BetaBinomial
-from pymc_laplace.declaring.families.binomial import Bernoulli, Binomial
-from pymc_laplace.declaring.families.gamma import Gamma
-from pymc_laplace.declaring.families.log_normal import LogNormal
-from pymc_laplace.declaring.families.negative_binomial import NegativeBinomial
-from pymc_laplace.declaring.families.negative_binomial1 import NegativeBinomial1
-from pymc_laplace.declaring.families.normal import Normal
-from pymc_laplace.declaring.families.ordered_logistic import OrderedLogistic
-from pymc_laplace.declaring.families.poisson import Poisson
-from pymc_laplace.declaring.families.student_t import StudentT
+from pymc_laplace.declaring.family import DeclaredFamily
 from pymc_laplace.marginalizing.cuts import Cut, cuts
 from pymc_laplace.marginalizing.graphs import behind, op_of, parameters, unspread
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.parts.families.beta import Beta
+from pymc_laplace.parts.families.beta_binomial import BetaBinomial
+from pymc_laplace.parts.families.binomial import Bernoulli, Binomial
+from pymc_laplace.parts.families.gamma import Gamma
+from pymc_laplace.parts.families.log_normal import LogNormal
+from pymc_laplace.parts.families.negative_binomial import NegativeBinomial
+from pymc_laplace.parts.families.negative_binomial1 import NegativeBinomial1
+from pymc_laplace.parts.families.normal import Normal
+from pymc_laplace.parts.families.ordered_logistic import OrderedLogistic
+from pymc_laplace.parts.families.poisson import Poisson
+from pymc_laplace.parts.families.student_t import StudentT
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 

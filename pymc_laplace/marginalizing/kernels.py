@@ -15,9 +15,9 @@ from pytensor.tensor.basic import AllocDiag, Eye
 from pytensor.tensor.math import Dot
 
 from pymc_laplace.compat import LOOKUPS
-from pymc_laplace.declaring.kernels.radial import Matern, Spherical
 from pymc_laplace.marginalizing.graphs import behind, is_copy, op_of, unspread
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.parts.kernels.radial import Matern, Spherical
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 

@@ -12,14 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_laplace.declaring.families.base import DeclaredFamily
-from pymc_laplace.declaring.families.custom import Custom
-from pymc_laplace.declaring.families.gamma import Gamma
-from pymc_laplace.declaring.families.hurdle import Hurdle
-from pymc_laplace.declaring.families.log_normal import LogNormal
-from pymc_laplace.declaring.families.negative_binomial import NegativeBinomial
-from pymc_laplace.declaring.families.poisson import Poisson
-from pymc_laplace.declaring.families.zero_inflated import COUNTS, ZeroInflated
+from pymc_laplace.declaring.family import DeclaredFamily
 from pymc_laplace.marginalizing.affine import offset
 from pymc_laplace.marginalizing.cuts import Cut, cuts, links_last
 from pymc_laplace.marginalizing.families import recognise, simplest
@@ -39,6 +32,13 @@ from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
 from pymc_laplace.model.supports import untruncated
+from pymc_laplace.parts.families.custom import Custom
+from pymc_laplace.parts.families.gamma import Gamma
+from pymc_laplace.parts.families.hurdle import Hurdle
+from pymc_laplace.parts.families.log_normal import LogNormal
+from pymc_laplace.parts.families.negative_binomial import NegativeBinomial
+from pymc_laplace.parts.families.poisson import Poisson
+from pymc_laplace.parts.families.zero_inflated import COUNTS, ZeroInflated
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.declaring.observed import observed_glmms
 from pymc_laplace.marginalizing.effects import Integrated
 from pymc_laplace.marginalizing.gaussians import Normality
 from pymc_laplace.model.copying import GraphCopy, Named, copy_dims, inventory
@@ -104,7 +104,9 @@ class MarginalModel(pm.Model):
 def translation_of(model: pm.Model) -> Translation | None:
     if isinstance(model, MarginalModel):
         return model.translation
-    if any(own.translated for term in glmm_terms(model) for own in term.declaration.labels):
+    if any(
+        e.labels.translated for glmm in observed_glmms(model) for e in glmm.record.effects.values()
+    ):
         raise ValueError(
             "This is a copy of a model from pml.marginalize, and has lost the original's "
             "variables. Copy or change the original, and marginalize that."

@@ -105,7 +105,8 @@ class Products:
         if _is_dense(matrix) and width > SPARSE * values.shape[1]:
             return None
         if not (_is_dense(matrix) and containers([matrix])):
-            columns, weights, _ = padded(sparse.csr_array(self.trial.freeze(matrix), dtype=float))
+            entries = padded(sparse.csr_array(self.trial.freeze(matrix), dtype=float))
+            columns, weights = entries["picked"], entries["weights"]
             return pt.constant(columns, dtype="int64"), pt.constant(weights, dtype="float64"), None
         if width == 1:  # indicators, which need no sort
             columns, weights = pt.neq(matrix, 0).argmax(1)[:, None], matrix.sum(axis=1)[:, None]

@@ -13,11 +13,12 @@ import pytensor.tensor as pt
 import scipy.linalg
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.areal import CAR, ICAR
-from pymc_laplace.declaring.effects.arrays import RecursionForm, StationaryForm
-from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.marginalizing.affine import Affine, Piece
 from pymc_laplace.marginalizing.graphs import unspread
+from pymc_laplace.parts.effects.areal import CAR, ICAR
+from pymc_laplace.parts.effects.arrays import RecursionForm, StationaryForm
 
 
 @dataclass(eq=False)
@@ -145,9 +146,9 @@ class Ergodic(Structured):
     rho: Any
 
     def effect(self, index: Any, scale: Any) -> DeclaredEffect:
-        params = [pt.cast(v, "float64") for v in (scale * self.sigma, self.rho)]
+        sigma, rho = (pt.cast(v, "float64") for v in (scale * self.sigma, self.rho))
         form = StationaryForm(prod(self.shape[:-1]), self.shape[-1])
-        return DeclaredEffect(form, [index], params, Labels())
+        return DeclaredEffect(form, {"index": index}, {"sigma": sigma, "rho": rho}, Labels())
 
 
 @dataclass(eq=False)
@@ -168,11 +169,13 @@ class Autoregressive(Structured):
         def each(v: Any, *own: int) -> Any:
             return (unspread(v) + np.zeros((*batch, *own))).reshape((prod(batch), *own))
 
-        params = [each(scale * self.sigma), each(self.rho, self.order)]
+        params = {
+            "sigma": each(scale * self.sigma),
+            "rho": each(self.rho, self.order),
+            "initial scale": each(scale * self.start, self.order),
+        }
         form = RecursionForm(prod(batch), times, self.order)
-        return DeclaredEffect(
-            form, [index], [*params, each(scale * self.start, self.order)], Labels()
-        )
+        return DeclaredEffect(form, {"index": index}, params, Labels())
 
     def noise(self, values: Array, inputs: Sequence[Array], fresh: Array) -> Array:
         values = super().noise(values, inputs, fresh)

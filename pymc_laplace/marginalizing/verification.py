@@ -64,8 +64,6 @@ class Verifier:
         raise refusal(self.own.readings, f"the translation could not be checked, since {problem}.")
 
     def _points(self) -> Iterator[tuple[TrialPoint, list[Parameters]]]:
-        flat = [v for term in self.graph.terms for v in term.params]
-
         def point(seed: int, spread: float) -> tuple[TrialPoint, list[Parameters]]:
             trial = TrialPoint(self.own.original, seed, spread)
             known = {
@@ -73,7 +71,7 @@ class Verifier:
                 for v, x in trial.values.items()
                 if v.name in self.graph.dims
             }
-            return trial, self.graph.by_term(Interpreter([], flat, known)())
+            return trial, self.graph.by_submodel(Interpreter([], self.graph.declared, known)())
 
         start, spread = point(0, 0.0)[1], 0.3
         for seed in range(2, 2 + ATTEMPTS):
@@ -129,7 +127,7 @@ class Verifier:
     ) -> None:
         graph, found = self.graph, self._responses(*values)
         for term, f, theirs in zip(
-            graph.terms, predictors, found[len(self.own.observed) :], strict=True
+            graph.submodels, predictors, found[len(self.own.observed) :], strict=True
         ):
             if not np.allclose(f, theirs, 1e-9, self.tolerance):
                 raise _mismatch(self.own.readings, f"the predictor of {term.name!r}")
@@ -138,7 +136,7 @@ class Verifier:
             ours = sum(_log_density(graph.marginals[t], params[t], predictors[t]) for t in parts)
             same = np.isclose(ours, theirs.ravel(), self.tolerance, self.tolerance)
             same |= np.isnan(graph.marginals[parts[-1]].data.y)
-            family = graph.terms[parts[-1]].family
+            family = graph.submodels[parts[-1]].family
             if family.categories or "n" in family.data_names:
                 # PyMC's probabilities round to 0 or 1, where ours keep their tails.
                 same |= (ours < -12) & (np.abs(predictors[parts[-1]]) > 3)

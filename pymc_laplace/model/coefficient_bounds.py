@@ -7,24 +7,14 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.model.predictor import Predictor
-
-FAR = 40.0
+from pymc_laplace.model.examination import FixedParts
 
 
 class Bounds:
     """`lower` and `upper` mark the entries of z in which `eta` levels off at either end."""
 
-    def __init__(self, predictor: Predictor) -> None:
-        graph = predictor.graph
-        self.lower, self.upper = np.zeros((2, graph.size), bool)
-        base = graph.initial + np.random.default_rng(0).uniform(0.1, 0.9, graph.size)
-        for j in np.flatnonzero(predictor.mean & ~predictor.linear):
-            own = np.arange(graph.size) == j
-            for marks, end in ((self.lower, -FAR), (self.upper, FAR)):
-                with np.errstate(all="ignore"):
-                    a, b, c = (predictor.eta(np.where(own, t * end, base)) for t in (0, 1, 1.5))
-                    marks[j] = np.abs(c - b).max() < 1e-9 * np.abs(b - a).max() < np.inf
+    def __init__(self, fixed: FixedParts) -> None:
+        self.lower, self.upper = fixed.levels_off(-1), fixed.levels_off(1)
         self.any = self.lower | self.upper
 
     def rates(self, z: Array) -> tuple[Array, Array]:

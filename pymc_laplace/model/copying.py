@@ -6,7 +6,6 @@ PyMC's `clone_model` refuses models with initial values, and has no way to add v
 import copy
 from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
-from itertools import cycle
 from typing import Any, Literal
 
 import pymc as pm
@@ -15,8 +14,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_laplace.core.methods.base import Method
-from pymc_laplace.declaring.terms import Term, glmm_terms
-from pymc_laplace.declaring.variable import with_method
+from pymc_laplace.declaring.observed import ObservedGLMM, observed_glmms
+from pymc_laplace.declaring.record import Record
+from pymc_laplace.declaring.variable import glmm_variable
 
 
 class GraphCopy:
@@ -97,35 +97,38 @@ def copy_dims(
             new.add_coord(dim, model.coords[dim], length=copy(length))
 
 
-def copy_model(model: pm.Model, declare: Callable[[list[Term], Any], Any]) -> pm.Model:
-    """`declare` gets a GLMM's parts on the copied tensors, and its dims, in the new model."""
-    terms, copied = glmm_terms(model), GraphCopy()
-
-    def moved(term: Term) -> Term:
-        data, params = ([copied(t) for t in own] for own in (term.data, term.params))
-        return replace(term, rv=copied(term.rv), y=copied(term.y), data=data, params=params)
-
+def copy_model(model: pm.Model, declare: Callable[[ObservedGLMM, Any], Any]) -> pm.Model:
+    """`declare` gets a GLMM on the copied tensors, and its dims, in the new model."""
+    glmms, copied = {glmm.rv: glmm for glmm in observed_glmms(model)}, GraphCopy()
     with pm.Model(model=None, check_bounds=model.check_bounds) as new:
         copy_dims(model, new, copied)
-        for own in inventory(model):
-            if parts := [moved(term) for term in terms if term.rv is own.variable]:
-                copied.known[own.variable] = declare(parts, own.dims)
+        for named in inventory(model):
+            if glmm := glmms.get(named.variable):
+                record = glmm.record.mapped(copied)
+                moved = replace(glmm, rv=copied(glmm.rv), y=copied(glmm.y), record=record)
+                copied.known[named.variable] = declare(moved, named.dims)
             else:
-                own.copied(copied).register(new)
+                named.copied(copied).register(new)
     return new
 
 
-def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
-    """A copy whose GLMMs use one method, or one each. With None they keep their own."""
-    chosen: dict[str, Method | None] = {}
-    for term, method in zip(glmm_terms(model), cycle(methods), strict=False):
-        known = chosen.setdefault(term.name, method)
-        if method and (known is None or method.rank > known.rank):  # a hurdle's parts share one
-            chosen[term.name] = method
+def model_with_records(model: pm.Model, change: Callable[[ObservedGLMM], Record]) -> pm.Model:
+    """A copy in which each GLMM has the record that the function gives."""
 
-    def declare(parts: list[Term], dims: Any) -> Any:
-        term = parts[0]
-        rv = term.rv if (method := chosen[term.name]) is None else with_method(term.rv, method)
-        return pm.modelcontext(None).register_rv(rv, term.name, observed=term.y, dims=dims)
+    def declare(glmm: ObservedGLMM, dims: Any) -> Any:
+        rng, size, *_ = glmm.rv.owner.inputs
+        rv = glmm_variable(change(glmm), glmm.rv.dtype, size, rng)
+        return pm.modelcontext(None).register_rv(rv, glmm.name, observed=glmm.y, dims=dims)
 
     return copy_model(model, declare)
+
+
+def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
+    """A copy whose submodels use one method, or one each. With None they keep their own."""
+
+    def with_method(glmm: ObservedGLMM) -> Record:
+        asked = filter(None, (methods[t % len(methods)] for t in glmm.positions.values()))
+        best = max(asked, key=lambda method: method.rank, default=glmm.record.method)
+        return replace(glmm.record, method=best)  # its submodels share one
+
+    return model_with_records(model, with_method)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -21,9 +21,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters, regroup
-from pymc_laplace.declaring.declaration import as_parameters
-from pymc_laplace.declaring.terms import glmm_terms
-from pymc_laplace.formulas.model import coding_of
+from pymc_laplace.declaring.observed import ObservedGLMM, coding_of, marginal_of, observed_glmms
 from pymc_laplace.model.charts import Box, Chart, Ordered
 from pymc_laplace.model.supports import chart, initial_value, log_density
 from pymc_laplace.tensors.interpreter import Interpreter, pullback_graph, snapshot
@@ -67,14 +65,15 @@ class ModelGraph:
         charts: Mapping[str, Chart] | None = None,
         every: bool = False,
     ) -> None:
-        self.model, self.terms, self.priors = model, glmm_terms(model), priors
-        self.others = [rv for rv in model.observed_RVs if all(rv is not t.rv for t in self.terms)]
+        self.model, self.priors, declared = model, priors, observed_glmms(model)
+        self.others = [rv for rv in model.observed_RVs if all(rv is not g.rv for g in declared)]
         self.others += model.potentials
-        tensors = [p for term in self.terms for p in term.params]
+        submodels = [submodel for glmm in declared for submodel in glmm.submodels]
+        tensors = [v for submodel in submodels for v in submodel.parameters.flat()]
         behind = set(ancestors([*tensors, *self.others]))
         rvs = [rv for rv in model.free_RVs if every or rv in behind]
         self.data = snapshot([*model.basic_RVs, *model.potentials, *model.named_vars.values()])
-        self.marginals = tuple(term.marginal() for term in self.terms)
+        self.marginals = tuple(map(marginal_of, submodels))
         self.deterministics = self._of_parameters(rvs)
         self.dims = {name: model.named_vars_to_dims.get(name) for name in model.named_vars}
         self.coords = dict(model.coords)
@@ -86,6 +85,14 @@ class ModelGraph:
         self.names = [v.name for v in reported]
         graphs = self._in_values([*tensors, *reported])
         self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
+        valued = dict(zip(tensors, self.tensors, strict=True))
+        # Their parameters are expressions in the value variables.
+        self.glmms = [
+            replace(g, record=g.record.mapped(lambda v: valued.get(v, v))) for g in declared
+        ]
+        self.submodels = [submodel for glmm in self.glmms for submodel in glmm.submodels]
+        self.declared = tensors  # the same as `tensors`, in the model's random variables
+        self._counts = [len(submodel.parameters.flat()) for submodel in submodels]
         self.other_logps = self._logps(self.others)
         if stray := drawn_sources([*self.tensors, *self.other_logps]):
             raise ValueError(
@@ -97,6 +104,7 @@ class ModelGraph:
         observed = [model.rvs_to_values[rv] for rv in self.others if rv in model.rvs_to_values]
         self.other_observations = sum(y.size for y in Interpreter([], observed)())
         self.values = [u.value for u in self.unknowns]
+        self.examined: dict[tuple[Any, int], Any] = {}  # what `examination.rowwise` has found
         self._forward = self.function(self.tensors)
 
     def _of_parameters(self, rvs: list[Any]) -> list[Any]:
@@ -169,21 +177,22 @@ class ModelGraph:
         vars(other)["labels"] = labels
         return other
 
-    def term(self, var_name: str | None) -> int:
-        """The position of a GLMM in the model. Its name is needed only if there are several."""
-        names = [self.terms[t].name for t in self.glmms]
+    def glmm(self, var_name: str | None) -> ObservedGLMM:
+        """Its name is needed only if the model has several."""
+        names = [glmm.name for glmm in self.glmms]
         if var_name not in names and (var_name is not None or len(names) > 1):
             raise ValueError(f"`var_name` must name one of the model's GLMMs, {names}.")
         return self.glmms[names.index(var_name or names[0])]
 
+    def term(self, var_name: str | None) -> int:
+        return self.glmm(var_name).first
+
     @property
-    def glmms(self) -> list[int]:
-        """The position of each GLMM's first part. A hurdle's second part follows it."""
-        return [t for t, term in enumerate(self.terms) if not term.family.presence]
+    def first_submodels(self) -> list[int]:
+        return [glmm.first for glmm in self.glmms]
 
     def parts(self, t: int) -> list[int]:
-        """The positions of all the parts of a GLMM. The last one sees every response."""
-        return [k for k, term in enumerate(self.terms) if term.rv is self.terms[t].rv]
+        return list(self.glmm(self.submodels[t].name).positions.values())
 
     def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
         """The expressions in the unconstrained values and the data, not in random variables."""
@@ -227,14 +236,14 @@ class ModelGraph:
             mask[u.span] = u.value in behind
         return mask
 
-    def by_term(self, flat: Sequence[Any]) -> list[Parameters]:
-        """Values, or `tensors` themselves, as the parameters of each GLMM."""
-        groups = regroup(flat, (len(term.params) for term in self.terms))
-        return [as_parameters(t.spec, own) for t, own in zip(self.terms, groups, strict=True)]
+    def by_submodel(self, flat: Sequence[Any]) -> list[Parameters]:
+        """The values of `tensors`, as the parameters of each submodel."""
+        groups = regroup(flat, self._counts)
+        return [s.spec.parameters(group) for s, group in zip(self.submodels, groups, strict=True)]
 
     def parameters(self, z: Array) -> list[Parameters]:
         try:
-            return self.by_term(self._forward(*self.split(z)))
+            return self.by_submodel(self._forward(*self.split(z)))
         except ParameterValueError as error:
             raise NumericalError(str(error)) from None
 

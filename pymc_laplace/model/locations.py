@@ -10,12 +10,12 @@ class Locations:
     """`slots` has the GLMM and the position of each that varies. Their values are stacked."""
 
     def __init__(self, graph: ModelGraph) -> None:
-        self.graph, params = graph, graph.by_term(graph.tensors)
+        self.graph, params = graph, graph.by_submodel(graph.tensors)
         self.free = [[bool(graph.reaching([v]).any()) for v in own.family] for own in params]
         self.slots = [
             (t, k)
-            for t, term in enumerate(graph.terms)
-            for k, role in enumerate(term.family.roles)
+            for t, submodel in enumerate(graph.submodels)
+            for k, role in enumerate(submodel.family.roles)
             if self.free[t][k] and not role.is_size
         ]
         tensors = [params[t].family[k] for t, k in self.slots]

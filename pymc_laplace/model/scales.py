@@ -19,7 +19,7 @@ from pymc_laplace.model.graph import ModelGraph
 class Size:
     """One positive number: a standard deviation, a range, or a parameter of the family."""
 
-    term: int
+    submodel: int
     effect: int | None  # None for the family
     role: Role
     position: int  # of the role, among those of its family or effect
@@ -33,11 +33,11 @@ class Size:
 class Scales:
     def __init__(self, graph: ModelGraph) -> None:
         self.graph = graph
-        tensors = graph.by_term(graph.tensors)
+        tensors = graph.by_submodel(graph.tensors)
         self.slots: list[tuple[int, int | None, Role]] = []
         outputs, positions = [], []
-        for t, (term, params) in enumerate(zip(graph.terms, tensors, strict=True)):
-            parts = zip(term.spec.parts, (params.family, *params.effects), strict=True)
+        for t, (submodel, params) in enumerate(zip(graph.submodels, tensors, strict=True)):
+            parts = zip(submodel.spec.parts, (params.family, *params.effects), strict=True)
             for e, (part, own) in enumerate(parts, start=-1):
                 for k, (role, tensor) in enumerate(zip(part.roles, own, strict=True)):
                     sized = role.is_size and (e < 0 or role.kind not in ("shape", "fraction"))
@@ -79,15 +79,15 @@ class Scales:
 
     def structure(self, size: Size) -> Structure:
         assert size.effect is not None
-        return self.graph.marginals[size.term].layout.structures[size.effect]
+        return self.graph.marginals[size.submodel].layout.structures[size.effect]
 
-    def loaded(self, term: int, effect: int) -> tuple[Array, Array]:
+    def loaded(self, submodel: int, effect: int) -> tuple[Array, Array]:
         """An effect's weights at generic parameters, and the rows in which those move them."""
-        design = self.graph.marginals[term].layout.structures[effect].design
+        design = self.graph.marginals[submodel].layout.structures[effect].design
         if not design.factors:
             return design.weights, np.zeros(len(design.index), bool)
         first, second = (
-            design.given(self.graph.parameters(z)[term].effects[effect]).weights
+            design.given(self.graph.parameters(z)[submodel].effects[effect]).weights
             for z in self.graph.initial + np.linspace(0.7, 1.0, self.graph.size) * [[1], [1.1]]
         )
         return first, np.abs(first - second).sum(axis=1) > 0
@@ -95,7 +95,7 @@ class Scales:
     def reached(self, size: Size) -> Array:
         """The rows that show this size of an effect: if there are any, those without a loading."""
         assert size.effect is not None
-        weight, moving = self.loaded(size.term, size.effect)
+        weight, moving = self.loaded(size.submodel, size.effect)
         rows = np.abs(weight).sum(axis=1) > 0
         return rows & ~moving if (rows & ~moving).any() else rows
 
@@ -103,7 +103,7 @@ class Scales:
         """What a unit of this standard deviation does to the predictor."""
         if size.effect is None:
             return 1.0
-        own, prior = self.loaded(size.term, size.effect)[0], self.structure(size).prior
+        own, prior = self.loaded(size.submodel, size.effect)[0], self.structure(size).prior
         if not len(own := own[self.reached(size)]):
             return 1.0
         if size.role.kind != "chol":

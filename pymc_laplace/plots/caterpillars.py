@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.solution import Solution, solution_of
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.plots.canvas import literal, panels, ratio_ticks, wrapped
 from pymc_laplace.prediction.effect_tables import effect_tables
 from pymc_laplace.prediction.quantities import attributes, ratio_name
+from pymc_laplace.prediction.sources import ParameterSource, source_of
 
 NAMED = 60  # the most levels whose labels fit on the axis
 
@@ -48,7 +48,7 @@ def caterpillar(
     ----------
     source
         A fit, for the tables of `Fit.effects`: each level's departure from a typical one, with the
-        parameters taken as known. Or a result of `predict`, from a fit or from a posterior.
+        parameters taken as known. Or a `Posterior`, for its own. Or a result of `predict`.
     effect
         Its name, if there are several. For a prediction, the effect whose labels name the points.
     prob
@@ -85,7 +85,7 @@ def caterpillar(
         raise TypeError("For a posterior, pass pml.predict(idata, model, ...) at each level.")
     else:
         own = _of_effect(
-            solution_of(source, "source"), effect, 0.95 if prob is None else prob, ratios
+            source_of(source, "source"), effect, 0.95 if prob is None else prob, ratios
         )
     _, count, columns = own.values.shape
     order, rank = np.argsort(own.values[1, :, 0], kind="stable"), np.arange(1, count + 1)
@@ -122,16 +122,15 @@ def _chosen(effect: str | None, known: list[str]) -> str:
     return effect or known[0]
 
 
-def _of_effect(solution: Solution, effect: str | None, prob: float, ratios: bool) -> _Intervals:
-    known = {
-        name: (term, form.dimensions(prior)[-1] == "coef", prior.shape[-1])
-        for term, marginal in zip(solution.graph.terms, solution.problem.marginals, strict=True)
-        for name, form, prior in zip(
-            term.spec.names, term.effects, marginal.layout.priors, strict=True
-        )
-    }
-    z, effect = normal_quantile(prob), _chosen(effect, list(known))
-    (term, has_slopes, count), table = known[effect], effect_tables(solution)[effect]
+def _of_effect(
+    source: ParameterSource, effect: str | None, prob: float, ratios: bool
+) -> _Intervals:
+    submodels = source.graph.submodels
+    positions = {name: t for t, submodel in enumerate(submodels) for name in submodel.effects}
+    z, effect = normal_quantile(prob), _chosen(effect, list(positions))
+    term, priors = submodels[positions[effect]], source.marginals[positions[effect]].layout.priors
+    prior, table = priors[list(term.effects).index(effect)], effect_tables(source)[effect]
+    has_slopes, count = term.effects[effect].dimensions(prior)[-1] == "coef", prior.shape[-1]
     if ratios and not term.family.multiplies:
         raise ValueError(f"Under the link of {term.name}, exp(effect) is no ratio.")
     levels, coefficients = table.index, None
@@ -140,7 +139,11 @@ def _of_effect(solution: Solution, effect: str | None, prob: float, ratios: bool
     mean, sd = (table[name].to_numpy().reshape(len(levels), -1) for name in ("mean", "sd"))
     values, quantity = mean + np.multiply.outer([-z, 0, z], sd), table.attrs["quantity"]
     if ratios:
-        values, quantity = np.exp(values), ratio_name(term.family, term.name)
+        values, quantity = np.exp(values), ratio_name(term.family)
+        if term.predictor != "eta":
+            quantity += (
+                f" of {source.graph.glmm(term.name).record.form.subject(term.name, term.predictor)}"
+            )
     return _Intervals(effect, levels, values, quantity, float(ratios), coefficients)
 
 

@@ -103,7 +103,7 @@ class _Correlation:
                 f"The kernel of {self.name!r} is not stationary, so its correlation is no "
                 "function of the distance."
             )
-        self.roles = solution.graph.terms[self.t].effects[self.e].base.roles
+        self.roles = solution.graph.submodels[self.t].effects[self.name].form.roles
         self.extent = np.ptp(np.asarray(self.prior.sites), axis=0)
 
     def at(self, z: Array, lags: Array) -> Array:
@@ -143,7 +143,7 @@ class _Correlation:
         from scipy.stats import qmc
 
         uncertainty, graph = self.solution.uncertainty, self.solution.graph
-        behind = graph.reaching(graph.by_term(graph.tensors)[self.t].effects[self.e])
+        behind = graph.reaching(graph.by_submodel(graph.tensors)[self.t].effects[self.e])
         variables = {u.name for u in graph.unknowns if behind[u.span].any()}
         labels = np.array(graph.labels, str)[uncertainty.unidentified]
         if lost := [str(label) for label in labels if label.partition("[")[0] in variables]:

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_laplace.declaring.effects.base import DeclaredEffect, Labels
-from pymc_laplace.declaring.effects.spde import SPDE
-from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.effect_form import Labels
+from pymc_laplace.declaring.observed import marginal_of, submodels_of
 from pymc_laplace.estimating.solution import solution_of
+from pymc_laplace.parts.effects.spde import SPDE
 from pymc_laplace.plots.canvas import label_map, panels
 from pymc_laplace.tensors.probe import probe
 
@@ -77,7 +78,7 @@ def _chosen(source: Any, name: str | None) -> tuple[Any, ...]:
         for n, (prior, _) in effects.items()
     }
     drawn = {
-        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns[0], notes[n])
+        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns, notes[n])
         for n, (p, labels) in fields.items()
     }
     alike = len({own[0].tobytes() for own in drawn.values()}) == 1
@@ -94,19 +95,18 @@ def _on_mesh(prior: Any) -> Any:
 def _effects(source: Any) -> dict[str, tuple[Any, Labels]]:
     """The prior under the wrappers of each effect, and its labels."""
     if isinstance(source, DeclaredEffect):
-        data: Any = tuple(map(probe, source._form.split(source._data)[0]))
-        structure = source._form.base.build(data, np.ones(len(data[0]), bool))
-        return {"effect": (structure.prior, source._labels)}
+        effect = source._effect
+        data: Any = {name: probe(effect.inputs[name]) for name in effect.form.data_names}
+        structure = effect.form.build(data, np.ones(len(data[effect.form.placing]), bool))
+        return {"effect": (structure.prior, effect.labels)}
     if isinstance(source, pm.Model):
-        terms = glmm_terms(source)
-        marginals = tuple(term.marginal() for term in terms)
+        terms = submodels_of(source)
+        marginals = tuple(map(marginal_of, terms))
     else:
         solution = solution_of(source, "source")
-        terms, marginals = solution.graph.terms, solution.problem.marginals
+        terms, marginals = solution.graph.submodels, solution.problem.marginals
     return {
-        name: (prior.base, labels)
+        name: (prior.base, effect.labels)
         for term, marginal in zip(terms, marginals, strict=True)
-        for name, prior, labels in zip(
-            term.spec.names, marginal.layout.priors, term.declaration.labels, strict=True
-        )
+        for (name, effect), prior in zip(term.effects.items(), marginal.layout.priors, strict=True)
     }

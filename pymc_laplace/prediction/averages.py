@@ -1,57 +1,55 @@
-"""The mean response at the estimates, averaged over the distribution of some effects.
+"""The mean response, averaged over the distribution of some effects.
 
 With m the rest of the predictor and v the variance of those effects, it is g = E h(m + u) for
-u ~ N(0, v). Its error is the delta method's, in m, in v and in the family's parameters.
+u ~ N(0, v). A fit's error is the delta method's, in m, in v and in the family's parameters. A
+posterior gives the distribution of g itself.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
 from pymc_laplace.core.families.base import Family, normal_rule
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.prediction.estimation_error import finite_or_zero
-from pymc_laplace.prediction.from_fit import FittedPart, parts_at_estimate, summarise
-from pymc_laplace.prediction.points import BERNOULLI, Target, as_frame, effect_names
+from pymc_laplace.prediction.points import Key, Points, Values
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.quantities import OF_PROBABILITIES, quantity, span
-from pymc_laplace.prediction.undetermined import Undetermined
+from pymc_laplace.prediction.rows.arguments import as_frame
+from pymc_laplace.prediction.rows.table import fitted_effects
+from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.target import BERNOULLI, Target, effect_names
 from pymc_laplace.tables.wide import WideFrame
 
 COLUMNS = ("estimate", "se", "lower", "upper")
 STEP = 1e-5  # of an input's standard error, for the slope in it
+NODES = 4000  # values of the predictors over all the draws of a posterior, for its quantiles
 
 
-def is_sample(solution: Solution, term: int) -> dict[str, bool]:
+def is_sample(source: ParameterSource, var_name: str | None) -> dict[str, bool]:
     """Whether each effect is a sample of groups, places or times, and not one fitted function."""
-    found = {}
-    for t in solution.graph.parts(term):
-        own, marginal = solution.graph.terms[t], solution.problem.marginals[t]
-        for e, (form, prior) in enumerate(zip(own.effects, marginal.layout.priors, strict=True)):
-            several = prior.base.shape[0] > 1 or not {"by", "time"}.isdisjoint(form.layers)
-            on_line = prior.base.sites is not None and prior.base.sites.shape[1] == 1
-            layers = zip(form.layers, form.split(marginal.data.effects[e])[1:], strict=True)
-            weighted = (data[1] for layer, data in layers if layer == "weights")
-            basis = own.declaration.labels[e].translated and not all(map(_is_binary, weighted))
-            found[own.spec.names[e]] = several and not (form.base.is_curve or on_line or basis)
-    return found
+    glmm, samples = source.graph.glmm(var_name), {}
+    for name, prior, fitted in fitted_effects(glmm, source.marginals):
+        effect = glmm.record.effects[name]
+        several = prior.base.shape[0] > 1 or effect.depth > 0
+        on_line = prior.base.sites is not None and prior.base.sites.shape[1] == 1
+        weights = (fitted[layer.input] for layer in effect.layers_of("weights"))
+        basis = effect.labels.translated and not all(np.isin(w, (0, 1)).all() for w in weights)
+        samples[name] = several and not (effect.form.is_curve or on_line or basis)
+    return samples
 
 
-def _is_binary(values: Array) -> bool:
-    return bool(np.isin(values, (0, 1)).all())
-
-
-def average_at_estimate(
-    solution: Solution, term: int, target: Target, over: Any, prob: float
+def population_average(
+    source: ParameterSource, target: Target, over: Any, prob: float
 ) -> pd.DataFrame:
-    samples = is_sample(solution, term)
-    at = as_frame(solution.graph.terms[term].declaration.coding, target, list(samples))
+    samples = is_sample(source, target.var_name)
+    at = as_frame(source.graph.glmm(target.var_name).record, target)
     without = effect_names(target.without, list(samples), "without")
     entries = at if isinstance(at, Mapping) else {}
     if over is None:
@@ -65,126 +63,129 @@ def average_at_estimate(
     if both := [name for name in over if name in without or entries.get(name, True) is None]:
         raise ValueError(f"The effect {both[0]!r} cannot be both left out and averaged over.")
     at = {} if at is None and target.data else at
-    return estimates(solution, term, replace(target, at=at, over=over), prob)
+    return estimates(source, replace(target, at=at, over=over), prob)
 
 
-def estimates(solution: Solution, term: int, target: Target, prob: float) -> pd.DataFrame:
+def estimates(source: ParameterSource, target: Target, prob: float) -> pd.DataFrame:
     """A row for each point, or for each of its categories. The notes say what each effect is."""
-    z = normal_quantile(prob)
-    parts = parts_at_estimate(solution, term, target, False, False)
-    points, table = parts[0].points, _Estimates(parts, z)
-    summarise(parts, table.add, "corrected", False)
-    Undetermined(solution, [part.points for part in parts], False).widen(table.values)
+    normal_quantile(prob)
+    points = source.points(target)
+    values = np.empty((len(COLUMNS), points.rows, points.categories or 1))
+    with points.working():
+        for predicted in source.predicted(points, "corrected"):
+            columns = (_by_draws if source.is_sampled else _by_delta)(predicted, prob)
+            values[:, predicted.chunk] = columns.swapaxes(1, 2)
+    source.undetermined(points).widen(values)
     index = points.index
     if points.categories:
-        index = pd.MultiIndex.from_product([index, points.labels])
-        index = index.set_names("category", level=-1)
-    found = WideFrame(table.values.reshape(len(COLUMNS), -1).T, index, COLUMNS)
-    found.attrs = {**quantity(points), "prob": prob, "notes": _roles(parts)}
-    found.attrs |= span(table.values[0])
-    return found
+        index = pd.MultiIndex.from_product([index, points.labels]).set_names("category", level=-1)
+    table = WideFrame(values.reshape(len(COLUMNS), -1).T, index, COLUMNS)
+    table.attrs = {**quantity(points), "prob": prob, "notes": _notes(points), **span(values[0])}
+    return table
 
 
-def _roles(parts: Sequence[FittedPart]) -> list[str]:
-    every = [own.points for own in parts]
-    averaged = [own.name for points in every for own in points.averaged.values()]
-    kept = [own.name for points in every for own in points.effects.values()]
-    zero = [name for points in every for name in points.names if name not in {*averaged, *kept}]
+def _notes(points: Points) -> list[str]:
+    averaged = [effect.name for p in points.predictors for effect in p.averaged.values()]
+    kept = [effect.name for p in points.predictors for effect in p.effects.values()]
+    zero = [
+        name for name in points.target.effects(points.glmm.record) if name not in averaged + kept
+    ]
     roles = {"averaged over": averaged, "effects as fitted": kept, "effects at zero": zero}
     notes = [f"{role}: {', '.join(names)}" for role, names in roles.items() if names]
-    for own in (own for points in every for own in points.averaged.values()):
-        if own.unequal:
-            low, high = own.unequal
-            notes.append(
-                f"the sd of {own.name} runs from {low:.2g} to {high:.2g}; its median was taken"
-            )
+    for name, (low, high) in points.table.unequal.items():
+        notes.append(f"the sd of {name} runs from {low:.2g} to {high:.2g}; its median was taken")
     return notes
 
 
-class _Estimates:
-    """It is filled in chunk by chunk. `z` is the normal quantile of the intervals."""
+def _averaged(predicted: Predicted, values: Values) -> Array:
+    """g, by categories, by the rows of the values, by points."""
+    points = predicted.points
+    f = values[points.main]
+    if points.target.scale == "link":
+        return f[None]
+    v = values.get(Key("averaged", points.main.name), np.zeros(f.shape))
+    odds_v = values.get(Key("averaged", "logit_psi"), np.zeros(f.shape))
 
-    def __init__(self, parts: Sequence[FittedPart], z: float) -> None:
-        self.parts, self.z, self.points = parts, z, parts[0].points
-        self.values = np.empty((len(COLUMNS), self.points.rows, self.points.categories or 1))
-
-    def add(self, chunk: slice, predicted: Predicted) -> None:
-        if self.points.target.scale == "link":
-            se = np.sqrt(predicted.variance + (predicted.root**2).sum(axis=0))
-            found = predicted.mean + np.multiply.outer([0, 0, -self.z, self.z], se)
-            found[1] = se
-        else:
-            with np.errstate(all="ignore"):
-                found = self._response(chunk, predicted)
-        self.values[:, chunk] = found.swapaxes(1, 2)
-
-    def _inputs(self, chunk: slice, own: Predicted) -> tuple[list[Any], list[Any]]:
-        """Those of `_mean`, and the rows whose products give the covariance of their errors.
-
-        The last two rows are the errors of the predicted effects, in each part of a hurdle.
-        """
-        zero, still = np.zeros_like(own.mean), np.zeros_like(own.root)
-        variances, moves = [zero, zero], [still, still]
-        for k, part in enumerate(self.parts):
-            variances[k], moves[k] = part.averaged_variance(chunk)
-        values = [own.mean, zero, *variances, *own.family.params]
-        roots: list[Any] = [
-            None if root is None else np.vstack([root + still, zero, zero])
-            for root in (own.root, still, *moves, *own.moved.params)
-        ]
-        roots[0][-2], roots[1][-1] = np.sqrt(own.variance), np.sqrt(own.odds_variance + zero)
-        return values, roots
-
-    def _response(self, chunk: slice, own: Predicted) -> Array:
-        """The columns, by categories, by points."""
-        values, roots = self._inputs(chunk, own)
-
-        def mean(k: int, change: Array | float) -> Array:
-            moved = [value + change if j == k else value for j, value in enumerate(values)]
-            return own.family.at(moved[4:]).each(self._mean, *moved[:4])
-
-        estimate, slopes = mean(0, 0.0), {}
-        for k, root in enumerate(roots):
-            if root is not None and (root.any() or not k):
-                step = STEP * np.linalg.norm(root, axis=0) + 1e-9 * (k == 0)
-                slopes[k] = finite_or_zero((mean(k, step) - estimate) / step)
-        se = np.linalg.norm(sum(slope[:, None] * roots[k] for k, slope in slopes.items()), axis=1)
-        reach = self.z * se
-        if self.points.categories or any(p.log_odds is not None for _, p in own.family.split()):
-            ends = own.family.each(self._ends, estimate, reach)
-        else:  # one predictor decides, so the interval is symmetric in it
-            root = sum(
-                finite_or_zero(slope / slopes[0]) * roots[k] for k, slope in slopes.items() if k
-            )
-            reach = self.z * np.linalg.norm(roots[0] + root, axis=0)
-            ends = np.sort([mean(0, -reach), mean(0, reach)], axis=0)
-        return np.where(np.isnan(estimate), np.nan, [estimate, se, *ends])
-
-    def _mean(self, family: Family, f: Array, odds: Array, v: Array, odds_v: Array) -> Array:
-        """`odds` adds to `logit_psi`, and `odds_v` is the variance of its averaged effects."""
+    def mean(family: Family, f: Array, v: Array, odds_v: Array) -> Array:
         plain: Any = family.plain
-        known = np.where(np.isfinite(f), f, 0.0)
-        if self.points.categories:
+        if points.categories:
             rule = normal_rule(f, v, tilted=False)
-            return np.sum([weight * plain.probabilities(node)[0].T for weight, node in rule], 0)
+            return np.moveaxis(np.sum([w * plain.probabilities(x) for w, x in rule], 0), -1, 0)
+        known = np.where(np.isfinite(f), f, 0.0)
         if not v.any():
-            mean = plain.inverse_link(known)
+            g = plain.inverse_link(known)
         elif plain.plain_link:
-            mean = plain.expectation(known, v)[0]
+            g = plain.expectation(known, v)[0]
         else:
-            rule = normal_rule(known, v, tilted=True)
-            mean = sum(weight * plain.inverse_link(node) for weight, node in rule)
+            g = sum(w * plain.inverse_link(node) for w, node in normal_rule(known, v, tilted=True))
         if not np.isfinite(f).all():  # as without exposure
-            mean = np.where(np.isfinite(f), mean, plain.inverse_link(f))
-        if family.log_odds is None:
-            return mean
-        return mean * BERNOULLI.expectation(family.log_odds + odds, odds_v)[0]
+            g = np.where(np.isfinite(f), g, plain.inverse_link(f))
+        if family.log_odds is not None:
+            g = g * BERNOULLI.expectation(family.log_odds + 0 * known, odds_v)[0]
+        return g[None]
 
-    def _ends(self, family: Family, estimate: Array, reach: Array) -> Array:
-        """Symmetric on a scale that keeps them among the values that the mean can take."""
-        reach = np.multiply.outer([-1, 1], reach)
-        if family.link_name in OF_PROBABILITIES and family.categories == self.points.categories:
-            return expit(logit(estimate) + finite_or_zero(reach / (estimate * (1 - estimate))))
-        if family.link_name == "log":
-            return estimate * np.exp(finite_or_zero(reach / estimate))
-        return estimate + reach
+    return points.family(predicted.chunk, values).each(mean, f, v, odds_v)
+
+
+def _by_draws(predicted: Predicted, prob: float) -> Array:
+    """The columns, by categories, by points. Each draw's predictors are normal."""
+    values, rng = predicted.values, np.random.default_rng(0)
+    variances = {key.name: x for key, x in values.items() if key.kind == "variance" and x.any()}
+    # Averaging over those as well gives the exact mean.
+    wider = {
+        Key("averaged", n): values.get(Key("averaged", n), 0) + x for n, x in variances.items()
+    }
+    estimate = _averaged(predicted, {**values, **wider}).mean(axis=1)
+    copies = -(-NODES // len(predicted.mean)) if variances else 1
+    nodes = {key: np.tile(x, (copies, 1)) for key, x in values.items()}
+    for name in variances:
+        key, sd = Key("predictor", name), np.sqrt(nodes[Key("variance", name)])
+        nodes[key] = nodes[key] + sd * ndtri((rng.permutation(len(sd)) + 0.5) / len(sd))[:, None]
+    g = _averaged(predicted, nodes)
+    ends = np.quantile(g, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="hazen")
+    return np.array([estimate, g.std(axis=1), *ends])
+
+
+def _by_delta(predicted: Predicted, prob: float) -> Array:
+    """The same at an estimate."""
+    points, values, z = predicted.points, predicted.values, normal_quantile(prob)
+    # The predicted effects add a row of errors to each predictor.
+    roots = {
+        k: np.pad(root, [(0, len(points.predictors)), (0, 0)])
+        for k, root in predicted.roots.items()
+    }
+    for row, predictor in enumerate(points.predictors, len(predicted.root)):
+        roots[Key("predictor", predictor.name)][row] = np.sqrt(
+            predicted.variance_of(predictor.name)[0]
+        )
+
+    def moved(key: Key, change: Array | float) -> Array:
+        return _averaged(predicted, {**values, key: values[key] + change})[:, 0]
+
+    estimate, slopes = moved(points.main, 0.0), {}
+    if points.target.scale == "link":
+        se = np.linalg.norm(roots[points.main], axis=0)[None]
+        return np.array([estimate, se, estimate - z * se, estimate + z * se])
+    for key, root in roots.items():
+        if root.any() or key == points.main:
+            step = STEP * np.linalg.norm(root, axis=0) + (1e-9 if key == points.main else 0)
+            slopes[key] = finite_or_zero((moved(key, step) - estimate) / step)
+    se = np.linalg.norm(sum(slope[:, None] * roots[key] for key, slope in slopes.items()), axis=1)
+    if points.categories or any(f.log_odds is not None for _, f in predicted.family.split()):
+        ends = predicted.family.each(partial(_ends, points), estimate, z * se)
+    else:  # one predictor decides, so the interval is symmetric in it
+        slope = slopes.pop(points.main)
+        others = sum(finite_or_zero(x / slope) * roots[key] for key, x in slopes.items())
+        reach = z * np.linalg.norm(roots[points.main] + others, axis=0)
+        ends = np.sort([moved(points.main, -reach), moved(points.main, reach)], axis=0)
+    return np.where(np.isnan(estimate), np.nan, [estimate, se, *ends])
+
+
+def _ends(points: Points, family: Family, estimate: Array, reach: Array) -> Array:
+    """Symmetric on a scale that keeps them among the values that the mean can take."""
+    reach = np.multiply.outer([-1, 1], reach)
+    if family.link_name in OF_PROBABILITIES and family.categories == points.categories:
+        return expit(logit(estimate) + finite_or_zero(reach / (estimate * (1 - estimate))))
+    if family.link_name == "log":
+        return estimate * np.exp(finite_or_zero(reach / estimate))
+    return estimate + reach

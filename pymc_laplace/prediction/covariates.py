@@ -1,59 +1,78 @@
 """A model's inputs as the columns of a table, and rows of that table as a prediction's points."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from pytensor.graph.basic import Variable
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.declaration import as_data
-from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.formulas.model import Coding
-from pymc_laplace.prediction.placement import FITTED
-from pymc_laplace.prediction.points import Points, Target
-from pymc_laplace.prediction.rows import is_index, sources
+from pymc_laplace.declaring.coding import Coding, Input
+from pymc_laplace.declaring.effect import Effect
+from pymc_laplace.declaring.record import Record
+from pymc_laplace.model.examination import containers, indices
+from pymc_laplace.prediction.rows.arguments import Given
+from pymc_laplace.prediction.rows.entries import anywhere, as_declared
+from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.target import Target
 
 
 class Covariates(ABC):
-    """`frame` has the fitted rows. `placing` has the columns that place a row in each effect.
+    """`frame` has the fitted rows, and `behind` those of its columns that give each input.
 
-    An effect that no columns can place is missing from it.
+    `placing` has the columns that place a row in each effect, if any can.
     """
 
+    record: Record
     frame: pd.DataFrame
+    behind: Mapping[Input, Sequence[Any]]
     placing: dict[str, list[Any]]
     advice = ""  # for a name that it does not know
 
-    @abstractmethod
     def needed(self, target: Target, kept: Collection[str]) -> list[Any]:
         """The columns of a prediction with the effects `kept`, averaged over `target.over`."""
+        record = self.record
+        predictors, effects = target.predictors(record), target.effects(record)
+        family = target.family_inputs(record)
+
+        def counts(key: Input) -> bool:
+            if key.kind != "effect":
+                return key.owner in predictors if key.kind == "predictor" else key.name in family
+            multiplies = key.name not in record.effects[key.owner].placing_inputs
+            return key.owner in effects and (
+                key.owner in kept or (key.owner in target.over and multiplies)
+            )
+
+        return list(
+            dict.fromkeys(c for key in filter(counts, self.behind) for c in self.behind[key])
+        )
 
     @abstractmethod
     def at(self, grid: pd.DataFrame, target: Target, kept: Collection[str]) -> Target:
         """That prediction, at rows with those columns."""
 
 
-def covariates_of(solution: Solution, term: int) -> Covariates:
-    coding = solution.graph.terms[term].declaration.coding
-    return _Containers(solution, term) if coding is None else _FormulaColumns(coding)
+def covariates_of(source: ParameterSource, var_name: str | None) -> Covariates:
+    record = source.graph.glmm(var_name).record
+    return (
+        _FormulaColumns(record, record.coding) if record.coding else _Containers(source, var_name)
+    )
 
 
 class _FormulaColumns(Covariates):
-    def __init__(self, coding: Coding) -> None:
-        factors = (name for part in coding.parts for name in part.factors)
-        self.coding, self.frame = coding, coding.frame.astype(dict.fromkeys(factors, "category"))
-        self.placing = {name: own.placing for name, own in coding.effects.items()}
-
-    def needed(self, target: Target, kept: Collection[str]) -> list[Any]:
-        parts = self.coding.parts_for(target.scale, target.part)
-        found = [name for own in parts for name in own.fixed_columns]
-        for name, own in (pair for part in parts for pair in part.effects.items()):
-            found += own.columns if name in kept else own.covariates * (name in target.over)
-        if len(parts) > 1:  # a truncated mean depends on them
-            found += [name for own in self.coding.trials.values() for name in own.columns]
-        return list(dict.fromkeys(found))
+    def __init__(self, record: Record, coding: Coding) -> None:
+        self.record, self.frame = (
+            record,
+            coding.frame.astype(dict.fromkeys(coding.factors, "category")),
+        )
+        self.behind = {key: reader.columns for key, reader in coding.readers.items()}
+        self.placing = {
+            name: coding.columns([Input("effect", name, key) for key in effect.placing_inputs])
+            for name, effect in record.effects.items()
+            if coding.inputs("effect", name)
+        }
 
     def at(self, grid: pd.DataFrame, target: Target, kept: Collection[str]) -> Target:
         return replace(target, at=grid)
@@ -68,41 +87,28 @@ class _Containers(Covariates):
     advice = (
         " In a model without a formula, each must be a pm.Data with a row for each observation."
     )
+    behind: dict[Input, list[Any]]
 
-    def __init__(self, solution: Solution, term: int) -> None:
-        graph, marginals = solution.graph, solution.problem.marginals
-        self.graph, self.rows = graph, marginals[term].layout.rows
-        self.frame, self.placing = pd.DataFrame(index=range(self.rows)), {}
-        self.names: dict[Any, list[Any]] = {}  # the columns of each container
-        self.entries: dict[str, list[Any]] = {}  # from the inside out: a column's name, or FITTED
-        self.multiplying: dict[str, list[Any]] = {}
-        self.terms, tensors = graph.parts(term), graph.by_term(graph.tensors)
-        own = Target(None, None, "link", True, None, False)
-        coords = Points.of(graph, term, solution.z, own, marginals)[0].coords
-        self.fixed, effects = {}, list[Any]()
-        for t in self.terms:
-            data = as_data(graph.terms[t].spec, None, graph.terms[t].data)
-            family = graph.terms[t].family.given(data.family + tensors[t].family)
-            means = [
-                v for v, counts in zip(family.inputs, family.mean_inputs, strict=True) if counts
-            ]
-            self.fixed[t] = self._columns([tensors[t].eta]), self._columns(means)
-            each = (
-                graph.terms[t].spec.names,
-                graph.terms[t].effects,
-                data.effects,
-                tensors[t].effects,
-            )
-            effects += zip(*each, strict=True)
-        for _, _, data, params in effects:
-            self._columns([*data, *params])
-        for name, form, data, params in effects:
-            self._place(name, form, data, params, coords)
+    def __init__(self, source: ParameterSource, var_name: str | None) -> None:
+        points = source.points(Target(var_name=var_name, scale="link"))
+        self.graph, self.record, self.rows = source.graph, points.glmm.record, points.rows
+        self.frame, self.behind, self.placing = pd.DataFrame(index=range(self.rows)), {}, {}
+        self.names: dict[Variable, list[Any]] = {}  # the columns of each container
+        self.plain: dict[Input, str | Array] = {}  # for a plain array: its column, or its one value
+        for name, predictor in self.record.predictors.items():
+            self.behind[Input("predictor", name, "fixed")] = self._columns([predictor.fixed])
+        for key in Target().family_inputs(self.record):
+            self.behind[Input("family", "", key)] = self._columns([self.record.inputs[key]])
+        for effect in self.record.effects.values():
+            self._columns([*effect.inputs.values(), *effect.parameters.values()])
+        coords = {key: variable.values for key, variable in points.coords.items()}
+        for name, effect in self.record.effects.items():
+            self._place(name, effect, coords)
 
-    def _columns(self, tensors: list[Any]) -> list[Any]:
+    def _columns(self, tensors: list[Variable]) -> list[Any]:
         """Those behind the tensors, which join the frame."""
-        graph, found = self.graph, []
-        for v in (v for tensor in tensors for v in sources(tensor) if v in graph.model.data_vars):
+        graph, columns, factors = self.graph, [], indices(self.graph, tensors)
+        for v in containers(graph, tensors):
             values = graph.data[v]
             if values.shape[:1] != (self.rows,) or values.ndim > 2:
                 continue
@@ -110,69 +116,54 @@ class _Containers(Covariates):
                 self.names[v] = [v.name] if values.ndim == 1 else self._labels(v)
                 added = pd.DataFrame(values.reshape(self.rows, -1), columns=self.names[v])
                 self.frame = pd.concat([self.frame, added], axis=1)
-            if values.ndim == 1 and any(is_index(v, tensor) for tensor in tensors):
+            if values.ndim == 1 and v in factors:
                 self.frame[v.name] = self.frame[v.name].astype("category")
-            found += self.names[v]
-        return found
+            columns += self.names[v]
+        return columns
 
-    def _labels(self, v: Any) -> list[Any]:
+    def _labels(self, v: Variable) -> list[Any]:
         """Of a matrix's columns: the model's own if they are free, or else such as `X[0]`."""
         dim = (self.graph.dims.get(v.name) or [None])[-1]
         labels = list(self.graph.coords.get(dim) or range(self.graph.data[v].shape[1]))
         taken = {*self.frame, *self.graph.model.named_vars}
-        plain = all(isinstance(own, str) and own not in taken for own in labels)
-        return labels if plain else [f"{v.name}[{own}]" for own in labels]
+        plain = all(isinstance(label, str) and label not in taken for label in labels)
+        return labels if plain else [f"{v.name}[{label}]" for label in labels]
 
-    def _place(self, name: str, form: Any, data: Any, params: Any, coords: Any) -> None:
-        if "weights" in form.layers:  # such as a basis, which only its pm.Data can move
-            self.multiplying[name] = self._columns([*data, *params])
-            if self.multiplying[name]:
-                self.placing[name], self.entries[name] = self.multiplying[name], [FITTED]
+    def _place(self, name: str, effect: Effect, coords: Mapping[str, Array]) -> None:
+        is_basis = bool(effect.layers_of("weights"))  # which only its pm.Data can move
+        places = [] if is_basis else effect.placing_inputs
+        others = [tensor for key, tensor in effect.inputs.items() if key not in places]
+        multiplying = self._columns([*others, *effect.parameters.values()])
+        self.behind[Input("effect", name, "multiplying")] = multiplying
+        if is_basis:
+            self.placing |= {name: multiplying} if multiplying else {}
             return
-        (first, *others), *layers = form.split(data)
-        steps = [("", first)] * form.base.placed
-        steps += [(layer, own[0]) for layer, own in zip(form.layers, layers, strict=True)]
-        factors = [v for layer, v in steps if layer in ("x", "loading")]
-        self.multiplying[name] = self._columns([*others, *factors, *params])
-        placing, entries = list[Any](), list[Any]()
-        for layer, tensor in steps:
-            behind = [] if layer in ("x", "loading") else self._columns([tensor])
-            if behind or layer in ("x", "loading"):
-                placing, entries = placing + behind, [*entries, FITTED]
-                continue
-            endings = [layer] if layer else ["label", "index", form.base.data_names[0]]
-            endings += ["x0"] * (not layer and f"{name}_x1" not in coords)
-            known = [key for own in endings if (key := f"{name}_{own}") in coords]
-            if not known:
-                return
-            if len(pd.unique(values := coords[known[0]].values)) == 1:
-                entries.append(values[:1])
-                continue
-            entries.append(self._column(known[0] if layer and entries else name, values))
-            placing.append(entries[-1])
-        self.placing[name], self.entries[name] = placing, entries
+        kinds, placing = {layer.input: layer.kind for layer in effect.layers}, []
+        for key in places:
+            entry = Input("effect", name, key)
+            self.behind[entry] = self._columns([effect.inputs[key]])
+            if not self.behind[entry]:
+                endings = [kinds[key]] if key in kinds else ["label", "index", key, "x0"]
+                known = [label for ending in endings if (label := f"{name}_{ending}") in coords]
+                if not known or (known[0].endswith("_x0") and f"{name}_x1" in coords):
+                    return
+                values, title = coords[known[0]], name if key == effect.row_inputs[0] else known[0]
+                if len(pd.unique(values)) == 1:
+                    self.plain[entry] = values[:1]
+                else:
+                    self.plain[entry] = column = self._column(title, values)
+                    self.behind[entry] = [column]
+            placing += self.behind[entry]
+        self.placing[name] = placing
 
     def _column(self, name: str, values: Array) -> str:
         """The one that holds these values, which is new unless another has them already."""
-        same = (own for own in self.frame if self.frame[own].tolist() == values.tolist())
-        if (found := next(same, None)) is None:
-            found = name + "_place" * (name in self.frame)
-            self.frame[found] = values
-        return found
-
-    def needed(self, target: Target, kept: Collection[str]) -> list[Any]:
-        found: list[Any] = []
-        for k, t in enumerate(self.terms):
-            (eta, family), psi = self.fixed[t], target.part == "psi"
-            whole = target.scale == "response" and not target.part
-            if psi and len(self.terms) == 1:
-                return list(dict.fromkeys(family))
-            if whole or k == psi:
-                found += eta + family * (target.scale == "response")
-                for name in self.graph.terms[t].spec.names:
-                    found += self.placing[name] if name in kept else []
-                    found += self.multiplying[name] * (name in kept or name in target.over)
-        return list(dict.fromkeys(found))
+        for column in self.frame:
+            if self.frame[column].tolist() == values.tolist():
+                return column
+        column = f"{name}_place" if name in self.frame else name
+        self.frame[column] = values
+        return column
 
     def at(self, grid: pd.DataFrame, target: Target, kept: Collection[str]) -> Target:
         data = {
@@ -180,14 +171,13 @@ class _Containers(Covariates):
             for v, names in self.names.items()
             if set(names) <= set(grid)
         }
-        at = {}
-        for name in (name for name in kept if set(self.placing[name]) <= set(grid)):
-            pieces = [
-                grid[own].to_numpy() if isinstance(own, str) else own for own in self.entries[name]
-            ]
-            at[name] = pieces[0]
-            for piece in pieces[1:]:
-                at[name] = at[name], piece
-            if all(piece is FITTED for piece in pieces):
-                at[name] = FITTED
-        return replace(target, at=at, data=data)
+        effects, wanted = {}, target.effects(self.record)
+        for name, effect in self.record.effects.items():
+            if name in wanted and name in (*kept, *target.over):
+                effects[name] = as_declared(effect) if name in kept else anywhere(effect)
+        for key, values in self.plain.items():
+            if key.owner in kept and key.owner in effects:
+                effects[key.owner][key.name] = (
+                    grid[values].to_numpy() if isinstance(values, str) else values
+                )
+        return replace(target, at=Given(effects, data))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.errors import check_count
-from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.formulas.frames import is_factor, raw
 from pymc_laplace.prediction.averages import estimates, is_sample
 from pymc_laplace.prediction.covariates import Covariates, covariates_of
 from pymc_laplace.prediction.holding import held_values, is_number
-from pymc_laplace.prediction.points import Target, effect_names
+from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.target import Target, effect_names
 from pymc_laplace.tables.labels import shown
 
 FEW = 12  # a column with no more distinct numbers is shown at those
@@ -21,8 +21,7 @@ LISTED = 12  # held values in the notes
 
 
 def effect_curve(
-    solution: Solution,
-    term: int,
+    source: ParameterSource,
     target: Target,
     covariate: str,
     by: str | None,
@@ -38,7 +37,11 @@ def effect_curve(
         raise ValueError("`scale` must be 'response', or 'link' for a curve without `average`.")
     if by == covariate:
         raise ValueError(f"`by` must name another covariate than {covariate!r}.")
-    columns, samples, at = covariates_of(solution, term), is_sample(solution, term), dict(at or {})
+    columns, samples, at = (
+        covariates_of(source, target.var_name),
+        is_sample(source, target.var_name),
+        dict(at or {}),
+    )
     varied = [covariate] if by is None else [by, covariate]
     named = list(dict.fromkeys([*varied, *at]))
     over = [] if isinstance(average, bool) else effect_names(average, list(samples), "average")
@@ -64,7 +67,7 @@ def effect_curve(
     values = [_values(frame[name], at, points if name == covariate else None) for name in varied]
     index = pd.MultiIndex.from_product(values, names=varied)
     grid = index.to_frame(index=False).assign(**{n: [v] * len(index) for n, v in held.items()})
-    table = estimates(solution, term, columns.at(grid, target, kept), prob)
+    table = estimates(source, columns.at(grid, target, kept), prob)
     if (ranks := len(table) // len(index)) > 1:
         categories = table.index.get_level_values("category")[:ranks]
         index = pd.MultiIndex.from_product([*values, categories], names=[*varied, "category"])

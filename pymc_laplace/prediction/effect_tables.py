@@ -4,36 +4,56 @@ import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.loadings import Loadings
-from pymc_laplace.estimating.solution import Solution
+from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.prediction.quantities import of_effects, span
+from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.state import State, States
 
 
-def effect_tables(solution: Solution) -> dict[str, pd.DataFrame]:
-    tables, translation = {}, translation_of(solution.graph.model)
-    for t, (term, marginal) in enumerate(
-        zip(solution.graph.terms, solution.problem.marginals, strict=True)
-    ):
-        gaussian, mode = solution.gaussian(t), solution.gaussian(t, at_mode=True)
-        for e, prior in enumerate(marginal.layout.priors):
-            with marginal.working():
-                loadings = Loadings.reported(gaussian.factor.prior, e)
-                columns = {
-                    "mean": loadings.mean(gaussian.x + gaussian.shift),
-                    "sd": np.sqrt(loadings.variance(gaussian.factor)),
-                    "mode": loadings.mean(mode.x),
-                }
-            if translation:
-                factor = translation.report_factor(term.spec.names[e], solution.graph, solution.z)
-                columns = {
-                    k: v * (np.abs(factor) if k == "sd" else factor) for k, v in columns.items()
-                }
+def effect_tables(source: ParameterSource) -> dict[str, pd.DataFrame]:
+    graph, translation = source.graph, translation_of(source.graph.model)
+
+    def moments(states: States) -> dict[str, Array]:
+        """By name: the mean, the variance and the mode."""
+        effects = {}
+        for t, state in states.items():
+            for e, name in enumerate(graph.submodels[t].effects):
+                factor = translation.report_factor(name, graph, state.z) if translation else 1.0
+                mean, variance, mode = _moments(state, e)
+                effects[name] = np.array([mean * factor, variance * factor**2, mode * factor])
+        return effects
+
+    # Welford's running means, and the sums of squares of each effect's conditional mean
+    means, squares, count = dict[str, Array](), dict[str, Array](), 0
+    for effects in source.each(moments, "Finding the effects"):
+        count += 1
+        for name, values in effects.items():
+            gap = values - means.get(name, 0.0)
+            means[name] = means.get(name, 0.0) + gap / count
+            squares[name] = squares.get(name, 0.0) + gap[0] * (values[0] - means[name][0])
+
+    tables = {}
+    for submodel, marginal in zip(graph.submodels, source.marginals, strict=True):
+        subject = graph.glmm(submodel.name).record.form.subject(submodel.name, submodel.predictor)
+        for (name, effect), prior in zip(
+            submodel.effects.items(), marginal.layout.priors, strict=True
+        ):
+            mean, variance, mode = means[name]
+            columns = {"mean": mean, "sd": np.sqrt(variance + squares[name] / count), "mode": mode}
             if prior.sites is not None:
-                sites = term.declaration.labels[e].coordinates(prior.sites)
+                sites = effect.labels.coordinates(prior.sites)
                 columns |= {f"x{k}": coordinate for k, coordinate in enumerate(sites.T)}
-            index = term.effects[e].index(prior, term.declaration.labels[e])
-            tables[term.spec.names[e]] = table = pd.DataFrame(columns, index)
-            table.attrs = of_effects(term.family, term.name, response=False) | span(columns["mean"])
-            if prior.sites is not None and (names := term.declaration.labels[e].columns[0]):
-                table.attrs["coordinates"] = list(map(str, names))
+            tables[name] = table = pd.DataFrame(columns, effect.index(prior))
+            table.attrs = of_effects(submodel.family, subject, response=False) | span(mean)
+            if prior.sites is not None and effect.labels.columns:
+                table.attrs["coordinates"] = list(map(str, effect.labels.columns))
     return tables
+
+
+def _moments(state: State, e: int) -> tuple[Array, Array, Array]:
+    gaussian, mode = state.gaussian, state.at_mode.gaussian
+    with state.marginal.working():
+        loadings = Loadings.reported(state.prior, e)
+        mean = loadings.mean(gaussian.x + gaussian.shift)
+        return mean, loadings.variance(state.hessian), loadings.mean(mode.x)

@@ -8,7 +8,6 @@ standard error on either side, which stays meaningful on a boundary and for a va
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.prediction.moments import Conditional
+from pymc_laplace.prediction.points import Key, PlacedPredictor, Values
+from pymc_laplace.prediction.state import State
 
 STEP = 1e-3  # of a standard error, for the slope of `eta`
 FALL = 2.0  # one standard error should lower the log-likelihood by 1/2, and may by this much
@@ -33,7 +33,10 @@ class _Side:
 
 
 class EstimationError:
-    def __init__(self, solution: Solution, centre: Conditional) -> None:
+    """Around the `centre` of the submodel at this position."""
+
+    def __init__(self, solution: Solution, position: int, centre: State) -> None:
+        self.graph, self.position = solution.graph, position
         self.centre, self.uncertainty, self.legacy = centre, solution.uncertainty, solution.legacy
         coordinates, w = self.uncertainty.coordinates, self.uncertainty.w
         columns = np.linalg.qr(self.uncertainty.root.T, mode="r") if len(w) else np.zeros((0, 0))
@@ -49,8 +52,9 @@ class EstimationError:
 
     def _side(self, dw: Array) -> _Side:
         z = self.uncertainty.coordinates.to_z(self.uncertainty.w + dw)
-        other = Conditional.at(self.centre.points, z, self.centre)
-        return _Side(z, other.effects, other.weights, other.gaussian.loglik())
+        params = self.graph.parameters(z)[self.position]
+        other = State.at(self.centre.marginal, z, params, self.centre)
+        return _Side(z, params.effects, other.weights, other.gaussian.loglik())
 
     def _sides(self, dw: Array) -> list[_Side]:
         """Where the likelihood is far from quadratic, the step shrinks until the data allow it."""
@@ -71,48 +75,46 @@ class EstimationError:
 
     def _response(self, dz: Array) -> Array:
         centre, likelihood = self.centre, self.centre.gaussian.likelihood
-        response, moved = centre.points.marginal.response, centre.points.parameters(centre.z + dz)
+        response, moved = (
+            centre.marginal.response,
+            self.graph.parameters(centre.z + dz)[self.position],
+        )
         after, before = (
             params.eta - (0 if self.legacy else response.given(params.family).origin(params.eta))
             for params in (moved, centre.params)
         )
         change = finite_or_zero(after - before)
         pull = -likelihood.layout.pool(centre.gaussian.row_curvature * change)
-        return kriging_weights(centre.prior, centre.posterior.solve(pull))
+        return kriging_weights(centre.prior, centre.hessian.solve(pull))
 
-    def shifts(self, chunk: slice, loadings: Loadings) -> Array:
+    def shifts(self, predictor: PlacedPredictor, chunk: slice, loadings: Loadings) -> Array:
         """Rows whose squares add up to the variance, and whose products to the covariance."""
-        centre, points = self.centre, self.centre.points
-        eta, effects = points.eta(centre.z, chunk), loadings.weighted(centre.weights)
-        shifts = []
+        centre, shifts = self.centre, []
+        fixed, effects = predictor.fixed(centre.z, chunk), loadings.weighted(centre.weights)
         for side in self.sides:
             moved = loadings
-            if not all(_equal(side.effects[e], centre.effects[e]) for e in points.effects):
-                designs = points.designs(side.z, chunk)
-                moved = Loadings.at(centre.prior, len(eta), designs, side.effects)
-            change = finite_or_zero(points.eta(side.z, chunk) - eta) + moved.weighted(side.weights)
-            shifts.append((change - effects) / np.sqrt(2))
+            if not all(
+                _equal(side.effects[e], centre.params.effects[e]) for e in predictor.effects
+            ):
+                designs = predictor.designs(side.z, chunk)
+                moved = Loadings.at(centre.prior, len(fixed), designs, side.effects)
+            change = finite_or_zero(predictor.fixed(side.z, chunk) - fixed)
+            shifts.append((change + moved.weighted(side.weights) - effects) / np.sqrt(2))
         for dz, response in zip(self.steps, loadings.weighted(self.responses).T, strict=True):
-            shifts.append(
-                (finite_or_zero(points.eta(centre.z + dz, chunk) - eta) + response) / STEP
-            )
-        return np.reshape(shifts, (self.size, len(eta)))
+            change = finite_or_zero(predictor.fixed(centre.z + dz, chunk) - fixed)
+            shifts.append((change + response) / STEP)
+        return np.reshape(shifts, (self.size, len(fixed)))
 
-    def shifts_of(self, function: Callable[[Array], Any]) -> Array:
-        """The same rows for any function of z."""
-        z = self.centre.z
+    def shifts_of(self, function: Callable[[Array], Values]) -> dict[Key, Array]:
+        """The same rows for any functions of z."""
+        here = function(z := self.centre.z)
         moves = [(side.z, np.sqrt(2)) for side in self.sides]
         moves += [(z + dz, STEP) for dz in self.steps]
-        here = function(z)
-        shifts = [np.subtract(function(there), here) / unit for there, unit in moves]
-        return np.reshape(shifts, (self.size, *np.shape(here)))
-
-    def family_shifts(self, chunk: slice) -> list[Array]:
-        """The same rows for each parameter of the family that the points need."""
-        points = self.centre.points
-        if not points.family_parameters(self.centre.z, chunk):
-            return []
-        return list(self.shifts_of(lambda z: points.family_parameters(z, chunk)).swapaxes(0, 1))
+        shifts = {key: np.empty((self.size, *value.shape)) for key, value in here.items()}
+        for row, (there, unit) in enumerate(moves if here else []):
+            for key, value in function(there).items():
+                shifts[key][row] = (value - here[key]) / unit
+        return shifts
 
 
 def finite_or_zero(change: Array) -> Array:

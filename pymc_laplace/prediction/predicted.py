@@ -1,61 +1,77 @@
 """All that the distribution of a prediction needs, before it is put on a scale."""
 
+from __future__ import annotations
+
 from collections.abc import Container
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
 from pymc_laplace.core.types import Array
+from pymc_laplace.prediction.points import Key, Points, Values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Predicted:
-    """`mean` and `variance` are the predictor's, with a row for each value of the parameters.
+    """At some of the points. The `values` have a row for each value of the parameters.
 
-    The error of the estimates adds independent standard normals times the rows of `root`, and
-    times those of the parameters of `moved` to the family's own. `odds_variance` is that of the
-    effects in a hurdle's zero part.
+    The error of a fit's estimates adds independent standard normals times the rows of `roots`.
     """
 
-    family: Family
-    mean: Array
-    variance: Array
-    root: Array
-    moved: Family
-    odds_variance: Array | float = 0.0
+    points: Points
+    chunk: slice
+    values: Values
+    roots: Values
 
-    @classmethod
-    def exactly(cls, family: Family, mean: Array, variance: Array) -> "Predicted":
-        """At parameters without error."""
-        root = np.zeros((0, mean.shape[1]))
-        return cls(family, mean, variance, root, family.at([root] * len(family.roles)))
+    @property
+    def mean(self) -> Array:
+        """Of the main predictor."""
+        return self.values[self.points.main]
 
-    def from_origin(self) -> "Predicted":
+    def variance_of(self, predictor: str) -> Array:
+        """Given the parameters."""
+        return self.values.get(Key("variance", predictor), np.zeros(self.mean.shape))
+
+    @property
+    def variance(self) -> Array:
+        return self.variance_of(self.points.main.name)
+
+    def root_of(self, key: Key) -> Array:
+        return self.roots.get(key, self.mean[:0])
+
+    @property
+    def root(self) -> Array:
+        return self.root_of(self.points.main)
+
+    @cached_property
+    def family(self) -> Family:
+        return self.points.family(self.chunk, self.values)
+
+    @cached_property
+    def moved(self) -> Family:
+        """The same with the roots in place of its parameters."""
+        return self.points.family(self.chunk, {key: self.root_of(key) for key in self.values})
+
+    def within(self, chunk: slice) -> Predicted:
+        """At some of its points."""
+        local = slice(chunk.start - self.chunk.start, chunk.stop - self.chunk.start)
+        values = {key: x[:, local] for key, x in self.values.items()}
+        roots = {key: x[:, local] for key, x in self.roots.items()}
+        return Predicted(self.points, chunk, values, roots)
+
+    def from_origin(self) -> Predicted:
         """With the error that all cutpoints share taken over by the predictor.
 
         Beside a covariate such as a year both are huge, and only their difference is not.
         """
-        shared, roles = self.moved.origin(self.root), self.family.roles
-        moved = self.moved.at(
-            root - shared if role.kind == "cutpoint" and root is not None else root
-            for role, root in zip(roles, self.moved.params, strict=True)
-        )
-        return replace(self, root=self.root - shared, moved=moved)
-
-    def behind(self, presence: "Predicted") -> "Predicted":
-        """A whole hurdle, from this positive part."""
-        family = ZeroInflatedFamily(self.family, presence.mean)
-        moved = ZeroInflatedFamily(self.moved, presence.root)
-        return replace(self, family=family, moved=moved, odds_variance=presence.variance)
-
-    def __getitem__(self, points: slice) -> "Predicted":
-        odds = np.broadcast_to(self.odds_variance, self.mean.shape)
-        mean, variance, root, odds = (
-            a[:, points] for a in (self.mean, self.variance, self.root, odds)
-        )
-        return Predicted(self.family[points], mean, variance, root, self.moved[points], odds)
+        shared, roots = self.moved.origin(self.root), dict(self.roots)
+        for key, root in self.roots.items():
+            cutpoint = key.kind == "parameter" and self.points.role(key).kind == "cutpoint"
+            if cutpoint or key == self.points.main:
+                roots[key] = root - shared
+        return replace(self, roots=roots)
 
     def folded_root(self, apart: Container[str]) -> Array:
         """`root`, with what would move the mean response as the errors in the family's do.
@@ -67,24 +83,17 @@ class Predicted:
         triples = zip(family.roles, self.moved.params, needed, strict=True)
         moving = [
             k
-            for k, (role, own, counts) in enumerate(triples)
-            if counts and role.kind not in apart and own is not None and own.any()
+            for k, (role, error, counts) in enumerate(triples)
+            if counts and role.kind not in apart and error is not None and error.any()
         ]
         if not moving:
             return root
-        here, h = (
-            family.inverse_link(f),
-            1e-3 * np.sqrt(self.variance + (root**2).sum(axis=0)) + 1e-9,
-        )
+        here = family.inverse_link(f)
+        h = 1e-3 * np.sqrt(self.variance + (root**2).sum(axis=0)) + 1e-9
         slope = (family.inverse_link(f + h) - here) / h
         for k in moving:
-            h = (
-                1e-3
-                * np.minimum(
-                    np.linalg.norm(self.moved.params[k], axis=0), np.abs(family.params[k]) + 1e-3
-                )
-                + 1e-300
-            )
+            error = np.linalg.norm(self.moved.params[k], axis=0)
+            h = 1e-3 * np.minimum(error, np.abs(family.params[k]) + 1e-3) + 1e-300
             other = family.at(p + h if j == k else p for j, p in enumerate(family.params))
             ratio = (other.inverse_link(f) - here) / (h * slope)
             root = root + np.where(np.isfinite(ratio), ratio, 0.0) * self.moved.params[k]

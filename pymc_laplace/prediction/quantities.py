@@ -30,11 +30,11 @@ def attributes(table: Any) -> dict[str, Any]:
 
 def quantity(points: Points) -> dict[str, Any]:
     """The attributes `quantity`, and `centre` if one value stands for no effect."""
-    target, family, name = points.target, points.form, points.term.name
+    target, family, name = points.target, points.form, points.glmm.name
     if target.effects_only:
         return of_effects(family, name, target.scale == "response")
     if target.part == "psi":
-        event = f"{name} above zero" if family.presence or _is_hurdle(points) else "no extra zero"
+        event = points.glmm.record.form.subject(name, points.main.name)
         measure = "log odds" if target.scale == "link" else "probability"
         return {"quantity": f"{measure} of {event}"}
     if target.scale == "link":
@@ -47,12 +47,11 @@ def quantity(points: Points) -> dict[str, Any]:
         words = f"probability of {name}"
     else:
         words = f"expected {name}"
-    return {"quantity": words + ", without extra zeros" * (target.part == "family")}
+    return {"quantity": f"{words}, without extra zeros" if target.part == "family" else words}
 
 
 def of_effects(family: Family, name: str, response: bool) -> dict[str, Any]:
     """The same for the effects alone, on the link scale or through the inverse link."""
-    name += " above zero" * family.presence
     if not response or family.link_name == "identity":
         return {"quantity": f"effect on {name} ({_scale(family)})", "centre": 0.0}
     if family.link_name == "log":
@@ -60,10 +59,8 @@ def of_effects(family: Family, name: str, response: bool) -> dict[str, Any]:
     return {"quantity": f"inverse {family.link_name} of the effect on {name}"}
 
 
-def ratio_name(family: Family, name: str) -> str:
+def ratio_name(family: Family) -> str:
     """Of the exponential of an effect."""
-    if family.presence:
-        return f"odds ratio of {name} above zero"
     if family.link_name == "log" and family.whole:
         return "rate ratio"
     return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link_name, "ratio")
@@ -72,7 +69,3 @@ def ratio_name(family: Family, name: str) -> str:
 def _scale(family: Family) -> str:
     link = family.link_name
     return "its own units" if link == "identity" else f"{ON_LINK.get(link, link or 'link')} scale"
-
-
-def _is_hurdle(points: Points) -> bool:
-    return not points.term.family.plain.vanishes

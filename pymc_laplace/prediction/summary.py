@@ -75,25 +75,26 @@ class Summary:
         law = Observations(family, predictor)
         return Ratings(law, self.recoded) if self.recoded else law
 
-    def add(self, chunk: slice, predicted: Predicted) -> None:
-        count = chunk.stop - chunk.start
-        size = count if predicted.family.plain_link or self.scale == "link" else BLOCK
-        for first in range(0, count, size):
-            own = predicted[first : first + size]
-            tables = self._by_category(own) if self.points.categories else [self._by_family(own)]
-            self.table[:, chunk][:, first : first + size] = np.stack(list(tables), axis=-1)
+    def add(self, predicted: Predicted) -> None:
+        whole = predicted.family.plain_link or self.scale == "link"
+        for chunk in [predicted.chunk] if whole else self.points.chunks(BLOCK, predicted.chunk):
+            some = predicted.within(chunk)
+            tables = self._by_category(some) if self.points.categories else [self._by_family(some)]
+            self.table[:, chunk] = np.stack(list(tables), axis=-1)
 
-    def _by_family(self, own: Predicted) -> Array:
+    def _by_family(self, predicted: Predicted) -> Array:
         if self.scale == "link":
-            variance = own.variance + (own.root**2).sum(axis=0)
-            return self._table(own.mean, lambda f: Mixture(f, variance), lambda f: f)
-        root = own.folded_root(apart=["logit"])
-        odds = own.moved.each(lambda f, r: 0 * r + (0 if f.log_odds is None else f.log_odds), root)
-        return own.family.each(
+            variance = predicted.variance + (predicted.root**2).sum(axis=0)
+            return self._table(predicted.mean, lambda f: Mixture(f, variance), lambda f: f)
+        root = predicted.folded_root(apart=["logit"])
+        odds = predicted.moved.each(
+            lambda f, r: 0 * r + (0 if f.log_odds is None else f.log_odds), root
+        )
+        return predicted.family.each(
             self._on_scale,
-            own.mean,
-            own.variance + (root**2).sum(axis=0),
-            own.odds_variance + (odds**2).sum(axis=0),
+            predicted.mean,
+            predicted.variance + (root**2).sum(axis=0),
+            predicted.variance_of("logit_psi") + (odds**2).sum(axis=0),
             (odds * root).sum(axis=0),
         )
 
@@ -105,22 +106,23 @@ class Summary:
             family.inverse_link,
         )
 
-    def _by_category(self, own: Predicted) -> Iterator[Array]:
+    def _by_category(self, predicted: Predicted) -> Iterator[Array]:
         cuts, roots = (
-            next(part.params for rows, part in family.split() if own.mean[:, rows].size)
-            for family in (own.family, own.moved)
+            next(part.params for rows, part in family.split() if predicted.mean[:, rows].size)
+            for family in (predicted.family, predicted.moved)
         )
         for j in range(len(cuts) + 1):
             sign, edge = (1, j - 1) if j else (-1, 0)  # the first category mirrors the last
             root, width, width_root = (
-                sign * (own.root - roots[edge]),
+                sign * (predicted.root - roots[edge]),
                 np.array(np.inf),
-                0 * own.root,
+                0 * predicted.root,
             )
             if 0 < j < len(cuts):
                 width, width_root = cuts[j] - cuts[edge], roots[j] - roots[edge]
             predictor = Mixture(
-                sign * (own.mean - cuts[edge]).clip(-1e3), own.variance + (root**2).sum(axis=0)
+                sign * (predicted.mean - cuts[edge]).clip(-1e3),
+                predicted.variance + (root**2).sum(axis=0),
             )
             joint = (width_root**2).sum(axis=0), (root * width_root).sum(axis=0)
             yield self._columns(Category(Pair(predictor, width, *joint)))

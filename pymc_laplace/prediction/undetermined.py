@@ -4,36 +4,37 @@ The estimates' covariance leaves out collinear, separated and flat directions, w
 infinite. A prediction that changes along one of them gets an infinite error instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.prediction.points import Points
 
 SATURATED = 1e-9  # this near an end of its range, relative to it, a mean has too few digits left
 
 
-class Undetermined:
-    """`marked` says which points are. Under `plug_in` the parameters count as known."""
+Changes = Callable[[Callable[[Array], Array]], Array]
 
-    def __init__(self, solution: Solution, parts: Sequence[Points], plug_in: bool) -> None:
-        self.solution, self.parts, self.points = solution, parts, parts[0]
-        self.everything = slice(0, self.points.rows)
-        self.marked: Any = np.zeros(self.points.rows, bool)
-        if plug_in or not solution.uncertainty.has_open_directions:
+
+class Undetermined:
+    """`marked` says which points are. `changes` tells which values of a function of z move
+    along an open direction, if there is any.
+    """
+
+    def __init__(self, points: Points, changes: Changes | None) -> None:
+        self.points, self.changes = points, changes
+        self.marked: Array = np.zeros(points.rows, bool)
+        if changes is None:
             return
-        changes = solution.uncertainty.changes
         with np.errstate(all="ignore"):
-            self.marked = changes(self._inputs).any(axis=0)
+            self.marked = np.asarray(changes(self._inputs).any(axis=0))
             if self.marked.any() and self.points.target.scale != "link":
                 # The inputs may make up for each other, as an intercept and cutpoints do.
-                saturated = (self._distances(solution.z) == -np.inf).any(axis=0)
+                saturated = (self._distances(points.z) == -np.inf).any(axis=0)
                 self.marked &= changes(self._distances).any(axis=0) | saturated
         if self.marked.any():
             warn(
@@ -44,21 +45,19 @@ class Undetermined:
             )
 
     def _inputs(self, z: Array) -> Array:
-        """Each part's predictor, and the family's log odds of a zero and its cutpoints."""
-        family, _ = self._response(z)
+        """Each predictor, and the family's log odds of a zero and its cutpoints."""
+        points, values = self.points, self.points.fixed(z, self.points.everything)
         located = [
             value
-            for role, value in zip(family.roles, family.params, strict=True)
-            if value is not None and not role.is_size
+            for key, value in values.items()
+            if key.kind == "predictor" or (key.kind == "parameter" and not points.role(key).is_size)
         ]
-        etas = [points.eta(z, self.everything) for points in self.parts]
-        return np.array(np.broadcast_arrays(*etas, *located))
+        return np.array(located)
 
     def _response(self, z: Array) -> tuple[Family, Array]:
-        """The whole family, and its predictor without the effects."""
-        eta, *odds = (points.eta(z, self.everything) for points in self.parts)
-        params = self.points.family_parameters(z, self.everything)
-        return joined(self.points.family(self.everything, params), *odds), eta
+        """The family, and its predictor without the effects."""
+        points, values = self.points, self.points.fixed(z, self.points.everything)
+        return points.family(points.everything, values), values[points.main]
 
     def _distances(self, z: Array) -> Array:
         """The log distance of the mean from each end of its range, or without ends the mean."""
@@ -71,7 +70,7 @@ class Undetermined:
 
     def _range(self) -> Array:
         """The least and the most that each point can be, on its scale."""
-        scale, (family, eta) = self.points.target.scale, self._response(self.solution.z)
+        scale, (family, eta) = self.points.target.scale, self._response(self.points.z)
         if scale == "link" or self.points.categories:
             return np.outer(
                 [0, 1] if self.points.categories else [-np.inf, np.inf], np.ones(len(eta))
@@ -97,7 +96,7 @@ class Undetermined:
         """Which sums by this matrix are undetermined. A point that adds nothing spoils none."""
         counted = abs(adding)
         spoiled = counted @ self.marked > 0
-        if not spoiled.any():
+        if self.changes is None or not spoiled.any():
             return spoiled
 
         def log_size(z: Array) -> Array:
@@ -105,7 +104,7 @@ class Undetermined:
             return np.log(np.abs(adding @ family.inverse_link(eta)))
 
         with np.errstate(all="ignore"):
-            moving = self.solution.uncertainty.changes(log_size)
+            moving = self.changes(log_size)
         return spoiled & (moving | (counted @ ~self.marked == 0))
 
 

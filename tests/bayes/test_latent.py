@@ -11,7 +11,7 @@ from pytensor.compile.mode import Mode
 
 import pymc_laplace as pml
 from pymc_laplace.bayes.latent import choose_centering
-from pymc_laplace.declaring import effects
+from pymc_laplace.parts import effects
 from tests import naive
 from tests.bayes.models import FAMILIES, MU, PHI, TRUTH, herds, twins
 from tests.core.models import ROWS, XY
@@ -70,7 +70,7 @@ def test_integrating_the_effects_out_gives_the_closed_form(effect, centered):
 
 @pytest.mark.parametrize("whitened", [0, 1000])
 def test_few_neighbours_give_the_approximation_and_not_the_exact_field(whitened, monkeypatch):
-    monkeypatch.setattr("pymc_laplace.declaring.effects.explicit_field.WHITENED_POINTS", whitened)
+    monkeypatch.setattr("pymc_laplace.parts.effects.explicit_field.WHITENED_POINTS", whitened)
     y, values = twins("none", "normal")[1].y, []
     for approx in (None, pml.Vecchia(2)):
         with pm.Model() as model:

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from pymc_laplace.core.families.base import Density, LogLinkFamily, datum, parameter
 from pymc_laplace.core.roles import FINITE
-from pymc_laplace.declaring.families.base import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
 
 
 class PowerGammaDensity(Density):

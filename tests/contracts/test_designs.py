@@ -27,7 +27,7 @@ EFFECTS = ["field-nugget", "vecchia-nugget", "two-slopes", "correlated", "car", 
 @dataclass(frozen=True)
 class Built(EffectSpec):
     structure: Structure
-    data_names, row_data = (), 0
+    data_names = row_names = ()
 
     def build(self, data, active):
         return self.structure

@@ -8,7 +8,8 @@ from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.linalg import mirror
 from pymc_laplace.core.priors.base import Covariance, DensePrior
 from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role
-from pymc_laplace.declaring.effects.base import DeclaredEffect, EffectForm, Labels, Location
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.effect_form import EffectForm, Labels, Location
 from pymc_laplace.tables import inputs
 
 
@@ -37,7 +38,7 @@ class TrendForm(EffectForm):
         return Structure(prior, self.design(prior, data))
 
     def design(self, prior, rows):
-        (time,) = rows
+        time = rows["time"]
         inside = (time >= 0) & (time <= self.knots - 1)
         refuse_rows(~inside, time, "`time` lies outside the knots", "Use more knots.")
         left = np.minimum(time.astype(int), self.knots - 2)[:, None]
@@ -45,7 +46,7 @@ class TrendForm(EffectForm):
         return Design(index, self.knots, 1 - np.abs(time[:, None] - index))
 
     def explicit(self, prior, params, declare):
-        return declare.multivariate(params[0] ** 2 * params[1] ** prior.lag)
+        return declare.multivariate(params["sigma"] ** 2 * params["rho"] ** prior.lag)
 
     def locate(self, name, value, prior, labels):
         return self.located(name, np.atleast_1d(inputs.column(value, "time")), prior, labels)
@@ -58,6 +59,9 @@ class Trend(DeclaredEffect):
     """Straight lines between autoregressive values at the times 0, 1, and so on."""
 
     def __init__(self, time, knots, sigma, rho):
-        data = [inputs.column_tensor(time, "time")]
-        params = [inputs.scalar_tensor(sigma, "sigma"), inputs.scalar_tensor(rho, "rho")]
+        data = {"time": inputs.column_tensor(time, "time")}
+        params = {
+            "sigma": inputs.scalar_tensor(sigma, "sigma"),
+            "rho": inputs.scalar_tensor(rho, "rho"),
+        }
         super().__init__(TrendForm(knots), data, params, Labels(), time=time)

@@ -180,11 +180,10 @@ EFFECTS = {
 
 def build(family, y, eta, effects, method=None, n=1, phi=1.0):
     """The core's model and its parameters, from effects that are declared with numbers."""
-    names, cores = tuple(map(str, range(len(effects)))), tuple(e._form for e in effects)
-    data, params = (
-        tuple(tuple(Interpreter([], getattr(e, part))()) for e in effects)
-        for part in ("_data", "_params")
-    )
+    effects = [effect._effect for effect in effects]
+    names, cores = tuple(map(str, range(len(effects)))), tuple(e.spec for e in effects)
+    data = tuple(tuple(Interpreter([], list(e.inputs.values()))()) for e in effects)
+    params = tuple(tuple(Interpreter([], e.ordered_parameters)()) for e in effects)
     y, eta, n, phi = (np.asarray(a, float) for a in (y, eta, n, phi))
     spec = Spec(FAMILIES[family][0], names, cores, method or Laplace())
     n, phi = own_inputs(family, n, phi)
@@ -266,10 +265,10 @@ def peak_memory(function):
 def declared(effect):
     """The core's effects, their data, and the function from t to their parameters."""
     t = pt.vector("t", shape=THETA.shape)
-    effects = EFFECTS[effect][0](t)
-    data = tuple(tuple(Interpreter([], e._data)()) for e in effects)
-    functions = [Interpreter([t], e._params) for e in effects]
-    return tuple(e._form for e in effects), data, lambda t: tuple(tuple(f(t)) for f in functions)
+    effects = [e._effect for e in EFFECTS[effect][0](t)]
+    data = tuple(tuple(Interpreter([], list(e.inputs.values()))()) for e in effects)
+    functions = [Interpreter([t], e.ordered_parameters) for e in effects]
+    return tuple(e.spec for e in effects), data, lambda t: tuple(tuple(f(t)) for f in functions)
 
 
 @dataclass(frozen=True)

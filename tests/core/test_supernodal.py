@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
-from pymc_laplace.core.supernodal import SupernodalAnalysis
+from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 
 
 def lattice(side):

@@ -93,11 +93,11 @@ def test_the_other_methods(effect, family, reml):
     case = Case(effect, family, reml)
     for factorisation in FACTORISATIONS:
         with factorisation():
-            posterior = check(case, marginal := case.marginal(pml.ELA(20))).gaussian.factor
+            hessian = check(case, marginal := case.marginal(pml.ELA(20))).gaussian.factor
             if applies(case, pml.Quadrature()):
                 check(case, case.marginal(pml.Quadrature(4)))
         # ELA draws from the Gaussian approximation.
-        root = posterior.prior.predictor(posterior.factor.root(np.eye(posterior.factor.dimension)))
+        root = hessian.prior.predictor(hessian.factor.root(np.eye(hessian.factor.dimension)))
         root = root[marginal.layout.cell]
         np.testing.assert_allclose(root @ root.T, case.naive.C, atol=1e-8)
     if applies(case, pml.Separable()) and "singular" not in effect:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
 from pymc_laplace.core.meshes.mesh import Mesh
-from pymc_laplace.core.supernodal import SupernodalAnalysis
+from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 from pymc_laplace.declaring.op import WINDOW
 from pymc_laplace.model.graph import ModelGraph
 from tests import naive

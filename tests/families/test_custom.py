@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_laplace as pml
-from pymc_laplace.declaring.terms import glmm_terms
+from pymc_laplace.declaring.observed import submodels_of
 from pymc_laplace.tensors.probe import probe
 from tests import naive
 from tests.families import models
@@ -51,8 +51,8 @@ def core(dist, y, *values):
     with pm.Model() as model:
         free = [pm.HalfFlat(f"a{k}") for k in range(len(values))]
         pml.GLMM("y", pml.Custom(dist, *free), 0, {}, observed=y)
-    (term,) = glmm_terms(model)
-    return lambda *x: term.family.given([probe(v, *x) for v in term.family_inputs])
+    (term,) = submodels_of(model)
+    return lambda *x: term.family.given([probe(v, *x) for v in term.family.inputs])
 
 
 @pytest.mark.parametrize("name", DISTS)

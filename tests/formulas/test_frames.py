@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from pymc_laplace.formulas.model import coding_of
+from tests.formulas.test_idioms import new_design
 
 r = np.arange(30)
 DAYS = 18_700 + 11 * r
@@ -49,10 +49,7 @@ FRAMES = {
 
 
 def design(model, frame=None):
-    coding = coding_of(model)
-    return (
-        model["design"].get_value() if frame is None else coding.data(frame, coding.parts)["design"]
-    )
+    return model["design"].get_value() if frame is None else new_design(model, frame)
 
 
 @pytest.fixture(scope="module")

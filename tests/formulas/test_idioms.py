@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from pymc_laplace.formulas.model import coding_of
+from pymc_laplace.declaring.coding import Input
+from pymc_laplace.declaring.observed import coding_of
+from pymc_laplace.formulas.frames import read_frame
 
 r = np.arange(24)
 x, n, z, b, f = r % 5, 3 + r % 4, r / 7, r % 3 == 0, np.array(list("abc"))[r // 8]
@@ -46,14 +48,18 @@ COLUMNS = [
 ]
 
 
+def new_design(model, frame):
+    coding = coding_of(model)
+    reader = coding.readers[Input("predictor", "eta", "design")]
+    return reader.read(read_frame(frame, reader.columns, coding.frame))
+
+
 @pytest.mark.parametrize(("right", "columns"), COLUMNS, ids=[own[0] for own in COLUMNS])
 def test_columns_are_those_of_r(right, columns):
     model = pml.from_formula(f"y ~ {right}", DATA, "poisson")
     expected = np.column_stack(np.broadcast_arrays(*columns))
     assert_allclose(model["design"].get_value(), expected)
-    assert_allclose(
-        coding_of(model).data(DATA[9:10], coding_of(model).parts)["design"], expected[9:10]
-    )
+    assert_allclose(new_design(model, DATA[9:10]), expected[9:10])
 
 
 def test_a_condition_with_one_column_has_one_coefficient():
@@ -70,9 +76,7 @@ def test_a_natural_spline_is_that_of_r_within_the_data_and_beyond():
         [0.0097023288, 0.59840862, -0.35927978],
         [-0.5694789082, 0.45533499, 1.11414392],
     ]
-    found = coding_of(model).data(pd.DataFrame({"x": [-2, 3, 13]}), coding_of(model).parts)[
-        "design"
-    ]
+    found = new_design(model, pd.DataFrame({"x": [-2, 3, 13]}))
     assert_allclose(found, expected, atol=1e-7)
 
 
@@ -147,8 +151,8 @@ def test_transforms_see_the_rows_that_are_dropped():
 
 def test_a_b_spline_goes_on_as_in_r():
     data = pd.DataFrame({"x": [0, 1, 2, 4, 7, 11], "y": 1})
-    coding = coding_of(pml.from_formula("y ~ 0 + bs(x, knots=c(5, 3), degree=2)", data, "poisson"))
-    found = coding.data(pd.DataFrame({"x": [-2, 13]}), coding.parts)["design"]
+    model = pml.from_formula("y ~ 0 + bs(x, knots=c(5, 3), degree=2)", data, "poisson")
+    found = new_design(model, pd.DataFrame({"x": [-2, 13]}))
     assert_allclose(
         found,
         [[-2.04444444, 0.26666667, 0, 0], [0, 0.08333333, -0.86111111, 1.77777778]],

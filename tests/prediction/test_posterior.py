@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_laplace as pml
 from pymc_laplace.compat import new_idata
-from pymc_laplace.prediction import from_posterior as posterior
+from pymc_laplace.prediction import sources as posterior
 from tests.prediction import reference as ref
 from tests.prediction.reference import DATA, OLD, X
 

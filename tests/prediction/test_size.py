@@ -81,11 +81,11 @@ def test_ctrl_c_stops_at_once_and_leaves_the_fit_usable(monkeypatch):
     c, add, chunks = ref.free_field(), Summary.add, []
     before, errors = c.fit.predict(c.at, ref.DATA), np.geterr()
 
-    def interrupted(self, chunk, *arrays):
-        chunks.append(chunk)
+    def interrupted(self, predicted):
+        chunks.append(predicted.chunk)
         if len(chunks) == 3:
             signal.raise_signal(signal.SIGINT)
-        add(self, chunk, *arrays)
+        add(self, predicted)
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

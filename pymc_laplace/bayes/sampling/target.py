@@ -58,9 +58,9 @@ class LogPosterior:
         self._example = self._unconstrained(self.graph.natural(self.graph.initial))
         edges = np.cumsum([0, *(value.size for value in self._example)])
         self.spans, self.size = [slice(a, b) for a, b in pairwise(edges)], int(edges[-1])
-        glmms = [term.rv for term in self.graph.terms]
+        glmms = [glmm.rv for glmm in self.graph.glmms]
         rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
-        params = model.replace_rvs_by_values([p for t in self.graph.terms for p in t.params])
+        params = model.replace_rvs_by_values(self.graph.declared)
         self._terms = self._batched([without_checks(model.logp(rest)) + sum(volumes), *params])
         self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
 
@@ -143,7 +143,7 @@ class LogPosterior:
     def _each(self, points: Array) -> Iterator[tuple[float, list[Parameters]]]:
         for rest, *flat in self._passes(self._terms, points):
             for i, value in enumerate(rest):
-                yield float(value), self.graph.by_term([own[i, ...] for own in flat])
+                yield float(value), self.graph.by_submodel([own[i, ...] for own in flat])
 
     def parameters(self, point: Array) -> list[Parameters]:
         return next(self._each(point[None]))[1]
@@ -205,7 +205,7 @@ class LogPosterior:
                     if not np.isfinite(rest[0]):
                         raise NumericalError("a prior or a potential has no density there")
                     here = [own[0, ...] for own in flat]
-                    results = self._results(self.graph.by_term(here), gradient=True)
+                    results = self._results(self.graph.by_submodel(here), gradient=True)
                     value = rest[0] + sum(result.value for result in results)
                     gradient = [g for r in results if r.gradient for g in r.gradient.flat()]
                 for own, centre, bar in zip(flat, here, gradient, strict=True):

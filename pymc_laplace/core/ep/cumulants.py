@@ -23,11 +23,11 @@ def correction(at: FixedPoint) -> float:
 
 def corrected_gradient(at: FixedPoint, tolerance: float) -> tuple[float, Parameters]:
     """The correction, and the gradient of the value with it."""
-    posterior, (k3, m4, *_) = at.gaussian.factor, at.tilted.moments
-    adjoint, zero = posterior.adjoint(), np.zeros(len(k3))
+    hessian, (k3, m4, *_) = at.gaussian.factor, at.tilted.moments
+    adjoint, zero = hessian.adjoint(), np.zeros(len(k3))
     value, k3_bar, k4_bar = _pairs(at, adjoint)
     # The plain value's terms cancel the log-determinant's part in this.
-    W_bar = adjoint.curvature() + posterior.variance / 2
+    W_bar = adjoint.curvature() + hessian.variance / 2
     linear, square = -3 * k3_bar - 4 * k3 * k4_bar, -1.5 * k3 * k3_bar - 2 * m4 * k4_bar
     influence = np.array([zero + 1, linear, square, k3_bar, k4_bar])
     return value, implicit_gradient(

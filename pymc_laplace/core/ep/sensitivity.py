@@ -43,7 +43,7 @@ def implicit_gradient(
     The value also changes with the tilted mean of the polynomial in u whose coefficients, from
     the constant up, are the rows of `influence`, and with the constant times the log-integral.
     """
-    gaussian, posterior, c = at.gaussian, at.gaussian.factor, at.variance
+    gaussian, hessian, c = at.gaussian, at.gaussian.factor, at.variance
     m3, m4, m5, m6 = at.tilted.moments
     sd, (_, p1, p2, p3, p4) = np.sqrt(c), influence
     direct = np.array(
@@ -58,8 +58,8 @@ def implicit_gradient(
 
     def others(y: Array) -> Array:
         """inv(D) (R - I) y."""
-        first = posterior.prior.predictor(posterior.solve(y[0] / sd)) / sd
-        return np.array([first - y[0], 2 * (posterior.squared(y[1] / c) / c - y[1])])
+        first = hessian.prior.predictor(hessian.solve(y[0] / sd)) / sd
+        return np.array([first - y[0], 2 * (hessian.squared(y[1] / c) / c - y[1])])
 
     forcing = others(direct) + sites_bar * np.array([1 / sd, -2 / c])
     multipliers = _solve(lambda v: v - others(excess(v)), forcing, tolerance)
@@ -67,7 +67,7 @@ def implicit_gradient(
     adjoint.add_variance(y[1] / c)
     adjoint.curvature()
     g_bar = g_bar + y[0] / sd
-    effects = adjoint.finish(gaussian.x, gaussian.slope, g_bar, posterior.solve(g_bar))
+    effects = adjoint.finish(gaussian.x, gaussian.slope, g_bar, hessian.solve(g_bar))
     polynomial = influence.copy()
     polynomial[1:3] += multipliers * [[1], [0.5]]
     polynomial[0] -= polynomial[2] + p3 * m3 + p4 * m4  # a covariance, so less its mean

@@ -1,7 +1,7 @@
 """The contract of a family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -282,6 +282,21 @@ class Family(ABC):
         return self.given(
             [v if np.shape(v)[-1:] in ((), (1,)) else v[..., rows] for v in self.inputs]
         )
+
+    def submodels(self) -> dict[str, "Family"]:
+        """The families whose densities multiply to its own, by the predictor that each takes.
+
+        Each is a GLMM of the same responses, with the effects of that predictor.
+        """
+        return {"eta": self}
+
+    def joined(self, families: Mapping[str, "Family"], predictors: Mapping[str, Array]) -> "Family":
+        """Itself as a function of "eta", from its `submodels` and their predictors."""
+        return families["eta"]
+
+    def subject(self, response: str, predictor: str) -> str:
+        """In words, what one of its predictors is about."""
+        return response
 
     def split(self) -> Iterator[tuple[Array | slice, "Family"]]:
         """The rows of each family, if they have several, and that family."""

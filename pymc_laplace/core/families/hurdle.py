@@ -3,7 +3,8 @@
 Their effects are independent, so the likelihood is the product of the two, and so is a draw.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from math import factorial
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_laplace.core.families.calculus import compose, product
 from pymc_laplace.core.families.inversion import least_count
 from pymc_laplace.core.families.links import cloglog
 from pymc_laplace.core.families.wrapping import Wrapping
+from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
 from pymc_laplace.core.types import Array
 
 
@@ -44,6 +46,27 @@ class PositiveFamily(Wrapping):
 
     def seen(self, y: Array) -> Array:
         return np.where(y == 0, np.nan, y)
+
+
+@dataclass(frozen=True)
+class HurdleFamily(ZeroInflatedFamily):
+    """Its `inner` family has no zeros, so that each response shows which part it comes from."""
+
+    name = "Hurdle"
+
+    def submodels(self) -> dict[str, Family]:
+        # One trial, or none in a row that has none. It is an array or a tensor, as the inputs are.
+        trials = self.inner.trials.clip(0, 1) if self.data_names else self._one()
+        return {"eta": self.inner, "logit_psi": PresenceFamily(n=trials)}
+
+    def _one(self) -> Array:
+        return np.ones(())
+
+    def subject(self, response: str, predictor: str) -> str:
+        return response if predictor == "eta" else f"{response} above zero"
+
+    def joined(self, families: Mapping[str, Family], predictors: Mapping[str, Array]) -> Family:
+        return replace(self, inner=families["eta"], logit_psi=predictors["logit_psi"])
 
 
 class TruncatedDensity(Density):

@@ -100,6 +100,9 @@ class ZeroInflatedFamily(Wrapping):
         *own, logit_psi = *inputs, *self.inputs[len(inputs) :]
         return replace(self, inner=self.inner.given(own), logit_psi=logit_psi)
 
+    def subject(self, response: str, predictor: str) -> str:
+        return response if predictor == "eta" else "no extra zero"
+
     def doubt(self) -> Finding | None:
         cause = "The data show no extra zeros: psi is 1, so `logit_psi` has no finite estimate."
         found = Finding("boundary", cause, "Use the family without ZeroInflated.")

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_laplace.core.linalg import pack, packed_position
 from pymc_laplace.core.types import Array
 
-Columns = tuple[int, ...]
+Axes = tuple[int, ...]
 
 
 class Pairs(ABC):
@@ -17,7 +17,7 @@ class Pairs(ABC):
     shape: tuple[int, ...]
 
     def __init__(self) -> None:
-        self._distances: dict[Columns, Array] = {}
+        self._distances: dict[Axes, Array] = {}
 
     @abstractmethod
     def lag(self, column: int) -> Array:
@@ -27,7 +27,7 @@ class Pairs(ABC):
     def identical(self) -> Array:
         """The flat positions of the pairs of a point with itself."""
 
-    def distance(self, columns: Columns) -> Array:
+    def distance(self, columns: Axes) -> Array:
         if columns not in self._distances:
             total = self.lag(columns[0])
             total *= total

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels import profiles
-from pymc_laplace.core.kernels.pairs import Columns, Pairs
+from pymc_laplace.core.kernels.pairs import Axes, Pairs
 from pymc_laplace.core.linalg import dot
 from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, POSITIVE, Role
 from pymc_laplace.core.types import Array, Arrays, regroup
@@ -39,7 +39,7 @@ class Radial(Kernel):
     """A profile of the distance, scaled by one `ls` or by one for each column."""
 
     profile: str
-    columns: Columns
+    columns: Axes
     nu: float = 0.0
 
     @property

@@ -163,9 +163,9 @@ class ELA(Corrected):
 
 def _through_sites(point: FixedPoint, bar: Sensitivity, tolerance: float) -> Parameters:
     """The gradient, where the quadratic is EP's sites and its centre is not the mode."""
-    at, posterior, g = bar.at, bar.at.posterior, point.gaussian.g
-    g_bar = bar.g + at.D[1] - point.gaussian.slope - posterior.W * bar.D[1]
-    slope_bar = bar.D[1] + posterior.prior.predictor(posterior.solve(g_bar))
+    at, hessian, g = bar.at, bar.at.hessian, point.gaussian.g
+    g_bar = bar.g + at.D[1] - point.gaussian.slope - hessian.W * bar.D[1]
+    slope_bar = bar.D[1] + hessian.prior.predictor(hessian.solve(g_bar))
     sites_bar = np.array([slope_bar, bar.covariance.curvature() - bar.D[2]])
     moved = implicit_gradient(
         point, bar.covariance, g_bar, sites_bar, np.zeros((5, len(g))), tolerance

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.methods.laplace import Expansion, Sensitivity
-from pymc_laplace.core.solvers.sparse import SparsePosterior
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 
 BATCH = 100_000  # rows times points at once, which stays in the cache
@@ -34,17 +34,17 @@ class Batch:
 
 
 def batches(at: Expansion, rule: Rule, slopes: bool = False) -> Iterator[Batch]:
-    posterior: SparsePosterior = at.posterior
+    hessian: SparseHessian = at.hessian
     layout = at.likelihood.layout
     by_block = summing(layout.block, len(layout.block_sizes))
-    dimension = posterior.factor.dimension
+    dimension = hessian.factor.dimension
     # With a dense factor, wide batches pay for themselves in the triangular solves.
     width = max(BATCH // max(layout.rows, dimension), min(64, KEPT // layout.rows), 2)
     for z, log_weight in rule(dimension, width):
-        x = posterior.factor.root(z)
-        delta = np.ascontiguousarray(posterior.prior.predictor(x).T)
+        x = hessian.factor.root(z)
+        delta = np.ascontiguousarray(hessian.prior.predictor(x).T)
         rows = at.likelihood.rows(at.mode.g + delta, int(slopes))
-        r = layout.pool(rows[0]) - at.D[0] - delta * (at.mode.slope - posterior.W / 2 * delta)
+        r = layout.pool(rows[0]) - at.D[0] - delta * (at.mode.slope - hessian.W / 2 * delta)
         total = (by_block @ np.where(np.isnan(r), -np.inf, r).T).T + log_weight[:, None]
         yield Batch(z, x, delta, rows[1] if slopes else None, total)
 
@@ -90,6 +90,6 @@ def _pull_back(at: Expansion, bar: Sensitivity, points: Iterator[Batch], total: 
         bar.D[2] -= np.einsum("ij,ij->j", moved, delta) / 2
         for total_slope, (slope,) in zip(bar.family, lik.slopes(g + delta, 0), strict=True):
             total_slope += np.where(by_row > 0, by_row * slope, 0.0).sum(axis=0)
-        delta_bar = layout.pool(d1) - w * at.mode.slope + moved * at.posterior.W
+        delta_bar = layout.pool(d1) - w * at.mode.slope + moved * at.hessian.W
         bar.covariance.add_draws(batch.z, batch.x, delta_bar.T)
     bar.eta, bar.g = eta_bar, layout.pool(eta_bar)

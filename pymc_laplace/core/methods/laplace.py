@@ -25,7 +25,7 @@ class Expansion:
     """The log-density's derivatives at the mode: by row, and summed over each cell as D."""
 
     def __init__(self, mode: Gaussian[Any], order: int) -> None:
-        self.mode, self.likelihood, self.posterior = mode, mode.likelihood, mode.factor
+        self.mode, self.likelihood, self.hessian = mode, mode.likelihood, mode.factor
         self.rows = self.likelihood.rows(mode.g, order)
         self.D = [self.likelihood.layout.pool(d) for d in self.rows]
 
@@ -35,7 +35,7 @@ class Sensitivity:
 
     def __init__(self, at: Expansion) -> None:
         self.at = at
-        self.covariance: Adjoint = at.posterior.adjoint()
+        self.covariance: Adjoint = at.hessian.adjoint()
         self.D: dict[int, Array] = {}
         # Through the log-density away from the mode
         self.g: Array | float = 0.0
@@ -47,8 +47,8 @@ class Sensitivity:
         at, D_bar = self.at, self.D
         D_bar[2] = D_bar.get(2, 0.0) - self.covariance.curvature()  # W = -D2
         g_bar = np.asarray(self.g + sum(bar * at.D[k + 1] for k, bar in D_bar.items()))
-        solved = at.posterior.solve(g_bar)
-        D_bar[1] = D_bar.get(1, 0.0) + at.posterior.prior.predictor(solved)  # dg = C dD1
+        solved = at.hessian.solve(g_bar)
+        D_bar[1] = D_bar.get(1, 0.0) + at.hessian.prior.predictor(solved)  # dg = C dD1
         eta, family = at.likelihood.pullback(at.mode.g, at.rows, D_bar)
         effects = self.covariance.finish(at.mode.x, at.D[1], g_bar, solved)
         return Parameters(eta + self.eta, tuple(map(np.add, family, self.family)), effects)
@@ -62,7 +62,7 @@ def without_pole(at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
     """
     if at.likelihood.family.log_concave or at.D[2].max() <= 0:
         return 0.0, 0.0
-    c = at.posterior.variance
+    c = at.hessian.variance
     if not (u := np.maximum(at.D[2] * c / FLAT - 1, 0)).any():
         return 0.0, 0.0
     if bar is not None:

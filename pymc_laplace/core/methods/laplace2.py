@@ -103,11 +103,11 @@ class Laplace2(Corrected):
         return fading.accuracy_warning(error_estimate)
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
-        posterior, c = at.posterior, at.posterior.variance
+        hessian, c = at.hessian, at.hessian.variance
         faded = fading.Faded(at.likelihood.family, at.D[3], at.D[4], c)
         d3, d4 = faded.t3, faded.t4
-        solved = posterior.solve(d3 * c)
-        shift = posterior.prior.predictor(solved)  # C (d3 c)
+        solved = hessian.solve(d3 * c)
+        shift = hessian.prior.predictor(solved)  # C (d3 c)
         cubes = d3 * c**3 if self.cubic == "diagonal" else _cubes(at, d3, bar)
         value = d4 @ c**2 / 8 + (d3 * c) @ shift / 8 + d3 @ cubes / 12
         if bar is not None:
@@ -124,7 +124,7 @@ class Laplace2(Corrected):
 def _cubes(at: Expansion, d3: Array, bar: Sensitivity | None) -> Array:
     """sum_j d3_j C_ij^3."""
     total = np.zeros(len(d3))
-    for piece in at.posterior.covariances():
+    for piece in at.hessian.covariances():
         term = piece.C * piece.C
         term *= d3[piece.partner]
         total += np.einsum("ij,ij->i", term, piece.C)

@@ -68,7 +68,7 @@ class Covariances:
         return np.bincount(self.partner.ravel(), values.ravel(), len(self.C))
 
 
-class Posterior(HessianFactor):
+class Hessian(HessianFactor):
     logdet: float  # log det(I + K W), with the constants of flat coefficients
     prior: Penalty[Any]
     W: Array

@@ -22,16 +22,16 @@ from pymc_laplace.core.solvers.base import (
     CG_TOLERANCE,
     Adjoint,
     Covariances,
+    Hessian,
     Moves,
     Penalty,
-    Posterior,
 )
 from pymc_laplace.core.types import Array, Arrays
 
 NO_DATA = 1e-100  # stands for the W = 0 of a cell without data, so that V exists
 
 
-class DenseJointPrior(Penalty["DensePosterior"]):
+class DenseJointPrior(Penalty["DenseHessian"]):
     def __init__(self, layout: CellLayout, params: tuple[Arrays, ...]) -> None:
         self.layout, self.params, self.X, self.m = layout, params, layout.X, layout.cells
         self.designs, params = layout.given(params)
@@ -58,10 +58,10 @@ class DenseJointPrior(Penalty["DensePosterior"]):
             return x.dot(g) / 2
         return x[: self.m].dot(g - self.X @ x[self.m :]) / 2
 
-    def factor(self, W: Array) -> DensePosterior:
-        return DensePosterior(self, W)
+    def factor(self, W: Array) -> DenseHessian:
+        return DenseHessian(self, W)
 
-    def iterate(self, x: Array, d1: Array, W: Array, earlier: DensePosterior) -> Array | None:
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: DenseHessian) -> Array | None:
         """On B = I + s K s, with s = sqrt(W), in which all cells' residuals count alike."""
         if self.m < 280 or self.size > self.m or W.min() < 0 or earlier.pivots is not None:
             return None
@@ -95,7 +95,7 @@ class DenseJointPrior(Penalty["DensePosterior"]):
         return tuple(out)
 
 
-class DensePosterior(Posterior):
+class DenseHessian(Hessian):
     prior: DenseJointPrior
     pivots: Array | None = None
     border: Array | None = None  # R X inv(chol(X' R X))', before R loses its square
@@ -206,8 +206,8 @@ class DensePosterior(Posterior):
 class DenseMoves(Moves):
     """A step (a, u) adds K_e A_e' a + u_e to effect e. It needs W >= 0 and no flat coefficients."""
 
-    def __init__(self, posterior: DensePosterior) -> None:
-        self.posterior, self.prior, m = posterior, posterior.prior, posterior.prior.m
+    def __init__(self, hessian: DenseHessian) -> None:
+        self.hessian, self.prior, m = hessian, hessian.prior, hessian.prior.m
         edges = list(accumulate((A.size for A in self.prior.designs), initial=m))
         self.spans = [slice(*ends) for ends in pairwise(edges)]
         self.block, self.cell_block = np.zeros(edges[-1], np.intp), np.zeros(m, np.intp)
@@ -221,14 +221,14 @@ class DenseMoves(Moves):
         steps = np.zeros((count, len(self.block)))
         for part, own in zip(self.prior.parts, self.spans, strict=True):
             steps[:, own] = linalg.normal_draws(part.K.copy(order="F"), rng, count).T
-        data = np.sqrt(self.posterior.V) * rng.standard_normal((count, self.prior.m))
+        data = np.sqrt(self.hessian.V) * rng.standard_normal((count, self.prior.m))
         data += [self._added(step) for step in steps]
-        steps[:, : self.prior.m] = -self.posterior.plain_solve(data.T).T
+        steps[:, : self.prior.m] = -self.hessian.plain_solve(data.T).T
         return steps
 
     def kick(self, r: Array) -> tuple[Array, Array]:
         step = np.zeros(len(self.block))
-        step[: len(r)] = a = self.posterior.solve(r)
+        step[: len(r)] = a = self.hessian.solve(r)
         return step, self.prior.times(a)
 
     def predictor(self, step: Array) -> Array:
@@ -250,10 +250,10 @@ def _columns(lower: Array, which: Array) -> Array:
 class DenseAdjoint(Adjoint):
     """From dC = M dK M' - C dW C, with M = I - C W."""
 
-    def __init__(self, posterior: DensePosterior) -> None:
-        self.posterior, self.m = posterior, posterior.prior.m
-        self.W_bar = -posterior.variance / 2
-        self.K_bar = -0.5 * posterior.R
+    def __init__(self, hessian: DenseHessian) -> None:
+        self.hessian, self.m = hessian, hessian.prior.m
+        self.W_bar = -hessian.variance / 2
+        self.K_bar = -0.5 * hessian.R
         self.C_bar: Array | None = None
 
     def add_variance(self, c_bar: Array) -> None:
@@ -262,7 +262,7 @@ class DenseAdjoint(Adjoint):
         np.fill_diagonal(self.C_bar, self.C_bar.diagonal() + c_bar)
 
     def add_quadratic(self, weight: float, r: Array, solved: Array) -> None:
-        self.W_bar -= weight * self.posterior.prior.predictor(solved) ** 2
+        self.W_bar -= weight * self.hessian.prior.predictor(solved) ** 2
         self.K_bar = blas.dsyr(weight, solved[: self.m], lower=1, a=self.K_bar, overwrite_a=1)
 
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
@@ -270,7 +270,7 @@ class DenseAdjoint(Adjoint):
 
     def curvature(self) -> Array:
         if self.C_bar is not None:
-            post = self.posterior
+            post = self.hessian
             product = linalg.matmul(self.C_bar, post.C)
             self.W_bar -= np.einsum("ij,ij->j", post.C, product)
             product *= -post.W
@@ -283,4 +283,4 @@ class DenseAdjoint(Adjoint):
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
         a, moved = x[: self.m], solved[: self.m]
         K_bar = blas.dsyr2(0.5, a, a / 2 + moved, lower=1, a=self.K_bar, overwrite_a=1)
-        return self.posterior.prior.pullback(K_bar)
+        return self.hessian.prior.pullback(K_bar)

@@ -24,9 +24,9 @@ from pymc_laplace.core.solvers.base import (
     CG_TOLERANCE,
     Adjoint,
     Covariances,
+    Hessian,
     Moves,
     Penalty,
-    Posterior,
 )
 from pymc_laplace.core.solvers.pattern import Pattern, entry_keys
 from pymc_laplace.core.solvers.rows import Couplings, Rows
@@ -130,7 +130,7 @@ class SparseSolver:
         return SparseJointPrior(self, params)
 
 
-class SparseJointPrior(Penalty["SparsePosterior"]):
+class SparseJointPrior(Penalty["SparseHessian"]):
     def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...]) -> None:
         layout, pattern = solver.layout, solver.pattern
         self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
@@ -218,10 +218,10 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
     def penalty(self, x: Array, g: Array) -> float:
         return x.dot(self.times(x)) / 2
 
-    def factor(self, W: Array) -> SparsePosterior:
-        return SparsePosterior(self, W)
+    def factor(self, W: Array) -> SparseHessian:
+        return SparseHessian(self, W)
 
-    def iterate(self, x: Array, d1: Array, W: Array, earlier: SparsePosterior) -> Array | None:
+    def iterate(self, x: Array, d1: Array, W: Array, earlier: SparseHessian) -> Array | None:
         if self.solver.budget < 6 or W.min() < 0:
             return None
         # The constraints' multipliers would swamp a small residual, and lead the steps off them.
@@ -235,7 +235,7 @@ class SparseJointPrior(Penalty["SparsePosterior"]):
         )
 
 
-class SparsePosterior(Posterior):
+class SparseHessian(Hessian):
     prior: SparseJointPrior
 
     def __init__(self, prior: SparseJointPrior, W: Array) -> None:
@@ -283,16 +283,16 @@ class SparsePosterior(Posterior):
 class SparseMoves(Moves):
     """A step is a change of the state."""
 
-    def __init__(self, posterior: SparsePosterior) -> None:
-        self.posterior, self.prior = posterior, posterior.prior
+    def __init__(self, hessian: SparseHessian) -> None:
+        self.hessian, self.prior = hessian, hessian.prior
         self.block, self.cell_block = self.prior.solver.blocks
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
-        factor = self.posterior.factor
+        factor = self.hessian.factor
         return factor.root(rng.standard_normal((factor.dimension, count))).T
 
     def kick(self, r: Array) -> tuple[Array, Array]:
-        return (step := self.posterior.solve(r)), self.prior.predictor(step)
+        return (step := self.hessian.solve(r)), self.prior.predictor(step)
 
     def predictor(self, step: Array) -> Array:
         return self.prior.predictor(step)
@@ -304,9 +304,9 @@ class SparseMoves(Moves):
 class SparseAdjoint(Adjoint):
     """From the adjoint of C to those of Z, T and Q."""
 
-    def __init__(self, posterior: SparsePosterior) -> None:
-        self.posterior, self.prior = posterior, posterior.prior
-        self.solver, self.factor = self.prior.solver, posterior.factor
+    def __init__(self, hessian: SparseHessian) -> None:
+        self.hessian, self.prior = hessian, hessian.prior
+        self.solver, self.factor = self.prior.solver, hessian.factor
         self.P_bar = self.factor.inverse / -2
         self.W_bar: Array | float = 0.0
         self._traced: Array | float = 0.0  # the part of P_bar that `curvature` has passed on
@@ -356,7 +356,7 @@ class SparseAdjoint(Adjoint):
 
     def add_covariances(self, piece: Covariances, C_bar: Array) -> None:
         assert piece.solved is not None
-        solved = self.posterior.solve(C_bar)
+        solved = self.hessian.solve(C_bar)
         self.P_bar = self.P_bar - self.factor.outer(solved, piece.solved)
         self._add_predictor(C_bar, piece.solved)
         self._add_predictor(1.0 * (piece.partner == np.arange(len(C_bar))[:, None]), solved)
@@ -370,11 +370,11 @@ class SparseAdjoint(Adjoint):
         if self._root:
             self.P_bar, self._root = self.P_bar + self._root[1](), None
         new, self._traced = self.P_bar - self._traced, self.P_bar
-        self.W_bar = self._add_trace(self.posterior.W, self.posterior.gram, new) + self.W_bar
+        self.W_bar = self._add_trace(self.hessian.W, self.hessian.gram, new) + self.W_bar
         return self.W_bar
 
     def finish(self, x: Array, d1: Array, g_bar: Array, solved: Array) -> tuple[Arrays, ...]:
-        prior, solver, W = self.prior, self.solver, self.posterior.W
+        prior, solver, W = self.prior, self.solver, self.hessian.W
         # The mode solves T' Z' d1(Z T x) = Q x, and `solved` is the multiplier of that equation.
         along_mode = d1 + g_bar - W * prior.predictor(solved)
         self._add_predictor(np.column_stack([along_mode, d1]), np.column_stack([x, solved]))

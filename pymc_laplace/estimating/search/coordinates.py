@@ -242,7 +242,7 @@ def _whitening(problem: Problem, entries: Array, reml: bool) -> Array:
 def _centred(problem: Problem, X: Array, basis: Array, free: Array) -> tuple[Array, Array]:
     """Cutpoints are intercepts, so they make up for the mean of each covariate."""
     for part, step in problem.glm.families.levels:
-        rows, centred = problem.predictor.rows(part.term).start + part.rows, X.copy()
+        rows, centred = problem.predictor.rows(part.submodel).start + part.rows, X.copy()
         centred[rows] -= (means := X[rows].mean(axis=0))
         if free[step != 0].all() and np.linalg.svd(centred, compute_uv=False)[-1] > 1e-7:
             X, basis = centred, basis + np.outer(step, means)

@@ -20,7 +20,7 @@ def diffuse_sd(marginal: Marginal, mode: Gaussian[Any]) -> float:
     """The largest standard deviation that the data leave, if the series fails there, or else 0."""
     with marginal.working():
         at = Expansion(mode, 4)
-        c = at.posterior.variance
+        c = at.hessian.variance
         lost = Faded(marginal.spec.family, at.D[3], at.D[4], c).discarded
     next_term = (np.abs(at.D[4]) * c**2 / 8)[lost].sum()
     return float(np.sqrt(c[lost].max())) if next_term > 1 else 0.0

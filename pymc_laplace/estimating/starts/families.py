@@ -18,7 +18,7 @@ from pymc_laplace.model.locations import Locations
 class Responses:
     """The rows of one GLMM that count and share a family. `slots` are its parameters' positions."""
 
-    term: int
+    submodel: int
     rows: Array
     slots: range
     family: Family
@@ -72,7 +72,7 @@ class FamilyStarts:
         )
         for part, own in zip(self.parts, values, strict=True):
             for k, value in zip(part.slots, own, strict=True):
-                if (place := found.get((part.term, k))) is not None:
+                if (place := found.get((part.submodel, k))) is not None:
                     place[part.rows if place.size > 1 else 0] = (
                         value if place.size > 1 else np.mean(value)
                     )
@@ -127,7 +127,7 @@ class FamilyStarts:
         locations, slopes = self.locations, []
         with np.errstate(all="ignore"):
             for part, family in zip(self.parts, self.held, strict=True):
-                own = family.density(part.y).slopes(eta[part.term][part.rows], 0)
+                own = family.density(part.y).slopes(eta[part.submodel][part.rows], 0)
                 slopes.append(
                     [np.sqrt(np.mean(np.nan_to_num(d, posinf=0, neginf=0) ** 2)) for (d,) in own]
                 )

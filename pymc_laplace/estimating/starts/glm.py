@@ -11,8 +11,8 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.families import FamilyStarts, Responses
 from pymc_laplace.model.coefficient_bounds import Bounds
+from pymc_laplace.model.examination import FixedParts
 from pymc_laplace.model.locations import Locations
-from pymc_laplace.model.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class GLM:
 
     def __init__(
         self,
-        predictor: Predictor,
+        predictor: FixedParts,
         bounds: Bounds,
         locations: Locations,
         marginals: Sequence[Marginal],
@@ -43,7 +43,7 @@ class GLM:
         self.weights = np.concatenate([r.weights for r in responses]) * ~predictor.unexposed
         self.discrete = np.concatenate([r.discrete for r in responses])
         self.families = families = FamilyStarts(locations, marginals, self.graph.initial)
-        self.rows = [predictor.rows(part.term).start + part.rows for part in families.parts]
+        self.rows = [predictor.rows(part.submodel).start + part.rows for part in families.parts]
         self.initial, self.densities = np.zeros(len(self.weights)), []
         for rows, part, family in zip(self.rows, families.parts, families.held, strict=True):
             self.initial[rows] = family.initial(part.y)
@@ -205,7 +205,7 @@ class GLM:
         """The intercept that each set of free cutpoints stands for."""
         rows = np.arange(len(self.weights))
         return [
-            np.isin(rows, self.predictor.rows(part.term).start + part.rows).astype(float)
+            np.isin(rows, self.predictor.rows(part.submodel).start + part.rows).astype(float)
             for part, _ in self.families.levels
         ]
 
@@ -248,7 +248,7 @@ class GLM:
         """The least of those in each GLMM, whose effects all its rows share."""
         pairs = list(zip(self.families.parts, self.unexplained, strict=True))
         terms = range(len(self.marginals))
-        return [min((v for part, v in pairs if part.term == t), default=1.0) for t in terms]
+        return [min((v for part, v in pairs if part.submodel == t), default=1.0) for t in terms]
 
     def _variance(self, part: Responses, rows: Array) -> float:
         family, weights = part.family, self.weights[rows]
@@ -256,7 +256,7 @@ class GLM:
             v = np.average((self.initial - self.eta)[rows] ** 2, weights=weights + 1e-300)
             return float(v or 1.0) if family.has_scale else float(np.clip(v, *tuning.VARIANCES))
         estimates = [0.0]
-        for structure in self.marginals[part.term].layout.structures:
+        for structure in self.marginals[part.submodel].layout.structures:
             unit = structure.design.unit[part.rows]
             d1, w = (np.bincount(unit, v[rows]) for v in (self.d1, self.w))
             estimates.append(np.log1p(max((d1**2 - w).sum() / max(float(w @ w), 1e-300), 0)))

@@ -23,10 +23,10 @@ class Links:
         self.scales, self.glm, graph = scales, glm, scales.graph
         self.rhos: list[tuple[int, int, int, float]] = []  # the term, effect, position and lag
         self.loaded: list[tuple[int, int]] = []
-        open_, tensors = ~scales.moved & ~glm.predictor.mean, graph.by_term(graph.tensors)
+        open_, tensors = ~scales.moved & ~glm.predictor.mean, graph.by_submodel(graph.tensors)
         self.correlations, self.loadings = np.zeros((2, graph.size), bool)
-        for t, term in enumerate(graph.terms):
-            for e, form in enumerate(term.effects):
+        for t, submodel in enumerate(graph.submodels):
+            for e, form in enumerate(submodel.spec.effects):
                 lags = iter(graph.marginals[t].layout.priors[e].lags)
                 for k, role in enumerate(form.roles):
                     if role.kind not in ("correlation", "loading"):
@@ -55,7 +55,7 @@ class Links:
         residuals = []
         for t, e in self.loaded:
             for part, variance in zip(self.glm.families.parts, self.glm.unexplained, strict=True):
-                if part.term == t and len(
+                if part.submodel == t and len(
                     rows := part.rows[self.scales.loaded(t, e)[1][part.rows]]
                 ):
                     residuals.append(partial(self._log_excess, t, e, rows, variance))
@@ -72,7 +72,7 @@ class Links:
             if lag % 2 or abs(rho := graph.parameters(z)[t].effects[e][k]) < 0.01:
                 continue
             residual, moved = partial(miss, t, e, k, -rho), self.correlations.copy()
-            moved &= graph.reaching([graph.by_term(graph.tensors)[t].effects[e][k]])
+            moved &= graph.reaching([graph.by_submodel(graph.tensors)[t].effects[e][k]])
             mirror = self._reach(np.where(moved, -z, z), moved, [residual])
             if abs(residual(graph.parameters(mirror))) < 1e-6:
                 yield mirror
@@ -87,7 +87,7 @@ class Links:
         self, t: int, e: int, rows: Array, variance: float, params: list[Parameters]
     ) -> float:
         """Of the effect's standard deviation in these rows, over its share of their variance."""
-        spec, own = self.scales.graph.terms[t].spec, params[t].effects[e]
+        spec, own = self.scales.graph.submodels[t].spec, params[t].effects[e]
         design = self.scales.graph.marginals[t].layout.structures[e].design.take(rows).given(own)
         sd = spec.effects[e].roles[0].sizes(own[0]).mean() * np.abs(design.weights).sum(axis=1)
         return float(np.log((np.mean(sd**2) + 1e-300) * (len(spec.effects) + 1) / variance) / 2)

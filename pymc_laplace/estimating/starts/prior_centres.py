@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.model.examination import FixedParts
 from pymc_laplace.model.graph import ModelGraph, Unknown
-from pymc_laplace.model.predictor import Predictor
 from pymc_laplace.model.supports import log_density
 
 # A prior is informative if its log-density falls by FALL at FACTOR times its centre and at that
@@ -17,7 +17,7 @@ FACTOR, FALL = 4.0, 1.5
 _NEVER = pm.Flat, pm.HalfFlat, pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT, pm.Exponential
 
 
-def informative_entries(predictor: Predictor) -> Array:
+def informative_entries(predictor: FixedParts) -> Array:
     """The entries of z that start at `graph.initial` in that run.
 
     Linear coefficients need no such help, and nor do shares, whose whole range the search covers.
@@ -37,9 +37,9 @@ def informative_entries(predictor: Predictor) -> Array:
 
 def _unlimited_parameters(graph: ModelGraph) -> list[object]:
     tensors: list[object] = []
-    for term, params in zip(graph.terms, graph.by_term(graph.tensors), strict=True):
+    for submodel, params in zip(graph.submodels, graph.by_submodel(graph.tensors), strict=True):
         tensors.append(params.eta)
-        for part, values in zip(term.spec.parts, (params.family, *params.effects), strict=True):
+        for part, values in zip(submodel.spec.parts, (params.family, *params.effects), strict=True):
             tensors += [
                 value
                 for role, value in zip(part.roles, values, strict=True)

@@ -25,13 +25,13 @@ class Starts:
         size = self.scales.sizes[i]
         if size.is_range:
             return float(np.sqrt(np.prod(self.scales.spans[i])))
-        spec = self.scales.graph.terms[size.term].spec
+        spec = self.scales.graph.submodels[size.submodel].spec
         terms = len(spec.effects) + (
             spec.family.has_scale or any(r.is_size for r in spec.family.roles)
         )
         if size.effect is None:
             for part, variance in zip(self.glm.families.parts, self.glm.unexplained, strict=True):
-                if part.term == size.term and size.position in part.slots:
+                if part.submodel == size.submodel and size.position in part.slots:
                     value = part.start(variance / terms)[part.slots.index(size.position)]
                     return size.role.sizes(value)[0]
             return 1.0  # no row has this family
@@ -39,7 +39,9 @@ class Starts:
             self.scales.reached(size),
             zip(self.glm.families.parts, self.glm.unexplained, strict=True),
         )
-        variances = [v for part, v in pairs if part.term == size.term and rows[part.rows].any()]
+        variances = [
+            v for part, v in pairs if part.submodel == size.submodel and rows[part.rows].any()
+        ]
         share = min(variances, default=1.0) / terms
         return float(np.sqrt(share)) * size.role.share / self.scales.design_scale(size)
 

@@ -32,9 +32,9 @@ def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
 
 def whitened(scales: Scales, z: Array, log_targets: Array) -> Array:
     """z with each such `chol` whitened, where the variables can express that."""
-    for slot, (term, effect, role) in enumerate(scales.slots):
+    for slot, (submodel, effect, role) in enumerate(scales.slots):
         if effect is not None and role.kind == "chol" and len(chol := scales.raw(z)[slot]) > 1:
-            design = scales.loaded(term, effect)[0].reshape(-1, len(chol))
+            design = scales.loaded(submodel, effect)[0].reshape(-1, len(chol))
             sds = np.exp(log_targets[[size.role is role for size in scales.sizes]])
             if (target := _whitening(design, chol, sds)) is not None:
                 z = _reach(scales, z, slot, target)

@@ -15,10 +15,10 @@ from pymc_laplace.model.scales import Size
 
 def independent_units(problem: Problem, size: Size) -> Array | None:
     """If this is the scale of independent intercepts, the one that each counted row gets."""
-    marginal = problem.marginals[size.term]
+    marginal = problem.marginals[size.submodel]
     active = marginal.response.active
     if size.effect is None:
-        own = problem.graph.parameters(problem.graph.initial)[size.term].family
+        own = problem.graph.parameters(problem.graph.initial)[size.submodel].family
         plain = marginal.spec.family.gaussian and sum(value.size for value in own) == 1
         if not plain or np.ptp(marginal.response.weights[active]):
             return None
@@ -37,7 +37,8 @@ def confounded_variances(problem: Problem) -> list[Array]:
     pairs = [
         (a, b)
         for a, b in combinations(known, 2)
-        if scales.sizes[a].term == scales.sizes[b].term and np.array_equal(known[a], known[b])
+        if scales.sizes[a].submodel == scales.sizes[b].submodel
+        and np.array_equal(known[a], known[b])
     ]
     if not pairs:
         return []

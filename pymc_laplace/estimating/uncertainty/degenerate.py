@@ -22,10 +22,10 @@ def singular_factors(problem: Problem, estimate: Estimate) -> Array:
     graph, behind = problem.graph, np.zeros(problem.graph.size, bool)
     if not estimate.boundary.any():
         return behind
-    tensors = graph.by_term(graph.tensors)
+    tensors = graph.by_submodel(graph.tensors)
     values = [graph.parameters(z) for z in (estimate.z, problem.starts.generic)]
-    for t, term in enumerate(graph.terms):
-        for e, form in enumerate(term.effects):
+    for t, submodel in enumerate(graph.submodels):
+        for e, form in enumerate(submodel.spec.effects):
             if not form.roles or form.roles[0].kind != "chol":
                 continue
             entries = graph.reaching([tensors[t].effects[e][0]])

@@ -25,26 +25,26 @@ class Unbounded:
 
 def unbounded_scales(estimator: Estimator, estimate: Estimate) -> list[Unbounded]:
     problem, unbounded = estimator.problem, []
-    for term, marginal in enumerate(problem.marginals):
+    for submodel, marginal in enumerate(problem.marginals):
         if marginal.spec.method.has_false_maxima or not is_binary(marginal):
             continue
-        judge, top = _without_false_maximum(estimator, estimate, term)
-        sd = total_sd(problem, term, top.z)
-        if sd > STEP_SD and _is_level(judge, top, term):
-            direction = scaled(problem, term, estimate.z, 1.1) - estimate.z
+        judge, top = _without_false_maximum(estimator, estimate, submodel)
+        sd = total_sd(problem, submodel, top.z)
+        if sd > STEP_SD and _is_level(judge, top, submodel):
+            direction = scaled(problem, submodel, estimate.z, 1.1) - estimate.z
             unbounded.append(Unbounded(sd, direction))
     return unbounded
 
 
 def _without_false_maximum(
-    estimator: Estimator, estimate: Estimate, term: int
+    estimator: Estimator, estimate: Estimate, submodel: int
 ) -> tuple[Estimator, Estimate]:
     """Draws and nodes miss more of the integral as the effects grow, so EP judges large ones."""
     problem = estimator.problem
     marginals = list(problem.marginals)
-    if total_sd(problem, term, estimate.z) < marginals[term].spec.method.trusted_sd:
+    if total_sd(problem, submodel, estimate.z) < marginals[submodel].spec.method.trusted_sd:
         return estimator, estimate
-    marginals[term] = marginals[term].with_method(EP())
+    marginals[submodel] = marginals[submodel].with_method(EP())
     judge = Estimator(problem.with_marginals(marginals), Settings(estimator.restricted))
     try:
         return judge, judge.local(estimate.z)
@@ -52,11 +52,11 @@ def _without_false_maximum(
         return estimator, estimate
 
 
-def _is_level(estimator: Estimator, estimate: Estimate, term: int) -> bool:
+def _is_level(estimator: Estimator, estimate: Estimate, submodel: int) -> bool:
     problem, z = estimator.problem, estimate.z
     try:
-        doubled = scaled(problem, term, z, 2.0)
-        if total_sd(problem, term, doubled) < 1.5 * total_sd(problem, term, z):
+        doubled = scaled(problem, submodel, z, 2.0)
+        if total_sd(problem, submodel, doubled) < 1.5 * total_sd(problem, submodel, z):
             return False  # a prior's support bounds it
         here, there = (estimator.function(estimator.counted, at).value(at) for at in (z, doubled))
     except NumericalError:

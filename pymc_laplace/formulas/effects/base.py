@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.base import ANYWHERE, DeclaredEffect
-from pymc_laplace.declaring.effects.wrappers import Replicated, SpaceTime, Varying
+from pymc_laplace.declaring.coding import Reader
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.formulas.columns import Groups, Numbers, Times
 from pymc_laplace.formulas.effects.steps import declare_rho
 from pymc_laplace.formulas.priors import Priors
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code
+from pymc_laplace.parts.effects.wrappers import Replicated, SpaceTime, Varying
 
 
 @dataclass(frozen=True)
@@ -37,25 +38,15 @@ class Slope:
 
 class FormulaEffect(ABC):
     names: tuple[str, ...]  # that it may take, the best first
-    placing: list[str]  # the columns that give a row its group, place, time or copy
-    covariates: list[str]  # those that multiply it
+    columns: list[str]
     slope: Slope | None = None
-    by_place = False  # whether its variance differs between places
-
-    @property
-    def columns(self) -> list[str]:
-        return [*self.placing, *self.covariates]
 
     @abstractmethod
     def declare(self, name: str, frame: pd.DataFrame, priors: Priors) -> DeclaredEffect: ...
 
     @abstractmethod
-    def at(self, frame: pd.DataFrame) -> Any:
-        """Its entry of a prediction's `at`."""
-
-    @abstractmethod
-    def anywhere(self, frame: pd.DataFrame) -> Any:
-        """The same from its `covariates` alone, for an average over its distribution."""
+    def readers(self) -> list[Reader]:
+        """Once it is declared: of each of the effect's `row_inputs`."""
 
 
 def spread(values: Array) -> Array:
@@ -99,9 +90,7 @@ class CallTerm(FormulaEffect):
             self.inputs = self.read(scope, *given)
         except TypeError:
             raise ValueError(f"{call.label} cannot be read. Write {self.usage}.") from None
-        places = [*self.inputs, *(own for key, own in self.layers.items() if key != "varying")]
-        self.placing = [name for own in places for name in own.columns]
-        self.covariates = self.layers["varying"].columns if "varying" in self.layers else []
+        self.columns = [name for reader in self.readers() for name in reader.columns]
         short = self.kind if self.kind == "field" else f"{self.kind}_{given[0].label}"
         copies = [own.columns[0] for own in self.layers.values() if own.columns]
         self.names = (self.options["name"],) if "name" in options else ("_".join([short, *copies]),)
@@ -132,14 +121,12 @@ class CallTerm(FormulaEffect):
         effect = Replicated(effect, layers["by"]) if "by" in layers else effect
         return Varying(effect, layers["varying"]) if "varying" in layers else effect
 
-    def at(self, frame: pd.DataFrame) -> Any:
-        entry = self.joined([own(frame) for own in self.inputs], frame.index)
-        for own in self.layers.values():
-            entry = entry, own(frame)
-        return entry
+    def readers(self) -> list[Reader]:
+        def places(frame: pd.DataFrame) -> Any:
+            return self.joined([column(frame) for column in self.inputs], frame.index)
 
-    def anywhere(self, frame: pd.DataFrame) -> Any:
-        return (ANYWHERE, self.layers["varying"](frame)) if "varying" in self.layers else ANYWHERE
+        columns = [name for column in self.inputs for name in column.columns]
+        return [Reader(columns, places), *(Reader(c.columns, c) for c in self.layers.values())]
 
 
 def _copies(code: Code, scope: Scope) -> Groups:

@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.base import ANYWHERE, DeclaredEffect
-from pymc_laplace.declaring.effects.grouped import Grouped
+from pymc_laplace.declaring.coding import Reader
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.formulas.columns import Groups
 from pymc_laplace.formulas.effects.base import FormulaEffect, spread
 from pymc_laplace.formulas.matrices import Matrix
@@ -20,13 +20,14 @@ from pymc_laplace.formulas.redundancy import Redundancy
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Bar
 from pymc_laplace.formulas.transforms import SQUARE_BYTES
+from pymc_laplace.parts.effects.grouped import Grouped
 
 
 class GroupTerm(FormulaEffect):
     def __init__(self, term: Bar, groups: Groups, scope: Scope) -> None:
         self.correlated, self.groups, self.legacy = term.correlated, groups, scope.legacy
         self.matrix = Matrix(term.left, scope)
-        self.placing, self.covariates = groups.columns, self.matrix.columns
+        self.columns = [*groups.columns, *self.matrix.columns]
         self.names = groups.label, f"{term.left.replace(' ', '').replace('`', '')}|{groups.label}"
 
     def declare(self, name: str, frame: pd.DataFrame, priors: Priors) -> DeclaredEffect:
@@ -84,12 +85,9 @@ class GroupTerm(FormulaEffect):
         pm.Deterministic(corr, shares, dims=priors.dimension(f"{corr}_pair", pairs))
         return root
 
-    def at(self, frame: pd.DataFrame) -> Any:
-        labels = self.groups(frame)
-        return labels if self.matrix.labels == ["Intercept"] else (labels, self.matrix(frame))
-
-    def anywhere(self, frame: pd.DataFrame) -> Any:
-        return ANYWHERE if self.matrix.labels == ["Intercept"] else (ANYWHERE, self.matrix(frame))
+    def readers(self) -> list[Reader]:
+        labels, design = (Reader(source.columns, source) for source in (self.groups, self.matrix))
+        return [labels] if self.matrix.labels == ["Intercept"] else [labels, design]
 
 
 def _reach(Z: Array, terms: list[str]) -> Array:

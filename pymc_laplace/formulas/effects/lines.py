@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_laplace.declaring.effects.base import DeclaredEffect
-from pymc_laplace.declaring.effects.smooth import Smooth
-from pymc_laplace.declaring.effects.temporal import AR1, RandomWalk
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.formulas.columns import Times
 from pymc_laplace.formulas.effects.base import CallTerm, Setting
 from pymc_laplace.formulas.effects.steps import declare_rho, gaps
 from pymc_laplace.formulas.priors import Priors
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code
+from pymc_laplace.parts.effects.smooth import Smooth
+from pymc_laplace.parts.effects.temporal import AR1, RandomWalk
 
 
 class SeriesTerm(CallTerm):

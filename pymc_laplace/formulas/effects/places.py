@@ -7,16 +7,16 @@ import pandas as pd
 import pymc as pm
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effects.approximations import by_size
-from pymc_laplace.declaring.effects.areal import BYM2, CAR, ICAR
-from pymc_laplace.declaring.effects.base import DeclaredEffect
-from pymc_laplace.declaring.effects.field import Field, Vecchia
-from pymc_laplace.declaring.effects.spde import SPDE
-from pymc_laplace.declaring.kernels.radial import Matern
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.formulas.columns import Groups, Numbers
 from pymc_laplace.formulas.effects.base import CallTerm, Setting
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code
+from pymc_laplace.parts.effects.approximations import by_size
+from pymc_laplace.parts.effects.areal import BYM2, CAR, ICAR
+from pymc_laplace.parts.effects.field import Field, Vecchia
+from pymc_laplace.parts.effects.spde import SPDE
+from pymc_laplace.parts.kernels.radial import Matern
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import column_names
 from pymc_laplace.tables.places import PLANAR, coordinate_system
@@ -89,7 +89,6 @@ class FieldTerm(CallTerm):
 
 class MapTerm(CallTerm):
     usage, defaults = "the areas and their map, as in bym2(county, W)", {"W": None}
-    by_place = True
 
     def read(self, scope: Scope, area: Code, W: Code | None = None) -> list[Any]:  # type: ignore[override]
         if (W is None) == (self.options["W"] is None):

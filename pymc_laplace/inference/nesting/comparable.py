@@ -24,24 +24,24 @@ DIFFERENT = (
 def counterparts(a: Solution, b: Solution) -> list[int]:
     """For each GLMM of `a`, the position of the one in `b` that has its responses."""
     if (
-        len(a.graph.glmms) != len(b.graph.glmms)
+        len(a.graph.first_submodels) != len(b.graph.first_submodels)
         or a.graph.other_observations != b.graph.other_observations
     ):
         raise ValueError(DIFFERENT)
     order: list[int] = []
-    for own in a.graph.glmms:
-        found = [t for t in b.graph.glmms if t not in order and _same_data(a, own, b, t)]
+    for own in a.graph.first_submodels:
+        found = [t for t in b.graph.first_submodels if t not in order and _same_data(a, own, b, t)]
         if not found:
             raise ValueError(DIFFERENT)
-        name = a.graph.terms[own].name
-        order.append(next((t for t in found if b.graph.terms[t].name == name), found[0]))
+        name = a.graph.submodels[own].name
+        order.append(next((t for t in found if b.graph.submodels[t].name == name), found[0]))
     return order
 
 
 def counterparts_by_part(a: Solution, b: Solution) -> list[int] | None:
     """The same for each part of those, unless only one of two counterparts is a hurdle."""
     order = [b.graph.parts(t) for t in counterparts(a, b)]
-    same = list(map(len, order)) == [len(a.graph.parts(t)) for t in a.graph.glmms]
+    same = list(map(len, order)) == [len(a.graph.parts(t)) for t in a.graph.first_submodels]
     return [t for own in order for t in own] if same else None
 
 
@@ -51,7 +51,7 @@ def _responses(solution: Solution, term: int) -> tuple[Marginal, Array, Array]:
     weights = last.response.weights
     glm, atoms = solution.problem.glm, np.zeros(len(weights), bool)
     for rows, part, family in zip(glm.rows, glm.families.parts, glm.families.held, strict=True):
-        if part.term == term:
+        if part.submodel == term:
             atoms[part.rows] = family.atoms_at(part.y, glm.initial[rows])
     atoms |= (first.data.y == 0) & (last is not first)
     return first, weights, atoms & (weights > 0)
@@ -93,7 +93,7 @@ def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
 
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse two fits that differ in their data, their method or what REML integrates out."""
-    for s, t in zip(a.graph.glmms, counterparts(a, b), strict=True):
+    for s, t in zip(a.graph.first_submodels, counterparts(a, b), strict=True):
         (m, _, atoms), (n, _, others) = _responses(a, s), _responses(b, t)
         if not np.array_equal(atoms, others):
             raise ValueError(

@@ -73,7 +73,7 @@ class Frame:
         self.dispersed = len(self.probes) or int(any(m.spec.family.roles for m in marginals))
         count = 0
         for s, t in terms:
-            effects = s.graph.by_term(s.graph.tensors)[t].effects
+            effects = s.graph.by_submodel(s.graph.tensors)[t].effects
             count = max(count, int(s.graph.reaching([p for own in effects for p in own]).sum()))
         self.sketch = Sketch(marginals, rows, count)
         # Normal noise in a row that has a unit to itself is the same thing as an effect.
@@ -256,7 +256,7 @@ class Implied:
         graph = self.graph
         ranges = [
             tensor
-            for term, params in zip(graph.terms, graph.by_term(graph.tensors), strict=True)
+            for term, params in zip(graph.submodels, graph.by_submodel(graph.tensors), strict=True)
             for effect, own in zip(term.spec.effects, params.effects, strict=True)
             for role, tensor in zip(effect.roles, own, strict=True)
             if role.kind == "range"
@@ -320,7 +320,7 @@ def side_by_side(smaller: Solution, larger: Solution, order: Sequence[int]) -> l
 
 def parameter_count(solution: Solution) -> int:
     """How many parameters the likelihood can tell apart, at a point of no special value."""
-    terms = range(len(solution.graph.terms))
+    terms = range(len(solution.graph.submodels))
     with blas_threads(large=False):
         model = Implied(solution, [Frame([(solution, t)]) for t in terms], terms, False)
         # A shift of all cutpoints is an intercept. Beside powers of a year, only its exact column

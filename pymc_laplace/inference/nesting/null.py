@@ -165,7 +165,7 @@ def _missing(small: Implied, large: Implied, point: Array, best: Array) -> str:
         return not _closest(large, small(point, part), starts, means or part)[1] < EQUAL
 
     for t, (m, n) in enumerate(zip(small.marginals, large.marginals, strict=True)):
-        where = f" in {small.graph.terms[t].name!r}" if len(small.marginals) > 1 else ""
+        where = f" in {small.graph.submodels[t].name!r}" if len(small.marginals) > 1 else ""
         if lacks(Part("family", t)):
             if m.spec.family != n.spec.family:
                 return FAMILIES + where
@@ -275,7 +275,9 @@ def _owners(model: Implied, j: int) -> list[tuple[str, str]]:
     z, units, *_ = model.generic
     moved = model.stepped(z, 0.01 * units * (model.free == j))
     owners = []
-    for term, a, b in zip(model.graph.terms, *map(model.graph.parameters, (z, moved)), strict=True):
+    for term, a, b in zip(
+        model.graph.submodels, *map(model.graph.parameters, (z, moved)), strict=True
+    ):
         spec = term.spec
         slots = [("`eta`", "coefficient"), *((f"`{r.name}`", r.kind) for r in spec.family.roles)]
         for name, effect in zip(spec.names, spec.effects, strict=True):

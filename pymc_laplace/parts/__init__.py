@@ -1,0 +1,1 @@
+"""A file for each family and each effect that users can declare."""

@@ -1,0 +1,113 @@
+"""A field as variables of a PyMC model, by whichever approximation its prior has."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.approximation import EXACT
+from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.priors.field import ExactField
+from pymc_laplace.core.priors.spde import MeshField
+from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
+from pymc_laplace.core.types import Columns
+from pymc_laplace.declaring.explicit import JITTER, Colouring, Declarer, least_squares
+from pymc_laplace.parts.effects.markov import Regressions
+from pymc_laplace.parts.effects.sites import FieldForm
+from pymc_laplace.parts.kernels.explicit import PointPairs, covariance
+
+WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
+
+
+@dataclass(frozen=True)
+class ExplicitField(FieldForm):
+    def explicit(self, prior: Any, params: Columns, declare: Declarer) -> Any:
+        if _kind(prior) == "exact":
+            return declare.multivariate(_covariance(prior, params))
+        if _kind(prior) == "vecchia":
+            return _explicit_vecchia(prior, params, declare)
+        return super().explicit(prior, params, declare)
+
+    def whitened(self, prior: Any, params: Columns) -> Colouring:
+        if _kind(prior) == "exact":
+            return Colouring.of(_covariance(prior, params), prior.size)
+        if _kind(prior) == "vecchia":
+            return _whitened_vecchia(prior, params)
+        return _on_vertices(prior, params)
+
+
+def _kind(prior: Prior) -> str:
+    return (prior.approximation or EXACT).kind
+
+
+def _divided(params: Columns) -> tuple[Any, Any, list[Any]]:
+    """The standard deviation, the nugget, and the kernel's own parameters."""
+    kernel = dict(params)
+    return kernel.pop("sigma"), kernel.pop("nugget"), list(kernel.values())
+
+
+def _covariance(prior: ExactField, params: Columns) -> Any:
+    sigma, nugget, kernel_params = _divided(params)
+    prior.check_size()
+    K = sigma**2 * covariance(prior.kernel, kernel_params, PointPairs.all(prior.sites))
+    return K + nugget**2 * pt.eye(prior.size)
+
+
+def _regressions(prior: VecchiaField) -> Regressions:
+    ridge = JITTER if prior.complete else RIDGE
+    return Regressions(prior.kernel, prior.points, prior.neighbors(), ridge)
+
+
+def _whitened_vecchia(prior: VecchiaField, params: Columns) -> Colouring:
+    (sigma, nugget, kernel_params), field = _divided(params), _regressions(prior)
+
+    def colour(z: Any) -> Any:
+        smooth = sigma * field.colour(z[: field.size], *kernel_params)[prior.index[:, 0]]
+        return smooth + nugget * z[field.size :] if prior.has_nugget else smooth
+
+    return Colouring(prior.variables, colour)
+
+
+def _explicit_vecchia(prior: VecchiaField, params: Columns, declare: Declarer) -> Any:
+    (sigma, nugget, kernel_params), point = _divided(params), prior.index[:, 0]
+    field = _regressions(prior)
+    if declare.centered and not prior.has_nugget:
+        centre = least_squares(declare.rest, point[declare.axes.structure.level], field.size)
+        smooth = field.around(declare.raw, centre[:, 0], sigma, kernel_params)
+    elif field.size <= WHITENED_POINTS:
+        smooth = sigma * field.colour(pm.Normal(declare.raw, shape=field.size), *kernel_params)
+    else:
+        smooth = sigma * field.around(declare.raw, 0.0, 1.0, kernel_params)
+    if prior.has_nugget:
+        return declare.independent(smooth[point], nugget, declare.noise)
+    return declare.named(smooth[point])
+
+
+def _on_vertices(prior: MeshField, params: Columns) -> Colouring:
+    """The vertices are sqrt(2 pi ls_0 ls_1) inv(H) sqrt(C) z."""
+    if (n := prior.nodes) > limits.exact_sites:
+        raise ValueError(
+            f"An explicit SPDE field needs a dense matrix of {n:,} vertices. Use a coarser "
+            f"mesh, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
+        )
+    (sigma, nugget, (ls,)), root = _divided(params), prior.mesh.mass[:, None] ** -0.5
+    G = [root * own.toarray() * root.T for own in prior.mesh.stiffness]
+    isotropic, ls = ls.type.shape in ((), (1,)), ls * pt.ones(2)
+    triangle, weights = prior.located
+
+    def colour(z: Any) -> Any:
+        if isotropic:
+            values, U = np.linalg.eigh(G[0] + G[1])
+            x = pt.dot(U, z[:n] / (1 + ls[0] ** 2 / 2 * values.clip(0)[:, None]))
+        else:
+            H = pt.eye(n) + (ls[0] ** 2 * G[0] + ls[1] ** 2 * G[1]) / 2
+            x = pt.linalg.solve(H, z[:n], assume_a="pos")
+        x = sigma * pt.sqrt(2 * np.pi * ls[0] * ls[1]) * x * root
+        corners = zip(prior.mesh.triangles[triangle].T, weights.T, strict=True)
+        smooth = sum(x[vertex] * weight[:, None] for vertex, weight in corners)
+        return smooth + nugget * z[n:] if prior.has_nugget else smooth
+
+    return Colouring(prior.variables, colour)

@@ -1,0 +1,41 @@
+"""`BetaBinomial`."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_laplace.core.families.beta_binomial import BetaBinomialFamily
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+
+
+class _BetaBinomial(BetaBinomialFamily, FamilyForm):
+    def dist(self, f: Any) -> Any:
+        a, b = self.nu * pt.sigmoid(f), self.nu * pt.sigmoid(-f)
+        return pm.BetaBinomial.dist(a, b, pt.cast(self.n, "int64"))
+
+
+class BetaBinomial(DeclaredFamily):
+    """Overdispersed successes in `n` trials, with the logit link.
+
+    Parameters
+    ----------
+    n
+        The trials: one number, or one for each row. Rows with no trials add nothing.
+    nu
+        The precision, `alpha + beta` of `pm.BetaBinomial`. The variance is the binomial's times
+        `(nu + n) / (nu + 1)`.
+
+    Examples
+    --------
+    Trays of ten seeds differ more than chance allows, so the precision is low:
+
+    >>> with pm.Model() as model:
+    ...     family = pml.BetaBinomial(10, pm.HalfFlat("nu"))
+    ...     y = pml.GLMM("y", family, pm.Flat("mu"), {}, observed=[0, 2, 3, 7, 9, 10])
+    >>> print(pml.fit(model).params["nu"].round(1))
+    1.1
+    """
+
+    def __init__(self, n: Any, nu: Any) -> None:
+        super().__init__(_BetaBinomial(), n, nu)

@@ -1,0 +1,104 @@
+"""`OrderedLogistic`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.frames import as_pandas
+from pymc_laplace.tables.labels import as_index, row_labels
+from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.probe import trial_values
+
+
+class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
+    @property
+    def standard(self) -> bool:  # type: ignore[override]
+        return bool((self.values == np.arange(self.categories)).all())
+
+    def _rank(self, f: Any) -> Any:
+        cutpoints = pt.stack(pt.broadcast_arrays(*self.cutpoints), axis=-1)
+        return pm.OrderedLogistic.dist(f, cutpoints)
+
+    def dist(self, f: Any) -> Any:
+        return self._rank(f) if self.standard else pt.constant(self.values)[self._rank(f)]
+
+    def logp(self, y: Any, f: Any) -> Any:
+        return pm.logp(
+            self._rank(f), sum(pt.cast(y >= value, "int64") for value in self.values[1:])
+        )
+
+
+class OrderedLogistic(DeclaredFamily):
+    """Ranked categories, as in `pm.OrderedLogistic`.
+
+    The log odds of category `j` or a lower one are `cutpoints[j]` less the predictor. So the
+    cutpoints are the intercepts, and `eta` needs none. An ordered pandas column is read by
+    the order of its categories.
+
+    Parameters
+    ----------
+    cutpoints
+        An increasing vector, one shorter than the categories, or a row of them for each row.
+        To estimate them, give their variable `transform=pm.distributions.transforms.ordered`.
+    categories
+        Their labels from the lowest to the highest, such as `[1, 2, 3, 4, 5]`, which the responses
+        and all results then use. By default they are counted from 0.
+
+    Examples
+    --------
+    A quarter of the rows are in the lowest of three categories, and a quarter in the highest:
+
+    >>> ordered = pm.distributions.transforms.ordered
+    >>> with pm.Model() as model:
+    ...     cuts = pm.Normal("cuts", [-1, 1], 2, transform=ordered)
+    ...     y = pml.GLMM("y", pml.OrderedLogistic(cuts), 0, {}, observed=[0, 1, 1, 2])
+    >>> pml.fit(model).params["cuts"].round(2).tolist()
+    [-1.1, 1.1]
+    """
+
+    def __init__(self, cutpoints: Any, categories: Any = None) -> None:
+        tensor = inputs.tensor(cutpoints, "cutpoints")
+        shape = tensor.type.shape
+        if None in shape and (given := trial_values([tensor], np.ones)) is not None:
+            shape = Interpreter([], [tensor], given)()[0].shape
+        if len(shape) not in (1, 2) or not shape[-1]:
+            raise ValueError(
+                f"`cutpoints` has the shape {shape}. Give a vector with one entry fewer than there "
+                "are categories, or such a row for each observation."
+            )
+        columns = (tensor[..., k] for k in range(shape[-1]))
+        names = None if categories is None else tuple(as_index(categories).tolist())
+        if names is not None and not len(set(names)) == len(names) == shape[-1] + 1:
+            raise ValueError(
+                f"With {shape[-1]} cutpoints there are {shape[-1] + 1} distinct categories, but "
+                f"they are given as {list(names)}."
+            )
+        super().__init__(_OrderedLogistic((None,) * shape[-1], names), *columns)
+        self._row_labels = row_labels(cutpoints=cutpoints) if len(shape) == 2 else {}
+
+    def _coded(self, observed: Any) -> Any:
+        form: Any = self._form
+        if form.names and not isinstance(observed, Variable):
+            labels = pd.Index(np.ravel(np.asarray(observed, object)), tupleize_cols=False)
+            rank = as_index(form.names).astype(object).get_indexer(labels)
+            problem, remedy = "`observed` holds unknown categories", f"They are {list(form.names)}."
+            refuse_rows((rank < 0) & ~labels.isna(), labels.to_numpy(), problem, remedy)
+            return np.where(rank < 0, np.nan, form.values[rank])
+        dtype = getattr(observed := as_pandas(observed), "dtype", None)
+        if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+            return observed
+        if len(dtype.categories) != self._form.categories:
+            raise ValueError(
+                f"`observed` has the categories {dtype.categories.tolist()}, which need "
+                f"{len(dtype.categories) - 1} cutpoints, and not {len(self._inputs)}."
+            )
+        codes = pd.Categorical(observed).codes
+        return np.where(codes < 0, np.nan, codes)

@@ -1,0 +1,226 @@
+"""The predictors at the points, given the data, at one value of the parameters.
+
+This is the one engine of all predictions. A posterior has many of these, and a fit has one, with
+the error of its estimates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.indexing import sorted_unique
+from pymc_laplace.core.linalg import matmul
+from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weights
+from pymc_laplace.core.solvers.pattern import Pattern
+from pymc_laplace.core.types import Array
+from pymc_laplace.prediction.estimation_error import EstimationError
+from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values
+from pymc_laplace.prediction.predicted import Predicted
+from pymc_laplace.prediction.state import State, States
+from pymc_laplace.progress import track
+
+METHODS = ("corrected", "mode", "evangelou")
+ENTRIES = 300_000  # of the arrays of one chunk, which then stay in the processor's cache
+DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by themselves
+INFLATED = 10  # a factor of Evangelou's correction beyond which the user is told
+
+
+class Plan:
+    """What depends on the points alone, for any number of parameter values. It takes one state."""
+
+    def __init__(self, points: Points, states: States, progressbar: bool) -> None:
+        self.points, self.states, self.progressbar = points, states, progressbar
+        self.size = min(map(self._chunk_size, points.predictors))
+
+    def chunks(self, within: slice | None = None) -> list[slice]:
+        return self.points.chunks(self.size, within)
+
+    def _chunk_size(self, predictor: PlacedPredictor) -> int:
+        first = loadings(predictor, self.states[predictor.position], slice(0, 1))
+        sparse, dense = first.index.shape[1], sum(cross.shape[1] for cross in first.cross.values())
+        # A dense effect's products need a few hundred points at once to run at full speed.
+        return max(ENTRIES // (min(sparse**2 // 2, 4 * sparse + 200) + min(dense, 1000) + 30), 1)
+
+    @cached_property
+    def patterns(self) -> dict[str, Pattern]:
+        """The solver's pattern, with every pair of variables that one of the points loads on."""
+        return {p.name: self._pattern(p) for p in self.points.predictors if p.effects}
+
+    def _pattern(self, predictor: PlacedPredictor) -> Pattern:
+        state = self.states[predictor.position]
+        narrow = state.prior.solver.pattern
+        if not (sparse := [e for e in predictor.effects if e in state.prior.solver.sparse]):
+            return narrow
+        keys, chunks = [narrow.keys], self.chunks()
+        for chunk in track(chunks, len(chunks), "Linking the points", self.progressbar):
+            designs = {e: predictor.design(e, state.z, chunk) for e in sparse}
+            linked = Loadings.at(
+                state.prior, chunk.stop - chunk.start, designs, state.params.effects
+            )
+            keys.append(sorted_unique(linked.couplings.keys(narrow.sparse)))
+            if sum(map(len, keys)) > 2 * len(keys[0]):
+                keys = [sorted_unique(keys)]
+        return narrow.widened(keys)
+
+    @cached_property
+    def innovations(self) -> dict[str, list[Innovations]]:
+        points = self.points
+        return {
+            p.name: [Innovations(p, e, points.z, points.everything) for e in p.effects]
+            for p in points.predictors
+        }
+
+
+class Innovations:
+    """What an effect's values at the data leave open at the points."""
+
+    def __init__(self, predictor: PlacedPredictor, e: int, z: Array, rows: slice) -> None:
+        self.predictor, self.e, self.rows = predictor, e, rows
+        self.design = predictor.design(e, z, rows)
+        self.noise = predictor.marginal.layout.priors[e].innovations(self.design)
+
+    def draw(self, state: State, rng: np.random.Generator, draws: int) -> Array | float:
+        if self.noise is None:
+            return 0.0
+        predictor, e, design = self.predictor, self.e, self.design
+        params = predictor.marginal.layout.designs[e].of_prior(state.params.effects[e])
+        noise = self.noise(params, state.prior.roots.get(e), rng, draws)
+        if predictor.effects[e].effect.layers_of("loading"):
+            design = predictor.design(e, state.z, self.rows)
+        return design.matrix[:, design.size - len(noise) :] @ noise
+
+
+def loadings(predictor: PlacedPredictor, state: State, chunk: slice) -> Loadings:
+    designs = predictor.designs(state.z, chunk)
+    return Loadings.at(state.prior, chunk.stop - chunk.start, designs, state.params.effects)
+
+
+class Conditional:
+    """`errors` has that of a fit's estimates for each state, or is empty."""
+
+    def __init__(self, plan: Plan, states: States, errors: Mapping[int, EstimationError]) -> None:
+        self.plan, self.points, self.states, self.errors = plan, plan.points, states, errors
+        first = self.points.predictors[0].position
+        self.z, self.error = states[first].z, errors.get(first)
+        self.inflated = 0  # points so far, at which Evangelou's correction has failed
+
+    @cached_property
+    def _covariances(self) -> dict[str, StateCovariance]:
+        covariances = {}
+        for predictor in (p for p in self.points.predictors if p.effects):
+            state = self.states[predictor.position]
+            dense = [e for e in predictor.effects if e in state.prior.solver.dense]
+            pattern = self.plan.patterns[predictor.name]
+            covariances[predictor.name] = StateCovariance(state.hessian, pattern, dense)
+        return covariances
+
+    def _loadings(self, chunk: slice) -> dict[str, Loadings]:
+        return {p.name: loadings(p, self.states[p.position], chunk) for p in self.points.predictors}
+
+    def _centres(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
+        """The predictors at the centres of the Gaussians, and the family's parameters."""
+        values = self.points.fixed(self.z, chunk)
+        for p in self.points.predictors:
+            key = Key("predictor", p.name)
+            values[key] = values[key] + loaded[p.name].weighted(self.states[p.position].weights)
+        return values
+
+    @cached_property
+    def at_mode(self) -> Values:
+        """The same at the mode, for all the points."""
+        mode = Conditional(self.plan, {t: s.at_mode for t, s in self.states.items()}, {})
+        return joined([mode._centres(chunk, mode._loadings(chunk)) for chunk in self.plan.chunks()])
+
+    def moments(self, chunk: slice, method: str) -> tuple[Values, Values]:
+        """Each predictor's mean and variances, the family's parameters, and their errors.
+
+        The rows of an error, times independent standard normals, add to its value.
+        """
+        loaded = self._loadings(chunk)
+        values = self._centres(chunk, loaded)
+        for p in self.points.predictors:
+            mean, variance = Key("predictor", p.name), Key("variance", p.name)
+            values[variance] = np.zeros(chunk.stop - chunk.start)
+            if p.effects:
+                shift, values[variance] = self._spread(p, loaded[p.name], method)
+                values[mean] = values[mean] + shift
+        return values, self._errors(chunk, loaded)
+
+    def _spread(self, p: PlacedPredictor, loaded: Loadings, method: str) -> tuple[Array, Array]:
+        """The correction of its mean for skewness, and its variance."""
+        t, q = self._covariances[p.name].parts(loaded)
+        if method == "mode":
+            return np.zeros(len(t)), t + q
+        shift = loaded.weighted(self.states[p.position].correction)
+        if method == "corrected":
+            return shift, t + q
+        # Evangelou, Zhu and Smith, equations 36 and 37, with t + q where q >= t. At a site of
+        # the data t is zero, so that their density does not exist and the default stands.
+        apart = t > 1e-8 * (loaded.own + q)
+        variance = np.where(apart & (q < t), t / (1 - q / t), t + q)
+        inflation = np.where(apart, variance / t, 1.0)
+        self.inflated += int(np.count_nonzero(inflation > INFLATED))
+        return inflation * shift, variance
+
+    def _errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
+        if self.error is None:
+            return {}
+        roots = self.error.shifts_of(lambda z: self.points.parameters(z, chunk))
+        for p in self.points.predictors:
+            error = self.errors[p.position]
+            roots[Key("predictor", p.name)] = error.shifts(p, chunk, loaded[p.name])
+        return roots
+
+    def draw(self, rng: np.random.Generator, draws: int, progress: bool = True) -> Values:
+        """Joint draws, by points: each state from its Gaussian, then what that leaves open."""
+        points, weights, drawn = self.points, dict[str, Array](), dict[Key, Array]()
+        for p in points.predictors:
+            state, f = self.states[p.position], np.zeros((points.rows, draws))
+            if p.is_integrated:
+                factor = state.hessian.factor
+                x = factor.root(rng.standard_normal((factor.dimension, draws)))
+                centre = state.weights + state.correction
+                weights[p.name] = kriging_weights(state.prior, x) + centre[:, None]
+            if not drawn:  # that of the estimates, which all predictors share
+                noise = rng.standard_normal((self.error.size if self.error else 0, draws))
+            for innovations in self.plan.innovations[p.name]:
+                f += innovations.draw(state, rng, draws)
+            drawn[Key("predictor", p.name)] = f
+
+        chunks = self.plan.chunks()
+        for chunk in track(chunks, len(chunks), "Drawing", progress and self.plan.progressbar):
+            loaded = self._loadings(chunk)
+            roots = self._folded_errors(chunk, loaded)
+            for p in points.predictors:
+                f = drawn[key := Key("predictor", p.name)][chunk]
+                f += p.fixed(self.z, chunk)[:, None]
+                if p.effects:
+                    f += loaded[p.name].weighted(weights[p.name])
+                if roots:
+                    f += matmul(roots[key].T, noise)
+        return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)
+
+    def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
+        """The main predictor stands in for the parameters that draws do not vary."""
+        roots = self._errors(chunk, loaded)
+        if roots and self.points.target.scale != "link":
+            values = {key: x[None] for key, x in self._centres(chunk, loaded).items()}
+            predicted = Predicted(self.points, chunk, values, roots)
+            roots[self.points.main] = predicted.folded_root(DRAWN)
+        return roots
+
+    def _drawn_parameters(self, noise: Array) -> dict[Key, Array]:
+        points = self.points
+        values = points.parameters(self.z, points.everything)
+        if self.error and (varied := [key for key in values if points.role(key).kind in DRAWN]):
+            roots = self.error.shifts_of(lambda z: points.parameters(z, points.everything))
+            values |= {key: values[key] + noise.T @ roots[key] for key in varied}
+        return values
+
+
+def joined(pieces: list[Values]) -> dict[Key, Array]:
+    """From successive chunks."""
+    return {key: np.concatenate([piece[key] for piece in pieces], axis=-1) for key in pieces[0]}

@@ -1,0 +1,65 @@
+"""The distribution at each point, and joint draws at all of them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.simulate import draw_responses
+from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.prediction.conditional import METHODS
+from pymc_laplace.prediction.points import Points, Values
+from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.summary import Summary
+from pymc_laplace.prediction.target import Target
+
+
+def summarise(
+    source: ParameterSource, points: Points, prob: float, threshold: Any, method: str
+) -> Summary:
+    summary = Summary(points, prob, threshold)
+    with points.working():
+        for predicted in source.predicted(points, method):
+            summary.add(predicted)
+    return summary
+
+
+def predict(
+    source: ParameterSource, target: Target, prob: float, threshold: Any, method: str
+) -> xr.Dataset:
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
+    points = source.points(target)
+    summary = summarise(source, points, prob, threshold, method)
+    source.undetermined(points).widen(summary.table)
+    return summary.dataset(method=method, **source.attrs)
+
+
+def predict_draws(
+    source: ParameterSource, target: Target, draws: int, random_seed: Seed
+) -> xr.DataArray:
+    check_count("draws", draws, 1)
+    points, rng = source.points(target), np.random.default_rng(random_seed)
+    with points.working():
+        shares = source.shares(points, draws, "corrected")
+        batches = [_on_scale(points, given.draw(rng, count), rng) for given, count in shares]
+    values = batches[0] if len(batches) == 1 else np.concatenate(batches)
+    if (undetermined := source.undetermined(points).marked).any():
+        values = values.astype(float)
+        values[:, undetermined] = np.nan
+    if target.scale == "observation":
+        values = points.form.labelled(values)
+    dims = ("draw", "point", "category")[: values.ndim]
+    return xr.DataArray(values, points.coords, dims, points.glmm.name, {"scale": target.scale})
+
+
+def _on_scale(points: Points, values: Values, rng: np.random.Generator) -> Array:
+    f, family = values[points.main], points.family(points.everything, values)
+    if points.target.scale == "link":
+        return f
+    if points.target.scale == "observation":
+        return draw_responses(family, f, rng)
+    if not points.categories:
+        return family.inverse_link(f)
+    return family.each(lambda ranks, f: ranks.probabilities(f).swapaxes(1, 2), f).swapaxes(1, 2)

@@ -1,0 +1,1 @@
+"""New rows: `at`, `data` and frames become one table of named columns."""

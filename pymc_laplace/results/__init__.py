@@ -1,0 +1,1 @@
+"""`Fit` and `Posterior`, which only pass calls on."""
