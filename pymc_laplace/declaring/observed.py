@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring.coding import Coding
 from pymc_laplace.declaring.record import Record, Submodel
 from pymc_laplace.declaring.variable import GLMMRV, record_of
@@ -34,6 +35,14 @@ class ObservedGLMM:
     def positions(self) -> Mapping[str, int]:
         """Of the submodel of each predictor that has one."""
         return {submodel.predictor: t for t, submodel in enumerate(self.submodels, self.first)}
+
+    def weights(self, marginals: Sequence[Marginal], params: Sequence[Parameters]) -> Array:
+        """Of the whole response, from the lists for all submodels. Rows of weight 0 do not count.
+
+        A submodel gives no weight to the rows that it does not see.
+        """
+        positions = self.positions.values()
+        return np.max([marginals[t].likelihood(params[t]).weights for t in positions], axis=0)
 
 
 def observed_glmms(model: pm.Model) -> list[ObservedGLMM]:

@@ -12,6 +12,7 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.ladder import Verdict
@@ -49,9 +50,9 @@ class Solution:
     def likelihood(self, submodel: int) -> Likelihood:
         return self.problem.marginals[submodel].likelihood(self.params[submodel])
 
-    def counted(self, submodel: int) -> Likelihood:
-        """That part of a GLMM whose weights are those of all its rows."""
-        return self.likelihood(self.graph.parts(submodel)[-1])
+    def weights(self, glmm: ObservedGLMM) -> Array:
+        """Of its rows, with 0 for those that do not count."""
+        return glmm.weights(self.problem.marginals, self.params)
 
     def marginal(self, submodel: int, at_mode: bool = False) -> Marginal:
         """By the fit's method, or by one whose Gaussian is centred at the mode."""

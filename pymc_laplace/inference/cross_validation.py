@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
+from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import NumericalError, warn
-from pymc_laplace.core.families.binomial import BinomialFamily
-from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
@@ -109,7 +107,7 @@ class CrossValidation:
 @dataclass(frozen=True)
 class _Plan:
     solution: Solution
-    term: int
+    var_name: str
     fold: Array
     refit: bool
 
@@ -179,14 +177,12 @@ def cross_validate(
     2.7
     """
     solution = solution_of(fit)
-    term = solution.graph.term(var_name)
-    parts = [solution.problem.marginals[t] for t in solution.graph.parts(term)]
-    marginal, likelihood = parts[0], solution.counted(term)
-    structures = {
-        n: s for m in parts for n, s in zip(m.spec.names, m.layout.structures, strict=True)
-    }
-    fold = assign_folds(structures, likelihood.active, folds, by, block_size, random_seed)
-    plan, numbers = _Plan(solution, term, fold, refit), range(fold.max() + 1)
+    glmm, marginals = solution.graph.glmm(var_name), solution.problem.marginals
+    weights, structures = solution.weights(glmm), dict[str, Structure]()
+    for t in glmm.positions.values():
+        structures.update(zip(marginals[t].spec.names, marginals[t].layout.structures, strict=True))
+    fold = assign_folds(structures, weights > 0, folds, by, block_size, random_seed)
+    plan, numbers = _Plan(solution, glmm.name, fold, refit), range(fold.max() + 1)
     results = parallel_map(_hold_out, plan, numbers, n_jobs, "Cross-validation", progressbar)
     values, failures = np.full((len(fold), len(COLUMNS)), np.nan), {}
     for k, result in enumerate(results):
@@ -211,39 +207,37 @@ def cross_validate(
             "that the other folds do not determine, and were left out. Use other folds, or "
             "priors=True."
         )
-    given = {"fold": fold, "observed": marginal.data.y, "weight": likelihood.weights}
+    given = {"fold": fold, "observed": marginals[glmm.positions["eta"]].data.y, "weight": weights}
     table = pd.DataFrame(given).join(pd.DataFrame(values, columns=COLUMNS)).rename_axis("row")
     return CrossValidation(table[fold >= 0], pd.Series(failures, dtype=object, name="reason"))
 
 
 def _hold_out(plan: _Plan, k: int) -> Array | str:
     """The `COLUMNS` of the rows in fold k, or why there are none."""
-    solution, term, out = plan.solution, plan.term, plan.fold == k
-    responses = [m.data.y for m in solution.problem.marginals]
-    y, parts, predictors = responses[term][out], solution.graph.parts(term), []
-    for t in parts:
+    solution, out = plan.solution, plan.fold == k
+    glmm, marginals = solution.graph.glmm(plan.var_name), solution.problem.marginals
+    responses = [marginal.data.y for marginal in marginals]
+    y = responses[glmm.positions["eta"]][out]
+    for t in glmm.positions.values():
         responses[t] = np.where(out, np.nan, responses[t])
+    families, means, variances = {}, {}, {}
     try:
         fitted = refits.refit(solution, responses) if plan.refit else solution
-        for t in parts:
-            marginal = solution.problem.marginals[t].with_response(responses[t])
+        for name, t in glmm.positions.items():
+            marginal, params = marginals[t].with_response(responses[t]), fitted.params[t]
             with marginal.working():
-                g, variance = marginal.at_cells(fitted.params[t]).moments()
-            predictors.append(((fitted.params[t].eta + g)[out], variance[out]))
+                g, variance = marginal.at_cells(params).moments()
+            families[name] = marginals[t].response.given(params.family)[out]
+            means[name], variances[name] = (params.eta + g)[out], variance[out]
     except NumericalError as error:
         return str(error)
-    family = solution.problem.marginals[term].response.given(fitted.params[term].family)[out]
-    (mean, variance), *presence = predictors
+    mean, variance = means["eta"], variances["eta"]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        # A hurdle's parts are independent, so only the mean of psi counts.
-        odds = (
-            logit(BinomialFamily().expectation(*own)[0].clip(1e-300, 1 - 1e-16)) for own in presence
-        )
-        family = joined(family, *odds)
+        family = glmm.record.form.averaged(families, means, variances)
         centre, spread = family.moments(mean, variance)
     moments = [centre, np.sqrt(spread), mean, np.sqrt(variance)]
     values = np.column_stack([*moments, *family.each(scores, y, mean, variance)])
     undetermined = Aliasing(fitted.problem.glm).undetermined_rows()
-    for t in parts:
+    for t in glmm.positions.values():
         values[undetermined[solution.problem.predictor.rows(t)][out]] = np.nan
     return values

@@ -31,21 +31,24 @@ def as_html(solution: Solution, figures: list[str]) -> str:
 
 def _heading(solution: Solution, figures: list[str]) -> list[str]:
     lines, kind = [], "REML" if solution.settings.reml else "ML"
-    kind += " with priors" * solution.graph.priors
+    if solution.graph.priors:
+        kind += " with priors"
     if solution.settings.algorithm != "quasi-newton":
         kind += f" ({solution.settings.algorithm})"
-    for term, marginal in zip(solution.graph.submodels, solution.problem.marginals, strict=True):
+    for submodel, marginal in zip(
+        solution.graph.submodels, solution.problem.marginals, strict=True
+    ):
         spec, missing = marginal.spec, int(np.isnan(marginal.data.y).sum())
         rows = f"{marginal.layout.rows - missing:,} observations"
         rows += f" ({missing:,} missing, left out)" if missing else ""
         effects = f"method {spec.method.name}; effects: {', '.join(spec.names) or 'none'}"
-        if not spec.family.presence:
+        if submodel.predictor == "eta":
             lines += [
-                f"{term.name}: {marginal.response.family.title} GLMM, {rows}",
+                f"{submodel.name}: {marginal.response.family.title} GLMM, {rows}",
                 f"{kind}, {effects}",
             ]
         elif spec.names:
-            lines.append(f"logit_psi: {effects}")
+            lines.append(f"{submodel.predictor}: {effects}")
     lines += notes(solution)
     lines += [*_fields(solution), *_error(solution)]
     if solution.estimate.failure:

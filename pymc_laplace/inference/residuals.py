@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,10 +9,10 @@ from scipy import special
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
-from pymc_laplace.core.families.zero_inflated import joined
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.simulate import draw_given_data
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.starts.glm import column_norms
 
@@ -54,40 +53,43 @@ class ScaledDeviance:
     pvalue: float
 
 
-def row_residuals(solution: Solution, term: int, kind: str, random_seed: Seed) -> Array:
+def row_residuals(solution: Solution, var_name: str | None, kind: str, random_seed: Seed) -> Array:
+    glmm = solution.graph.glmm(var_name)
     if kind not in KINDS:
         raise ValueError(f"Unknown kind of residual {kind!r}. Choose one of {list(KINDS)}.")
     if kind != "quantile" and random_seed is not None:
         raise ValueError("Only kind='quantile' is random and takes `random_seed`.")
     rng = np.random.default_rng(random_seed) if kind == "quantile" else None
-    counted, (family, y, f) = solution.counted(term), _given_effects(solution, term, rng)
-    with solution.problem.marginals[term].working():
+    weights = solution.weights(glmm)
+    family, y, f = _given_effects(solution, glmm, weights > 0, rng)
+    with solution.problem.marginals[glmm.positions["eta"]].working():
         if rng:
             # Under the model, the data and one joint draw of the effects given the data are a draw
             # from their joint distribution. So these residuals are independent and normal.
             values = family.each(partial(_quantile, rng), y, f)
         else:
             values = family.each(_pearson if kind == "pearson" else _deviance, y, f)
-            values = np.sqrt(counted.weights) * values
-    return np.where(counted.active, values, np.nan)
+            values = np.sqrt(weights) * values
+    return np.where(weights > 0, values, np.nan)
 
 
 def _given_effects(
-    solution: Solution, term: int, rng: np.random.Generator | None
+    solution: Solution, glmm: ObservedGLMM, counted: Array, rng: np.random.Generator | None
 ) -> tuple[Family, Array, Array]:
     """The family, the responses and the predictor, at a draw of the effects or else their mode."""
-    active, predictors = solution.counted(term).active, []
-    for t in solution.graph.parts(term):
+    families, predictors = {}, {}
+    for name, t in glmm.positions.items():
         marginal, params = solution.problem.marginals[t], solution.params[t]
         with marginal.working():
             if rng:
                 g = draw_given_data(marginal, solution.gaussian(t), rng, 1)[0]
             else:
                 g = marginal.layout.spread(marginal.at_cells(params).g)
-        predictors.append(np.where(active, params.eta + g, 0.0))
-    own = solution.likelihood(term)
-    y = np.where(active, solution.problem.marginals[term].data.y, own.response.y)
-    return joined(own.family, *predictors[1:]), y, predictors[0]
+        families[name] = marginal.response.given(params.family)
+        predictors[name] = np.where(counted, params.eta + g, 0.0)
+    marginal = solution.problem.marginals[glmm.positions["eta"]]
+    y = np.where(counted, marginal.data.y, marginal.response.y)
+    return glmm.record.form.joined(families, predictors), y, predictors["eta"]
 
 
 def _pearson(family: Family, y: Array, f: Array) -> Array:
@@ -119,10 +121,11 @@ def _deviance(family: Family, y: Array, f: Array) -> Array:
 def _deviance_by_search(family: Family, y: Array, f: Array) -> Array:
     """At its best, a row also has the psi that suits it: 0 for a zero, and otherwise 1."""
     plain, extra = family.plain, (y == 0) & (family.log_odds is not None)
-    within = plain.density(own := np.where(extra, plain.placeholder, y))
+    plain_y = np.where(extra, plain.placeholder, y)
+    within = plain.density(plain_y)
     # So vague a prior only stops a search that would run to infinity, once it gains nothing.
     unit = 1 / np.abs(within.derivatives(f, 2)[2]).mean()
-    best = row_modes(plain, own, f, 1e9 * unit, tolerance=1e-7)
+    best = row_modes(plain, plain_y, f, 1e9 * unit, tolerance=1e-7)
     highest = np.where(extra, 0.0, within.constant + within.derivatives(best, 0)[0])
     density = family.density(y)
     gain = np.maximum(highest - density.constant - density.derivatives(f, 0)[0], 0)
@@ -141,34 +144,30 @@ def _quantile(rng: np.random.Generator, family: Family, y: Array, f: Array) -> A
     return np.where(below < above, tail, -tail)
 
 
-def scaled_deviance(solution: Solution, term: int) -> ScaledDeviance:
+def scaled_deviance(solution: Solution, var_name: str | None) -> ScaledDeviance:
     """The degrees of freedom are n - tr(W C), with the coefficients flat among the effects."""
-    squares = row_residuals(solution, term, "deviance", None) ** 2
-    active = solution.counted(term).active
-    deviance = float(squares[active].sum())
-    df = float(active.sum() - sum(_effective(solution, t) for t in solution.graph.parts(term)))
-    df -= int(solution.graph.reaching(_located(solution, term)).sum())
+    glmm = solution.graph.glmm(var_name)
+    counted = solution.weights(glmm) > 0
+    deviance = float(np.sum(row_residuals(solution, var_name, "deviance", None)[counted] ** 2))
+    df = float(counted.sum() - sum(_hat_trace(solution, t) for t in glmm.positions.values()))
+    # Cutpoints and the log odds of zeros are coefficients in all but their place.
+    locations = [
+        tensor
+        for submodel in glmm.submodels
+        for role, tensor in zip(submodel.family.roles, submodel.family.params, strict=True)
+        if role.kind in ("logit", "cutpoint")
+    ]
+    df -= int(solution.graph.reaching(locations).sum())
     return ScaledDeviance(deviance, df, float(special.chdtrc(df, deviance)))
 
 
-def _located(solution: Solution, term: int) -> list[Any]:
-    """Cutpoints and the log odds of zeros, which are coefficients in all but their place."""
-    graph = solution.graph
-    pairs = zip(
-        graph.submodels[term].family.roles,
-        graph.by_submodel(graph.tensors)[term].family,
-        strict=True,
-    )
-    return [tensor for role, tensor in pairs if role.kind in ("logit", "cutpoint")]
-
-
-def _effective(solution: Solution, term: int) -> float:
+def _hat_trace(solution: Solution, submodel: int) -> float:
     problem = solution.problem
-    marginal, params = problem.marginals[term], solution.params[term]
+    marginal, params = problem.marginals[submodel], solution.params[submodel]
     with marginal.working():
         w = marginal.at_cells(params).row_curvature
         X = problem.predictor.jacobian(solution.z, problem.predictor.mean)
-        X = _independent(X[problem.predictor.rows(term)], np.abs(w))
+        X = _orthonormal(X[problem.predictor.rows(submodel)], np.abs(w))
         if not (X.shape[1] or marginal.spec.effects):
             return 0.0
         both = marginal.with_method(Laplace()).with_coefficients(X)
@@ -176,7 +175,7 @@ def _effective(solution: Solution, term: int) -> float:
         return float(W @ both.solvers.prior(params.effects).factor(W).variance)
 
 
-def _independent(X: Array, w: Array) -> Array:
+def _orthonormal(X: Array, w: Array) -> Array:
     """Combinations of the columns that are orthonormal under the weights."""
     if not X.shape[1]:
         return X

@@ -1,53 +1,52 @@
 """New responses from a fitted model."""
 
-from functools import reduce
-
 import numpy as np
 import xarray as xr
 
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.simulate import draw_effects, draw_given_data, draw_responses
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.tables.axes import coordinate, label_array
 
 
 def _draw(
-    solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
+    solution: Solution, glmm: ObservedGLMM, rng: np.random.Generator, draws: int, conditional: bool
 ) -> Array:
-    parts = solution.graph.parts(term)
-    return reduce(np.multiply, (_draw_part(solution, t, rng, draws, conditional) for t in parts))
+    positions = glmm.positions.values()
+    return np.prod([_draw_submodel(solution, t, rng, draws, conditional) for t in positions], 0)
 
 
-def _draw_part(
-    solution: Solution, term: int, rng: np.random.Generator, draws: int, conditional: bool
+def _draw_submodel(
+    solution: Solution, submodel: int, rng: np.random.Generator, draws: int, conditional: bool
 ) -> Array:
-    marginal, params = solution.problem.marginals[term], solution.params[term]
+    marginal, params = solution.problem.marginals[submodel], solution.params[submodel]
     with marginal.working():
         if conditional:
-            g = draw_given_data(marginal, solution.gaussian(term), rng, draws)
+            g = draw_given_data(marginal, solution.gaussian(submodel), rng, draws)
         else:
             g = draw_effects(
                 marginal.layout.structures, params.effects, rng, (draws, marginal.layout.rows)
             )
     given = marginal.spec.family.given(marginal.data.family)  # a missing response may lack its data
-    unknown = given.each(lambda own: sum(map(np.isnan, own.data)))
+    unknown = given.each(lambda family: sum(map(np.isnan, family.data)))
     f = np.where(unknown, np.nan, params.eta + g)
     return draw_responses(marginal.response.given(params.family), f, rng)
 
 
 def simulate(
-    solution: Solution, term: int, draws: int, conditional: bool, random_seed: Seed
+    solution: Solution, var_name: str | None, draws: int, conditional: bool, random_seed: Seed
 ) -> xr.DataArray:
+    graph, glmm = solution.graph, solution.graph.glmm(var_name)
     check_count("draws", draws, 1)
-    graph, name = solution.graph, solution.graph.submodels[term].name
-    y = _draw(solution, term, np.random.default_rng(random_seed), draws, conditional)
-    dim = (graph.dims.get(name) or [None])[0] or "row"
+    y = _draw(solution, glmm, np.random.default_rng(random_seed), draws, conditional)
+    dim = (graph.dims.get(glmm.name) or [None])[0] or "row"
     labels = graph.coords.get(dim)
     coords = {}
     if labels is not None and len(labels) == y.shape[1]:
         coords[dim] = coordinate(dim, label_array(labels))
-    return xr.DataArray(graph.submodels[term].family.labelled(y), coords, ("draw", dim), name)
+    return xr.DataArray(glmm.record.form.labelled(y), coords, ("draw", dim), glmm.name)
 
 
 def check_replicable(solution: Solution) -> None:
@@ -66,10 +65,10 @@ def check_replicable(solution: Solution) -> None:
 
 
 def replicate(solution: Solution, rng: np.random.Generator) -> list[Array]:
-    """New responses for every part of every GLMM, missing where the data's are."""
-    graph, found = solution.graph, []
-    for term in graph.first_submodels:
-        missing = np.isnan(solution.problem.marginals[term].data.y)
-        y = np.where(missing, np.nan, _draw(solution, term, rng, 1, False)[0])
-        found += [y] * len(graph.parts(term))
-    return found
+    """New responses for every submodel, missing where the data's are."""
+    responses = []
+    for glmm in solution.graph.glmms:
+        missing = np.isnan(solution.problem.marginals[glmm.positions["eta"]].data.y)
+        y = np.where(missing, np.nan, _draw(solution, glmm, rng, 1, False)[0])
+        responses += [y] * len(glmm.submodels)
+    return responses

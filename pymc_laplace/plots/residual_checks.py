@@ -57,11 +57,10 @@ def residuals(
     ['normal quantile', 'row']
     """
     solution = solution_of(fit)
-    term = solution.graph.term(var_name)
-    r = row_residuals(solution, term, "quantile", random_seed)
+    r = row_residuals(solution, var_name, "quantile", random_seed)
     levels = None
     if against is None:
-        eta = solution.params[term].eta
+        eta = solution.params[solution.graph.glmm(var_name).positions["eta"]].eta
         x, label = np.broadcast_to(eta, r.shape), "predictor without the effects"
         if np.ptp(x[np.isfinite(r)]) == 0:
             x, label = np.arange(len(r)), "row"

@@ -64,15 +64,12 @@ class Fit(Predictions):
         submodels = zip(graph.submodels, solution.problem.marginals, strict=True)
         names = (m.spec.method.name for s, m in submodels if s.effects or s.predictor == "eta")
         self.method = "+".join(dict.fromkeys(names))
-        self.nobs = sum(int(solution.counted(t).active.sum()) for t in graph.first_submodels)
+        self.nobs = sum(int(np.count_nonzero(solution.weights(glmm))) for glmm in graph.glmms)
         self.nobs += graph.other_observations
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A PyMC model needs cloudpickle, so plain pickle and joblib are handed its bytes."""
         return _restore, (cloudpickle.dumps(self._solution),)
-
-    def _term(self, var_name: str | None) -> tuple[Solution, int]:
-        return self._solution, self._solution.graph.term(var_name)
 
     def _source(self, plug_in: bool = False, progressbar: bool = True) -> ParameterSource:
         return FitSource(self._solution, plug_in, progressbar)
@@ -377,7 +374,7 @@ class Fit(Predictions):
         >>> fit.simulate(100, random_seed=1).shape
         (100, 8)
         """
-        return simulate(*self._term(var_name), draws, conditional, random_seed)
+        return simulate(self._solution, var_name, draws, conditional, random_seed)
 
     def residuals(
         self, kind: str = "pearson", *, var_name: str | None = None, random_seed: Seed = None
@@ -413,7 +410,7 @@ class Fit(Predictions):
         >>> fit.residuals("pearson").round(1).tolist()
         [-1.1, -0.1, 0.5, -0.3, -0.4, 0.2, 0.7, -0.3]
         """
-        return row_residuals(*self._term(var_name), kind, random_seed)
+        return row_residuals(self._solution, var_name, kind, random_seed)
 
     def scaled_deviance(self, *, var_name: str | None = None) -> ScaledDeviance:
         """The test of fit of Han and Lee: the `deviance`, its effective `df`, and a `pvalue`.
@@ -442,7 +439,7 @@ class Fit(Predictions):
         >>> round(fit.scaled_deviance().pvalue, 2)
         0.57
         """
-        return scaled_deviance(*self._term(var_name))
+        return scaled_deviance(self._solution, var_name)
 
     def to_arviz(
         self,

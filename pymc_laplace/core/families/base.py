@@ -294,6 +294,15 @@ class Family(ABC):
         """Itself as a function of "eta", from its `submodels` and their predictors."""
         return families["eta"]
 
+    def averaged(
+        self,
+        families: Mapping[str, "Family"],
+        means: Mapping[str, Array],
+        variances: Mapping[str, Array],
+    ) -> "Family":
+        """The same, where its other predictors are normal and independent of "eta"."""
+        return families["eta"]
+
     def subject(self, response: str, predictor: str) -> str:
         """In words, what one of its predictors is about."""
         return response

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from math import factorial
 
 import numpy as np
+from scipy.special import logit
 
 from pymc_laplace.core.families.base import Density, Family
 from pymc_laplace.core.families.binomial import BinomialFamily
@@ -67,6 +68,16 @@ class HurdleFamily(ZeroInflatedFamily):
 
     def joined(self, families: Mapping[str, Family], predictors: Mapping[str, Array]) -> Family:
         return replace(self, inner=families["eta"], logit_psi=predictors["logit_psi"])
+
+    def averaged(
+        self,
+        families: Mapping[str, Family],
+        means: Mapping[str, Array],
+        variances: Mapping[str, Array],
+    ) -> Family:
+        """Its density is linear in psi, so only the mean of psi counts."""
+        psi, _ = families["logit_psi"].expectation(means["logit_psi"], variances["logit_psi"])
+        return self.joined(families, {"logit_psi": logit(psi.clip(1e-300, 1 - 1e-16))})
 
 
 class TruncatedDensity(Density):
