@@ -16,8 +16,8 @@ SOURCES = sorted((ROOT / "pymc_laplace").rglob("*.py"))
 FRAMEWORKS = {"pymc", "pytensor"}
 # Each may import only those before it.
 LAYERS = [
-    *("core", "extras", "progress", "compat", "tensors", "tables", "declaring", "parts"),
-    *("model", "formulas", "legacy", "marginalizing"),
+    *("core", "extras", "progress", "parallel", "compat", "tensors", "tables", "declaring"),
+    *("parts", "model", "formulas", "legacy", "marginalizing"),
     *("estimating", "diagnostics", "inference", "bayes", "prediction", "plots"),
     *("results", "api", "datasets"),
 ]

@@ -13,10 +13,10 @@ from pymc_laplace.bayes.rows import CountedRows, glmm_rows, with_every_row
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import as_tasks
 from pymc_laplace.legacy import legacy_model
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.parallel import as_tasks
 from pymc_laplace.tables.axes import in_order, labelled_array, variable_axes
 from pymc_laplace.tensors.interpreter import Interpreter
 

@@ -17,8 +17,7 @@ from pymc_laplace.bayes.rows import CountedRows
 from pymc_laplace.core.leave_one_out import LeftOut
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.inference.parallel import generators
-from pymc_laplace.inference.workers import Workers
+from pymc_laplace.parallel import Workers, generators
 
 PRECISION = 1e-5  # of the mode, from which expectation propagation only starts
 
@@ -72,7 +71,7 @@ def leave_out(
 
     runs = draws.tasks()
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
-    with Workers(run, cores, progressbar) as workers:
+    with Workers.on_cores(run, cores, progressbar) as workers:
         by_draw = chain.from_iterable(workers.map(tasks, "Leaving rows out"))
         arrays = (np.array(values) for values in zip(*by_draw, strict=True))
         densities = {glmm.name: draws.labelled(next(arrays), glmm.axes) for glmm in rows}

@@ -14,9 +14,8 @@ from pymc_laplace.core.errors import warn
 from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.declaring.explicit import EffectAxes
-from pymc_laplace.inference.parallel import generators
-from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.parallel import Workers, generators
 from pymc_laplace.tables.axes import coordinate, labelled_array
 
 
@@ -120,7 +119,7 @@ def draw_effects(
     values: list[Array] = []
     runs, accepted = draws.tasks(), np.zeros(len(mixed))
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
-    with Workers(recover, cores, progressbar) as workers:
+    with Workers.on_cores(recover, cores, progressbar) as workers:
         results = chain.from_iterable(workers.map(tasks, "Recovering effects"))
         for i, (shares, arrays) in enumerate(results):
             accepted += np.divide(shares, len(draws))

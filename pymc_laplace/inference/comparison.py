@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.inference.nesting.comparable import by_one_method, check_comparable, counterparts
 from pymc_laplace.inference.nesting.implied import parameter_count
 from pymc_laplace.inference.nesting.null import Nesting, NotNestedError, nesting
-from pymc_laplace.inference.parallel import generators, parallel_map
 from pymc_laplace.inference.refits import describe_failures, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
+from pymc_laplace.parallel import Workers, generators
 from pymc_laplace.tables.wide import WideFrame
 
 METHODS = ("auto", "asymptotic", "bootstrap")
@@ -217,7 +218,8 @@ def _null_statistics(
     check_replicable(null)
     streams = generators(random_seed, replicates)
     shared = null, full, counterparts(full, null)
-    results = parallel_map(_statistic, shared, streams, n_jobs, "Bootstrap test", progressbar)
+    with Workers(partial(_statistic, shared), n_jobs, progressbar) as workers:
+        results = list(workers.map(streams, "Bootstrap test"))
     if failures := [result for result in results if isinstance(result, str)]:
         message = describe_failures(failures, replicates, "replicates")
         if len(failures) == replicates:

@@ -1,6 +1,7 @@
 """Cross-validation: by rows, by groups or sites, and by spatial blocks."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.inference import refits
 from pymc_laplace.inference.folds import assign_folds
-from pymc_laplace.inference.parallel import parallel_map
 from pymc_laplace.inference.scores import NAMES, scores
+from pymc_laplace.parallel import Workers
 
 COLUMNS = ["mean", "sd", "link_mean", "link_sd", *NAMES]
 
@@ -183,7 +184,8 @@ def cross_validate(
         structures.update(zip(marginals[t].spec.names, marginals[t].layout.structures, strict=True))
     fold = assign_folds(structures, weights > 0, folds, by, block_size, random_seed)
     plan, numbers = _Plan(solution, glmm.name, fold, refit), range(fold.max() + 1)
-    results = parallel_map(_hold_out, plan, numbers, n_jobs, "Cross-validation", progressbar)
+    with Workers(partial(_hold_out, plan), n_jobs, progressbar) as workers:
+        results = list(workers.map(numbers, "Cross-validation"))
     values, failures = np.full((len(fold), len(COLUMNS)), np.nan), {}
     for k, result in enumerate(results):
         if isinstance(result, str):

@@ -1,6 +1,7 @@
 """The parametric bootstrap."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from pymc_laplace.core.errors import Finding, NumericalError, check_count, warn
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.inference.parallel import generators, parallel_map
 from pymc_laplace.inference.refits import describe_failures, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
+from pymc_laplace.parallel import Workers, generators
 
 REPLICATES = 1000
 DOUBTFUL = 0.05  # a share of the replicates that could make up the tails of an interval
@@ -191,7 +192,8 @@ def resample(
     check_replicable(solution)
     solution.uncertainty.root  # noqa: B018  (computed once, before the workers get their copies)
     streams = generators(random_seed, replicates)
-    results = parallel_map(_replicate, solution, streams, n_jobs, "Bootstrap", progressbar)
+    with Workers(partial(_replicate, solution), n_jobs, progressbar) as workers:
+        results = list(workers.map(streams, "Bootstrap"))
     failures = {k: result for k, result in enumerate(results) if isinstance(result, str)}
     fitted = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
     if failures:

@@ -14,8 +14,8 @@ from pymc_laplace.core.errors import warn
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.inference.workers import Workers
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.parallel import Workers
 from pymc_laplace.prediction.conditional import INFLATED, Conditional, Plan, joined
 from pymc_laplace.prediction.estimation_error import EstimationError
 from pymc_laplace.prediction.points import Points, Values
@@ -140,7 +140,7 @@ class PosteriorSource(ParameterSource):
         def run(task: Array) -> list[R]:
             return self._walk(first, task, function)
 
-        with Workers(run, self.cores, self.progressbar) as workers:
+        with Workers.on_cores(run, self.cores, self.progressbar) as workers:
             for results in workers.map(self.posterior.tasks(self.chosen), title):
                 yield from results
 
@@ -160,7 +160,7 @@ class PosteriorSource(ParameterSource):
             return self._walk(first, task, moments)
 
         blocks, inflated = points.chunks(max(HELD // len(self.chosen), 1)), 0
-        with Workers(run, self.cores, self.progressbar) as workers:
+        with Workers.on_cores(run, self.cores, self.progressbar) as workers:
             for block in blocks:
                 title = (
                     f"Predicting from point {block.start:,}" if len(blocks) > 1 else "Predicting"

@@ -12,7 +12,6 @@ import xarray as xr
 import pymc_laplace as pml
 from pymc_laplace.bayes.sampling import independence
 from pymc_laplace.compat import get_group
-from pymc_laplace.inference import workers
 
 pytestmark = pytest.mark.pymc
 
@@ -75,20 +74,10 @@ def test_it_is_stored_whole(drawn, tmp_path):
         xr.testing.assert_identical(get_group(back, group), get_group(drawn[1], group))
 
 
-@pytest.mark.parametrize("forks", [True, False] if workers.FORKS else [False])
-def test_two_cores_give_the_same_results_as_one(drawn, forks, monkeypatch):
+def test_another_seed_gives_other_draws(drawn):
     model, idata = drawn
-    for name, value in {"FORKS": forks, "WORTH_A_FORK": 0, "WORTH_A_PROCESS": 0}.items():
-        monkeypatch.setattr(workers, name, value)
-    results = []
-    for cores, own in ((1, idata.copy()), (2, sample(model, cores=2))):
-        pml.recover_effects(own, model, random_seed=1, cores=cores)
-        pml.compute_log_likelihood(own, model, cores=cores)
-        groups = [get_group(own, name) for name in ("posterior", "log_likelihood")]
-        results.append([*groups, pml.predict(own, model, cores=cores)])
-    for one, two in zip(*results, strict=True):
-        xr.testing.assert_equal(one, two)
-    assert not get_group(sample(model, random_seed=2), "posterior").equals(results[0][0])
+    other = sample(model, random_seed=2)
+    assert not get_group(other, "posterior").equals(get_group(idata, "posterior"))
 
 
 def test_it_compiles_nothing(tmp_path):

@@ -12,7 +12,7 @@ from pymc_laplace.bayes.sampling.target import Evaluated, LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
-from pymc_laplace.inference.workers import Workers, as_tasks
+from pymc_laplace.parallel import Workers, as_tasks
 
 ROUND, ROUND_EACH = 300, 20  # points in a round of adaptation: at least, and for each entry
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 8

@@ -33,9 +33,9 @@ from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.records import ATTRIBUTE, record_of
 from pymc_laplace.estimating.refinement import FieldError, accurate, field_findings, measure
 from pymc_laplace.estimating.solve import prepare
-from pymc_laplace.inference.workers import Workers, count_cores
 from pymc_laplace.model.copying import model_with_method
 from pymc_laplace.model.supports import has_point_mass, is_normalised
+from pymc_laplace.parallel import Workers, count_cores
 
 # Beyond so many entries, or so many that are no coefficients, no proposal is worth the search.
 MOST, MOST_OTHERS = 120, 20
@@ -78,7 +78,8 @@ def sample(
     progressbar
         Whether a long run shows its progress.
     cores
-        How many processes to use. The default is the machine's cores, up to four.
+        How many processes to use. The default is the machine's cores, up to four. Inside
+        `joblib.parallel_config`, its workers take the work unless this is 1.
 
     Returns
     -------
@@ -102,7 +103,7 @@ def sample(
     >>> sigma.shape, round(float(sigma.mean()))
     ((2, 200), 1)
     """
-    started, model, cores = perf_counter(), pm.modelcontext(model), count_cores(cores)
+    started, model, processes = perf_counter(), pm.modelcontext(model), count_cores(cores)
     check_count("draws", draws, 1)
     check_count("chains", chains, 1)
     rng, problem = np.random.default_rng(random_seed), prepare(model, method, False, every=True)
@@ -150,7 +151,7 @@ def sample(
                 f"The posterior has at least {len(peaks)} peaks, and may have more that were not "
                 "found and are not sampled. Narrow the priors to the values that are plausible."
             )
-        with Workers(target, cores, progressbar) as workers:
+        with Workers.on_cores(target, cores, progressbar) as workers:
             found = Independence(target, peaks, workers, rng).run(draws, chains)
     except Unsuited as unsuited:
         reason = str(unsuited)
@@ -168,7 +169,7 @@ def sample(
     marginals = target.marginals if peaks else problem.marginals
     if method is not None or any(automatic):
         model = model_with_method(model, *(marginal.spec.method for marginal in marginals))
-    options = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
+    options = {"draws": draws, "chains": chains, "cores": processes, "progressbar": progressbar}
     idata = by_pymc(model, target, peaks[0] if peaks else None, rng, flat, **options)
     attrs = dict.fromkeys(("log_evidence", "log_evidence_se", "pareto_k"), np.nan)
     for group in ("posterior", "sample_stats"):

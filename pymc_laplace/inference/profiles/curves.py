@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from pymc_laplace.core.errors import NumericalError, check_count, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.inference.parallel import parallel_map
 from pymc_laplace.inference.profiles.branch import BetterOptimum, ProfileBranch
 from pymc_laplace.inference.profiles.paths import make_path
+from pymc_laplace.parallel import Workers
 
 MAX_RESTARTS = 8
 
@@ -91,7 +92,8 @@ def _run(
     solution = first = fitted.maximised(fitted.z if redundant else None)
     for _ in range(MAX_RESTARTS):
         solution.uncertainty.se  # noqa: B018  (computed once, before the workers get their copies)
-        outcomes = parallel_map(_follow, solution, tasks, n_jobs, "Profiling", progressbar)
+        with Workers(partial(_follow, solution), n_jobs, progressbar) as workers:
+            outcomes = list(workers.map(tasks, "Profiling"))
         if not (found := [outcome.better for outcome in outcomes if outcome.better]):
             break
         solution = solution.maximised(max(found, key=lambda better: better[0])[1])
