@@ -1,5 +1,6 @@
 """Settings and fixtures for all the tests."""
 
+import gc
 import os
 import sys
 import zlib
@@ -14,6 +15,7 @@ from hypothesis import HealthCheck, settings
 import pymc_laplace as pml
 
 os.environ["MPLBACKEND"] = "Agg"  # through the environment, so that subprocesses have it too
+pytensor.config.traceback__limit = 0  # or each variable of a graph records where it was made
 pytest.register_assert_rewrite("tests.reference.agreement")
 
 settings.register_profile(
@@ -57,6 +59,12 @@ def pytest_collection_modifyitems(config, items):
                 left.append(item)
         config.hook.pytest_deselected(items=left)
         items[:] = kept
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from searching all the imported modules, again and again."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture(autouse=True)
