@@ -18,7 +18,7 @@ from pymc_laplace.core.limits import limits
 from pymc_laplace.core.meshes.lattice import NODE_BYTES, mesh_around, nodes_around
 from pymc_laplace.core.priors.approximation import EXACT, Approximation
 from pymc_laplace.core.priors.base import Prior
-from pymc_laplace.core.priors.field import ExactField, FieldPrior
+from pymc_laplace.core.priors.field import ExactField, FieldPrior, SparseField
 from pymc_laplace.core.priors.spde import MeshField
 from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.repeated.choice import repeat
@@ -43,7 +43,7 @@ def approximated(prior: Any, wanted: Approximation | None) -> Prior:
     return repeat(inner, prior.own, labels, step, inner.base)[0]
 
 
-def _field(declared: Any, wanted: Approximation) -> Prior:
+def _field(declared: SparseField, wanted: Approximation) -> Prior:
     kernel, sites, has_nugget = declared.kernel, declared.sites, declared.has_nugget
     field: FieldPrior
     if wanted.kind == "exact":
@@ -69,6 +69,15 @@ def vecchia(field: Any, neighbors: int, params: Arrays | None = None) -> Approxi
     if params is not None:
         metric = metric.following(field.kernel, params[2 : 2 + len(field.kernel.roles)])
     return Approximation("vecchia", neighbors=neighbors, steps=tuple(metric.steps.tolist()))
+
+
+def adapted(prior: Prior, params: Arrays) -> Prior:
+    """With the neighbours that suit these parameters, if it is Vecchia's approximation."""
+    present = prior.approximation
+    if present is None or present.kind != "vecchia" or not prior.approximate:
+        return prior
+    steps = vecchia(prior.base, present.neighbors, params).steps
+    return approximated(prior, replace(present, steps=steps))
 
 
 def work(prior: Any, approximation: Approximation) -> float:

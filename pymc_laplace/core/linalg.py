@@ -169,11 +169,6 @@ def packed_position(i: Array, j: Array, size: int) -> Array:
     return i + j * (2 * size - j - 1) // 2
 
 
-def dot(a: Array, b: Array) -> float:
-    """The sum of a * b, over all axes."""
-    return float(np.dot(a.ravel(), b.ravel()))
-
-
 def conjugate_gradients(
     apply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],

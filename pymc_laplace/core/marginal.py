@@ -6,11 +6,12 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.approximations import approximated, exact_if_cheap, settled
+from pymc_laplace.core.approximations import adapted, approximated, exact_if_cheap, settled
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.errors import Finding, NumericalError
@@ -135,7 +136,7 @@ class Marginal:
         return ((s.prior, s.design.of_prior(own)) for s, own in pairs)
 
     def adapted(self, params: Parameters) -> Marginal:
-        return self.with_priors(tuple(prior.adapted(own) for prior, own in self.priors_at(params)))
+        return self.with_priors(tuple(starmap(adapted, self.priors_at(params))))
 
     @property
     def approximations(self) -> tuple[Approximation | None, ...]:

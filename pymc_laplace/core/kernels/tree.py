@@ -12,7 +12,6 @@ import numpy as np
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels import profiles
 from pymc_laplace.core.kernels.pairs import Axes, Pairs
-from pymc_laplace.core.linalg import dot
 from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, POSITIVE, Role
 from pymc_laplace.core.types import Array, Arrays, regroup
 
@@ -66,14 +65,14 @@ class Radial(Kernel):
 
         def pullback(k_bar: Array) -> Arrays:
             if ls.size == 1:
-                ls_bar = dot(k_bar, slope()) / ls
+                ls_bar = np.vdot(k_bar, slope()) / ls
             else:
                 weight = k_bar * slope() / np.where(r2 > 0, r2, 1)
-                ls_bar = np.array([dot(weight, share) for share in shares]) / ls
+                ls_bar = np.array([np.vdot(weight, share) for share in shares]) / ls
             if len(params) == 1:
                 return (ls_bar,)
             u = r * r / (2 * shape)
-            return ls_bar, np.full(params[1].shape, dot(k_bar, k * (u / (1 + u) - np.log1p(u))))
+            return ls_bar, np.full(params[1].shape, np.vdot(k_bar, k * (u / (1 + u) - np.log1p(u))))
 
         return k, pullback
 
@@ -157,7 +156,7 @@ class Power(Kernel):
 
         def pullback(k_bar: Array) -> Arrays:
             safe = np.where(base == 0, 1, base)
-            power_bar = dot(k_bar, k * np.log(np.abs(safe)))
+            power_bar = np.vdot(k_bar, k * np.log(np.abs(safe)))
             return (*back(k_bar * power * k / safe), np.full(params[-1].shape, power_bar))
 
         return k, pullback

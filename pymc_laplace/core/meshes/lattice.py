@@ -5,6 +5,7 @@ Each coarser lattice is part of the finer one, so no angle is below 30 degrees.
 """
 
 import numpy as np
+from scipy.spatial import Delaunay, KDTree
 
 from pymc_laplace.core.indexing import distinct_rows
 from pymc_laplace.core.limits import limits, require_memory
@@ -87,8 +88,6 @@ def _band(diameter: float) -> float:
 
 def _triangulated(lattices: list[Array], step: int) -> tuple[Array, Array]:
     """The vertices and triangles of nested lattices, the coarsest of which has this step."""
-    from scipy.spatial import Delaunay
-
     points = _in_plane(np.unique(np.vstack(lattices), axis=0))
     triangles = Delaunay(points).simplices.astype(np.int64)
     # The convex hull closes the notches of the outermost lattice with slivers.
@@ -101,8 +100,6 @@ def _lattices_around(sites: Array, most: float) -> list[Array] | None:
 
     The sites are centred. Each lattice covers those parts of the last that are near a site.
     """
-    from scipy.spatial import KDTree
-
     tree = KDTree(_thinned(sites))
     diameter = float(np.linalg.norm(np.ptp(sites, axis=0)))
     band = min(_band(diameter), WIDEST_BAND)

@@ -1,10 +1,10 @@
 """A mesh: its checks, its finite elements, and the triangle of any point."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from pymc_laplace.core.errors import check_finite, refuse_rows
 from pymc_laplace.core.types import Array
@@ -70,9 +70,7 @@ class Mesh:
         ]
 
     @cached_property
-    def _centres(self) -> Any:
-        from scipy.spatial import KDTree
-
+    def _centres(self) -> KDTree:
         return KDTree(self.vertices[self.triangles].mean(axis=1) / self.stretch)
 
     def _barycentric(self, points: Array, triangle: Array) -> Array:

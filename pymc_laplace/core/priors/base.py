@@ -189,10 +189,6 @@ class Prior(ABC):
         """Joint draws of what its own values leave open at new places, if they leave anything."""
         return None
 
-    def adapted(self, params: Arrays) -> Prior:
-        """For an approximate prior, the approximation that suits these parameters."""
-        return self
-
     def misfit(self, params: Arrays) -> Finding | None:
         """What to tell a sampler, which cannot adapt, if this one suits them badly."""
         return None

@@ -1,5 +1,6 @@
-"""An exact Gaussian process: K = sigma^2 k(sites, sites) + nugget^2 I."""
+"""A Gaussian process, with K = sigma^2 k(sites, sites) + nugget^2 I, exactly or approximately."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from pymc_laplace.core import linalg
 from pymc_laplace.core.designs import Between, Design
 from pymc_laplace.core.errors import check_finite
 from pymc_laplace.core.indexing import distinct_rows
+from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.pairs import Cross, Diagonal, Listed, Pairs, Triangle
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.limits import limits
@@ -18,9 +20,11 @@ from pymc_laplace.core.priors.approximation import EXACT, Approximation
 from pymc_laplace.core.priors.base import (
     Covariance,
     DensePrior,
+    Extension,
     Innovations,
     Listing,
     Prior,
+    SparsePrior,
     places_of,
 )
 from pymc_laplace.core.roots import Root
@@ -84,6 +88,54 @@ class FieldPrior(Prior):
         return k
 
 
+class SparseField(FieldPrior, SparsePrior):
+    """An approximation. Its variables are the `nodes` of a smooth part, and then any nuggets.
+
+    `active` marks the sites that have data. Vecchia's neighbours are the nearest in the `metric`.
+    """
+
+    def __init__(
+        self, kernel: Kernel, sites: Array, active: Array, has_nugget: bool, metric: Metric
+    ) -> None:
+        super().__init__(kernel, sites)
+        self.active, self.has_nugget, self.metric = active, has_nugget, metric
+
+    @property
+    @abstractmethod
+    def nodes(self) -> int: ...
+
+    @abstractmethod
+    def smooth(self, params: Arrays, places: Array) -> Extension:
+        """The smooth part at these places, given the nodes."""
+
+    @cached_property
+    def variables(self) -> int:
+        return self.nodes + self.size if self.has_nugget else self.nodes
+
+    @property
+    def nuggets(self) -> Array:
+        """Their positions among the variables."""
+        return np.arange(self.nodes, self.variables)
+
+    @cached_property
+    def site_tree(self) -> KDTree:
+        return KDTree(self.sites)
+
+    def conditional(self, params: Arrays, new: Design) -> Extension:
+        """A place at a known site shares that site's nugget, and any other has a fresh one."""
+        smooth, tau = self.smooth(params, places_of(new)), shown(params, new)[1]
+        if not self.has_nugget:
+            return smooth
+        distance, site = self.site_tree.query(places_of(new))
+        fresh = distance > 0
+        return Extension(
+            np.column_stack([smooth.index, np.where(fresh, smooth.index[:, 0], self.nodes + site)]),
+            np.column_stack([smooth.loading, np.where(fresh, 0.0, tau)]),
+            fresh if smooth.open is None else fresh | smooth.open,
+            lambda i, j: smooth.between(i, j) + np.where(fresh[i] & (i == j), tau**2, 0.0),
+        )
+
+
 class ExactField(FieldPrior, DensePrior):
     @property
     def approximation(self) -> Approximation | None:
@@ -113,7 +165,7 @@ class ExactField(FieldPrior, DensePrior):
             trace = half[diagonal].sum()
             half[diagonal] /= 2
             kernel_bar = (2 * sigma**2 * g for g in back(half))
-            return (4 * sigma * linalg.dot(half, k), 2 * nugget * trace, *kernel_bar)
+            return (4 * sigma * np.vdot(half, k), 2 * nugget * trace, *kernel_bar)
 
         return Covariance(linalg.unpack(packed, self.size), pullback)
 
@@ -128,7 +180,7 @@ class ExactField(FieldPrior, DensePrior):
 
             def pullback(bar: Array) -> Arrays:
                 kernel_bar = (sigma**2 * g for g in back(bar))
-                return 2 * sigma * linalg.dot(bar, k), 2 * nugget * bar[same].sum(), *kernel_bar
+                return 2 * sigma * np.vdot(bar, k), 2 * nugget * bar[same].sum(), *kernel_bar
 
             return sigma**2 * k + nugget**2 * same, pullback
 

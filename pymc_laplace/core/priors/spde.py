@@ -10,10 +10,10 @@ is the precision of the vertices at a marginal variance of one. The nugget is a 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.errors import Finding, NumericalError
@@ -23,8 +23,8 @@ from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.priors.approximation import Approximation
-from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
-from pymc_laplace.core.priors.field import FieldPrior, shown
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, places_of
+from pymc_laplace.core.priors.field import SparseField
 from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
@@ -37,15 +37,17 @@ ANCHORS = 30  # the vertices from which a place beyond the fine triangles is kri
 _PRODUCTS = np.array(list(combinations_with_replacement(range(3), 2))).T
 
 
-def _on_pattern(pattern: Any, matrices: list[Any]) -> tuple[Array, Array, Array]:
+def _on_pattern(
+    pattern: sparse.sparray, matrices: list[sparse.sparray]
+) -> tuple[Array, Array, Array]:
     """The rows and columns of a lower triangle, and each matrix's entries there."""
     lower = sparse.coo_array(sparse.tril(pattern))
     rows, cols = lower.row.astype(np.intp), lower.col.astype(np.intp)
     return rows, cols, np.array([sparse.csr_array(M)[rows, cols] for M in matrices])
 
 
-class MeshField(FieldPrior, SparsePrior):
-    """Its values are those at the sites, and its variables the vertices and then the nuggets."""
+class MeshField(SparseField):
+    """Its values are those at the sites, and its nodes are the vertices."""
 
     mesh: Mesh
     approximate = True
@@ -61,11 +63,12 @@ class MeshField(FieldPrior, SparsePrior):
         mesh: Mesh,
         metric: Metric,
     ) -> None:
-        """`active` and `metric` are for a `VecchiaField` that may replace it."""
-        super().__init__(kernel, sites)
-        self.active, self.metric = active, metric
-        self.mesh, self.has_nugget, self.nodes = mesh, has_nugget, len(mesh.vertices)
-        self.variables, self.singular = self.nodes + has_nugget * self.size, not has_nugget
+        super().__init__(kernel, sites, active, has_nugget, metric)
+        self.mesh, self.singular = mesh, not has_nugget
+
+    @property
+    def nodes(self) -> int:
+        return len(self.mesh.vertices)
 
     @property
     def approximation(self) -> Approximation:
@@ -77,7 +80,7 @@ class MeshField(FieldPrior, SparsePrior):
 
     @cached_property
     def index(self) -> Array:
-        nuggets = np.arange(self.nodes, self.variables).reshape(self.size, -1)
+        nuggets = self.nuggets.reshape(self.size, -1)
         return np.hstack([self.mesh.triangles[self.located[0]], nuggets])
 
     def loading(self, params: Arrays) -> Array:
@@ -101,8 +104,8 @@ class MeshField(FieldPrior, SparsePrior):
 
     @property
     def entries(self) -> tuple[Array, Array]:
-        (rows, cols, _), nuggets = self._terms[1], np.arange(self.nodes, self.variables)
-        return np.append(rows, nuggets), np.append(cols, nuggets)
+        rows, cols, _ = self._terms[1]
+        return np.append(rows, self.nuggets), np.append(cols, self.nuggets)
 
     @property
     def coordinates(self) -> Array:
@@ -148,21 +151,13 @@ class MeshField(FieldPrior, SparsePrior):
         return Precision(Q, 2 * logdet + np.log(scale * self.mesh.mass).sum(), pullback)
 
     @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self.sites)
-
-    @cached_property
     def _fine(self) -> Array:
         """The smallest triangles of a lattice, among which all the sites lie."""
         return self.mesh.longest < 1.01 * self.mesh.longest.min()
 
     @cached_property
-    def _anchors(self) -> tuple[VecchiaField, Array, Any]:
+    def _anchors(self) -> tuple[VecchiaField, Array, KDTree]:
         """The field at their vertices, the vertex of each of its variables, and a tree of them."""
-        from scipy.spatial import KDTree
-
         vertex = np.unique(self.mesh.triangles[self._fine])
         points, everywhere = self.mesh.vertices[vertex], np.ones(len(vertex), bool)
         metric = Metric.fixed(self.mesh.stretch, np.ptp(points, axis=0))
@@ -184,31 +179,18 @@ class MeshField(FieldPrior, SparsePrior):
         self._last = last = places.copy(), mesh.triangles[triangle], weights, beyond
         return last[1:]
 
-    def _smooth(self, params: Arrays, places: Array) -> Extension:
+    def smooth(self, params: Arrays, places: Array) -> Extension:
         """Large triangles lose the field's variance, so there the kernel extends the fine ones."""
         index, weights, beyond = self._placed(places)
         if not beyond.any():
             return Extension(index, params[0] * weights)
         field, vertex, _ = self._anchors
-        kriged = field.conditional(params, Design.at(places[beyond]))
+        kriged = field.smooth(params, places[beyond])
         padding = (0, 0), (0, kriged.index.shape[1] - 3)
         index, loading = np.pad(index, padding, "edge"), np.pad(params[0] * weights, padding)
         index[beyond], loading[beyond] = vertex[kriged.index], kriged.loading
         row = np.cumsum(beyond) - 1
         return Extension(index, loading, beyond, lambda i, j: kriged.between(row[i], row[j]))
-
-    def conditional(self, params: Arrays, new: Design) -> Extension:
-        smooth, tau = self._smooth(params, places_of(new)), shown(params, new)[1]
-        if not self.has_nugget:
-            return smooth
-        distance, site = self._tree.query(places_of(new))
-        fresh = distance > 0
-        return Extension(
-            np.column_stack([smooth.index, np.where(fresh, smooth.index[:, 0], self.nodes + site)]),
-            np.column_stack([smooth.loading, tau * ~fresh]),
-            fresh,
-            lambda i, j: smooth.between(i, j) + tau**2 * (i == j),
-        )
 
     def innovations(self, new: Design) -> Innovations | None:
         site, sites = distinct_rows(places_of(new))
@@ -216,7 +198,7 @@ class MeshField(FieldPrior, SparsePrior):
         kriged = self._anchors[0].innovations(Design.at(sites[beyond])) if beyond.any() else None
         if not (has_nugget or kriged):
             return None
-        fresh = self._tree.query(sites)[0][:, None] > 0
+        fresh = self.site_tree.query(sites)[0][:, None] > 0
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             noise = np.zeros((len(sites), draws))
@@ -262,15 +244,13 @@ class MeshField(FieldPrior, SparsePrior):
         return None if self.resolves(params) else next(self.accuracy_warnings(params))
 
     def resolves(self, params: Arrays) -> bool:
-        return bool(
-            np.median(np.linalg.norm(self._edges / (2 * params[2]), axis=2)) <= LONGEST_SIDE
-        )
+        in_ranges = np.linalg.norm(self._edges / (2 * params[2]), axis=2)
+        return bool(np.median(in_ranges) <= LONGEST_SIDE)
 
     def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
         ranges, sample = 2 * np.broadcast_to(params[2], 2), self._sample
-        fitted = "the fitted range, 2 ls, is " + " by ".join(
-            f"{r:.3g}" for r in 2 * params[2].ravel()
-        )
+        lengths = " by ".join(f"{r:.3g}" for r in 2 * params[2].ravel())
+        fitted = f"the fitted range, 2 ls, is {lengths}"
         if not self.resolves(params):
             yield Finding(
                 "approximation",

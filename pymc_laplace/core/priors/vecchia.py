@@ -6,11 +6,11 @@ precision (I - B)' diag(1 / v) (I - B). The nugget is a second, independent late
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pymc_laplace.core.designs import PAIRS, Design
 from pymc_laplace.core.errors import Finding
@@ -20,8 +20,8 @@ from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.priors.approximation import Approximation
-from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
-from pymc_laplace.core.priors.field import FieldPrior, find_sites, shown
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, places_of
+from pymc_laplace.core.priors.field import SparseField, find_sites, shown
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
 
@@ -33,40 +33,25 @@ COINCIDENT = 1e-8
 RIDGE = 1e-8
 
 
-def _tree(points: Array) -> Any:
-    from scipy.spatial import KDTree
+class VecchiaField(SparseField):
+    """Each of its nodes has `count` neighbours."""
 
-    return KDTree(points)
-
-
-@dataclass(eq=False)
-class VecchiaField(FieldPrior, SparsePrior):
-    kernel: Kernel
-    sites: Array = field()
-    active: Array  # the sites that have data
-    has_nugget: bool
-    count: int  # of each site's neighbours
-    metric: Metric
-
-    def __post_init__(self) -> None:
-        super().__init__(self.kernel, self.sites)
+    def __init__(
+        self,
+        kernel: Kernel,
+        sites: Array,
+        active: Array,
+        has_nugget: bool,
+        count: int,
+        metric: Metric,
+    ) -> None:
+        super().__init__(kernel, sites, active, has_nugget, metric)
+        self.count = count
 
     @property
     def approximation(self) -> Approximation:
         steps = tuple(self.metric.steps.tolist())
         return Approximation("vecchia", (), self.count, steps, self.extrapolates)
-
-    def adapted(self, params: Arrays) -> VecchiaField:
-        metric = self.metric.following(self.kernel, params[2:])
-        if self.complete or np.array_equal(metric.steps, self.metric.steps):
-            return self
-        return self._with(metric=metric)
-
-    def _with(self, **changes: Any) -> VecchiaField:
-        other = replace(self, **changes)
-        other.automatic, other.extrapolates = self.automatic, self.extrapolates
-        other.replaces = self.declared
-        return other
 
     def misfit(self, params: Arrays) -> Finding | None:
         steps = self.metric.following(self.kernel, params[2:]).steps
@@ -86,7 +71,7 @@ class VecchiaField(FieldPrior, SparsePrior):
         from pymc_laplace.core.priors.neighbors import maxmin_order
 
         scaled = self.sites / self.metric.scales
-        close = _tree(scaled).query_pairs(self._reach, output_type="ndarray")
+        close = KDTree(scaled).query_pairs(self._reach, output_type="ndarray")
         cluster = components(self.size, close[:, 0], close[:, 1])
         # Sorted first, so that ties do not depend on the order of the rows.
         by_position = np.lexsort(self.sites.T[::-1])
@@ -126,14 +111,13 @@ class VecchiaField(FieldPrior, SparsePrior):
         observed = len(np.unique(self._ordered[1][self.active]))
         return Surroundings(self.points / self.metric.scales, observed)
 
-    @cached_property
-    def variables(self) -> int:
-        return len(self.points) + self.has_nugget * self.size
+    @property
+    def nodes(self) -> int:
+        return len(self.points)
 
     @cached_property
     def index(self) -> Array:
-        columns = [self._ordered[1], len(self.points) + np.arange(self.size)]
-        return np.column_stack(columns[: 1 + self.has_nugget])
+        return np.column_stack([self._ordered[1], self.nuggets.reshape(self.size, -1)])
 
     @cached_property
     def _cliques(self) -> tuple[Listed, Array]:
@@ -144,8 +128,8 @@ class VecchiaField(FieldPrior, SparsePrior):
 
     @property
     def entries(self) -> tuple[Array, Array]:
-        pairs, nuggets = self._cliques[0], np.arange(len(self.points), self.variables)
-        return np.concatenate([pairs.first, nuggets]), np.concatenate([pairs.second, nuggets])
+        pairs, _ = self._cliques
+        return np.append(pairs.first, self.nuggets), np.append(pairs.second, self.nuggets)
 
     @property
     def complete(self) -> bool:
@@ -185,29 +169,26 @@ class VecchiaField(FieldPrior, SparsePrior):
             k_bar[variances] *= 1 + ridge
             return (loading_bar[:, 0].sum(), loading_bar[:, 1:].sum(), *back(k_bar))
 
-        Q = np.concatenate([smooth, np.ones(self.variables - len(self.points))])
+        Q = np.concatenate([smooth, np.ones(self.variables - self.nodes)])
         return Precision(Q, -float(np.log(v).sum()), pullback)
 
     @cached_property
-    def _trees(self) -> tuple[Any, Any]:
-        return _tree(self.points / self.metric.scales), _tree(self.sites)
+    def _tree(self) -> KDTree:
+        return KDTree(self.points / self.metric.scales)
 
-    def conditional(self, params: Arrays, new: Design) -> Extension:
+    def smooth(self, params: Arrays, places: Array) -> Extension:
         from pymc_laplace.core.priors.regressions import regress
 
-        coords, (sigma, tau) = places_of(new), shown(params, new)[:2]
-        rows, count = len(coords), self.count
-        if self.complete:  # the field is exact, so its predictions must be too
-            count = len(self.points)
-        scaled = coords / self.metric.scales
-        distance, index = self._trees[0].query(scaled, k=list(range(1, count + 1)))
+        sigma, rows, scaled = params[0], len(places), places / self.metric.scales
+        count = self.nodes if self.complete else self.count  # an exact field predicts exactly
+        distance, index = self._tree.query(scaled, k=list(range(1, count + 1)))
         if self.extrapolates:
             index = self._surroundings.spread(scaled, index)
         b, v = np.zeros(index.shape), np.zeros(rows)
         known = distance[:, 0] <= self._reach
         b[known, 0], index[known] = 1, index[known, :1]
-        apart, points = np.flatnonzero(~known), np.vstack([self.points, coords])
-        clique = np.column_stack([index, len(self.points) + np.arange(rows)])
+        apart, points = np.flatnonzero(~known), np.vstack([self.points, places])
+        clique = np.column_stack([index, self.nodes + np.arange(rows)])
         if len(apart):
             i, j = np.tril_indices(count + 1)
             pairs = Listed(points, clique[apart][:, i], clique[apart][:, j])
@@ -215,33 +196,28 @@ class VecchiaField(FieldPrior, SparsePrior):
             k[:, np.flatnonzero(i == j)[:-1]] *= 1 + self._ridge(params)
             position = np.arange(k.size, dtype=np.int32).reshape(k.shape)
             b[apart], v[apart] = regress(k.ravel(), position)
-        loading, fresh = sigma * b, np.zeros(rows, bool)
-        if self.has_nugget:
-            distance, site = self._trees[1].query(coords)
-            fresh = distance > 0
-            index = np.column_stack([index, np.where(fresh, index[:, 0], len(self.points) + site)])
-            loading = np.column_stack([loading, tau * ~fresh])
 
         def noise(i: Array, j: Array) -> Array:
             """What two regressions leave is correlated, as the kernel has it."""
-            found = (sigma**2 * v + tau**2 * fresh)[i] * (i == j)
-            pairs, left = (
-                np.flatnonzero((i != j) & ~known[i] & ~known[j]),
-                np.insert(-b, count, 1, 1),
-            )
+            covariance, residual = np.where(i == j, v[i], 0.0), np.insert(-b, count, 1, axis=1)
+            pairs = np.flatnonzero((i != j) & ~known[i] & ~known[j])
             for first in range(0, len(pairs), step := PAIRS // count**2 + 1):
-                p, q = i[own := pairs[first : first + step]], j[own]
+                batch = pairs[first : first + step]
+                p, q = i[batch], j[batch]
                 ends = np.broadcast_arrays(clique[p][:, :, None], clique[q][:, None])
                 k = self.kernel.evaluate(Listed(points, *ends), params[2:])[0]
-                found[own] = sigma**2 * np.einsum("ia,iab,ib->i", left[p], k, left[q])
-            return found
+                covariance[batch] = np.einsum("ia,iab,ib->i", residual[p], k, residual[q])
+            return sigma**2 * covariance
 
-        return Extension(index, loading, ~known | fresh, noise)
+        return Extension(index, sigma * b, ~known, noise)
 
     def joined(self, places: Array) -> tuple[VecchiaField, Array]:
         """The field on its sites and then on these places, without data, and the site of each."""
         site, sites = find_sites(np.vstack([self.sites, places]))
-        return self._with(sites=sites, active=np.arange(len(sites)) < self.size), site[self.size :]
+        active = np.arange(len(sites)) < self.size
+        field = VecchiaField(self.kernel, sites, active, self.has_nugget, self.count, self.metric)
+        field.extrapolates = self.extrapolates
+        return field, site[self.size :]
 
     def innovations(self, new: Design) -> Innovations | None:
         """Given the variables of the old sites, the others have their block of Q as precision."""

@@ -110,20 +110,9 @@ class Repeated(Prior):
     def __getstate__(self) -> dict[str, Any]:
         return {name: v for name, v in vars(self).items() if not name.startswith("_")}
 
-    def around(self, inner: Prior) -> Prior:
-        """The same copies of another approximation of the inner prior."""
-        if inner is self.inner:
-            return self
-        return type(self)(
-            inner, self.series, self.timed, self.copy, self.own, self.gridded, inner.base
-        )
-
     @property
     def approximation(self) -> Approximation | None:
         return self.inner.approximation
-
-    def adapted(self, params: Arrays) -> Prior:
-        return self.around(self.inner.adapted(self.split(params)[0]))
 
     def misfit(self, params: Arrays) -> Finding | None:
         return self.inner.misfit(self.split(params)[0])
