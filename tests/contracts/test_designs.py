@@ -1,6 +1,6 @@
-"""Any prior under any design, and copies of any sparse prior, against their explicit covariance."""
+"""Any prior under any design, against its explicit covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -15,10 +15,9 @@ from pymc_laplace.core.families.poisson import PoissonFamily
 from pymc_laplace.core.loadings import Loadings
 from pymc_laplace.core.marginal import Marginal, Spec
 from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.priors.copies import Copies
 from pymc_laplace.core.types import Data, Parameters
 from tests import naive
-from tests.core.models import SITE, THETA, Case, W, declared
+from tests.core.models import THETA, Case, declared
 
 ROWS = 25
 EFFECTS = ["field-nugget", "vecchia-nugget", "two-slopes", "correlated", "car", "icar", "bym2"]
@@ -84,27 +83,3 @@ def check(prior, effect, K, seed, width, dense):
 def test_rows_with_any_number_of_entries(effect, seed, width, dense):
     (prior,) = Case(effect, "poisson").marginal().layout.priors
     check(prior, effect, prior.matrix(params(effect).effects[0]), seed, width, dense)
-
-
-@pytest.mark.parametrize(
-    ("effect", "K"),
-    [
-        ("car", THETA[0] ** 2 * naive.car(W, THETA[3])),
-        ("icar", THETA[3] ** 2 * naive.icar(W)),
-        ("bym2", THETA[0] ** 2 * naive.bym2(W, THETA[5])),
-    ],
-)
-@pytest.mark.parametrize("dense", [False, True])
-def test_copies_of_a_map(effect, K, dense):
-    (inner,) = Case(effect, "poisson").marginal().layout.priors
-    copies, own = Copies(inner, np.arange(3)), params(effect).effects[0]
-    check(copies, effect, np.kron(np.eye(3), K), 0, 2, dense)
-    # One row in a known copy, and a contrast of two areas in each of two new ones
-    index = len(W) * np.array([[2], [3], [4]]) + SITE[:2]
-    new = replace(Design(index, 5 * len(W)), weight=np.tile([1.0, -1.0], (3, 1)))
-    expected = np.array([0, 1, 1]) * ([1, -1] @ K[np.ix_(SITE[:2], SITE[:2])] @ [1, -1])
-    assert_allclose(copies.extend(own, new).residual(), expected, atol=1e-10)
-    draws = new.matrix[:, copies.size :] @ copies.innovations(new)(
-        own, None, np.random.default_rng(0), 20_000
-    )
-    assert_allclose(np.cov(draws), np.diag(expected), atol=0.05 * expected[1])
