@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import pymc_laplace as pml
-from pymc_laplace.core import supernodal
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.priors import base
 from pymc_laplace.core.solvers import pattern
+from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 from tests import naive
 from tests.core.models import EFFECTS, FAMILIES, Case, X, same
 
@@ -32,8 +32,8 @@ cases = pytest.mark.parametrize(("effect", "family", "reml"), list(dict.fromkeys
 def always_supernodal():
     """Small models would never reach that factorisation by themselves."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pattern, "analyse", supernodal.SupernodalAnalysis)
-        patch.setattr(base, "analyse", supernodal.SupernodalAnalysis)
+        patch.setattr(pattern, "analyse", SupernodalAnalysis)
+        patch.setattr(base, "analyse", SupernodalAnalysis)
         yield
 
 

@@ -164,16 +164,3 @@ def test_floored_variance_depends_on_its_own_variance_only():
 def test_nan_covariance_is_not_hidden():
     for k in np.where(np.eye(3), np.nan, [2.0, 1.0, 2.0]):
         assert np.isnan(regress(k, np.array([[0, 1, 2]]))[1]).all()
-
-
-def test_refuses_bad_input():
-    with pytest.raises(ValueError, match="finite"):
-        maxmin_order(np.array([[0.0], [np.nan]]))
-    with pytest.raises(ValueError, match="site's index"):
-        clique_pairs(np.array([[-1], [2]]))
-    with pytest.raises(ValueError, match="triangle"):
-        regress(np.ones(3), np.array([[0, 1]]))
-    with pytest.raises(ValueError, match="beyond"):
-        regress(np.ones(2), np.array([[0, 1, 2]]))
-    with pytest.raises(ValueError, match="shapes"):
-        precision(np.ones((1, 2)), np.ones(1), np.array([[0, 1, 2]]), 3)

@@ -65,8 +65,6 @@ def analyse(
     arrow = Arrow(size, rows, cols, last)
     if arrow.flops <= ARROW_FLOPS or len(arrow.rest) <= last + 50:
         return arrow
-    from pymc_laplace.core import supernodal
+    from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 
-    return supernodal.SupernodalAnalysis(
-        size, rows, cols, last=last, reorder=reorder, coordinates=coordinates
-    )
+    return SupernodalAnalysis(size, rows, cols, last=last, reorder=reorder, coordinates=coordinates)

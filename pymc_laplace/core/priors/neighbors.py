@@ -22,10 +22,7 @@ def maxmin_order(sites: FloatArray) -> IntArray:
 
     The first is the site nearest the centroid. The order is exact, and costs about m log m.
     """
-    sites = _checked(sites)
-    m = len(sites)
-    if m == 0:
-        return np.empty(0, np.int64)
+    sites, m = np.ascontiguousarray(sites), len(sites)
     shifted = sites - sites[0]
     radius = np.linalg.norm(shifted - shifted.mean(axis=0), axis=1)
     # The centroid's roundoff follows the extent of the sites, however near the nearest is.
@@ -43,7 +40,6 @@ def maxmin_order(sites: FloatArray) -> IntArray:
 
 def earlier_neighbors(sites: FloatArray, count: int) -> IntArray:
     """For each site, the `count` nearest among those before it: nearest first, padded with -1."""
-    sites = _checked(sites)
     m = len(sites)
     neighbors = np.full((m, count), -1, np.int64)
     end = m if count else 0
@@ -61,13 +57,6 @@ def earlier_neighbors(sites: FloatArray, count: int) -> IntArray:
             pending, k = pending[~settled], 2 * k
         end //= 2
     return neighbors
-
-
-def _checked(sites: FloatArray) -> FloatArray:
-    sites = np.array(sites, np.float64, order="C")
-    if sites.ndim != 2 or not np.isfinite(sites).all():
-        raise ValueError("The sites must be a finite array of shape (m, d).")
-    return sites
 
 
 def _boxes(sites: FloatArray) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:

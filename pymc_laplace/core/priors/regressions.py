@@ -2,7 +2,7 @@
 
 A clique is a site's neighbours followed by the site. Cliques overlap, so a covariance is evaluated
 once for each distinct pair, and `position` says where each entry of each clique's packed lower
-triangle lies among the pairs. Padding has the position -1.
+triangle lies among the pairs. Padding has the position -1. The kernels check no bounds.
 """
 
 import math
@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from pymc_laplace.core.supernodal.jit import FloatArray, IntArray, Pointer, at, kernel
+from pymc_laplace.core.types import Array
 
 # A pivot is a difference of numbers as large as the variance, so below this share it is roundoff:
 # the nearer neighbours already determine that one, and it is skipped.
@@ -22,12 +23,10 @@ FLOOR = 1e-11
 def clique_pairs(neighbors: IntArray) -> tuple[IntArray, IntArray, IntArray]:
     """The distinct pairs `first >= second` within the cliques, and each clique's `position`."""
     m, count = neighbors.shape
-    if np.any((neighbors < -1) | (neighbors >= m)):
-        raise ValueError("Each neighbour must be a site's index, or -1.")
     members = np.column_stack([neighbors, np.arange(m)]).astype(np.int32, order="C")
     slots = np.argsort(members, axis=None, kind="stable")
     start = np.cumsum(np.bincount(members.ravel() + 1, minlength=m + 1))
-    position = np.full((m, _packed(count)), -1, np.int32)
+    position = np.full((m, (count + 1) * (count + 2) // 2), -1, np.int32)
     if position.size > np.iinfo(np.int32).max:
         raise ValueError("There are too many pairs to index; use fewer neighbours.")
     # The pages of `second` that no pair reaches are never touched, and so take no memory.
@@ -41,10 +40,9 @@ def regress(k: FloatArray, position: IntArray) -> tuple[FloatArray, FloatArray]:
 
     `k` holds the covariance of each pair. Padding and redundant neighbours have the weight zero.
     """
-    k = np.ascontiguousarray(k, np.float64)
-    position, count = _checked(position, k.size)
+    count = math.isqrt(2 * position.shape[1]) - 1
     b, v = np.empty((len(position), count)), np.empty(len(position))
-    _regress(k, position, b, v, np.empty((count + 2, count + 1)))
+    _regress(*_contiguous(k, position), b, v, np.empty((count + 2, count + 1)))
     return b, v
 
 
@@ -57,21 +55,15 @@ def regress_pullback(
     v_bar: FloatArray,
 ) -> FloatArray:
     """The adjoint of `k`, from those of `b, v = regress(k, position)`."""
-    k = np.ascontiguousarray(k, np.float64)
-    position, count = _checked(position, k.size)
-    k_bar, scratch = np.zeros(k.size), np.empty((count + 3, count + 1))
-    m = len(position)
-    _regress_pullback(
-        k, position, *_rows(b, v, m, count), *_rows(b_bar, v_bar, m, count), k_bar, scratch
-    )
+    k_bar, scratch = np.zeros(k.size), np.empty((b.shape[1] + 3, b.shape[1] + 1))
+    _regress_pullback(*_contiguous(k, position, b, v, b_bar, v_bar), k_bar, scratch)
     return k_bar
 
 
 def precision(b: FloatArray, v: FloatArray, position: IntArray, pairs: int) -> FloatArray:
     """The entries of Q = (I - B)' diag(1 / v) (I - B) on the pairs."""
-    position, count = _checked(position, pairs)
     q = np.zeros(pairs)
-    _precision(*_rows(b, v, len(position), count), position, q)
+    _precision(*_contiguous(b, v, position), q)
     return q
 
 
@@ -79,34 +71,13 @@ def precision_pullback(
     b: FloatArray, v: FloatArray, position: IntArray, q_bar: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The adjoints of `b` and `v`, from the entries of the symmetric S with dF = trace(S dQ)."""
-    q_bar = np.ascontiguousarray(q_bar, np.float64)
-    position, count = _checked(position, q_bar.size)
-    b, v = _rows(b, v, len(position), count)
-    b_bar, v_bar = np.empty_like(b), np.empty_like(v)
-    _precision_pullback(b, v, position, q_bar, b_bar, v_bar, np.empty((2, count + 1)))
+    b_bar, v_bar, scratch = np.empty(b.shape), np.empty(v.shape), np.empty((2, b.shape[1] + 1))
+    _precision_pullback(*_contiguous(b, v, position, q_bar), b_bar, v_bar, scratch)
     return b_bar, v_bar
 
 
-def _packed(count: int) -> int:
-    return (count + 1) * (count + 2) // 2
-
-
-def _checked(position: IntArray, pairs: int) -> tuple[IntArray, int]:
-    """`position` as the kernels take it, and the number of neighbours. They check no bounds."""
-    count = math.isqrt(2 * position.shape[1]) - 1
-    if count < 0 or position.shape[1] != _packed(count):
-        raise ValueError("Each row of position must be a packed triangle.")
-    if position.max(initial=-1) >= pairs:
-        raise ValueError(f"A position lies beyond the {pairs} pairs.")
-    return np.ascontiguousarray(position, np.int32), count
-
-
-def _rows(b: FloatArray, v: FloatArray, m: int, count: int) -> tuple[FloatArray, FloatArray]:
-    if b.shape != (m, count) or v.shape != (m,):
-        raise ValueError(
-            f"Expected the shapes {(m, count)} and {(m,)}, not {b.shape} and {v.shape}."
-        )
-    return np.ascontiguousarray(b, np.float64), np.ascontiguousarray(v, np.float64)
+def _contiguous(*arrays: Array) -> list[Array]:
+    return [np.ascontiguousarray(array) for array in arrays]
 
 
 @kernel

@@ -2,8 +2,3 @@
 
 A symmetric matrix travels as its plain entries on one fixed pattern: off-diagonals are not doubled.
 """
-
-from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
-from pymc_laplace.core.supernodal.factor import SupernodalFactor, SupernodalRootAdjoint
-
-__all__ = ["SupernodalAnalysis", "SupernodalFactor", "SupernodalRootAdjoint"]

@@ -1,6 +1,7 @@
 """A Cholesky factor, and all that is computed from it."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +24,6 @@ class SupernodalFactor:
     def __init__(self, storage: Storage, values: ArrayLike) -> None:
         self._storage = storage
         self._lower = storage.panels(values)
-        self._inverse: tuple[FloatArray, FloatArray] | None = None
         self.logdet: float = factorise(storage.layout, self._lower, storage.block_scratch())
         if not math.isfinite(self.logdet):
             raise np.linalg.LinAlgError("The matrix is not positive definite, or is not finite.")
@@ -41,14 +41,14 @@ class SupernodalFactor:
         return x.take(storage.rank, axis=0).reshape(np.shape(b))
 
     def inverse(self) -> FloatArray:
-        """The entries of inv(P) on the pattern. Every call returns the same read-only array."""
-        return self._selected_inverse()[1]
+        """The entries of inv(P) on the pattern."""
+        return self._selected_inverse.take(self._storage.place)
 
     def sandwich(self, s: ArrayLike) -> FloatArray:
         """The entries of inv(P) S inv(P) on the pattern, which is -d inv(P) along dP = S."""
         storage = self._storage
         tangent, scratch = storage.panels(s), storage.block_scratch()
-        blocks, inverse = self._block_form(), self._selected_inverse()[0]
+        blocks, inverse = self._block_form(), self._selected_inverse
         block_form_tangent(storage.layout, blocks, tangent, scratch)
         invert_tangent(storage.layout, blocks, inverse, tangent, scratch)
         return tangent.take(storage.place)
@@ -69,14 +69,11 @@ class SupernodalFactor:
         to_block_form(self._storage.layout, blocks)
         return blocks
 
-    def _selected_inverse(self) -> tuple[FloatArray, FloatArray]:
-        if self._inverse is None:
-            storage, panels = self._storage, self._block_form()
-            invert(storage.layout, panels, storage.block_scratch())
-            values = panels.take(storage.place)
-            values.flags.writeable = False
-            self._inverse = panels, values
-        return self._inverse
+    @cached_property
+    def _selected_inverse(self) -> FloatArray:
+        panels = self._block_form()
+        invert(self._storage.layout, panels, self._storage.block_scratch())
+        return panels
 
 
 class SupernodalRootAdjoint:

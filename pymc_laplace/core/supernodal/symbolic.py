@@ -6,6 +6,7 @@ inside a kernel is slow to compile.
 
 import numpy as np
 
+from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.supernodal.jit import FloatArray, IntArray, kernel
 from pymc_laplace.core.supernodal.layout import Layout
 
@@ -60,16 +61,8 @@ def _offsets(counts: IntArray) -> IntArray:
 
 def _group(size: int, keys: IntArray) -> tuple[IntArray, IntArray]:
     """Where each key's group starts, and the entries sorted by key."""
-    start, entries = _offsets(np.bincount(keys, minlength=size)), np.empty_like(keys)
-    _counting_sort(keys, start.copy(), entries)
-    return start, entries
-
-
-@kernel
-def _counting_sort(keys: IntArray, free: IntArray, entries: IntArray) -> None:
-    for e in range(keys.size):
-        entries[free[keys[e]]] = e
-        free[keys[e]] += 1
+    by_key = summing(keys, size)  # which SciPy builds by a counting sort
+    return by_key.indptr.astype(np.int64), by_key.indices.astype(np.int64, copy=False)
 
 
 @kernel
