@@ -10,19 +10,10 @@ from pymc_laplace.core.errors import refuse_rows, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
 from pymc_laplace.tables.ids import square
-from pymc_laplace.tables.inputs import matrix
+from pymc_laplace.tables.inputs import matrix, shapes
 from pymc_laplace.tables.labels import Names, as_index, axis_labels
 
 SNAP = 1e-4  # of a typical polygon's width: a gap that only rounding has left
-
-
-def polygons(W: Any) -> Array | None:
-    """Those of a GeoSeries, a GeoDataFrame or any other sequence of Shapely's."""
-    if hasattr(W, "geom_type") and hasattr(W, "geometry"):
-        W = W.geometry
-    if not isinstance(W, list | tuple) and getattr(W, "ndim", None) != 1:
-        return None
-    return np.fromiter(W, object) if any(hasattr(v, "geom_type") for v in W) else None
 
 
 def contiguity(shapes: Array, snap: float = SNAP) -> sparse.csr_array:
@@ -45,13 +36,10 @@ def contiguity(shapes: Array, snap: float = SNAP) -> sparse.csr_array:
 
 def adjacency(W: Any, snap: float = SNAP) -> tuple[Array, Array, int, Names | None]:
     """The edges (first above second), their weights, the number of areas, and their ids."""
-    if (shapes := polygons(W)) is not None:
-        W, ids = contiguity(shapes, snap), axis_labels(W, 0)
+    if (polygons := shapes(W)) is not None:
+        W, ids = contiguity(polygons, snap), axis_labels(W, 0)
     elif hasattr(W, "sparse") and not isinstance(W, pd.DataFrame):  # libpysal's W and Graph
-        W, ids = (
-            W.sparse,
-            getattr(W, "unique_ids" if hasattr(W, "unique_ids") else "id_order", None),
-        )
+        W, ids = W.sparse, getattr(W, "unique_ids", getattr(W, "id_order", None))
     else:
         W, ids = square(W, "W")
     W = sparse.coo_array(W if sparse.issparse(W) else matrix(W, "W"), dtype=float).tocsr()

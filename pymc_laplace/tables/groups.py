@@ -7,7 +7,7 @@ import pandas as pd
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables.axes import label_array
-from pymc_laplace.tables.labels import Names, aligned, label_values
+from pymc_laplace.tables.labels import Names, aligned, label_values, shown
 
 
 def new_groups(
@@ -29,9 +29,8 @@ def new_groups(
     if unseen.any():
         extra, names = new[unseen].factorize()
         codes[unseen] = keys[-1] + 1 + extra
-        more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
         warn(
-            f"{effect!r} has unseen labels: {names[:3].tolist()}{more}; those of the data are "
+            f"{effect!r} has unseen labels: {shown(names.tolist(), 3)}; those of the data are "
             f"such as {levels[:3].tolist()}. Each is a new group, from the population "
             "distribution."
         )

@@ -16,14 +16,17 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.tables.text import refuse_text
 
 
-def _geometry(value: Any, name: str) -> Array | None:
-    """The coordinates of a GeoSeries, a GeoDataFrame or any other sequence of Shapely points."""
+def shapes(value: Any) -> Array | None:
+    """Those of a GeoSeries, a GeoDataFrame or any other sequence of Shapely's."""
     if hasattr(value, "geom_type") and hasattr(value, "geometry"):
         value = value.geometry
     if not isinstance(value, list | tuple) and getattr(value, "ndim", None) != 1:
         return None
-    if not hasattr(next((v for v in value if v is not None), None), "geom_type"):
-        return None
+    first = next((v for v in value if v is not None), None)
+    return np.fromiter(value, object) if hasattr(first, "geom_type") else None
+
+
+def _points(value: Array, name: str) -> Array:
     kinds = np.array([getattr(v, "geom_type", "Point") for v in value])
     refuse_rows(kinds != "Point", kinds, f"`{name}` holds more than points", "Use its `.centroid`.")
     return np.array([(v.x, v.y) if v else (np.nan, np.nan) for v in value])
@@ -33,8 +36,8 @@ def numbers(value: Any, name: str) -> Array:
     """A float64 copy, with NaN for whatever is missing."""
     if sparse.issparse(value):
         value = value.toarray()
-    if (points := _geometry(value, name)) is not None:
-        return points
+    if (geometry := shapes(value)) is not None:
+        return _points(geometry, name)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -60,15 +63,12 @@ def numbers(value: Any, name: str) -> Array:
 
 
 def _as_column(value: Any, name: str) -> Any:
-    if (
-        value.ndim == 2
-        and (value.type.shape if isinstance(value, Variable) else value.shape)[1] == 1
-    ):
+    shape = value.type.shape if isinstance(value, Variable) else value.shape
+    if shape[1:] == (1,):
         return value[:, 0]
-    if value.ndim == 2 and isinstance(value, Variable) and value.type.shape[1] is None:
+    if shape[1:] == (None,):
         return pt.specify_shape(value, (None, 1))[:, 0]
     if value.ndim > 1:
-        shape = value.type.shape if isinstance(value, Variable) else value.shape
         raise ValueError(
             f"`{name}` must be one column, but its shape is {shape}. Give one value for each "
             "observation; a column plus a vector broadcasts to a matrix."

@@ -1,7 +1,6 @@
 """A trial value of an expression, so that a declaration can be checked before anything runs."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -76,34 +75,25 @@ def trial_values(
 
 def probe(expression: Variable, fill: float = 0.5) -> Array | None:
     """Its value with every random variable set to `fill`, or None if a shape is not evident."""
-    return probes([expression], fill)[0]
-
-
-def probes(expressions: Sequence[Variable], fill: float = 0.5) -> list[Any]:
-    """The same for several, which then share their work. They are all None, or none is."""
     given = {}
-    for rv in free_inputs(expressions):
+    for rv in free_inputs([expression]):
         if (shape := _evident_shape(rv)) is None:
-            return [None] * len(expressions)
+            return None
         given[rv] = _filled(rv, np.full(shape, fill))
-    return Interpreter([], expressions, given)()
+    return Interpreter([], [expression], given)()[0]
+
+
+def value_parents(v: Variable) -> list[Variable]:
+    """The inputs whose values, and not just their shapes, make it."""
+    return [] if v.owner is None or isinstance(v.owner.op, ShapeOp | Shape_i) else v.owner.inputs
 
 
 def value_ancestors(outputs: Iterable[Variable]) -> set[Variable]:
     """All that the expressions depend on, other than for its shape."""
-
-    def parents(v: Variable) -> list[Variable] | None:
-        ends = v.owner is None or isinstance(v.owner.op, ShapeOp | Shape_i)
-        return None if ends else v.owner.inputs
-
-    return set(walk(outputs, parents))
+    return set(walk(outputs, value_parents))
 
 
 def drawn_sources(outputs: Iterable[Variable]) -> list[Variable]:
     """The random variables whose values, and not just their shapes, reach the outputs."""
-
-    def parents(v: Variable) -> list[Variable] | None:
-        ends = v.owner is None or _is_random(v) or isinstance(v.owner.op, ShapeOp | Shape_i)
-        return None if ends else v.owner.inputs
-
-    return [v for v in walk(outputs, parents) if _is_random(v)]
+    reached = walk(outputs, lambda v: [] if _is_random(v) else value_parents(v))
+    return [v for v in reached if _is_random(v)]

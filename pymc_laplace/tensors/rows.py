@@ -4,11 +4,11 @@ A node that takes rows and gives a result whose shape does not depend on their n
 mean, a minimum or a table of group totals, is a statistic. At new rows it keeps its fitted value.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
@@ -16,20 +16,21 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_laplace.compat import LOOKUPS
 from pymc_laplace.core.types import Array
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
+from pymc_laplace.tensors.probe import value_parents
 
 
-def sources(tensor: Any, tables: bool = True) -> list[Any]:
+def sources(tensor: Variable, tables: bool = True) -> list[Variable]:
     """The variables whose values a tensor depends on; without `tables`, not those it indexes."""
 
-    def parents(v: Any) -> Iterable[Any]:
-        if v.owner is None or isinstance(v.owner.op, Shape | Shape_i):
-            return []
-        return v.owner.inputs[not tables and isinstance(v.owner.op, LOOKUPS) :]
+    def parents(v: Variable) -> list[Variable]:
+        if not tables and v.owner and isinstance(v.owner.op, LOOKUPS):
+            return v.owner.inputs[1:]
+        return value_parents(v)
 
     return list(walk([tensor], parents))
 
 
-def is_index(v: Any, tensor: Any) -> bool:
+def is_index(v: Variable, tensor: Variable) -> bool:
     """Whether the tensor looks values up by it."""
     nodes = (s.owner for s in sources(tensor) if s.owner)
     return any(isinstance(n.op, LOOKUPS) and v in n.inputs[1:] for n in nodes)
@@ -43,7 +44,10 @@ class AtNewRows:
     """
 
     def __init__(
-        self, tensor: Any, trials: Mapping[Any, tuple[Array, Array]], fitted: Mapping[Any, Array]
+        self,
+        tensor: Variable,
+        trials: Mapping[Variable, tuple[Array, Array]],
+        fitted: Mapping[Variable, Array],
     ) -> None:
         self.stand_ins = {v: v.type(name=v.name) for v in trials}
         self._copies, self._trials, self._fitted = dict(self.stand_ins), dict(trials), dict(fitted)
@@ -54,20 +58,20 @@ class AtNewRows:
             for source in sources(v.owner.inputs[0])
             if source in trials
         }
-        self._counts: set[Any] = set()  # the number of rows, and whole numbers made from it
+        self._counts: set[Variable] = set()  # the number of rows, and whole numbers made from it
         for node in toposort([tensor]):
             self._visit(node)
         self.tensor = self._copies.get(tensor, tensor)
 
-    def _has_rows(self, v: Any) -> bool:
+    def _has_rows(self, v: Variable) -> bool:
         return v in self._copies and len({np.shape(value) for value in self._trials[v]}) > 1
 
-    def _fitted_value(self, v: Any) -> Any:
+    def _fitted_value(self, v: Variable) -> Any:
         if v not in self._fitted:
             (self._fitted[v],) = Interpreter([], [v], self._fitted, rewrite=False).values()
         return self._fitted[v]
 
-    def _try(self, node: Apply, live: list[Any]) -> list[tuple[Any, Any]] | None:
+    def _try(self, node: Apply, live: list[Variable]) -> list[tuple[Any, Any]] | None:
         """Each output's two trial values."""
         try:
             given = {v: self._fitted_value(v) for v in node.inputs if v not in live}
@@ -94,7 +98,7 @@ class AtNewRows:
         if not keeps_rows and (rows or not self._counts.isdisjoint(live)):
             self._counts.update(node.outputs)
 
-    def _is_statistic(self, node: Apply, live: list[Any], rows: bool) -> bool:
+    def _is_statistic(self, node: Apply, live: list[Variable], rows: bool) -> bool:
         """For a node whose result has no rows."""
         if rows:
             return not isinstance(node.op, Shape | Shape_i)

@@ -16,7 +16,8 @@ from pymc_laplace.declaring.effect_form import EffectForm, Labels, index_and_lab
 from pymc_laplace.declaring.explicit import Colouring, Declarer
 from pymc_laplace.parts.effects.markov import IntrinsicMap, ProperMap
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.adjacency import adjacency, polygons
+from pymc_laplace.tables.adjacency import adjacency
+from pymc_laplace.tables.inputs import shapes
 
 _SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
 _PROPER = Support(-1, 1, False, "lie strictly between -1 and 1; for alpha = 1, use pml.ICAR")
@@ -114,7 +115,7 @@ class _Areal(DeclaredEffect):
         edges, strengths, areas, ids = adjacency(W)
         rows, labels = index_and_labels(index, ids, "`W`")
         data = _map_data(rows, edges, strengths, areas)
-        if polygons(W) is not None and len((touching := adjacency(W, snap=0))[1]) < len(strengths):
+        if shapes(W) is not None and len((touching := adjacency(W, snap=0))[1]) < len(strengths):
             labels = replace(labels, legacy=(form, _map_data(rows, *touching[:3])))
         values = {name: inputs.scalar_tensor(value, name) for name, value in params.items()}
         super().__init__(form, data, values, labels, index=index)
