@@ -70,12 +70,9 @@ class CompleteData:
         """
         marginal, layout = self.marginal, self.marginal.layout
         with marginal.working():
-            lik, prior = (
-                marginal.likelihood(params),
-                DenseJointPrior(marginal.layout, params.effects),
-            )
-            P, logdet, seen = invert(prior, lik)
-            share = lik.weights / layout.spread(np.where(seen, layout.pool(lik.weights), 1))
+            lik, prior = marginal.likelihood(params), DenseJointPrior(layout, params.effects)
+            P, logdet = invert(prior, lik.informed)
+            share = lik.weights / layout.spread(np.where(lik.informed, layout.pool(lik.weights), 1))
             g = self.g - layout.pool(share * (lik.eta - self.eta))  # x stays where it is
             Pg = linalg.matmul(g, P)
             parts = np.array_split(np.arange(len(g)), 1 + len(g) * layout.rows // BATCH)

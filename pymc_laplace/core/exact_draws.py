@@ -54,9 +54,8 @@ class Flow:
             c = np.maximum(gaussian.factor.variance, 1e-300)
             self.limit = STRONGEST / np.sqrt(c)
             self.mean = self.moves.kick(gaussian.drift)[0]
-            c = np.minimum(
-                c, 25 * gaussian.likelihood.unit**2
-            )  # a wider link's derivatives mean nothing
+            widest = 25 * gaussian.likelihood.unit**2  # beyond it, the derivatives mean nothing
+            c = np.minimum(c, widest)
             squares = D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
         roughness = self._by_block(squares).max()  # its cells' squared skewness and kurtosis
         self.count = 0 if not roughness else FEW if squares.max() < MILD else TRAJECTORIES
@@ -83,10 +82,8 @@ class Flow:
                 accept = gain > -rng.standard_exponential(len(gain))
                 delta = np.where(accept[moves.block], proposal, delta)
                 accepted.append(np.count_nonzero(accept[moves.cell_block]) / len(moves.cell_block))
-            g, values = (
-                self.gaussian.g + moves.predictor(delta),
-                moves.values(self.gaussian.x, delta),
-            )
+            g = self.gaussian.g + moves.predictor(delta)
+            values = moves.values(self.gaussian.x, delta)
         return Draw(values, g, sum(accepted) / len(accepted) if accepted else 1.0)
 
     def _point(self, delta: Array, g: Array) -> _Point:

@@ -49,6 +49,5 @@ class Gaussian(Generic[F]):
     def moments(self: "Gaussian[P]") -> tuple[Array, Array]:
         """The mean and variance of the effects' sum in each row, missing rows included."""
         spread = self.likelihood.layout.spread
-        return spread(self.g + self.factor.prior.predictor(self.shift)), spread(
-            self.factor.variance
-        )
+        mean = self.g + self.factor.prior.predictor(self.shift)
+        return spread(mean), spread(self.factor.variance)

@@ -64,8 +64,7 @@ def profile(
         ax.axhline(cut**power, color="0.5", linestyle="--", linewidth=0.8)
         edge = ax.get_yaxis_transform()
         ax.text(0.99, cut**power, f"{100 * level:g}%", transform=edge, ha="right", va="bottom")
-    ax.set(
-        xlabel=literal(curve.attrs.get("name", "value")), ylabel="root of the " * root + "deviance"
-    )
+    ax.set_xlabel(literal(curve.attrs.get("name", "value")))
+    ax.set_ylabel("root of the deviance" if root else "deviance")
     ax.set_ylim(0, None, auto=None)
     return ax

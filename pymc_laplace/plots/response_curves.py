@@ -49,10 +49,8 @@ def curve(table: pd.DataFrame, *, label: str | None = None, ax: Any = None, **st
     (ax,) = panels(ax, 1, (5.2, 3.6))
     for k, (key, own) in enumerate(groups):
         own = own if is_factor else own.sort_index(level=covariate)
-        x, (y, *ends) = (
-            own.index.get_level_values(covariate),
-            own[["estimate", "lower", "upper"]].T.values,
-        )
+        x = own.index.get_level_values(covariate)
+        y, *ends = own[["estimate", "lower", "upper"]].T.values
         named = {"label": literal(", ".join(map(_text, key)))} if others else {}
         if is_factor:
             x = levels.get_indexer(x) + 0.5 * ((k + 1) / (len(groups) + 1) - 0.5)

@@ -10,7 +10,6 @@ covariance. With N the groups' unit indicator vectors and F = inv(P + E E'):
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -110,28 +109,33 @@ class ConstrainedFactor:
         """Draws with covariance S, from `dimension` rows of standard normal noise."""
         if not self.pattern.count:
             return self.plain.root(z)
-        x0, along, t = self._root_terms(z)
+        x0, along, t = self.root_terms(z)
         return x0 - along + self.V @ t
 
-    def _root_terms(self, z: Array) -> tuple[Array, Array, Array]:
+    def root_terms(self, z: Array) -> tuple[Array, Array, Array]:
         x0 = self.plain.root(z[: self.pattern.size])
         t = linalg.triangular_solve(self.H, z[self.pattern.size :], transpose=True)
         return x0, self.UG @ (self.pattern.N.T @ x0), t
 
-    def root_adjoint(self) -> tuple[Callable[[Array, Array, Array], None], Callable[[], Array]]:
-        """add(z, x, x_bar) for x = root(z), and a function for the adjoint of P after all adds."""
-        plain = self.plain.root_adjoint()
-        low_rank = np.zeros(len(self.pattern.rows))
 
-        def add(z: Array, x: Array, x_bar: Array) -> None:
-            if not self.pattern.count:
-                plain.add(x, x_bar)
-                return
-            x0, along, t = self._root_terms(z)
-            x0_bar = x_bar - self.pattern.N @ (self.UG.T @ x_bar)
-            plain.add(x0, x0_bar)
-            H_bar = inverse_root_pullback(self.H, t @ (x_bar.T @ self.V))
-            low_rank[:] += self.outer(self.plain.solve(x0_bar), along - self.V @ t)
-            low_rank[:] += self.outer(self.V @ H_bar, self.V)
+class ConstrainedRootAdjoint:
+    """As a `RootAdjoint`, but it needs the noise z of each x = root(z) too."""
 
-        return add, lambda: plain.result() + low_rank
+    def __init__(self, factor: ConstrainedFactor) -> None:
+        self.factor, self.plain = factor, factor.plain.root_adjoint()
+        self.low_rank = np.zeros(len(factor.pattern.rows))
+
+    def add(self, z: Array, x: Array, x_bar: Array) -> None:
+        f = self.factor
+        if not f.pattern.count:
+            self.plain.add(x, x_bar)
+            return
+        x0, along, t = f.root_terms(z)
+        x0_bar = x_bar - f.pattern.N @ (f.UG.T @ x_bar)
+        self.plain.add(x0, x0_bar)
+        H_bar = inverse_root_pullback(f.H, t @ (x_bar.T @ f.V))
+        self.low_rank += f.outer(f.plain.solve(x0_bar), along - f.V @ t)
+        self.low_rank += f.outer(f.V @ H_bar, f.V)
+
+    def result(self) -> Array:
+        return self.plain.result() + self.low_rank

@@ -76,7 +76,7 @@ class ELA(Corrected):
             raise ValueError(f"`proposal` must be 'laplace' or 'ep', not {self.proposal!r}.")
 
     def __repr__(self) -> str:
-        option = f", proposal={self.proposal!r}" * (self.proposal != "laplace")
+        option = "" if self.proposal == "laplace" else f", proposal={self.proposal!r}"
         return f"ELA(draws={self.draws}, seed={self.seed}{option})"
 
     def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
@@ -98,7 +98,7 @@ class ELA(Corrected):
         return source.approximate(likelihood, prior, start, precision)
 
     def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
-        return solvers.smooth.prior(params)
+        return solvers.sparse.prior(params, smooth=True)
 
     def refined(self, layout: CellLayout) -> ELA:
         return replace(self, draws=4 * self.draws, seed=self.seed + 1)
@@ -199,9 +199,8 @@ def pareto_shape(log_tail: Array) -> float:
     weights = np.exp(log_tail - log_tail[-1])
     x = np.maximum(weights[1:] - weights[0], 1e-300)
     n, grid = len(x), 30 + int(np.sqrt(len(x)))
-    theta = 1 / x[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (
-        3 * x[int(n / 4 + 0.5) - 1]
-    )
+    quartile = x[int(n / 4 + 0.5) - 1]
+    theta = 1 / x[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
     k = np.log1p(-theta[:, None] * x).mean(axis=1)
     profile = n * (np.log(-theta / k) - k - 1)
     best = theta @ np.exp(profile - importance.log_sum(profile))

@@ -79,8 +79,8 @@ class Separable(Method):
 
     def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
         prior = DenseJointPrior(solvers.layout, request.effects)
-        P, logdet, seen = invert(prior, likelihood)
-        s = np.where(seen, P.diagonal(), 1.0)
+        P, logdet = invert(prior, likelihood.informed)
+        s = np.where(likelihood.informed, P.diagonal(), 1.0)
         mode = find_mode(likelihood, _Independent(s), request.start, request.precision)
         z, rows = mode.g, likelihood.rows(mode.g, 5)
         D = [likelihood.layout.pool(d) for d in rows]
@@ -125,16 +125,15 @@ def inversion_refusal(layout: CellLayout) -> str | None:
     )
 
 
-def invert(prior: DenseJointPrior, likelihood: Likelihood) -> tuple[Array, float, Array]:
-    """inv(K) and log det(K) over the cells with data, with zeros elsewhere, and those cells."""
-    seen = likelihood.layout.pool(likelihood.weights) > 0
+def invert(prior: DenseJointPrior, seen: Array) -> tuple[Array, float]:
+    """inv(K) and log det(K) over the cells that are `seen`, with zeros elsewhere."""
     try:
         L = linalg.cholesky(prior.K[np.ix_(seen, seen)])
     except np.linalg.LinAlgError:
         raise NumericalError("the covariance of the sites is singular; add a nugget") from None
     P = np.zeros(prior.K.shape)
     P[np.ix_(seen, seen)] = linalg.mirror(linalg.cholesky_inverse(L))
-    return P, linalg.log_determinant(L), seen
+    return P, linalg.log_determinant(L)
 
 
 class _Independent(Penalty[HessianFactor]):

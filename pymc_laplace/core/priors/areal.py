@@ -11,7 +11,7 @@ from scipy.linalg import blas
 from pymc_laplace.core import linalg
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.factors.constrained import SumToZero
-from pymc_laplace.core.indexing import components
+from pymc_laplace.core.indexing import components, members
 from pymc_laplace.core.priors.base import Covariance, Precision, SparsePrior
 from pymc_laplace.core.types import Array, Arrays
 
@@ -81,7 +81,7 @@ class Intrinsic(Map):
 
     def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
         super().__init__(edges, strengths, areas)
-        groups = np.split(np.argsort(self.block, kind="stable"), np.bincount(self.block).cumsum())
+        groups = members(self.block)
         self.constraints = tuple(SumToZero(g, self.degree[g[0]]) for g in groups if len(g) > 1)
 
     @cached_property

@@ -46,8 +46,8 @@ class Recursion(SparsePrior):
     def _band(self, rho: Array) -> Array:
         return np.vstack([np.ones(self.size), -rho[self.block].T]) * self.inside
 
-    def _solve(self, band: Array, right: Array, transposed: bool = False) -> Array:
-        return lapack.dtbtrs(band, right, uplo="L", trans="NT"[transposed], diag="U")[0]
+    def _solve(self, band: Array, right: Array, trans: str = "N") -> Array:
+        return lapack.dtbtrs(band, right, uplo="L", trans=trans, diag="U")[0]
 
     def _responses(self, band: Array, impulses: Array) -> Array:
         found = self._solve(band, impulses)
@@ -63,7 +63,7 @@ class Recursion(SparsePrior):
 
     def _band_bar(self, band: Array, responses: Array, bar: Array) -> Array:
         """From the adjoint of `responses`, which are inv(B) times constants."""
-        back = self._solve(band, bar, transposed=True)
+        back = self._solve(band, bar, trans="T")
         lags = range(self.order + 1)
         return -np.array([(np.roll(back, -k, axis=0) * responses).sum(axis=1) for k in lags])
 

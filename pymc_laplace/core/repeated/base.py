@@ -26,7 +26,7 @@ class Repeated(Prior):
 
     def __init__(
         self,
-        inner: Any,
+        inner: Prior,
         series: Series,
         timed: bool,
         copy: Array,
@@ -48,6 +48,10 @@ class Repeated(Prior):
         """The inner parameters, and rho."""
         return (params[:-1], float(params[-1])) if self.timed else (params, 0.0)
 
+    def merged(self, inner: Arrays, rho: float) -> Arrays:
+        """The reverse of `split`, for their adjoints."""
+        return (*inner, np.asarray(rho)) if self.timed else inner
+
     def unpack(self, new: Design) -> tuple[Design, Array, Array]:
         """The distinct inner places, and for each place the inner one and the label."""
         places, width = places_of(new), self.series.labels.shape[1]
@@ -64,8 +68,10 @@ class Repeated(Prior):
 
     @property
     def lags(self) -> tuple[float, ...]:
+        if not self.timed:
+            return self.inner.lags
         gaps = self.series.gap / self.series.clock.step
-        return (*self.inner.lags, *[float(np.median(gaps)) if len(gaps) else 1.0] * self.timed)
+        return (*self.inner.lags, float(np.median(gaps)) if len(gaps) else 1.0)
 
     @cached_property
     def block(self) -> Array:
@@ -87,8 +93,8 @@ class Repeated(Prior):
             (k, back), c = inner(own), same * clock.power(rho, lag)[which]
 
             def pullback(bar: Array) -> Arrays:
-                rho_bar = np.asarray(clock.slope(rho, lag) @ np.bincount(which, bar * k))
-                return (*back(bar * c), *[rho_bar] * self.timed)
+                rho_bar = clock.slope(rho, lag) @ np.bincount(which, bar * k)
+                return self.merged(back(bar * c), float(rho_bar))
 
             return k * c, pullback
 

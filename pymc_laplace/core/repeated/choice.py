@@ -1,7 +1,5 @@
 """The form that suits the copies of a prior."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_laplace.core.indexing import sorted_rows
@@ -25,7 +23,7 @@ def repeat(
     """
     timed = step is not None
     series, copy = Series.of(labels, Clock(step or 1, int(labels[:, -1].min())))
-    form: Any = DenseProduct if len(series.lengths) == 1 else Blocks
+    form: type[Repeated] = DenseProduct if len(series.lengths) == 1 else Blocks
     gridded = isinstance(inner, SparsePrior) and not base.continuous
     if isinstance(inner, SparsePrior) and not _many_sums(inner, series):
         check_product(inner, series)

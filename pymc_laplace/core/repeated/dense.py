@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -145,16 +145,28 @@ class DenseProduct(_OfDense, DensePrior):
         return draw
 
 
+@dataclass(frozen=True)
+class _Roots:
+    """The rows of each group's root and of its inverse, and the pullback of the former."""
+
+    T: Array
+    inverse: Array
+    pullback: Callable[[Array], Arrays]
+
+
 class Blocks(_OfDense, SparsePrior):
     """Several groups. Each has standard normal variables, times the symmetric root of its K.
 
     It needs only entries of that K, so the inner prior may be a small sparse one too.
     """
 
-    def __init__(self, *given: Any) -> None:
-        super().__init__(*given)
-        self.sizes = np.bincount(self.group)
-        self.first = np.cumsum(self.sizes) - self.sizes
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.group)
+
+    @cached_property
+    def first(self) -> Array:
+        return np.cumsum(self.sizes) - self.sizes
 
     def check_size(self) -> None:
         _check_points(largest := int(self.sizes.max()), "A copy of a dense effect")
@@ -170,22 +182,21 @@ class Blocks(_OfDense, SparsePrior):
         return self._variables(self.group)
 
     @cached_property
-    def _batches(self) -> list[tuple[Array, Listing]]:
-        """The values of all the groups of one size, and their covariances."""
-        found = []
-        for size in np.unique(self.sizes):
-            own = self.first[self.sizes == size, None] + np.arange(size)
-            i, j = np.broadcast_arrays(own[:, :, None], own[:, None])
-            found.append((own, i.ravel(), j.ravel()))
-        evaluate = self.listed(*(np.concatenate(own) for own in list(zip(*found, strict=True))[1:]))
-        return [(own, evaluate) for own, _, _ in found]
+    def _batches(self) -> list[Array]:
+        """For each size, the values of all the groups that have it, with a group in each row."""
+        return [self.first[self.sizes == m, None] + np.arange(m) for m in np.unique(self.sizes)]
 
     @cached_property
-    def _known(self) -> dict[bytes, Any]:
+    def _listing(self) -> Listing:
+        """The covariances within those groups, batch after batch."""
+        pairs = [np.broadcast_arrays(batch[:, :, None], batch[:, None]) for batch in self._batches]
+        return self.listed(*np.hstack([np.reshape(pair, (2, -1)) for pair in pairs]))
+
+    @cached_property
+    def _known(self) -> dict[bytes, _Roots]:
         return {}
 
-    def _roots(self, params: Arrays) -> tuple[Array, Array, Callable[[Array], Arrays]]:
-        """The rows of the roots and of their inverses, and the pullback of the former."""
+    def _roots(self, params: Arrays) -> _Roots:
         key, known = b"".join(p.tobytes() for p in params), self._known
         if (found := known.get(key)) is None:
             if len(known) >= min(REMEMBERED // self.index.size, 30):
@@ -193,10 +204,10 @@ class Blocks(_OfDense, SparsePrior):
             found = known[key] = self._decompose(params)
         return found
 
-    def _decompose(self, params: Arrays) -> tuple[Array, Array, Callable[[Array], Arrays]]:
-        k, back = self._batches[0][1](params)
+    def _decompose(self, params: Arrays) -> _Roots:
+        k, back = self._listing(params)
         (T, inverse), spectra, start = np.zeros((2, *self.index.shape)), [], 0
-        for own, _ in self._batches:
+        for own in self._batches:
             m = own.shape[1]
             values, V = np.linalg.eigh(k[start : (start := start + own.size * m)].reshape(-1, m, m))
             if not np.all(values[:, 0] >= -1e-8 * values[:, -1]):
@@ -213,17 +224,17 @@ class Blocks(_OfDense, SparsePrior):
                 bars.append((V @ ((inner + inner.mT) / (2 * (s + s.mT))) @ V.mT).ravel())
             return back(np.concatenate(bars))
 
-        return T, inverse, pullback
+        return _Roots(T, inverse, pullback)
 
     def loading(self, params: Arrays) -> Array:
-        return self._roots(params)[0]
+        return self._roots(params).T
 
     def precision(self, params: Arrays) -> Precision:
-        pullback = self._roots(params)[2]
+        pullback = self._roots(params).pullback
         return Precision(np.ones(self.size), 0.0, lambda loading_bar, *_: pullback(loading_bar))
 
     def conditional(self, params: Arrays, new: Design) -> Extension:
-        labels, inverse = self.unpack(new)[2], self._roots(params)[1]
+        labels, inverse = self.unpack(new)[2], self._roots(params).inverse
         group = self.series.group[self.series.neighbours(labels)[:, 0]]
         index = self._variables(group)
         loading, real = np.zeros(index.shape), np.arange(index.shape[1]) < self.sizes[group, None]

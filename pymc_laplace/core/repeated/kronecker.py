@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solveh_banded
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.indexing import members, sparse_rows, summing
 from pymc_laplace.core.limits import FACTOR_BYTES, limits, require_memory
-from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior
+from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
 from pymc_laplace.core.repeated.base import Repeated
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.roots import Root
@@ -94,7 +95,7 @@ class Kronecker(Repeated, SparsePrior):
         return self.inner.loading(self.split(params)[0])[self.own]
 
     @cached_property
-    def _summing(self) -> Any:
+    def _summing(self) -> sparse.csr_array:
         return summing(self.own, self.inner.size)
 
     def precision(self, params: Arrays) -> Precision:
@@ -110,10 +111,10 @@ class Kronecker(Repeated, SparsePrior):
             across[:, off] = both[:, off] + both[:, n:]
             counted = one.Q.copy()
             counted[off] *= 2
-            rho_bar = np.asarray(back(within @ counted, across @ counted, rank * logdet_bar))
+            rho_bar = back(within @ counted, across @ counted, rank * logdet_bar)
             inner_bar = diagonal @ within + link @ across
             found = one.pullback(self._summing @ loading_bar, inner_bar, count * logdet_bar)
-            return (*found, *[rho_bar] * self.timed)
+            return self.merged(found, rho_bar)
 
         return Precision(Q, count * one.logdet + rank * logdet, pullback)
 
@@ -142,10 +143,8 @@ class Kronecker(Repeated, SparsePrior):
             found = c * one.between(at[i], at[j])
             if (both := unseen[i] & unseen[j]).any():
                 i, j = i[both], j[both]
-                e = (
-                    weight[i]
-                    * self.series.correlation(rho, series.labels[near[i]], labels[j, None])
-                ).sum(1)
+                known = series.correlation(rho, series.labels[near[i]], labels[j, None])
+                e = (weight[i] * known).sum(axis=1)
                 found[both] += (c[both] - e) * self.inner.explained(own, one, at[i], at[j])
             return found
 
@@ -194,17 +193,15 @@ class Kronecker(Repeated, SparsePrior):
 
     def _left_by_inner(self, places: Design, at: Array, labels: Array) -> Innovations | None:
         """The inner prior's own noise, in the copies of one group."""
-        (used, at), (series, copy) = (
-            np.unique(at, return_inverse=True),
-            Series.of(labels, self.series.clock),
-        )
-        assert places.places is not None
-        inner = self.inner.innovations(Design.at(places.places[used], places.nugget))
+        used, at = np.unique(at, return_inverse=True)
+        series, copy = Series.of(labels, self.series.clock)
+        inner = self.inner.innovations(Design.at(places_of(places)[used], places.nugget))
+        if inner is None:
+            return None
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
-            assert inner is not None
             own, rho = self.split(params)
             z = inner(own, root, rng, series.count * draws)
             return series.coloured_draws(rho, z, draws)[copy, at]
 
-        return inner and draw
+        return draw

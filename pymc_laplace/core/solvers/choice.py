@@ -1,6 +1,5 @@
 """The solvers of one layout, and which of them is the faster."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -27,12 +26,6 @@ class Solvers:
         return SparseSolver(self.layout)
 
     @cached_property
-    def smooth(self) -> SparseSolver:
-        solver = copy.copy(self.sparse)
-        solver.smooth = True
-        return solver
-
-    @cached_property
     def prefers_dense(self) -> bool:
         """The dense solver costs cells^3, and the sparse one must take a root of each dense K."""
         m, d = self.layout.cells, self.dense_size
@@ -50,8 +43,6 @@ class Solvers:
 
     def prior(self, params: tuple[Arrays, ...]) -> Penalty[Any]:
         """The joint prior of the effects, in the form of the faster solver."""
-        return (
-            DenseJointPrior(self.layout, params)
-            if self.prefers_dense
-            else self.sparse.prior(params)
-        )
+        if self.prefers_dense:
+            return DenseJointPrior(self.layout, params)
+        return self.sparse.prior(params)

@@ -16,6 +16,7 @@ from scipy import sparse
 from pymc_laplace.core import linalg
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.designs import DesignProduct
+from pymc_laplace.core.factors.constrained import ConstrainedRootAdjoint
 from pymc_laplace.core.indexing import RowMatrix, components, sorted_unique
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Covariance, DensePrior, Precision, SparsePrior
@@ -36,10 +37,8 @@ PIECE = 500_000  # entries of C at a time
 
 
 class SparseSolver:
-    """With `smooth`, draws are a smooth function of the parameters, at a cost for dense effects."""
-
-    def __init__(self, layout: CellLayout, *, smooth: bool = False) -> None:
-        self.layout, self.smooth = layout, smooth
+    def __init__(self, layout: CellLayout) -> None:
+        self.layout = layout
         priors = dict(enumerate(layout.priors))
         self.sparse = {e: own for e, own in priors.items() if isinstance(own, SparsePrior)}
         self.dense = {e: own for e, own in priors.items() if isinstance(own, DensePrior)}
@@ -126,12 +125,13 @@ class SparseSolver:
         rank[order] = np.arange(len(block)) - np.searchsorted(block[order], block[order])
         return order, rank
 
-    def prior(self, params: tuple[Arrays, ...]) -> SparseJointPrior:
-        return SparseJointPrior(self, params)
+    def prior(self, params: tuple[Arrays, ...], *, smooth: bool = False) -> SparseJointPrior:
+        """With `smooth`, draws are smooth in the parameters, at a cost for dense effects."""
+        return SparseJointPrior(self, params, smooth)
 
 
 class SparseJointPrior(Penalty["SparseHessian"]):
-    def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...]) -> None:
+    def __init__(self, solver: SparseSolver, params: tuple[Arrays, ...], smooth: bool) -> None:
         layout, pattern = solver.layout, solver.pattern
         self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
         designs, params = layout.given(params)
@@ -148,7 +148,7 @@ class SparseJointPrior(Penalty["SparseHessian"]):
         for e, dense in solver.dense.items():
             self.value[:, solver.columns[e]] = designs[e].weights
             self.covariances[e] = dense.covariance(params[e])
-            self.roots[e] = square_root(self.covariances[e].K, smooth=solver.smooth)
+            self.roots[e] = square_root(self.covariances[e].K, smooth=smooth)
             self.Q[pattern.factors.diagonal[solver.variables[e]]] = 1
         self.A = RowMatrix(solver.index, self.value, solver.effects_size)
         self.value = np.asfortranarray(self.value)
@@ -312,7 +312,7 @@ class SparseAdjoint(Adjoint):
         self._traced: Array | float = 0.0  # the part of P_bar that `curvature` has passed on
         self.value_bar = np.zeros(self.prior.value.shape, order="F")
         self.T_bar = {e: np.zeros(root.T.shape) for e, root in self.prior.roots.items()}
-        self._root: tuple | None = None
+        self._draws: ConstrainedRootAdjoint | None = None
         designs = enumerate(self.solver.layout.designs)
         self._varied = [e for e, own in designs if own.factors or e in self.solver.sparse]
 
@@ -362,13 +362,13 @@ class SparseAdjoint(Adjoint):
         self._add_predictor(1.0 * (piece.partner == np.arange(len(C_bar))[:, None]), solved)
 
     def add_draws(self, z: Array, x: Array, delta_bar: Array) -> None:
-        self._root = self._root or self.factor.root_adjoint()
-        self._root[0](z, x, self.prior.gather(delta_bar))
+        self._draws = self._draws or ConstrainedRootAdjoint(self.factor)
+        self._draws.add(z, x, self.prior.gather(delta_bar))
         self._add_predictor(delta_bar, x)
 
     def curvature(self) -> Array:
-        if self._root:
-            self.P_bar, self._root = self.P_bar + self._root[1](), None
+        if self._draws:
+            self.P_bar, self._draws = self.P_bar + self._draws.result(), None
         new, self._traced = self.P_bar - self._traced, self.P_bar
         self.W_bar = self._add_trace(self.hessian.W, self.hessian.gram, new) + self.W_bar
         return self.W_bar
