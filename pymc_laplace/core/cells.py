@@ -32,7 +32,7 @@ class CellLayout:
     def given(self, params: tuple[Arrays, ...]) -> tuple[tuple[Design, ...], tuple[Arrays, ...]]:
         """The designs at the effects' parameters, and the parameters that belong to the priors."""
         pairs = list(zip(self.designs, params, strict=True))
-        return tuple(A.given(own) for A, own in pairs), tuple(A.of_prior(own) for A, own in pairs)
+        return tuple(A.given(p) for A, p in pairs), tuple(A.of_prior(p) for A, p in pairs)
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
@@ -56,10 +56,10 @@ class CellLayout:
         if self.X.shape[1] or not self.structures:
             return np.zeros(self.cells, np.intp)
         offsets = np.cumsum([0, *(prior.block.max() + 1 for prior in self.priors)])
-        parts = zip(self.priors, self.designs, offsets, strict=False)
-        own = np.vstack([prior.block[design.index.T] + offset for prior, design, offset in parts])
-        linked = components(offsets[-1], np.tile(own[0], len(own)), own.ravel())
-        return np.unique(linked[own[0]], return_inverse=True)[1]
+        effects = zip(self.priors, self.designs, offsets, strict=False)
+        blocks = np.vstack([prior.block[A.index.T] + offset for prior, A, offset in effects])
+        linked = components(offsets[-1], np.tile(blocks[0], len(blocks)), blocks.ravel())
+        return np.unique(linked[blocks[0]], return_inverse=True)[1]
 
     @cached_property
     def block_sizes(self) -> Array:

@@ -72,7 +72,7 @@ class Design:
 
     def take(self, rows: Array) -> Design:
         weight = None if self.weight is None else self.weight[rows]
-        factors = tuple(own[rows] for own in self.factors)
+        factors = tuple(picks[rows] for picks in self.factors)
         return Design(self.index[rows], self.size, weight, factors=factors)
 
     def of_prior(self, params: Any) -> Any:
@@ -80,8 +80,8 @@ class Design:
         return params[: len(params) - len(self.factors)]
 
     def _picked(self, params: Any) -> list[Any]:
-        own = params[len(params) - len(self.factors) :]
-        return [x.ravel()[at % x.size] for x, at in zip(own, self.factors, strict=True)]
+        loadings = params[len(params) - len(self.factors) :]
+        return [x.ravel()[at % x.size] for x, at in zip(loadings, self.factors, strict=True)]
 
     def given(self, params: Any) -> Design:
         """At these parameters of the effect, which may be tensors."""
@@ -91,11 +91,11 @@ class Design:
 
     def pullback(self, params: Arrays, weight_bar: Array) -> Arrays:
         """The adjoints of its own parameters, from that of the weights that they give."""
-        picked, found = self._picked(params), []
+        picked, bars = self._picked(params), []
         for k, (x, at) in enumerate(zip(params[-len(picked) :], self.factors, strict=True)):
             bar = prod(picked[:k] + picked[k + 1 :], start=weight_bar * self.weights)
-            found.append(np.bincount(at.ravel() % x.size, bar.ravel(), x.size))
-        return tuple(found)
+            bars.append(np.bincount(at.ravel() % x.size, bar.ravel(), x.size))
+        return tuple(bars)
 
     def apply(self, values: Any) -> Any:
         """A @ values, for a vector that is an array or a tensor."""
@@ -105,9 +105,9 @@ class Design:
 
     def congruent(self, K: Array) -> Array:
         """A K A', for a symmetric K."""
-        return (
-            K[np.ix_(self.unit, self.unit)] if self.is_lookup else self.matrix @ (self.matrix @ K).T
-        )
+        if self.is_lookup:
+            return K[np.ix_(self.unit, self.unit)]
+        return self.matrix @ (self.matrix @ K).T
 
     def variances(self, between: Between, live: Array | None = None) -> Array:
         """The diagonal of A K A'. K is zero outside the values that are `live`."""
@@ -115,11 +115,11 @@ class Design:
         total, rows = np.zeros(len(weights)), np.flatnonzero(weights.any(axis=1))
         a, b = np.tril_indices(self.index.shape[1])
         for first in range(0, len(rows), step := max(PAIRS // len(a), 1)):
-            own = rows[first : first + step]
-            products = weights[own][:, a] * weights[own][:, b] * (2 - (a == b))
+            batch = rows[first : first + step]
+            products = weights[batch][:, a] * weights[batch][:, b] * (2 - (a == b))
             row, pair = np.nonzero(products)
-            entries = between(self.index[own[row], a[pair]], self.index[own[row], b[pair]])
-            total[own] = np.bincount(row, products[row, pair] * entries, len(own))
+            entries = between(self.index[batch[row], a[pair]], self.index[batch[row], b[pair]])
+            total[batch] = np.bincount(row, products[row, pair] * entries, len(batch))
         return total
 
 
@@ -130,14 +130,14 @@ class DesignProduct:
     """
 
     def __init__(self, design: Design, index: Array) -> None:
-        own, self.width = index[design.index], index.shape[1]
-        if (own == own[:, :1]).all():  # as for one entry, or for the coefficients of one group
-            self.index, self.slot = own[:, 0], None
+        reached, self.width = index[design.index], index.shape[1]
+        # As for one entry, or for the coefficients of one group
+        if (reached == reached[:, :1]).all():
+            self.index, self.slot = reached[:, 0], None
         else:
-            self.index, slot = compress(own.reshape(len(own), -1))
-            self.slot = (slot + self.index.shape[1] * np.arange(len(own))[:, None]).reshape(
-                own.shape
-            )
+            self.index, slot = compress(reached.reshape(len(reached), -1))
+            starts = self.index.shape[1] * np.arange(len(reached))
+            self.slot = (starts[:, None] + slot).reshape(reached.shape)
         self._weigh(design)
 
     def _weigh(self, design: Design) -> None:
@@ -159,8 +159,8 @@ class DesignProduct:
         return other
 
     def values(self, loading: Array) -> Array:
-        found = self.matrix.times(loading) if self.slot is None else self.flat @ loading.ravel()
-        return found.reshape(self.index.shape)
+        product = self.matrix.times(loading) if self.slot is None else self.flat @ loading.ravel()
+        return product.reshape(self.index.shape)
 
     def adjoint(self, bar: Array) -> Array:
         """That of the loading, from that of the values."""

@@ -27,8 +27,8 @@ def distinct(columns: Iterable[Array], rows: int) -> tuple[Array, Array]:
     for column in columns:
         if len(first) == rows:
             break
-        own, count = _ranks(column)
-        code, count = _ranks(code * count + own) if len(first) > 1 else (own, count)
+        ranks, count = _ranks(column)
+        code, count = _ranks(code * count + ranks) if len(first) > 1 else (ranks, count)
         first = np.full(count, rows)
         np.minimum.at(first, code, np.arange(rows))
     order = np.argsort(first)
@@ -60,10 +60,10 @@ def compress(index: Array) -> tuple[Array, Array]:
     order = np.argsort(index, axis=1, kind="stable")
     ordered = np.take_along_axis(index, order, axis=1)
     rank: Array = np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0, axis=1)
-    found, slot = ordered[:, :1].repeat(rank.max() + 1, axis=1), np.empty_like(rank)
-    np.put_along_axis(found, rank, ordered, axis=1)
+    entries, slot = ordered[:, :1].repeat(rank.max() + 1, axis=1), np.empty_like(rank)
+    np.put_along_axis(entries, rank, ordered, axis=1)
     np.put_along_axis(slot, order, rank, axis=1)
-    return found, slot
+    return entries, slot
 
 
 def sorted_unique(keys: Iterable[Array]) -> Array:
@@ -116,6 +116,5 @@ class RowMatrix:
         if not 0 < self.index.size <= self.SMALL or r.size != len(r):
             return self._sparse[1] @ r
         terms = self.value * r.reshape(-1, 1)
-        return np.bincount(self.index.ravel(), terms.ravel(), self.columns).reshape(
-            -1, *r.shape[1:]
-        )
+        total = np.bincount(self.index.ravel(), terms.ravel(), self.columns)
+        return total.reshape(-1, *r.shape[1:])

@@ -180,10 +180,10 @@ class _Others:
             precision = np.abs(d2) + 1 / variance
             step = (d1 - (g - centre) / variance) / precision
             if np.all(step**2 * precision < 0.01):
-                own = NormalCavity(g, precision**-0.5, centre - g, variance)
-                rows = self.at(g + own.sd * NODES, 0)[0]
-                log_weights = own.log_weights() + np.where(np.isnan(rows), -np.inf, rows)
-                return _Nodes(self.left_out, g, own.sd, log_weights)
+                moved = NormalCavity(g, precision**-0.5, centre - g, variance)
+                rows = self.at(g + moved.sd * NODES, 0)[0]
+                log_weights = moved.log_weights() + np.where(np.isnan(rows), -np.inf, rows)
+                return _Nodes(self.left_out, g, moved.sd, log_weights)
             reach = np.where(step * last < 0, reach / 2, np.minimum(1.2 * reach, 3.0))
             g, last = g + np.clip(step, -reach, reach), step
         raise NumericalError("the mode of an effect without one of its rows was not found")

@@ -169,8 +169,8 @@ class Likelihood:
 
     def slopes(self, g: Array, order: int) -> list[list[Array]]:
         """The derivatives of `rows` in each parameter of the family."""
-        own = self.density.slopes(self.predictor(g), order) if self.family.roles else []
-        return [self._weigh(values) for values in own]
+        slopes = self.density.slopes(self.predictor(g), order) if self.family.roles else []
+        return [self._weigh(values) for values in slopes]
 
     def pullback(
         self, g: Array, rows: list[Array], D_bar: dict[int, Array]

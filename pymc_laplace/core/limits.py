@@ -11,13 +11,13 @@ _CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in
 
 def _installed_memory() -> float:
     """In GB: the machine's, or its container's. Windows tells neither."""
-    found = []
+    sizes = []
     with suppress(AttributeError, ValueError, OSError):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for file in _CONTAINER:
         with suppress(OSError, ValueError):
-            found.append(int(Path(file).read_text()))
-    return min(found, default=16e9) / 1e9
+            sizes.append(int(Path(file).read_text()))
+    return min(sizes, default=16e9) / 1e9
 
 
 @dataclass(slots=True)

@@ -46,13 +46,13 @@ class Loadings:
         """
         solver, variance, cross, extensions = prior.solver, np.zeros(rows), {}, []
         for e, design in new.items():
-            own = solver.layout.designs[e].of_prior(params[e])
+            prior_params = solver.layout.designs[e].of_prior(params[e])
             if e in solver.dense:
-                cross[e], more = solver.dense[e].cross(own, design)
+                cross[e], more = solver.dense[e].cross(prior_params, design)
                 variance += more
             else:
-                found = solver.sparse[e].extend(own, design)
-                extensions.append(replace(found, index=found.index + solver.variables[e].start))
+                added = solver.sparse[e].extend(prior_params, design)
+                extensions.append(replace(added, index=added.index + solver.variables[e].start))
         return cls(prior, extensions, cross, variance)
 
     @classmethod
@@ -68,21 +68,21 @@ class Loadings:
     @cached_property
     def index(self) -> Array:
         none = np.zeros((len(self.dense_variance), 0), np.intp)
-        return np.hstack([none, *(own.index for own in self.extensions)])
+        return np.hstack([none, *(rows.index for rows in self.extensions)])
 
     @cached_property
     def value(self) -> Array:
         none = np.zeros((len(self.dense_variance), 0))
-        return np.hstack([none, *(own.loading for own in self.extensions)])
+        return np.hstack([none, *(rows.loading for rows in self.extensions)])
 
     @cached_property
     def couplings(self) -> Couplings:
-        return Couplings([own.index for own in self.extensions], len(self.dense_variance))
+        return Couplings([rows.index for rows in self.extensions], len(self.dense_variance))
 
     @cached_property
     def own(self) -> Array:
         """The variance of the sparse effects' noise, plus all that of the dense effects."""
-        return sum((own.residual() for own in self.extensions), self.dense_variance)
+        return sum((rows.residual() for rows in self.extensions), self.dense_variance)
 
     def mean(self, x: Array) -> Array:
         """Given the state, or a state in each column."""
@@ -111,8 +111,8 @@ def kriging_weights(prior: SparseJointPrior, x: Array) -> Array:
     """The state, with inv(K) u = inv(T') x in place of each dense effect's variables."""
     weights = x.copy()
     for e, root in prior.roots.items():
-        own = weights[prior.solver.variables[e]]
-        own[...] = root.solve(own.reshape(len(own), -1), transpose=True).reshape(own.shape)
+        x_e = weights[prior.solver.variables[e]]
+        x_e[...] = root.solve(x_e.reshape(len(x_e), -1), transpose=True).reshape(x_e.shape)
     return weights
 
 

@@ -133,7 +133,7 @@ class Marginal:
     def priors_at(self, params: Parameters) -> Iterator[tuple[Prior, Arrays]]:
         """Each prior with its own parameters."""
         pairs = zip(self.layout.structures, params.effects, strict=True)
-        return ((s.prior, s.design.of_prior(own)) for s, own in pairs)
+        return ((s.prior, s.design.of_prior(p)) for s, p in pairs)
 
     def adapted(self, params: Parameters) -> Marginal:
         return self.with_priors(tuple(starmap(adapted, self.priors_at(params))))
@@ -157,7 +157,7 @@ class Marginal:
 
     def misfits(self, params: Parameters) -> Iterator[Finding]:
         """What to tell a sampler, which cannot adapt, of the priors that suit these badly."""
-        return filter(None, (prior.misfit(own) for prior, own in self.priors_at(params)))
+        return filter(None, (prior.misfit(p) for prior, p in self.priors_at(params)))
 
     def rivals(self, params: Parameters) -> Finding | None:
         """What to tell of other modes of the effects, which costs about three evaluations."""
@@ -193,7 +193,7 @@ class Marginal:
     ) -> Result:
         """The log-likelihood, or `NumericalError`. The gradient has the shapes of `params`."""
         with self.working():
-            if not all(np.isfinite(p).all() for own in params.effects for p in own):
+            if not all(np.isfinite(p).all() for effect in params.effects for p in effect):
                 raise NumericalError("a parameter of an effect is not finite")
             request = Request(params.effects, gradient, start, precision)
             result = self.spec.method.evaluate(self.likelihood(params), self.solvers, request)
@@ -232,8 +232,8 @@ def shaped(gradient: Parameters, params: Parameters) -> Parameters:
         return bar if like.shape == bar.shape else np.full(like.shape, bar.sum())
 
     effects = tuple(
-        tuple(np.reshape(bar, p.shape) for bar, p in zip(bars, own, strict=True))
-        for bars, own in zip(gradient.effects, params.effects, strict=True)
+        tuple(np.reshape(bar, p.shape) for bar, p in zip(bars, values, strict=True))
+        for bars, values in zip(gradient.effects, params.effects, strict=True)
     )
     family = tuple(map(by_row, gradient.family, params.family))
     return Parameters(by_row(gradient.eta, params.eta), family, effects)

@@ -23,7 +23,7 @@ def rival_cells(mode: Gaussian[Any]) -> Array:
     precision = np.maximum(1 / c - mode.factor.W, 1e-4 / c)  # of the cavity
 
     def height(d: Array) -> Array:
-        rows = [likelihood.cells(mode.g + own, 0)[0] for own in d]
+        rows = [likelihood.cells(mode.g + step, 0)[0] for step in d]
         return np.fmax(rows - d * (mode.slope + precision * d / 2), -np.inf)
 
     # Any mode lies among the peaks of the cavity and of the cell's rows.
@@ -40,11 +40,10 @@ def rival_cells(mode: Gaussian[Any]) -> Array:
         return np.zeros(0, np.intp)
     k = np.where(tops, heights[1:-1], -np.inf).argmax(axis=0) + 1
     fine = np.linspace(d[k - 1, cell], d[k + 1, cell], 21)
-    best = fine[(found := height(fine)).argmax(axis=0), cell]
+    best = fine[(fine_heights := height(fine)).argmax(axis=0), cell]
     curvature = np.abs(precision - likelihood.cells(mode.g + best, 2)[2])
-    mass = (
-        found.max(axis=0) - heights[len(STEPS)] - np.log(np.maximum(curvature, precision) * c) / 2
-    )
+    log_width = -np.log(np.maximum(curvature, precision) * c) / 2  # relative to that of the mode
+    mass = fine_heights.max(axis=0) - heights[len(STEPS)] + log_width
     return np.flatnonzero(tops.any(axis=0) & (mass > np.log(SHARE)) & (best**2 > c))
 
 

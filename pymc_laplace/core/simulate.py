@@ -19,9 +19,9 @@ def draw_effects(
 ) -> Array:
     """The sum of the effects, as draws by rows."""
     total = np.zeros(shape)
-    for structure, own in zip(structures, params, strict=True):
-        values = structure.prior.draw(structure.design.of_prior(own), rng, shape[0])
-        total += (structure.design.given(own).matrix @ values).T
+    for structure, effect_params in zip(structures, params, strict=True):
+        values = structure.prior.draw(structure.design.of_prior(effect_params), rng, shape[0])
+        total += (structure.design.given(effect_params).matrix @ values).T
     return total
 
 

@@ -114,7 +114,7 @@ class _Correlation:
         origin = np.zeros((1, len(self.extent)))
         pairs = Cross(lags.reshape(-1, len(self.extent)), origin)
         with np.errstate(all="ignore"):
-            k, k0 = (self.prior.pairwise(params, own) for own in (pairs, Diagonal(origin)))
+            k, k0 = (self.prior.pairwise(params, at) for at in (pairs, Diagonal(origin)))
             return k.reshape(lags.shape[:-1]) / k0
 
     def directions(self, direction: Any) -> Array:

@@ -1,19 +1,31 @@
 """The mesh of a field."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.declaring.observed import marginal_of, submodels_of
 from pymc_laplace.estimating.solution import solution_of
 from pymc_laplace.parts.effects.spde import SPDE
 from pymc_laplace.plots.canvas import label_map, panels
+from pymc_laplace.tables.labels import Names
 from pymc_laplace.tensors.probe import probe
 
 AROUND = 0.35  # of the sites' extent, that the default view shows on each side
+
+
+@dataclass(frozen=True)
+class _Drawing:
+    vertices: Array
+    triangles: Array
+    sites: Array | None
+    columns: Names | None
+    note: str = ""
 
 
 def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any = None) -> Any:
@@ -45,9 +57,10 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
     """
     if effect is not None and isinstance(source, SPDE | DeclaredEffect):
         raise ValueError("`effect` applies only to a fit or a model.")
-    vertices, triangles, sites, names, note = _chosen(source, effect)
+    drawing = _chosen(source, effect)
+    vertices, sites = drawing.vertices, drawing.sites
     (ax,) = panels(ax, 1, (6.0, 5.6))
-    ax.triplot(*vertices.T, triangles, color="0.55", linewidth=0.4)
+    ax.triplot(*vertices.T, drawing.triangles, color="0.55", linewidth=0.4)
     if sites is not None:
         size = min(9, 6000 / len(sites))
         ax.scatter(*sites.T, s=size, color="C3", linewidths=0, zorder=3, rasterized=True)
@@ -56,40 +69,31 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
             low = (sites.min(axis=0) - reach).clip(vertices.min(axis=0) - reach / 10)
             high = (sites.max(axis=0) + reach).clip(max=vertices.max(axis=0) + reach / 10)
             ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set(aspect="equal", title=f"{len(vertices):,} vertices{note}")
-    label_map(ax, names or "xy")
+    ax.set(aspect="equal", title=f"{len(vertices):,} vertices{drawing.note}")
+    label_map(ax, drawing.columns or "xy")
     return ax
 
 
-def _chosen(source: Any, name: str | None) -> tuple[Any, ...]:
+def _chosen(source: Any, name: str | None) -> _Drawing:
     if isinstance(source, SPDE):
         if source.vertices is None:
             raise ValueError(
                 "This SPDE has no mesh yet. Pass its Field, or its `covering(points)`."
             )
-        return source.vertices, source.triangles, None, source._columns, ""
-    effects = _effects(source)
-    fields = {n: (_on_mesh(prior), labels) for n, (prior, labels) in effects.items()}
-    fields = {n: field for n, field in fields.items() if field[0].mesh is not None}
-    if not fields:
+        return _Drawing(source.vertices, source.triangles, None, source._columns)
+    drawn = {}
+    for key, (prior, labels) in _effects(source).items():
+        note = ""
+        if prior.automatic and prior.mesh is None:  # a fit may have replaced the declared mesh
+            prior, note = prior.declared, f", replaced by {prior.approximation}"
+        if (grid := prior.mesh) is not None:
+            drawn[key] = _Drawing(grid.vertices, grid.triangles, prior.sites, labels.columns, note)
+    if not drawn:
         raise ValueError("There is no Field with approx=pml.SPDE(), and so no mesh.")
-    notes = {
-        n: "" if prior.mesh else f", replaced by {prior.approximation}"
-        for n, (prior, _) in effects.items()
-    }
-    drawn = {
-        n: (p.mesh.vertices, p.mesh.triangles, p.sites, labels.columns, notes[n])
-        for n, (p, labels) in fields.items()
-    }
-    alike = len({own[0].tobytes() for own in drawn.values()}) == 1
+    alike = len({drawing.vertices.tobytes() for drawing in drawn.values()}) == 1
     if name not in drawn and (name is not None or not alike):
         raise ValueError(f"`effect` must name one of the fields on a mesh, {list(drawn)}.")
     return drawn[name or next(iter(drawn))]
-
-
-def _on_mesh(prior: Any) -> Any:
-    """The declared field, if a fit has replaced its mesh by another kind of approximation."""
-    return prior.declared if prior.automatic and prior.mesh is None else prior
 
 
 def _effects(source: Any) -> dict[str, tuple[Any, Labels]]:

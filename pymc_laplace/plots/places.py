@@ -66,7 +66,7 @@ class Places:
 
     def grid(self) -> list[tuple[Array, Array]] | None:
         """For each axis, the centres of the cells and the cell of each point, if there is one."""
-        found, cells = [], 1
+        axes, cells = [], 1
         for coordinate in self.values.T:
             low, extent = coordinate.min(), np.ptp(coordinate)
             if extent == 0:
@@ -78,16 +78,16 @@ class Places:
             irregular = count < 2 or np.abs(position - position.round()).max() > 0.05
             if irregular or cells > EMPTIEST * len(self):
                 return None
-            found.append((low + np.linspace(0, extent, count + 1), position.round().astype(int)))
-        return found
+            axes.append((low + np.linspace(0, extent, count + 1), position.round().astype(int)))
+        return axes
 
 
 def _own_coordinates(prediction: Any) -> tuple[Array, list[str]]:
     known = getattr(prediction, "coords", prediction)
     names = [name for name in known if re.fullmatch(r"(.+_)?x\d+", str(name))]
-    groups = [list(own) for _, own in groupby(names, lambda name: name.rpartition("x")[0])]
-    fields = [np.column_stack([prediction[name] for name in own]) for own in groups]
-    if not fields or not all(np.array_equal(own, fields[0]) for own in fields):
+    groups = [list(group) for _, group in groupby(names, lambda name: name.rpartition("x")[0])]
+    fields = [np.column_stack([prediction[name] for name in group]) for group in groups]
+    if not fields or not all(np.array_equal(field, fields[0]) for field in fields):
         raise ValueError(
             "The prediction does not hold the coordinates of exactly one field. Pass the "
             "coordinates or the polygons of its points as `where`."
@@ -114,11 +114,11 @@ def _labels(prediction: Any) -> list[pd.Index]:
         names = [str(name) for name in prediction.coords if prediction[name].dims == ("point",)]
         order = [n for end in ("_label", "_index", "point") for n in names if n.endswith(end)]
         return [pd.Index(prediction[name].values) for name in order]
-    columns = {name: own for name, own in prediction.items() if isinstance(own, pd.Series)}
-    found = [pd.Index(own) for name, own in columns.items() if str(name).endswith("_label")]
-    for index in [own.index for own in columns.values()][:1]:
-        found += [index, index.get_level_values(-1)]
-    return found + [pd.Index(own) for own in columns.values() if own.dtype.kind in "OU"]
+    columns = {name: column for name, column in prediction.items() if isinstance(column, pd.Series)}
+    labels = [pd.Index(column) for name, column in columns.items() if str(name).endswith("_label")]
+    for index in [column.index for column in columns.values()][:1]:
+        labels += [index, index.get_level_values(-1)]
+    return labels + [pd.Index(column) for column in columns.values() if column.dtype.kind in "OU"]
 
 
 def _matched(where: Any, prediction: Any) -> Any:
@@ -126,9 +126,9 @@ def _matched(where: Any, prediction: Any) -> Any:
     if not isinstance(where, pd.Series | pd.DataFrame) or not where.index.is_unique:
         return where
     index = where.index
-    known = [own for own in _labels(prediction) if own.nlevels == index.nlevels]
-    known = [own for own in known if not is_default(own) and own.isin(index).all()]
-    known = [own for own in known if own.is_unique or len(own) != len(index)]
+    known = [labels for labels in _labels(prediction) if labels.nlevels == index.nlevels]
+    known = [labels for labels in known if not is_default(labels) and labels.isin(index).all()]
+    known = [labels for labels in known if labels.is_unique or len(labels) != len(index)]
     if known and not is_default(index):
         return where.loc[known[0]]
     doubtful = known or index.inferred_type == "string"
@@ -144,7 +144,7 @@ def _matched(where: Any, prediction: Any) -> Any:
 
 def _is_beside(prediction: Any, index: pd.Index) -> bool:
     """Whether some labels of the points follow these, row for row."""
-    return any(own.equals(index) and not is_default(own) for own in _labels(prediction))
+    return any(labels.equals(index) and not is_default(labels) for labels in _labels(prediction))
 
 
 def _copies(prediction: Any) -> dict[Any, Any]:
@@ -152,15 +152,15 @@ def _copies(prediction: Any) -> dict[Any, Any]:
     if isinstance(prediction, pd.DataFrame):
         index = prediction.index
         return {name: index.get_level_values(name) for name in index.names[:-1] if name}
-    coords, found = getattr(prediction, "coords", {}), {}
+    coords, copies = getattr(prediction, "coords", {}), {}
     for name in (name for name in coords if str(name).endswith(("_time", "_by"))):
-        found[coords[name].attrs.get("long_name", name)] = found[name] = coords[name].values
-    return found
+        copies[coords[name].attrs.get("long_name", name)] = copies[name] = coords[name].values
+    return copies
 
 
 def split(prediction: Any, by: Any, places: Places) -> dict[Any, Array]:
     """The rows of each panel, by its label. Without `by` there is one, labelled None."""
-    copies, found = _copies(prediction), {None: np.arange(len(places))}
+    copies, panels = _copies(prediction), {None: np.arange(len(places))}
     if isinstance(by, str):
         if by not in copies and by not in prediction:
             raise ValueError(
@@ -172,17 +172,17 @@ def split(prediction: Any, by: Any, places: Places) -> dict[Any, Array]:
         codes, labels = label_values(_in_order(by, prediction), "by").factorize(sort=True)
         if len(codes) != len(places):
             raise ValueError(f"`by` has {len(codes):,} rows, but there are {len(places):,} points.")
-        found = {label: np.flatnonzero(codes == k) for k, label in enumerate(labels)}
-    for name, own in copies.items() if places.dimensions > 1 else ():
-        for rows in found.values():
+        panels = {label: np.flatnonzero(codes == k) for k, label in enumerate(labels)}
+    for name, keys in copies.items() if places.dimensions > 1 else ():
+        for rows in panels.values():
             spots = places[rows].values
             spots = spots.bounds if places.are_shapes else pd.DataFrame(spots)
-            if len(pd.unique(np.asarray(own)[rows])) > 1 and spots.duplicated().any():
+            if len(pd.unique(np.asarray(keys)[rows])) > 1 and spots.duplicated().any():
                 raise ValueError(
                     f"The same places occur for several values of {name!r}, and would hide each "
                     f"other. Pass by={name!r} for a map of each, or select one."
                 )
-    return found
+    return panels
 
 
 def _in_order(column: Any, prediction: Any) -> Any:

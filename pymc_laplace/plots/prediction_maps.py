@@ -84,7 +84,7 @@ def maps(
     if centre is not None and "norm" in style:
         raise ValueError("`centre` and `norm` both set the colour scale. Pass one of them.")
     values, places = [_column(prediction, name) for name in names], Places.of(prediction, where)
-    if any(len(own) != len(places) for own in values):
+    if any(len(column) != len(places) for column in values):
         raise ValueError(
             f"`where` has {len(places):,} rows, but the prediction has {len(values[0]):,} points."
         )
@@ -103,18 +103,18 @@ def maps(
     quantity = literal(attrs.get("quantity", "")) if label is None else label
     (size, across), own_figure = _layout(places, len(names), len(groups)), axes is None
     axes = panels(axes, len(names) * len(groups), size, across)
-    for shown, name, own in zip(axes.reshape(len(names), -1), names, values, strict=True):
+    for shown, name, column in zip(axes.reshape(len(names), -1), names, values, strict=True):
         words = _words(prediction, name, quantity)
         if places.dimensions == 1:
             band = _band(prediction) if name == "mean" else []
             for ax, rows in zip(shown, groups.values(), strict=True):
-                _curve(ax, places[rows], [column[rows] for column in (own, *band)], marks, style)
+                _curve(ax, places[rows], [v[rows] for v in (column, *band)], marks, style)
                 ax.set_ylabel(wrapped(words, size[1]))
             continue
-        scale = ColourScale(name, own, centre, style)
+        scale = ColourScale(name, column, centre, style)
         others = {key: value for key, value in style.items() if key not in OPTIONS}
         for ax, rows in zip(shown, groups.values(), strict=True):
-            _map(ax, places[rows], own[rows], scale, others)
+            _map(ax, places[rows], column[rows], scale, others)
             if marks is not None:
                 ax.scatter(*marks.T, s=9, color="black", edgecolors="white", linewidths=0.4)
         _same_extent(shown, places.names)
@@ -212,7 +212,7 @@ def _curve(
 ) -> None:
     """`columns` holds the values, and any ends of their band."""
     order = np.argsort(places.values[:, 0])
-    x, values, *band = (own[order] for own in (places.values[:, 0], *columns))
+    x, values, *band = (column[order] for column in (places.values[:, 0], *columns))
     (line,) = ax.plot(x, values, **style)
     if band:
         ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, linewidth=0)

@@ -47,10 +47,10 @@ def curve(table: pd.DataFrame, *, label: str | None = None, ax: Any = None, **st
     levels = table.index.unique(covariate)
     is_factor = levels.dtype.kind not in "iufM" or len(levels) < 3 or table.attrs.get("factor")
     (ax,) = panels(ax, 1, (5.2, 3.6))
-    for k, (key, own) in enumerate(groups):
-        own = own if is_factor else own.sort_index(level=covariate)
-        x = own.index.get_level_values(covariate)
-        y, *ends = own[["estimate", "lower", "upper"]].T.values
+    for k, (key, rows) in enumerate(groups):
+        rows = rows if is_factor else rows.sort_index(level=covariate)
+        x = rows.index.get_level_values(covariate)
+        y, *ends = rows[["estimate", "lower", "upper"]].T.values
         named = {"label": literal(", ".join(map(_text, key)))} if others else {}
         if is_factor:
             x = levels.get_indexer(x) + 0.5 * ((k + 1) / (len(groups) + 1) - 0.5)
@@ -69,7 +69,7 @@ def curve(table: pd.DataFrame, *, label: str | None = None, ax: Any = None, **st
     if others:
         handles = ax.containers if is_factor else ax.lines
         handles = handles[-len(groups) :]
-        titles = [own.get_label() for own in handles]
+        titles = [handle.get_label() for handle in handles]
         crowded = is_factor or len(groups) > 4  # then it stands beside the axes
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {}
         ax.legend(handles, titles, title=literal(", ".join(others)), frameon=False, **place)

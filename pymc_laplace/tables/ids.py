@@ -64,25 +64,25 @@ def locate(index: Any, ids: Names | None, of: str, by_id: bool | None = None) ->
         return _by_id(values, known, of), True
     if known.dtype.kind not in "iuf" or not known.is_unique:
         return _by_position(index, known, of), False
-    found = known.get_indexer(values)
+    positions = known.get_indexer(values)
     if not values.isin(range(len(known))).all():
         return _by_id(values, known, of), True
-    if found.min(initial=0) < 0 or np.array_equal(found, values):
+    if positions.min(initial=0) < 0 or np.array_equal(positions, values):
         return inputs.indices(index), False
     # The index of a frame holds labels, though pandas's default one may stand for none.
     labelled = isinstance(index, pd.Index)
     by_id = labelled or (by_id is None and np.array_equal(values, known))
     if not labelled or (isinstance(index, pd.RangeIndex) and is_default(index)):
         warn_of_two_readings(values.to_numpy(), ids, of, by_id)
-    return (found, True) if by_id else (inputs.indices(index), False)
+    return (positions, True) if by_id else (inputs.indices(index), False)
 
 
 def warn_of_two_readings(values: Array, ids: Names | None, of: str, by_id: bool = False) -> None:
     """If these whole numbers are valid both as ids and as positions, with different meanings."""
     if ids is None or (known := as_index(ids)).dtype.kind not in "iuf" or not known.is_unique:
         return
-    found = known.get_indexer(values)
-    if found.min(initial=0) >= 0 and (differ := values[found != values]).size:
+    positions = known.get_indexer(values)
+    if positions.min(initial=0) >= 0 and (differ := values[positions != values]).size:
         warn(
             f"`index` could hold either ids of {of} or positions in it, and the two differ: the "
             f"id {differ[0]:g} is at position {known.get_loc(differ[0])}. It is read as "
@@ -103,15 +103,15 @@ def _values(index: Any) -> pd.Index:
 def _by_id(values: pd.Index, known: pd.Index, of: str) -> Array:
     if not known.is_unique:
         raise ValueError(f"{of} has the id {known[known.duplicated()][0]!r} twice. Rename one.")
-    found = known.get_indexer(values)
-    if (found < 0).any():
+    positions = known.get_indexer(values)
+    if (positions < 0).any():
         spellings = {str(v).strip().casefold(): v for v in known.tolist()}
         listed = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.tolist()]
-        near = spellings.get(str(listed[found.argmin()]).strip().casefold())
+        near = spellings.get(str(listed[positions.argmin()]).strip().casefold())
         remedy = f"Its ids are {shown(known.tolist())}." if near is None else f"It has {near!r}."
         problem = f"`index` holds ids that {of} does not have"
-        refuse_rows(found < 0, np.array([repr(v) for v in listed]), problem, remedy)
-    return found.astype(np.int64)
+        refuse_rows(positions < 0, np.array([repr(v) for v in listed]), problem, remedy)
+    return positions.astype(np.int64)
 
 
 def _by_position(index: Any, known: pd.Index, of: str) -> Array:

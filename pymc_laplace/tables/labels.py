@@ -56,10 +56,10 @@ def label_values(labels: Any, name: str = "labels") -> pd.Index:
 
 def encode(labels: Any, name: str = "labels") -> tuple[Array, tuple[Any, ...]]:
     """Each row's position among the sorted labels that occur, and those labels."""
-    codes, found = label_values(labels, name).factorize(sort=True)
-    levels = tuple(found.tolist())
+    codes, distinct = label_values(labels, name).factorize(sort=True)
+    levels = tuple(distinct.tolist())
     spellings: dict[tuple[str, ...], Any] = {}
-    for level in levels if found.dtype.kind == "O" else ():
+    for level in levels if distinct.dtype.kind == "O" else ():
         parts = level if isinstance(level, tuple) else (level,)
         key = tuple(normalize("NFKC", str(part)).strip().casefold() for part in parts)
         if (other := spellings.setdefault(key, level)) is not level:
@@ -132,14 +132,14 @@ def _coordinates(value: Variable, axis: int) -> Names | None:
             for i in dict.fromkeys(v.owner.inputs):
                 yield from () if i.type.broadcastable[k] else labels(i, k)
 
-    found = list(dict.fromkeys(filter(None, labels(value, axis))))
-    for first, second in combinations(found, 2):
+    candidates = list(dict.fromkeys(filter(None, labels(value, axis))))
+    for first, second in combinations(candidates, 2):
         if set(first) == set(second):
             raise ValueError(
                 f"An expression combines variables whose coordinates are the same labels in "
                 f"different orders, {shown(first)} and {shown(second)}. Give them one order."
             )
-    return found[0] if found else None
+    return candidates[0] if candidates else None
 
 
 def order(
@@ -187,13 +187,13 @@ def aligned(value: Any, axis: int, wanted: Names | None, name: str, *, quiet: bo
 
 def row_labels(**columns: Any) -> dict[str, pd.Index]:
     """The index of each argument that has one."""
-    found = {}
+    indexes = {}
     for name, value in columns.items():
         if isinstance(value, pd.Series | pd.DataFrame):
-            found[f"`{name}`"] = value.index
+            indexes[f"`{name}`"] = value.index
         elif hasattr(value, "indexes") and value.ndim and (labels := axis_labels(value, 0)):
-            found[f"`{name}`"] = as_index(labels)
-    return found
+            indexes[f"`{name}`"] = as_index(labels)
+    return indexes
 
 
 def check_row_order(indexes: Mapping[str, pd.Index]) -> None:

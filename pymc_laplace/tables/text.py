@@ -31,7 +31,7 @@ def refuse_text(array: Array, name: str) -> None:
         refuse_rows(text, shown, problem, "Convert them first, for example with pandas.to_numeric.")
     # The entries that no parser would take come first: one of them made the whole column text.
     columns, bad = (a.reshape(a.shape[0] if a.ndim else 1, -1).T for a in (array, unreadable))
-    column = next(k for k, own in enumerate(bad) if own.any())
+    column = next(k for k, flags in enumerate(bad) if flags.any())
     refuse_rows(unreadable, shown, problem, _remedy(columns[column], bad[column], name))
 
 

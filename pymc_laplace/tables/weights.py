@@ -23,13 +23,13 @@ from pymc_laplace.tables.labels import (
 
 def row_names(column: Any, ids: Names | None) -> list[Names]:
     """The ways to name the rows of an effect: by what they hold, by their ids, or by an index."""
-    found = []
+    names = []
     if not isinstance(column, Variable) and not sparse.issparse(column):
         with suppress(ValueError, TypeError):
-            found.append(tuple(own := label_values(column)))
-            if ids is not None and own.dtype.kind in "iu" and own.isin(range(len(ids))).all():
-                found.append(tuple(ids[k] for k in own))
-    return [*found, *filter(None, [axis_labels(column, 0)])]
+            names.append(tuple(held := label_values(column)))
+            if ids is not None and held.dtype.kind in "iu" and held.isin(range(len(ids))).all():
+                names.append(tuple(ids[k] for k in held))
+    return [*names, *filter(None, [axis_labels(column, 0)])]
 
 
 def weight_matrix(weights: Any, names: Sequence[Names]) -> tuple[Any, Names | None]:
@@ -52,10 +52,10 @@ def weight_matrix(weights: Any, names: Sequence[Names]) -> tuple[Any, Names | No
             "row of the effect."
         )
     given = column_names(weights)
-    usable = [own for own in map(as_index, names) if own.is_unique]
+    usable = [index for index in map(as_index, names) if index.is_unique]
     if given is None and isinstance(weights, pd.DataFrame):  # 0, 1, 2 and so on
         given = tuple(weights.columns)
-        if not any(set(own) == set(given) and tuple(own) != given for own in usable):
+        if not any(set(index) == set(given) and tuple(index) != given for index in usable):
             given = None
         elif isinstance(weights.columns, pd.RangeIndex):
             warn(
@@ -65,7 +65,7 @@ def weight_matrix(weights: Any, names: Sequence[Names]) -> tuple[Any, Names | No
             )
     if given is not None:
         have = as_index(given)
-        sharing = sorted(usable, key=lambda own: -own.isin(have).sum())
+        sharing = sorted(usable, key=lambda index: -index.isin(have).sum())
         if sharing and (need := sharing[0]).isin(have).any():
             if not (have.is_unique and len(have) == len(need) and need.isin(have).all()):
                 odd = have.symmetric_difference(need, sort=False).append(have[have.duplicated()])

@@ -157,9 +157,7 @@ class Formulas:
                 return a
             case ps.Mul(), (0, _) | (_, 0):
                 return ZERO
-            case ps.Add() | ps.Sub() | ps.Mul(), (a, b) if self._is_infinite(
-                a
-            ) or self._is_infinite(b):
+            case ps.Add() | ps.Sub() | ps.Mul(), (a, b) if any(map(self._is_infinite, x)):
                 return self._with_infinity(op, a, b)
             case (ps.Identity(), (a,)) | (ps.Second(), (_, a)) | (ps.Pow(), (a, 1)):
                 return a
@@ -216,12 +214,14 @@ class Formulas:
 
     def derivative(self, formula: int, k: int) -> int:
         """In the k-th input."""
-        for own in self.behind(
-            [formula], lambda f: k in self.inputs_of[f] and (f, k) not in self._slopes
-        ):
-            op, x = self.nodes[own]
+
+        def is_needed(f: int) -> bool:
+            return k in self.inputs_of[f] and (f, k) not in self._slopes
+
+        for step in self.behind([formula], is_needed):
+            op, x = self.nodes[step]
             slopes = [] if op == "input" else [self._slopes.get((a, k), ZERO) for a in x]
-            self._slopes[own, k] = self._chained(own, slopes)
+            self._slopes[step, k] = self._chained(step, slopes)
         return self._slopes.get((formula, k), ZERO)
 
     def _chained(self, formula: int, slopes: list[int]) -> int:
@@ -263,23 +263,24 @@ class Formulas:
         self, formulas: Iterable[int], wanted: Callable[[int], bool] = lambda _: True
     ) -> list[int]:
         """These and their wanted parts, each after its own parts."""
-        found, stack = set(), list(formulas)
+        reached, stack = set(), list(formulas)
         while stack:
-            if (own := stack.pop()) not in found and wanted(own):
-                found.add(own)
-                stack += () if isinstance(self.nodes[own].op, str) else self.nodes[own].arguments
-        return sorted(found)
+            if (formula := stack.pop()) not in reached and wanted(formula):
+                reached.add(formula)
+                if not isinstance(self.nodes[formula].op, str):
+                    stack += self.nodes[formula].arguments
+        return sorted(reached)
 
     def branches(self, formula: int, k: int) -> list[int]:
         """Formulas that change in value only where this one changes its form along input k."""
-        found = []
-        for own in self.behind([formula], lambda f: k in self.inputs_of[f]):
-            op, x = self.nodes[own]
+        conditions = []
+        for step in self.behind([formula], lambda f: k in self.inputs_of[f]):
+            op, x = self.nodes[step]
             if isinstance(op, ps.LogicalComparison | ps.Sign | ps.Floor | ps.Ceil | ps.Trunc):
-                found.append(own)
+                conditions.append(step)
             elif isinstance(op, ps.Abs | ps.Clip) or op in (ps.maximum, ps.minimum):
-                found += [self.apply(ps.gt, x[0], other) for other in x[1:] or [ZERO]]
-        return found
+                conditions += [self.apply(ps.gt, x[0], other) for other in x[1:] or [ZERO]]
+        return conditions
 
     def text(self, formula: int) -> str:
         """It tells different formulas apart, in any process."""

@@ -111,17 +111,17 @@ class _Program:
         ]
 
     def _thunk(self, node: Apply) -> Thunk:
-        own = Apply(node.op, node.inputs, [v.type() for v in node.outputs])  # a thunk marks it
+        twin = Apply(node.op, node.inputs, [v.type() for v in node.outputs])  # a thunk marks it
         storage = {v: self.storage[v] for v in node.inputs}
         computed = {v: self.computed[v] for v in node.inputs}
-        for v, copy in zip(node.outputs, own.outputs, strict=True):
+        for v, copy in zip(node.outputs, twin.outputs, strict=True):
             given = v in self.leaves
             storage[copy] = [None] if given else self.storage[v]
             computed[copy] = [False] if given else self.computed[v]
         if (function := _function(node)) is None:
-            return own.op.make_thunk(own, storage, computed, [], impl="py")
-        arguments = [storage[v] for v in own.inputs]
-        results = [(storage[v], computed[v]) for v in own.outputs]
+            return twin.op.make_thunk(twin, storage, computed, [], impl="py")
+        arguments = [storage[v] for v in twin.inputs]
+        results = [(storage[v], computed[v]) for v in twin.outputs]
 
         def thunk() -> None:
             values = function(*[cell[0] for cell in arguments])

@@ -58,9 +58,9 @@ class RowReader:
 
     def formula(self, output: Any, inputs: Mapping[Any, Entries]) -> int:
         (value,) = self._values([output], inputs)
-        if (found := _compact(self._entries(value))).size != 1:
+        if (distinct := _compact(self._entries(value))).size != 1:
             raise NotRowwiseError("its rows differ in form")
-        return int(found.item())
+        return int(distinct.item())
 
     def _values(self, outputs: Sequence[Any], inputs: Mapping[Any, Any]) -> list[Any]:
         """`Entries` for what depends on the inputs' values, and otherwise the value itself."""
@@ -106,8 +106,8 @@ class RowReader:
         if len(node.outputs) == 1:
             if isinstance(op, _MOVING):
                 return [Entries(self._moved(node, x))]
-            if (found := self._computed(op, list(map(self._entries, x)))) is not None:
-                return [Entries(found)]
+            if (result := self._computed(op, list(map(self._entries, x)))) is not None:
+                return [Entries(result)]
         raise NotRowwiseError(f"it uses {op}")
 
     def _computed(self, op: Any, x: list[Array]) -> Array | None:
@@ -140,8 +140,8 @@ class RowReader:
             if isinstance(index, Entries) and not moved[k]:
                 return self._looked_up(node, x, k)
         pairs = list(zip(node.inputs, x, moved, strict=True))
-        inputs = [pt.tensor(shape=v.type.shape) if own else v for v, _, own in pairs]
-        values = [1.0 * self._entries(value) if own else value for _, value, own in pairs]
+        inputs = [pt.tensor(shape=v.type.shape) if moves else v for v, _, moves in pairs]
+        values = [1.0 * self._entries(value) if moves else value for _, value, moves in pairs]
         return np.asarray(_run(node.op.make_node(*inputs), values)[0]).astype(int)
 
     def _looked_up(self, node: Apply, x: list[Any], k: int) -> Array:
@@ -151,12 +151,12 @@ class RowReader:
             or (index := _compact(x[k].formulas)).size != 1
         ):
             raise NotRowwiseError(f"it uses {node.op} with an index that varies")
-        found = self._entries(np.nan)
+        result = self._entries(np.nan)
         for j in range(LONGEST):
             try:
-                own = self._moved(node, [*x[:k], np.full(x[k].formulas.shape, j), *x[k + 1 :]])
+                picked = self._moved(node, [*x[:k], np.full(x[k].formulas.shape, j), *x[k + 1 :]])
             except IndexError:
-                return found
+                return result
             here = self._apply(ps.eq, index.reshape(()), self._entries(j))
-            found = self._apply(ps.switch, here, own, found)
+            result = self._apply(ps.switch, here, picked, result)
         raise NotRowwiseError("it looks up other rows")

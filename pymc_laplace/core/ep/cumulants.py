@@ -38,12 +38,12 @@ def corrected_gradient(at: FixedPoint, tolerance: float) -> tuple[float, Paramet
 def _pairs(at: FixedPoint, adjoint: Adjoint | None) -> tuple[float, Array, Array]:
     """The sum, and its slopes in k3 and in k4. That in C goes to `adjoint`."""
     c, (m3, m4, *_), cells = at.variance, at.tilted.moments, len(at.variance)
-    informed, own = at.gaussian.likelihood.informed, np.arange(cells)[:, None]
+    informed, cell = at.gaussian.likelihood.informed, np.arange(cells)[:, None]
     cumulants, inverse_sd = np.array([m3, m4 - 3]) * informed, c**-0.5
     bars = np.zeros((2, cells))
     for piece in at.gaussian.factor.covariances(max(PAIRS // cells, FEWEST_PARTNERS)):
         scale = inverse_sd[:, None] * inverse_sd[piece.partner]
-        R = np.where(piece.partner == own, 0.0, piece.C * scale)
+        R = np.where(piece.partner == cell, 0.0, piece.C * scale)
         power, R_bar = R * R * piece.weight, np.zeros(R.shape)
         for k, bar, slope, share in zip(cumulants, bars, (4, 12), (12, 48), strict=True):
             if adjoint is not None:

@@ -41,9 +41,9 @@ class Matched(Gaussian[Any]):
 
     @property
     def row_curvature(self) -> Array:
-        layout, own = self.likelihood.layout, np.abs(super().row_curvature)
-        own += 1e-200 * self.likelihood.weights
-        return own * layout.spread(self.factor.W / np.maximum(layout.pool(own), 1e-300))
+        layout, share = self.likelihood.layout, np.abs(super().row_curvature)
+        share += 1e-200 * self.likelihood.weights
+        return share * layout.spread(self.factor.W / np.maximum(layout.pool(share), 1e-300))
 
 
 @dataclass(frozen=True)

@@ -76,10 +76,10 @@ def implicit_gradient(
 
 def _solve(times: Callable[[Array], Array], b: Array, tolerance: float) -> Array:
     matrix = LinearOperator((b.size,) * 2, lambda v: times(v.reshape(b.shape)).ravel(), dtype=float)
-    found, failed = gmres(matrix, b.ravel(), rtol=tolerance, atol=tolerance, restart=60, maxiter=3)
+    x, failed = gmres(matrix, b.ravel(), rtol=tolerance, atol=tolerance, restart=60, maxiter=3)
     if failed:
         raise NotConvergedError("the gradient of expectation propagation did not converge")
-    return found.reshape(b.shape)
+    return x.reshape(b.shape)
 
 
 def _tilted_means(at: FixedPoint, polynomial: Array | None) -> tuple[Array, Arrays]:
@@ -90,7 +90,7 @@ def _tilted_means(at: FixedPoint, polynomial: Array | None) -> tuple[Array, Arra
         g, counts = grid.origin + grid.d[nodes], likelihood.layout.spread(w > 1e-30)
         if polynomial is not None:
             w *= np.polynomial.polynomial.polyval(u, polynomial, tensor=False)
-        slopes = [likelihood.rows(g, 1)[1], *(own for (own,) in likelihood.slopes(g, 0))]
+        slopes = [likelihood.rows(g, 1)[1], *(d for (d,) in likelihood.slopes(g, 0))]
         for total, slope in zip(totals, slopes, strict=True):
             # A node without weight may have overflowed.
             total += np.einsum("ij,ij->j", likelihood.layout.spread(w), np.where(counts, slope, 0))

@@ -93,15 +93,15 @@ class Tilted:
         signs = np.ones((2, nodes))
         signs[1, ::2] = -1
         sums, width = np.empty((8, cells)), max(CACHED // nodes, 1)
-        for own in (slice(k, k + width) for k in range(0, cells, width)):
-            w, d = self._exponent(slice(None), own), grid.d[:, own]
-            sums[0, own] = top = w.max(axis=0)
+        for batch in (slice(k, k + width) for k in range(0, cells, width)):
+            w, d = self._exponent(slice(None), batch), grid.d[:, batch]
+            sums[0, batch] = top = w.max(axis=0)
             w -= top
             np.exp(np.maximum(w, -100, out=w), out=w)  # underflow is slow
-            sums[1, own], sums[2:4, own] = np.maximum(w[0], w[-1]), signs @ w
+            sums[1, batch], sums[2:4, batch] = np.maximum(w[0], w[-1]), signs @ w
             w *= d
-            sums[4:6, own] = signs @ w
-            sums[6, own] = np.einsum("ij,ij->j", w, d)
+            sums[4:6, batch] = signs @ w
+            sums[6, batch] = np.einsum("ij,ij->j", w, d)
         top, ends, total, odd, first, odd_first, second, _ = sums
         self._top, self._log_total, centre = top, top + np.log(total), first / total
         self.mean, self.variance = centre - offset, second / total - centre**2
@@ -134,13 +134,13 @@ class Tilted:
     @cached_property
     def moments(self) -> Array:
         """The standardised ones of the orders 3 to 6."""
-        found = np.zeros((4, len(self.mean)))
+        moments = np.zeros((4, len(self.mean)))
         for _, w, u in self.weighted():
             w *= u * u
-            for total in found:
+            for total in moments:
                 w *= u
                 total += w.sum(axis=0)
-        return found
+        return moments
 
     def window(self, error: float) -> Window:
         """Limits and nodes that come closer to this error, or that reach it more cheaply."""

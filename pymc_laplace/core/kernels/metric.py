@@ -71,7 +71,7 @@ class Metric:
         logs, group = np.zeros(columns), np.arange(columns)
         if trials and columns > 1:
             with suppress(NumericalError):  # a trial value may lie outside the kernel's support
-                logs, other = (log_ranges(kernel, own, columns) for own in trials)
+                logs, other = (log_ranges(kernel, trial, columns) for trial in trials)
                 group = (np.abs(np.subtract.outer(other - logs, other - logs)) < 1e-6).argmax(1)
         felt = (logs < np.log(LONGEST)) & (extents > 0)
         group = np.where(felt, group, group[felt.argmax()])

@@ -123,7 +123,7 @@ class Combination(Kernel):
         return zip(self.parts, regroup(params, (len(p.roles) for p in self.parts)), strict=True)
 
     def evaluate(self, pairs: Pairs, params: Arrays) -> tuple[Array, Pullback]:
-        results = [part.evaluate(pairs, own) for part, own in self.split(params)]
+        results = [part.evaluate(pairs, theta) for part, theta in self.split(params)]
         values = [value for value, _ in results]
 
         def pullback(k_bar: Array) -> Arrays:

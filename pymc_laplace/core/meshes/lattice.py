@@ -38,10 +38,10 @@ class _Hull:
         self.area = max(float(sides @ self.reach) / 2, 0.0)
 
     def distance(self, points: Array) -> Array:
-        found = np.full(len(points), -np.inf)
+        distance = np.full(len(points), -np.inf)
         for normal, reach in zip(self.normals, self.reach, strict=True):
-            np.maximum(found, points @ normal - reach, out=found)
-        return found
+            np.maximum(distance, points @ normal - reach, out=distance)
+        return distance
 
 
 def _in_plane(lattice: Array) -> Array:

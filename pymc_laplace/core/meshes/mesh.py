@@ -32,8 +32,8 @@ class Mesh:
             f"`triangles` points outside `vertices`, which has {len(vertices)} rows",
             "Indices count from 0, so subtract 1 from those of R.",
         )
-        used, own = np.unique(triangles, return_inverse=True)
-        self.vertices, self.triangles = vertices[used], own.reshape(triangles.shape)
+        used, renumbered = np.unique(triangles, return_inverse=True)
+        self.vertices, self.triangles = vertices[used], renumbered.reshape(triangles.shape)
         corners = self.vertices[self.triangles]
         self._starts = corners[:, [1, 2, 0]]
         self.sides = corners[:, [2, 0, 1]] - self._starts  # each faces its corner
@@ -84,15 +84,15 @@ class Mesh:
         count, total = 1, len(self.triangles)
         while len(left := np.flatnonzero(triangle < 0)):
             for first in range(0, len(left), step := max(CANDIDATES // 4 // count, 1)):
-                own = left[first : first + step]
-                near = self._centres.query(points[own] / self.stretch, count)[1]
-                near = near.reshape(len(own), -1)
-                found = self._barycentric(points[own], near)
-                best = np.arange(len(own)), found.min(axis=2).argmax(axis=1)
-                inside = found[best].min(axis=1) >= -ON_EDGE
-                triangle[own], weights[own] = np.where(inside, near[best], -1), found[best]
+                batch = left[first : first + step]
+                near = self._centres.query(points[batch] / self.stretch, count)[1]
+                near = near.reshape(len(batch), -1)
+                candidates = self._barycentric(points[batch], near)
+                best = np.arange(len(batch)), candidates.min(axis=2).argmax(axis=1)
+                inside = candidates[best].min(axis=1) >= -ON_EDGE
+                triangle[batch], weights[batch] = np.where(inside, near[best], -1), candidates[best]
                 if count == total and not inside.all():
-                    x, y = points[own[~inside][0]]
+                    x, y = points[batch[~inside][0]]
                     raise ValueError(
                         f"The point ({x:.8g}, {y:.8g}) lies outside the mesh. Check its unit and "
                         "the order of its columns, or fit with a mesh that covers it, as "
@@ -104,9 +104,9 @@ class Mesh:
     def margins(self, points: Array, scales: Array) -> Array:
         """The distance of each point from the boundary, with each axis divided by its scale."""
         start, along = self.boundary[:, 0] / scales, np.diff(self.boundary, axis=1)[:, 0] / scales
-        found = []
-        for own in np.array_split(points / scales, len(points) * len(start) // CANDIDATES + 1):
-            offset = own[:, None] - start
+        margins = []
+        for batch in np.array_split(points / scales, len(points) * len(start) // CANDIDATES + 1):
+            offset = batch[:, None] - start
             t = ((offset * along).sum(axis=2) / (along**2).sum(axis=1)).clip(0, 1)
-            found.append(np.linalg.norm(offset - t[:, :, None] * along, axis=2).min(axis=1))
-        return np.concatenate(found)
+            margins.append(np.linalg.norm(offset - t[:, :, None] * along, axis=2).min(axis=1))
+        return np.concatenate(margins)

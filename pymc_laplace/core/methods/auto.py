@@ -36,6 +36,6 @@ def _first_order_bound(response: Response, layout: CellLayout) -> float:
     family, weights = response.family, response.weights
     if not (family.whole and family.plain_link) or family.roles:
         return np.inf  # a dispersion can make any count weak
-    left = np.minimum(family.each(lambda own: own.support[1]) - response.y, 1e100)
+    left = np.minimum(family.each(lambda member: member.support[1]) - response.y, 1e100)
     events = np.minimum(layout.pool(weights * response.y), layout.pool(weights * left))
     return float((1 / (8 * np.maximum(events, 1e-3)))[layout.pool(weights) > 0].sum())

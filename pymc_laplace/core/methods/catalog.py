@@ -80,8 +80,8 @@ def references(method: Method, solvers: Solvers, family: Family, reml: bool) -> 
         (ELA(), method.rank < EP().rank),
         (method.refined(layout), True),
     ]
-    found = [other for other, suits in candidates if other and suits]
-    return [other for other in found if other.derivatives <= family.smoothness]
+    suitable = [other for other, suits in candidates if other and suits]
+    return [other for other in suitable if other.derivatives <= family.smoothness]
 
 
 def _affordable(solvers: Solvers) -> bool:

@@ -170,8 +170,8 @@ def _through_sites(point: FixedPoint, bar: Sensitivity, tolerance: float) -> Par
     moved = implicit_gradient(
         point, bar.covariance, g_bar, sites_bar, np.zeros((5, len(g))), tolerance
     )
-    own = zip(moved.family, bar.family, at.likelihood.slopes(g, 0), strict=True)
-    family = tuple(implicit + away + here for implicit, away, (here,) in own)
+    terms = zip(moved.family, bar.family, at.likelihood.slopes(g, 0), strict=True)
+    family = tuple(implicit + away + here for implicit, away, (here,) in terms)
     return Parameters(moved.eta + bar.eta + at.rows[1], family, moved.effects)
 
 

@@ -105,7 +105,7 @@ class Quadrature(Corrected):
 
         def rule(dimension: int, width: int) -> Iterator[tuple[Array, Array]]:
             for first in range(0, len(points), width):
-                own = slice(first, first + width)
-                yield np.tile(points[own].T, (dimension // k, 1)), log_weight[own]
+                batch = slice(first, first + width)
+                yield np.tile(points[batch].T, (dimension // k, 1)), log_weight[batch]
 
         return float(importance.integrate(at, bar, rule).sum()), 0.0

@@ -60,10 +60,10 @@ class Extension:
 
     def between(self, i: Array, j: Array) -> Array:
         """The noise's covariance at any pairs of rows."""
-        found = np.zeros(len(i))
+        covariance = np.zeros(len(i))
         if self.open is not None and self.noise and (both := self.open[i] & self.open[j]).any():
-            found[both] = self.noise(i[both], j[both])
-        return found
+            covariance[both] = self.noise(i[both], j[both])
+        return covariance
 
     def residual(self) -> Array:
         """The noise's variance."""
@@ -298,10 +298,11 @@ class SparsePrior(Prior):
         if size <= INVERTED:
             among = self.solver(params)(np.eye(size))[a, b]
         else:  # a selected inverse, on a pattern that has those entries
-            wanted, own = np.maximum(a, b) * size + np.minimum(a, b), self.entries
-            keys = sorted_unique([own := own[0] * size + own[1], wanted.ravel()])
+            wanted = np.maximum(a, b) * size + np.minimum(a, b)
+            stored = np.ravel_multi_index(self.entries, (size, size))
+            keys = sorted_unique([stored, wanted.ravel()])
             values, where = np.zeros(len(keys)), np.divmod(keys, size)
-            values[np.searchsorted(keys, own)] = self.precision(params).Q
+            values[np.searchsorted(keys, stored)] = self.precision(params).Q
             pattern = ConstrainedPattern(analyse(size, *where), *where, list(self.constraints))
             among = pattern.factor(values).inverse[np.searchsorted(keys, wanted)]
         return np.einsum("ia,iab,ib->i", rows.loading[i], among, rows.loading[j])

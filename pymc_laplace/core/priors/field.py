@@ -195,9 +195,8 @@ class ExactField(FieldPrior, DensePrior):
             if apart.any() and self.stationary:
                 k[apart] = self.pairwise(params, Listed(points, i[apart], j[apart]))
             elif apart.any():
-                (rows, a), (cols, b) = (
-                    np.unique(own[apart], return_inverse=True) for own in (i, j)
-                )
+                rows, a = np.unique(i[apart], return_inverse=True)
+                cols, b = np.unique(j[apart], return_inverse=True)
                 k[apart] = self.pairwise(params, Cross(points[rows], points[cols]))[a, b]
             return k
 
@@ -223,9 +222,8 @@ class ExactField(FieldPrior, DensePrior):
             weights = root.solve(root.solve(values), transpose=True)
             errors = field.loading_matrix(shown(params, new))[site] @ x
             for rows in np.array_split(np.arange(len(site)), len(site) * self.size // PIECE + 1):
-                errors[rows] -= (
-                    self.conditional(params, Design.at(places[rows], new.nugget)) @ weights
-                )
+                piece = Design.at(places[rows], new.nugget)
+                errors[rows] -= self.conditional(params, piece) @ weights
             return errors
 
         return draw

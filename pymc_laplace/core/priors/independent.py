@@ -18,7 +18,7 @@ class Independent(SparsePrior):
         self.block = position // max(run, 1)
         self.singular, self.group_size = bool(run), None if run else 1
         if run:
-            self.constraints = tuple(SumToZero(own, 1.0) for own in position.reshape(-1, run))
+            self.constraints = tuple(SumToZero(row, 1.0) for row in position.reshape(-1, run))
 
     def loading(self, params: Arrays) -> Array:
         return (np.array(params[:-1])[self.kind] * params[-1])[:, None]

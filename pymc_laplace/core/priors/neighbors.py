@@ -52,8 +52,8 @@ def earlier_neighbors(sites: FloatArray, count: int) -> IntArray:
             step = max(_BATCH // k, 1)
             for begin in range(0, pending.size, step):
                 batch = slice(begin, begin + step)
-                distance, found = tree.query(sites[pending[batch]], k)
-                _select(pending[batch], distance, found, k == end, neighbors, settled[batch])
+                distance, candidates = tree.query(sites[pending[batch]], k)
+                _select(pending[batch], distance, candidates, k == end, neighbors, settled[batch])
             pending, k = pending[~settled], 2 * k
         end //= 2
     return neighbors
@@ -140,26 +140,26 @@ def _maxmin(
 def _select(
     targets: IntArray,
     distance: FloatArray,
-    found: IntArray,
+    candidates: IntArray,
     complete: bool,
     neighbors: IntArray,
     settled: IntArray,
 ) -> None:
     """Pick from candidates sorted by distance; a site is settled if no unseen one could win."""
-    k = found.shape[1]
+    k = candidates.shape[1]
     for t in range(targets.size):
         i, nearest = targets[t], 0
         settled[t] = True
         for slot in range(min(i, neighbors.shape[1])):
-            while nearest < k and found[t, nearest] >= i:
+            while nearest < k and candidates[t, nearest] >= i:
                 nearest += 1
             best = p = nearest
             while p < k and distance[t, p] <= distance[t, nearest] * (1.0 + TIE):
-                if found[t, p] < found[t, best]:
+                if candidates[t, p] < candidates[t, best]:
                     best = p
                 p += 1
             if p == k and not complete:
                 settled[t] = False
                 break
-            neighbors[i, slot] = found[t, best]
-            found[t, best] = i
+            neighbors[i, slot] = candidates[t, best]
+            candidates[t, best] = i

@@ -50,10 +50,10 @@ class Recursion(SparsePrior):
         return lapack.dtbtrs(band, right, uplo="L", trans=trans, diag="U")[0]
 
     def _responses(self, band: Array, impulses: Array) -> Array:
-        found = self._solve(band, impulses)
-        if not np.abs(found).max() < GROWTH:
+        responses = self._solve(band, impulses)
+        if not np.abs(responses).max() < GROWTH:
             raise NumericalError("an autoregression explodes")
-        return found
+        return responses
 
     def _starts(self, band: Array) -> Array:
         return self._responses(band, 1.0 * (self.time[:, None] == np.arange(self.order)))

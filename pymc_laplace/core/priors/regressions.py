@@ -114,8 +114,8 @@ def _eliminate(k: Pointer, where: Pointer, n: int, lower: Pointer, scale: Pointe
     """
     pivot = 0.0
     for j in range(n):
-        own = where[j * (j + 3) // 2]
-        variance = k[own] if own >= 0 else 0.0
+        diagonal = where[j * (j + 3) // 2]
+        variance = k[diagonal] if diagonal >= 0 else 0.0
         pivot = variance
         for p in range(j):
             pivot -= lower[j * n + p] * lower[j * n + p]
@@ -179,9 +179,9 @@ def _regress_pullback(
         _back_substitute(n, lower, scale, u)
         u[count] = 0.0
 
-        own = position[i, -1]
-        if v[i] <= FLOOR * k[own]:
-            k_bar[own] += FLOOR * v_bar[i]
+        diagonal = position[i, -1]
+        if v[i] <= FLOOR * k[diagonal]:
+            k_bar[diagonal] += FLOOR * v_bar[i]
         else:
             for j in range(count):
                 u[j] -= v_bar[i] * b[i, j]

@@ -119,7 +119,7 @@ class MeshField(SparseField):
     @cached_property
     def _spectrum(self) -> Array:
         root = self.mesh.mass**-0.5
-        G = sum(own.toarray() for own in self.mesh.stiffness)
+        G = sum(G_k.toarray() for G_k in self.mesh.stiffness)
         return np.linalg.eigvalsh(root[:, None] * G * root).clip(0)
 
     def _logdet(self, a: Array) -> tuple[float, Callable[[], Array]]:

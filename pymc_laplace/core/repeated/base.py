@@ -30,17 +30,17 @@ class Repeated(Prior):
         series: Series,
         timed: bool,
         copy: Array,
-        own: Array,
+        value: Array,
         gridded: bool,
         base: Prior,
     ) -> None:
         """It is `gridded` if every copy has all the inner values."""
         self.declared = base
-        self.inner, self.series, self.timed, self.copy, self.own = inner, series, timed, copy, own
-        self.gridded, self.shape = gridded, (len(own),)
+        self.inner, self.series, self.timed, self.copy, self.own = inner, series, timed, copy, value
+        self.gridded, self.shape = gridded, (len(value),)
         if gridded and inner.size > 1:
             self.shape = (series.count, *inner.shape)
-        self.sites = None if inner.sites is None else inner.sites[own]
+        self.sites = None if inner.sites is None else inner.sites[value]
         self.singular, self.approximate = inner.singular, inner.approximate
         self.group = series.group[copy]
 
@@ -55,8 +55,8 @@ class Repeated(Prior):
     def unpack(self, new: Design) -> tuple[Design, Array, Array]:
         """The distinct inner places, and for each place the inner one and the label."""
         places, width = places_of(new), self.series.labels.shape[1]
-        own, inner = distinct_rows(places[:, :-width])
-        return Design.at(inner, new.nugget), own, places[:, -width:].astype(np.int64)
+        at, inner = distinct_rows(places[:, :-width])
+        return Design.at(inner, new.nugget), at, places[:, -width:].astype(np.int64)
 
     @property
     def places(self) -> Array:
@@ -89,8 +89,8 @@ class Repeated(Prior):
         lag, which = np.unique(lag, return_inverse=True)
 
         def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
-            own, rho = self.split(params)
-            (k, back), c = inner(own), same * clock.power(rho, lag)[which]
+            theta, rho = self.split(params)
+            (k, back), c = inner(theta), same * clock.power(rho, lag)[which]
 
             def pullback(bar: Array) -> Arrays:
                 rho_bar = clock.slope(rho, lag) @ np.bincount(which, bar * k)

@@ -41,8 +41,8 @@ class _OfDense(Repeated):
     quick_covariance = True
 
     def between(self, params: Arrays, new: Design) -> Between:
-        (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
-        inner = self.inner.between(own, places)
+        (theta, rho), (places, at, labels) = self.split(params), self.unpack(new)
+        inner = self.inner.between(theta, places)
         return lambda i, j: inner(at[i], at[j]) * self.series.correlation(rho, labels[i], labels[j])
 
     def _with_own(self, params: Arrays, new: Design, rows: Array, values: Array) -> Array:
@@ -90,13 +90,11 @@ class _OfDense(Repeated):
             x = series.coloured_draws(rho, z, draws)
 
             def values(sites: Array, copies: Array, loading: Array) -> Array:
-                return np.einsum(
-                    "ia,iad->id", loading[sites], x[copies[:, None], field.index[sites]]
-                )
+                variables = x[copies[:, None], field.index[sites]]
+                return np.einsum("ia,iad->id", loading[sites], variables)
 
-            weights = self._kriging_weights(
-                params, values(self.own, old_copy, field.loading(inner_params))
-            )
+            at_data = values(self.own, old_copy, field.loading(inner_params))
+            weights = self._kriging_weights(params, at_data)
             errors = values(site[at], new_copy, field.loading(shown(inner_params, new)))
             # By place, so that the copies of one share the evaluations of the kernel
             pieces = len(at) * self.size // PIECE + 1
@@ -123,9 +121,9 @@ class DenseProduct(_OfDense, DensePrior):
         _check_points(self.size, "A dense effect")
 
     def conditional(self, params: Arrays, new: Design) -> Array:
-        (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
+        (theta, rho), (places, at, labels) = self.split(params), self.unpack(new)
         c = self.series.correlation(rho, labels[:, None], self.series.labels)
-        return self.inner.conditional(own, places)[np.ix_(at, self.own)] * c[:, self.copy]
+        return self.inner.conditional(theta, places)[np.ix_(at, self.own)] * c[:, self.copy]
 
     def _times_cross(self, params: Arrays, new: Design, weights: Array) -> Array:
         return linalg.matmul(self.conditional(params, new), weights)
@@ -198,29 +196,30 @@ class Blocks(_OfDense, SparsePrior):
 
     def _roots(self, params: Arrays) -> _Roots:
         key, known = b"".join(p.tobytes() for p in params), self._known
-        if (found := known.get(key)) is None:
+        if (roots := known.get(key)) is None:
             if len(known) >= min(REMEMBERED // self.index.size, 30):
                 known.clear()
-            found = known[key] = self._decompose(params)
-        return found
+            roots = known[key] = self._decompose(params)
+        return roots
 
     def _decompose(self, params: Arrays) -> _Roots:
         k, back = self._listing(params)
         (T, inverse), spectra, start = np.zeros((2, *self.index.shape)), [], 0
-        for own in self._batches:
-            m = own.shape[1]
-            values, V = np.linalg.eigh(k[start : (start := start + own.size * m)].reshape(-1, m, m))
+        for batch in self._batches:
+            m, stop = batch.shape[1], start + batch.size * batch.shape[1]
+            values, V = np.linalg.eigh(k[start:stop].reshape(-1, m, m))
             if not np.all(values[:, 0] >= -1e-8 * values[:, -1]):
                 raise NumericalError("a covariance matrix is not positive semi-definite")
             # Eigenvalues below the rounding error of the largest are noise, of either sign.
             s = np.sqrt(np.maximum(values, np.finfo(float).eps * values[:, -1:] + 1e-200))[:, None]
-            T[own, :m], inverse[own, :m] = V * s @ V.mT, V / s @ V.mT
-            spectra.append((own, V, s))
+            T[batch, :m], inverse[batch, :m] = V * s @ V.mT, V / s @ V.mT
+            spectra.append((batch, V, s))
+            start = stop
 
         def pullback(T_bar: Array) -> Arrays:
             bars = []
-            for own, V, s in spectra:  # dT T + T dT = dK
-                inner = V.mT @ T_bar[own, : own.shape[1]] @ V
+            for batch, V, s in spectra:  # dT T + T dT = dK
+                inner = V.mT @ T_bar[batch, : batch.shape[1]] @ V
                 bars.append((V @ ((inner + inner.mT) / (2 * (s + s.mT))) @ V.mT).ravel())
             return back(np.concatenate(bars))
 
@@ -240,8 +239,8 @@ class Blocks(_OfDense, SparsePrior):
         loading, real = np.zeros(index.shape), np.arange(index.shape[1]) < self.sizes[group, None]
         loading[real] = self._with_own(params, new, np.nonzero(real)[0], index[real])
         for rows in filter(len, members(group)):
-            own = index[rows[0], real[rows[0]]]
-            loading[rows] = linalg.matmul(loading[rows, : len(own)], inverse[own])
+            variables = index[rows[0], real[rows[0]]]
+            loading[rows] = linalg.matmul(loading[rows, : len(variables)], inverse[variables])
         between = self.between(params, new)
 
         def noise(i: Array, j: Array) -> Array:
@@ -267,8 +266,8 @@ class Blocks(_OfDense, SparsePrior):
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             B, total = self.conditional(params, new).loading, np.empty((len(places), draws))
             for rows in groups:
-                own = Design.at(places[rows], new.nugget)
-                total[rows] = self._noise(params, own, B[rows], rng, draws)
+                in_group = Design.at(places[rows], new.nugget)
+                total[rows] = self._noise(params, in_group, B[rows], rng, draws)
             return total[at]
 
         return draw

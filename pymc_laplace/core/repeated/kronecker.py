@@ -49,9 +49,8 @@ class Kronecker(Repeated, SparsePrior):
         self.variables = series.count * (q := inner.variables)
         self.index = inner.index[self.own] + q * self.copy[:, None]
         self.quick_covariance = inner.quick_covariance
-        self.constraints = tuple(
-            own.shifted(copy * q) for own in inner.constraints for copy in range(series.count)
-        )
+        starts = range(0, self.variables, q)
+        self.constraints = tuple(c.shifted(start) for c in inner.constraints for start in starts)
         if self.gridded and not (self.timed or inner.constraints) and len(inner.entries[0]) == q:
             self.group_size = q
 
@@ -73,14 +72,14 @@ class Kronecker(Repeated, SparsePrior):
 
     @property
     def coordinates(self) -> Array | None:
-        if (own := self.inner.coordinates) is None:
+        if (inner := self.inner.coordinates) is None:
             return None
-        copy = np.arange(self.series.count).repeat(len(own))
-        return np.column_stack([np.tile(own, (self.series.count, 1)), copy])
+        copy = np.arange(self.series.count).repeat(len(inner))
+        return np.column_stack([np.tile(inner, (self.series.count, 1)), copy])
 
     def solver(self, params: Arrays) -> Callable[[Array], Array]:
-        (own, rho), series, q = self.split(params), self.series, self.inner.variables
-        inner, band = self.inner.solver(own), np.zeros((2, series.count))
+        (theta, rho), series, q = self.split(params), self.series, self.inner.variables
+        inner, band = self.inner.solver(theta), np.zeros((2, series.count))
         band[1], band[0, series.later] = series.precision(rho)[:2]
 
         def solve(B: Array) -> Array:
@@ -99,8 +98,9 @@ class Kronecker(Repeated, SparsePrior):
         return summing(self.own, self.inner.size)
 
     def precision(self, params: Arrays) -> Precision:
-        (own, rho), count, off = self.split(params), self.series.count, self._inner_entries[2]
-        one, (diagonal, link, logdet, back) = self.inner.precision(own), self.series.precision(rho)
+        (theta, rho), count, off = self.split(params), self.series.count, self._inner_entries[2]
+        one = self.inner.precision(theta)
+        diagonal, link, logdet, back = self.series.precision(rho)
         rank, n = self.inner.variables - len(self.inner.constraints), len(one.Q)
         Q = np.append(np.outer(diagonal, one.Q), np.outer(link, np.append(one.Q, one.Q[off])))
 
@@ -113,15 +113,15 @@ class Kronecker(Repeated, SparsePrior):
             counted[off] *= 2
             rho_bar = back(within @ counted, across @ counted, rank * logdet_bar)
             inner_bar = diagonal @ within + link @ across
-            found = one.pullback(self._summing @ loading_bar, inner_bar, count * logdet_bar)
-            return self.merged(found, rho_bar)
+            theta_bar = one.pullback(self._summing @ loading_bar, inner_bar, count * logdet_bar)
+            return self.merged(theta_bar, rho_bar)
 
         return Precision(Q, count * one.logdet + rank * logdet, pullback)
 
     def _draw(self, params: Arrays, series: Series, rng: np.random.Generator, draws: int) -> Array:
         """The variables of these copies, as copies by variables by draws."""
-        own, rho = self.split(params)
-        z = self.inner.draw_variables(own, rng, series.count * draws)
+        theta, rho = self.split(params)
+        z = self.inner.draw_variables(theta, rng, series.count * draws)
         return series.coloured_draws(rho, z, draws)
 
     def draw_variables(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
@@ -131,8 +131,8 @@ class Kronecker(Repeated, SparsePrior):
         """With c the copies' correlation, and e the part that the known ones explain, the noise
         has the covariance (c - e) E + c R, where the inner variables explain E and leave R.
         """
-        (own, rho), (places, at, labels) = self.split(params), self.unpack(new)
-        one, series = self.inner.conditional(own, places), self.series
+        (theta, rho), (places, at, labels) = self.split(params), self.unpack(new)
+        one, series = self.inner.conditional(theta, places), self.series
         near = series.neighbours(labels)
         weight, unseen = series.kriging(rho, labels, near), self._unseen(labels, near)
         if (near[:, 0] == near[:, 1]).all():
@@ -140,13 +140,13 @@ class Kronecker(Repeated, SparsePrior):
 
         def noise(i: Array, j: Array) -> Array:
             c = self.series.correlation(rho, labels[i], labels[j])
-            found = c * one.between(at[i], at[j])
+            covariance = c * one.between(at[i], at[j])
             if (both := unseen[i] & unseen[j]).any():
                 i, j = i[both], j[both]
                 known = series.correlation(rho, series.labels[near[i]], labels[j, None])
                 e = (weight[i] * known).sum(axis=1)
-                found[both] += (c[both] - e) * self.inner.explained(own, one, at[i], at[j])
-            return found
+                covariance[both] += (c[both] - e) * self.inner.explained(theta, one, at[i], at[j])
+            return covariance
 
         index = self.inner.variables * near[:, :, None] + one.index[at, None]
         loading = weight[:, :, None] * one.loading[at, None]
@@ -164,13 +164,13 @@ class Kronecker(Repeated, SparsePrior):
         if self.inner.innovations(places) is not None:
             wanted, copy = Series.of(labels)
             for rows in members(wanted.group[copy]):
-                if own := self._left_by_inner(places, at[rows], labels[rows]):
-                    parts.append((rows, own))
+                if innovations := self._left_by_inner(places, at[rows], labels[rows]):
+                    parts.append((rows, innovations))
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             total = np.zeros((len(at), draws))
-            for rows, own in parts:
-                total[rows] += own(params, root, rng, draws)
+            for rows, innovations in parts:
+                total[rows] += innovations(params, root, rng, draws)
             return total
 
         return draw if parts else None
@@ -181,8 +181,8 @@ class Kronecker(Repeated, SparsePrior):
         copy, q = copy.reshape(3, -1).T, self.inner.variables
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
-            (own, rho), shape = self.split(params), (len(at), -1)
-            one = self.inner.conditional(own, places)
+            (theta, rho), shape = self.split(params), (len(at), -1)
+            one = self.inner.conditional(theta, places)
             weight = np.insert(-self.series.kriging(rho, labels, near), 0, 1, axis=1)
             index = (q * copy[:, :, None] + one.index[at, None]).reshape(shape)
             value = (weight[:, :, None] * one.loading[at, None]).reshape(shape)
@@ -200,8 +200,8 @@ class Kronecker(Repeated, SparsePrior):
             return None
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
-            own, rho = self.split(params)
-            z = inner(own, root, rng, series.count * draws)
+            theta, rho = self.split(params)
+            z = inner(theta, root, rng, series.count * draws)
             return series.coloured_draws(rho, z, draws)[copy, at]
 
         return draw

@@ -122,12 +122,12 @@ class Series:
         old, at = copy[: self.count], copy[self.count :]
         before = np.maximum(np.searchsorted(old, at, "right") - 1, 0)
         after = np.minimum(np.searchsorted(old, at), self.count - 1)
-        left, right = (joint.group[old[own]] == joint.group[at] for own in (before, after))
+        left, right = (joint.group[old[side]] == joint.group[at] for side in (before, after))
         return np.column_stack([np.where(left, before, after), np.where(right, after, before)])
 
     def kriging(self, rho: float, new: Array, neighbours: Array) -> Array:
         """The weights of those neighbours in the conditional mean."""
-        p, q = (self.correlation(rho, new, self.labels[own]) for own in neighbours.T)
+        p, q = (self.correlation(rho, new, self.labels[side]) for side in neighbours.T)
         q = q * (neighbours[:, 0] != neighbours[:, 1])
         return np.column_stack([p * (1 - q * q), q * (1 - p * p)]) / (1 - (p * q) ** 2)[:, None]
 

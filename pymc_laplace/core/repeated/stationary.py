@@ -24,8 +24,8 @@ class StationarySeries(SparsePrior):
 
     @property
     def entries(self) -> tuple[Array, Array]:
-        own, later = np.arange(self.size), self.series.later
-        return np.append(own, later), np.append(own, later - 1)
+        diagonal, later = np.arange(self.size), self.series.later
+        return np.append(diagonal, later), np.append(diagonal, later - 1)
 
     def loading(self, params: Arrays) -> Array:
         return np.full((self.size, 1), params[0])
@@ -34,8 +34,8 @@ class StationarySeries(SparsePrior):
         diagonal, links, logdet, rho_bar = self.series.precision(float(params[1]))
 
         def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
-            own = rho_bar(Q_bar[: self.size], 2 * Q_bar[self.size :], logdet_bar)
-            return loading_bar.sum(), np.asarray(own)
+            slope = rho_bar(Q_bar[: self.size], 2 * Q_bar[self.size :], logdet_bar)
+            return loading_bar.sum(), np.asarray(slope)
 
         return Precision(np.append(diagonal, links), logdet, pullback)
 

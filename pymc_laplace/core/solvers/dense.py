@@ -36,9 +36,7 @@ class DenseJointPrior(Penalty["DenseHessian"]):
         self.layout, self.params, self.X, self.m = layout, params, layout.X, layout.cells
         self.designs, params = layout.given(params)
         self.size = self.m + self.X.shape[1]
-        self.parts = [
-            prior.covariance(own) for prior, own in zip(layout.priors, params, strict=True)
-        ]
+        self.parts = [prior.covariance(p) for prior, p in zip(layout.priors, params, strict=True)]
         terms = [
             part.K if A.is_identity else A.congruent(linalg.mirror(part.K)).T
             for part, A in zip(self.parts, self.designs, strict=True)
@@ -90,7 +88,7 @@ class DenseJointPrior(Penalty["DenseHessian"]):
             half = (A.matrix.T @ linalg.mirror(K_bar)).T
             out.append(part.pullback(np.asfortranarray(A.matrix.T @ half)))
             if (design := self.layout.designs[e]).factors:
-                bar = [2 * np.einsum("ij,ij->i", half, part.K[own]) for own in A.index.T]
+                bar = [2 * np.einsum("ij,ij->i", half, part.K[column]) for column in A.index.T]
                 out[-1] += design.pullback(self.params[e], np.column_stack(bar))
         return tuple(out)
 
@@ -214,13 +212,13 @@ class DenseMoves(Moves):
 
     def _added(self, step: Array) -> Array:
         pairs = zip(self.prior.designs, self.spans, strict=True)
-        return reduce(np.add, (A.apply(step[own]) for A, own in pairs))
+        return reduce(np.add, (A.apply(step[span]) for A, span in pairs))
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
         """A draw from the prior, conditioned on data of zero with the noise V (Matheron's rule)."""
         steps = np.zeros((count, len(self.block)))
-        for part, own in zip(self.prior.parts, self.spans, strict=True):
-            steps[:, own] = linalg.normal_draws(part.K.copy(order="F"), rng, count).T
+        for part, span in zip(self.prior.parts, self.spans, strict=True):
+            steps[:, span] = linalg.normal_draws(part.K.copy(order="F"), rng, count).T
         data = np.sqrt(self.hessian.V) * rng.standard_normal((count, self.prior.m))
         data += [self._added(step) for step in steps]
         steps[:, : self.prior.m] = -self.hessian.plain_solve(data.T).T
@@ -235,11 +233,11 @@ class DenseMoves(Moves):
         return self.prior.times(step[: self.prior.m]) + self._added(step)
 
     def values(self, x: Array, step: Array) -> Arrays:
-        a, found = x + step[: self.prior.m], []
-        for part, A, own in zip(self.prior.parts, self.prior.designs, self.spans, strict=True):
+        a, values = x + step[: self.prior.m], []
+        for part, A, span in zip(self.prior.parts, self.prior.designs, self.spans, strict=True):
             gathered = a if A.is_identity else A.matrix.T @ a
-            found.append(step[own] + blas.dsymv(1.0, part.K, gathered, lower=1))
-        return tuple(found)
+            values.append(step[span] + blas.dsymv(1.0, part.K, gathered, lower=1))
+        return tuple(values)
 
 
 def _columns(lower: Array, which: Array) -> Array:

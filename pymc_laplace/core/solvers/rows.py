@@ -23,19 +23,21 @@ class Couplings:
 
     def __init__(self, indices: Sequence[Array], rows: int) -> None:
         self.index = np.hstack([np.zeros((rows, 0), np.intp), *indices])
-        widths = np.array([own.shape[1] for own in indices], int)
+        widths = np.array([effect.shape[1] for effect in indices], int)
         self.wide, self.groups = np.repeat(widths > WIDE, widths), []
         if w := int(self.wide.sum()):
             group, first = distinct(self.index[:, self.wide].T, rows)
             if len(first) * (w * w + 10 * CALL) < w * w / 2 * (rows + CALL):
-                for own, index in zip(members(group), self.index[first][:, self.wide], strict=True):
-                    self.groups.append((own, *np.unique(index, return_inverse=True)))
+                shared = self.index[first][:, self.wide]
+                for group_rows, index in zip(members(group), shared, strict=True):
+                    self.groups.append((group_rows, *np.unique(index, return_inverse=True)))
             else:
                 self.wide[:] = False
         a, b = np.tril_indices(len(self.wide))
         kept = ~(self.wide[a] & self.wide[b])
+        in_groups = sum(len(variables) ** 2 for _, variables, _ in self.groups)
         require_memory(
-            24 * (rows * int(kept.sum()) + sum(len(own) ** 2 for _, own, _ in self.groups)),
+            24 * (rows * int(kept.sum()) + in_groups),
             f"A design of {rows:,} rows, with up to {len(self.wide):,} effects in each,",
             "Use fewer weights in a row of Averaged, a smaller `k`, or a mesh for a field",
         )
@@ -48,9 +50,9 @@ class Couplings:
             if a != b and inside[a] and inside[b]:
                 yield sorted_unique([entry_keys(self.index[:, a], self.index[:, b], sparse)])
         for _, variables, _ in self.groups:
-            own = variables[variables < sparse]
-            i, j = np.tril_indices(len(own), -1)
-            yield entry_keys(own[i], own[j], sparse)
+            leading = variables[variables < sparse]
+            i, j = np.tril_indices(len(leading), -1)
+            yield entry_keys(leading[i], leading[j], sparse)
 
 
 class Rows:
@@ -66,23 +68,23 @@ class Rows:
         same = ((a, b, index[:, a] == index[:, b]) for a, b, _ in self.pairs if a != b)
         self.repeats = {(a, b): 1 + rows for a, b, rows in same if rows.any()}
         self.groups = [
-            (np.ix_(rows, couplings.wide), slot, pattern.position(own[:, None], own))
-            for rows, own, slot in couplings.groups
+            (np.ix_(rows, couplings.wide), slot, pattern.position(variables[:, None], variables))
+            for rows, variables, slot in couplings.groups
         ]
 
     def _blocks(self, value: Array) -> Iterator[tuple[tuple[Array, ...], Array, Array, Array]]:
         """Each group, with its rows as a dense matrix over its own variables."""
         for where, slot, position in self.groups:
-            own, order = value[where], np.argsort(slot, kind="stable")
+            block, order = value[where], np.argsort(slot, kind="stable")
             starts = np.searchsorted(slot[order], np.arange(len(position)))
-            yield where, slot, position, np.add.reduceat(own[:, order], starts, axis=1)
+            yield where, slot, position, np.add.reduceat(block[:, order], starts, axis=1)
 
     def gram(self, value: Array, A: RowMatrix, w: Array) -> Array:
         """sum_i w_i z_i z_i' on the pattern. A is the sparse matrix of `value`."""
         out = np.zeros(self.pattern.length)
         for a, b, position in self.pairs:
-            own = w * self.repeats[a, b] if (a, b) in self.repeats else w
-            np.add.at(out, position, own * value[:, a] * value[:, b])
+            weight = w * self.repeats[a, b] if (a, b) in self.repeats else w
+            np.add.at(out, position, weight * value[:, a] * value[:, b])
         for (rows, _), _, position, Z in self._blocks(value):
             out[position] += matmul(Z.T, w[rows] * Z)  # an entry and its mirror count once
         if not self.p:

@@ -40,8 +40,8 @@ class SparseSolver:
     def __init__(self, layout: CellLayout) -> None:
         self.layout = layout
         priors = dict(enumerate(layout.priors))
-        self.sparse = {e: own for e, own in priors.items() if isinstance(own, SparsePrior)}
-        self.dense = {e: own for e, own in priors.items() if isinstance(own, DensePrior)}
+        self.sparse = {e: p for e, p in priors.items() if isinstance(p, SparsePrior)}
+        self.dense = {e: p for e, p in priors.items() if isinstance(p, DensePrior)}
         self.products = {
             e: DesignProduct(layout.designs[e], p.index) for e, p in self.sparse.items()
         }
@@ -49,10 +49,10 @@ class SparseSolver:
         self.columns: dict[int, slice] = {}  # of each effect, in `index`
         index, size, width = [np.zeros((layout.cells, 0), np.intp)], 0, 0
         for e in [*self.sparse, *self.dense]:
-            own = (self.products[e] if e in self.sparse else layout.designs[e]).index
-            index.append(size + own)
+            used = (self.products[e] if e in self.sparse else layout.designs[e]).index
+            index.append(size + used)
             self.variables[e] = slice(size, size := size + priors[e].variables)
-            self.columns[e] = slice(width, width := width + own.shape[1])
+            self.columns[e] = slice(width, width := width + used.shape[1])
         self.index, self.effects_size = np.hstack(index), size
         couplings = Couplings(index[1:], layout.cells)
         self.pattern = self._pattern(size + layout.X.shape[1], couplings)
@@ -67,9 +67,9 @@ class SparseSolver:
         q = sum(s.variables for s in self.sparse.values())
         keys = [*(entry_keys(*self._entries(e), q) for e in self.sparse), *couplings.keys(q)]
         constraints = [
-            own.shifted(self.variables[e].start)
+            constraint.shifted(self.variables[e].start)
             for e, prior in self.sparse.items()
-            for own in prior.constraints
+            for constraint in prior.constraints
         ]
         # Independent groups have no fill. Beside dense effects, they keep their order too.
         one_factor = [bool(s.group_size) for s in self.sparse.values()] == [True]
@@ -81,25 +81,25 @@ class SparseSolver:
         """Those of the largest effect that evolves over time, if it has any."""
         timed = [e for e, prior in self.sparse.items() if prior.lags]
         for e in sorted(timed, key=lambda e: -self.sparse[e].variables):
-            if (own := self.sparse[e].coordinates) is not None:
-                found = np.full((size, own.shape[1]), np.nan)
-                found[self.variables[e]] = own
-                return found
+            if (known := self.sparse[e].coordinates) is not None:
+                coordinates = np.full((size, known.shape[1]), np.nan)
+                coordinates[self.variables[e]] = known
+                return coordinates
         return None
 
     @cached_property
     def coupled(self) -> sparse.csr_array | None:
         """The place of each entry of Q, in both triangles, unless Q is diagonal."""
         factors = self.pattern.factors
-        own = np.concatenate([np.zeros(0, np.intp), *self.positions.values()])
-        if not len(off := own[factors.rows[own] != factors.cols[own]]):
+        entries = np.concatenate([np.zeros(0, np.intp), *self.positions.values()])
+        if not len(off := entries[factors.rows[entries] != factors.cols[entries]]):
             return None
-        own = np.append(factors.diagonal, off)
+        entries = np.append(factors.diagonal, off)
         where = (
-            np.append(factors.rows[own], factors.cols[off]),
-            np.append(factors.cols[own], factors.rows[off]),
+            np.append(factors.rows[entries], factors.cols[off]),
+            np.append(factors.cols[entries], factors.rows[off]),
         )
-        return sparse.csr_array((np.append(own, off), where))
+        return sparse.csr_array((np.append(entries, off), where))
 
     @cached_property
     def budget(self) -> int:
@@ -136,13 +136,13 @@ class SparseJointPrior(Penalty["SparseHessian"]):
         self.solver, self.params, self.X, self.size = solver, params, layout.X, pattern.size
         designs, params = layout.given(params)
         self.precisions: dict[int, Precision] = {}
-        self.products = {e: own.given(designs[e]) for e, own in solver.products.items()}
-        self.loadings = {e: own.loading(params[e]) for e, own in solver.sparse.items()}
+        self.products = {e: product.given(designs[e]) for e, product in solver.products.items()}
+        self.loadings = {e: prior.loading(params[e]) for e, prior in solver.sparse.items()}
         self.covariances: dict[int, Covariance] = {}
         self.roots: dict[int, Root] = {}
         self.value, self.Q = np.ones(solver.index.shape), np.zeros(pattern.length)
-        for e, own in solver.sparse.items():
-            self.precisions[e] = precision = own.precision(params[e])
+        for e, prior in solver.sparse.items():
+            self.precisions[e] = precision = prior.precision(params[e])
             self.value[:, solver.columns[e]] = self.products[e].values(self.loadings[e])
             self.Q[solver.positions[e]] = precision.Q
         for e, dense in solver.dense.items():
@@ -161,8 +161,8 @@ class SparseJointPrior(Penalty["SparseHessian"]):
             return x
         x = x.copy()
         for e, root in self.roots.items():
-            own = self.solver.variables[e]
-            x[own] = matmul(root.T.T if transpose else root.T, x[own])
+            span = self.solver.variables[e]
+            x[span] = matmul(root.T.T if transpose else root.T, x[span])
         return x
 
     def congruent(self, S: Array, transpose: bool = False) -> Array:
@@ -172,8 +172,8 @@ class SparseJointPrior(Penalty["SparseHessian"]):
         pattern = self.solver.pattern
         tail = self.colour(pattern.tail(S), transpose)
         for e, root in self.roots.items():
-            own = self.solver.variables[e]
-            columns = slice(own.start - pattern.sparse, own.stop - pattern.sparse)
+            span = self.solver.variables[e]
+            columns = slice(span.start - pattern.sparse, span.stop - pattern.sparse)
             tail[:, columns] = matmul(tail[:, columns], root.T if transpose else root.T.T)
         return pattern.with_tail(S, tail)
 
@@ -184,10 +184,10 @@ class SparseJointPrior(Penalty["SparseHessian"]):
     def values(self, x: Array) -> Arrays:
         """Those of each effect, flattened."""
         solver, u = self.solver, self.colour(x)
-        found = {e: u[own] for e, own in solver.variables.items()}
+        values = {e: u[span] for e, span in solver.variables.items()}
         for e, loading in self.loadings.items():
-            found[e] = (loading * found[e][solver.sparse[e].index]).sum(axis=1)
-        return tuple(found[e] for e in sorted(found))
+            values[e] = (loading * values[e][solver.sparse[e].index]).sum(axis=1)
+        return tuple(values[e] for e in sorted(values))
 
     def gather(self, r: Array) -> Array:
         """T' Z' r."""
@@ -314,7 +314,7 @@ class SparseAdjoint(Adjoint):
         self.T_bar = {e: np.zeros(root.T.shape) for e, root in self.prior.roots.items()}
         self._draws: ConstrainedRootAdjoint | None = None
         designs = enumerate(self.solver.layout.designs)
-        self._varied = [e for e, own in designs if own.factors or e in self.solver.sparse]
+        self._varied = [e for e, A in designs if A.factors or e in self.solver.sparse]
 
     def _add_predictor(self, g_bar: Array, x: Array) -> None:
         """The term sum(g_bar * Z T x) at fixed x, with a column of each for every term."""
@@ -325,8 +325,8 @@ class SparseAdjoint(Adjoint):
         if self.T_bar:
             u_bar = self.prior.A.transposed_times(g_bar)
             for e, T_bar in self.T_bar.items():
-                own = self.solver.variables[e]
-                T_bar += matmul(u_bar[own], x[own].T)
+                span = self.solver.variables[e]
+                T_bar += matmul(u_bar[span], x[span].T)
 
     def _add_trace(self, w: Array, gram: Array, S: Array) -> Array:
         """The term trace(S T' Z' diag(w) Z T) at fixed S, where gram = Z' diag(w) Z.
@@ -339,8 +339,8 @@ class SparseAdjoint(Adjoint):
         if self.T_bar:
             G, TS = pattern.tail(gram), prior.colour(pattern.tail(S))
             for e, T_bar in self.T_bar.items():
-                own = self.solver.variables[e]
-                columns = slice(own.start - pattern.sparse, own.stop - pattern.sparse)
+                span = self.solver.variables[e]
+                columns = slice(span.start - pattern.sparse, span.stop - pattern.sparse)
                 T_bar += 2 * matmul(G[:, columns].T, TS[:, columns])
         return w_bar
 

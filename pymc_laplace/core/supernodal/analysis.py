@@ -52,12 +52,15 @@ class SupernodalAnalysis:
         _check_pattern(size, rows, cols, last)
         self.size, self.rows, self.cols = size, rows, cols
 
-        order: IntArray = np.arange(q := size - last)
-        edges = rows[(own := (rows < q) & (rows != cols))], cols[own]
-        found = [_arranged(size, rows, cols, fill_reducing_order(q, *edges) if reorder else order)]
-        if coordinates is not None and found[0][0] > DISSECTED * len(rows):
-            found.append(_arranged(size, rows, cols, dissection_order(*edges, coordinates[:q])))
-        self.flops, self._storage = min(found, key=lambda own: own[0])
+        q = size - last
+        is_edge = (rows < q) & (rows != cols)
+        edges = rows[is_edge], cols[is_edge]
+        order = fill_reducing_order(q, *edges) if reorder else np.arange(q)
+        self.flops, self._storage = _arranged(size, rows, cols, order)
+        if coordinates is not None and self.flops > DISSECTED * len(rows):
+            flops, storage = _arranged(size, rows, cols, dissection_order(*edges, coordinates[:q]))
+            if flops < self.flops:
+                self.flops, self._storage = flops, storage
         self.nonzeros = int(self._storage.layout.column[-1])
         require_memory(
             FACTOR_BYTES * self.nonzeros,

@@ -17,7 +17,7 @@ def dissection_order(rows: IntArray, cols: IntArray, coordinates: FloatArray) ->
     order: list[IntArray] = []
 
     def dissect(members: IntArray, i: IntArray, j: IntArray) -> None:
-        cuts = [_cut(own, i, j) for own in places[members].T] if len(members) > LEAF else []
+        cuts = [_cut(x, i, j) for x in places[members].T] if len(members) > LEAF else []
         cost, side = min(cuts, key=lambda cut: cut[0], default=(np.inf, members))
         for part in (0, 1) if cost < np.inf else ():
             inside = side == part
@@ -44,7 +44,8 @@ def _filled(rows: IntArray, cols: IntArray, coordinates: FloatArray) -> FloatArr
 def _cut(x: FloatArray, i: IntArray, j: IntArray) -> tuple[float, IntArray]:
     """At the median. Gives a cost, and each variable's side, which is 2 in the separator."""
     size, middle = len(x), np.median(x)
-    side = min((x > middle, x >= middle), key=lambda own: abs(2 * own.sum() - size)).astype(np.intp)
+    halves = np.array([x > middle, x >= middle], np.intp)
+    side = min(halves, key=lambda above: abs(2 * above.sum() - size))
     across = side[i] != side[j]
     ends = np.where(side[i[across]], [j[across], i[across]], [i[across], j[across]])
     # A variable with far more cut edges than its neighbour, such as a group's, separates best.
@@ -53,10 +54,10 @@ def _cut(x: FloatArray, i: IntArray, j: IntArray) -> tuple[float, IntArray]:
     for hubs in (np.zeros(0, np.intp), ends[count > 3 * count[::-1]]):
         taken = np.zeros(size, bool)
         taken[hubs] = True
-        for own in ends[:, ~taken[ends].any(axis=0)]:
+        for separator in ends[:, ~taken[ends].any(axis=0)]:
             options.append(np.where(taken, 2, side))
-            options[-1][own] = 2
-    counts = np.array([np.bincount(own, minlength=3) for own in options])
+            options[-1][separator] = 2
+    counts = np.array([np.bincount(option, minlength=3) for option in options])
     with np.errstate(divide="ignore"):
         costs = (counts[:, 2] + 1) / np.sqrt(counts[:, 0] * counts[:, 1])
     return float(costs.min()), options[costs.argmin()]

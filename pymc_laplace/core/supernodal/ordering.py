@@ -44,14 +44,14 @@ def fill_reducing_order(size: int, rows: IntArray, cols: IntArray) -> IntArray:
 def _satellites(graph: sparse.csr_array) -> tuple[IntArray, np.ndarray]:
     """Label clusters of like degree, and mark the small ones that meet only far higher degrees."""
     degree, edges = np.diff(graph.indptr), graph.tocoo()
-    own, other = degree[edges.row], degree[edges.col]
-    alike = (own < 2 * other) & (other < 2 * own)
+    near, other = degree[edges.row], degree[edges.col]
+    alike = (near < 2 * other) & (other < 2 * near)
     clusters = sparse.csr_array(
         (edges.data[alike], (edges.row[alike], edges.col[alike])), shape=graph.shape
     )
     component = connected_components(clusters, directed=False)[1]
     outer = np.bincount(component) <= _SATELLITE
-    outer[component[edges.row[own >= 2 * other]]] = False
+    outer[component[edges.row[near >= 2 * other]]] = False
     return component, outer[component]
 
 

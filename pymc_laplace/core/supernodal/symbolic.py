@@ -42,13 +42,13 @@ def lay_out(parent: IntArray, rows: IntArray, cols: IntArray) -> tuple[Layout, I
 
     start, entries = _group(size, rows)
     room = _offsets(bound)
-    end, found, depth = room[:-1].copy(), np.full(room[-1], -1, np.int32), np.empty_like(rows)
-    _find_rows(start, entries, cols, first, owner, above, room, end, found, depth)
-    below, found = end - room[:-1], found[found >= 0]
+    end, node_rows, depth = room[:-1].copy(), np.full(room[-1], -1, np.int32), np.empty_like(rows)
+    _find_rows(start, entries, cols, first, owner, above, room, end, node_rows, depth)
+    below, node_rows = end - room[:-1], node_rows[node_rows >= 0]
 
     column = _offsets((width + below)[owner])
     layout = Layout(
-        first, column, _offsets(below), found, np.empty(found.size, np.int64), found[:0]
+        first, column, _offsets(below), node_rows, np.empty(node_rows.size, np.int64), node_rows[:0]
     )
     layout = layout._replace(relative=np.empty(_link(layout, owner), np.int32))
     _link(layout, owner)
@@ -178,7 +178,7 @@ def _find_rows(
     above: IntArray,
     room: IntArray,
     end: IntArray,
-    found: IntArray,
+    node_rows: IntArray,
     depth: IntArray,
 ) -> None:
     """Append row i to each supernode between its entries and its diagonal.
@@ -189,8 +189,8 @@ def _find_rows(
         for p in range(start[i], start[i + 1]):
             e = entries[p]
             s = home = owner[cols[e]]
-            while s != owner[i] and (end[s] == room[s] or found[end[s] - 1] != i):
-                found[end[s]] = i
+            while s != owner[i] and (end[s] == room[s] or node_rows[end[s] - 1] != i):
+                node_rows[end[s]] = i
                 end[s] += 1
                 s = above[s]
             if home == owner[i]:
