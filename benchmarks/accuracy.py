@@ -101,15 +101,16 @@ def annealed(sample, graph, z, stages, draws):
 
 def truth(sample, fit, stages=60, draws=100):
     """One Newton step from a fit that is near it. The fit's Hessian only scales that step."""
-    at, z = fit._solution.uncertainty, fit._solution.z
+    at, graph, z = fit._solution.information, fit._solution.graph, fit._solution.z
     if pml.Quadrature().unsupported_reason(fit._solution.problem.marginals[0].layout):
-        loglik, loglik_error, gradient, errors = annealed(sample, at.graph, z, stages, draws)
+        loglik, loglik_error, gradient, errors = annealed(sample, graph, z, stages, draws)
     else:
         rough, (loglik, gradient) = (objective(fit, pml.Quadrature(n))(z) for n in (60, 100))
         loglik_error, errors = abs(rough[0] - loglik), (rough[1] - gradient)[None]
     newton = at.coordinates.jacobian(at.w) @ at.root @ at.root.T
-    estimates = flat(at.graph.natural(at.coordinates.to_z(at.w + gradient @ newton)))
-    error = np.linalg.norm(errors @ newton @ at.slopes.T, axis=0) / standard_errors(fit)
+    estimates = flat(graph.natural(at.coordinates.to_z(at.w + gradient @ newton)))
+    slopes = fit._solution.uncertainty.slopes
+    error = np.linalg.norm(errors @ newton @ slopes.T, axis=0) / standard_errors(fit)
     if error.max() > 0.02 and draws < 2500:
         return truth(sample, fit, stages, 5 * draws)
     return Truth(estimates, error.max(), loglik, loglik_error)

@@ -18,9 +18,9 @@ def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: S
     check_count("draws", draws, 1)
     check_count("chains", chains, 1)
     rng = np.random.default_rng(random_seed)
-    graph, uncertainty = solution.graph, solution.uncertainty
-    moves = rng.standard_normal((chains * draws, uncertainty.root.shape[1])) @ uncertainty.root.T
-    points = [uncertainty.shifted(move) for move in moves]
+    graph, information, uncertainty = solution.graph, solution.information, solution.uncertainty
+    moves = rng.standard_normal((chains * draws, information.root.shape[1])) @ information.root.T
+    points = [information.shifted(move) for move in moves]
     flat = np.array([graph.natural_flat(z) for z in points])
     if (lost := uncertainty.unidentified | uncertainty.singular).any():
         names = ", ".join(np.array(graph.labels)[lost])

@@ -181,7 +181,7 @@ def _variances(solution: Solution) -> Iterator[Finding]:
 
 
 def _unbounded(solution: Solution) -> Iterator[Finding]:
-    for scale in solution.uncertainty.unbounded if _may_be_unbounded(solution) else ():
+    for scale in solution.identifiability.unbounded if _may_be_unbounded(solution) else ():
         cause = (
             "The data do not bound the scale of the effects. At a standard deviation of "
             f"{scale.sd:.3g} each response is just the sign of its predictor, so only the ratios "
@@ -197,7 +197,7 @@ def _may_be_unbounded(solution: Solution) -> bool:
 
 
 def _hidden_signs(solution: Solution) -> Iterator[Finding]:
-    if solution.problem.starts.links.rhos and (steps := solution.uncertainty.hidden_signs).size:
+    if solution.problem.starts.links.rhos and (steps := solution.identifiability.hidden_signs).size:
         cause = (
             f"The sign of {_listed(solution, solution.uncertainty.along(steps))} is not "
             "identified: the likelihood is the same with either, as when all times are an even "
@@ -242,7 +242,7 @@ def _curvature(solution: Solution) -> Iterator[Finding]:
         if uncertainty.singular.any():
             cause += " A singular covariance has no standard errors or Wald intervals."
         yield Finding("boundary", cause, remedy)
-    if not uncertainty.is_maximum and not uncertainty.unbounded:
+    if not solution.information.is_maximum and not solution.identifiability.unbounded:
         cause = "The Hessian is not negative definite, so the estimate is not a maximum."
         yield Finding("hessian", cause, "Pass other values in `start`, or simplify the model.")
     elif (flat := uncertainty.flat & ~uncertainty.on_boundary & ~uncertainty.confounded).any():

@@ -27,7 +27,7 @@ from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import Attempt
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import Score
+from pymc_laplace.estimating.uncertainty.information import Score
 
 NEAR = 0.01  # a gain that is left, in log-likelihood: a step of a seventh of a standard error
 VANISHED = 9.0  # a standard deviation this far below its start, in logarithms, is zero
@@ -50,13 +50,13 @@ def search(
 
 def newton_step(solution: Solution, marginals: list[Marginal]) -> tuple[Array, list[Result]]:
     """How far one step of these likelihoods moves each reported value, and their results."""
-    at = solution.uncertainty
+    at = solution.information
     score = Score(at, solution.estimator.counted.with_marginals(marginals))
     dw = np.zeros(len(at.w))
     # Under REML the coefficients follow the dispersion.
-    for own in (~at.integrated, at.integrated):
-        dw += at.own_root @ (score(at.w + np.clip(dw, -1, 1), own) @ at.own_root)
-    return at.slopes @ dw, score.functions[0].results or score.functions[1].results
+    for group in (~at.integrated, at.integrated):
+        dw += at.inverse_root @ (score(at.w + np.clip(dw, -1, 1), group) @ at.inverse_root)
+    return solution.uncertainty.slopes @ dw, score.maximised.results or score.plain.results
 
 
 def in_standard_errors(solution: Solution, moves: Array) -> Array:
@@ -158,12 +158,12 @@ def field_error(solution: Solution) -> FieldError | None:
 
 def first_order_bias(solution: Solution) -> Verdict:
     """A bias that grows with a scale outruns Newton's step, so a long one is followed further."""
-    trial, at = Maximum(solution, []), solution.uncertainty
+    trial, at = Maximum(solution, []), solution.information
     verdict = judge(trial, [m.spec.method.first_order for m in trial.marginals])
     if not BIASED / 2 < verdict.error <= SEVERE:
         return verdict
     estimator, coordinates, free = solution.estimator, at.coordinates, ~at.integrated
-    covariance = (at.own_root @ at.own_root.T)[np.ix_(free, free)]
+    covariance = (at.inverse_root @ at.inverse_root.T)[np.ix_(free, free)]
     if verdict.error**2 * covariance.diagonal()[coordinates.is_single[free]].max(initial=0) < 0.01:
         return verdict
     problem = estimator.counted.with_marginals(trial.changed(verdict.methods))

@@ -18,6 +18,8 @@ from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.ladder import Verdict
 from pymc_laplace.estimating.problem import Problem
 from pymc_laplace.estimating.refinement import FieldError
+from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
+from pymc_laplace.estimating.uncertainty.information import Information
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 
 
@@ -44,8 +46,16 @@ class Solution:
         return float(self.estimate.value - self.graph.log_prior(self.z))
 
     @cached_property
+    def information(self) -> Information:
+        return Information(self.estimator, self.estimate)
+
+    @cached_property
+    def identifiability(self) -> Identifiability:
+        return Identifiability(self.information)
+
+    @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.estimator, self.estimate)
+        return Uncertainty(self.identifiability, self.graph)
 
     def likelihood(self, submodel: int) -> Likelihood:
         return self.problem.marginals[submodel].likelihood(self.params[submodel])
@@ -56,8 +66,8 @@ class Solution:
 
     def marginal(self, submodel: int, at_mode: bool = False) -> Marginal:
         """By the fit's method, or by one whose Gaussian is centred at the mode."""
-        own = self.problem.marginals[submodel]
-        return own.with_method(Laplace()) if at_mode else own
+        marginal = self.problem.marginals[submodel]
+        return marginal.with_method(Laplace()) if at_mode else marginal
 
     def gaussian(self, submodel: int, at_mode: bool = False) -> Gaussian[SparseHessian]:
         """The method's approximation of a GLMM's effects, at the estimate."""

@@ -33,10 +33,10 @@ def _may_have_rivals(solution: Solution, found: Solution) -> bool:
     """Whether a higher peak may share out the variation among the scales in another way."""
     if np.sum(~solution.problem.predictor.mean) < 2:
         return False
-    known, scales = solution.uncertainty, solution.problem.scales
+    known, scales = solution.information, solution.problem.scales
     # These coordinates are about logarithms.
     spread = np.linalg.norm(known.root[known.coordinates.is_single], axis=1)
-    vague = spread.max() > VAGUE or known.flat.any() or known.boundary.any()
+    vague = spread.max() > VAGUE or solution.uncertainty.flat.any() or known.boundary.any()
     multimodal = any(size.role.multimodal for size in scales.sizes)
     return bool(
         vague or multimodal or found.estimate.boundary.any() or _on_plateau(found.problem, found.z)

@@ -190,7 +190,7 @@ def resample(
 ) -> Bootstrap:
     check_count("replicates", replicates, 2)
     check_replicable(solution)
-    solution.uncertainty.root  # noqa: B018  (computed once, before the workers get their copies)
+    solution.information.root  # noqa: B018  (computed once, before the workers get their copies)
     streams = generators(random_seed, replicates)
     with Workers(partial(_replicate, solution), n_jobs, progressbar) as workers:
         results = list(workers.map(streams, "Bootstrap"))

@@ -120,7 +120,8 @@ class WaldTests:
         C, slopes = table.to_numpy(), uncertainty.slopes[rows]
         undetermined = uncertainty.undetermined(C @ np.eye(len(labels))[rows])
         estimate = C @ self.values[rows]
-        se = np.where(undetermined, np.inf, np.linalg.norm(C @ slopes @ uncertainty.root, axis=1))
+        root = C @ slopes @ self.solution.information.root
+        se = np.where(undetermined, np.inf, np.linalg.norm(root, axis=1))
         inside = ~((C != 0) @ uncertainty.on_boundary[rows])
         columns, width = _z_tests(estimate, se, inside), np.where(inside, quantile * se, np.nan)
         ends = {"lower": estimate - width, "upper": estimate + width}
@@ -180,7 +181,7 @@ class WaldTests:
             return np.nan, df
         if uncertainty.undetermined(C @ np.eye(len(rows))[rows]).any():
             return np.nan, df
-        root = C @ uncertainty.slopes[rows] @ uncertainty.root
+        root = C @ uncertainty.slopes[rows] @ self.solution.information.root
         se = np.linalg.norm(root, axis=1)
         U, spread, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
         return float(np.sum((C @ self.values[rows] / se @ U / spread) ** 2)), df

@@ -142,10 +142,10 @@ class _Correlation:
     def band(self, lags: Array, prob: float) -> Array:
         from scipy.stats import qmc
 
-        uncertainty, graph = self.solution.uncertainty, self.solution.graph
+        information, graph = self.solution.information, self.solution.graph
         behind = graph.reaching(graph.by_submodel(graph.tensors)[self.t].effects[self.e])
         variables = {u.name for u in graph.unknowns if behind[u.span].any()}
-        labels = np.array(graph.labels, str)[uncertainty.unidentified]
+        labels = np.array(graph.labels, str)[self.solution.uncertainty.unidentified]
         if lost := [str(label) for label in labels if label.partition("[")[0] in variables]:
             warn(
                 f"The data do not identify {lost[0]}, so the band of the correlation of "
@@ -153,11 +153,11 @@ class _Correlation:
             )
             return np.array([np.zeros(lags.shape[:-1]), np.ones(lags.shape[:-1])])
         # The centres of Sobol's cells, so that the band is smooth and always the same
-        uniform = qmc.Sobol(uncertainty.root.shape[1], scramble=False).random(DRAWS) + 0.5 / DRAWS
+        uniform = qmc.Sobol(information.root.shape[1], scramble=False).random(DRAWS) + 0.5 / DRAWS
         curves = []
-        for dw in ndtri(uniform) @ uncertainty.root.T:
+        for dw in ndtri(uniform) @ information.root.T:
             try:
-                curves.append(self.at(uncertainty.shifted(dw), lags))
+                curves.append(self.at(information.shifted(dw), lags))
             except NumericalError:
                 continue  # an unconstrained range may be drawn below zero, outside the model
         return np.nanquantile(curves, [(1 - prob) / 2, (1 + prob) / 2], axis=0)

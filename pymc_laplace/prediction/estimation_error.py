@@ -37,9 +37,9 @@ class EstimationError:
 
     def __init__(self, solution: Solution, position: int, centre: State) -> None:
         self.graph, self.position = solution.graph, position
-        self.centre, self.uncertainty, self.legacy = centre, solution.uncertainty, solution.legacy
-        coordinates, w = self.uncertainty.coordinates, self.uncertainty.w
-        columns = np.linalg.qr(self.uncertainty.root.T, mode="r") if len(w) else np.zeros((0, 0))
+        self.centre, self.information, self.legacy = centre, solution.information, solution.legacy
+        coordinates, w = self.information.coordinates, self.information.w
+        columns = np.linalg.qr(self.information.root.T, mode="r") if len(w) else np.zeros((0, 0))
         self.sides = [side for dw in columns[: coordinates.count] for side in self._sides(dw)]
         self.steps = [STEP * coordinates.jacobian(w) @ dw for dw in columns[coordinates.count :]]
         self.responses = np.zeros((centre.prior.size, len(self.steps)))
@@ -51,14 +51,14 @@ class EstimationError:
         return len(self.sides) + len(self.steps)
 
     def _side(self, dw: Array) -> _Side:
-        z = self.uncertainty.coordinates.to_z(self.uncertainty.w + dw)
+        z = self.information.coordinates.to_z(self.information.w + dw)
         params = self.graph.parameters(z)[self.position]
         other = State.at(self.centre.marginal, z, params, self.centre)
         return _Side(z, params.effects, other.weights, other.gaussian.loglik())
 
     def _sides(self, dw: Array) -> list[_Side]:
         """Where the likelihood is far from quadratic, the step shrinks until the data allow it."""
-        coordinates = self.uncertainty.coordinates
+        coordinates = self.information.coordinates
         turn = np.abs(dw[: coordinates.count][coordinates.share]).max(initial=0.0)
         dw = dw / max(1.0, turn / (np.pi / 2))  # a share comes round again beyond that
         for halvings in range(40):

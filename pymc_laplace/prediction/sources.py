@@ -83,8 +83,8 @@ class FitSource(ParameterSource):
         return self._last[2]
 
     def undetermined(self, points: Points) -> Undetermined:
-        is_open = not self.plug_in and self.solution.uncertainty.has_open_directions
-        return Undetermined(points, self.solution.uncertainty.changes if is_open else None)
+        is_open = not self.plug_in and self.solution.identifiability.has_open_directions
+        return Undetermined(points, self.solution.identifiability.changes if is_open else None)
 
     def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
         yield function({t: self._state(t) for t in range(len(self.marginals))})

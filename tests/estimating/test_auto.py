@@ -123,7 +123,8 @@ def test_effects_and_predictions_come_from_the_gaussian_of_ep(path):
 
 def test_the_standard_errors_of_ela_draw_nothing(monkeypatch):
     fit = pml.fit(Clusters("logit", 400, 4, 1.0).model(), pml.ELA(200))
-    vars(fit._solution).pop("uncertainty", None)  # which the fit's own checks have computed
+    for name in ("information", "identifiability", "uncertainty"):  # the fit's checks computed them
+        vars(fit._solution).pop(name, None)
     evaluate, used = Marginal.evaluate, set()
 
     def noted(self, *args, **options):

@@ -42,8 +42,8 @@ def fitted(formula, family, **options):
 def delta_method(fit, function):
     """From the covariance of the reported values, with `function` of a dict of them."""
     solution = fit._solution
-    uncertainty, graph = solution.uncertainty, solution.graph
-    moved = (uncertainty.coordinates.to_z(uncertainty.w + 1e-5 * dw) for dw in uncertainty.root.T)
+    information, graph = solution.information, solution.graph
+    moved = (information.coordinates.to_z(information.w + 1e-5 * dw) for dw in information.root.T)
     here = function(fit.params)
     return here, np.linalg.norm([(function(graph.natural(z)) - here) / 1e-5 for z in moved], axis=0)
 

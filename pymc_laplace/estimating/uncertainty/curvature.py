@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,18 @@ Z_95 = 1.96
 FALL = Z_95**2 / 2  # of the log-likelihood, at the end of a 95% interval
 
 
+class Curvature(NamedTuple):
+    matrix: Array
+    error: Array  # of each coordinate's entry on its diagonal
+
+
 def curvature(
     score: Callable[[Array, Array], Array], w: Array, gaps: Array, boundary: Array, quadratic: Array
-) -> tuple[Array, Array]:
-    """The matrix, and the error of each coordinate's part in it.
+) -> Curvature:
+    """`score(w, which)` gives the gradient that the marked coordinates belong to.
 
-    `score(w, which)` gives the gradient that the marked coordinates belong to. `gaps` are their
-    distances from a boundary, on which the ones in `boundary` lie. Along the `quadratic` ones
-    a forward difference is enough, at half the cost.
+    `gaps` are their distances from a boundary, on which the ones in `boundary` lie. Along the
+    `quadratic` ones a forward difference is enough, at half the cost.
     """
     rows = np.zeros((len(w), len(w)))
 
@@ -29,12 +34,12 @@ def curvature(
         forward = which & quadratic
         here = score(w, forward) if forward.any() else None
         for k in np.flatnonzero(which):
-            own = np.arange(len(w)) == k
-            step = steps[k] * own
+            entry = np.arange(len(w)) == k
+            step = steps[k] * entry
             centre = w + 2 * step * boundary
             with suppress(NumericalError):  # next to a place where the likelihood does not exist
-                behind, width = (here, 1) if forward[k] else (score(centre - step, own), 2)
-                rows[k] = (behind - score(centre + step, own)) / (width * steps[k])
+                behind, width = (here, 1) if forward[k] else (score(centre - step, entry), 2)
+                rows[k] = (behind - score(centre + step, entry)) / (width * steps[k])
         # The likelihood is even in a coordinate around its boundary, so its cross terms vanish.
         return (rows + rows.T) / 2 * (np.outer(~boundary, ~boundary) | np.eye(len(w), dtype=bool))
 
@@ -50,7 +55,7 @@ def curvature(
         matrix = difference(stiff, np.minimum(steps, 3e-3 / np.sqrt(np.maximum(size, STIFF))))
         left = 4 * np.linalg.norm(score(w, stiff)[stiff])
         error[stiff] = np.minimum(error, 1e-8 * size + left)[stiff]
-    return matrix, error
+    return Curvature(matrix, error)
 
 
 def boundary_curvature(fall: Callable[[float, bool], float], local: float, reach: float) -> float:

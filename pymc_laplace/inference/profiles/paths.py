@@ -34,10 +34,10 @@ class Path(ABC):
 
     def __init__(self, solution: Solution, row: int, involved: Array) -> None:
         self.solution, self.row, self.surface = solution, row, Surface(solution, involved)
-        uncertainty = solution.uncertainty
-        J = uncertainty.coordinates.jacobian(uncertainty.w)
-        self.root = J @ uncertainty.root
-        self.ridges = J @ uncertainty.flat_root * solution.problem.predictor.linear[:, None]
+        information = solution.information
+        J = information.coordinates.jacobian(information.w)
+        self.root = J @ information.root
+        self.ridges = J @ information.flat_root * solution.problem.predictor.linear[:, None]
 
     def natural(self, z: Array) -> float:
         return float(self.solution.graph.natural_flat(z)[self.row])
