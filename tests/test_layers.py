@@ -26,9 +26,14 @@ CONTRACTS = {"Family", "EffectSpec", "Prior", "Method", "Penalty", "Hessian", "A
 NUMERICAL = {"numpy", "scipy", "numba", "llvmlite", "threadpoolctl"}
 
 
-def imports(source, package=""):
+@cache
+def parsed(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
+
+
+def imports(tree, package=""):
     """Pairs of a local name and the dotted name behind it, from imports at any depth."""
-    for node in ast.walk(ast.parse(source)):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from ((alias.asname or alias.name, alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -36,9 +41,24 @@ def imports(source, package=""):
             yield from ((a.asname or a.name, f"{module}.{a.name}") for a in node.names)
 
 
+@cache
 def imported(path):
     package = ".".join(path.relative_to(ROOT).parts[:-1])
-    return [name for _, name in imports(path.read_text(encoding="utf-8"), package)]
+    return [name for _, name in imports(parsed(path), package)]
+
+
+def test_no_module_of_ours_is_imported_by_a_computed_name():
+    """The tests here see imports within functions, but could not see those."""
+    for path in SOURCES:
+        for node in ast.walk(parsed(path)):
+            if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+                assert "pymc_laplace" not in ast.unparse(node), path
+
+
+def test_imports_within_functions_are_seen():
+    source = "def f():\n    from ..core import types\n    import pymc_laplace.api"
+    names = [name for _, name in imports(ast.parse(source), "pymc_laplace.model")]
+    assert names == ["pymc_laplace.core.types", "pymc_laplace.api"]
 
 
 def own_imports():
@@ -56,17 +76,19 @@ def classes():
     return [
         (node.name, path, {ast.unparse(base).partition("[")[0] for base in node.bases})
         for path in SOURCES
-        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        for node in parsed(path).body
         if isinstance(node, ast.ClassDef)
     ]
 
 
-def private_names(source):
+def private_names(tree):
     """Private names of the frameworks, whether imported or reached as attributes of an import."""
-    known = dict(imports(source, "pymc_laplace.a.b"))
+    known = dict(imports(tree, "pymc_laplace.a.b"))
     used = list(known.values())
-    for node in ast.walk(ast.parse(source)):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
+            if not node.attr.startswith("_"):
+                continue
             local, _, rest = ast.unparse(node).partition(".")
             if local in known and all(part.isidentifier() for part in rest.split(".")):
                 used.append(f"{known[local]}.{rest}")
@@ -101,9 +123,10 @@ def test_no_code_asks_which_part_it_has():
     del home["DensePrior"], home["SparsePrior"]
     asked = []
     for path in SOURCES:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
-            if text.startswith(("isinstance(", "type(")) or isinstance(node, ast.MatchClass):
+        for node in ast.walk(parsed(path)):
+            first = node.left if isinstance(node, ast.Compare) else node
+            called = getattr(getattr(first, "func", None), "id", None)
+            if called in ("isinstance", "type") or isinstance(node, ast.MatchClass):
                 names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
                 asked += [(path.name, name) for name in names if home.get(name, path) != path]
     assert not asked
@@ -135,7 +158,7 @@ def test_the_core_loads_without_the_frameworks():
 
 
 def test_nothing_private_of_the_frameworks_is_used():
-    found = {str(path): private_names(path.read_text(encoding="utf-8")) for path in SOURCES}
+    found = {str(path): private_names(parsed(path)) for path in SOURCES}
     assert not {file: names for file, names in found.items() if names}
 
 
@@ -151,4 +174,4 @@ def test_nothing_private_of_the_frameworks_is_used():
     ],
 )
 def test_private_names_are_recognised(source, expected):
-    assert private_names(source) == expected
+    assert private_names(ast.parse(source)) == expected
