@@ -147,13 +147,13 @@ def fit(
             pm.modelcontext(model), method, reml, start, priors, algorithm, random_seed
         )
         with blas_threads(large=True):
-            found = cheap_findings(solution)
+            findings = cheap_findings(solution)
     except NumericalError as error:
         raise ValueError(
             f"The likelihood cannot be evaluated at the start, because {error}. Check that each "
             "variable's prior has the right support, or pass other values in `start`."
         ) from None
-    for finding in found:
+    for finding in findings:
         warn(finding)
     return Fit(solution)
 

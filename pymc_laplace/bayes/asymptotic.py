@@ -28,9 +28,9 @@ def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: S
     flat[:, lost] = np.nan
     variables, first = {}, 0
     for name, value in graph.natural(solution.z).items():
-        own = flat[:, first : (first := first + value.size)]
-        if not np.isnan(own).all():
-            variables[name] = own.reshape(-1, *value.shape)
+        columns = flat[:, first : (first := first + value.size)]
+        if not np.isnan(columns).all():
+            variables[name] = columns.reshape(-1, *value.shape)
     estimator = ("REML" if solution.settings.reml else "ML") + " with priors" * graph.priors
     attrs: dict[str, Any] = {
         "distribution": f"asymptotic normal distribution of the {estimator} estimate, "

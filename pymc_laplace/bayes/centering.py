@@ -27,7 +27,7 @@ def suited_to_centering(model: pm.Model) -> set[str]:
             posterior = marginal.approximation(params).factor
         except NumericalError:  # nothing shows that the data are strong
             continue
-        shares = (_data_share(posterior, *own) for own in enumerate(marginal.spec.effects))
+        shares = (_data_share(posterior, *pair) for pair in enumerate(marginal.spec.effects))
         names |= {n for n, s in zip(marginal.spec.names, shares, strict=True) if s > DATA_SHARE}
     return names
 
@@ -39,9 +39,9 @@ def _data_share(posterior: SparseHessian, e: int, effect: EffectSpec) -> float:
     if e in solver.dense:
         if not isinstance(root := prior.roots[e], CholeskyRoot):  # a singular one has no density
             return 0.0
-        own = (root.solve(np.eye(values.size)) ** 2).sum(axis=0)
+        from_prior = (root.solve(np.eye(values.size)) ** 2).sum(axis=0)
         data = design.matrix.power(2).T @ np.abs(posterior.W)
-        return float(np.mean(data / (data + own)))
+        return float(np.mean(data / (data + from_prior)))
     diagonal = solver.pattern.factors.diagonal[solver.variables[e]]
     share = 1 - prior.Q[diagonal] / np.maximum(posterior.P[diagonal], prior.Q[diagonal])
     roots = [

@@ -107,8 +107,8 @@ class PosteriorDraws:
         transform = Interpreter([u.rv for u in unknowns], forward, graph.data)
         z = np.empty((len(self), graph.size))
         for i in range(len(self)):
-            own = transform(*(values[i, ...] for values in natural))
-            for u, value in zip(unknowns, own, strict=True):
+            unconstrained = transform(*(values[i, ...] for values in natural))
+            for u, value in zip(unknowns, unconstrained, strict=True):
                 z[i, u.span] = np.ravel(value)
         if outside := [u.name for u in unknowns if np.isnan(z[:, u.span]).any()]:
             raise ValueError(f"The posterior has draws outside the support of {outside[0]!r}.")
@@ -121,12 +121,12 @@ class PosteriorDraws:
 
     def walk(self, task: Array, at: Callable[[Array, S | None], S]) -> Iterator[S]:
         """`at(z, the last result)` for each draw. Where a chain stays, it is not called again."""
-        found, last = None, task[0]
+        result, last = None, task[0]
         for i in task:
-            if found is None or (self.z[i] != self.z[last]).any():
+            if result is None or (self.z[i] != self.z[last]).any():
                 with self.explaining(i):
-                    found, last = at(self.z[i], found), i
-            yield found
+                    result, last = at(self.z[i], result), i
+            yield result
 
     @contextmanager
     def explaining(self, i: int) -> Iterator[None]:

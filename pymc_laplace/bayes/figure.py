@@ -31,14 +31,14 @@ def comparison_figure(
     figure = plt.figure(figsize=(max(3 * columns, 6), 2.6 * rows + 0.5), layout="constrained")
     axes = (figure.add_subplot(rows, columns, k + 1) for k in range(panels))
     for label in labels:
-        own = {key: table[label].to_numpy() for key, table in draws.items()}
+        values = {key: table[label].to_numpy() for key, table in draws.items()}
         marks = {key: estimate[label] for key, estimate in estimates.items()}
-        _posteriors(next(axes), own, marks, colours).set_title(label)
+        _posteriors(next(axes), values, marks, colours).set_title(label)
     for name in names:
         for statistic in ("mean", "std"):
             values = {
-                key: getattr(own[name], statistic)(("chain", "draw")).to_numpy().ravel()
-                for key, own in effects.items()
+                key: getattr(recovered[name], statistic)(("chain", "draw")).to_numpy().ravel()
+                for key, recovered in effects.items()
             }
             ax = _against(next(axes), values.pop(reference), values, colours)
             ax.set_title(f"{name}: posterior {statistic.replace('std', 'sd')}")

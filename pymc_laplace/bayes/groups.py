@@ -30,10 +30,10 @@ def extend_group(idata: Any, name: str, new: xr.Dataset) -> None:
 def draws_group(graph: ModelGraph, values: Mapping[str, Array], chains: int) -> xr.Dataset:
     """Each of the values has the draws along its first axis, chain after chain."""
     variables = {}
-    for name, own in values.items():
-        axes = {"chain": np.arange(chains), "draw": np.arange(len(own) // chains)}
-        axes |= variable_axes(name, own.shape[1:], graph.dims.get(name), graph.coords)
-        variables[name] = labelled_array(own.reshape(tuple(map(len, axes.values()))), axes)
+    for name, draws in values.items():
+        axes = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains)}
+        axes |= variable_axes(name, draws.shape[1:], graph.dims.get(name), graph.coords)
+        variables[name] = labelled_array(draws.reshape(tuple(map(len, axes.values()))), axes)
     return xr.Dataset(variables)
 
 

@@ -84,7 +84,7 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
 
 
 def choose_centering(model: pm.Model, centered: Centering) -> dict[str, bool]:
-    names = [name for term in submodels_of(model) for name in term.spec.names]
+    names = [name for submodel in submodels_of(model) for name in submodel.spec.names]
     if translation := translation_of(model):
         if centered not in (None, translation.centered):
             raise ValueError(

@@ -37,36 +37,36 @@ def leave_out(
     cores: int | None,
 ) -> LeftOutGroups:
     """The densities of all the GLMMs in `rows`, and new responses of those in `predicted`."""
-    graph, drawn = draws.graph, {t for glmm in predicted for t in glmm.parts}
+    graph, drawn = draws.graph, {t for glmm in predicted for t in glmm.positions}
 
     def at(z: Array, last: list[LeftOut] | None) -> list[LeftOut]:
-        terms = []
+        submodels = []
         for t, params in enumerate(graph.parameters(z)):
             marginal = graph.marginals[t]
             # Only the sparse solver has draws where the log-density may be convex.
             sparse = t in drawn and not marginal.spec.family.log_concave
             find: Any = marginal.approximation if sparse else marginal.at_cells
             gaussian = find(params, last[t].gaussian if last else None, PRECISION)
-            terms.append(LeftOut(marginal, gaussian, params.eta))
-        return terms
+            submodels.append(LeftOut(marginal, gaussian, params.eta))
+        return submodels
 
-    def density(glmm: CountedRows, terms: list[LeftOut]) -> Array:
+    def density(glmm: CountedRows, submodels: list[LeftOut]) -> Array:
         """A row's density is the product of its parts', and so is its response."""
-        return np.sum([terms[t].log_densities[glmm.counted] for t in glmm.parts], axis=0)
+        return np.sum([submodels[t].log_densities[glmm.counted] for t in glmm.positions], axis=0)
 
-    def response(glmm: CountedRows, terms: list[LeftOut], rng: np.random.Generator) -> Array:
+    def response(glmm: CountedRows, submodels: list[LeftOut], rng: np.random.Generator) -> Array:
         parts = []
-        for term in (terms[t] for t in glmm.parts):
-            f = term.draw_predictors(rng)
-            parts.append(draw_responses(term.gaussian.likelihood.family, f, rng)[glmm.counted])
+        for left_out in (submodels[t] for t in glmm.positions):
+            f = left_out.draw_predictors(rng)
+            parts.append(draw_responses(left_out.gaussian.likelihood.family, f, rng)[glmm.counted])
         return reduce(np.multiply, parts)
 
     def run(task: tuple[Array, np.random.Generator]) -> list[list[Array]]:
         positions, rng = task
         return [
-            [density(glmm, terms) for glmm in rows]
-            + [response(glmm, terms, rng) for glmm in predicted]
-            for terms in draws.walk(positions, at)
+            [density(glmm, submodels) for glmm in rows]
+            + [response(glmm, submodels, rng) for glmm in predicted]
+            for submodels in draws.walk(positions, at)
         ]
 
     runs = draws.tasks()

@@ -90,7 +90,7 @@ def doubt_of_origin(
 
 def _other_data(idata: Any, graph: ModelGraph) -> str | None:
     observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
-    names = [term.name for term in graph.submodels]
+    names = [submodel.name for submodel in graph.submodels]
     if observed and not any(name in observed for name in names):
         raise ValueError(
             f"The posterior belongs to another model: it was sampled with the responses "
@@ -116,7 +116,7 @@ def _other_data(idata: Any, graph: ModelGraph) -> str | None:
 
 def _effect_variables(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
     """Those that `recover_effects` or `latent_model` add."""
-    effects = [name for term in graph.submodels for name in term.spec.names]
+    effects = [name for submodel in graph.submodels for name in submodel.spec.names]
     added = {f"{name}{end}".rstrip("_") for name in effects for end in ("", "_raw", "_noise")}
     return [str(name) for name in posterior if str(name).rstrip("_") in added]
 
@@ -128,7 +128,7 @@ def _strangers(posterior: xr.Dataset, graph: ModelGraph) -> list[str]:
 
 def first_order(graph: ModelGraph, params: list[Parameters], adapt: bool = True) -> float:
     pairs = zip((m.with_method(Laplace()) for m in graph.marginals), params, strict=True)
-    return sum((m.adapted(own) if adapt else m).evaluate(own).value for m, own in pairs)
+    return sum((m.adapted(p) if adapt else m).evaluate(p).value for m, p in pairs)
 
 
 def _matches_stamp(
@@ -140,8 +140,8 @@ def _matches_stamp(
         stamps[0] = posterior.attrs.get(STAMP, np.nan)
     if stats is not None and STAMP in stats:
         with suppress(KeyError, TypeError, ValueError):
-            own = stats[STAMP].sel(chain=posterior["chain"], draw=posterior["draw"])
-            stamps = own.transpose("chain", "draw").to_numpy().ravel()
+            stamped = stats[STAMP].sel(chain=posterior["chain"], draw=posterior["draw"])
+            stamps = stamped.transpose("chain", "draw").to_numpy().ravel()
             adapt, tolerance = False, SAMPLED_TOLERANCE
     if np.isnan(stamp := stamps[k := np.isnan(stamps).argmin()]):
         return None
@@ -173,8 +173,8 @@ def _recorded_logliks(
     free = [rv for rv in model.free_RVs if rv.name in posterior]
     if recorded is None or len(free) < len(model.free_RVs):
         return None
-    own = [glmm.rv for glmm in graph.glmms]
-    rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in own]
+    glmms = [glmm.rv for glmm in graph.glmms]
+    rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
     transforms = [model.rvs_to_transforms[rv] for rv in free]
     forward = [
         rv if t is None else t.forward(rv, *rv.owner.inputs)
@@ -217,7 +217,7 @@ def _give(marginals: Sequence[Marginal], wanted: Logliks) -> bool:
     """Whether they give one of these log-likelihoods."""
     for value, params in wanted:
         with suppress(NumericalError):
-            results = [m.evaluate(own) for m, own in zip(marginals, params, strict=True)]
+            results = [m.evaluate(p) for m, p in zip(marginals, params, strict=True)]
             if abs(sum(result.value for result in results) - value) < TOLERANCE:
                 return True
     return False

@@ -73,15 +73,15 @@ def sample_conditional_predictive(
     """
     draws, rng = PosteriorDraws(idata, model), np.random.default_rng(random_seed)
     graph, translation = draws.graph, draws.translation
-    names = [name for term in graph.submodels for name in term.spec.names]
+    names = [name for submodel in graph.submodels for name in submodel.spec.names]
     names = [rv.name for rv in translation.readings] if translation else names
     if any(name not in draws.posterior for name in names):
         recover_effects(idata, model, random_seed=rng, progressbar=progressbar, cores=cores)
         draws = PosteriorDraws(idata, model)
-    rows, terms = draws.rows(), _draw_terms(draws, rng, progressbar)
+    rows, responses = draws.rows(), _draw_submodels(draws, rng, progressbar)
     attrs, every, counted = {"effects": "recovered", "given": "all rows"}, {}, {}
     for glmm in rows:
-        y = reduce(np.multiply, (terms[t] for t in glmm.parts))
+        y = reduce(np.multiply, (responses[t] for t in glmm.positions))
         whole = glmm.as_responses(y)
         part = whole if glmm.counted.all() else glmm.as_responses(y[:, glmm.counted])
         every[glmm.name] = draws.labelled(whole, glmm.every_axes).assign_attrs(attrs)
@@ -105,8 +105,10 @@ def _is_integrated(idata: Any, name: str) -> bool:
     )
 
 
-def _draw_terms(draws: PosteriorDraws, rng: np.random.Generator, progressbar: bool) -> list[Array]:
-    """The responses of each term, as draws by rows. A row without covariates gets NaN."""
+def _draw_submodels(
+    draws: PosteriorDraws, rng: np.random.Generator, progressbar: bool
+) -> list[Array]:
+    """The responses of each submodel, as draws by rows. A row without covariates gets NaN."""
     graph, predictors = draws.graph, _predictors(draws)
     values = [np.empty((len(draws), marginal.layout.rows)) for marginal in graph.marginals]
     for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
@@ -119,18 +121,18 @@ def _draw_terms(draws: PosteriorDraws, rng: np.random.Generator, progressbar: bo
 
 
 def _predictors(draws: PosteriorDraws) -> Callable[[int, list[Parameters]], list[Array]]:
-    """Of each term at the i-th draw and its parameters, from the effects in the posterior."""
+    """Of each submodel at the i-th draw and its parameters, from the effects in the posterior."""
     if draws.translation:
         restored = Restored(draws).predictors()
         return lambda i, _: restored(i)
     axes = effect_axes(draws.graph)
-    effects = {a.name: draws.values(a.name, a.coords) for own in axes for a in own}
+    effects = {a.name: draws.values(a.name, a.coords) for of_submodel in axes for a in of_submodel}
 
     def at(i: int, params: list[Parameters]) -> list[Array]:
-        found = []
-        for own, term in zip(axes, params, strict=True):
-            pairs = zip(own, term.effects, strict=True)
-            found.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), term.eta))
-        return found
+        predictors = []
+        for of_submodel, p in zip(axes, params, strict=True):
+            pairs = zip(of_submodel, p.effects, strict=True)
+            predictors.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), p.eta))
+        return predictors
 
     return at

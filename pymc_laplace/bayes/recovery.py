@@ -65,7 +65,7 @@ def recover_effects(
     """
     draws = PosteriorDraws(idata, model)
     extend_group(idata, "posterior", draw_effects(draws, random_seed, progressbar, cores))
-    for axes in (axes for own in effect_axes(draws.graph) for axes in own):
+    for axes in (axes for of_submodel in effect_axes(draws.graph) for axes in of_submodel):
         if (sites := axes.structure.prior.sites) is not None and not draws.translation:
             coords = axes.coords | {f"{axes.name}_axis": np.arange(sites.shape[1])}
             table = {f"{axes.name}_coords": labelled_array(sites, coords)}
@@ -79,16 +79,18 @@ def effect_axes(graph: ModelGraph) -> list[list[EffectAxes]]:
         [
             effect.labelled(name, structure, graph.model)
             for (name, effect), structure in zip(
-                term.effects.items(), marginal.layout.structures, strict=True
+                submodel.effects.items(), marginal.layout.structures, strict=True
             )
         ]
-        for term, marginal in zip(graph.submodels, graph.marginals, strict=True)
+        for submodel, marginal in zip(graph.submodels, graph.marginals, strict=True)
     ]
 
 
 def restore_labels(idata: Any, graph: ModelGraph) -> None:
     """Give the effects in a posterior of `latent_model` the user's own labels, in place of text."""
-    axes = {dim: x for term in effect_axes(graph) for a in term for dim, x in a.coords.items()}
+    axes = {
+        dim: x for submodel in effect_axes(graph) for a in submodel for dim, x in a.coords.items()
+    }
     labels = xr.Dataset(coords={dim: coordinate(dim, x) for dim, x in axes.items()})
     extend_group(idata, "posterior", labels)
 
@@ -98,7 +100,7 @@ def draw_effects(
 ) -> xr.Dataset:
     graph = draws.graph
     mixed = {t: m for t, m in enumerate(graph.marginals) if m.spec.effects}
-    every = [axes for own in effect_axes(graph) for axes in own]
+    every = [axes for of_submodel in effect_axes(graph) for axes in of_submodel]
 
     def at(z: Array, last: dict[int, Flow] | None) -> dict[int, Flow]:
         params = graph.parameters(z)
@@ -107,14 +109,14 @@ def draw_effects(
     restored = draws.translation and Restored(draws)
 
     def recover(task: tuple[Array, np.random.Generator]) -> list[tuple[list[float], list[Array]]]:
-        found, rng = [], task[1]
+        results, rng = [], task[1]
         for i, flows in zip(task[0], draws.walk(task[0], at), strict=True):
             drawn = [flow.draw(rng) for flow in flows.values()]
-            effects = (effect for own in drawn for effect in own.effects)
+            effects = (effect for draw in drawn for effect in draw.effects)
             values = {a.name: x.reshape(a.shape) for a, x in zip(every, effects, strict=True)}
             arrays = restored(i, values, rng) if restored else list(values.values())
-            found.append(([own.accepted for own in drawn], arrays))
-        return found
+            results.append(([draw.accepted for draw in drawn], arrays))
+        return results
 
     values: list[Array] = []
     runs, accepted = draws.tasks(), np.zeros(len(mixed))

@@ -30,21 +30,21 @@ def declare_responses(glmm: ObservedGLMM, dims: Any, predictors: Columns) -> Any
     family, f = glmm.record.form, predictors["eta"]
     inputs = zip(family.input_names, glmm.record.family.inputs, strict=True)
     added = {name: value for name, value in predictors.items() if name != "eta"}
-    own = [added[name] if name in added else _by_row(value, f) for name, value in inputs]
+    values = [added[name] if name in added else _by_row(value, f) for name, value in inputs]
     if family.standard and _is_plain(glmm):
         rv = pm.modelcontext(None).register_rv(
-            family.given(own).dist(f), glmm.name, observed=glmm.y, dims=dims
+            family.given(values).dist(f), glmm.name, observed=glmm.y, dims=dims
         )
         rv.str_repr = MethodType(str_for_dist, rv)
         return rv
 
-    def dist(f: Any, weights: Any, *own_and_size: Any) -> Any:
-        return pt.cast(family.given(own_and_size[:-1]).dist(f), "float64")  # f has every row
+    def dist(f: Any, weights: Any, *values_and_size: Any) -> Any:
+        return pt.cast(family.given(values_and_size[:-1]).dist(f), "float64")  # f has every row
 
-    def logp(y: Any, f: Any, weights: Any, *own: Any) -> Any:
-        return family.given(own).weighted_logp(y, f, weights)
+    def logp(y: Any, f: Any, weights: Any, *values: Any) -> Any:
+        return family.given(values).weighted_logp(y, f, weights)
 
-    given = f, _by_row(glmm.record.weights, f), *(pt.where(pt.isnan(v), 0.0, v) for v in own)
+    given = f, _by_row(glmm.record.weights, f), *(pt.where(pt.isnan(v), 0.0, v) for v in values)
     return pm.CustomDist(
         glmm.name, *given, dist=dist, logp=logp, observed=glmm.y, dims=dims, shape=f.shape
     )

@@ -23,36 +23,39 @@ class Restored:
         self.trial = TrialPoint(self.translation.original, 0)
         self.parameters = list(map(self._read, self.restorer.parameters))
 
-    def _axes(self, own: Named, shape: tuple[int, ...]) -> dict[str, Array]:
+    def _axes(self, named: Named, shape: tuple[int, ...]) -> dict[str, Array]:
         coords = self.draws.graph.coords
         # Bambi gives the log odds of its ranks the dimension of the ranks, which is one longer.
-        dims = own.dims and [
+        dims = named.dims and [
             d if len(coords.get(d) or range(n)) == n else None
-            for d, n in zip(own.dims, shape, strict=True)
+            for d, n in zip(named.dims, shape, strict=True)
         ]
-        return variable_axes(own.name, shape, dims, coords)
+        return variable_axes(named.name, shape, dims, coords)
 
-    def _read(self, own: Named) -> Array:
-        axes = self._axes(own, self.trial.shape(own.variable))
-        return self.draws.values(own.name, axes).astype(own.variable.dtype)
+    def _read(self, named: Named) -> Array:
+        axes = self._axes(named, self.trial.shape(named.variable))
+        return self.draws.values(named.name, axes).astype(named.variable.dtype)
 
     def __call__(
         self, i: int, effects: Mapping[str, Array], rng: np.random.Generator
     ) -> list[Array]:
         """At the i-th draw of the parameters."""
-        return self.restorer([own[i, ...] for own in self.parameters], effects, rng)
+        return self.restorer([values[i, ...] for values in self.parameters], effects, rng)
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
         pairs = zip(self.translation.restored, values, strict=True)
         return xr.Dataset(
-            {own.name: self.draws.labelled(x, self._axes(own, x.shape[1:])) for own, x in pairs}
+            {
+                named.name: self.draws.labelled(x, self._axes(named, x.shape[1:]))
+                for named, x in pairs
+            }
         )
 
     def predictors(self) -> Callable[[int], list[Array]]:
-        """Of each term at the i-th draw, from the variables that the posterior has already."""
-        free = [own for own in self.translation.original if own.kind == "free"]
+        """Of each submodel at the i-th draw, from the variables that the posterior has already."""
+        free = [named for named in self.translation.original if named.kind == "free"]
         tensors = self.translation.predictors
-        reached = set(ancestors(tensors, [own.variable for own in free]))
-        given = {own.variable: self._read(own) for own in free if own.variable in reached}
+        reached = set(ancestors(tensors, [named.variable for named in free]))
+        given = {named.variable: self._read(named) for named in free if named.variable in reached}
         function = Interpreter(list(given), tensors, self.trial.values | self.draws.graph.data)
-        return lambda i: function(*(own[i, ...] for own in given.values()))
+        return lambda i: function(*(values[i, ...] for values in given.values()))

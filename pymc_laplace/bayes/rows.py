@@ -23,10 +23,10 @@ ALIGNED = "those that count in the likelihood"
 
 @dataclass(frozen=True)
 class CountedRows:
-    """Those of one GLMM. `parts` are the positions of its terms, of which a hurdle has two."""
+    """Those of one GLMM. `positions` are those of its submodels."""
 
     name: str
-    parts: list[int]
+    positions: list[int]
     every_axes: dict[str, Array]
     counted: Array  # whether each row counts
     axes: dict[str, Array]  # of those that do
@@ -42,21 +42,19 @@ class CountedRows:
 
 
 def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
-    params, counted = graph.parameters(z), {}
-    for t in graph.first_submodels:
-        last = graph.parts(t)[-1]
-        counted[graph.submodels[t].name] = graph.marginals[last].likelihood(params[last]).active
+    params = graph.parameters(z)
+    counted = {glmm.name: glmm.weights(graph.marginals, params) > 0 for glmm in graph.glmms}
     rows = []
-    for t, (name, mask) in zip(graph.first_submodels, counted.items(), strict=True):
+    for glmm in graph.glmms:
+        name, mask = glmm.name, counted[glmm.name]
         every_axes = variable_axes(name, mask.shape, graph.dims[name], graph.coords)
         ((dim, labels),) = every_axes.items()
         sharing = [rv.name for rv in graph.model.observed_RVs if dim in (graph.dims[rv.name] or ())]
         if not mask.all() and any(not np.array_equal(counted.get(n, ()), mask) for n in sharing):
             dim = unused(f"{name}_{dim}", graph.model)  # a dimension has one length in a group
-        y, family = graph.marginals[t].data.y[mask], graph.submodels[t].family
-        rows.append(
-            CountedRows(name, graph.parts(t), every_axes, mask, {dim: labels[mask]}, y, family)
-        )
+        y, family = graph.marginals[glmm.first].data.y[mask], glmm.submodels[0].family
+        positions = list(glmm.positions.values())
+        rows.append(CountedRows(name, positions, every_axes, mask, {dim: labels[mask]}, y, family))
     return rows
 
 
@@ -76,6 +74,8 @@ def with_every_row(idata: Any, graph: ModelGraph, z: Array) -> Any:
     idata = copy(idata)
     for glmm in glmm_rows(graph, z):
         if np.array_equal(observed.get(glmm.name, ()), glmm.as_responses(glmm.y)):
-            y = xr.DataArray(graph.marginals[glmm.parts[0]].data.y, dims=f"{glmm.name}_every_row")
+            y = xr.DataArray(
+                graph.marginals[glmm.positions[0]].data.y, dims=f"{glmm.name}_every_row"
+            )
             extend_group(idata, "observed_data", xr.Dataset({glmm.name: y}))
     return idata

@@ -93,15 +93,15 @@ class Run:
     @cached_property
     def problems(self) -> list[str]:
         """Why the run has not converged. It has, if there is no reason."""
-        table, chains, found = self.table, len(self.values), []
+        table, chains, reasons = self.table, len(self.values), []
         if chains < 2:
-            found.append("one chain cannot show it")
+            reasons.append("one chain cannot show it")
         if table["ess_bulk"].isna().all():
-            return [*found, "its chains are stuck or too short"]
+            return [*reasons, "its chains are stuck or too short"]
         if table["r_hat"].max() > R_HAT:
-            found.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
+            reasons.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
         if (ess := table["ess_bulk"]).min() < ESS_PER_CHAIN * chains:
-            found.append(f"the ESS is only {ess.min():.0f} for {ess.idxmin()}")
+            reasons.append(f"the ESS is only {ess.min():.0f} for {ess.idxmin()}")
         if self.divergences:
-            found.append(f"{self.divergences} of its transitions diverged")
-        return found
+            reasons.append(f"{self.divergences} of its transitions diverged")
+        return reasons

@@ -93,19 +93,19 @@ class Comparison:
         reference, tables = self._runs[NUTS].table, {}
         sd = reference["sd"].where(reference["mcse"].notna())
         for key, run in self._runs.items():
-            own = run.table
+            summary = run.table
             ends = np.quantile(run.values, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
-            error = np.hypot(own["mcse"], reference["mcse"]) / sd
-            tables[key] = own[["mean", "sd"]].assign(
+            error = np.hypot(summary["mcse"], reference["mcse"]) / sd
+            tables[key] = summary[["mean", "sd"]].assign(
                 lower=ends[0],
                 upper=ends[1],
-                gap=np.nan if key == NUTS else (own["mean"] - reference["mean"]) / sd,
+                gap=np.nan if key == NUTS else (summary["mean"] - reference["mean"]) / sd,
                 gap_mcse=np.nan if key == NUTS else error,
-                **own[["r_hat", "ess_bulk", "ess_tail"]],
+                **summary[["r_hat", "ess_bulk", "ess_tail"]],
                 divergences=run.divergences,
                 seconds=run.seconds,
                 compile_seconds=run.setup,
-                ess_per_second=own["ess_bulk"] / run.seconds,
+                ess_per_second=summary["ess_bulk"] / run.seconds,
                 note=self._note(key),
             )
         table = pd.concat(tables, names=["method", "parameter"]).swaplevel()
@@ -113,18 +113,18 @@ class Comparison:
         return table if (table["note"] != "").any() else table.drop(columns="note")
 
     def _note(self, key: str) -> str:
-        own = ["not converged"] if key != NUTS and self._runs[key].problems else []
-        return "; ".join(own + ([] if self.reference_converged else ["reference not converged"]))
+        doubts = ["not converged"] if key != NUTS and self._runs[key].problems else []
+        return "; ".join(doubts + ([] if self.reference_converged else ["reference not converged"]))
 
     def _warnings(self) -> list[str]:
-        found = []
+        notes = []
         if problems := self._runs[NUTS].problems:
-            found.append(
+            notes.append(
                 f"The NUTS reference has not converged: {'; '.join(problems)}. The gaps to it "
                 "cannot be trusted. Raise `draws` or `target_accept`, for the reference alone in "
                 "`reference_kwargs`, or sample the effects in their other form, centred or not."
             )
-        return found + [
+        return notes + [
             f"The run of {key!r} has not converged: {'; '.join(run.problems)}. "
             "Raise `draws` or `target_accept`."
             for key, run in self._methods.items()
@@ -142,12 +142,12 @@ class Comparison:
     @cached_property
     def _effects(self) -> dict[str, xr.Dataset]:
         """Draws of the effects by method, from a thinned posterior."""
-        found = {NUTS: self._runs[NUTS].posterior[list(self.centered)]}
+        effects = {NUTS: self._runs[NUTS].posterior[list(self.centered)]}
         for key, run in self._methods.items():
             step = -(-run.values[..., 0].size // EFFECT_DRAWS)
             thinned = new_idata(posterior=run.posterior.isel(draw=slice(None, None, step)))
-            found[key] = draw_effects(PosteriorDraws(thinned, self._model), 0, self._progressbar)
-        return found
+            effects[key] = draw_effects(PosteriorDraws(thinned, self._model), 0, self._progressbar)
+        return effects
 
     def plot(self, var_names: Sequence[str] | None = None) -> Any:
         """Overlay the posteriors, mark the ML estimates, and plot the effects against NUTS's.
@@ -186,7 +186,7 @@ class Comparison:
             key: pd.DataFrame(np.vstack(list(run.values)), columns=run.labels)[labels]
             for key, run in self._runs.items()
         }
-        recovered = {key: own[effects] for key, own in self._effects.items()} if effects else {}
+        recovered = {key: draws[effects] for key, draws in self._effects.items()} if effects else {}
         title = "" if self.reference_converged else "The NUTS reference has not converged"
         return comparison_figure(draws, self._estimates, recovered, title)
 
@@ -197,9 +197,9 @@ class Comparison:
         fixed = {column: f"{{:.{count}f}}".format for column, count in digits.items()}
         lines = [shown.to_string(formatters=fixed, float_format="{:.3g}".format, na_rep=""), ""]
         for key in self._methods:
-            own = table.xs(key, level="method").dropna(subset="gap")
-            if len(own):
-                worst = own.iloc[own["gap"].abs().argmax()]
+            rows = table.xs(key, level="method").dropna(subset="gap")
+            if len(rows):
+                worst = rows.iloc[rows["gap"].abs().argmax()]
                 lines.append(
                     f"{key}: the largest gap is {worst['gap']:+.2f} ± {worst['gap_mcse']:.2f} "
                     f"posterior standard deviations, for {worst.name}."
@@ -283,7 +283,7 @@ def compare_with_nuts(
 def _keyed(graph: ModelGraph, methods: Any) -> dict[str, Method | None]:
     """The methods by name, or by how they are written where two share one."""
     if methods is None:
-        return {"+".join(dict.fromkeys(term.spec.method.name for term in graph.submodels)): None}
+        return {"+".join(dict.fromkeys(s.spec.method.name for s in graph.submodels)): None}
     listed = [methods] if isinstance(methods, str | Method) else methods
     distinct = list(dict.fromkeys(catalog.resolve(method) for method in listed))
     if not distinct:

@@ -94,8 +94,8 @@ class Maximum(Trial):
         pairs = zip(solution.problem.marginals, methods, strict=True)
         problem = solution.problem.with_marginals([m.with_method(b) if b else m for m, b in pairs])
         estimator = Estimator(problem, solution.settings, self.log)
-        found = estimator.local(solution.z) if self.sound else estimator.wide()
-        return Maximum(Solution(estimator, found), self.log, self.start)
+        estimate = estimator.local(solution.z) if self.sound else estimator.wide()
+        return Maximum(Solution(estimator, estimate), self.log, self.start)
 
     @property
     def params(self) -> list[Parameters]:

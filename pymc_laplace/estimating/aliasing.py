@@ -18,7 +18,7 @@ class Aliasing:
             for t, k in self.locations.slots
             if self.graph.submodels[t].family.roles[k].kind == "logit"
         ]
-        tensors = self.graph.by_submodel(self.graph.tensors)
+        tensors = self.graph.expressions
         behind = self.graph.reaching([tensors[t].family[k] for t, k in self.odds])
         self.in_odds = behind & self.locations.moved  # the entries of z that set only those
 

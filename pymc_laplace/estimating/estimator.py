@@ -94,18 +94,21 @@ class Estimator:
         if self.is_first_order and self.settings.algorithm == "quasi-newton" and not shared.any():
             return self._finish(optimum, function, self.counted)
         # A better method must not start in a maximum that only the first order has.
-        found = [self.local(z if is_diffuse(function, optimum.z) else self._level(optimum.z))]
+        estimates = [self.local(z if is_diffuse(function, optimum.z) else self._level(optimum.z))]
         if self.problem.small and self.settings.algorithm == "quasi-newton":
             for other in search.runners_up(optimum):
                 with suppress(NumericalError):
-                    found += [] if is_diffuse(function, other) else [self.local(self._level(other))]
+                    estimates += (
+                        [] if is_diffuse(function, other) else [self.local(self._level(other))]
+                    )
         trusted = (
-            own
-            for own in found[1:]
-            if not (own.failure or self.problem.accuracy_warnings(own.error_estimates))
+            e
+            for e in estimates[1:]
+            if not (e.failure or self.problem.accuracy_warnings(e.error_estimates))
         )
         return max(
-            [found[0], *trusted], key=lambda own: own.value - tuning.HIGHER * (own is not found[0])
+            [estimates[0], *trusted],
+            key=lambda e: e.value - tuning.HIGHER * (e is not estimates[0]),
         )
 
     def local(self, z: Array) -> Estimate:

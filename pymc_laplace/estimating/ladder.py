@@ -75,7 +75,7 @@ class Trial(ABC):
 
     def changed(self, methods: Methods) -> list[Marginal]:
         pairs = zip(self.marginals, methods, strict=True)
-        return [own.with_method(method) if method else own for own, method in pairs]
+        return [m.with_method(method) if method else m for m, method in pairs]
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def judge(trial: Trial, among: Sequence[bool]) -> Verdict:
     ]
     failures = []
     for k in range(max(map(len, ladders))):
-        methods = [own[min(k, len(own) - 1)] if own else None for own in ladders]
+        methods = [ladder[min(k, len(ladder) - 1)] if ladder else None for ladder in ladders]
         try:
             return Verdict(methods, trial.shifts(methods))
         except NumericalError as error:
@@ -161,10 +161,10 @@ def climb(trial: T, among: Sequence[bool], tolerance: float) -> tuple[T, Verdict
 def _cheaper(trial: Trial, verdict: Verdict, tolerance: float) -> Methods | None:
     """The second order in place of EP, if it would move a first order just as far."""
     methods = [
-        catalog.cheaper_than_ep(own.solvers, own.spec.family, trial.reml) or better
-        if own.spec.method.first_order and better == EP()
+        catalog.cheaper_than_ep(m.solvers, m.spec.family, trial.reml) or better
+        if m.spec.method.first_order and better == EP()
         else better
-        for own, better in zip(trial.marginals, verdict.methods, strict=True)
+        for m, better in zip(trial.marginals, verdict.methods, strict=True)
     ]
     if trial.sound and methods != list(verdict.methods):
         with suppress(NumericalError):

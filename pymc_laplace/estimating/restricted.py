@@ -55,7 +55,7 @@ def restricted_entries(problem: Problem, reml: bool | str | Sequence[str]) -> Ar
 def _refusals(problem: Problem) -> dict[str, str | None]:
     """For each variable in an `eta`, why it cannot be integrated out, or None if it can."""
     predictor, walled = problem.predictor, _walled(problem)
-    found = {}
+    refusals = {}
     for u in problem.graph.unknowns:
         causes = {
             "it also enters a dispersion or an effect": not predictor.mean[u.span].all(),
@@ -64,8 +64,8 @@ def _refusals(problem: Problem) -> dict[str, str | None]:
             "another term rules out some of its values": walled[u.span].any(),
         }
         if any(reach[u.span].any() for reach in predictor.reach):
-            found[u.name] = next((cause for cause, holds in causes.items() if holds), None)
-    return found
+            refusals[u.name] = next((cause for cause, holds in causes.items() if holds), None)
+    return refusals
 
 
 def _walled(problem: Problem) -> Array:
@@ -84,8 +84,8 @@ def _walled(problem: Problem) -> Array:
 def shared_entries(problem: Problem, entries: Array) -> Array:
     """Those of the marked coefficients that enter more than one term of the likelihood."""
     predictor = problem.predictor
-    terms = sum(predictor.acting(t, entries) for t in range(len(problem.marginals)))
-    return entries & (terms + 1 * problem.graph.elsewhere > 1)
+    uses = sum(predictor.acting(t, entries) for t in range(len(problem.marginals)))
+    return entries & (uses + 1 * problem.graph.elsewhere > 1)
 
 
 def _log_volume(problem: Problem, basis: Array, open_directions: Array) -> float:
@@ -107,12 +107,12 @@ def restricted_likelihood(problem: Problem, entries: Array, z: Array) -> Functio
     log_jacobian, shared = 0.0, shared_entries(problem, entries)
     rank = 0
     for t, marginal in enumerate(problem.marginals):
-        own, rows = problem.predictor.acting(t, entries & ~shared), problem.predictor.rows(t)
-        if own.any():
+        acting, rows = problem.predictor.acting(t, entries & ~shared), problem.predictor.rows(t)
+        if acting.any():
             # An orthonormal basis keeps the solver well conditioned; the constant undoes it.
-            directions = problem.glm.directions(own)
-            basis = directions.determined[own]
-            columns = problem.predictor.jacobian(z, own)[rows]
+            directions = problem.glm.directions(acting)
+            basis = directions.determined[acting]
+            columns = problem.predictor.jacobian(z, acting)[rows]
             X, method = np.einsum("ij,jk->ik", columns, basis), marginal.spec.method
             joined = marginal.with_method(Laplace()).with_coefficients(X)
             if not method.takes_coefficients(marginal.layout, joined.layout):

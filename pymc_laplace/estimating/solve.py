@@ -92,7 +92,7 @@ def by_label(graph: ModelGraph, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> ModelGraph:
     """The search begins at the priors' centres, where log(a) or a / b may not exist."""
-    etas = graph.function([p.eta for p in graph.by_submodel(graph.tensors)])
+    etas = graph.function([submodel.eta for submodel in graph.submodels])
     for z in (graph.initial, graph.to_z(start, base=graph.initial)):
         pairs = zip(etas(*graph.split(z)), graph.marginals, strict=True)
         if all(not impossible(eta, m.data.y, m.response.vanishes).any() for eta, m in pairs):

@@ -52,7 +52,9 @@ class Box(Chart):
         if len(kinds) == 1:
             return maps[kinds[0]](value)
         masks = {k: self.sides == k for k in kinds}
-        return sum(pt.where(own, maps[k](pt.where(own, value, 0)), 0) for k, own in masks.items())
+        return sum(
+            pt.where(mask, maps[k](pt.where(mask, value, 0)), 0) for k, mask in masks.items()
+        )
 
     def forward(self, x: Any, *inputs: Any) -> Any:
         return self._by_sides(

@@ -74,19 +74,21 @@ class Named:
 
 def inventory(model: pm.Model) -> list[Named]:
     """Each variable comes after those that it depends on."""
-    found = []
+    variables = []
     for name, v in model.named_vars.items():
         dims = model.named_vars_to_dims.get(name)
         if v in model.observed_RVs:
-            found.append(Named(v, "observed", dims, model.rvs_to_values[v]))
+            variables.append(Named(v, "observed", dims, model.rvs_to_values[v]))
         elif v in model.free_RVs:
             start = model.rvs_to_initial_values.get(v)
-            found.append(Named(v, "free", dims, start, model.rvs_to_transforms[v]))
+            variables.append(Named(v, "free", dims, start, model.rvs_to_transforms[v]))
         elif v in model.potentials:
-            found.append(Named(v, "potential", dims))
+            variables.append(Named(v, "potential", dims))
         else:
-            found.append(Named(v, "deterministic" if v in model.deterministics else "data", dims))
-    return found
+            variables.append(
+                Named(v, "deterministic" if v in model.deterministics else "data", dims)
+            )
+    return variables
 
 
 def copy_dims(

@@ -91,8 +91,9 @@ class ModelGraph:
             replace(g, record=g.record.mapped(lambda v: valued.get(v, v))) for g in declared
         ]
         self.submodels = [submodel for glmm in self.glmms for submodel in glmm.submodels]
+        self.expressions = [submodel.parameters for submodel in self.submodels]
         self.declared = tensors  # the same as `tensors`, in the model's random variables
-        self._counts = [len(submodel.parameters.flat()) for submodel in submodels]
+        self._counts = [len(parameters.flat()) for parameters in self.expressions]
         self.other_logps = self._logps(self.others)
         if stray := drawn_sources([*self.tensors, *self.other_logps]):
             raise ValueError(
@@ -111,13 +112,13 @@ class ModelGraph:
         """The Deterministics that depend on these variables, and on no data."""
         model, rows = self.model, {m.layout.rows for m in self.marginals if m.layout.rows > 20}
         excluded = {*model.basic_RVs, *model.data_vars} - set(rvs)
-        found = []
+        reported = []
         for v in model.deterministics:
             behind = set(ancestors([v], blockers=rvs))
             by_row = v.ndim and v.type.shape[0] in rows
             if behind.isdisjoint(excluded) and not behind.isdisjoint(rvs) and not by_row:
-                found.append(v)
-        return found
+                reported.append(v)
+        return reported
 
     def _lay_out(self, rvs: list[Any], charts: Mapping[str, Chart]) -> None:
         """Each variable at its `initval`, or else at its support point, as PyMC would start it."""
@@ -157,7 +158,7 @@ class ModelGraph:
         """Itself, or the same model in other charts if one of these is nearly singular at z."""
         old = {u.name: u.transform for u in self.unknowns if isinstance(u.transform, Chart)}
         natural = self.natural(z)
-        new = {name: own.around(natural[name]) for name, own in old.items()}
+        new = {name: c.around(natural[name]) for name, c in old.items()}
         if new == old:
             return self
         other = ModelGraph(self.model, self.priors, new)
@@ -211,9 +212,11 @@ class ModelGraph:
         logps = {}
         if rvs := [v for v in terms if v in model.rvs_to_values]:
             values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | natural
-            found = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms={})
+            densities = transformed_conditional_logp(
+                rvs, rvs_to_values=values, rvs_to_transforms={}
+            )
             back = dict(zip(natural.values(), self._reported, strict=False))
-            logps = dict(zip(rvs, graph_replace(found, back, strict=False), strict=True))
+            logps = dict(zip(rvs, graph_replace(densities, back, strict=False), strict=True))
         return [logps[v] if v in logps else self._in_values([v])[0] for v in terms]
 
     @staticmethod

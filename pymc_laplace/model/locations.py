@@ -10,8 +10,8 @@ class Locations:
     """`slots` has the GLMM and the position of each that varies. Their values are stacked."""
 
     def __init__(self, graph: ModelGraph) -> None:
-        self.graph, params = graph, graph.by_submodel(graph.tensors)
-        self.free = [[bool(graph.reaching([v]).any()) for v in own.family] for own in params]
+        self.graph, params = graph, graph.expressions
+        self.free = [[bool(graph.reaching([v]).any()) for v in p.family] for p in params]
         self.slots = [
             (t, k)
             for t, submodel in enumerate(graph.submodels)
@@ -19,7 +19,7 @@ class Locations:
             if self.free[t][k] and not role.is_size
         ]
         tensors = [params[t].family[k] for t, k in self.slots]
-        others = graph.reaching([v for own in params for v in own.flat() if v not in tensors])
+        others = graph.reaching([v for p in params for v in p.flat() if v not in tensors])
         self.moved = graph.reaching(tensors) & ~others  # the entries of z that set only these
         self._values = graph.function(tensors)
 

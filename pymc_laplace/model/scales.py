@@ -33,13 +33,13 @@ class Size:
 class Scales:
     def __init__(self, graph: ModelGraph) -> None:
         self.graph = graph
-        tensors = graph.by_submodel(graph.tensors)
+        tensors = graph.expressions
         self.slots: list[tuple[int, int | None, Role]] = []
         outputs, positions = [], []
         for t, (submodel, params) in enumerate(zip(graph.submodels, tensors, strict=True)):
             parts = zip(submodel.spec.parts, (params.family, *params.effects), strict=True)
-            for e, (part, own) in enumerate(parts, start=-1):
-                for k, (role, tensor) in enumerate(zip(part.roles, own, strict=True)):
+            for e, (part, values) in enumerate(parts, start=-1):
+                for k, (role, tensor) in enumerate(zip(part.roles, values, strict=True)):
                     sized = role.is_size and (e < 0 or role.kind not in ("shape", "fraction"))
                     if sized and graph.reaching([tensor]).any():
                         self.slots.append((t, None if e < 0 else e, role))
@@ -71,9 +71,9 @@ class Scales:
         values, owners, first = [np.zeros(0)], [np.zeros(0, int)], 0
         for (_, _, role), value in zip(self.slots, self.raw(z), strict=True):
             sizes = role.sizes(value)
-            own = value.ravel() if role.kind == "chol" else sizes
-            values.append(own)
-            owners.append(first + np.repeat(np.arange(len(sizes)), len(own) // len(sizes)))
+            entries = value.ravel() if role.kind == "chol" else sizes
+            values.append(entries)
+            owners.append(first + np.repeat(np.arange(len(sizes)), len(entries) // len(sizes)))
             first += len(sizes)
         return np.concatenate(values), np.concatenate(owners)
 
@@ -103,13 +103,13 @@ class Scales:
         """What a unit of this standard deviation does to the predictor."""
         if size.effect is None:
             return 1.0
-        own, prior = self.loaded(size.submodel, size.effect)[0], self.structure(size).prior
-        if not len(own := own[self.reached(size)]):
+        weights, prior = self.loaded(size.submodel, size.effect)[0], self.structure(size).prior
+        if not len(weights := weights[self.reached(size)]):
             return 1.0
         if size.role.kind != "chol":
-            return float(np.sqrt(np.mean(np.abs(own).sum(axis=1) ** 2))) * prior.base.spread
+            return float(np.sqrt(np.mean(np.abs(weights).sum(axis=1) ** 2))) * prior.base.spread
         k = (*prior.base.shape, 1)[1]
-        return float(np.sqrt(own.shape[1] * np.mean(own[:, size.entry :: k] ** 2))) or 1.0
+        return float(np.sqrt(weights.shape[1] * np.mean(weights[:, size.entry :: k] ** 2))) or 1.0
 
     @cached_property
     def spans(self) -> dict[int, tuple[float, float]]:

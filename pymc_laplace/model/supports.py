@@ -236,8 +236,8 @@ def _probed(dist: Any, start: Array, known: Mapping[Any, Array]) -> _Span:
         a, b = (np.take_along_axis(points, i, axis=0)[0] for i in (k, k - 1))
         for _ in range(60):
             middle = (a + b) / 2
-            found = logp(middle) > -np.inf
-            a, b = np.where(found, middle, a), np.where(found, b, middle)
+            possible = logp(middle) > -np.inf
+            a, b = np.where(possible, middle, a), np.where(possible, b, middle)
         # A density that has only faded below the least number ends at no round value.
         is_round = np.abs(np.round(a, 6) - a) < 1e-14 * (1 + np.abs(a))
         edge = np.where(is_round, np.round(a, 6) + 0.0, a)

@@ -76,7 +76,7 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
 
 def _chosen(source: Any, name: str | None) -> _Drawing:
     if isinstance(source, SPDE):
-        if source.vertices is None:
+        if source.vertices is None or source.triangles is None:
             raise ValueError(
                 "This SPDE has no mesh yet. Pass its Field, or its `covering(points)`."
             )

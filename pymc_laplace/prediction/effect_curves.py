@@ -79,11 +79,11 @@ def effect_curve(
 
 
 def _unknown(name: str, needed: list[Any], columns: Covariates, over: list[str]) -> str:
-    for effect, own in columns.placing.items():
-        if name in own and effect in over:
+    for effect, placing in columns.placing.items():
+        if name in placing and effect in over:
             return f"{name!r} places the effect {effect!r}, which is averaged over."
-        if name in own and len(own) > 1:
-            return f"{name!r} places the effect {effect!r} with others. Give all of {own}."
+        if name in placing and len(placing) > 1:
+            return f"{name!r} places the effect {effect!r} with others. Give all of {placing}."
     known = shown(needed, 20) if needed else "none"
     return f"This curve does not depend on {name!r}. Its covariates are {known}.{columns.advice}"
 

@@ -53,23 +53,23 @@ def _indicators(
         rows = rows[rows[name] == held[name]] if held[name] in (0, 1) else rows
     if not free or rows.empty:
         return {}
-    found = [held[name] for name in free]
-    if not (rows[free] == found).all(axis=1).any():
-        found = list(rows.value_counts(free).index.to_frame().iloc[0])
+    pattern = [held[name] for name in free]
+    if not (rows[free] == pattern).all(axis=1).any():
+        pattern = list(rows.value_counts(free).index.to_frame().iloc[0])
     for covariate in (name for name in varied if name in binary):
-        ones = [name for name, value in zip(free, found, strict=True) if value]
+        ones = [name for name, value in zip(free, pattern, strict=True) if value]
         rivals = [name for name in ones if not (rows[name] & rows[covariate]).any()]
         if rivals or _spans([rows[name] for name in free], rows[covariate], least=0):
             raise ValueError(
                 f"{covariate!r} seems to code one factor together with {rivals or free}, which "
                 "cannot be held while it varies. Give those in `at`, or use `fit.contrast`."
             )
-    return {name: frame[name].dtype.type(value) for name, value in zip(free, found, strict=True)}
+    return {name: frame[name].dtype.type(value) for name, value in zip(free, pattern, strict=True)}
 
 
 def _standardised(frame: pd.DataFrame) -> pd.DataFrame:
     """The distinct, finite rows of its columns of numbers that vary."""
-    numbers = frame[[own for own in frame if is_number(frame[own])]].astype(float)
+    numbers = frame[[name for name in frame if is_number(frame[name])]].astype(float)
     numbers = numbers[np.isfinite(numbers).all(axis=1)].drop_duplicates()
     return ((numbers - numbers.mean()) / numbers.std()).dropna(axis=1)
 
@@ -88,8 +88,8 @@ def _is_tied(frame: pd.DataFrame, numbers: pd.DataFrame, name: str, covariate: s
     if not {name, covariate} <= set(numbers):
         return False
     x, y = numbers[covariate], numbers[name]
-    others = [numbers[own] for own in numbers.columns.drop([covariate, name])[:PARTNERS]]
-    products = ([x, own, x * own] for own in others if not _spans([own], y))
+    others = [numbers[other] for other in numbers.columns.drop([covariate, name])[:PARTNERS]]
+    products = ([x, other, x * other] for other in others if not _spans([other], y))
     return any(_spans(design, y) for design in ([x, x**2, x**3], *products))
 
 

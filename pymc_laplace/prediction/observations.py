@@ -31,12 +31,12 @@ def cdf(family: Family, y: Array, mean: Array, variance: Array) -> Array:
     with np.errstate(all="ignore"):
         sd = np.sqrt(variance)
         step, width = family.step(y, mean - 7 * sd, mean + 7 * sd)
-        own = np.nan_to_num((step + width * _RESPONSE - mean) / sd).clip(-7, 7)
-        fixed = np.broadcast_to(_PREDICTOR, (*own.shape[:-1], len(_PREDICTOR)))
-        ends = np.sort(np.concatenate([own, fixed], axis=-1))
+        edges = np.nan_to_num((step + width * _RESPONSE - mean) / sd).clip(-7, 7)
+        fixed = np.broadcast_to(_PREDICTOR, (*edges.shape[:-1], len(_PREDICTOR)))
+        ends = np.sort(np.concatenate([edges, fixed], axis=-1))
         half = np.diff(ends)[..., None] / 2
         z = ends[..., :-1, None] + half * (1 + _NODES)
-        weights = (half * _WEIGHTS * np.exp(-z * z / 2)).reshape(*own.shape[:-1], -1)
+        weights = (half * _WEIGHTS * np.exp(-z * z / 2)).reshape(*edges.shape[:-1], -1)
         f = mean + sd * z.reshape(weights.shape)
         # Beyond this a proportion rounds to 0 or 1, which is no valid parameter of a beta.
         bounded = np.isfinite(family.support[1]).all() and not family.categories
@@ -55,8 +55,8 @@ class Observations:
     def _moments(self) -> tuple[Array, Array]:
         if self.family.known_support:
             return pooled(*self.family.moments(self.predictor.mean, self.predictor.variance))
-        shares, own, family = self._components  # each of its moments is an integral
-        mean, variance = family.moments(own.mean, own.variance)
+        shares, parts, family = self._components  # each of its moments is an integral
+        mean, variance = family.moments(parts.mean, parts.variance)
         return shares @ mean, shares @ (variance + (mean - shares @ mean) ** 2)
 
     def moments(self) -> tuple[Array, Array]:
@@ -77,17 +77,17 @@ class Observations:
         for stratum in np.array_split(np.argsort(spread, axis=0), _STRATA):
             by_mean = np.argsort(np.take_along_axis(predictor.mean, stratum, 0), axis=0)
             for members in np.array_split(np.take_along_axis(stratum, by_mean, 0), _STRATA):
-                mean, variance, *own = (np.take_along_axis(a, members, 0) for a in arrays)
-                merged.append([*pooled(mean, variance), *(a.mean(axis=0) for a in own)])
+                mean, variance, *rest = (np.take_along_axis(a, members, 0) for a in arrays)
+                merged.append([*pooled(mean, variance), *(a.mean(axis=0) for a in rest)])
                 shares.append(len(members) / count)
-        mean, variance, *own = np.swapaxes(merged, 0, 1)
-        family = family.at(back(value) for (_, back), value in zip(kinds, own, strict=True))
+        mean, variance, *rest = np.swapaxes(merged, 0, 1)
+        family = family.at(back(value) for (_, back), value in zip(kinds, rest, strict=True))
         return np.array(shares), Mixture(mean, variance), family
 
     def _cdf(self, y: Array | float, points: Array | slice) -> Array:
-        shares, own, family = self._components
+        shares, parts, family = self._components
         return shares @ cdf(
-            family[points], np.asarray(y), own.mean[:, points], own.variance[:, points]
+            family[points], np.asarray(y), parts.mean[:, points], parts.variance[:, points]
         )
 
     def above(self, y: float) -> Array:
@@ -99,16 +99,16 @@ class Observations:
             y = self.family.quantile(np.asarray(min(p, 1 - p) / 4), 0 * self.predictor.mean)
             wide = (y**2).max(axis=0) + 16 * self.predictor.moments()[1]
             variance = np.where(np.isinf(variance), wide * max(p, 1 - p) / min(p, 1 - p), variance)
-        found, rest = np.zeros(len(mean)), np.arange(len(mean))
+        quantiles, rest = np.zeros(len(mean)), np.arange(len(mean))
         if not self.family.whole and (self.family.has_zeros or not self.family.known_support):
             before, at = (self._cdf(y, slice(None)) for y in (-1e-300, 0.0))
             rest = np.flatnonzero((p <= before) | (at < p))  # a search is slow to find a jump at 0
         if len(rest):
-            found[rest] = invert(
-                lambda y, own: self._cdf(y, rest[own]),
+            quantiles[rest] = invert(
+                lambda y, points: self._cdf(y, rest[points]),
                 p,
                 mean[rest],
                 variance[rest],
                 self.family.whole,
             )
-        return found
+        return quantiles

@@ -44,11 +44,11 @@ class Pair:
     def lattice(self, count: int, stride: int) -> tuple[Array, Array, Array]:
         """Equally likely values: the component of each, the predictor and the other."""
         k, shape = np.arange(count), self.predictor.mean.shape
-        own = np.random.default_rng(0).permutation(count) % shape[0]
+        component = np.random.default_rng(0).permutation(count) % shape[0]
         u, v = ndtri((np.array([k, k * stride % count]) + 0.5) / count)[..., None]
         arrays = self.predictor.mean, *self._regression, self.other, np.sqrt(self.variance)
-        mean, slope, left, other, sd = (np.broadcast_to(a, shape)[own] for a in arrays)
-        return own, mean + slope * v + np.sqrt(left) * u, other + sd * v
+        mean, slope, left, other, sd = (np.broadcast_to(a, shape)[component] for a in arrays)
+        return component, mean + slope * v + np.sqrt(left) * u, other + sd * v
 
 
 class _OnLattice:
@@ -92,8 +92,8 @@ class MeanResponse(_OnLattice):
 
     @cached_property
     def _values(self) -> Array:  # type: ignore[override]
-        own, f, odds = self.pair.lattice(*(FINE if self.family.known_support else COARSE))
-        inputs = [v[own] if np.ndim(v) == 2 else v for v in self.family.inputs]
+        component, f, odds = self.pair.lattice(*(FINE if self.family.known_support else COARSE))
+        inputs = [v[component] if np.ndim(v) == 2 else v for v in self.family.inputs]
         return expit(odds) * self.family.given(inputs).inverse_link(f)
 
     def _along(self, z: Array) -> Array:

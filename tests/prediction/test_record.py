@@ -62,6 +62,7 @@ def test_distinct_names_keep_those_that_came_before(names):
     assert distinct_names(distinct) == distinct
 
 
+@pytest.mark.filterwarnings("ignore:The estimate lies on the boundary")
 def test_a_formula_is_read_and_never_tried_out(monkeypatch):
     for name in ("_classify", "_exact_column"):
         monkeypatch.delattr(FixedParts, name)

@@ -31,16 +31,16 @@ class PeakTrial(Trial):
         return self.target.around(self.peak.centre)
 
     @cached_property
-    def own(self) -> Evaluated:
+    def present(self) -> Evaluated:
         return self.centred(self.points)
 
     @cached_property
     def sound(self) -> bool:
         tails = self.centred(self.peak.centre + 1.5 * (self.points - self.peak.centre))
-        return not any([*self.own.doubt, *tails.doubt])
+        return not any([*self.present.doubt, *tails.doubt])
 
     def shifts(self, methods: Methods) -> Array:
-        return self._moves(self.own, self._at_points(self.changed(methods)))[0]
+        return self._moves(self.present, self._at_points(self.changed(methods)))[0]
 
     def _at_points(self, marginals: Sequence[Marginal]) -> Evaluated:
         return self.target.with_marginals(marginals).around(self.peak.centre)(self.points)

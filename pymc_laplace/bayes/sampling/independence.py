@@ -31,7 +31,7 @@ class Unsuited(Exception):
 class Round:
     proposal: Proposal | StudentMixture
     w: Array
-    found: Evaluated
+    evaluated: Evaluated
     weights: Weights
     time: float  # the autocorrelation time of a chain on its points
 
@@ -71,9 +71,9 @@ class Independence:
 
     def pooled(self) -> tuple[Array, Array]:
         """All points so far, weighted as draws from the mixture of all the proposals."""
-        w = np.vstack([own.w for own in self.rounds])
+        w = np.vstack([r.w for r in self.rounds])
         logs = np.array([np.log(len(r.w)) + r.proposal.logpdf(w) for r in self.rounds])
-        logs = np.concatenate([own.found.logp for own in self.rounds]) - log_sum(logs)
+        logs = np.concatenate([r.evaluated.logp for r in self.rounds]) - log_sum(logs)
         if (logs > logs.max() - 700).sum() < 30 + w.shape[1]:
             raise Unsuited("the posterior has almost no density at the proposed points")
         return w[(shares := Weights(logs).truncated()) > 0], shares[shares > 0]
@@ -85,12 +85,12 @@ class Independence:
         w = proposal.draw(self.rng, count)
         points = self.whitening.points(w)
         tasks = as_tasks(points, self.marginals)
-        found = Evaluated.joined(list(self.workers.map(tasks, description)))
-        if not (found.logp > -np.inf).any():
+        evaluated = Evaluated.joined(list(self.workers.map(tasks, description)))
+        if not (evaluated.logp > -np.inf).any():
             raise Unsuited("the posterior has no density at the proposed points")
-        weights = Weights(found.logp - proposal.logpdf(w))
+        weights = Weights(evaluated.logp - proposal.logpdf(w))
         time = weights.autocorrelation_time(points)
-        self.rounds.append(Round(proposal, w, found, weights, time))
+        self.rounds.append(Round(proposal, w, evaluated, weights, time))
         return self.rounds[-1]
 
     def _adapt(self) -> float:
@@ -99,7 +99,7 @@ class Independence:
         while True:
             count = int(least * 1.5 ** np.clip(len(self.rounds) - 2, 0, 4))  # a hard one needs more
             self._round(count, "Adapting the proposal")
-            *earlier, time = (own.time for own in self.rounds)
+            *earlier, time = (r.time for r in self.rounds)
             stalled = len(earlier) > 3 and 2 * KEPT > time > 0.8 * min(earlier)
             improving = time > GOOD and not stalled
             if len(self.rounds) >= (MOST_ROUNDS if improving else FEWEST_ROUNDS):
@@ -114,9 +114,9 @@ class Independence:
             length = draws * steps + max(int(10 * time), LEAST // chains - draws * steps)
             last = self._round(chains * length, "Sampling")
             if (time := last.time) < 1.6 * KEPT * steps and not last.weights.heavy:
-                found = self._chains(draws, chains, steps)
-                if found.stickiness < 2 * KEPT:
-                    return found
+                sampled = self._chains(draws, chains, steps)
+                if sampled.stickiness < 2 * KEPT:
+                    return sampled
         raise Unsuited(
             f"no proposal fits the posterior: the last took {time:.0f} steps for an effective "
             f"draw, and its weights had a Pareto k of {self.rounds[-1].weights.pareto_k:.2f}"
@@ -137,6 +137,6 @@ class Independence:
         moved = (states == np.arange(spare, logs.shape[1])).reshape(chains, draws, steps)
         kept = states[:, steps - 1 :: steps] + logs.shape[1] * np.arange(chains)[:, None]
         log_evidence = last.weights.log_mean + np.linalg.slogdet(self.whitening.basis)[1]
-        evaluations = sum(len(own.w) for own in self.rounds)
+        evaluations = sum(len(r.w) for r in self.rounds)
         points = self.whitening.points(last.w[kept.ravel()])
         return Chains(points, last, kept, moved.mean(axis=2), log_evidence, steps, evaluations)

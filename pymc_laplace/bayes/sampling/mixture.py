@@ -88,11 +88,13 @@ def _em(x: Array, weights: Array, parts: list[Student]) -> tuple[StudentMixture,
         total = log_sum(logs)
         owned = weights * np.exp(logs - total) + 1e-300
         shares, pulls = owned.sum(axis=1), owned * (NU + d) / (NU + np.array(squares))
-        found = [moments(x, pull / pull.sum()) for pull in pulls]
-        scatters = [pull.sum() * own for pull, (_, own) in zip(pulls, found, strict=True)]
+        fitted = [moments(x, pull / pull.sum()) for pull in pulls]
+        scatters = [
+            pull.sum() * covariance for pull, (_, covariance) in zip(pulls, fitted, strict=True)
+        ]
         prior = mass * sum(scatters) + 1e-12 * np.eye(d)
         parts = [
             Student(mean, np.linalg.cholesky((scatter + prior) / (share + mass)), NU)
-            for (mean, _), scatter, share in zip(found, scatters, shares, strict=True)
+            for (mean, _), scatter, share in zip(fitted, scatters, shares, strict=True)
         ]
     return StudentMixture(shares / shares.sum(), tuple(parts)), float(weights @ total)

@@ -45,14 +45,16 @@ class PosteriorPeak:
 def starts(target: LogPosterior) -> Array:
     """From the data, with several ranges, and from the priors. The best comes first."""
     points = np.unique([target.point(z) for z in _candidates(target)], axis=0)
-    found = target(points)
-    if not (found.logp > -np.inf).any():
-        reason = next(filter(None, found.failure), "a prior or a potential has no density there")
+    evaluated = target(points)
+    if not (evaluated.logp > -np.inf).any():
+        reason = next(
+            filter(None, evaluated.failure), "a prior or a potential has no density there"
+        )
         raise ValueError(
             f"The posterior cannot be evaluated at any start, because {reason}. Check that each "
             "variable's prior has the right support, or give the variable an `initval`."
         )
-    return points[np.argsort(-found.logp)[: (found.logp > -np.inf).sum()]]
+    return points[np.argsort(-evaluated.logp)[: (evaluated.logp > -np.inf).sum()]]
 
 
 def _candidates(target: LogPosterior) -> Iterator[Array]:

@@ -43,9 +43,11 @@ class Whitening:
         return self.centre + w @ self.basis.T
 
     def student(self, peak: PosteriorPeak, nu: float) -> Student:
-        own = np.linalg.solve(self.basis, np.column_stack([peak.centre - self.centre, peak.basis]))
-        root = np.linalg.qr(own[:, 1:].T).R.T
-        return Student(own[:, 0], 1.1 * root * np.sign(root.diagonal()), nu)
+        local = np.linalg.solve(
+            self.basis, np.column_stack([peak.centre - self.centre, peak.basis])
+        )
+        root = np.linalg.qr(local[:, 1:].T).R.T
+        return Student(local[:, 0], 1.1 * root * np.sign(root.diagonal()), nu)
 
 
 def first_proposal(

@@ -152,12 +152,12 @@ def sample(
                 "found and are not sampled. Narrow the priors to the values that are plausible."
             )
         with Workers.on_cores(target, cores, progressbar) as workers:
-            found = Independence(target, peaks, workers, rng).run(draws, chains)
+            sampled = Independence(target, peaks, workers, rng).run(draws, chains)
     except Unsuited as unsuited:
         reason = str(unsuited)
     else:
-        _warn_of_doubts(target, peaks[0], found)
-        return _result(target, found, bool(flat), started)
+        _warn_of_doubts(target, peaks[0], sampled)
+        return _result(target, sampled, bool(flat), started)
 
     warn(
         f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
@@ -219,14 +219,14 @@ def _too_many(target: LogPosterior) -> str | None:
 
 def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -> None:
     last, kept = chains.last, chains.kept.ravel()
-    if len(doubts := list(filter(None, last.found.doubt[kept]))) > DOUBTFUL * len(kept):
+    if len(doubts := list(filter(None, last.evaluated.doubt[kept]))) > DOUBTFUL * len(kept):
         warn(doubts[0])
     for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
         if rivals := marginal.rivals(params):
             warn(rivals)
     drawn = last.w[kept]
     low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2
-    inside = last.found.failure[((low < last.w) & (last.w < high)).all(axis=1)]
+    inside = last.evaluated.failure[((low < last.w) & (last.w < high)).all(axis=1)]
     if (failures := Counter(filter(None, inside))).total() > FAILED * len(inside):
         warn(
             f"The likelihood could not be evaluated at {failures.total() / len(inside):.1%} of the "
@@ -237,12 +237,12 @@ def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -
 
 def _stamps(target: LogPosterior, chains: Chains) -> Array:
     """A method that does not pass by the first order gets its value at a few of the draws."""
-    stamps = chains.last.found.first_order[chains.kept.ravel()]
+    stamps = chains.last.evaluated.first_order[chains.kept.ravel()]
     if np.isnan(stamps).any():
         plain = target.with_marginals(target.problem.with_method(Laplace()).marginals)
         few = np.arange(len(stamps)) % chains.kept.shape[1] % STAMPED == 0
-        found = plain(chains.points[few]).first_order
-        stamps[few] = np.where(found > -np.inf, found, np.nan)
+        values = plain(chains.points[few]).first_order
+        stamps[few] = np.where(values > -np.inf, values, np.nan)
     return stamps
 
 
@@ -252,7 +252,7 @@ def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) ->
         is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs
     )
     stats = {
-        "lp": last.found.logp[kept],
+        "lp": last.evaluated.logp[kept],
         "acceptance_rate": chains.acceptance.ravel(),
         "diverging": np.zeros(len(kept), bool),  # ArviZ's plots look for it
         STAMP: _stamps(target, chains),

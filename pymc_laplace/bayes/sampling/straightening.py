@@ -20,8 +20,8 @@ class Warp:
         self.median = np.take_along_axis(x, np.take_along_axis(order, middle, 0), 0)[0]
         self.unit = weights @ np.abs(x - self.median) + 1e-3
         self.powers = np.ones((2, x.shape[1]))
-        for j, own in enumerate(((x - self.median) / self.unit).T):
-            self.powers[:, j] = _likeliest_powers(own, weights)
+        for j, column in enumerate(((x - self.median) / self.unit).T):
+            self.powers[:, j] = _likeliest_powers(column, weights)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """And the logarithm of the Jacobian."""
@@ -55,12 +55,12 @@ class Regression:
         self.rotation = np.linalg.inv(np.linalg.cholesky(F.T * weights @ F + 1e-4 * eye)).T
         F, variance = F @ self.rotation, float(weights @ weights)  # they are now orthonormal
         self.centre, self.log_scale = np.zeros((2, len(eye), y.shape[1]))
-        for j, own in enumerate(y.T):
+        for j, column in enumerate(y.T):
             precision = weights
             for _ in range(2):
                 inverse = np.linalg.inv(F.T * precision @ F + 1e-6 * precision.sum() * eye)
-                self.centre[:, j] = inverse @ (precision * own @ F)
-                self.log_scale[:, j] = _log_scale(F, (own - F @ self.centre[:, j]) ** 2, weights)
+                self.centre[:, j] = inverse @ (precision * column @ F)
+                self.log_scale[:, j] = _log_scale(F, (column - F @ self.centre[:, j]) ** 2, weights)
                 precision = weights * np.exp(-2 * F @ self.log_scale[:, j])
         self.log_scale[1:] *= np.maximum(
             1 - SIGNIFICANT * variance / (self.log_scale[1:] ** 2 + 1e-300), 0

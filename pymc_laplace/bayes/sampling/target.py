@@ -76,10 +76,10 @@ class LogPosterior:
             )
         # The entries of a row shrink together, which is a funnel. Its length and angles are none.
         *batch, size = self.graph.natural(self.graph.initial)[rv.name].shape
-        shape, own = (*batch, int(np.sqrt(2 * size))), value.type()
+        shape, charted = (*batch, int(np.sqrt(2 * size))), value.type()
         chart = Cholesky(np.zeros(shape), np.full(shape, np.inf))
-        pymcs = value.type.filter_variable(transform.forward(chart.value(own)))
-        return own, chart.forward(rv), pymcs, chart.log_volume(own)
+        pymcs = value.type.filter_variable(transform.forward(chart.value(charted)))
+        return charted, chart.forward(rv), pymcs, chart.log_volume(charted)
 
     def _batched(self, outputs: Sequence[Any]) -> Batched:
         """Of expressions in PyMC's value variables."""
@@ -143,14 +143,14 @@ class LogPosterior:
     def _each(self, points: Array) -> Iterator[tuple[float, list[Parameters]]]:
         for rest, *flat in self._passes(self._terms, points):
             for i, value in enumerate(rest):
-                yield float(value), self.graph.by_submodel([own[i, ...] for own in flat])
+                yield float(value), self.graph.by_submodel([values[i, ...] for values in flat])
 
     def parameters(self, point: Array) -> list[Parameters]:
         return next(self._each(point[None]))[1]
 
     def _results(self, params: list[Parameters], **options: Any) -> list[Result]:
         triples = zip(self.marginals, params, self.starts, strict=True)
-        return [m.evaluate(own, start=start, **options) for m, own, start in triples]
+        return [m.evaluate(p, start=start, **options) for m, p, start in triples]
 
     def with_marginals(self, marginals: Sequence[Marginal]) -> LogPosterior:
         other = copy.copy(self)
@@ -204,12 +204,12 @@ class LogPosterior:
                 if gradient is None:
                     if not np.isfinite(rest[0]):
                         raise NumericalError("a prior or a potential has no density there")
-                    here = [own[0, ...] for own in flat]
+                    here = [values[0, ...] for values in flat]
                     results = self._results(self.graph.by_submodel(here), gradient=True)
                     value = rest[0] + sum(result.value for result in results)
                     gradient = [g for r in results if r.gradient for g in r.gradient.flat()]
-                for own, centre, bar in zip(flat, here, gradient, strict=True):
-                    change = np.where(own == centre, 0, own - centre)  # `eta` may be infinite
+                for values, centre, bar in zip(flat, here, gradient, strict=True):
+                    change = np.where(values == centre, 0, values - centre)  # `eta` may be infinite
                     rest = rest + change.reshape(len(rest), -1) @ bar.ravel()
                 linear.append(rest)
             ahead, behind = np.concatenate(linear)[1:].reshape(2, -1)

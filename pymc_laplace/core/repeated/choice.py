@@ -29,10 +29,10 @@ def repeat(
         check_product(inner, series)
         form = Kronecker
     if gridded:
-        grid = np.divmod(np.arange(series.count * inner.size), inner.size)
-        return form(inner, series, timed, *grid, True, base), copy * inner.size + value
+        copies, values = np.divmod(np.arange(series.count * inner.size), inner.size)
+        return form(inner, series, timed, copies, values, True, base), copy * inner.size + value
     position, used = sorted_rows(np.column_stack([copy, value]))
-    return form(inner, series, timed, *used.T, False, base), position
+    return form(inner, series, timed, used[:, 0], used[:, 1], False, base), position
 
 
 def _many_sums(inner: SparsePrior, series: Series) -> bool:

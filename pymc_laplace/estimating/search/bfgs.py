@@ -114,15 +114,15 @@ def _ascend(f: Smooth, w: Array, capped: Array, tolerance: float, H: Array | Non
         ):
             return Ascent(w, value, gradient, H)
         longest = tuning.MAX_STEP / max(np.abs(step[capped]).max(initial=0.0), 1e-3)
-        found = _line_search(f, w, value, slope, step, longest)
-        if found is None:
+        reached = _line_search(f, w, value, slope, step, longest)
+        if reached is None:
             if fresh or slope / 2 < tuning.TOLERANCE_VALUE:
                 stuck = "no step raised the likelihood, although its gradient is not zero"
                 return Ascent(w, value, gradient, H, None if slope / 2 < tuning.NOISE else stuck)
             H, fresh = _inverse_curvature(f, w, gradient, np.ones(len(w), bool)), True
             continue
-        s, y, gained, fresh = found[0] - w, gradient - found[2], found[1] - value, False
-        w, value, gradient = found
+        s, y, gained, fresh = reached[0] - w, gradient - reached[2], reached[1] - value, False
+        w, value, gradient = reached
         if s @ y > 1e-12 * np.linalg.norm(s) * np.linalg.norm(y):
             V = np.eye(len(w)) - np.outer(s, y) / (s @ y)
             H = V @ H @ V.T + np.outer(s, s) / (s @ y)

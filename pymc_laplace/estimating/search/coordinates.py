@@ -76,8 +76,8 @@ class Coordinates:
                 exponential = (
                     (np.abs(one) > 1e-3) & (np.abs(one) < np.inf) & (np.abs(two - 2 * one) < 1e-8)
                 )
-            if (found := np.flatnonzero(exponential & ~is_range)).size:
-                self.power[k], self.owner[k] = one[found[0]], owners[found[0]]
+            if (moved := np.flatnonzero(exponential & ~is_range)).size:
+                self.power[k], self.owner[k] = one[moved[0]], owners[moved[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
                 if (size := scales.sizes[self.owner[k]]).role.kind in SHAPES:
                     self.least[k], self.clearance[k] = tuning.SHAPE_EDGE, tuning.SHAPE_CLEARANCE
@@ -119,16 +119,16 @@ class Coordinates:
         As it moves, the other coefficients make up for what they can, so that a covariate such as
         a year leaves no curved valley. That adds `shift @ u` to z.
         """
-        glm, own = problem.glm, problem.glm.edged[self.single]
-        self.folded = folded = self.single[own]
+        glm, edged = problem.glm, problem.glm.edged[self.single]
+        self.folded = folded = self.single[edged]
         self.shift = np.zeros((len(self.origin), len(folded)))
         if not len(folded):
             return
         lower, upper = glm.nearness[:, folded] > tuning.NEAR_BOUND
-        self.share[own], self.power[own] = lower & upper, (lower * 1.0 - upper) / 2
+        self.share[edged], self.power[edged] = lower & upper, (lower * 1.0 - upper) / 2
         squared = np.minimum(4, 1 / glm.nearness[:, folded].max(axis=0))  # sinh(w)^2 at the start
-        zero = glm.z[folded] - np.log(squared) * 2 * self.power[own]
-        self.zero[own] = np.where(self.share[own], 0, zero)
+        zero = glm.z[folded] - np.log(squared) * 2 * self.power[edged]
+        self.zero[edged] = np.where(self.share[edged], 0, zero)
         if (others := np.abs(self.basis).sum(axis=1) > 0).any():
             X = glm.weighted(np.isin(np.arange(len(others)), folded))
             slopes = np.linalg.lstsq(glm.weighted(others) @ self.basis[others], X, rcond=None)[0]
@@ -170,12 +170,12 @@ class Coordinates:
         rows = norms > 0
         gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
         last = np.linalg.lstsq(self.basis[rows] / norms[rows, None], gap)[0] if rows.any() else []
-        own = (z - self.basis @ last)[self.single]
-        w = own / self.unit
-        w[self.located] = np.linalg.solve(self.mixing, own[self.located])
+        singles = (z - self.basis @ last)[self.single]
+        w = singles / self.unit
+        w[self.located] = np.linalg.solve(self.mixing, singles[self.located])
         with np.errstate(over="ignore"):
-            w[self.scale] = np.arcsinh(np.exp(self.power * (own - self.zero))[self.scale])
-            w[self.share] = np.arctan(np.exp((own - self.zero)[self.share] / 2))
+            w[self.scale] = np.arcsinh(np.exp(self.power * (singles - self.zero))[self.scale])
+            w[self.share] = np.arctan(np.exp((singles - self.zero)[self.share] / 2))
         return np.concatenate([w, last])
 
     def jacobian(self, w: Array) -> Array:
@@ -234,8 +234,9 @@ def _whitening(problem: Problem, entries: Array, reml: bool) -> Array:
     mixing = vectors / np.sqrt(np.where(values > 1e-11, values, 1.0)) @ vectors.T / norms[:, None]
     # Integrated coefficients make up for a shift of all the cutpoints, as far as they can.
     for step, _, left in problem.glm.level_fits if reml else ():
-        if left > 1e-7 and (own := np.linalg.solve(mixing, step[entries])).any():
-            mixing = mixing + (1 / left - 1) * np.outer(step[entries], own) / (own @ own)
+        if left > 1e-7 and (direction := np.linalg.solve(mixing, step[entries])).any():
+            along = np.outer(step[entries], direction) / (direction @ direction)
+            mixing = mixing + (1 / left - 1) * along
     return mixing
 
 
@@ -268,15 +269,15 @@ def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None 
     objective.value(z, precision=1e-2)
     information, rows = np.zeros((basis.shape[1],) * 2), []
     for t, result in enumerate(objective.results):
-        mode, own = result.gaussian, X[problem.predictor.rows(t)]
+        mode, columns = result.gaussian, X[problem.predictor.rows(t)]
         with problem.marginals[t].working():
             d2, d3 = mode.likelihood.rows(mode.g, 3)[2:]
-            wX = -d2 * own.T
+            wX = -d2 * columns.T
             pooled = mode.likelihood.layout.pool(wX)
             C_wX = [mode.factor.prior.predictor(mode.factor.solve(r)) for r in pooled]
-        information += wX @ own - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
+        information += wX @ columns - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
         absorbed = mode.likelihood.layout.spread(np.array(C_wX)).T  # by the effects' mode
-        rows.append((own - absorbed, d2, d3))
+        rows.append((columns - absorbed, d2, d3))
     if graph.extra is not None:
         try:
             slopes = [graph.extra_terms(z + 1e-4 * b)[1] - graph.extra_terms(z)[1] for b in basis.T]

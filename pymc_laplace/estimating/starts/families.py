@@ -46,8 +46,8 @@ class FamilyStarts:
         self.z = self._located(z, starts) if locations.moved.any() else z
         located = self._parts(self.z) if locations.moved.any() else self.parts
         self.held: list[Family] = []  # for each of the `parts`
-        for part, own in zip(located, starts, strict=True):
-            triples = zip(part.family.roles, own, part.family.params, strict=True)
+        for part, start in zip(located, starts, strict=True):
+            triples = zip(part.family.roles, start, part.family.params, strict=True)
             self.held.append(part.family.at(a if role.is_size else b for role, a, b in triples))
             if violation := self.held[-1].violation():
                 raise NumericalError(f"the family's {violation}")
@@ -60,23 +60,28 @@ class FamilyStarts:
             for rows, part in family.split():
                 slots = range(first, first := first + len(part.roles))
                 if len(kept := np.flatnonzero(response.active[rows])):
-                    own, free = np.arange(len(response.y))[rows][kept], self.locations.free[t]
+                    positions, free = np.arange(len(response.y))[rows][kept], self.locations.free[t]
                     yield Responses(
-                        t, own, slots, part[kept], response.y[own], free[slots.start : slots.stop]
+                        t,
+                        positions,
+                        slots,
+                        part[kept],
+                        response.y[positions],
+                        free[slots.start : slots.stop],
                     )
 
     def _by_slot(self, values: Sequence[Sequence[Array]], fill: list[Array]) -> Array:
         """From a value for each parameter of each part, stacked as the locations are."""
-        found = dict(
+        by_slot = dict(
             zip(self.locations.slots, (np.array(v, float).ravel() for v in fill), strict=True)
         )
-        for part, own in zip(self.parts, values, strict=True):
-            for k, value in zip(part.slots, own, strict=True):
-                if (place := found.get((part.submodel, k))) is not None:
+        for part, of_part in zip(self.parts, values, strict=True):
+            for k, value in zip(part.slots, of_part, strict=True):
+                if (place := by_slot.get((part.submodel, k))) is not None:
                     place[part.rows if place.size > 1 else 0] = (
                         value if place.size > 1 else np.mean(value)
                     )
-        return self.locations.stacked(list(found.values()))
+        return self.locations.stacked(list(by_slot.values()))
 
     def _located(self, z: Array, starts: list[Arrays]) -> Array:
         """The z whose locations come closest to their starts, by damped Gauss-Newton steps."""
@@ -127,9 +132,9 @@ class FamilyStarts:
         locations, slopes = self.locations, []
         with np.errstate(all="ignore"):
             for part, family in zip(self.parts, self.held, strict=True):
-                own = family.density(part.y).slopes(eta[part.submodel][part.rows], 0)
+                by_row = family.density(part.y).slopes(eta[part.submodel][part.rows], 0)
                 slopes.append(
-                    [np.sqrt(np.mean(np.nan_to_num(d, posinf=0, neginf=0) ** 2)) for (d,) in own]
+                    [np.sqrt(np.mean(np.nan_to_num(d, posinf=0, neginf=0) ** 2)) for (d,) in by_row]
                 )
         now = locations.values(self.z)
         weights = 2 * self._shares(now) * self._by_slot(slopes, [np.zeros(v.shape) for v in now])
@@ -140,7 +145,7 @@ class FamilyStarts:
     @cached_property
     def levels(self) -> list[tuple[Responses, Array]]:
         """For each ranked response, the step in z that adds one to all its cutpoints."""
-        locations, found = self.locations, []
+        locations, levels = self.locations, []
         which = locations.moved & (locations.graph.sides == 0)
         for part in (part for part in self.parts if part.family.categories and all(part.free)):
             values = [[np.asarray(other is part, float)] * len(other.slots) for other in self.parts]
@@ -148,5 +153,5 @@ class FamilyStarts:
             J, step = locations.jacobian(self.z, which), np.zeros(len(which))
             step[which] = np.linalg.lstsq(J, ones)[0]
             if np.allclose(J @ step[which], ones, atol=1e-4):
-                found.append((part, step))
-        return found
+                levels.append((part, step))
+        return levels

@@ -80,11 +80,11 @@ class GLM:
         return self.z + self.ridges @ np.linalg.lstsq(X, (self.initial - self.eta)[rows])[0]
 
     def _derivatives(self, f: Array) -> tuple[Array, Array, Array]:
-        found = np.zeros((3, len(f)))
+        derivatives = np.zeros((3, len(f)))
         with np.errstate(all="ignore"):
             for rows, density in zip(self.rows, self.densities, strict=True):
-                found[:, rows] = density.derivatives(f[rows], 2)
-            d0, d1, d2 = np.where(self.weights > 0, self.weights * found, 0.0)
+                derivatives[:, rows] = density.derivatives(f[rows], 2)
+            d0, d1, d2 = np.where(self.weights > 0, self.weights * derivatives, 0.0)
         return d0, *np.nan_to_num([d1, np.abs(d2)], posinf=0, neginf=0)
 
     def _fit(self, z: Array) -> Array:
@@ -149,8 +149,8 @@ class GLM:
     @cached_property
     def located(self) -> Array:
         """The same for the families' cutpoints and the like, with a column for each entry of z."""
-        terms = range(len(self.marginals))
-        return self.families.weighted([self.eta[self.predictor.rows(t)] for t in terms])
+        submodels = range(len(self.marginals))
+        return self.families.weighted([self.eta[self.predictor.rows(t)] for t in submodels])
 
     @cached_property
     def nearness(self) -> Array:
@@ -212,15 +212,15 @@ class GLM:
     @cached_property
     def level_fits(self) -> list[tuple[Array, Array, float]]:
         """Steps in z that raise some cutpoints by one, and `eta` alike, and what that misses."""
-        which, found = self.predictor.linear & ~self.graph.informed, []
+        which, fits = self.predictor.linear & ~self.graph.informed, []
         for (_, step), ones in zip(self.families.levels, self.level_columns, strict=True):
             X = self.predictor.jacobian(self.z, which)
             X, ones, alike = X[self.weights > 0], ones[self.weights > 0], np.zeros(len(which))
             alike[which] = np.linalg.lstsq(X / column_norms(X), ones)[0] / column_norms(X)
-            found.append(
+            fits.append(
                 (step, alike, float(np.linalg.norm(X @ alike[which] - ones) / np.sqrt(ones.sum())))
             )
-        return found
+        return fits
 
     def check_levels(self) -> None:
         """Powers of a year come so close to a constant that cutpoints lose all their digits."""
@@ -235,8 +235,8 @@ class GLM:
     def intercepts(self) -> Array:
         """Columns in z along which `eta` rises together with the cutpoints, and nothing changes."""
         free = ~self.graph.informed
-        found = [a + b for a, b, left in self.level_fits if left < 1e-7 and free[a != 0].all()]
-        return np.reshape(found, (len(found), len(free))).T
+        steps = [a + b for a, b, left in self.level_fits if left < 1e-7 and free[a != 0].all()]
+        return np.reshape(steps, (len(steps), len(free))).T
 
     @cached_property
     def unexplained(self) -> list[float]:
@@ -247,8 +247,8 @@ class GLM:
     def variances(self) -> list[float]:
         """The least of those in each GLMM, whose effects all its rows share."""
         pairs = list(zip(self.families.parts, self.unexplained, strict=True))
-        terms = range(len(self.marginals))
-        return [min((v for part, v in pairs if part.submodel == t), default=1.0) for t in terms]
+        submodels = range(len(self.marginals))
+        return [min((v for part, v in pairs if part.submodel == t), default=1.0) for t in submodels]
 
     def _variance(self, part: Responses, rows: Array) -> float:
         family, weights = part.family, self.weights[rows]

@@ -21,9 +21,9 @@ Residual = Callable[[list[Parameters]], float]
 class Links:
     def __init__(self, scales: Scales, glm: GLM) -> None:
         self.scales, self.glm, graph = scales, glm, scales.graph
-        self.rhos: list[tuple[int, int, int, float]] = []  # the term, effect, position and lag
+        self.rhos: list[tuple[int, int, int, float]] = []  # submodel, effect, position and lag
         self.loaded: list[tuple[int, int]] = []
-        open_, tensors = ~scales.moved & ~glm.predictor.mean, graph.by_submodel(graph.tensors)
+        open_, tensors = ~scales.moved & ~glm.predictor.mean, graph.expressions
         self.correlations, self.loadings = np.zeros((2, graph.size), bool)
         for t, submodel in enumerate(graph.submodels):
             for e, form in enumerate(submodel.spec.effects):
@@ -51,7 +51,7 @@ class Links:
             inside = value.clip(-1, 1)
             return float(np.arcsin(inside) - np.arcsin(target) + 1e3 * (value - inside))
 
-        z = self._reach(z, self.correlations, [partial(rho, *own) for own in self.rhos])
+        z = self._reach(z, self.correlations, [partial(rho, *place) for place in self.rhos])
         residuals = []
         for t, e in self.loaded:
             for part, variance in zip(self.glm.families.parts, self.glm.unexplained, strict=True):
@@ -72,7 +72,7 @@ class Links:
             if lag % 2 or abs(rho := graph.parameters(z)[t].effects[e][k]) < 0.01:
                 continue
             residual, moved = partial(miss, t, e, k, -rho), self.correlations.copy()
-            moved &= graph.reaching([graph.by_submodel(graph.tensors)[t].effects[e][k]])
+            moved &= graph.reaching([graph.expressions[t].effects[e][k]])
             mirror = self._reach(np.where(moved, -z, z), moved, [residual])
             if abs(residual(graph.parameters(mirror))) < 1e-6:
                 yield mirror
@@ -87,9 +87,9 @@ class Links:
         self, t: int, e: int, rows: Array, variance: float, params: list[Parameters]
     ) -> float:
         """Of the effect's standard deviation in these rows, over its share of their variance."""
-        spec, own = self.scales.graph.submodels[t].spec, params[t].effects[e]
-        design = self.scales.graph.marginals[t].layout.structures[e].design.take(rows).given(own)
-        sd = spec.effects[e].roles[0].sizes(own[0]).mean() * np.abs(design.weights).sum(axis=1)
+        spec, effect = self.scales.graph.submodels[t].spec, params[t].effects[e]
+        design = self.scales.graph.marginals[t].layout.structures[e].design.take(rows).given(effect)
+        sd = spec.effects[e].roles[0].sizes(effect[0]).mean() * np.abs(design.weights).sum(axis=1)
         return float(np.log((np.mean(sd**2) + 1e-300) * (len(spec.effects) + 1) / variance) / 2)
 
     def _reach(self, z: Array, moved: Array, residuals: Sequence[Residual]) -> Array:
@@ -102,10 +102,10 @@ class Links:
         def residual(values: Array) -> Array:
             z[moved] = values
             params = graph.parameters(z)
-            return np.array([own(params) for own in residuals])
+            return np.array([function(params) for function in residuals])
 
         with np.errstate(all="ignore"):
-            found = least_squares(residual, z[moved], x_scale="jac", gtol=None, max_nfev=100)
-        if np.abs(residual(found.x)).max() > 1e-3:  # a target beyond a bound must not pin it there
-            z[moved] = np.where(graph.sides[moved] > 0, found.x.clip(-2, 2), found.x)
+            solved = least_squares(residual, z[moved], x_scale="jac", gtol=None, max_nfev=100)
+        if np.abs(residual(solved.x)).max() > 1e-3:  # a target beyond a bound must not pin it there
+            z[moved] = np.where(graph.sides[moved] > 0, solved.x.clip(-2, 2), solved.x)
         return z

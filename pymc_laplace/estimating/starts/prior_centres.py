@@ -37,7 +37,7 @@ def informative_entries(predictor: FixedParts) -> Array:
 
 def _unlimited_parameters(graph: ModelGraph) -> list[object]:
     tensors: list[object] = []
-    for submodel, params in zip(graph.submodels, graph.by_submodel(graph.tensors), strict=True):
+    for submodel, params in zip(graph.submodels, graph.expressions, strict=True):
         tensors.append(params.eta)
         for part, values in zip(submodel.spec.parts, (params.family, *params.effects), strict=True):
             tensors += [

@@ -26,13 +26,13 @@ class Starts:
         if size.is_range:
             return float(np.sqrt(np.prod(self.scales.spans[i])))
         spec = self.scales.graph.submodels[size.submodel].spec
-        terms = len(spec.effects) + (
+        sources = len(spec.effects) + (
             spec.family.has_scale or any(r.is_size for r in spec.family.roles)
         )
         if size.effect is None:
             for part, variance in zip(self.glm.families.parts, self.glm.unexplained, strict=True):
                 if part.submodel == size.submodel and size.position in part.slots:
-                    value = part.start(variance / terms)[part.slots.index(size.position)]
+                    value = part.start(variance / sources)[part.slots.index(size.position)]
                     return size.role.sizes(value)[0]
             return 1.0  # no row has this family
         rows, pairs = (
@@ -42,7 +42,7 @@ class Starts:
         variances = [
             v for part, v in pairs if part.submodel == size.submodel and rows[part.rows].any()
         ]
-        share = min(variances, default=1.0) / terms
+        share = min(variances, default=1.0) / sources
         return float(np.sqrt(share)) * size.role.share / self.scales.design_scale(size)
 
     @cached_property

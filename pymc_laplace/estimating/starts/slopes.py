@@ -57,5 +57,5 @@ def _reach(scales: Scales, z: Array, slot: int, target: Array) -> Array:
     start = (
         np.where(scales.reaching(slot), scales.graph.initial, z) if np.triu(target, 1).any() else z
     )
-    found = least_squares(residual, start[scales.moved], x_scale="jac", max_nfev=200)
-    return moved if np.abs(residual(found.x)).max() < 1e-4 else z
+    solved = least_squares(residual, start[scales.moved], x_scale="jac", max_nfev=200)
+    return moved if np.abs(residual(solved.x)).max() < 1e-4 else z

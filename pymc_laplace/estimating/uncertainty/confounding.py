@@ -18,8 +18,8 @@ def independent_units(problem: Problem, size: Size) -> Array | None:
     marginal = problem.marginals[size.submodel]
     active = marginal.response.active
     if size.effect is None:
-        own = problem.graph.parameters(problem.graph.initial)[size.submodel].family
-        plain = marginal.spec.family.gaussian and sum(value.size for value in own) == 1
+        params = problem.graph.parameters(problem.graph.initial)[size.submodel].family
+        plain = marginal.spec.family.gaussian and sum(value.size for value in params) == 1
         if not plain or np.ptp(marginal.response.weights[active]):
             return None
         return np.arange(active.sum())
@@ -33,7 +33,7 @@ def confounded_variances(problem: Problem) -> list[Array]:
     """For each such pair, the columns in z of the variables that set the one or the other alone."""
     scales, graph = problem.scales, problem.graph
     units = {i: independent_units(problem, size) for i, size in enumerate(scales.sizes)}
-    known = {i: own for i, own in units.items() if own is not None}
+    known = {i: unit for i, unit in units.items() if unit is not None}
     pairs = [
         (a, b)
         for a, b in combinations(known, 2)

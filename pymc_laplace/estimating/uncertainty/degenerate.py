@@ -22,7 +22,7 @@ def singular_factors(problem: Problem, estimate: Estimate) -> Array:
     graph, behind = problem.graph, np.zeros(problem.graph.size, bool)
     if not estimate.boundary.any():
         return behind
-    tensors = graph.by_submodel(graph.tensors)
+    tensors = graph.expressions
     values = [graph.parameters(z) for z in (estimate.z, problem.starts.generic)]
     for t, submodel in enumerate(graph.submodels):
         for e, form in enumerate(submodel.spec.effects):
