@@ -64,3 +64,4 @@ nav:
       - glossary.md
       - bibliography.md
       - architecture.md
+      - extending.md

@@ -21,11 +21,12 @@ from .inference.resampling import bootstrap
 from .marginalizing.building import marginalize
 from .parts.effects.areal import BYM2, CAR, ICAR
 from .parts.effects.correlated import Correlated
-from .parts.effects.field import Field, Vecchia
+from .parts.effects.field import Field
 from .parts.effects.grouped import Grouped
 from .parts.effects.smooth import Smooth
 from .parts.effects.spde import SPDE
 from .parts.effects.temporal import AR1, RandomWalk
+from .parts.effects.vecchia import Vecchia
 from .parts.effects.wrappers import Averaged, Replicated, SpaceTime, Varying
 from .parts.families.beta import Beta
 from .parts.families.beta_binomial import BetaBinomial

@@ -13,26 +13,19 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 OpClass = TypeVar("OpClass", bound=type)
-_RUN: list[type] = []
-_DRAWN: list[type] = []
+_OPS: list[type] = []
 
 
-def run_in_python(op: OpClass) -> OpClass:
-    """Marks an Op whose compiled form calls its method `run`."""
-    _RUN.append(op)
-    return op
-
-
-def drawn_in_python(op: OpClass) -> OpClass:
-    """Marks a random variable whose compiled form calls its method `draw`."""
-    _DRAWN.append(op)
+def called_back(op: OpClass) -> OpClass:
+    """Marks an Op whose compiled form calls its method `run`, or `draw` if it is random."""
+    _OPS.append(op)
     return op
 
 
 def _register_numba() -> None:
     from pymc_laplace.declaring.numba_backend import register
 
-    register(_RUN, _DRAWN)
+    register(_OPS)
 
 
 def _refuse(op: object, **kwargs: object) -> NoReturn:
@@ -45,7 +38,7 @@ def _refuse(op: object, **kwargs: object) -> NoReturn:
 def _register_jax() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
-    for op in (*_RUN, *_DRAWN):
+    for op in _OPS:
         jax_funcify.register(op, _refuse)
 
 

@@ -51,6 +51,7 @@ class Reader:
 
     columns: Sequence[str]
     read: Callable[[pd.DataFrame], Any]
+    label: str = ""  # as the formula writes it
 
 
 class FormulaCall(Protocol):

@@ -20,7 +20,7 @@ from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array, Columns, Value, distinct_names
 from pymc_laplace.declaring.effect_form import EffectForm, Labels
 from pymc_laplace.declaring.explicit import Colouring, Declarer, EffectAxes
-from pymc_laplace.tables.axes import unused
+from pymc_laplace.tables.axes import coordinate, label_array, storable, unused
 from pymc_laplace.tables.labels import Names, as_index, name_of, row_labels
 
 
@@ -188,10 +188,19 @@ class Effect:
         return tuple(name + "_inner" * names[:k].count(name) for k, name in enumerate(names))
 
     def labelled(self, name: str, structure: Structure, model: pm.Model) -> EffectAxes:
-        """Under names for its dimensions that the model does not use."""
-        dims = (unused(f"{name}_{ending}", model) for ending in self.dimensions(structure.prior))
-        dimensions = dict(zip(dims, self.axes(structure.prior), strict=False))
-        return EffectAxes.of(name, dimensions, structure, copies=bool(self.depth))
+        """Under names for its dimensions that the model does not use.
+
+        A copy and a place are joined as text, as "2010:17", beside their own labels.
+        """
+        prior, coords, parts = structure.prior, {}, {}
+        for ending, index in zip(self.dimensions(prior), self.axes(prior), strict=False):
+            dim, joined = unused(f"{name}_{ending}", model), self.depth and index.nlevels > 1
+            coords[dim] = storable(index) if joined else label_array(index)
+            for k, level in enumerate(index.names if joined else ()):
+                parts[f"{dim}_{level or k}"] = coordinate(
+                    dim, label_array(index.get_level_values(k))
+                )
+        return EffectAxes(name, coords, structure, parts)
 
     def index(self, prior: Prior) -> pd.Index:
         """The labels of its values, one after the other."""
@@ -222,6 +231,10 @@ class DeclaredEffect:
             {name: inputs[name] for name in form.data_names},
             {name: parameters[name] for name in form.parameter_names},
         )
+
+    def _relabelled(self, **changes: Any) -> DeclaredEffect:
+        self._effect = replace(self._effect, labels=replace(self._effect.labels, **changes))
+        return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -12,6 +12,7 @@ from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.errors import check_finite, refuse_rows
 from pymc_laplace.core.priors.base import Prior
+from pymc_laplace.core.roles import NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Columns, Value
 from pymc_laplace.declaring.explicit import Colouring, Declarer
 from pymc_laplace.tables import inputs
@@ -22,6 +23,8 @@ from pymc_laplace.tables.ids import locate, warn_of_two_readings
 from pymc_laplace.tables.labels import Names, is_default
 from pymc_laplace.tables.places import CoordinateSystem
 from pymc_laplace.tensors.probe import probe
+
+SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class EffectForm(EffectSpec):
     def axes(self, prior: Any, labels: Labels) -> list[pd.Index]:
         """The labels along each axis of its values."""
         given = zip((labels.levels, labels.coefficients), prior.shape, strict=False)
-        return [pd.Index(range(size) if own is None else list(own)) for own, size in given]
+        return [pd.Index(range(size) if names is None else list(names)) for names, size in given]
 
     def note(self, prior: Any, labels: Labels) -> str | None:
         """What a printed model or fit says about it."""

@@ -10,15 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array
-from pymc_laplace.tables.axes import coordinate, label_array, storable
 
 JITTER = 1e-10  # of the mean variance, so that a singular covariance has a Cholesky factor
 
@@ -31,20 +30,6 @@ class EffectAxes:
     coords: dict[str, Array]
     structure: Structure
     parts: dict[str, xr.Variable]
-
-    @classmethod
-    def of(
-        cls, name: str, dimensions: dict[str, pd.Index], structure: Structure, copies: bool
-    ) -> "EffectAxes":
-        """A copy and a place are joined as text, as "2010:17", beside their own labels."""
-        coords, parts = {}, {}
-        for dim, index in dimensions.items():
-            joined = copies and index.nlevels > 1
-            coords[dim] = storable(index) if joined else label_array(index)
-            for k, level in enumerate(index.names if joined else ()):
-                labels = label_array(index.get_level_values(k))
-                parts[f"{dim}_{level or k}"] = coordinate(dim, labels)
-        return cls(name, coords, structure, parts)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,11 +48,11 @@ class Colouring:
     colour: Callable[[Any], Any]
 
     @classmethod
-    def of(cls, K: Any, size: int) -> "Colouring":
+    def of(cls, K: TensorVariable, size: int) -> "Colouring":
         return cls(size, lambda z: pt.linalg.cholesky(_definite(K, size)) @ z)
 
 
-def _definite(K: Any, size: int) -> Any:
+def _definite(K: TensorVariable, size: int) -> TensorVariable:
     K = pt.specify_shape(K, (size, size))
     return K + (JITTER * pt.diagonal(K).mean() + np.finfo(float).tiny) * pt.eye(size)
 
@@ -78,7 +63,7 @@ class Declarer:
 
     axes: EffectAxes
     centered: bool
-    rest: Any
+    rest: TensorVariable
     raw: str
     noise: str
 
@@ -86,23 +71,23 @@ class Declarer:
     def dims(self) -> tuple[str, ...]:
         return tuple(self.axes.coords)
 
-    def named(self, values: Any) -> Any:
+    def named(self, values: Any) -> TensorVariable:
         return pm.Deterministic(self.axes.name, values, dims=self.dims)
 
-    def centre(self) -> Any:
+    def centre(self) -> TensorVariable:
         """The values that best fit `rest`. Any others would give the same posterior."""
         structure, (levels, k) = self.axes.structure, (*self.axes.shape, 1)[:2]
         weight = structure.design.weight if structure.design.index.shape[1] == k else None
         return least_squares(self.rest, structure.level, levels, weight).reshape(self.axes.shape)
 
-    def independent(self, mean: Any, sd: Any, raw: str) -> Any:
+    def independent(self, mean: TensorVariable, sd: Any, raw: str) -> Any:
         layout = {"dims": self.dims, "shape": self.axes.shape}
         if self.centered:
             centre = self.centre()
             return self.named(pm.Normal(raw, centre + mean, abs(sd), **layout) - centre)
         return self.named(mean + sd * pm.Normal(raw, **layout))
 
-    def coloured(self, colouring: Colouring, role: Role, value: Any) -> Any:
+    def coloured(self, colouring: Colouring, role: Role, value: TensorVariable) -> Any:
         """Centring gives the noise the scale of this parameter, and leaves its mean at zero."""
         scale = (
             pt.mean(value**2) ** (0.25 if role.kind == "matrix" else 0.5) if self.centered else 1
@@ -110,7 +95,7 @@ class Declarer:
         z = pm.Normal(self.raw, 0, scale, shape=colouring.size) / scale
         return self.named(colouring.colour(z[:, None]).reshape(self.axes.shape))
 
-    def multivariate(self, K: Any) -> Any:
+    def multivariate(self, K: TensorVariable) -> TensorVariable:
         """Its covariance is K along the last axis."""
         shape, size = self.axes.shape, self.axes.shape[-1]
         K = _definite(K, size)
@@ -123,7 +108,7 @@ class Declarer:
         return self.named(pt.linalg.cholesky(K) @ z)
 
 
-def least_squares(f: Any, unit: Array, units: int, design: Array | None = None) -> Any:
+def least_squares(f: TensorVariable, unit: Array, units: int, design: Array | None = None) -> Any:
     """For each unit, the coefficients that best fit its rows of f: without a design, their mean."""
     design = np.ones((len(unit), 1)) if design is None else design
     f = pt.where(pt.isinf(f) | pt.isnan(f), 0.0, f)  # as with an exposure of zero

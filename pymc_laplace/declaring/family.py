@@ -1,19 +1,24 @@
-"""The contract of a family as users declare it: its form in PyMC, and its inputs as tensors."""
+"""The contract of a family: its form in PyMC, what users call, and how the front ends find it."""
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
+from scipy.special import logit
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.coding import Reader
 from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import row_labels
 
@@ -23,6 +28,7 @@ class FamilyForm(Family):
     """A family that PyMC can write out. These methods find tensors as its inputs."""
 
     standard: ClassVar[bool] = True  # whether `dist` takes all its responses, and gives their logp
+    takes_zeros: ClassVar[bool] = False  # whether Hurdle takes it, and if it counts, ZeroInflated
 
     @property
     def integer(self) -> bool:
@@ -30,13 +36,15 @@ class FamilyForm(Family):
         return self.whole
 
     @abstractmethod
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         """y given f, as a PyMC `.dist()`."""
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return pm.logp(self.dist(f), y)
 
-    def weighted_logp(self, y: Any, f: Any, weights: Any) -> Any:
+    def weighted_logp(
+        self, y: TensorVariable, f: TensorVariable, weights: TensorVariable
+    ) -> TensorVariable:
         """Zero for a row that is missing, has no weight, or has neither exposure nor a count."""
         counts = (
             ~pt.isnan(y) & (weights > 0) & ~(pt.isneginf(f) & pt.eq(y, 0) & np.array(self.vanishes))
@@ -48,7 +56,7 @@ class FamilyForm(Family):
         """The data `which`, from the keys of its families."""
         raise ValueError("`which` applies to the ByRow family alone.")
 
-    def support_point(self, f: Any) -> Any:
+    def support_point(self, f: TensorVariable) -> TensorVariable:
         return pt.full_like(f, self.placeholder)
 
 
@@ -66,12 +74,16 @@ class DeclaredFamily:
     def _effects(self) -> dict[str, DeclaredEffect]:
         return {name: e for effects in self._predictors.values() for name, e in effects.items()}
 
-    def _tensors(self) -> list[Any]:
+    @property
+    def _filled(self) -> FamilyForm:
+        return self._form.given(self._inputs)
+
+    def _tensors(self) -> list[TensorVariable]:
         """Behind which are all its data and variables."""
         effects = (effect._effect for effect in self._effects.values())
         return [*self._inputs, *(v for effect in effects for v in effect.parameters.values())]
 
-    def _mapped(self, change: Callable[[Any], Any]) -> "DeclaredFamily":
+    def _mapped(self, change: Callable[[TensorVariable], TensorVariable]) -> "DeclaredFamily":
         """A copy on other rows, whose inputs have been through this function."""
         other = copy.copy(self)
         other._inputs, other._row_labels = list(map(change, self._inputs)), {}
@@ -92,3 +104,95 @@ class DeclaredFamily:
 def check_family(family: Any) -> None:
     if not isinstance(family, DeclaredFamily):
         raise TypeError(f"`family` must be an instance such as pml.Poisson(), not {family!r}.")
+
+
+class Typical(NamedTuple):
+    """A typical value of the predictor, and its unit. Beside cutpoints it has no `centre`."""
+
+    centre: float | None
+    unit: float = 1.0
+
+
+@dataclass
+class FormulaFamily:
+    """It reads the left side of a formula, and declares the family with its default priors.
+
+    A subclass that sets `names` is known to every formula; any after the first are aliases. It also
+    reads the responses for a family of its `form` that the user has `given`.
+    """
+
+    names: ClassVar[tuple[str, ...]] = ()
+    form: ClassVar[type[FamilyForm]] = FamilyForm  # type: ignore[type-abstract]
+    options: ClassVar[tuple[str, ...]] = ()  # that it takes, of "link" and "trials"
+
+    priors: Priors
+    frame: pd.DataFrame
+    response: Reader
+    factor: pd.Series | None  # the response's column, if it holds labels
+    trials: Reader | None
+    weights: Reader | None
+    link: str | None
+    has_zero_formula: bool
+    given: DeclaredFamily | None
+    note: str | None = None  # on how it has read the responses
+
+    def __init_subclass__(cls) -> None:
+        if "names" in vars(cls):
+            FORMULA_FAMILIES[cls.names[0]] = cls
+
+    def __post_init__(self) -> None:
+        self.y = self.read()
+
+    def read(self) -> Array:
+        return self.response.read(self.frame)
+
+    def typical(self) -> Typical:
+        """To which the default priors are scaled."""
+        y, link = self.y, self.form.link_name
+        if link == "log":
+            return Typical(float(np.log((y[y > 0].sum() or 1) / len(y))))
+        if link == "logit":
+            return typical_log_odds(y.sum(), len(y))
+        if link == "identity" and self.names:
+            return Typical(float(y.mean()), float(y.std()) or 1.0)
+        return Typical(0.0, max(float(np.sqrt(np.mean(y**2))), 1.0))
+
+    def declare(self) -> DeclaredFamily:
+        """The family, with a variable for each of its parameters."""
+        raise NotImplementedError
+
+    def adapt(self, family: DeclaredFamily) -> DeclaredFamily:
+        """The user's own family, as these responses need it."""
+        return family
+
+    def observed(self) -> Array:
+        """The responses as that family takes them."""
+        return self.y
+
+
+def typical_log_odds(successes: float, trials: float) -> Typical:
+    share = (successes + 0.5) / (trials + 1)
+    return Typical(float(logit(share)) if 0 < share < 1 else 0.0)
+
+
+@dataclass(frozen=True)
+class FamilyPattern:
+    """`marginalize` tries each one that has been made on any variable of this PyMC `distribution`.
+
+    `arguments` takes the parameters of PyMC's Op at a predictor of zero, and gives those of
+    `family`. The pattern holds if that family's `dist` then has the same parameters at all
+    predictors. A special case of that distribution, as pm.Bernoulli is, lacks the leading ones.
+    """
+
+    distribution: type
+    family: Callable[..., DeclaredFamily]
+    arguments: Callable[..., Sequence[TensorVariable]]
+    # exp(f) from the Op's parameters, for a response whose effects all lie in its zeros
+    exp_predictor: Callable[..., TensorVariable] | None = None
+
+    def __post_init__(self) -> None:
+        FAMILY_PATTERNS.append(self)
+
+
+FORMULA_FAMILIES: dict[str, type[FormulaFamily]] = {}  # by the first of their names
+FAMILY_PATTERNS: list[FamilyPattern] = []

@@ -57,8 +57,9 @@ def _draw(op: Any, node: Apply) -> tuple[Any, int]:
     return glmm, int(_key(op, op.dtype), 16)
 
 
-def register(run: Iterable[type], drawn: Iterable[type]) -> None:
-    for op in run:
-        register_funcify_and_cache_key(op)(_run)
-    for op in drawn:
-        numba_core_rv_funcify.register(op, _draw)
+def register(ops: Iterable[type]) -> None:
+    for op in ops:
+        if hasattr(op, "draw"):
+            numba_core_rv_funcify.register(op, _draw)
+        else:
+            register_funcify_and_cache_key(op)(_run)

@@ -62,7 +62,7 @@ class _Watch:
             )
 
 
-@backends.run_in_python
+@backends.called_back
 class MarginalLikelihood(Op):
     """Takes the data and the parameters. Gives the value, then each parameter's gradient."""
 

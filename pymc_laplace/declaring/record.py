@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.marginal import Spec
 from pymc_laplace.core.methods.base import Method
@@ -74,6 +77,8 @@ class Record:
         """As its family divides it."""
         submodels = []
         for key, family in self.family.submodels().items():
+            if isinstance(self.weights, Variable):  # the core adds any constants as arrays
+                family = family.given(list(map(pt.as_tensor_variable, family.inputs)))
             predictor = self.predictors[key]
             effects = {effect: self.effects[effect] for effect in predictor.effects}
             submodels.append(

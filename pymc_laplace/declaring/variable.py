@@ -39,7 +39,7 @@ def _draw(submodel: Submodel, rng: np.random.Generator) -> Array:
     return family.draw(submodel.eta + effects[0], rng)
 
 
-@backends.drawn_in_python
+@backends.called_back
 class GLMMRV(RandomVariable):
     """Its parameters are a tag, and then the values of its record."""
 

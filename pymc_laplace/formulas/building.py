@@ -9,35 +9,31 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_laplace.core.errors import refuse_rows, warn
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.coding import Coding, Input, Reader
+from pymc_laplace.declaring.coding import Coding
 from pymc_laplace.declaring.distribution import add_glmm
-from pymc_laplace.declaring.family import DeclaredFamily
+from pymc_laplace.declaring.effect_readers import FORMULA_EFFECTS
+from pymc_laplace.declaring.family import DeclaredFamily, FormulaFamily
 from pymc_laplace.declaring.observed import coding_of
+from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.formulas import frames
 from pymc_laplace.formulas.columns import Numbers
-from pymc_laplace.formulas.effects import FUNCTIONS
 from pymc_laplace.formulas.model import FormulaModel
 from pymc_laplace.formulas.own_families import adopted
 from pymc_laplace.formulas.predictors import LinearPredictor
-from pymc_laplace.formulas.priors import Priors
-from pymc_laplace.formulas.responses import Outcome, described, family_name, named_family, typical
+from pymc_laplace.formulas.responses import LeftSide, find_family
 from pymc_laplace.formulas.scope import Scope
-from pymc_laplace.formulas.syntax import Code, parse
+from pymc_laplace.formulas.syntax import Code, Side, parse
 from pymc_laplace.formulas.text import misreadings
-from pymc_laplace.parts.effects.field import Vecchia
+from pymc_laplace.parts.catalog import load_parts
 from pymc_laplace.parts.effects.spde import SPDE
-from pymc_laplace.parts.families.hurdle import Hurdle
-from pymc_laplace.parts.families.zero_inflated import ZeroInflated
+from pymc_laplace.parts.effects.vecchia import Vecchia
 from pymc_laplace.tables.axes import storable
 from pymc_laplace.tables.frames import as_frame, from_dict, is_categorical, to_pandas
 
 _log = logging.getLogger("pymc").getChild("laplace")
-CERTAIN = 50.0  # log odds whose probability rounds to 1
-_HURDLES = ("hurdle", "truncated")
-_POSITIVE = ("gamma", "lognormal", "beta")  # whose zeros can only come from a hurdle
 
 
 def from_formula(
@@ -99,6 +95,7 @@ def from_formula(
         raise TypeError(f"`data` must be a DataFrame, not {type(data).__name__}.")
     if not isinstance(priors, Mapping | None) or not isinstance(weights, str | None):
         raise TypeError("`priors` must be a dict by name, and `weights` the name of a column.")
+    load_parts()
     outer = pm.Model.get_context(error_if_none=False)
     objects = {"SPDE": SPDE, "Vecchia": Vecchia, **(context or {})}
     call = Call(
@@ -126,129 +123,122 @@ class Call:
     outer: pm.Model | None
 
     def declare(self, legacy: bool) -> FormulaModel:
-        scope, family, weights = (
-            Scope(self.data.columns, self.context, legacy),
-            self.family,
-            self.weights,
-        )
-        left, right = parse(self.formula, scope.columns, FUNCTIONS, legacy)
+        return _Builder(self, legacy).model()
+
+
+class _Builder:
+    """It reads the formulas and the frame, and then declares the `model`."""
+
+    def __init__(self, call: Call, legacy: bool) -> None:
+        self.call, self.scope = call, Scope(call.data.columns, call.context, legacy)
+        left, right = self._parse(call.formula)
         if left is None:
             raise ValueError(
-                f"The formula needs a response, as in 'y ~ {self.formula.lstrip('~ ')}'."
+                f"The formula needs a response, as in 'y ~ {call.formula.lstrip('~ ')}'."
             )
-        kind, wrapper = family_name(family) if isinstance(family, str) else (None, None)
-        hurdle = wrapper in _HURDLES or kind in _POSITIVE
-        outcome = Outcome(left, scope)
-        parts = [
-            LinearPredictor(right, scope, "eta"),
-            *_zero_part(self.zero, wrapper, hurdle, scope),
-        ]
-        if not legacy and outcome.code.name in {name for part in parts for name in part.alone} - {
-            None
-        }:
-            raise ValueError(f"The response {outcome.code.label} is a term of the formula too.")
-        needed = [*outcome.columns, *(name for part in parts for name in part.columns)]
-        needed = list(dict.fromkeys([*needed, *filter(None, [weights])]))
-        frames.check_columns(self.data, needed, "`data`")
-        table = self.data[needed]
-        frame, kept, notes = _complete(table, scope)
-        if not legacy:
-            _check_text(frame, table, parts)
+        self.left = LeftSide(left, self.scope)
+        self.kind, self.zeros = find_family(call.family, call.link, self.left.trials is not None)
+        self.predictors = {"eta": LinearPredictor(right, self.scope, "eta")}
+        if logit_psi := self._zero_predictor():
+            self.predictors["logit_psi"] = logit_psi
+        self._read_data()
 
+    def _parse(self, formula: str) -> tuple[Code | None, Side]:
+        return parse(formula, self.scope.columns, {*FORMULA_EFFECTS, "offset"}, self.scope.legacy)
+
+    def _zero_predictor(self) -> LinearPredictor | None:
+        """None for `~ 0`, as in glmmTMB."""
+        formula = self.zeros.default_formula if self.call.zero is None else self.call.zero
+        left, right = self._parse(formula)
+        predictor = LinearPredictor(right, self.scope, "logit_psi", "zero_", sign=-1)
+        self.zeros.check(formula, left is not None, bool(predictor.terms), predictor.is_empty)
+        return None if predictor.is_empty else predictor
+
+    def _read_data(self) -> None:
+        """`table` has the columns that it needs, and `frame` the `kept` rows of those."""
+        call, predictors, legacy = self.call, self.predictors.values(), self.scope.legacy
+        alone = {name for predictor in predictors for name in predictor.alone}
+        if not legacy and self.left.code.name in alone:
+            raise ValueError(f"The response {self.left.code.label} is a term of the formula too.")
+        needed = [*self.left.columns, *(name for p in predictors for name in p.columns)]
+        needed = list(dict.fromkeys([*needed, call.weights] if call.weights else needed))
+        frames.check_columns(call.data, needed, "`data`")
+        self.table = call.data[needed]
+        self.frame, self.kept, self.notes = _complete(self.table, self.scope)
+        if not legacy:
+            groups = {name for predictor in predictors for name in predictor.groups}
+            _check_text(self.frame, self.table, alone, groups)
+
+    def model(self) -> FormulaModel:
+        call = self.call
         with FormulaModel(model=None) as model:
-            priors = Priors(model, self.priors)
-            counts = None
-            if not isinstance(family, str):
-                if self.link is not None or outcome.trials is not None:
-                    raise ValueError(
-                        "Give `family` by name to use `link`, or trials in the formula."
-                    )
-                family = adopted(family, self.outer, priors, table, kept)
-                kind, counts = described(family)
-                hurdle = kind in _POSITIVE
-            y, name = outcome.fit(frame, kind), priors.name(outcome.code.label)
-            if isinstance(family, str) and outcome.is_proportion(y, kind, weights, len(parts) > 1):
-                y, weights = outcome.successes(y, Numbers(Code(f"`{weights}`"), scope), frame), None
-            rows, trials = priors.dimension("row", frame.index), None
-            if outcome.trials is not None:
-                counts = outcome.trials.fit(frame)
-                trials = pm.Data(priors.name("trials"), counts, dims=rows)
-            centre, priors.unit = typical(kind, y, counts)
-            main = parts[0].declare(frame, priors, rows, centre)
-            declared = {"eta": main}
-            if kind == "ordered_logistic":
-                family, y = outcome.ranked(family, y, main.average, priors, self.link)
-            elif isinstance(family, str):
-                family = named_family(str(kind), y, trials, self.link, priors)
-            assert not isinstance(family, str)
-            if len(parts) > 1:
-                priors.unit = priors.unit if legacy else 1.0  # of log odds
-                zero = declared["logit_psi"] = parts[1].declare(frame, priors, rows, 0.0)
-                family = (
-                    Hurdle(family, zero.eta, zero.effects)
-                    if hurdle
-                    else ZeroInflated(family, zero.eta)
-                )
-            elif wrapper == "truncated":
-                remedy = "To model them too, pass `zero`, such as zero='~ 1'."
-                refuse_rows(y == 0, y, f"A truncated family has no zeros, but {name} does", remedy)
-                family = Hurdle(family, CERTAIN)
+            priors = Priors(model, call.priors, self.scope.legacy)
+            given = None
+            if not isinstance(call.family, str):
+                given = adopted(call.family, call.outer, priors, self.table, self.kept)
+            name = priors.name(self.left.code.label)
+            priors.rows = priors.dimension("row", self.frame.index)
+            reading = self._read_response(priors, given)
+            if reading.note:
+                self.notes.append(f"{name}: {reading.note}")
+
+            centre, priors.unit = reading.typical()
+            eta = self.predictors["eta"].declare(self.frame, priors, centre)
+            linear, priors.mean_eta = {"eta": eta.linear}, eta.mean
+            family = reading.declare() if given is None else reading.adapt(given)
+            if "logit_psi" in self.predictors:
+                priors.unit = priors.unit if priors.legacy else 1.0  # of log odds
+                logit_psi = self.predictors["logit_psi"].declare(self.frame, priors, 0.0)
+                linear["logit_psi"] = logit_psi.linear
+                family = self.zeros.modelled(family, logit_psi.fixed, logit_psi.effects)
+            else:
+                family = self.zeros.left_out(family, reading.observed(), name)
             priors.refuse_unused()
-            readers = {key: r for p in declared.values() for key, r in p.readers.items()}
-            containers = {key: c for p in declared.values() for key, c in p.containers.items()}
-            if trials is not None and outcome.trials is not None:
-                key = Input("family", "", "n")
-                readers[key], containers[key] = (
-                    Reader(outcome.trials.columns, outcome.trials),
-                    trials.name,
-                )
-            coding = Coding(
-                title=self.formula
-                + f", with zeros ~ {(self.zero or '1').lstrip('~ ')}" * (len(parts) > 1),
-                notes=[
-                    *notes,
-                    *([f"{name}: {outcome.note}"] if outcome.note else []),
-                    *priors.notes,
-                ],
-                priors=priors.lines,
-                remarks=sorted(priors.remarks),
-                readers=readers,
-                containers=containers,
-                frame=frame,
-                factors=frozenset(name for part in parts for name in part.factors),
-                names=frozenset(priors.taken),
-                defaults=frozenset(priors.taken - priors.chosen),
-                call=replace(self, data=table),
-            )
-            w = None if weights is None else frame[weights].to_numpy()
             add_glmm(
                 name,
                 family,
-                main.eta,
-                main.effects,
-                self.method,
-                w,
-                y,
-                rows,
-                coding=coding,
-                linear={key: p.linear for key, p in declared.items()},
+                eta.fixed,
+                eta.effects,
+                call.method,
+                weights=self.frame[call.weights].to_numpy() if reading.weights else None,
+                observed=reading.observed(),
+                dims=priors.rows,
+                coding=self._coding(priors),
+                linear=linear,
             )
         return model
 
+    def _read_response(self, priors: Priors, given: DeclaredFamily | None) -> FormulaFamily:
+        left, weights = self.left, self.call.weights
+        return self.kind(
+            priors,
+            self.frame,
+            response=left.values.reader,
+            factor=left.factor(self.frame),
+            trials=left.trials.reader if left.trials else None,
+            weights=None if weights is None else Numbers(Code(f"`{weights}`"), self.scope).reader,
+            link=self.call.link,
+            has_zero_formula="logit_psi" in self.predictors,
+            given=given,
+        )
 
-def _zero_part(
-    zero: str | None, wrapper: str | None, hurdle: bool, scope: Scope
-) -> list[LinearPredictor]:
-    """None for `~ 0`, as in glmmTMB."""
-    needed = wrapper in ("hurdle", "zero_inflated")
-    text = str(int(needed)) if zero is None else zero
-    left, side = parse(text, scope.columns, FUNCTIONS, scope.legacy)
-    part = LinearPredictor(side, scope, "logit_psi", "zero_", sign=-1)
-    if left is not None or (part.terms and not hurdle):
-        raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
-    if needed and part.is_empty:
-        raise ValueError(f"zero={zero!r} leaves out the zeros, which a '{wrapper}_' family needs.")
-    return [] if part.is_empty else [part]
+    def _coding(self, priors: Priors) -> Coding:
+        title = self.call.formula
+        if "logit_psi" in self.predictors:
+            title += f", with zeros ~ {(self.call.zero or '1').lstrip('~ ')}"
+        return Coding(
+            title=title,
+            notes=[*self.notes, *priors.notes],
+            priors=priors.lines,
+            remarks=sorted(priors.remarks),
+            readers=priors.readers,
+            containers=priors.containers,
+            frame=self.frame,
+            factors=frozenset(name for p in self.predictors.values() for name in p.factors),
+            names=frozenset(priors.taken),
+            defaults=frozenset(priors.taken - priors.chosen),
+            call=replace(self.call, data=self.table),
+        )
 
 
 def _complete(data: Any, scope: Scope) -> tuple[pd.DataFrame, Array, list[str]]:
@@ -270,10 +260,8 @@ def _complete(data: Any, scope: Scope) -> tuple[pd.DataFrame, Array, list[str]]:
     return frames.plain(table.take(kept).set_axis(labels), dates=not scope.legacy), kept, notes
 
 
-def _check_text(frame: pd.DataFrame, data: Any, parts: list[LinearPredictor]) -> None:
+def _check_text(frame: pd.DataFrame, data: Any, terms: set[str], groups: set[str]) -> None:
     """Of the factors that were text. The levels of the user's own categories are meant."""
-    terms = {name for part in parts for name in part.alone}
-    groups = {name for part in parts for name in part.groups}
     for name, column in frame.items():
         if frames.is_factor(column) and not is_categorical(data[name]):
             for message in misreadings(column, name in terms, name in groups):

@@ -13,23 +13,28 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 from scipy.linalg import solve_triangular
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.coding import FixedTerm
-from pymc_laplace.formulas.priors import WIDE, Priors
+from pymc_laplace.declaring.priors import WIDE, Priors
 
 NEGLIGIBLE = 1e-12  # beside one, for a coupling that only rounding keeps from zero
 
 
 def declare_coefficients(
-    X: Array, terms: list[FixedTerm], level: float, priors: Priors
-) -> list[Any]:
-    """A vector for each term. `level` is a typical value of `X @ beta`."""
+    X: Array, terms: list[FixedTerm], level: float | None, priors: Priors
+) -> list[TensorVariable]:
+    """A vector for each term. `level` is a typical `X @ beta`, or None beside cutpoints."""
+    if priors.legacy:
+        return _legacy_coefficients(X, terms, level, priors)
+    if level is None:
+        X, level = X - X.mean(axis=0), 0.0
     given = [term for term in terms if term.name in priors.given]
     defaults = [term for term in terms if term.name not in priors.given]
     priors.lines.update({term.name: "" for term in terms})  # which sets their order
-    values = {term.name: priors.own(term.name, term.labels) for term in given}
+    values = {term.name: priors.users(term.name, term.labels) for term in given}
     ours, theirs = ([k for term in some for k in term.columns] for some in (defaults, given))
     count, width = len(ours), WIDE * priors.unit
 
@@ -37,10 +42,8 @@ def declare_coefficients(
     columns = np.column_stack([X[:, ours[::-1]], X[:, theirs], np.full(len(X), level)])
     R: Any = np.linalg.qr(columns / np.sqrt(len(X)), mode="r")[:count][::-1]
     lower, coupling, target = R[:, :count][:, ::-1], R[:, count:-1], R[:, -1]
-    weights, inverse = (
-        np.hstack([coupling, lower]),
-        solve_triangular(lower, np.eye(count), lower=True),
-    )
+    weights = np.hstack([coupling, lower])
+    inverse = solve_triangular(lower, np.eye(count), lower=True)
     means, sds = inverse @ target, width * np.linalg.norm(inverse, axis=1)
     means[np.abs(means) < 1e-9 * sds] = 0  # as they are printed
     sizes = np.linalg.norm(weights, axis=0)
@@ -57,16 +60,15 @@ def declare_coefficients(
         earlier.append(pt.atleast_1d(values[term.name]))
         start = rows.stop
     if defaults and len(ours) + len(theirs) > 1:
-        priors.remarks.add(
-            _JOINT + (" They move with yours, and are shown as if those were 0." * bool(given))
-        )
+        yours = " They move with yours, and are shown as if those were 0." if given else ""
+        priors.remarks.add(_JOINT + yours)
     return [pt.atleast_1d(priors.register(t.name, values[t.name], t.labels)) for t in terms]
 
 
 _JOINT = "The default priors of the coefficients are correlated, so that no origin or unit matters."
 
 
-def _normal(mean: Any, root: Array, term: FixedTerm) -> Any:
+def _normal(mean: Any, root: Array, term: FixedTerm) -> TensorVariable:
     if term.labels is None:
         return pm.Normal.dist(mean[0], root.item())
     if (np.abs(np.tril(root, -1)) <= NEGLIGIBLE * root.diagonal()[:, None]).all():
@@ -74,10 +76,10 @@ def _normal(mean: Any, root: Array, term: FixedTerm) -> Any:
     return pm.MvNormal.dist(mean, chol=root)
 
 
-def legacy_coefficients(
+def _legacy_coefficients(
     X: Array, terms: list[FixedTerm], level: float | None, priors: Priors
-) -> list[Any]:
-    """Under the independent priors of format 1. Beside cutpoints, `level` is None."""
+) -> list[TensorVariable]:
+    """Under the independent priors of format 1."""
     spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
     sd, reach = WIDE * priors.unit / spread, float(np.linalg.norm(X.mean(axis=0) / spread))
     coefficients = []

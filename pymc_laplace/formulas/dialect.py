@@ -21,11 +21,11 @@ def marked(text: str) -> str:
 
 class Regrouped(ast.NodeTransformer):
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        found, *others = map(self.visit, node.values)
+        joined, *others = map(self.visit, node.values)
         for other in others:
             sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-            found = ast.copy_location(ast.BinOp(found, sign, other), node)
-        return found
+            joined = ast.copy_location(ast.BinOp(joined, sign, other), node)
+        return joined
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         node.op = ast.Invert() if isinstance(node.op, ast.Not) else node.op
@@ -39,10 +39,10 @@ class Regrouped(ast.NodeTransformer):
         # R takes these before a product, unless that starts later, behind a parenthesis.
         bare = (left.lineno, left.col_offset) == (first.lineno, first.col_offset)
         if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-            found: ast.expr = ast.BinOp(left.left, left.op, _special(mark, left.right, right))
+            regrouped: ast.expr = ast.BinOp(left.left, left.op, _special(mark, left.right, right))
         else:
-            found = _special(mark, left, right)
-        return ast.copy_location(found, node)
+            regrouped = _special(mark, left, right)
+        return ast.copy_location(regrouped, node)
 
 
 def _special(mark: str, left: ast.expr, right: ast.expr) -> ast.expr:

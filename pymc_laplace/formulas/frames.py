@@ -14,7 +14,7 @@ from pymc_laplace.tables.labels import label_values, shown
 
 
 def missing_column(name: str, columns: Iterable[Any], what: str) -> ValueError:
-    spellings = {str(own).strip().casefold(): own for own in columns}
+    spellings = {str(column).strip().casefold(): column for column in columns}
     close = get_close_matches(name.casefold(), spellings, 1)
     hint = f"Is it {spellings[close[0]]!r}?" if close else f"It has {shown(spellings.values(), 8)}."
     return ValueError(f"The formula needs the column {name!r}, which {what} does not have. {hint}")

@@ -62,14 +62,16 @@ def _real(value: Any) -> Any:
 def _truth(value: Any) -> Any:
     """Of other numbers than 0 and 1, R would take the truth and Python the bits."""
     if not np.isin(value, (0, 1)).all():
-        found = shown(pd.unique(np.ravel(np.asarray(value))).tolist())
-        raise ValueError(f"It needs a condition, not values such as {found}. Write x != 0 or such.")
+        examples = shown(pd.unique(np.ravel(np.asarray(value))).tolist())
+        raise ValueError(
+            f"It needs a condition, not values such as {examples}. Write x != 0 or such."
+        )
     return value.astype(bool) if np.ndim(value) else np.bool_(value)
 
 
 def _comparable(a: Any, b: Any) -> tuple[Any, Any]:
     """Dates as days. R finds 1 equal to "1", and pandas does not, so that is refused."""
-    kinds = {pd.api.types.infer_dtype(np.ravel(np.asarray(own))) for own in (a, b)}
+    kinds = {pd.api.types.infer_dtype(np.ravel(np.asarray(side))) for side in (a, b)}
     if _is_time(a) or _is_time(b) or kinds & set(DATES):
         return _days(_parsed(a)), _days(_parsed(b))
     if kinds == {"period", "string"}:
@@ -128,7 +130,7 @@ class AsInR(ast.NodeTransformer):
         if sign := _SUMS.get(type(node.op)):
             return call("_sum", ast.Constant(sign), self.visit(node.left), self.visit(node.right))
         name = _OPERAND.get(type(node.op), "_number")
-        left, right = (call(name, self.visit(own)) for own in (node.left, node.right))
+        left, right = (call(name, self.visit(side)) for side in (node.left, node.right))
         return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
@@ -181,7 +183,7 @@ def as_integer(x: Any) -> Array:
     return np.trunc(transforms.as_numeric(x))
 
 
-OPERANDS = {own.__name__: own for own in (_number, _real, _truth, _compare, _term, _days, _sum)}
+OPERANDS = {f.__name__: f for f in (_number, _real, _truth, _compare, _term, _days, _sum)}
 _NUMERICAL = {
     **{name: getattr(np, name) for name in ("sqrt", "sin", "cos", "log1p", "abs", "floor")},
     **{"ceiling": np.ceil, "round": np.round, "pmin": pmin, "pmax": pmax, "log": log},

@@ -95,10 +95,10 @@ class Matrix:
 
     def _shown(self, text: Any) -> str:
         text = str(text)
-        for own, code in self.written.items():
+        for runnable, code in self.written.items():
             if _is_computed(code):  # a condition's one column
-                text = text.replace(f"{own}[T.True]", own)
-            text = text.replace(own, code.label) if own != code.name else text
+                text = text.replace(f"{runnable}[T.True]", runnable)
+            text = text.replace(runnable, code.label) if runnable != code.name else text
         return text.replace("`", "")
 
     def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
@@ -137,7 +137,9 @@ class Matrix:
             else:
                 value = self._value(factor, frame, {})
             widths[factor] = _width(value)
-        counts = {text: prod(widths[own] for own in term.factors) for term, text in terms.items()}
+        counts = {
+            text: prod(widths[factor] for factor in term.factors) for term, text in terms.items()
+        }
         if counts:
             widest = max(counts, key=counts.__getitem__)
             bare = re.sub(r"\b(?:C|factor|as_factor)\((.*?)\)", r"\1", widest)
@@ -150,21 +152,21 @@ class Matrix:
         self._check_inputs(frame)
         self.written: dict[str, Code] = {}
         terms = {
-            Term([self._runnable(own, frame) for own in term.factors]): _label(term)
+            Term([self._runnable(factor, frame) for factor in term.factors]): _label(term)
             for term in _formula(self.text)
         }
         state = self._prepare(terms, frame)
         spec = ModelSpec(SimpleFormula(list(terms)), na_action="ignore", transform_state=state)
-        found = self._evaluate(spec, frame)
-        self.spec, self.exposure = found.model_spec, exposure
-        self.labels = list(map(self._shown, found.columns))
-        self.terms = {terms[t]: own for t, own in self.spec.term_indices.items() if own}
+        matrix = self._evaluate(spec, frame)
+        self.spec, self.exposure = matrix.model_spec, exposure
+        self.labels = list(map(self._shown, matrix.columns))
+        self.terms = {terms[t]: span for t, span in self.spec.term_indices.items() if span}
         for code, levels in self._levels():
             if len(levels) < 2:
                 raise ValueError(
                     f"The factor {code.label!r} has one level, {levels[0]!r}. Leave it out."
                 )
-        values, self.entangled = self._checked(found), None
+        values, self.entangled = self._checked(matrix), None
         # The rows with a column's extremes are the likeliest to change when they stand alone.
         ends = (*values.argmin(axis=0), *values.argmax(axis=0)) if values.size else ()
         calls = any(code.name is None for code in self.codes)
@@ -209,15 +211,17 @@ class Matrix:
                     )
 
     def _levels(self) -> list[tuple[Code, Any]]:
-        states = ((self.written[text], own) for text, (_, own) in self.spec.encoder_state.items())
+        states = (
+            (self.written[text], state) for text, (_, state) in self.spec.encoder_state.items()
+        )
         return [(code, state["categories"]) for code, state in states if "categories" in state]
 
-    def _checked(self, found: Any) -> Array:
-        values = np.asarray(found, float)
+    def _checked(self, matrix: Any) -> Array:
+        values = np.asarray(matrix, float)
         bad = ~np.isfinite(values) & ~((values == -np.inf) & self.exposure)
-        for label, own, column in zip(self.labels, bad.T, values.T, strict=True):
+        for label, rows, column in zip(self.labels, bad.T, values.T, strict=True):
             problem = f"{label} is not finite, among the complete rows counted from 0"
-            refuse_rows(own, column, problem, "A logarithm needs a positive value.")
+            refuse_rows(rows, column, problem, "A logarithm needs a positive value.")
         return values
 
     def __call__(self, frame: pd.DataFrame) -> Array:

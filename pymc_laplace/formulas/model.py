@@ -11,22 +11,20 @@ class FormulaModel(pm.Model):
     """An ordinary model, which prints its formula and its priors."""
 
     def __repr__(self) -> str:
-        if (own := coding_of(self)) is None:
+        if (coding := coding_of(self)) is None:
             return super().__repr__()
-        width = max(map(len, own.priors), default=0)
-        effects = (
-            ", ".join(dict.fromkeys(key.owner for key in own.readers if key.kind == "effect"))
-            or "none"
-        )
+        width = max(map(len, coding.priors), default=0)
+        effects = dict.fromkeys(key.owner for key in coding.readers if key.kind == "effect")
         lines = [
-            own.title,
-            *own.notes,
-            f"effects: {effects}",
+            coding.title,
+            *coding.notes,
+            f"effects: {', '.join(effects) or 'none'}",
             "",
             "priors, which an ML fit ignores:",
+            *(f"  {name:{width}} {line}" for name, line in coding.priors.items()),
+            *coding.remarks,
         ]
-        lines += [f"  {name:{width}} {line}" for name, line in own.priors.items()]
-        return "\n".join([*lines, *own.remarks])
+        return "\n".join(lines)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

@@ -8,11 +8,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.family import DeclaredFamily, check_family
-from pymc_laplace.formulas.priors import Priors
+from pymc_laplace.declaring.family import DeclaredFamily
+from pymc_laplace.declaring.priors import Priors
+from pymc_laplace.model.copying import GraphCopy
 from pymc_laplace.tables.labels import check_row_order
 from pymc_laplace.tensors.probe import free_inputs
 
@@ -21,21 +23,24 @@ def adopted(
     family: DeclaredFamily, outer: pm.Model | None, priors: Priors, data: Any, kept: Array
 ) -> DeclaredFamily:
     """On the `kept` rows of the data, and with the variables behind it in the new model."""
-    check_family(family)
     if isinstance(data, pd.DataFrame):
         check_row_order({"`data`": data.index, **family._row_labels})
     if len(kept) < len(data):
-        family = family._mapped(_Subset(len(data), kept, outer.free_RVs if outer else []))
+        copy, variables = GraphCopy(), outer.free_RVs if outer else []
+        roots = graph_inputs(family._tensors(), variables)
+        copy.known = {v: _subset(v, len(data), kept) for v in (*roots, *variables)}
+        family = family._mapped(copy)
     tensors = family._tensors()
     if outer is None and any(v.name and v.owner for v in free_inputs(tensors)):
         raise ValueError(
             "This family holds variables, so call from_formula within the `with pm.Model()` that "
             "declares them. Or give it by name, and its priors in `priors`."
         )
+    if outer is None:
+        return family
     behind, model = set(ancestors(tensors)), priors.model
     data_vars = {v.name: v for v in behind if isinstance(v, SharedVariable)}
-    for name, v in outer.named_vars.items() if outer else ():
-        assert outer is not None
+    for name, v in outer.named_vars.items():
         if v in behind and v in outer.free_RVs:
             transform, start = outer.rvs_to_transforms[v], outer.rvs_to_initial_values.get(v)
             model.register_rv(v, priors.name(name), default_transform=transform, initval=start)
@@ -47,28 +52,12 @@ def adopted(
     return family
 
 
-class _Subset:
-    """Gives an expression on the kept rows of each array in it that has a value for every row."""
-
-    def __init__(self, rows: int, kept: Array, variables: list[Any]) -> None:
-        self.rows, self.kept, self.known = rows, kept, {v: v for v in variables}
-
-    def __call__(self, tensor: Any) -> Any:
-        for node in toposort([tensor], list(self.known)):
-            inputs = list(map(self._of, node.inputs))
-            same = all(new is old for new, old in zip(inputs, node.inputs, strict=True))
-            outputs = node.outputs if same else node.clone_with_new_inputs(inputs, False).outputs
-            self.known.update(zip(node.outputs, outputs, strict=True))
-        return self._of(tensor)
-
-    def _of(self, v: Any) -> Any:
-        if v not in self.known:
-            shared = isinstance(v, SharedVariable)
-            values = v.get_value() if shared else getattr(v, "data", None)
-            self.known[v] = v
-            if isinstance(values, np.ndarray) and values.shape[:1] == (self.rows,):
-                part = values[self.kept]
-                self.known[v] = (
-                    pytensor.shared(part, v.name) if shared else pt.constant(part, dtype=v.dtype)
-                )
-        return self.known[v]
+def _subset(v: Variable, rows: int, kept: Array) -> Variable:
+    """The kept rows of an array that has a value for every row."""
+    shared = isinstance(v, SharedVariable)
+    values = v.get_value() if shared else getattr(v, "data", None)
+    if not (isinstance(values, np.ndarray) and values.shape[:1] == (rows,)):
+        return v
+    if shared:
+        return pytensor.shared(values[kept], v.name)
+    return pt.constant(values[kept], dtype=v.dtype)

@@ -1,40 +1,36 @@
 """The right side of a formula, as a predictor and its effects."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.coding import FixedTerm, Input, Linear, Reader
 from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.formulas.coefficients import declare_coefficients, legacy_coefficients
+from pymc_laplace.declaring.priors import Priors, variable_name
+from pymc_laplace.formulas.coefficients import declare_coefficients
 from pymc_laplace.formulas.columns import Numbers
-from pymc_laplace.formulas.effects import effects_of
-from pymc_laplace.formulas.effects.base import FormulaEffect, Slope
-from pymc_laplace.formulas.effects.groups import GroupTerm
 from pymc_laplace.formulas.matrices import Matrix, unwrapped
-from pymc_laplace.formulas.priors import Priors, variable_name
-from pymc_laplace.formulas.redundancy import Redundancy, spans
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, Side
+from pymc_laplace.formulas.terms import EffectTerm, GroupTerm, Slope, effect_terms
 from pymc_laplace.tables.labels import shown
+from pymc_laplace.tables.redundancy import Redundancy, spans
 
 
 @dataclass(frozen=True)
-class Declared:
-    """A predictor's tensors. `average` is the mean of `eta` over the rows."""
+class DeclaredPredictor:
+    """`mean` is that of its `fixed` part over the rows."""
 
-    eta: Any
-    average: Any
+    fixed: TensorVariable
+    mean: TensorVariable
     effects: dict[str, DeclaredEffect]
     linear: Linear
-    readers: dict[Input, Reader]
-    containers: dict[Input, str]
 
 
 class LinearPredictor:
@@ -44,25 +40,23 @@ class LinearPredictor:
         self, side: Side, scope: Scope, name: str, prefix: str = "", sign: int = 1
     ) -> None:
         self.name, self.sign = name, sign
-        self.prefix, self.offsets, self.terms = prefix, list[Numbers](), list[FormulaEffect]()
+        self.prefix, self.offsets, self.terms = prefix, list[Numbers](), list[EffectTerm]()
         for term in side.effects:
             if not isinstance(term, Code) or term.function != "offset":
-                self.terms += effects_of(term, scope)
+                self.terms += effect_terms(term, scope)
             elif len(term.arguments[0]) != 1 or term.arguments[1]:
                 raise ValueError(f"{term.label} must have one argument.")
             else:
                 offset = Numbers(term.arguments[0][0], scope, exposure=True)
                 # R takes a term once, however often it is written.
-                if scope.legacy or all(offset.code.text != own.code.text for own in self.offsets):
+                if scope.legacy or all(offset.code.text != o.code.text for o in self.offsets):
                     self.offsets.append(offset)
         self.scope, self.fixed = scope, side.fixed
         self.slopes: list[Slope] = [term.slope for term in self.terms if term.slope]
         self.matrix = self._with_slopes(centred=set())
-        self.columns = [
-            *self.matrix.columns,
-            *(n for offset in self.offsets for n in offset.columns),
-        ]
-        self.columns += [name for term in self.terms for name in term.columns]
+        sources: list[Matrix | Numbers | EffectTerm] = [self.matrix, *self.offsets, *self.terms]
+        self.columns = [name for source in sources for name in source.columns]
+        self.group_terms = [term for term in self.terms if isinstance(term, GroupTerm)]
 
     def _with_slopes(self, centred: set[str]) -> Matrix:
         slopes = (slope.text(slope.covariate in centred) for slope in self.slopes)
@@ -75,13 +69,13 @@ class LinearPredictor:
     @property
     def _codes(self) -> list[Code]:
         """Of the fixed terms and of the groups' slopes."""
-        matrices = [self.matrix, *(own.matrix for own in self.terms if isinstance(own, GroupTerm))]
-        return [code for own in matrices for code in own.codes]
+        matrices = [self.matrix, *(term.matrix for term in self.group_terms)]
+        return [code for matrix in matrices for code in matrix.codes]
 
     @property
-    def alone(self) -> list[str | None]:
+    def alone(self) -> list[str]:
         """The columns that are terms by themselves, so that their type decides their coding."""
-        return [code.name for code in self._codes]
+        return [code.name for code in self._codes if code.name]
 
     @property
     def factors(self) -> list[str]:
@@ -91,65 +85,58 @@ class LinearPredictor:
 
     @property
     def groups(self) -> list[str]:
-        return [n for own in self.terms if isinstance(own, GroupTerm) for n in own.groups.columns]
+        return [name for term in self.group_terms for name in term.groups.columns]
 
     def declare(
-        self, frame: pd.DataFrame, priors: Priors, rows: str, centre: float | None
-    ) -> Declared:
+        self, frame: pd.DataFrame, priors: Priors, centre: float | None
+    ) -> DeclaredPredictor:
         """`centre` is a typical predictor, or None if the family has the intercepts."""
         self.has_cutpoints = centre is None
         X = self._design(frame)
-        offset = sum((own.fit(frame) for own in self.offsets), np.zeros(len(frame)))
-        typical_offset = np.mean(offset[np.isfinite(offset)])
-        level = None if centre is None else centre - typical_offset
+        offset = self._offset(frame)
+        mean_offset = np.mean(offset[np.isfinite(offset)])
         terms = self._fixed_terms(X, priors)
         self.kept = [k for term in terms for k in term.columns]
-        if self.scope.legacy:
-            coefficients = legacy_coefficients(X, terms, level, priors)
-        elif level is None:
-            coefficients = declare_coefficients(X - X.mean(axis=0), terms, 0.0, priors)
-        else:
-            coefficients = declare_coefficients(X, terms, level, priors)
+        level = None if centre is None else centre - mean_offset
+        coefficients = declare_coefficients(X, terms, level, priors)
 
-        eta, average = pt.zeros(()), pt.as_tensor(typical_offset)
-        readers, names = dict[Input, Reader](), dict[str, str]()
+        fixed, mean = pt.zeros(()), pt.as_tensor(mean_offset)
+        design_key, offset_key = (Input("predictor", self.name, n) for n in ("design", "offset"))
         if self.kept:
-            names["design"], beta = (
-                priors.name(f"{self.prefix}design"),
-                pt.concatenate(coefficients),
-            )
             labels = [self.matrix.labels[k] for k in self.kept]
-            dims = rows, priors.dimension(f"{self.prefix}column", labels)
-            eta = eta + pm.Data(names["design"], X[:, self.kept], dims=dims) @ beta
-            average = average + pt.dot(X[:, self.kept].mean(axis=0), beta)
-            readers[Input("predictor", self.name, "design")] = Reader(
-                self.matrix.columns, self._new_design
-            )
+            columns = priors.dimension(f"{self.prefix}column", labels)
+            reader, X = Reader(self.matrix.columns, self._new_design), X[:, self.kept]
+            beta = pt.concatenate(coefficients)
+            fixed += priors.data(design_key, f"{self.prefix}design", X, reader, columns) @ beta
+            mean += pt.dot(X.mean(axis=0), beta)
         if self.offsets:
-            names["offset"] = priors.name(f"{self.prefix}offset")
-            eta = eta + pm.Data(names["offset"], offset, dims=rows)
-            columns = [name for source in self.offsets for name in source.columns]
-            readers[Input("predictor", self.name, "offset")] = Reader(columns, self._new_offset)
-        containers = {key: names[key.name] for key in readers}
-
-        named = {priors.name(*(self.prefix + n for n in term.names)): term for term in self.terms}
-        effects = {name: term.declare(name, frame, priors) for name, term in named.items()}
-        for name, term in named.items():
-            for key, reader in zip(effects[name]._effect.row_inputs, term.readers(), strict=True):
-                readers[Input("effect", name, key)] = reader
-        place = {column: k for k, column in enumerate(self.kept)}
-        terms = [
-            replace(
-                term,
-                columns=tuple(place[k] for k in term.columns),
-                fixed=term.name not in priors.model,
-            )
-            for term in terms
-        ]
-        linear = Linear(names.get("design"), names.get("offset"), tuple(terms), self.sign)
-        return Declared(
-            eta if self.sign > 0 else -eta, average, effects, linear, readers, containers
+            needed = [name for source in self.offsets for name in source.columns]
+            reader = Reader(needed, self._offset)
+            fixed += priors.data(offset_key, f"{self.prefix}offset", offset, reader)
+        linear = Linear(
+            priors.containers.get(design_key),
+            priors.containers.get(offset_key),
+            self._renumbered(terms, priors.model),
+            self.sign,
         )
+        effects = self._declare_effects(frame, priors)
+        return DeclaredPredictor(fixed if self.sign > 0 else -fixed, mean, effects, linear)
+
+    def _renumbered(self, terms: list[FixedTerm], model: pm.Model) -> tuple[FixedTerm, ...]:
+        """By their places among the kept columns."""
+        place = {column: k for k, column in enumerate(self.kept)}
+        return tuple(
+            replace(t, columns=tuple(place[k] for k in t.columns), fixed=t.name not in model)
+            for t in terms
+        )
+
+    def _declare_effects(self, frame: pd.DataFrame, priors: Priors) -> dict[str, DeclaredEffect]:
+        terms = {priors.name(*(self.prefix + n for n in term.names)): term for term in self.terms}
+        effects = {name: term.declare(name, frame, priors) for name, term in terms.items()}
+        for name, term in terms.items():
+            for key, reader in zip(effects[name]._effect.row_inputs, term.readers(), strict=True):
+                priors.readers[Input("effect", name, key)] = reader
+        return effects
 
     def _design(self, frame: pd.DataFrame) -> Array:
         """A curve's line turns about its covariate's mean, unless other terms free its level."""
@@ -174,27 +161,27 @@ class LinearPredictor:
         if self.has_cutpoints:
             columns.pop("1", None)
         wanted = {term: self.prefix + ("Intercept" if term == "1" else term) for term in columns}
-        among = [X.shape[1]] * self.has_cutpoints
-        for term, own in columns.items():
+        among = [X.shape[1]] if self.has_cutpoints else []
+        for term, span in columns.items():
             if variable_name(wanted[term]) not in priors.given and not self.scope.legacy:
-                among += own
+                among += span
         self.redundancy = Redundancy.of(self._with_constant(X), among)
         dropped = set(self.redundancy.dropped.tolist())
         self._report(dropped, priors)
         terms, entries = [], self.matrix.entries()
-        for term, own in columns.items():
-            if kept := [k for k in own if k not in dropped]:
-                single = term == "1" or [self.matrix.labels[k] for k in own] == [term]
+        for term, span in columns.items():
+            if kept := [k for k in span if k not in dropped]:
+                single = term == "1" or [self.matrix.labels[k] for k in span] == [term]
                 labels = None if single else tuple(entries[k] for k in kept)
                 terms.append(
-                    FixedTerm(priors.name(wanted[term]), tuple(kept), labels, len(own) > 1)
+                    FixedTerm(priors.name(wanted[term]), tuple(kept), labels, len(span) > 1)
                 )
         return terms
 
     def _report(self, dropped: set[int], priors: Priors) -> None:
         """The line of a curve was not written by the user, so it goes without a word."""
         written = Matrix(self.fixed, self.scope).names if dropped else []
-        columns = (k for term, own in self.matrix.terms.items() if term in written for k in own)
+        columns = (k for term in written for k in self.matrix.terms.get(term, ()))
         if labels := [self.prefix + self.matrix.labels[k] for k in columns if k in dropped]:
             priors.notes.append(f"dropped as redundant: {shown(labels, 6)}")
             warn(
@@ -204,7 +191,7 @@ class LinearPredictor:
                 "powers of a large number, centre that."
             )
 
-    def _new_offset(self, frame: pd.DataFrame) -> Array:
+    def _offset(self, frame: pd.DataFrame) -> Array:
         return sum((offset(frame) for offset in self.offsets), np.zeros(len(frame)))
 
     def _new_design(self, frame: pd.DataFrame) -> Array:

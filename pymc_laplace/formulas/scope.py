@@ -37,11 +37,11 @@ class Scope:
 
     def needed(self, codes: Iterable[Code]) -> list[str]:
         """The columns behind these expressions."""
-        found = []
+        columns = []
         for values, functions in (code.names() for code in codes):
             for name in values:
                 if name in self.columns:
-                    found.append(name)
+                    columns.append(name)
                     if name == "Intercept" or name in functions:
                         raise ValueError(f"The formula cannot use a column {name!r}. Rename it.")
                 elif name in ("T", "F") and name not in self.values:
@@ -54,11 +54,13 @@ class Scope:
                     f"The formula calls {unknown[0]!r}, which is not known. Use NumPy's, as in "
                     "np.tanh(x), pass your own function in `context`, or compute it as a column."
                 )
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(columns))
 
     def value(self, code: Code) -> Any:
         """Of an option, which uses no column."""
-        if unknown := [n for own in code.names() for n in own if n not in {*self.context, "np"}]:
+        if unknown := [
+            n for names in code.names() for n in names if n not in {*self.context, "np"}
+        ]:
             raise ValueError(f"The formula uses {unknown[0]!r}. Pass it in `context`.")
         tree = AsInR().visit(deepcopy(code.tree))
         return eval(ast.unparse(tree), {"np": np, **self.context})

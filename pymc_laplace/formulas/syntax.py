@@ -39,8 +39,8 @@ class Code:
     @property
     def name(self) -> str | None:
         """If it is nothing but one."""
-        own = self.tree
-        return self._names.get(own.id, own.id) if isinstance(own, ast.Name) else None
+        node = self.tree
+        return self._names.get(node.id, node.id) if isinstance(node, ast.Name) else None
 
     @property
     def function(self) -> str | None:
@@ -57,22 +57,22 @@ class Code:
     @property
     def arguments(self) -> tuple[list["Code"], dict[str, "Code"]]:
         assert isinstance(self.tree, ast.Call)
-        options = {str(own.arg): self.part(own.value) for own in self.tree.keywords}
+        options = {str(option.arg): self.part(option.value) for option in self.tree.keywords}
         return list(map(self.part, self.tree.args)), options
 
     def names(self) -> tuple[list[str], list[str]]:
         """Those that it uses as values, and those that it calls."""
         nodes = list(ast.walk(self.tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
-        found: tuple[list[str], list[str]] = [], []
+        names: tuple[list[str], list[str]] = [], []
         for node in (node for node in nodes if isinstance(node, ast.Name)):
-            found[any(call.func is node for call in calls)].append(
+            names[any(call.func is node for call in calls)].append(
                 self._names.get(node.id, node.id)
             )
         for call in calls:  # patsy's way to quote a name
             if ast.unparse(call.func) == "Q" and isinstance(call.args[0], ast.Constant):
-                found[0].append(str(call.args[0].value))
-        return found
+                names[0].append(str(call.args[0].value))
+        return names
 
     @property
     def label(self) -> str:
@@ -81,11 +81,11 @@ class Code:
 
 @dataclass(frozen=True)
 class Bar:
-    """`(left | right)`, whose coefficients are `correlated` unless it has two bars."""
+    """`(left | right)`. The `structure` of its covariance is "us", or with two bars "diag"."""
 
     left: str
     right: str
-    correlated: bool
+    structure: str
 
 
 @dataclass(frozen=True)
@@ -129,18 +129,18 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
     except FormulaicError as error:
         raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
     for token in tokens:
-        kind, own = token.kind.value if token.kind else "", token.token.replace("\0", "%")
+        kind, word = token.kind.value if token.kind else "", token.token.replace("\0", "%")
         if kind == "operator":
-            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|&&|[<>=!]=|.", own))
+            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|&&|[<>=!]=|.", word))
         elif kind == "name":
             yield (
                 kind,
-                own if _is_name(own) or (own == "." and "`.`" not in text) else f"`{own}`",
+                word if _is_name(word) or (word == "." and "`.`" not in text) else f"`{word}`",
             )
         elif kind == "python":
-            yield kind, own if _from_r(own).function else f"I({own})"
+            yield kind, word if _from_r(word).function else f"I({word})"
         else:
-            yield kind, own
+            yield kind, word
 
 
 def check_operators(text: str) -> None:
@@ -157,20 +157,20 @@ def check_operators(text: str) -> None:
 def _split(tokens: list[tuple[str, str]], signs: Container[str]) -> list[tuple[str, list]]:
     """At these operators, outside any parentheses. Each part comes with the one before it."""
     parts, depth = [("", list[tuple[str, str]]())], 0
-    for kind, own in tokens:
+    for kind, word in tokens:
         if kind == "context":
-            depth += 1 if own in "([" else -1
-        if kind == "operator" and own in signs and not depth:
-            parts.append((own, []))
+            depth += 1 if word in "([" else -1
+        if kind == "operator" and word in signs and not depth:
+            parts.append((word, []))
         else:
-            parts[-1][1].append((kind, own))
+            parts[-1][1].append((kind, word))
     if depth:
         raise ValueError("The parentheses of the formula do not match.")
     return parts
 
 
 def _text(tokens: Iterable[tuple[str, str]]) -> str:
-    return " ".join(own for _, own in tokens)
+    return " ".join(word for _, word in tokens)
 
 
 def bar(text: str) -> Bar | None:
@@ -178,7 +178,7 @@ def bar(text: str) -> Bar | None:
     parts = _split(list(_tokens(text)), ("|", "||"))
     if len(parts) != 2 or not (parts[0][1] and parts[1][1]):
         return None
-    return Bar(_text(parts[0][1]), _text(parts[1][1]), parts[1][0] == "|")
+    return Bar(_text(parts[0][1]), _text(parts[1][1]), "us" if parts[1][0] == "|" else "diag")
 
 
 def _intercepts_hoisted(tokens: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -220,18 +220,18 @@ def parse(
     *left, (_, right) = _split(list(_tokens(formula)), "~")
     if len(left) > 1:
         raise ValueError("A formula has one `~`.")
-    right = [(kind, _from_r(own).text if kind == "python" else own) for kind, own in right]
+    right = [(kind, _from_r(effect).text if kind == "python" else effect) for kind, effect in right]
     if len(bars := _split(right, ("|", "||"))) == 2 and len(bars[0][1]) == 1:  # y ~ 1 | group
         right = [("context", "("), *right, ("context", ")")] if bars[0][1][0][1] == "1" else right
-    fixed, found = [], list[Bar | Code]()
+    fixed, terms = [], list[Bar | Code]()
     for sign, term in _split(right if legacy else _intercepts_hoisted(right), "+-"):
-        own: Bar | Code | None = None
+        effect: Bar | Code | None = None
         if len(term) == 1 and term[0][0] == "python" and Code(term[0][1]).function in effects:
-            own = Code(term[0][1])
+            effect = Code(term[0][1])
         elif len(term) > 2 and term[0][1] == "(" and len(_split(term, "*:/^")) == 1:
-            own = bar(_text(term[1:-1]))
-        if own is not None and sign != "-":
-            found.append(own)
+            effect = bar(_text(term[1:-1]))
+        if effect is not None and sign != "-":
+            terms.append(effect)
             continue
         for kind, text in term:
             if text in ("|", "||") or (kind == "python" and Code(text).function in effects):
@@ -242,4 +242,4 @@ def parse(
                 )
         fixed.append(f"{sign} {_text(term)}")
     response = _from_r(_text(left[0][1])) if left and left[0][1] else None
-    return response, Side(" ".join(fixed).strip() or "1", found)
+    return response, Side(" ".join(fixed).strip() or "1", terms)

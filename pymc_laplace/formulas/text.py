@@ -20,18 +20,18 @@ def misreadings(column: pd.Series, term: bool, group: bool) -> Iterator[str]:
 
     It may be a `term` by itself, or hold `group` labels.
     """
-    labels = [own for own in column.unique() if isinstance(own, str)]
-    keys = {own: normalize("NFKC", own).strip().casefold() for own in labels}
+    labels = [label for label in column.unique() if isinstance(label, str)]
+    keys = {label: normalize("NFKC", label).strip().casefold() for label in labels}
     signs = "+" in keys.values()  # beside which "-" is a result
-    missing = [own for own in labels if _MISSING.fullmatch(keys[own]) and not signs]
-    numbers = [own for own in labels if _NUMBER.fullmatch(keys[own])]
-    dates = [own for own in labels if _DATE.fullmatch(keys[own])]
-    numbers = [own for own in numbers if own not in dates]  # as 01.02.2024
+    missing = [label for label in labels if _MISSING.fullmatch(keys[label]) and not signs]
+    numbers = [label for label in labels if _NUMBER.fullmatch(keys[label])]
+    dates = [label for label in labels if _DATE.fullmatch(keys[label])]
+    numbers = [label for label in numbers if label not in dates]  # as 01.02.2024
     start, meant = f"The column {column.name!r} holds", "make it a pandas.Categorical"
     # Levels such as 0, 1, 2 and "3+" are a factor, and two numbers fit as a factor would.
     words = len(labels) - len(missing) - len(numbers)
     if term and len(numbers) > (max(words, 5) if words else 2):
-        others = [own for own in labels if not _NUMBER.fullmatch(keys[own])]
+        others = [label for label in labels if not _NUMBER.fullmatch(keys[label])]
         odd = f", beside {shown(others)}" if others else ""
         yield (
             f"{start} text such as {numbers[0]!r}{odd}, so it is a factor with {column.nunique()} "
@@ -50,10 +50,10 @@ def misreadings(column: pd.Series, term: bool, group: bool) -> Iterator[str]:
             f"value, list it in the `na_values` of pandas.read_csv. If not, {meant}."
         )
     spellings: dict[str, Any] = {}
-    for own in () if group else labels:  # an effect checks its own labels for this
-        if (other := spellings.setdefault(keys[own], own)) is not own:
+    for label in () if group else labels:  # an effect checks its own labels for this
+        if (other := spellings.setdefault(keys[label], label)) is not label:
             yield (
-                f"{start} both {other!a} and {own!a}, which look alike but are different levels. "
+                f"{start} both {other!a} and {label!a}, which look alike but are different levels. "
                 f"If they are one, give it one case and strip its spaces. If not, {meant}."
             )
             return

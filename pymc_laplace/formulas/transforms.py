@@ -68,8 +68,16 @@ class _Counted:
         return self.kind() if self.base is None else self.kind(levels[self.base - 1])
 
 
+def _countable(kind: Any) -> Any:
+    return lambda n=None, **options: kind(**options) if n is None else _Counted(kind, n)
+
+
 class contr(ContrastsRegistry):
     """formulaic's contrasts, which also take R's arguments."""
+
+    helmert = _countable(ContrastsRegistry.helmert)
+    sum = _countable(ContrastsRegistry.sum)
+    SAS = _countable(ContrastsRegistry.SAS)
 
     @staticmethod
     def treatment(n: Any = None, base: Any = None) -> Any:  # type: ignore[override]
@@ -79,23 +87,9 @@ class contr(ContrastsRegistry):
         return TreatmentContrasts() if label is None else TreatmentContrasts(label)
 
     @staticmethod
-    def helmert(n: int | None = None, **options: Any) -> Any:  # type: ignore[override]
-        kind = ContrastsRegistry.helmert
-        return kind(**options) if n is None else _Counted(kind, n)
-
-    @staticmethod
     def poly(n: Any = None, scores: Any = None) -> Any:  # type: ignore[override]
         kind = ContrastsRegistry.poly
         return _Counted(lambda: kind(scores), n) if isinstance(n, int) else kind(n or scores)
-
-    @staticmethod
-    def sum(n: int | None = None) -> Any:  # type: ignore[override]
-        return ContrastsRegistry.sum() if n is None else _Counted(ContrastsRegistry.sum, n)
-
-    @staticmethod
-    def SAS(n: int | None = None, **options: Any) -> Any:  # type: ignore[override]
-        kind = ContrastsRegistry.SAS
-        return kind(**options) if n is None else _Counted(kind, n)
 
 
 @stateful_transform

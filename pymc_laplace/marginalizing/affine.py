@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.marginalizing.graphs import is_number, unspread
+from pymc_laplace.tensors.graphs import is_number, unspread
 
 Move = Callable[[Any], Any]  # rearranges the entries of a tensor, of any dtype
 
@@ -23,10 +24,10 @@ Move = Callable[[Any], Any]  # rearranges the entries of a tensor, of any dtype
 class Scale:
     """A factor of a source itself: a scalar, or entry `place[j]` of a vector for its entry j."""
 
-    value: Any
+    value: TensorVariable
     place: tuple[int, ...] | None = None
 
-    def of(self, entries: Any) -> Any:
+    def of(self, entries: TensorVariable) -> TensorVariable:
         return (
             self.value
             if self.place is None
@@ -34,8 +35,8 @@ class Scale:
         )
 
 
-def product(scales: Sequence[Scale], entries: Any) -> Any:
-    return reduce(mul, [own.of(entries) for own in scales] or [pt.ones((), "float64")])
+def product(scales: Sequence[Scale], entries: TensorVariable) -> TensorVariable:
+    return reduce(mul, [scale.of(entries) for scale in scales] or [pt.ones((), "float64")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,9 @@ class Piece:
     """
 
     source: Any
-    index: Any
-    weight: Any = None
-    loading: Any = None
+    index: TensorVariable
+    weight: TensorVariable | None = None
+    loading: TensorVariable | None = None
     scales: tuple[Scale, ...] = ()
     wide: bool = False
 
@@ -60,7 +61,7 @@ class Piece:
         return replace(self, **changes)
 
     @property
-    def like(self) -> Any:
+    def like(self) -> TensorVariable:
         """A tensor with the shape of its value."""
         return self.index[..., 0] if self.wide else self.index
 
@@ -80,16 +81,16 @@ class Piece:
     def spread(self, lengths: dict[int, Any]) -> Piece:
         """Broadcast along these axes."""
 
-        def broadcast(v: Any) -> Any:
+        def broadcast(v: TensorVariable) -> Any:
             return pt.broadcast_to(v, [lengths.get(k, n) for k, n in enumerate(_lengths(v))])
 
         return self.each(broadcast) if lengths else self
 
-    def times(self, kind: str, factor: Any) -> Piece:
+    def times(self, kind: str, factor: TensorVariable) -> Piece:
         """Its "weight" or its "loading" times a factor, which broadcasts to its value."""
         return self.scaled(kind, factor[..., None] if self.wide and factor.ndim else factor)
 
-    def scaled(self, kind: str, factor: Any) -> Piece:
+    def scaled(self, kind: str, factor: TensorVariable) -> Piece:
         """The same, for a factor that broadcasts to its `index`."""
         factor = pt.cast(factor, "float64")
         if (old := getattr(self, kind)) is not None:
@@ -104,7 +105,7 @@ class Piece:
         return self.each(lambda v: v.transpose(order).flatten(len(kept) + 1), wide=True)
 
 
-def _lengths(v: Any) -> list[Any]:
+def _lengths(v: TensorVariable) -> list[TensorVariable]:
     return [1 if n == 1 else v.shape[k] for k, n in enumerate(v.type.shape)]
 
 
@@ -116,12 +117,12 @@ class Affine:
     exposure times a rate is.
     """
 
-    offset: Any
+    offset: TensorVariable
     pieces: tuple[Piece, ...]
     exponential: int = 0
 
     @property
-    def full_offset(self) -> Any:
+    def full_offset(self) -> TensorVariable:
         return pt.second(self.pieces[0].like, 0.0 if self.offset is None else self.offset)
 
     def rearranged(self, move: Move, piece: Callable[[Piece], Piece]) -> Affine:
@@ -131,25 +132,25 @@ class Affine:
         return replace(self, offset=offset, pieces=tuple(map(piece, self.pieces)))
 
     def moved(self, move: Move) -> Affine:
-        return self.rearranged(move, lambda own: own.moved(move))
+        return self.rearranged(move, lambda piece: piece.moved(move))
 
     def shuffled(self, order: Sequence[Any]) -> Affine:
-        return self.rearranged(lambda v: v.dimshuffle(order), lambda own: own.shuffled(order))
+        return self.rearranged(lambda v: v.dimshuffle(order), lambda piece: piece.shuffled(order))
 
     def summed(self, axes: Sequence[int]) -> Affine:
         offset = None if self.offset is None else self.full_offset.sum(axes)
-        return Affine(offset, tuple(own.summed(axes) for own in self.pieces))
+        return Affine(offset, tuple(piece.summed(axes) for piece in self.pieces))
 
     def plus(self, other: Affine) -> Affine:
-        offsets = [own for own in (self.offset, other.offset) if own is not None]
+        offsets = [v for v in (self.offset, other.offset) if v is not None]
         total = offsets[0] + offsets[1] if len(offsets) == 2 else next(iter(offsets), None)
         return replace(self, offset=total, pieces=self.pieces + other.pieces)
 
     def negated(self) -> Affine:
-        pieces = tuple(own.times("weight", pt.constant(-1.0)) for own in self.pieces)
+        pieces = tuple(piece.times("weight", pt.constant(-1.0)) for piece in self.pieces)
         return replace(self, offset=None if self.offset is None else -self.offset, pieces=pieces)
 
 
-def offset(v: Any) -> Affine:
+def offset(v: TensorVariable) -> Affine:
     """A tensor without effects."""
     return Affine(None if is_number(v, 0) else unspread(v), ())

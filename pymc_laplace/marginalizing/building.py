@@ -7,26 +7,31 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.declaring.distribution import GLMM
+from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.observed import submodels_of
 from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.marginalizing.affine import Piece
 from pymc_laplace.marginalizing.choice import Roles
 from pymc_laplace.marginalizing.cuts import Cut
 from pymc_laplace.marginalizing.effects import Integrated, integrate
 from pymc_laplace.marginalizing.from_bambi import is_bambi, pymc_model
-from pymc_laplace.marginalizing.graphs import behind, containers, parameters
 from pymc_laplace.marginalizing.joint import JointCopy
 from pymc_laplace.marginalizing.likelihoods import Observation, observation
 from pymc_laplace.marginalizing.model import MarginalModel, Translation
 from pymc_laplace.marginalizing.naming import Namer
 from pymc_laplace.marginalizing.refusals import refusal
+from pymc_laplace.marginalizing.sources import Source
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.marginalizing.verification import Verifier
 from pymc_laplace.model.copying import Named, copy_dims, inventory
+from pymc_laplace.parts.catalog import load_parts
+from pymc_laplace.tensors.graphs import behind, containers, parameters
 
 _log = logging.getLogger("pymc").getChild("laplace")
 
@@ -66,10 +71,11 @@ def marginalize(model: Any, variables: Any = None, method: str | Method = "auto"
     """
     method = resolve(method)
     model = _plain(pymc_model(model) if is_bambi(model) else model)
-    own = inventory(model)
-    effects = Roles(own, trial := TrialPoint(own, 0)).chosen(variables)
+    load_parts()
+    declared = inventory(model)
+    effects = Roles(declared, trial := TrialPoint(declared, 0)).chosen(variables)
     copied = JointCopy(effects, trial)
-    original = list(map(copied.named, own))
+    original = list(map(copied.named, declared))
     new = MarginalModel(model=None, check_bounds=model.check_bounds)
     copy_dims(model, new, copied)
     translator = _Translator(original, list(map(copied, effects)), new)
@@ -89,9 +95,9 @@ def marginalize(model: Any, variables: Any = None, method: str | Method = "auto"
 def _plain(model: Any) -> pm.Model:
     if not isinstance(model, pm.Model):
         raise TypeError(f"`model` must be a PyMC or a Bambi model, not {type(model).__name__}.")
-    if found := [rv.name for rv in model.basic_RVs if isinstance(rv.owner.op, GLMMRV)]:
+    if glmms := [rv.name for rv in model.basic_RVs if isinstance(rv.owner.op, GLMMRV)]:
         raise ValueError(
-            f"{found[0]!r} is a GLMM already. Declare any other effects in its `effects`."
+            f"{glmms[0]!r} is a GLMM already. Declare any other effects in its `effects`."
         )
     if not all(isinstance(rv.type, pt.TensorType) for rv in model.basic_RVs):
         raise TypeError(
@@ -106,29 +112,33 @@ def _plain(model: Any) -> pm.Model:
 
 
 class _Translator:
-    def __init__(self, original: list[Named], effects: list[Any], model: MarginalModel) -> None:
+    def __init__(
+        self, original: list[Named], effects: list[TensorVariable], model: MarginalModel
+    ) -> None:
         self.original, self.model = original, model
-        self.trial, self.other = TrialPoint(original, 0), TrialPoint(original, 1)
-        reached = {own.variable: set(behind([own.variable])) for own in original}
-        found = {v: [rv for rv in effects if rv in own] for v, own in reached.items()}
-        self.gone = {v: own for v, own in found.items() if own}  # each with the effects behind it
+        self.trial = TrialPoint(original, 0)
+        self.gone: dict[TensorVariable, list[TensorVariable]] = {}  # with the effects behind each
+        for named in original:
+            reached = set(behind([named.variable]))
+            if roots := [rv for rv in effects if rv in reached]:
+                self.gone[named.variable] = roots
         self.dropped = self._dropped(effects)
         self.tracer, self.observations = self._trace(effects)
         self.effects: dict[str, Integrated] = {}
-        self.predictors: list[Any] = []
+        self.predictors: dict[str, dict[str, TensorVariable]] = {}
 
-    def _dropped(self, effects: list[Any]) -> list[Named]:
+    def _dropped(self, effects: list[TensorVariable]) -> list[Named]:
         """What is drawn given the effects, as a prediction or a missing response is."""
         terms = [v for v in self.original if v.kind in ("observed", "potential")]
         reached, drawn = set(behind(v.variable for v in terms)), []
-        for own in (v for v in self.original if v.variable in self.gone):
-            if own.kind == "potential":
-                raise refusal(self.gone[own.variable], f"it enters the Potential {own.name!r}.")
-            if own.kind == "free" and own.variable not in effects:
-                if own.variable in reached:
-                    problem = f"it enters the prior of {own.name!r}, which is not integrated out."
-                    raise refusal(self.gone[own.variable], problem)
-                drawn.append(own.variable)
+        for named in (v for v in self.original if v.variable in self.gone):
+            if named.kind == "potential":
+                raise refusal(self.gone[named.variable], f"it enters the Potential {named.name!r}.")
+            if named.kind == "free" and named.variable not in effects:
+                if named.variable in reached:
+                    problem = f"it enters the prior of {named.name!r}, which is not integrated out."
+                    raise refusal(self.gone[named.variable], problem)
+                drawn.append(named.variable)
         if unused := [rv for rv in effects if rv not in reached]:
             raise refusal(unused, "no observed variable depends on it.")
         return [
@@ -137,9 +147,9 @@ class _Translator:
             if v.variable in self.gone and not set(drawn).isdisjoint(behind([v.variable]))
         ]
 
-    def _trace(self, effects: list[Any]) -> tuple[Tracer, list[Observation]]:
+    def _trace(self, effects: list[TensorVariable]) -> tuple[Tracer, list[Observation]]:
         """Again, if a variable has become two sources, which would then pass for independent."""
-        kept: set[Any] = set()
+        kept: set[TensorVariable] = set()
         observed = [v for v in self.original if v.kind == "observed" and v.variable in self.gone]
         for rv in effects:
             if len(names := [v.name for v in observed if rv in self.gone[v.variable]]) > 1:
@@ -148,74 +158,79 @@ class _Translator:
                     f"it enters the likelihoods of both {names[0]!r} and {names[1]!r}. "
                     "To share an effect, stack the responses in one GLMM with pml.ByRow.",
                 )
+        trials = self.trial, TrialPoint(self.original, 1)
         while True:
             tracer = Tracer(effects, self.trial, kept)
-            found = [observation(v, self.original, tracer, self.other) for v in observed]
-            sources = [{p.source for p in cut.traced.pieces} for own in found for cut in own.cuts]
-            rvs = [source.rv for own in sources for source in own]
+            observations = [observation(v, self.original, tracer, trials) for v in observed]
+            cuts = [cut for seen in observations for cut in seen.cuts.values()]
+            rvs = [source.rv for cut in cuts for source in {p.source for p in cut.traced.pieces}]
             twice = {rv for rv in rvs if rvs.count(rv) > 1}
             if not twice:
-                return tracer, found
+                return tracer, observations
             if twice <= kept:
                 raise refusal(
-                    [rv for rv in effects if rv in twice], "it enters both parts of a hurdle."
+                    [rv for rv in effects if rv in twice],
+                    "it enters both predictors of a response.",
                 )
             kept |= twice
 
     def declare(self, method: Method) -> None:
-        observations = {own.given: own for own in self.observations}
-        for own in self.original:
-            if own in observations:
-                self._glmm(observations[own], method)
-            elif own.variable not in self.gone:
-                own.register(self.model)
+        observations = {seen.given: seen for seen in self.observations}
+        for named in self.original:
+            if named in observations:
+                self._glmm(observations[named], method)
+            elif named.variable not in self.gone:
+                named.register(self.model)
 
-    def _glmm(self, own: Observation, method: Method) -> None:
-        (eta, effects), *presence = map(self._part, own.cuts)
-        dims = own.named.dims if own.named.variable.ndim == 1 else None
+    def _glmm(self, seen: Observation, method: Method) -> None:
+        name, family = seen.named.name, seen.family
+        fixed = {key: cut.fixed for key, cut in seen.cuts.items()}
+        effects = {key: self._effects(cut) for key, cut in seen.cuts.items()}
+        self.predictors[name] = {key: cut.predictor for key, cut in seen.cuts.items()}
+        dims = seen.named.dims if seen.named.variable.ndim == 1 else None
         dims = dims if dims and dims[0] else None
         try:
-            family = own.family(*(v for part in presence for v in part))
-            GLMM(own.named.name, family, eta, effects, method, observed=own.responses, dims=dims)
+            if seen.zeros:
+                family = seen.zeros.modelled(family, fixed["logit_psi"], effects["logit_psi"])
+            y = seen.responses
+            GLMM(name, family, fixed["eta"], effects["eta"], method, observed=y, dims=dims)
         except ValueError as error:
-            raise ValueError(f"{own.named.name!r} cannot become a GLMM. {error}") from None
+            raise ValueError(f"{name!r} cannot become a GLMM. {error}") from None
 
-    def _part(self, cut: Cut) -> tuple[Any, dict[str, Any]]:
-        affine, namer = cut.affine, Namer(self.original, self.model.coords, self.tracer)
-        by_source: dict[Any, list[Piece]] = {}
-        for piece in sorted(affine.pieces, key=lambda p: self.tracer.effects.index(p.source.rv)):
+    def _effects(self, cut: Cut) -> dict[str, DeclaredEffect]:
+        namer, order = Namer(self.original, self.model.coords, self.tracer), self.tracer.effects
+        by_source: dict[Source, list[Piece]] = {}
+        for piece in sorted(cut.affine.pieces, key=lambda p: order.index(p.source.rv)):
             by_source.setdefault(piece.source, []).append(piece)
         effects = {}
-        for pieces in by_source.values():
-            name, naming, reported = namer(pieces[0].source, cut.node)
+        for source, pieces in by_source.items():
+            name, naming, reported = namer(source, cut.node)
             self.effects[name] = replace(integrate(pieces, self.trial, naming), reported=reported)
             effects[name] = self.effects[name].effect
-        self.predictors.append(cut.predictor)
-        return 0.0 if affine.offset is None else affine.offset, effects
+        return effects
 
-    def translation(self, folded: dict[Any, Any]) -> Translation:
-        model, observed = self.model, [own.named for own in self.observations]
+    def translation(self, folded: dict[TensorVariable, TensorVariable]) -> Translation:
+        model, observed = self.model, [seen.named for seen in self.observations]
         gone = (v for v in self.original if v.variable in self.gone and v.kind != "observed")
         restored = [v for v in gone if v not in self.dropped]
         # Data that a GLMM has lost, as a factor of ones in a link, could not act any more.
-        read = behind(v for own in observed for v in parameters(own.variable))
-        lost = set(model.data_vars).intersection(read) - set(
-            ancestors(model[v.name] for v in observed)
-        )
+        read = behind(v for named in observed for v in parameters(named.variable))
+        used = ancestors(model[v.name] for v in observed)
+        lost = set(model.data_vars).intersection(read).difference(used)
         kept = [
             *model.named_vars.values(),
             *model.dim_lengths.values(),
             *(v.variable for v in restored),
         ]
         shaped = [folded[v] for v in ancestors(kept) if v in folded]
-        roots = [v for own in self.effects.values() for v in own.source.inputs]
+        roots = [v for effect in self.effects.values() for v in effect.source.inputs]
         return Translation(
             self.original,
             self.tracer.readings,
             self.effects,
             restored,
             observed,
-            self.predictors,
+            [self.predictors[s.name][s.predictor] for s in submodels_of(model)],
             fixed=lost | self.trial.frozen,
             sized=containers([*self.tracer.effects, *roots, *shaped]),
         )

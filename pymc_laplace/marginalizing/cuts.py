@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_laplace.core.types import Value
 from pymc_laplace.marginalizing.affine import Affine
-from pymc_laplace.marginalizing.graphs import (
+from pymc_laplace.marginalizing.tracing import Tracer
+from pymc_laplace.tensors.graphs import (
     MOVING,
     applied,
     behind,
@@ -19,14 +23,13 @@ from pymc_laplace.marginalizing.graphs import (
     substituted,
     unspread,
 )
-from pymc_laplace.marginalizing.tracing import Tracer
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
     """The predictor is `sign` times the `node`, or times its logarithm if that is `exponential`."""
 
-    node: Any
+    node: TensorVariable
     traced: Affine
     sign: int = 1
 
@@ -35,43 +38,51 @@ class Cut:
         return replace(self.traced if self.sign > 0 else self.traced.negated(), exponential=0)
 
     @property
-    def predictor(self) -> Any:
-        """In the model's own variables."""
-        own = self.traced.exponential
-        return self.sign * (pt.log(own * self.node) if own else self.node)
+    def fixed(self) -> Value:
+        """The predictor without its effects."""
+        offset = self.affine.offset
+        return 0.0 if offset is None else offset
 
-    def on(self, tensors: Sequence[Any], f: Any) -> list[Any]:
+    @property
+    def predictor(self) -> TensorVariable:
+        """In the model's own variables."""
+        sign = self.traced.exponential
+        return self.sign * (pt.log(sign * self.node) if sign else self.node)
+
+    def on(self, tensors: Sequence[TensorVariable], f: TensorVariable) -> list[TensorVariable]:
         """These, as functions of another predictor."""
         f = f if self.sign > 0 else -f
-        if own := self.traced.exponential:
-            f = pt.exp(f) if own > 0 else -pt.exp(f)
+        if sign := self.traced.exponential:
+            f = pt.exp(f) if sign > 0 else -pt.exp(f)
         new = pt.cast(f, self.node.dtype)
         return substituted(tensors, {self.node: new})
 
 
-def cuts(tensors: Sequence[Any], rows: int, tracer: Tracer) -> Iterator[Cut]:
+def cuts(tensors: Sequence[TensorVariable], rows: int, tracer: Tracer) -> Iterator[Cut]:
     """From the last to the first."""
     trial, live = tracer.trial, [v for v in tensors if tracer.depends(v)]
     nodes = [v for node in toposort(live, trial.values) for v in node.outputs]
     for v in [*nodes[::-1], *(rv for rv in tracer.effects if rv in behind(live, trial.values))]:
-        if (own := tracer.values.get(v)) is None or v.ndim != 1 or trial.shape(v) != (rows,):
+        if (affine := tracer.values.get(v)) is None or v.ndim != 1 or trial.shape(v) != (rows,):
             continue
         passed = [u for u in behind(live, {v, *trial.values}) if u is not v]
         # The logarithm of a factor with both signs is no offset.
-        real = own.offset is None or not (own.exponential and np.isnan(trial(own.offset)).any())
+        real = affine.offset is None or not (
+            affine.exponential and np.isnan(trial(affine.offset)).any()
+        )
         if real and set(passed).isdisjoint(tracer.effects):
-            yield Cut(v, own)
+            yield Cut(v, affine)
 
 
-def links_last(rv: Any, tracer: Tracer) -> Any:
+def links_last(rv: TensorVariable, tracer: Tracer) -> TensorVariable:
     """With each lookup moved before any function that it follows, as in invlogit(a)[group]."""
 
-    def lifted(v: Any, node: Any, like: Any) -> Any:
+    def lifted(v: TensorVariable, node: Apply, like: TensorVariable) -> TensorVariable:
         inner = v.owner if tracer.depends(v) and tracer(v) is None else None
         if inner and is_copy(v):
             return lifted(inner.inputs[0], node, like)
         if inner and isinstance(inner.op, Elemwise):
-            return inner.op(*(lifted(own, node, like) for own in inner.inputs))
+            return inner.op(*(lifted(u, node, like) for u in inner.inputs))
         if inner and isinstance(inner.op, MOVING) and (moved := lift(inner)) is not None:
             return lifted(moved, node, like)
         if not tracer.depends(v) and not (single := unspread(v)).ndim:
@@ -83,7 +94,7 @@ def links_last(rv: Any, tracer: Tracer) -> Any:
         )
         return applied(node, {0: spread})
 
-    def lift(node: Any) -> Any:
+    def lift(node: Apply) -> Any:
         v = node.inputs[0]
         inner = v
         while is_copy(inner):
@@ -94,10 +105,8 @@ def links_last(rv: Any, tracer: Tracer) -> Any:
             return lifted(moved, node, v)
         return lifted(v, node, v) if isinstance(inner.owner.op, Elemwise) else None
 
-    nodes = [
-        own for own in toposort(rv.owner.inputs, tracer.trial.values) if isinstance(own.op, MOVING)
-    ]
-    found = {}
+    nodes = [u for u in toposort(rv.owner.inputs, tracer.trial.values) if isinstance(u.op, MOVING)]
+    moves = {}
     for node in nodes:
         (out,) = node.outputs
         if (
@@ -105,5 +114,5 @@ def links_last(rv: Any, tracer: Tracer) -> Any:
             and not isinstance(op_of(out), DimShuffle)
             and (new := lift(node)) is not None
         ):
-            found[out] = new
-    return substituted([rv], found)[0]
+            moves[out] = new
+    return substituted([rv], moves)[0]

@@ -2,19 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.marginalizing.affine import Piece, Scale, product
-from pymc_laplace.marginalizing.graphs import containers, is_number
-from pymc_laplace.marginalizing.kernels import Process, process
+from pymc_laplace.marginalizing.kernels import Process, process_of
 from pymc_laplace.marginalizing.sources import Coloured, Source, Structured, White
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.parts.effects.arrays import EveryGroup, IndependentForm
@@ -22,6 +22,7 @@ from pymc_laplace.parts.effects.correlated import Correlated
 from pymc_laplace.parts.effects.field import Field
 from pymc_laplace.parts.effects.wrappers import Replicated, Varying, Wrapper
 from pymc_laplace.tables.labels import Names
+from pymc_laplace.tensors.graphs import containers, is_number
 from pymc_laplace.tensors.probe import drawn_sources
 
 FEW = 12  # coefficients of a group, or standard deviations that are searched one by one
@@ -38,23 +39,25 @@ class Integrated:
 
     source: Source
     effect: DeclaredEffect
-    scale: Any
-    index: Any
+    scale: TensorVariable
+    index: TensorVariable
     layout: Array | None
     exact: bool = True
-    reported: Any = None  # the same as `scale`, for the variable whose name it has, if any
+    reported: TensorVariable | None = (
+        None  # the same as `scale`, for the variable whose name it has, if any
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class _Entries:
     """What each row takes from the source, with a column for each entry."""
 
-    index: Any
-    weight: Any
-    loading: Any
+    index: TensorVariable
+    weight: TensorVariable
+    loading: TensorVariable
     width: int
 
-    def column(self, v: Any) -> Any:
+    def column(self, v: TensorVariable) -> TensorVariable:
         """Its one column, as the tensor that it was made from."""
         widened = v.owner and getattr(v.owner.op, "new_order", None) == (0, "x")
         return v.owner.inputs[0] if widened else v[:, 0]
@@ -62,37 +65,34 @@ class _Entries:
 
 def integrate(pieces: Sequence[Piece], trial: TrialPoint, naming: Naming) -> Integrated:
     source, common = pieces[0].source, reduce(Counter.__and__, (Counter(p.scales) for p in pieces))
-    index = np.hstack([trial(own.widened().index) for own in pieces])
-    found = process(source.covariance, trial) if isinstance(source, Coloured) else None
-    if found is None and (layout := _groups(source, index)) is not None:
+    index = np.hstack([trial(piece.widened().index) for piece in pieces])
+    gp = process_of(source.covariance, trial) if isinstance(source, Coloured) else None
+    if gp is None and (layout := _groups(source, index)) is not None:
         return _slopes(pieces, list(common.elements()), layout, trial, naming)
     scales = [s for s in common.elements() if s.place is None or isinstance(source, White)]
     rows, every = _entries(pieces, [scales] * len(pieces), trial), np.arange(source.size)
     scale = product(scales, every)
     if isinstance(source, Coloured):
-
-        def make(index: Any) -> DeclaredEffect:
-            return _dense(source, found, index, scale, trial, naming)
-
-        whole = every if found is None and source.shape[0] == 1 else None
-        return Integrated(source, _placed(make, rows, source), scale, rows.index, whole, not found)
-    labels = Labels(names := naming(every), ids=names, translated=True)
-
-    def make(index: Any) -> DeclaredEffect:  # type: ignore[no-redef]
-        if isinstance(source, Structured):
-            return _labelled(source.effect(index, scale), labels)
-        if scale.ndim or source.zero_sum:
-            return _independent(source, index, scales, labels)
-        ones = pt.ones((index.shape[0], 1), dtype="float64")
-        data, params = {"labels": index, "design": ones}, {"sigma": scale[None, None]}
-        return DeclaredEffect(EveryGroup(True, source.size), data, params, labels)
-
+        make = partial(_dense, source, gp, scale, trial, naming)
+        whole = every if gp is None and source.shape[0] == 1 else None
+        return Integrated(source, _placed(make, rows, source), scale, rows.index, whole, not gp)
+    make = partial(_array, source, scales, naming(every))
     return Integrated(source, _placed(make, rows, source), scale, rows.index, every)
 
 
-def _labelled(effect: DeclaredEffect, labels: Labels) -> DeclaredEffect:
-    effect._effect = replace(effect._effect, labels=labels)
-    return effect
+def _array(
+    source: Source, scales: Sequence[Scale], names: Names | None, index: TensorVariable
+) -> DeclaredEffect:
+    """With a value for each entry of a `Structured` or a `White` source."""
+    scale = product(scales, np.arange(source.size))
+    if isinstance(source, Structured):
+        return source.effect(index, scale)._relabelled(levels=names, ids=names, translated=True)
+    assert isinstance(source, White)
+    labels = Labels(names, ids=names, translated=True)
+    if scale.ndim or source.zero_sum:
+        return _independent(source, index, scales, labels)
+    data = {"labels": index, "design": pt.ones((index.shape[0], 1), dtype="float64")}
+    return DeclaredEffect(EveryGroup(True, source.size), data, {"sigma": scale[None, None]}, labels)
 
 
 def _entries(
@@ -100,18 +100,18 @@ def _entries(
 ) -> _Entries:
     """The scales that the effect has not `taken` from a piece join its loading."""
     wide = []
-    for piece, own in zip(pieces, taken, strict=True):
-        for scale in (Counter(piece.scales) - Counter(own)).elements():
+    for piece, scales in zip(pieces, taken, strict=True):
+        for scale in (Counter(piece.scales) - Counter(scales)).elements():
             kind = "loading" if drawn_sources([scale.value]) else "weight"
             piece = piece.scaled(kind, scale.of(piece.index))
         wide.append(piece.widened())
 
-    def joined(name: str) -> Any:
-        parts = [getattr(own, name) for own in wide]
+    def joined(name: str) -> TensorVariable:
+        parts = [getattr(scales, name) for scales in wide]
         like = next((v for v in parts if v is not None), None)
         if like is None or len(parts) == 1:
             return like
-        blanks = (pt.ones((like.shape[0], trial.shape(own.index)[1])) for own in wide)
+        blanks = (pt.ones((like.shape[0], trial.shape(scales.index)[1])) for scales in wide)
         return pt.concatenate(
             [b if v is None else v for v, b in zip(parts, blanks, strict=True)], 1
         )
@@ -147,9 +147,11 @@ def _placed(
 
 
 def _independent(
-    source: White, index: Any, scales: Sequence[Scale], labels: Labels
+    source: White, index: TensorVariable, scales: Sequence[Scale], labels: Labels
 ) -> DeclaredEffect:
-    places = np.array([own.place or (0,) * source.size for own in scales] or [(0,) * source.size])
+    places = np.array(
+        [scale.place or (0,) * source.size for scale in scales] or [(0,) * source.size]
+    )
     _, first, kind = np.unique(places, axis=1, return_index=True, return_inverse=True)
     if len(first) <= FEW:
         sds, relative = [product(scales, k) for k in first], pt.ones(source.size, "float64")
@@ -165,27 +167,25 @@ def _independent(
 
 def _dense(
     source: Coloured,
-    found: Process | None,
-    index: Any,
-    scale: Any,
+    gp: Process | None,
+    scale: TensorVariable,
     trial: TrialPoint,
     naming: Naming,
+    index: TensorVariable,
 ) -> DeclaredEffect:
     copies, size = source.shape
     within = index % size if copies > 1 else index
     effect: DeclaredEffect
-    if found is None:
+    if gp is None:
         effect = Correlated(within, source.covariance, None if is_number(scale, 1) else scale)
         # Numbers in `at` could be meant as the inputs of a GP, which the matrix no longer shows.
         named = (names := naming(np.arange(size))) and all(isinstance(n, str) for n in names)
-        labels = Labels(names, ids=names, translated=True, by_data=not named)
+        effect = effect._relabelled(levels=names, ids=names, translated=True, by_data=not named)
     else:
         in_order = not containers([within]) and np.array_equal(trial(within), np.arange(size))
-        points = found.points if in_order else found.points[within]
-        nugget = abs(scale) * np.sqrt(found.jitter) if found.jitter else None
-        effect = Field(points, found.kernel, scale, nugget, crs="planar")
-        labels = replace(effect._effect.labels, translated=True)
-    effect = _labelled(effect, labels)
+        points = gp.points if in_order else gp.points[within]
+        nugget = abs(scale) * np.sqrt(gp.jitter) if gp.jitter else None
+        effect = Field(points, gp.kernel, scale, nugget, crs="planar")._relabelled(translated=True)
     return Replicated(effect, index // size) if copies > 1 else effect
 
 
@@ -214,27 +214,25 @@ def _slopes(
         s for s in common if not s.place or not np.ptp(np.array(s.place)[layout], axis=0).any()
     ]
     sds, taken = product(common, layout[0]) * np.ones(k), [common] * len(pieces)
-    used = [np.unique(coefficient[trial(own.index)]) for own in pieces]
-    if all(len(own) == 1 for own in used) and len(np.unique(used)) == len(used):
+    used = [np.unique(coefficient[trial(piece.index)]) for piece in pieces]
+    if all(len(columns) == 1 for columns in used) and len(np.unique(used)) == len(used):
         # Each piece is one coefficient, whose scales are then its standard deviation.
         apart = [
             [s for s in (Counter(p.scales) - Counter(common)).elements() if not s.place]
             for p in pieces
         ]
         if any(apart):
-            own = {int(c[0]): product(s, 0) for c, s in zip(used, apart, strict=True)}
-            sds, taken = (
-                sds * pt.stack([own.get(c, 1.0) for c in range(k)]),
-                [common + s for s in apart],
-            )
+            by_column = {int(c[0]): product(s, 0) for c, s in zip(used, apart, strict=True)}
+            sds = sds * pt.stack([by_column.get(c, 1.0) for c in range(k)])
+            taken = [common + s for s in apart]
     rows, root = _entries(pieces, taken, trial), getattr(source, "root", np.eye(k))
     labels = Labels(naming(layout[:, 0]), naming(layout[0]), translated=True)
 
-    def grouped(codes: Any, design: Any) -> DeclaredEffect:
+    def grouped(codes: TensorVariable, design: TensorVariable) -> DeclaredEffect:
         data, params = {"labels": codes, "design": design}, {"chol": sds[:, None] * root}
         return DeclaredEffect(EveryGroup(False, count), data, params, labels)
 
-    def single(index: Any) -> DeclaredEffect:
+    def single(index: TensorVariable) -> DeclaredEffect:
         return grouped(pt.constant(group)[index], pt.constant(np.eye(k)[coefficient])[index])
 
     index, scale = trial(rows.index), sds[coefficient[:-1]]

@@ -1,22 +1,29 @@
 """A distribution of an array of responses, as one of a vector that runs through it row by row."""
 
 from math import prod
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.marginalizing.graphs import is_distribution, parameters, substituted, unspread
 from pymc_laplace.marginalizing.tracing import Tracer
-from pymc_laplace.model.supports import untruncated
+from pymc_laplace.tensors.graphs import (
+    is_distribution,
+    parameters,
+    substituted,
+    unspread,
+    untruncated,
+)
 
 Shape = tuple[int, ...]
 
 
-def flattened(rv: Any, shape: Shape, tracer: Tracer, components: int = 0) -> Any:
+def flattened(
+    rv: TensorVariable, shape: Shape, tracer: Tracer, components: int = 0
+) -> TensorVariable:
     """It keeps that many last axes for the `components` of a mixture."""
     op = rv.owner.op
     size = (prod(shape), *(tracer.trial.shape(rv)[-components:] if components else ()))
@@ -38,7 +45,7 @@ def flattened(rv: Any, shape: Shape, tracer: Tracer, components: int = 0) -> Any
     return op.rv_op(*params, size=size)
 
 
-def _by_row(v: Any, shape: Shape, core: int, tracer: Tracer) -> Any:
+def _by_row(v: TensorVariable, shape: Shape, core: int, tracer: Tracer) -> TensorVariable:
     """A parameter with one axis for the rows, or none if all share it, and then `core` more."""
     if not tracer.depends(v) and unspread(v).ndim == core == 0:
         return unspread(v)
@@ -53,7 +60,7 @@ def _by_row(v: Any, shape: Shape, core: int, tracer: Tracer) -> Any:
     return whole.reshape((prod(shape), *last)) if core else whole.ravel()
 
 
-def _through_a_vector(v: Any, shape: Shape, tracer: Tracer) -> Any:
+def _through_a_vector(v: TensorVariable, shape: Shape, tracer: Tracer) -> TensorVariable:
     """With its last linear array flattened and folded again, so that a predictor can be found."""
     for node in reversed(list(toposort([v], tracer.trial.values))):
         array = node.outputs[0]

@@ -26,22 +26,23 @@ def pymc_model(model: Any) -> pm.Model:
     built.build()
     inner, shifted = built.backend.model, {}
     for part in built.backend.distributional_components.values():
-        own, X = part.component, part.design_matrix_without_intercept
+        terms, X = part.component, part.design_matrix_without_intercept
         if X is not None:
             rv, *slopes = (
-                inner[t.alias or t.name] for t in (own.intercept_term, *own.common_terms.values())
+                inner[t.alias or t.name]
+                for t in (terms.intercept_term, *terms.common_terms.values())
             )
             columns = [v.reshape((-1, *rv.shape), ndim=rv.ndim + 1) for v in slopes]
             shifted[rv] = (rv - X.mean(axis=0) @ pt.concatenate(columns)).copy(rv.name)
     variables, new = inventory(inner), pm.Model(model=None)
     copy_dims(inner, new, lambda v: v)
     reported = [
-        Named(shifted[own.variable], "deterministic", own.dims)
-        for own in variables
-        if own.variable in shifted
+        Named(shifted[named.variable], "deterministic", named.dims)
+        for named in variables
+        if named.variable in shifted
     ]
     for rv in shifted:
         rv.name = unused(f"{rv.name}_centered", inner)
-    for own in (*variables, *reported):
-        own.register(new)
+    for named in (*variables, *reported):
+        named.register(new)
     return new

@@ -6,17 +6,17 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_laplace.compat import LOOKUPS
-from pymc_laplace.marginalizing.graphs import applied, is_copy, op_of, parameters
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
+from pymc_laplace.tensors.graphs import applied, is_copy, op_of, parameters
 
 
-def whole(own: Named, variables: Sequence[Named], trial: TrialPoint) -> Named:
+def whole(half: Named, variables: Sequence[Named], trial: TrialPoint) -> Named:
     """The variable as the user wrote it, or this one if it has no other half."""
-    named, name = {v.name: v for v in variables}, own.name.removesuffix("_observed")
-    if name == own.name or not {name, f"{name}_unobserved"} <= set(named):
-        return own
-    joined, rv, given = named[name].variable, own.variable, trial(own.value)
+    named, name = {v.name: v for v in variables}, half.name.removesuffix("_observed")
+    if name == half.name or not {name, f"{name}_unobserved"} <= set(named):
+        return half
+    joined, rv, given = named[name].variable, half.variable, trial(half.value)
     while is_copy(joined):
         joined = joined.owner.inputs[0]
     shape = trial.shape(joined)

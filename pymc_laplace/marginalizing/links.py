@@ -14,38 +14,38 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_laplace.core.families.binomial import LINKS
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.cuts import Cut
-from pymc_laplace.marginalizing.families import LINKS
-from pymc_laplace.marginalizing.graphs import (
+from pymc_laplace.marginalizing.tracing import Tracer
+from pymc_laplace.tensors.graphs import (
     behind,
     is_distribution,
     op_of,
     parameters,
     substituted,
     unspread,
+    untruncated,
 )
-from pymc_laplace.marginalizing.tracing import Tracer
-from pymc_laplace.model.supports import untruncated
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 
+_INVERSE_LINKS = [link.inverse for link in LINKS.values()]
 _POINTS = np.array([-2.1, -0.9, -0.2, 0.6, 1.7])  # of the predictor
 
 
-def has_link(rv: Any, cut: Cut, tracer: Tracer) -> bool:
+def has_link(rv: TensorVariable, cut: Cut, tracer: Tracer) -> bool:
     for v in behind(rv.owner.inputs, {cut.node, *tracer.trial.values}):
         if v is not cut.node and tracer.values.get(v) and isinstance(op_of(v), ps.Add | ps.Sub):
-            terms = [
-                own for own in v.owner.inputs if not tracer.depends(own) and unspread(own).ndim
-            ]
+            terms = [u for u in v.owner.inputs if not tracer.depends(u) and unspread(u).ndim]
             if v.ndim == 1 and drawn_sources(terms):  # a second predictor, with terms of its own
                 return False
-    return all(_is_linked(own, cut, tracer) for own in _innermost(rv, tracer))
+    return all(_is_linked(u, cut, tracer) for u in _innermost(rv, tracer))
 
 
-def _innermost(rv: Any, tracer: Tracer) -> Iterator[Any]:
+def _innermost(rv: TensorVariable, tracer: Tracer) -> Iterator[TensorVariable]:
     """The distributions with effects, within any censoring, truncation or mixture."""
     op, inputs = rv.owner.op, rv.owner.inputs
     if isinstance(op, pm.Truncated):
@@ -59,13 +59,13 @@ def _innermost(rv: Any, tracer: Tracer) -> Iterator[Any]:
         for v in inputs
         if is_distribution(v) and tracer.depends(v) and v not in tracer.trial.values
     ]
-    yield from (own for v in inner for own in _innermost(v, tracer)) if inner else [rv]
+    yield from (dist for v in inner for dist in _innermost(v, tracer)) if inner else [rv]
 
 
-def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
+def _is_linked(dist: TensorVariable, cut: Cut, tracer: Tracer) -> bool:
     rows, f = tracer.trial.shape(cut.node)[0], pt.dvector("f")
 
-    def curve(v: Any) -> Array:
+    def curve(v: TensorVariable) -> Array:
         """Its values at each of the points, with a column for each row."""
         function = Interpreter([f], cut.on([v], f), tracer.trial.values, rewrite=False)
         return np.array([np.ravel(function(np.full(rows, x))[0]) for x in _POINTS], float)
@@ -86,7 +86,7 @@ def _is_linked(dist: Any, cut: Cut, tracer: Tracer) -> bool:
         if _is_line(np.log(values), _POINTS) or _is_probability(values, False):
             return True
         # A mean may have a factor, such as an exposure.
-        links = [*LINKS.values(), _softplus]
+        links = [*_INVERSE_LINKS, _softplus]
         ratios = (values / link(sign * _POINTS)[:, None] for link in links for sign in (1, -1))
         return any(ratio.any() and np.allclose(ratio, ratio[0]) for ratio in ratios)
 
@@ -95,16 +95,16 @@ def _softplus(f: Array) -> Array:
     return np.logaddexp(0, f)
 
 
-def _centre(dist: Any, tracer: Tracer) -> Any:
+def _centre(dist: TensorVariable, tracer: Tracer) -> Any:
     """Its mean, or a value that stands for that, unless a user has written the distribution."""
     if "Custom" in type(dist.owner.op).__name__:
         return None
     try:
-        found = mean(dist)
+        centre = mean(dist)
     except (NotImplementedError, UndefinedMomentException):
-        found = support_point(dist)
-    shape = dist.type.shape if None not in dist.type.shape else tracer.trial(found).shape
-    return substituted([found], {dist: pt.zeros(shape, dist.dtype)})[0]
+        centre = support_point(dist)
+    shape = dist.type.shape if None not in dist.type.shape else tracer.trial(centre).shape
+    return substituted([centre], {dist: pt.zeros(shape, dist.dtype)})[0]
 
 
 def _is_line(values: Array, x: Array) -> bool:
@@ -115,7 +115,7 @@ def _is_line(values: Array, x: Array) -> bool:
 
 
 def _is_probability(values: Array, stretched: bool) -> bool:
-    curves = [link(sign * _POINTS) for link in LINKS.values() for sign in (1, -1)]
+    curves = [link(sign * _POINTS) for link in _INVERSE_LINKS for sign in (1, -1)]
     return any(
         _is_line(values, p)
         if stretched

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.observed import observed_glmms
@@ -23,8 +24,8 @@ AGAIN = "Set the data on the original model, and call pml.marginalize again."
 class Translation:
     """`original` is a copy of the user's model, on the same pm.Data as the marginal one.
 
-    `restored` are its integrated variables and their Deterministics, and `predictors` has the one
-    of each term in them. `observed` has the variable behind each GLMM.
+    `restored` are its integrated variables and their Deterministics. `observed` has the variable
+    behind each GLMM, and `predictors` that of each submodel, in the original's variables.
     The `fixed` data cannot change, and nor can the shapes of the `sized`.
     """
 
@@ -33,23 +34,23 @@ class Translation:
     effects: dict[str, Integrated]
     restored: list[Named]
     observed: list[Named]
-    predictors: list[Any]
-    fixed: set[Any]
-    sized: set[Any]
+    predictors: list[TensorVariable]
+    fixed: set[TensorVariable]
+    sized: set[TensorVariable]
 
     @property
     def centered(self) -> dict[str, bool]:
         """For each effect, whether its variable's own prior has the parameters."""
         return {
-            own.source.rv.name if own.reported is None else name: bool(
-                drawn_sources(self.readings[own.source.rv].fixed)
+            effect.source.rv.name if effect.reported is None else name: bool(
+                drawn_sources(self.readings[effect.source.rv].fixed)
             )
-            for name, own in self.effects.items()
+            for name, effect in self.effects.items()
         }
 
     def report_factor(self, name: str, graph: ModelGraph, z: Array) -> Array:
         """From each of an effect's values to that of the variable with its name, less its mean."""
-        if (own := self.effects.get(name)) is None or own.reported is None:
+        if (effect := self.effects.get(name)) is None or effect.reported is None:
             return np.ones(())
         natural = graph.natural(z)
         known = {
@@ -57,12 +58,12 @@ class Translation:
             for v in self.original
             if v.kind == "free" and v.name in natural
         }
-        reported, scale = Interpreter([], [own.reported, own.scale], graph.data | known)()
+        reported, scale = Interpreter([], [effect.reported, effect.scale], graph.data | known)()
         # A scale that underflows leaves nothing of a standardised variable.
         factor = np.where(
             reported == scale, 1.0, reported / np.where(np.abs(scale) > 1e-150, scale, np.nan)
         )
-        return factor[own.layout] if factor.ndim else factor
+        return factor[effect.layout] if factor.ndim else factor
 
 
 class MarginalModel(pm.Model):
@@ -73,10 +74,10 @@ class MarginalModel(pm.Model):
     def set_data(
         self, name: str, values: Any, coords: Mapping[str, Sequence[Any]] | None = None
     ) -> None:
-        data, own = self[name], self.translation
-        if data in own.fixed and not np.array_equal(values, data.get_value()):
+        data, translation = self[name], self.translation
+        if data in translation.fixed and not np.array_equal(values, data.get_value()):
             raise ValueError(f"{name!r} fixes the structure of the marginal model. {AGAIN}")
-        if data in own.sized and np.shape(values) != data.get_value().shape:
+        if data in translation.sized and np.shape(values) != data.get_value().shape:
             raise ValueError(
                 f"{name!r} fixes the size of an effect, and must keep its shape. {AGAIN}"
             )
@@ -93,9 +94,9 @@ class MarginalModel(pm.Model):
         super().set_dim(name, new_length, coord_values)
 
     def _check_dim(self, dim: str | None, length: int, labels: Sequence[Any] | None) -> None:
-        if (own := self.dim_lengths.get(dim)) in self.translation.sized:
+        if (shared := self.dim_lengths.get(dim)) in self.translation.sized:
             relabelled = labels is not None and tuple(labels) != self.coords[dim]
-            if relabelled or length != own.get_value():
+            if relabelled or length != shared.get_value():
                 raise ValueError(
                     f"The dimension {dim!r} belongs to an effect, and is fixed. {AGAIN}"
                 )
@@ -116,14 +117,14 @@ def translation_of(model: pm.Model) -> Translation | None:
 
 def original_model(model: MarginalModel) -> pm.Model:
     """A new copy, with the present data, and with whatever has been added to the marginal model."""
-    known, copied = {own.name: own for own in model.translation.original}, GraphCopy()
+    known, copied = {named.name: named for named in model.translation.original}, GraphCopy()
     new = pm.Model(model=None, check_bounds=model.check_bounds)
     copy_dims(model, new, copied)
-    for own in known.values():
-        own.copied(copied).register(new)
-    for own in inventory(model):
-        if own.name in known:
-            copied.known[own.variable] = new[own.name]
+    for named in known.values():
+        named.copied(copied).register(new)
+    for named in inventory(model):
+        if named.name in known:
+            copied.known[named.variable] = new[named.name]
         else:
-            own.copied(copied).register(new)
+            named.copied(copied).register(new)
     return new

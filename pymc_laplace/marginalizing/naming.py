@@ -5,16 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.affine import Piece, product
 from pymc_laplace.marginalizing.effects import Naming
 from pymc_laplace.marginalizing.gaussians import is_structured
-from pymc_laplace.marginalizing.graphs import behind, containers, is_copy
 from pymc_laplace.marginalizing.sources import Source, White
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.model.copying import Named
 from pymc_laplace.tables.labels import Names
+from pymc_laplace.tensors.graphs import behind, containers, is_copy
 from pymc_laplace.tensors.probe import drawn_sources
 
 
@@ -28,35 +29,29 @@ class Namer:
         self, variables: Sequence[Named], coords: Mapping[str, Any], tracer: Tracer
     ) -> None:
         self.tracer, self.coords = tracer, coords
-        self.named = {own.variable: own for own in variables}
+        self.named = {named.variable: named for named in variables}
 
-    def __call__(self, source: Source, predictor: Any) -> tuple[str, Naming, Any]:
+    def __call__(self, source: Source, predictor: TensorVariable) -> tuple[str, Naming, Any]:
         """Its name, its labels, and the factor of each entry in what has that name."""
         trial, rv = self.tracer.trial, self.named[source.rv]
-        found = (
-            []
-            if drawn_sources(self.tracer.readings[source.rv].fixed)
-            else self._scaling(source, predictor)
-        )
-        found += [(rv, own) for own in self._whole(rv) if own.source is source]
-        # A field has values for its sites, which take no factor for each entry.
-        found = [
-            pair
-            for pair in found
-            if isinstance(source, White) or not any(s.place for s in pair[1].scales)
-        ]
-        holders = [(own, np.argsort(trial(piece.index), None)) for own, piece in found[:1]]
-        naming: Naming = _unlabelled
-        for own, positions in [(rv, source.origin().ravel()), *holders]:
-            if any(axes := [self.coords.get(dim) for dim in own.dims or ()]):
-                naming = partial(_labels, positions, trial.shape(own.variable), axes)
-        if not found:
+        centred = drawn_sources(self.tracer.readings[source.rv].fixed)
+        holders = [] if centred else self._scaling(source, predictor)
+        holders += [(rv, piece) for piece in self._whole(rv) if piece.source is source]
+        if not isinstance(source, White):  # a field's values take no factor for each entry
+            holders = [(v, piece) for v, piece in holders if not any(s.place for s in piece.scales)]
+        places = [(named, np.argsort(trial(piece.index), None)) for named, piece in holders[:1]]
+        naming: Naming = lambda entries: None  # noqa: E731
+        for named, positions in [(rv, source.origin().ravel()), *places]:
+            if any(axes := [self.coords.get(dim) for dim in named.dims or ()]):
+                naming = partial(_labels, positions, trial.shape(named.variable), axes)
+        if not holders:
             return f"{rv.name}_effect", naming, None
-        return found[0][0].name, naming, product(found[0][1].scales, np.arange(source.size))
+        named, piece = holders[0]
+        return named.name, naming, product(piece.scales, np.arange(source.size))
 
-    def _whole(self, own: Named) -> list[Piece]:
+    def _whole(self, named: Named) -> list[Piece]:
         """Its pieces that have each entry of their source once. Any others belong to its mean."""
-        traced, trial = self.tracer.values.get(own.variable), self.tracer.trial
+        traced, trial = self.tracer.values.get(named.variable), self.tracer.trial
         pieces = traced.pieces if traced and not traced.exponential else ()
         return [
             p
@@ -68,26 +63,21 @@ class Namer:
             and np.array_equal(np.sort(trial(p.index), None), np.arange(p.source.size))
         ]
 
-    def _scaling(self, source: Source, predictor: Any) -> list[tuple[Named, Piece]]:
+    def _scaling(self, source: Source, predictor: TensorVariable) -> list[tuple[Named, Piece]]:
         reached, itself = set(behind([predictor], self.tracer.trial.values)), {predictor}
         while is_copy(predictor):
             itself.add(predictor := predictor.owner.inputs[0])
-        derived, found = source is not self.tracer.readings[source.rv].source, []
-        for own in self.named.values():
-            if own.kind != "deterministic" or own.variable not in reached:
+        derived, holders = source is not self.tracer.readings[source.rv].source, []
+        for named in self.named.values():
+            if named.kind != "deterministic" or named.variable not in reached:
                 continue
-            if own.variable in itself and not is_structured(source.rv):
+            if named.variable in itself and not is_structured(source.rv):
                 continue
-            if [p.source for p in self._whole(own)] == [source]:
-                (piece,) = self._whole(own)
-                found += [(own, piece)] * (
-                    derived or bool(drawn_sources(s.value for s in piece.scales))
-                )
-        return found
-
-
-def _unlabelled(entries: Array) -> None:
-    return None
+            if [p.source for p in self._whole(named)] == [source]:
+                (piece,) = self._whole(named)
+                if derived or drawn_sources(s.value for s in piece.scales):
+                    holders.append((named, piece))
+        return holders
 
 
 def _labels(
@@ -95,8 +85,8 @@ def _labels(
 ) -> Names | None:
     places = np.unravel_index(positions[entries], shape)
     columns = [
-        [(axis or range(n))[k] for k in own]
-        for axis, n, own in zip(axes, shape, places, strict=True)
-        if np.ptp(own)
+        [(axis or range(n))[k] for k in place]
+        for axis, n, place in zip(axes, shape, places, strict=True)
+        if np.ptp(place)
     ]
     return tuple(columns[0] if len(columns) == 1 else zip(*columns, strict=True)) or None

@@ -11,22 +11,23 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 from scipy import sparse
 
 from pymc_laplace.core.layers import padded
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.affine import Affine, Piece
 from pymc_laplace.marginalizing.factors import times
-from pymc_laplace.marginalizing.graphs import containers, op_of, unspread
-from pymc_laplace.marginalizing.sources import Autoregressive, Coloured, Demeaned, Source, White
+from pymc_laplace.marginalizing.sources import Coloured, Demeaned, RunningSum, Source, White
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.tensors.graphs import containers, op_of, unspread
 from pymc_laplace.tensors.probe import drawn_sources
 
 SPARSE = 0.5  # the share of a row that may be filled, for its zeros to be left out
 
 
 class Products:
-    def __init__(self, trial: TrialPoint, kept: Collection[Any]) -> None:
+    def __init__(self, trial: TrialPoint, kept: Collection[TensorVariable]) -> None:
         self.trial, self.kept = trial, kept
 
     def _entries(self, piece: Piece) -> Array | None:
@@ -39,24 +40,26 @@ class Products:
         index = self.trial(piece.index)
         return index if np.array_equal(np.sort(index, None), np.arange(source.size)) else None
 
-    def product(self, a: Affine, matrix: Any, left: bool) -> Affine | None:
+    def product(self, a: Affine, matrix: TensorVariable, left: bool) -> Affine | None:
         """`matrix @ a` if it stands on the `left`, and otherwise `a @ matrix`."""
         ndim = a.pieces[0].like.ndim
         if ndim < 2 or matrix.ndim < 2:
             return None
         turn = [*range(ndim - 2), ndim - 1, ndim - 2]
         if not left:
-            found = self.product(
+            turned = self.product(
                 a.shuffled(turn), matrix.T if matrix.ndim == 2 else matrix.mT, True
             )
-            return found and found.shuffled(turn)
+            return turned and turned.shuffled(turn)
         if matrix.ndim > 2 and (single := unspread(matrix)).ndim == 2:
             matrix = single
-        pieces = [self._coloured(own, matrix, turn) or self._rows(own, matrix) for own in a.pieces]
+        pieces = [
+            self._coloured(piece, matrix, turn) or self._rows(piece, matrix) for piece in a.pieces
+        ]
         shift = None if a.offset is None else _dot(matrix, a.full_offset)
         return Affine(shift, tuple(pieces))
 
-    def _coloured(self, piece: Piece, root: Any, turn: list[int]) -> Piece | None:
+    def _coloured(self, piece: Piece, root: TensorVariable, turn: list[int]) -> Piece | None:
         if root.ndim != 2 or not _is_dense(root) or (index := self._entries(piece)) is None:
             return None
         size, inner = self.trial.shape(root)
@@ -69,12 +72,12 @@ class Products:
         source = Coloured(piece.source.rv, rows.shape, root, covariance, rows)
         return _whole(piece, source, np.arange(source.size).reshape(taken.shape).transpose(turn))
 
-    def _is_root(self, matrix: Any) -> bool:
+    def _is_root(self, matrix: TensorVariable) -> bool:
         """Whether a square array is full enough for its covariance to cost less than its rows."""
         values = self.trial(matrix)
         return not containers([matrix]) and np.count_nonzero(values) > values.size / 4 + len(values)
 
-    def _rows(self, piece: Piece, matrix: Any) -> Piece:
+    def _rows(self, piece: Piece, matrix: TensorVariable) -> Piece:
         ndim = piece.like.ndim
         if ndim == 2 and (few := self._nonzeros(matrix)):
             columns, weights, fits = few
@@ -96,7 +99,7 @@ class Products:
             times(Affine(None, (wide,)), matrix[..., None], self.trial).pieces[0].summed([ndim - 1])
         )
 
-    def _nonzeros(self, matrix: Any) -> tuple[Any, Any, Any] | None:
+    def _nonzeros(self, matrix: TensorVariable) -> tuple[Any, Any, Any] | None:
         """The columns and the values in each row of sparse data, and whether that is all."""
         if drawn_sources([matrix]):
             return None
@@ -117,14 +120,14 @@ class Products:
 
     def demeaned(self, a: Affine) -> Affine:
         """With a new source, if it is a vector less its mean. Each row would take all of that."""
-        if len(a.pieces) != 2 or (index := self._entries(own := a.pieces[0])) is None:
+        if len(a.pieces) != 2 or (index := self._entries(piece := a.pieces[0])) is None:
             return a
-        mean, source = a.pieces[1], own.source
-        extra = list((Counter(mean.scales) - Counter(own.scales)).elements())
+        mean, source = a.pieces[1], piece.source
+        extra = list((Counter(mean.scales) - Counter(piece.scales)).elements())
         tensors = [mean.index, mean.weight, *(scale.value for scale in extra)]
         if mean.source is not source or mean.weight is None or mean.loading is not None:
             return a
-        if len(mean.scales) != len(own.scales) + len(extra) or any(s.place for s in extra):
+        if len(mean.scales) != len(piece.scales) + len(extra) or any(s.place for s in extra):
             return a
         if drawn_sources(tensors) or containers(tensors) or index.shape != (source.size,):
             return a
@@ -132,7 +135,7 @@ class Products:
         whole = entries.shape == (source.size,) * 2 and (np.sort(entries) == np.sort(index)).all()
         if not (whole and np.allclose(weights * np.prod(factors) * source.size, -1, 1e-12, 0)):
             return a
-        return replace(a, pieces=(replace(own, source=Demeaned(source.rv, (source.size,))),))
+        return replace(a, pieces=(replace(piece, source=Demeaned(source.rv, (source.size,))),))
 
     def gathered(self, total: Affine) -> Affine:
         """A sum over the rows, as in u[group].mean(), with one weight for each entry of a source.
@@ -157,8 +160,8 @@ class Products:
         ndim, pieces = a.pieces[0].like.ndim, []
         for piece in a.pieces:
             if (index := self._entries(piece)) is not None and index.shape[axis] > 1:
-                taken, one = np.moveaxis(index, axis, -1), pt.ones(())
-                source = Autoregressive(piece.source.rv, taken.shape, 1, one, one, one, taken)
+                taken = np.moveaxis(index, axis, -1)
+                source = RunningSum.of(piece.source.rv, taken)
                 places = np.arange(source.size).reshape(taken.shape)
                 pieces.append(_whole(piece, source, np.moveaxis(places, -1, axis)))
                 continue
@@ -173,11 +176,11 @@ def _whole(piece: Piece, source: Source, index: Array) -> Piece:
     return replace(piece, source=source, index=pt.constant(index, dtype="int64"))
 
 
-def _is_dense(matrix: Any) -> bool:
+def _is_dense(matrix: TensorVariable) -> bool:
     return not hasattr(matrix.type, "format")
 
 
-def _dot(matrix: Any, v: Any) -> Any:
+def _dot(matrix: TensorVariable, v: TensorVariable) -> TensorVariable:
     if _is_dense(matrix):
         return matrix @ v
     from pytensor.sparse import structured_dot  # slow to import

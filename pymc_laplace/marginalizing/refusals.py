@@ -1,10 +1,11 @@
 """The one form in which a variable is refused."""
 
 from collections.abc import Iterable
-from typing import Any
+
+from pytensor.tensor.variable import TensorVariable
 
 
-def refusal(variables: Iterable[Any], reason: str) -> ValueError:
+def refusal(variables: Iterable[TensorVariable], reason: str) -> ValueError:
     names = [repr(rv.name) for rv in variables]
     listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     return ValueError(

@@ -1,15 +1,15 @@
 """From the values of the effects back to the user's own variables."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.marginalizing.graphs import behind, substituted
 from pymc_laplace.marginalizing.model import Translation
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tensors.graphs import behind, substituted
 from pymc_laplace.tensors.interpreter import Interpreter
 
 
@@ -19,25 +19,25 @@ class Restorer:
     def __init__(self, translation: Translation, graph: ModelGraph) -> None:
         self.effects, self.outputs = translation.effects, translation.restored
         observed = {v.variable: v.value for v in translation.original if v.kind == "observed"}
-        self._shapes = {rv: own.shape for rv, own in translation.readings.items()}
-        noises = {rv: pt.tensor(dtype="float64", shape=own) for rv, own in self._shapes.items()}
+        self._shapes = {rv: reading.shape for rv, reading in translation.readings.items()}
+        noises = {rv: pt.tensor(dtype="float64", shape=s) for rv, s in self._shapes.items()}
         known = dict(observed)
-        for rv, own in translation.readings.items():
-            noise = noises[rv] if own.spread is None else own.spread * noises[rv]
-            known[rv] = pt.cast(substituted([own.mean + noise], known)[0], rv.dtype)
-        outputs = substituted([own.variable for own in self.outputs], known)
-        needed = [v for own in self.effects.values() for v in (own.scale, *own.source.inputs)]
+        for rv, reading in translation.readings.items():
+            noise = noises[rv] if reading.spread is None else reading.spread * noises[rv]
+            known[rv] = pt.cast(substituted([reading.mean + noise], known)[0], rv.dtype)
+        outputs = substituted([named.variable for named in self.outputs], known)
+        needed = [v for e in self.effects.values() for v in (e.scale, *e.source.inputs)]
         needed = substituted(needed, observed)
-        free = [own for own in translation.original if own.kind == "free"]
-        reached = set(behind([*outputs, *needed], {own.variable for own in free}))
-        self.parameters = [own for own in free if own.variable in reached]
-        rvs = [own.variable for own in self.parameters]
+        free = [named for named in translation.original if named.kind == "free"]
+        reached = set(behind([*outputs, *needed], {named.variable for named in free}))
+        self.parameters = [named for named in free if named.variable in reached]
+        rvs = [named.variable for named in self.parameters]
         # A GP's Deterministic needs the same Cholesky factor again.
         self._shared = {
             v: k for k, v in enumerate(needed) if v.ndim == 2 and v.owner and v not in rvs
         }
         self._needed = Interpreter(rvs, needed, graph.data)
-        inputs = [*rvs, *self._shared, *(noises[own.source.rv] for own in self.effects.values())]
+        inputs = [*rvs, *self._shared, *(noises[e.source.rv] for e in self.effects.values())]
         self._outputs = Interpreter(inputs, outputs, graph.data)
         self._places = {
             name: self._place(name, structure.design, graph)
@@ -46,12 +46,12 @@ class Restorer:
             if name in self.effects
         }
 
-    def _place(self, name: str, design: Any, graph: ModelGraph) -> tuple[Array, Array]:
+    def _place(self, name: str, design: TensorVariable, graph: ModelGraph) -> tuple[Array, Array]:
         """Positions among the effect's values, and the entries of the source that they are."""
-        if (own := self.effects[name]).layout is not None:
-            return np.arange(len(own.layout)), own.layout
+        if (effect := self.effects[name]).layout is not None:
+            return np.arange(len(effect.layout)), effect.layout
         values, first = np.unique(design.index, return_index=True)
-        return values, Interpreter([], [own.index], graph.data)()[0].ravel()[first]
+        return values, Interpreter([], [effect.index], graph.data)()[0].ravel()[first]
 
     def __call__(
         self,
@@ -62,8 +62,8 @@ class Restorer:
         """Without `rng`, what the effects leave open is at its mean."""
         needed, noises = self._needed(*parameters), []
         each = iter(needed)
-        for name, own in self.effects.items():
-            source, (positions, entries) = own.source, self._places[name]
+        for name, effect in self.effects.items():
+            source, (positions, entries) = effect.source, self._places[name]
             scale, inputs = next(each), [next(each) for _ in source.inputs]
             values = np.full(source.size, np.nan)
             values[entries] = effects[name].ravel()[positions]

@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.linalg
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.declaring.effect_form import Labels
+from pymc_laplace.declaring.effect_readers import MakeEffect
 from pymc_laplace.marginalizing.affine import Affine, Piece
-from pymc_laplace.marginalizing.graphs import unspread
-from pymc_laplace.parts.effects.areal import CAR, ICAR
-from pymc_laplace.parts.effects.arrays import RecursionForm, StationaryForm
+from pymc_laplace.parts.effects.recursions import recursion
 
 
 @dataclass(eq=False)
-class Source(ABC):
+class Source:
     """An array with a mean of zero, which determines the noise of the variable `rv`.
 
     A variable is its mean plus its noise, and for `White` plus its sigma times that.
     """
 
-    rv: Any
+    rv: TensorVariable
     shape: tuple[int, ...]
 
     @property
@@ -40,7 +36,7 @@ class Source(ABC):
         return Affine(None, (Piece(self, index),))
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[TensorVariable]:
         """The tensors whose values `noise` needs."""
         return []
 
@@ -60,8 +56,8 @@ class White(Source):
     zero_sum: bool = False
 
     def noise(self, values: Array, inputs: Sequence[Array], fresh: Array) -> Array:
-        found = np.where(np.isnan(values), fresh, values).reshape(self.shape)
-        return found - found.mean(axis=-1, keepdims=True) if self.zero_sum else found
+        noise = np.where(np.isnan(values), fresh, values).reshape(self.shape)
+        return noise - noise.mean(axis=-1, keepdims=True) if self.zero_sum else noise
 
 
 @dataclass(eq=False)
@@ -81,26 +77,26 @@ class Coloured(Source):
     Those are the entries `taken` of the variable, or else the rows are the variable itself.
     """
 
-    root: Any
-    covariance: Any
+    root: TensorVariable
+    covariance: TensorVariable
     taken: Array | None = None
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[TensorVariable]:
         return [self.root]
 
     def noise(self, values: Array, inputs: Sequence[Array], fresh: Array) -> Array:
         (root,), rows = inputs, values.reshape(self.shape)
         z, known = fresh.reshape(len(rows), -1).copy(), ~np.isnan(rows)
         for pattern in np.unique(known, axis=0) if not known.all() else known[:1]:
-            same, own = (known == pattern).all(axis=1), root[pattern]
+            same, block = (known == pattern).all(axis=1), root[pattern]
             # Matheron's rule: move a draw from the prior, so that it meets what is known.
-            z[same] += _least_norm(own, (rows[same][:, pattern] - z[same] @ own.T).T).T
+            z[same] += _least_norm(block, (rows[same][:, pattern] - z[same] @ block.T).T).T
         if self.taken is None:
             return z @ root.T
-        found = np.empty(z.size)
-        found[self.taken] = z
-        return found
+        noise = np.empty(z.size)
+        noise[self.taken] = z
+        return noise
 
     def origin(self) -> Array:
         same = self.taken is not None and self.taken.shape == self.shape
@@ -120,70 +116,24 @@ def _least_norm(A: Array, b: Array) -> Array:
 class Structured(Source):
     """Its effect has a value for each of its entries, and takes one scale."""
 
-    @abstractmethod
-    def effect(self, index: Any, scale: Any) -> DeclaredEffect: ...
+    effect: MakeEffect
 
 
 @dataclass(eq=False)
-class Areal(Structured):
-    """A CAR, or without `alpha` an ICAR."""
+class RunningSum(Structured):
+    """Of the entries `taken` of a standard normal variable, along the last axis."""
 
-    W: Any
-    sigma: Any
-    alpha: Any = None
+    taken: Array
 
-    def effect(self, index: Any, scale: Any) -> DeclaredEffect:
-        if self.alpha is None:
-            return ICAR(index, self.W, scale * self.sigma)
-        return CAR(index, self.W, scale * self.sigma, self.alpha)
-
-
-@dataclass(eq=False)
-class Ergodic(Structured):
-    """Autoregressions of order one along the last axis, which start in their long-run state."""
-
-    sigma: Any
-    rho: Any
-
-    def effect(self, index: Any, scale: Any) -> DeclaredEffect:
-        sigma, rho = (pt.cast(v, "float64") for v in (scale * self.sigma, self.rho))
-        form = StationaryForm(prod(self.shape[:-1]), self.shape[-1])
-        return DeclaredEffect(form, {"index": index}, {"sigma": sigma, "rho": rho}, Labels())
-
-
-@dataclass(eq=False)
-class Autoregressive(Structured):
-    """Autoregressions along the last axis. If they are the running sums of a variable's entries,
-    those are `taken`.
-    """
-
-    order: int
-    sigma: Any
-    rho: Any
-    start: Any
-    taken: Array | None = None
-
-    def effect(self, index: Any, scale: Any) -> DeclaredEffect:
-        *batch, times = self.shape
-
-        def each(v: Any, *own: int) -> Any:
-            return (unspread(v) + np.zeros((*batch, *own))).reshape((prod(batch), *own))
-
-        params = {
-            "sigma": each(scale * self.sigma),
-            "rho": each(self.rho, self.order),
-            "initial scale": each(scale * self.start, self.order),
-        }
-        form = RecursionForm(prod(batch), times, self.order)
-        return DeclaredEffect(form, {"index": index}, params, Labels())
+    @classmethod
+    def of(cls, rv: TensorVariable, taken: Array) -> RunningSum:
+        one = pt.ones(())
+        return cls(rv, taken.shape, recursion(taken.shape, 1, one, one, one), taken)
 
     def noise(self, values: Array, inputs: Sequence[Array], fresh: Array) -> Array:
-        values = super().noise(values, inputs, fresh)
-        if self.taken is None:
-            return values
-        found = np.empty(self.size)
-        found[self.taken] = np.diff(values.reshape(self.shape), prepend=0.0)
-        return found
+        sums, steps = super().noise(values, inputs, fresh).reshape(self.shape), np.empty(self.size)
+        steps[self.taken] = np.diff(sums, prepend=0.0)
+        return steps
 
     def origin(self) -> Array:
-        return super().origin() if self.taken is None else self.taken
+        return self.taken

@@ -6,11 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor.basic import AllocDiag, MakeVector, Split
+from pytensor.tensor.variable import TensorVariable
 from scipy import sparse
 
 from pymc_laplace.compat import SCATTERS
-from pymc_laplace.marginalizing.graphs import op_of
 from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.tensors.graphs import op_of
 from pymc_laplace.tensors.probe import drawn_sources
 
 
@@ -39,7 +40,7 @@ def respelt(node: Apply, trial: TrialPoint) -> list[Any] | None:
     return None
 
 
-def _scattered(node: Apply, trial: TrialPoint) -> Any:
+def _scattered(node: Apply, trial: TrialPoint) -> TensorVariable:
     """What `x[index].inc(y)` adds to x, as a sparse matrix times y. An index may repeat."""
     from pytensor.sparse import structured_dot  # slow to import
 

@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.compat import SCATTERS
 from pymc_laplace.marginalizing.affine import Affine, Piece, offset
 from pymc_laplace.marginalizing.factors import times
 from pymc_laplace.marginalizing.gaussians import Normality, read
-from pymc_laplace.marginalizing.graphs import (
+from pymc_laplace.marginalizing.products import Products
+from pymc_laplace.marginalizing.refusals import refusal
+from pymc_laplace.marginalizing.spellings import respelt
+from pymc_laplace.marginalizing.trials import TrialPoint
+from pymc_laplace.tensors.graphs import (
     MOVING,
     applied,
     behind,
@@ -29,10 +35,6 @@ from pymc_laplace.marginalizing.graphs import (
     unspread,
     value_parents,
 )
-from pymc_laplace.marginalizing.products import Products
-from pymc_laplace.marginalizing.refusals import refusal
-from pymc_laplace.marginalizing.spellings import respelt
-from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.tensors.probe import drawn_sources
 
 _LINEAR = (ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Switch, ps.Second)
@@ -45,7 +47,10 @@ class Tracer:
     """
 
     def __init__(
-        self, effects: Sequence[Any], trial: TrialPoint, kept: Collection[Any] = ()
+        self,
+        effects: Sequence[TensorVariable],
+        trial: TrialPoint,
+        kept: Collection[TensorVariable] = (),
     ) -> None:
         self.trial, self.products = trial, Products(trial, kept)
         self.effects, self.readings = list(effects), dict[Any, Normality]()
@@ -54,45 +59,45 @@ class Tracer:
         for rv in effects:
             self.values[rv] = self._variable(rv)
 
-    def __call__(self, v: Any) -> Affine | None:
+    def __call__(self, v: TensorVariable) -> Affine | None:
         return self.values[v] if self.depends(v) else offset(v)
 
-    def _follow(self, v: Any) -> None:
+    def _follow(self, v: TensorVariable) -> None:
         for node in toposort([v], self._seen):
-            if any(own in self.values for own in value_parents(node.outputs[0])):
+            if any(parent in self.values for parent in value_parents(node.outputs[0])):
                 if spelt := respelt(node, self.trial):
                     self.values.update(zip(node.outputs, map(self, spelt), strict=True))
                 else:
-                    found = self._node(node) if len(node.outputs) == 1 else None
-                    self.values.update(dict.fromkeys(node.outputs, found))
+                    affine = self._node(node) if len(node.outputs) == 1 else None
+                    self.values.update(dict.fromkeys(node.outputs, affine))
             self._seen.update(node.outputs)
 
-    def depends(self, v: Any) -> bool:
+    def depends(self, v: TensorVariable) -> bool:
         self._follow(v)
         return v in self.values
 
-    def roots(self, *tensors: Any) -> list[Any]:
+    def roots(self, *tensors: Any) -> list[TensorVariable]:
         """The effects behind them."""
         reached = set(behind(tensors, self.trial.values))
         return [rv for rv in self.effects if rv in reached]
 
-    def _variable(self, rv: Any) -> Affine:
-        own = self.readings[rv] = read(rv, self.trial)
-        for v in filter(self.depends, own.fixed):
+    def _variable(self, rv: TensorVariable) -> Affine:
+        reading = self.readings[rv] = read(rv, self.trial)
+        for v in filter(self.depends, reading.fixed):
             raise refusal(self.roots(v), f"it sets the scale or the correlation of {rv.name!r}.")
-        if (mean := self(own.mean)) is None or mean.exponential:
-            raise refusal(self.roots(own.mean), f"the mean of {rv.name!r} is not linear in it.")
-        shape = own.shape
-        noise = own.source.whole().moved(
+        if (mean := self(reading.mean)) is None or mean.exponential:
+            raise refusal(self.roots(reading.mean), f"the mean of {rv.name!r} is not linear in it.")
+        shape = reading.shape
+        noise = reading.source.whole().moved(
             lambda v: pt.constant(v.data.reshape(shape), dtype=v.dtype)
         )
-        if own.spread is not None:
-            noise = times(noise, own.spread, self.trial, scale=True)
+        if reading.spread is not None:
+            noise = times(noise, reading.spread, self.trial, scale=True)
         if mean.pieces:
             mean = mean.moved(lambda v: pt.broadcast_to(v, shape))
         return mean.plus(noise)
 
-    def _node(self, node: Any) -> Affine | None:
+    def _node(self, node: Apply) -> Affine | None:
         (out,), op = node.outputs, op_of(node.outputs[0])
         live = [k for k, v in enumerate(node.inputs) if v in self.values]
         x = [self.values.get(v) for v in node.inputs]
@@ -124,25 +129,27 @@ class Tracer:
             return self._selected(node, [0, 1])
         return None
 
-    def _operands(self, node: Any, positions: Sequence[int]) -> list[Affine]:
+    def _operands(self, node: Apply, positions: Sequence[int]) -> list[Affine]:
         """Each with pieces of the result's shape."""
-        found, lengths = [], {}
+        operands, lengths = [], {}
         for axis, single in enumerate(node.outputs[0].type.broadcastable):
             if not single:
                 long = [v for v in node.inputs if not v.type.broadcastable[axis]]
                 lengths[axis] = self._length(min(long, key=lambda v: len(drawn_sources([v]))), axis)
         for v in (node.inputs[k] for k in positions):
-            own: Any = self(v)
+            affine: Any = self(v)
             short = {k: n for k, n in lengths.items() if v.type.broadcastable[k]}
-            found.append(replace(own, pieces=tuple(piece.spread(short) for piece in own.pieces)))
-        return found
+            operands.append(
+                replace(affine, pieces=tuple(piece.spread(short) for piece in affine.pieces))
+            )
+        return operands
 
-    def _length(self, v: Any, axis: int) -> Any:
-        if own := self.values.get(v):
-            return own.pieces[0].index.shape[axis]
+    def _length(self, v: TensorVariable, axis: int) -> Any:
+        if affine := self.values.get(v):
+            return affine.pieces[0].index.shape[axis]
         return self.trial.shape(v)[axis] if drawn_sources([v]) else v.shape[axis]
 
-    def _elementwise(self, node: Any, live: list[int]) -> Affine | None:
+    def _elementwise(self, node: Apply, live: list[int]) -> Affine | None:
         op, inputs = node.op.scalar_op, node.inputs
         if not isinstance(op, (*_LINEAR, ps.Exp, ps.Reciprocal)):
             return None
@@ -154,7 +161,7 @@ class Tracer:
             logs = [x[k] if k in live else self._logarithm(v) for k, v in enumerate(inputs)]
             if isinstance(op, ps.TrueDiv | ps.Reciprocal):
                 logs[-1] = logs[-1].negated()
-            sign = prod(own.exponential for own in logs) * (-1 if isinstance(op, ps.Neg) else 1)
+            sign = prod(part.exponential for part in logs) * (-1 if isinstance(op, ps.Neg) else 1)
             return replace(reduce(Affine.plus, logs), exponential=sign)
         if kinds != {0} or isinstance(op, ps.Reciprocal):
             return None
@@ -168,50 +175,50 @@ class Tracer:
             if 0 in live:
                 return None
             first, second = (
-                times(x[k], 1.0 * own, self.trial)
-                for k, own in [(1, pt.neq(inputs[0], 0)), (2, pt.eq(inputs[0], 0))]
+                times(x[k], 1.0 * part, self.trial)
+                for k, part in [(1, pt.neq(inputs[0], 0)), (2, pt.eq(inputs[0], 0))]
             )
-            branches = [0.0 if own.offset is None else own.offset for own in x[1:]]
+            branches = [0.0 if part.offset is None else part.offset for part in x[1:]]
             return Affine(pt.where(inputs[0], *branches), first.pieces + second.pieces)
         if len(live) > 1 or (isinstance(op, ps.TrueDiv) and live != [0]):
             return None
-        found = x[live[0]]
+        scaled = x[live[0]]
         for v in (v for k, v in enumerate(inputs) if k not in live):
             factor = v if isinstance(op, ps.Mul) else 1 / pt.cast(unspread(v), "float64")
-            found = times(found, factor, self.trial)
-        return found
+            scaled = times(scaled, factor, self.trial)
+        return scaled
 
-    def _logarithm(self, v: Any) -> Affine:
-        own = pt.cast(unspread(v), "float64")
-        if isinstance(op_of(own), ps.Exp):
-            return replace(offset(own.owner.inputs[0]), exponential=1)
-        sign = -1 if (self.trial(own) <= 0).all() and self.trial(own).any() else 1
-        return replace(offset(pt.log(own if sign > 0 else -own)), exponential=sign)
+    def _logarithm(self, v: TensorVariable) -> Affine:
+        factor = pt.cast(unspread(v), "float64")
+        if isinstance(op_of(factor), ps.Exp):
+            return replace(offset(factor.owner.inputs[0]), exponential=1)
+        sign = -1 if (self.trial(factor) <= 0).all() and self.trial(factor).any() else 1
+        return replace(offset(pt.log(factor if sign > 0 else -factor)), exponential=sign)
 
-    def _selected(self, node: Any, positions: list[int]) -> Affine | None:
+    def _selected(self, node: Apply, positions: list[int]) -> Affine | None:
         """For an Op that puts each entry of these inputs in a place of its own."""
         if drawn_sources([v for k, v in enumerate(node.inputs) if k not in positions]):
             return None
         parts: dict[int, Any] = {k: self(node.inputs[k]) for k in positions}
         likes = {
-            k: own.pieces[0].like if own.pieces else np.zeros(self.trial.shape(node.inputs[k]))
-            for k, own in parts.items()
+            k: part.pieces[0].like if part.pieces else np.zeros(self.trial.shape(node.inputs[k]))
+            for k, part in parts.items()
         }
 
-        def alone(k: int, v: Any) -> Any:
+        def alone(k: int, v: TensorVariable) -> Any:
             blanks = {j: pt.zeros_like(like, v.dtype) for j, like in likes.items()}
             return applied(node, blanks | {k: v})
 
         pieces: list[Piece] = []
-        for k, own in parts.items():
+        for k, part in parts.items():
             there = alone(k, pt.ones_like(likes[k], "float64"))
             pieces += [
-                p.moved(lambda v, k=k: alone(k, v)).times("weight", there) for p in own.pieces
+                p.moved(lambda v, k=k: alone(k, v)).times("weight", there) for p in part.pieces
             ]
-        if all(own.offset is None for own in parts.values()):
+        if all(part.offset is None for part in parts.values()):
             return Affine(None, tuple(pieces))
         offsets = {
-            k: pt.second(likes[k], pt.cast(0.0 if own.offset is None else own.offset, "float64"))
-            for k, own in parts.items()
+            k: pt.second(likes[k], pt.cast(0.0 if part.offset is None else part.offset, "float64"))
+            for k, part in parts.items()
         }
         return Affine(applied(node, offsets), tuple(pieces))

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.marginalizing.graphs import containers
 from pymc_laplace.model.copying import Named
 from pymc_laplace.model.supports import initial_value
+from pymc_laplace.tensors.graphs import containers
 from pymc_laplace.tensors.interpreter import Interpreter
 
 
@@ -21,18 +22,20 @@ class TrialPoint:
         self.frozen: set[Any] = set()  # the data whose present values a translation has taken
         self._seen: dict[Any, Any] = {}
         rng = np.random.default_rng(seed)
-        for own in variables:
-            if own.kind == "observed":
-                self.values[own.variable] = self(own.value)
-            elif own.kind == "free":
-                self.values[own.variable] = self._near_start(own, rng, spread)
+        for named in variables:
+            if named.kind == "observed":
+                self.values[named.variable] = self(named.value)
+            elif named.kind == "free":
+                self.values[named.variable] = self._near_start(named, rng, spread)
 
-    def _near_start(self, own: Named, rng: np.random.Generator, spread: float) -> Array:
-        rv, transform = own.variable, own.transform
+    def _near_start(self, named: Named, rng: np.random.Generator, spread: float) -> Array:
+        rv, transform = named.variable, named.transform
         try:
-            start = initial_value(rv, own.value, self.values)
+            start = initial_value(rv, named.value, self.values)
         except NotImplementedError:
-            raise ValueError(f"{own.name!r} has no support point, so it cannot be read.") from None
+            raise ValueError(
+                f"{named.name!r} has no support point, so it cannot be read."
+            ) from None
         if "float" not in rv.dtype:
             return start
         if transform is None:
@@ -43,16 +46,16 @@ class TrialPoint:
         moved = self(transform.backward(pt.constant(z, dtype=rv.dtype), *rv.owner.inputs))
         return moved.astype(rv.dtype)
 
-    def __call__(self, v: Any) -> Any:
+    def __call__(self, v: TensorVariable) -> Any:
         if v not in self._seen:
             known = self._seen | self.values
             (self._seen[v],) = Interpreter([], [v], known, rewrite=False).values()
         return self._seen[v]
 
-    def freeze(self, v: Any) -> Any:
+    def freeze(self, v: TensorVariable) -> Any:
         """Its value, for use as a constant."""
         self.frozen |= containers([v])
         return self(v)
 
-    def shape(self, v: Any) -> tuple[int, ...]:
+    def shape(self, v: TensorVariable) -> tuple[int, ...]:
         return v.type.shape if None not in v.type.shape else self(v).shape

@@ -11,19 +11,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.types import Array, Arrays, Parameters
-from pymc_laplace.marginalizing.graphs import substituted
 from pymc_laplace.marginalizing.model import MarginalModel
 from pymc_laplace.marginalizing.refusals import refusal
 from pymc_laplace.marginalizing.restoring import Restorer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.tensors.graphs import substituted
 from pymc_laplace.tensors.interpreter import Interpreter
 
 POINTS, ATTEMPTS = 2, 8
@@ -33,23 +34,25 @@ SWING = 3.0  # how far a point may move eta from its start, which a covariate su
 
 class Verifier:
     def __init__(self, model: MarginalModel) -> None:
-        self.own, self.graph = model.translation, ModelGraph(model)
-        self.restorer = Restorer(self.own, self.graph)
-        self.named = [own for own in self.own.original if own.kind in ("free", "observed")]
-        exact = all(own.exact for own in self.own.effects.values())
+        self.translation, self.graph = model.translation, ModelGraph(model)
+        translation = self.translation
+        self.restorer = Restorer(translation, self.graph)
+        self.variables = [
+            v.variable for v in translation.original if v.kind in ("free", "observed")
+        ]
+        exact = all(effect.exact for effect in translation.effects.values())
         self.tolerance = TOLERANCE if exact else FIELD_TOLERANCE
-        stand_ins = {own.variable: own.variable.type() for own in self.named}
-        logps = []
-        for rv, value in (
-            *((rv, stand_ins[rv]) for rv in self.own.readings),
-            *map(_responses, self.own.observed),
-        ):
-            others = {v: new for v, new in stand_ins.items() if v is not rv}
-            logps.append(pm.logp(substituted([rv], others)[0], value))
-        predictors = substituted(self.own.predictors, stand_ins)
-        count, inputs = len(self.own.readings), list(stand_ins.values())
-        self._priors = Interpreter(inputs, logps[:count])
-        self._responses = Interpreter(inputs, [*logps[count:], *predictors])
+        stand_ins = {rv: rv.type() for rv in self.variables}
+        inputs = list(stand_ins.values())
+
+        def logp(rv: TensorVariable, value: TensorVariable) -> TensorVariable:
+            others = {v: stand_in for v, stand_in in stand_ins.items() if v is not rv}
+            return pm.logp(substituted([rv], others)[0], value)
+
+        self._priors = Interpreter(inputs, [logp(rv, stand_ins[rv]) for rv in translation.readings])
+        densities = [logp(named.variable, _filled(named)) for named in translation.observed]
+        self._responses = Interpreter(inputs, densities)
+        self._predictors = Interpreter(inputs, substituted(translation.predictors, stand_ins))
 
     def verify(self) -> None:
         checked, problem = 0, "its density is not finite near the variables' initial values"
@@ -61,11 +64,13 @@ class Verifier:
                 problem = f"its density cannot be evaluated near the initial values: {error}"
             if checked == POINTS:
                 return
-        raise refusal(self.own.readings, f"the translation could not be checked, since {problem}.")
+        raise refusal(
+            self.translation.readings, f"the translation could not be checked, since {problem}."
+        )
 
     def _points(self) -> Iterator[tuple[TrialPoint, list[Parameters]]]:
         def point(seed: int, spread: float) -> tuple[TrialPoint, list[Parameters]]:
-            trial = TrialPoint(self.own.original, seed, spread)
+            trial = TrialPoint(self.translation.original, seed, spread)
             known = {
                 self.graph.model[v.name]: x
                 for v, x in trial.values.items()
@@ -78,7 +83,7 @@ class Verifier:
             while True:
                 trial, params = point(seed, spread)
                 moves = [np.abs(a.eta - b.eta) for a, b in zip(params, start, strict=True)]
-                swing = max(own[np.isfinite(own)].max(initial=0) for own in moves)
+                swing = max(move[np.isfinite(move)].max(initial=0) for move in moves)
                 if swing < SWING or spread < 1e-9:
                     break
                 spread /= swing
@@ -86,20 +91,17 @@ class Verifier:
 
     def _values(self, trial: TrialPoint, effects: dict[str, Array]) -> list[Array]:
         """Of all the random variables, at these values of the effects."""
-        found = self.restorer(
-            [trial.values[own.variable] for own in self.restorer.parameters], effects, None
-        )
-        known = trial.values | {
-            own.variable: x for own, x in zip(self.restorer.outputs, found, strict=True)
-        }
-        return [known[own.variable] for own in self.named]
+        parameters = [trial.values[named.variable] for named in self.restorer.parameters]
+        restored = zip(self.restorer.outputs, self.restorer(parameters, effects, None), strict=True)
+        known = trial.values | {named.variable: value for named, value in restored}
+        return [known[rv] for rv in self.variables]
 
     def _check(self, trial: TrialPoint, params: list[Parameters]) -> bool:
         """False if PyMC's density is not finite here."""
         rng, unit, small, predictors = np.random.default_rng(0), {}, {}, []
-        for marginal, own in zip(self.graph.marginals, params, strict=True):
-            f = np.broadcast_to(own.eta, marginal.layout.rows)
-            effects = marginal.spec.names, marginal.layout.structures, own.effects
+        for marginal, point in zip(self.graph.marginals, params, strict=True):
+            f = np.broadcast_to(point.eta, marginal.layout.rows)
+            effects = marginal.spec.names, marginal.layout.structures, point.effects
             for name, structure, p in zip(*effects, strict=True):
                 unit[name] = _unit_values(structure, p, rng)
                 g = structure.design.given(p).apply(unit[name])
@@ -114,10 +116,10 @@ class Verifier:
     def _check_priors(self, trial: TrialPoint, unit: dict[str, Array]) -> bool:
         at_zero = self._priors(*self._values(trial, {name: 0 * u for name, u in unit.items()}))
         at_unit = self._priors(*self._values(trial, unit))
-        if not all(np.isfinite(own).all() for own in (*at_zero, *at_unit)):
+        if not all(np.isfinite(logp).all() for logp in (*at_zero, *at_unit)):
             return False
-        moved = {self.own.effects[name].source.rv: u.any() for name, u in unit.items()}
-        for rv, a, b in zip(self.own.readings, at_zero, at_unit, strict=True):
+        moved = {self.translation.effects[name].source.rv: u.any() for name, u in unit.items()}
+        for rv, a, b in zip(self.translation.readings, at_zero, at_unit, strict=True):
             if not abs(2 * np.sum(a - b) - moved[rv]) < 10 * self.tolerance:
                 raise _mismatch([rv], "its prior")
         return True
@@ -125,30 +127,29 @@ class Verifier:
     def _check_responses(
         self, values: list[Array], params: list[Parameters], predictors: list[Array]
     ) -> None:
-        graph, found = self.graph, self._responses(*values)
-        for term, f, theirs in zip(
-            graph.submodels, predictors, found[len(self.own.observed) :], strict=True
-        ):
-            if not np.allclose(f, theirs, 1e-9, self.tolerance):
-                raise _mismatch(self.own.readings, f"the predictor of {term.name!r}")
-        for own, theirs in zip(self.own.observed, found, strict=False):
-            parts = graph.parts(graph.term(own.name))
-            ours = sum(_log_density(graph.marginals[t], params[t], predictors[t]) for t in parts)
+        graph, their_predictors = self.graph, self._predictors(*values)
+        for glmm, theirs in zip(graph.glmms, self._responses(*values), strict=True):
+            ours = np.zeros(())
+            for t in glmm.positions.values():
+                if not np.allclose(predictors[t], their_predictors[t], 1e-9, self.tolerance):
+                    raise _mismatch(self.translation.readings, f"the predictor of {glmm.name!r}")
+                ours = ours + _log_density(graph.marginals[t], params[t], predictors[t])
             same = np.isclose(ours, theirs.ravel(), self.tolerance, self.tolerance)
-            same |= np.isnan(graph.marginals[parts[-1]].data.y)
-            family = graph.submodels[parts[-1]].family
-            if family.categories or "n" in family.data_names:
-                # PyMC's probabilities round to 0 or 1, where ours keep their tails.
-                same |= (ours < -12) & (np.abs(predictors[parts[-1]]) > 3)
+            same |= np.isnan(graph.marginals[glmm.first].data.y)
+            for t in glmm.positions.values():
+                family = graph.submodels[t].family
+                if family.categories or "n" in family.data_names:
+                    # PyMC's probabilities round to 0 or 1, where ours keep their tails.
+                    same |= (ours < -12) & (np.abs(predictors[t]) > 3)
             if not same.all():
-                raise _mismatch(self.own.readings, f"the density of {own.name!r}")
+                raise _mismatch(self.translation.readings, f"the density of {glmm.name!r}")
 
 
-def _responses(own: Named) -> tuple[Any, Any]:
-    """The variable and its value, in which one of the others stands for a missing response."""
-    (y,) = Interpreter([], [own.value])()
-    filled = np.where(np.isnan(y), np.nanmax(y), y).astype(own.variable.dtype)
-    return own.variable, pt.constant(filled, dtype=filled.dtype)
+def _filled(named: Named) -> TensorVariable:
+    """Its responses, in which one of the others stands for a missing one."""
+    (y,) = Interpreter([], [named.value])()
+    filled = np.where(np.isnan(y), np.nanmax(y), y).astype(named.variable.dtype)
+    return pt.constant(filled, dtype=filled.dtype)
 
 
 def _mismatch(variables: Any, what: str) -> ValueError:
@@ -159,17 +160,14 @@ def _mismatch(variables: Any, what: str) -> ValueError:
 
 def _unit_values(structure: Structure, params: Arrays, rng: np.random.Generator) -> Array:
     """Values K a with a' K a = 1, whose log prior is a half below that of zero."""
-    prior, design, own = (
-        structure.prior,
-        structure.design.given(params),
-        structure.design.of_prior(params),
-    )
+    prior, design = structure.prior, structure.design.given(params)
+    params = structure.design.of_prior(params)
     a = design.matrix.T @ rng.standard_normal(len(design.index))
     if isinstance(prior, SparsePrior):
-        L = prior.loading_matrix(own)
-        u = L @ prior.solver(own)((L.T @ a)[:, None])[:, 0]
+        L = prior.loading_matrix(params)
+        u = L @ prior.solver(params)((L.T @ a)[:, None])[:, 0]
     else:
-        u = prior.matrix(own) @ a
+        u = prior.matrix(params) @ a
     return u / (np.sqrt(a @ u) or 1.0)
 
 

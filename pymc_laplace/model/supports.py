@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_laplace.compat import LKJ_IS_NORMALISED
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.charts import Box, Cholesky, Ordered, Simplex
+from pymc_laplace.tensors.graphs import untruncated
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import symbolic_shape
 
@@ -105,11 +106,6 @@ def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, boo
     if level and not any(np.ptp(1 * v) for v in (np.isinf(lower), np.isinf(upper), first < last)):
         return Ordered(lower, upper, order.ascending == (first < last).all()), span.whole
     return transform, False
-
-
-def untruncated(dist: Any) -> Any:
-    """The distribution that a `pm.Truncated` cuts."""
-    return dist.owner.op.base_rv_op.make_node(*dist.owner.inputs[:-2]).default_output()
 
 
 def has_point_mass(dist: Any) -> bool:

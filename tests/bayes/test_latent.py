@@ -70,7 +70,7 @@ def test_integrating_the_effects_out_gives_the_closed_form(effect, centered):
 
 @pytest.mark.parametrize("whitened", [0, 1000])
 def test_few_neighbours_give_the_approximation_and_not_the_exact_field(whitened, monkeypatch):
-    monkeypatch.setattr("pymc_laplace.parts.effects.explicit_field.WHITENED_POINTS", whitened)
+    monkeypatch.setattr("pymc_laplace.parts.effects.field_form.WHITENED_POINTS", whitened)
     y, values = twins("none", "normal")[1].y, []
     for approx in (None, pml.Vecchia(2)):
         with pm.Model() as model:

@@ -41,11 +41,11 @@ def fits():
     return [pml.fit(model(new)) for new in (True, False)]
 
 
-@pytest.mark.parametrize("file", ["trend.py", "power_gamma.py"])
+@pytest.mark.parametrize("file", ["trend.py", "inverse_gaussian.py"])
 def test_each_is_short_and_stands_in_the_manual(file):
     source = Path(__file__).with_name(file).read_text(encoding="utf-8")
     assert len(source.splitlines()) < 80
-    assert source in (Path(__file__).parents[2] / "docs/architecture.md").read_text("utf-8")
+    assert source in (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("options", [{}, {"reml": True}, {"method": "laplace"}])

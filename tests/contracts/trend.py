@@ -1,6 +1,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
@@ -10,6 +11,7 @@ from pymc_laplace.core.priors.base import Covariance, DensePrior
 from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import EffectForm, Labels, Location
+from pymc_laplace.declaring.effect_readers import FormulaEffect
 from pymc_laplace.tables import inputs
 
 
@@ -65,3 +67,8 @@ class Trend(DeclaredEffect):
             "rho": inputs.scalar_tensor(rho, "rho"),
         }
         super().__init__(TrendForm(knots), data, params, Labels(), time=time)
+
+
+@FormulaEffect("trend", "trend(time), or trend(time, knots=5)")
+def trend_term(term, *, knots=10):
+    return Trend(term.places, knots, term.sd(), term.parameter("rho", pm.Uniform, 0, 1))

@@ -17,7 +17,7 @@ from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.meshes.lattice import mesh_around, nodes_around
 from pymc_laplace.core.priors import field as exact_fields
 from pymc_laplace.core.repeated import dense
-from pymc_laplace.parts.effects.approximations import by_size
+from pymc_laplace.parts.effects.field import by_size
 from tests import naive
 
 rng = np.random.default_rng(0)

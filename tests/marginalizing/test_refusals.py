@@ -7,7 +7,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import pymc_laplace as pml
-from pymc_laplace.marginalizing import effects, families, gaussians
+from pymc_laplace.marginalizing import effects, families
+from pymc_laplace.parts.effects import areal
 from tests.marginalizing.patterns import G, W, binary, build, counts, g, h, numbers, sd, usual
 
 pytestmark = pytest.mark.filterwarnings("ignore:Scan return signature")  # PyMC 5's own Truncated
@@ -42,7 +43,7 @@ CASES = {
     "'y' .*not smooth enough": lambda: pm.Bernoulli(
         "y", pt.clip(pm.math.invlogit(u()[g]), 1e-6, 1 - 1e-6), observed=binary
     ),
-    "'u' .*both parts of a hurdle": twice(
+    "'u' .*both predictors of a response": twice(
         lambda v: pm.HurdlePoisson("y", pm.math.invlogit(v[h]), pt.exp(v[g]), observed=counts)
     ),
     "'u' .*both 'y' and 'y2'": twice(lambda v: [poisson(v[g]), poisson(v[h], "y2")]),
@@ -100,8 +101,8 @@ def test_bad_arguments(arguments, error, message):
 
 
 def test_the_check_catches_a_prior_that_is_read_wrongly(monkeypatch):
-    real = gaussians._adjacency
-    monkeypatch.setattr(gaussians, "_adjacency", lambda *given: 1.001 * real(*given))
+    real = areal._fixed_map
+    monkeypatch.setattr(areal, "_fixed_map", lambda *given: 1.001 * real(*given))
     with pytest.raises(ValueError, match=r"'u' .*does not reproduce its prior"):
         pml.marginalize(build("icar"))
 
@@ -113,7 +114,7 @@ def test_the_check_catches_a_weight_that_is_lost(monkeypatch):
 
 
 def test_the_check_catches_a_wrong_family(monkeypatch):
-    monkeypatch.setattr(families, "_holds", lambda *given: True)
+    monkeypatch.setattr(families, "_gives", lambda *given: True)
     with pytest.raises(ValueError, match="does not reproduce the density of 'y'"):
         pml.marginalize(build("probit"))
 

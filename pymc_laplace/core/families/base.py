@@ -43,9 +43,9 @@ def datum() -> Any:
 
 @cache
 def _declared(kind: type) -> tuple[tuple[str, ...], tuple[Role, ...]]:
-    own = fields(kind)
-    roles = (replace(f.metadata["role"], name=f.name) for f in own if "role" in f.metadata)
-    return tuple(f.name for f in own if "datum" in f.metadata), tuple(roles)
+    declared = fields(kind)
+    roles = (replace(f.metadata["role"], name=f.name) for f in declared if "role" in f.metadata)
+    return tuple(f.name for f in declared if "datum" in f.metadata), tuple(roles)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class _NoSuccess(BetaBinomialDensity):
 
     def _small(self, f: Array, order: int, factors: Array, others: list[Array]) -> list[Array]:
         log_mu = [-((-1) ** k) * d for k, d in enumerate(softplus(-f, order))]
-        terms = [np.exp(j * log_mu[0]) * own for j, own in enumerate(factors, start=1)]
+        terms = [np.exp(j * log_mu[0]) * factor for j, factor in enumerate(factors, start=1)]
         outer = [-sum(j**k * t for j, t in enumerate(terms, start=1)) for k in range(order + 1)]
         return list(np.where(f < -7, compose(outer, log_mu), others))
 

@@ -1,7 +1,8 @@
 """Successes in n trials, with the logit, probit or complementary log-log link."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,11 +12,18 @@ from pymc_laplace.core.families import links
 from pymc_laplace.core.families.base import Density, Family, check_counts, datum, stats
 from pymc_laplace.core.types import Array
 
-# name: (link, inverse link)
+
+class Link(NamedTuple):
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+
+
 LINKS = {
-    "logit": (special.logit, special.expit),
-    "probit": (special.ndtri, special.ndtr),
-    "cloglog": (lambda p: np.log(-np.log1p(-p)), lambda f: -np.expm1(-np.exp(np.minimum(f, 700)))),
+    "logit": Link(special.logit, special.expit),
+    "probit": Link(special.ndtri, special.ndtr),
+    "cloglog": Link(
+        lambda p: np.log(-np.log1p(-p)), lambda f: -np.expm1(-np.exp(np.minimum(f, 700)))
+    ),
 }
 
 
@@ -90,10 +98,10 @@ class BinomialFamily(Family):
         return self.link((y + 0.5) / (self.n + 1))
 
     def inverse_link(self, f: Array) -> Array:
-        return LINKS[self.link_name][1](f)
+        return LINKS[self.link_name].inverse(f)
 
     def link(self, mean: Array) -> Array:
-        return LINKS[self.link_name][0](mean)
+        return LINKS[self.link_name].forward(mean)
 
     def variance(self, f: Array) -> Array:
         p = self.inverse_link(f)

@@ -61,11 +61,11 @@ def stirling_slope(x: Array) -> Array:
 
 def log_rising(log_x: Array, y: Array | float, order: int) -> list[Array]:
     """log(Gamma(x + y) / Gamma(x) / x^y), which tends to zero, and its derivatives in log x."""
-    found = rising_sums(log_x, y, order)
-    shape = found[1:].shape
-    found[1:] = (_IN_LOGS[:order, :order] @ found[1:].reshape(order, found[0].size)).reshape(shape)
-    found[1:2] -= y
-    return list(found)
+    sums = rising_sums(log_x, y, order)
+    shape = sums[1:].shape
+    sums[1:] = (_IN_LOGS[:order, :order] @ sums[1:].reshape(order, sums[0].size)).reshape(shape)
+    sums[1:2] -= y
+    return list(sums)
 
 
 def rising_sums(log_x: Array, y: Array | float, order: int) -> Array:
@@ -73,18 +73,18 @@ def rising_sums(log_x: Array, y: Array | float, order: int) -> Array:
     log_x, y = np.broadcast_arrays(np.minimum(log_x, 300.0), y)
     out, x = np.zeros((order + 1, *log_x.shape)), np.exp(log_x)
     out[1:] = some = y > 0  # the term i = 0, which holds the pole
-    if (own := some & (y != 1)).any():
-        x, log_x, y = x[own], log_x[own], y[own]
+    if (several := some & (y != 1)).any():
+        x, log_x, y = x[several], log_x[several], y[several]
         # The terms from 1 to y are those from 1 + SHIFT to y + SHIFT, and what lies between.
         steps = np.arange(SHIFT)[:, None]
         low, high = x + (1 + steps), x + (y + steps)
-        found = _series(x, log_x, x + (1 + SHIFT), y - 1, order)
-        found[0] += np.log((low / high).prod(axis=0))
+        sums = _series(x, log_x, x + (1 + SHIFT), y - 1, order)
+        sums[0] += np.log((low / high).prod(axis=0))
         first, second = ratios = np.array([x / low, x / high])
         for k in range(1, order + 1):
-            found[k] += 1 + (first - second).sum(axis=0)
+            sums[k] += 1 + (first - second).sum(axis=0)
             first, second = first * ratios[0], second * ratios[1]
-        out[:, own] = found
+        out[:, several] = sums
     return out
 
 
@@ -92,16 +92,16 @@ def _series(x: Array, log_x: Array, low: Array, count: Array, order: int) -> Arr
     """The same sums over `count` terms from x + i = `low`, by Euler and Maclaurin's formula."""
     growth, high = np.log1p(count / low), low + count
     value = (high - 0.5) * growth - count + count * (np.log(low) - log_x)
-    found = np.empty((order + 1, len(x)))
+    sums = np.empty((order + 1, len(x)))
     powers = np.empty((len(_M), 2 * len(x)))
     powers[0] = 1 / np.concatenate([low, high])
     square = powers[0] ** 2
     for m in range(1, len(_M)):
         np.multiply(powers[m - 1], square, out=powers[m])
     ends = (_TERMS[: order + 1] @ powers).reshape(order + 1, 2, -1)
-    found[0] = value + ends[0, 1] - ends[0, 0]
+    sums[0] = value + ends[0, 1] - ends[0, 0]
     for k in range(1, order + 1):
         integral = low * (growth if k == 1 else np.expm1((1 - k) * growth) / (1 - k))
         fall = np.exp(-k * growth)
-        found[k] = (x / low) ** k * (integral + 0.5 + ends[k, 0] - fall * (0.5 + ends[k, 1]))
-    return found
+        sums[k] = (x / low) ** k * (integral + 0.5 + ends[k, 0] - fall * (0.5 + ends[k, 1]))
+    return sums

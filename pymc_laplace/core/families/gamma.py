@@ -4,23 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.base import Density, LogLinkFamily, parameter, stats
+from pymc_laplace.core.families.calculus import stirling, stirling_slope
 from pymc_laplace.core.types import Array
 
 
 class GammaDensity(Density):
     def __init__(self, y: Array, alpha: Array) -> None:
         self.log_y, self.alpha = np.log(y), alpha
-        # Stirling's series where alpha log alpha - alpha and the log-gamma cancel.
-        large = alpha > 1e3
-        series = np.log(alpha / (2 * np.pi)) / 2 - 1 / (12 * alpha) + alpha**-3.0 / 360
-        exact = alpha * (np.log(alpha) - 1) - special.gammaln(alpha)
-        self.constant = np.where(large, series, exact) - self.log_y
-        series = 1 / (2 * alpha) + alpha**-2.0 / 12 - alpha**-4.0 / 120
-        self.slope = np.where(large, series, np.log(alpha) - special.digamma(alpha))
+        # Through Stirling's formula, since alpha log alpha - alpha and the log-gamma cancel
+        self.constant = np.log(alpha / (2 * np.pi)) / 2 - stirling(alpha) - self.log_y
 
     def _per_shape(self, f: Array, order: int) -> list[Array]:
         r = self.log_y - f
@@ -32,7 +27,7 @@ class GammaDensity(Density):
 
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
         out = self._per_shape(f, order)
-        return [[out[0] + self.slope, *out[1:]]]
+        return [[out[0] + (0.5 - stirling_slope(self.alpha)) / self.alpha, *out[1:]]]
 
 
 @dataclass(frozen=True)

@@ -56,12 +56,9 @@ class HurdleFamily(ZeroInflatedFamily):
     name = "Hurdle"
 
     def submodels(self) -> dict[str, Family]:
-        # One trial, or none in a row that has none. It is an array or a tensor, as the inputs are.
-        trials = self.inner.trials.clip(0, 1) if self.data_names else self._one()
+        # One trial, or none in a row that has none
+        trials = self.inner.trials.clip(0, 1) if self.data_names else np.ones(())
         return {"eta": self.inner, "logit_psi": PresenceFamily(n=trials)}
-
-    def _one(self) -> Array:
-        return np.ones(())
 
     def subject(self, response: str, predictor: str) -> str:
         return response if predictor == "eta" else f"{response} above zero"
@@ -159,7 +156,7 @@ class TruncatedFamily(PositiveFamily):
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         y = self.inner.draw(f, rng)
         again = (y == 0) & (self.trials > 0)
-        own = self.given([np.broadcast_to(v, f.shape)[again] for v in self.inputs])
+        redrawn = self.given([np.broadcast_to(v, f.shape)[again] for v in self.inputs])
         u = rng.random(again.sum())
-        y[again] = least_count(lambda count: own.sf(count, f[again]) <= u, u.shape)
+        y[again] = least_count(lambda count: redrawn.sf(count, f[again]) <= u, u.shape)
         return y

@@ -21,8 +21,8 @@ def least_count(reached: Reached, shape: tuple[int, ...]) -> Array:
             np.where(short, 2 * high + 1, np.where(beyond, low, high)),
         )
     for _ in range(int(np.log2((high - low).max(initial=1))) + 1):
-        found = reached(middle := np.ceil((low + high) / 2))
-        low, high = np.where(found, low, middle), np.where(found, middle, high)
+        enough = reached(middle := np.ceil((low + high) / 2))
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return high + 0.0
 
 

@@ -14,7 +14,7 @@ from pymc_laplace.core.types import Array, regroup
 
 
 def _by_part(name: str) -> Any:
-    return lambda self, *arrays: self.each(lambda own, *a: getattr(own, name)(*a), *arrays)
+    return lambda self, *arrays: self.each(lambda part, *a: getattr(part, name)(*a), *arrays)
 
 
 def _by_row(name: str) -> Any:
@@ -62,8 +62,13 @@ class MixedFamily(Family):
 
     def _in_order(self, values: Sequence[Sequence[Any]]) -> list[Any]:
         """From a value for each input of each part."""
-        pairs = [(own, len(part.data_names)) for own, part in zip(values, self.parts, strict=True)]
-        return [v for own, k in pairs for v in own[:k]] + [v for own, k in pairs for v in own[k:]]
+        pairs = [
+            (entries, len(part.data_names))
+            for entries, part in zip(values, self.parts, strict=True)
+        ]
+        return [v for entries, k in pairs for v in entries[:k]] + [
+            v for entries, k in pairs for v in entries[k:]
+        ]
 
     @property
     def inputs(self) -> tuple[Any, ...]:
@@ -75,14 +80,14 @@ class MixedFamily(Family):
 
     @property
     def used_inputs(self) -> tuple[bool, ...]:
-        own = [[np.any(self.which == k)] * len(part.inputs) for k, part in enumerate(self.parts)]
-        return (True, *self._in_order(own))
+        used = [[np.any(self.which == k)] * len(part.inputs) for k, part in enumerate(self.parts)]
+        return (True, *self._in_order(used))
 
     def given(self, inputs: Sequence[Any]) -> Self:
         which, *rest = *inputs, *self.inputs[len(inputs) :]
         counts = [len(p.data_names) for p in self.parts] + [len(p.roles) for p in self.parts]
-        own, count = regroup(rest, counts), len(self.parts)
-        parts = (part.given(own[k] + own[count + k]) for k, part in enumerate(self.parts))
+        groups, count = regroup(rest, counts), len(self.parts)
+        parts = (part.given(groups[k] + groups[count + k]) for k, part in enumerate(self.parts))
         return replace(self, which=which, parts=tuple(parts))
 
     def split(self) -> Iterator[tuple[Array, Family]]:
@@ -92,15 +97,15 @@ class MixedFamily(Family):
 
     def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         whole = [np.broadcast_arrays(a, self.which)[0] for a in arrays]
-        found = [
+        results = [
             (rows, np.asarray(part.each(function, *(a[..., rows] for a in whole))))
             for rows, part in self.split()
             if len(rows)
         ]
-        pieces = [piece for _, piece in found]
+        pieces = [piece for _, piece in results]
         shape = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
         out = np.zeros((*shape, len(self.which)), np.result_type(*pieces))
-        for rows, piece in found:
+        for rows, piece in results:
             out[..., rows] = piece
         return out
 
@@ -108,18 +113,18 @@ class MixedFamily(Family):
         unknown = ~np.isin(self.which, range(len(self.parts)))
         refuse_rows(unknown, self.which, "`which` names no family", "Give each row one of them.")
         for k, part in enumerate(self.parts):
-            if (own := self.which == k).any():
-                data = [np.where(own, v, 1.0) for v in part.data]
-                part.given(data).check(np.where(own, y, np.nan))
+            if (rows := self.which == k).any():
+                data = [np.where(rows, v, 1.0) for v in part.data]
+                part.given(data).check(np.where(rows, y, np.nan))
 
     def violation(self) -> str | None:
         return next(filter(None, (part.violation() for _, part in self.split())), None)
 
     def density(self, y: Array) -> Density:
-        return _MixedDensity([(rows, own.density(y[rows])) for rows, own in self.split()], len(y))
+        return _MixedDensity([(rows, part.density(y[rows])) for rows, part in self.split()], len(y))
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
-        return self.each(lambda own, f: own.draw(f, rng), f)
+        return self.each(lambda part, f: part.draw(f, rng), f)
 
 
 class _MixedDensity(Density):
@@ -135,10 +140,10 @@ class _MixedDensity(Density):
         return list(out)
 
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
-        found = []
+        slopes = []
         for rows, part in self.parts:
-            for own in part.slopes(f[..., rows], order):
+            for slope in part.slopes(f[..., rows], order):
                 out = np.zeros((order + 1, *f.shape))
-                out[..., rows] = own
-                found.append(list(out))
-        return found
+                out[..., rows] = slope
+                slopes.append(list(out))
+        return slopes

@@ -17,10 +17,10 @@ def row_modes(
 
     def slope(f: Array, rows: Array) -> Array:
         """In standard deviations, on a scale on which an exponential is nearly straight."""
-        own = rows.astype(np.intp)
-        _, d1, d2 = family[own].density(y[own]).derivatives(f, 2)
-        pull = d1 - (f - mean[own]) / variances[own]
-        return np.arcsinh(np.nan_to_num(pull / np.sqrt(np.abs(d2) + 1 / variances[own] + 1e-300)))
+        some = rows.astype(np.intp)
+        _, d1, d2 = family[some].density(y[some]).derivatives(f, 2)
+        pull = d1 - (f - mean[some]) / variances[some]
+        return np.arcsinh(np.nan_to_num(pull / np.sqrt(np.abs(d2) + 1 / variances[some] + 1e-300)))
 
     rows, width = (np.arange(len(y)),), np.minimum(np.sqrt(variances), 1.0)
     bracket = bracket_root(slope, mean - width, mean + width, args=rows).bracket

@@ -49,17 +49,17 @@ class NumericalFamily(Family):
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
         """In turn the level, and a factor on each positive parameter."""
         rows = slice(None, None, 1 + len(y) // SAMPLE)
-        own, y, factors = self[rows], y[rows], np.ones(len(free))
-        params = own.params
+        sample, y, factors = self[rows], y[rows], np.ones(len(free))
+        params = sample.params
 
         def gain(k: int, logs: Array) -> Array:
             """The penalty keeps a parameter off an end that the data do not rule out."""
             values = [p * (np.exp(logs) if j == k else factors[j]) for j, p in enumerate(params)]
-            return own.at(values)._total(y, level) - 0.1 * logs[:, 0] ** 2
+            return sample.at(values)._total(y, level) - 0.1 * logs[:, 0] ** 2
 
         with np.errstate(all="ignore"):
             for _ in range(3 * any(free)):
-                level = own.at(map(np.multiply, params, factors))._level(y)
+                level = sample.at(map(np.multiply, params, factors))._level(y)
                 for k in (k for k, p in enumerate(params) if free[k] and np.all(p > 0)):
                     grid = np.linspace(-20, 20, 41)
                     factors[k] = np.exp(_highest(partial(gain, k), grid, 2))
@@ -100,15 +100,15 @@ class NumericalFamily(Family):
         f, *inputs = (np.broadcast_to(v, shape).ravel() for v in (f, *self.inputs))
         flat, parts = self.given(inputs), [np.zeros((4, 0))]
         with np.errstate(all="ignore"):
-            for own in (slice(i, i + AT_ONCE) for i in range(0, len(f), AT_ONCE)):
-                parts.append(flat[own]._integrated(f[own]))
-        found = np.hstack(parts).reshape(4, *shape)
-        if np.any(found[2 + k] > OUTER):
+            for block in (slice(i, i + AT_ONCE) for i in range(0, len(f), AT_ONCE)):
+                parts.append(flat[block]._integrated(f[block]))
+        moments = np.hstack(parts).reshape(4, *shape)
+        if np.any(moments[2 + k] > OUTER):
             warn(
                 f"The distribution of {self.name} has such heavy tails that its "
                 f"{('mean', 'variance')[k]} is understated, or does not exist. Rely on quantiles."
             )
-        return found[k]
+        return moments[k]
 
     def _integrated(self, f: Array) -> Array:
         """The mean and the variance, and the outermost panels' share in each.

@@ -114,8 +114,8 @@ class OrderedLogisticFamily(Family):
         # A fixed cutpoint leaves the level to `eta`.
         gaps = (
             np.mean(c) - cut
-            for c, cut, own in zip(self.cutpoints, cuts, free, strict=True)
-            if not own
+            for c, cut, moves in zip(self.cutpoints, cuts, free, strict=True)
+            if not moves
         )
         return tuple(map(np.asarray, cuts + next(gaps, 0.0)))
 

@@ -90,23 +90,23 @@ class TweedieDensity(Density):
         self.log_y = np.log(np.where(self.positive, y, 1.0))
         self.factor = np.exp(self.b * self.log_y) / phi
         self.constant, self.series = np.zeros(y.shape), None
-        if (own := self.positive).any():
+        if (positive := self.positive).any():
             alpha = np.atleast_1d(self.b / -self.a)
             self.series = _Series(
-                (self.factor / self.b)[own], alpha[own] if alpha.size > 1 else alpha
+                (self.factor / self.b)[positive], alpha[positive] if alpha.size > 1 else alpha
             )
-            self.constant[own] = self.series.value - self.log_y[own]
+            self.constant[positive] = self.series.value - self.log_y[positive]
 
     def _powers(self, r: Array, order: int) -> list[list[Array]]:
         """The derivatives of the two parts, without their factor."""
-        own, found = self.positive, []
-        for c, x, present in ((self.a, np.where(own, r, 0.0), own), (self.b, r, 1.0)):
+        positive, powers = self.positive, []
+        for c, x, present in ((self.a, np.where(positive, r, 0.0), positive), (self.b, r, 1.0)):
             grown = np.exp(c * x) * present
-            value = grown - own
+            value = grown - positive
             near = np.abs(value) < 0.1  # where that cancels; expm1 is several times slower
-            value = np.expm1(c * x, out=value, where=near & own) / c
-            found.append([value, *(c**k * grown for k in range(order))])
-        return found
+            value = np.expm1(c * x, out=value, where=near & positive) / c
+            powers.append([value, *(c**k * grown for k in range(order))])
+        return powers
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
         first, second = self._powers(f - self.log_y, order)
@@ -125,8 +125,8 @@ class TweedieDensity(Density):
         for k in range(order + 1):
             value = self.factor * (first[k] - second[k])
             a, b = (
-                r * own[k] + (k - 1) * own[k] / c if k else (r * own[1] - own[0]) / c
-                for own, c in ((first, self.a), (second, self.b))
+                r * power[k] + (k - 1) * power[k] / c if k else (r * power[1] - power[0]) / c
+                for power, c in ((first, self.a), (second, self.b))
             )
             in_phi.append(-value / self.phi)
             in_p.append(self.factor * (b - a) - self.log_y * value)
@@ -191,10 +191,10 @@ class TweedieFamily(LogLinkFamily):
         first, stride, count = _terms(number, 1.0, np.sqrt(1 + alpha))
         total = np.zeros(number.shape)
         for k in range(count.max(initial=0)):
-            own = k < count
-            j = first[own] + k * stride[own]
-            mass = np.exp(-_divergence(j, number[own]) - stirling(j)) / np.sqrt(2 * np.pi * j)
-            total[own] += mass * gamma_tail(j * alpha[own], x[own])
+            rows = k < count
+            j = first[rows] + k * stride[rows]
+            mass = np.exp(-_divergence(j, number[rows]) - stirling(j)) / np.sqrt(2 * np.pi * j)
+            total[rows] += mass * gamma_tail(j * alpha[rows], x[rows])
         return np.exp(-number), total * stride
 
     def cdf(self, y: Array, f: Array) -> Array:

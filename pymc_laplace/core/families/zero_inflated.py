@@ -25,8 +25,8 @@ class ZeroInflatedDensity(Density):
         self.zero, self.logit_psi = y == 0, logit_psi
         within = inner.density(np.where(self.zero, inner.placeholder, y))
         self.inner, self.either = within, self.zero & inner.vanishes  # it may come from within
-        own = np.where(self.zero, 0.0, within.constant)
-        self.constant = own + special.log_expit(np.where(self.zero, -logit_psi, logit_psi))
+        constant = np.where(self.zero, 0.0, within.constant)
+        self.constant = constant + special.log_expit(np.where(self.zero, -logit_psi, logit_psi))
 
     def _chosen(self, odds: Array, zero: Sequence[Array], others: Sequence[Any]) -> list[Array]:
         counts = self.either & (odds > -700)  # below that, nothing times infinity
@@ -45,10 +45,10 @@ class ZeroInflatedDensity(Density):
             odds = self.logit_psi + within[0]
             share = compose(softplus(odds, order + 1)[1:], within)
             out = [self._chosen(odds, product(share, d), d) for d in self.inner.slopes(f, order)]
-        own = self._chosen(odds, share, [0.0] * (order + 1))
+        in_psi = self._chosen(odds, share, [0.0] * (order + 1))
         sign = np.where(self.zero, -1, 1)
-        own[0] += sign * special.expit(-sign * self.logit_psi)
-        return [*out, own]
+        in_psi[0] += sign * special.expit(-sign * self.logit_psi)
+        return [*out, in_psi]
 
 
 @dataclass(frozen=True)
@@ -97,21 +97,21 @@ class ZeroInflatedFamily(Wrapping):
         return (*self.inner.inputs, self.logit_psi)
 
     def given(self, inputs: Sequence[Any]) -> Self:
-        *own, logit_psi = *inputs, *self.inputs[len(inputs) :]
-        return replace(self, inner=self.inner.given(own), logit_psi=logit_psi)
+        *inner, logit_psi = *inputs, *self.inputs[len(inputs) :]
+        return replace(self, inner=self.inner.given(inner), logit_psi=logit_psi)
 
     def subject(self, response: str, predictor: str) -> str:
         return response if predictor == "eta" else "no extra zero"
 
     def doubt(self) -> Finding | None:
         cause = "The data show no extra zeros: psi is 1, so `logit_psi` has no finite estimate."
-        found = Finding("boundary", cause, "Use the family without ZeroInflated.")
-        return found if np.min(self.logit_psi) > CERTAIN else None
+        finding = Finding("boundary", cause, "Use the family without ZeroInflated.")
+        return finding if np.min(self.logit_psi) > CERTAIN else None
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
         extra = (np.sum(y == 0) + 0.5) / (len(y) + 1) / (1 + self.inner.vanishes)
-        own = self.inner.start(y[y > 0] if y.any() else y + 0.5, variance, free[:-1])
-        return (*own, np.asarray(-special.logit(extra)))
+        inner = self.inner.start(y[y > 0] if y.any() else y + 0.5, variance, free[:-1])
+        return (*inner, np.asarray(-special.logit(extra)))
 
     def density(self, y: Array) -> Density:
         return ZeroInflatedDensity(y, self.inner, self.logit_psi)
@@ -142,11 +142,3 @@ class ZeroInflatedFamily(Wrapping):
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         return self.inner.draw(f, rng) * (rng.logistic(size=f.shape) < self.logit_psi)
-
-
-def joined(positive: Family, *logit_psi: Array) -> Family:
-    """The family of the whole response, from a hurdle's first part and the predictor of its second.
-
-    Any other GLMM has one part, and keeps its family.
-    """
-    return ZeroInflatedFamily(positive, *logit_psi) if logit_psi else positive

@@ -4,22 +4,36 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.priors.areal import Convolution, Intrinsic, Map, Proper
-from pymc_laplace.core.roles import NOT_NEGATIVE, SHARE, Role, Support
+from pymc_laplace.core.roles import SHARE, Role, Support
 from pymc_laplace.core.types import Array, Columns
 from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.declaring.effect_form import EffectForm, Labels, index_and_labels
+from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, index_and_labels
+from pymc_laplace.declaring.effect_readers import (
+    EffectReading,
+    FormulaEffect,
+    ModelPoint,
+    Term,
+    UnreadableError,
+    effect_pattern,
+)
 from pymc_laplace.declaring.explicit import Colouring, Declarer
 from pymc_laplace.parts.effects.markov import IntrinsicMap, ProperMap
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.adjacency import adjacency
 from pymc_laplace.tables.inputs import shapes
+from pymc_laplace.tensors.graphs import parameters, unspread
+from pymc_laplace.tensors.probe import drawn_sources
 
-_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
+SOFT_SUM = 0.001  # pm.ICAR's default for the spread of its mean, which stands for none
 _PROPER = Support(-1, 1, False, "lie strictly between -1 and 1; for alpha = 1, use pml.ICAR")
 
 
@@ -39,19 +53,17 @@ class _Map(EffectForm):
             "connected component": len(sizes),
             "island": (sizes == 1).sum(),
         }
-        areas, parts, islands = (f"{n:,} {word}{'s' * int(n != 1)}" for word, n in counts.items())
-        apart = bool(prior.constraints) and len(sizes) > 1
-        return (
-            f"{areas}, {parts}, {islands}"
-            + "; the smooth part sums to zero in each component" * apart
-        )
+        note = ", ".join(f"{n:,} {word}{'' if n == 1 else 's'}" for word, n in counts.items())
+        if prior.constraints and len(sizes) > 1:
+            note += "; the smooth part sums to zero in each component"
+        return note
 
 
 class _CAR(_Map):
-    prior, roles = Proper, (_SIGMA, Role("alpha", "fraction", _PROPER))
+    prior, roles = Proper, (SIGMA, Role("alpha", "fraction", _PROPER))
 
     def explicit(self, prior: Map, params: Columns, declare: Declarer) -> Any:
-        proper, alpha = ProperMap(prior.edges, prior.strengths, prior.areas), [params["alpha"]]
+        proper, alpha = ProperMap(prior), [params["alpha"]]
         if declare.centered:
             x = proper.around(declare.raw, declare.centre(), params["sigma"], alpha, declare.dims)
         else:
@@ -59,15 +71,15 @@ class _CAR(_Map):
         return declare.named(x)
 
     def whitened(self, prior: Map, params: Columns) -> Colouring:
-        proper = ProperMap(prior.edges, prior.strengths, prior.areas)
+        proper = ProperMap(prior)
         return Colouring(prior.areas, lambda z: params["sigma"] * proper.colour(z, params["alpha"]))
 
 
 class _ICAR(_Map):
-    prior, roles = Intrinsic, (_SIGMA,)
+    prior, roles = Intrinsic, (SIGMA,)
 
     def explicit(self, prior: Map, params: Columns, declare: Declarer) -> Any:
-        icar, sigma = IntrinsicMap(prior.edges, prior.strengths, prior.areas), params["sigma"]
+        icar, sigma = IntrinsicMap(prior), params["sigma"]
         if declare.centered:
             centre = declare.centre()
             x = icar.around(declare.raw, centre - icar.means(centre), sigma, [], declare.dims)
@@ -76,23 +88,23 @@ class _ICAR(_Map):
         return declare.named(x - icar.means(x))
 
     def whitened(self, prior: Map, params: Columns) -> Colouring:
-        root = IntrinsicMap(prior.edges, prior.strengths, prior.areas).root()
+        root = IntrinsicMap(prior).root()
         return Colouring(prior.areas, lambda z: params["sigma"] * pt.dot(root, z))
 
 
 class _BYM2(_Map):
-    prior, roles = Convolution, (_SIGMA, Role("rho", "fraction", SHARE))
+    prior, roles = Convolution, (SIGMA, Role("rho", "fraction", SHARE))
 
     def explicit(self, prior: Map, params: Columns, declare: Declarer) -> Any:
         sigma, rho = params["sigma"], params["rho"]
-        icar = IntrinsicMap(prior.edges, prior.strengths, prior.areas)
+        icar = IntrinsicMap(prior)
         x = sigma * icar.around(declare.raw, 0.0, 1.0, [], declare.dims)
         smooth = (x - icar.means(x)) * pt.sqrt(rho) * icar.typical_variance() ** -0.5
         return declare.independent(smooth, sigma * pt.sqrt(1 - rho), declare.noise)
 
     def whitened(self, prior: Map, params: Columns) -> Colouring:
         sigma, rho = params["sigma"], params["rho"]
-        icar = IntrinsicMap(prior.edges, prior.strengths, prior.areas)
+        icar = IntrinsicMap(prior)
         root, n = icar.root() / icar.typical_variance()[:, None] ** 0.5, prior.areas
         return Colouring(
             2 * n, lambda z: sigma * (pt.sqrt(rho) * pt.dot(root, z[:n]) + pt.sqrt(1 - rho) * z[n:])
@@ -226,3 +238,67 @@ class BYM2(_Areal):
 
     def __init__(self, index: Any, W: Any, sigma: Any, rho: Any) -> None:
         super().__init__(_BYM2(), index, W, sigma=sigma, rho=rho)
+
+
+_USAGE = "the areas and their map, as in bym2(county, W)"
+
+
+@FormulaEffect("car", _USAGE, "labels")
+def _car_term(term: Term, W: Any) -> CAR:
+    return CAR(term.places, W, term.sd(), term.parameter("alpha", pm.Uniform, 0, 1))
+
+
+@FormulaEffect("icar", _USAGE, "labels")
+def _icar_term(term: Term, W: Any) -> ICAR:
+    return ICAR(term.places, W, term.sd())
+
+
+@FormulaEffect("bym2", _USAGE, "labels")
+def _bym2_term(term: Term, W: Any) -> BYM2:
+    return BYM2(term.places, W, term.sd(), term.parameter("share", pm.Uniform, 0, 1))
+
+
+@effect_pattern(pm.CAR)
+def _read_car(rv: TensorVariable, point: ModelPoint) -> EffectReading:
+    mu, W, alpha, tau = parameters(rv)[:4]
+    W, sigma = _fixed_map(W, rv, point), unspread(tau) ** -0.5
+    return EffectReading(
+        mu, [alpha, tau], lambda index, scale: CAR(index, W, scale * sigma, unspread(alpha))
+    )
+
+
+@effect_pattern(pm.ICAR)
+def _read_icar(rv: TensorVariable, point: ModelPoint) -> EffectReading:
+    W, sigma, soft = parameters(rv)
+    W = _fixed_map(W, rv, point)
+    if drawn_sources([sigma]):
+        raise UnreadableError(
+            "the density of pm.ICAR lacks its normalising factor in `sigma`, so a free `sigma` "
+            "does not act as a standard deviation there. Write sigma * pm.ICAR(name, W=W)."
+        )
+    if (components := connected_components(W, directed=False)[0]) > 1:
+        raise UnreadableError(
+            f"its map has {components} separate parts, between which pm.ICAR has no proper prior. "
+            "pml.ICAR and pml.BYM2 take such maps."
+        )
+    if drawn_sources([soft]) or point.freeze(soft).max() > 1.0001 * SOFT_SUM:
+        raise UnreadableError(
+            f"its `zero_sum_stdev` is above {SOFT_SUM}, so it has no sum of zero."
+        )
+    return EffectReading(
+        pt.constant(0.0), [], lambda index, scale: ICAR(index, W, scale * unspread(sigma))
+    )
+
+
+def _fixed_map(W: TensorVariable, rv: TensorVariable, point: ModelPoint) -> sparse.csr_array:
+    if drawn_sources([W]) or len(point.shape(rv)) != 1:
+        raise UnreadableError("only one map, with a fixed `W`, can be read.")
+    values = point.freeze(W)
+    values = values if sparse.issparse(values) else values.reshape(values.shape[-2:])
+    matrix = sparse.csr_array(values, dtype=float)
+    if islands := np.flatnonzero(matrix.sum(axis=0) == 0).tolist():
+        raise UnreadableError(
+            f"the areas {islands[:5]} have no neighbours, so PyMC gives them no proper prior. "
+            "pml.CAR, pml.ICAR and pml.BYM2 take islands."
+        )
+    return matrix

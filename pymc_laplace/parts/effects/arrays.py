@@ -8,11 +8,9 @@ from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_finite, refuse_rows
 from pymc_laplace.core.priors.copies import Coefficients, Copies
 from pymc_laplace.core.priors.independent import Independent
-from pymc_laplace.core.priors.recursion import Recursion
-from pymc_laplace.core.repeated.stationary import StationarySeries
-from pymc_laplace.core.roles import FINITE, NOT_NEGATIVE, STATIONARY, Role
+from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, Columns
-from pymc_laplace.declaring.effect_form import EffectForm, Labels, Location
+from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, Location
 from pymc_laplace.parts.effects.grouped import GroupedForm
 
 
@@ -52,36 +50,9 @@ class IndependentForm(EffectForm):
 
     @property
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
-        sds = (Role("sigma", "sd", NOT_NEGATIVE),) * self.kinds
+        sds = (SIGMA,) * self.kinds
         return *sds, Role("relative scale", "other", FINITE)
 
     def build(self, data: Columns, active: Array) -> Structure:
         _check_codes(data["index"], len(data["kind"]))
         return self.lookup(Independent(data["kind"], self.run), data["index"])
-
-
-@dataclass(frozen=True)
-class StationaryForm(EffectForm):
-    series: int
-    times: int
-    data_names, dimension = ("index",), "time"
-    roles = Role("sigma", "sd", NOT_NEGATIVE), Role("rho", "correlation", STATIONARY)
-
-    def build(self, data: Columns, active: Array) -> Structure:
-        return self.lookup(StationarySeries(self.series, self.times), data["index"])
-
-
-@dataclass(frozen=True)
-class RecursionForm(EffectForm):
-    series: int
-    times: int
-    order: int
-    data_names, dimension, is_curve = ("index",), "time", True
-    roles = (
-        Role("sigma", "sd", NOT_NEGATIVE),
-        Role("rho", "other", FINITE),
-        Role("initial scale", "other", FINITE),
-    )
-
-    def build(self, data: Columns, active: Array) -> Structure:
-        return self.lookup(Recursion(self.series, self.times, self.order), data["index"])

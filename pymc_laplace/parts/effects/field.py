@@ -1,130 +1,39 @@
-"""`Field`, exact or by Vecchia's approximation."""
+"""`Field`."""
 
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
+import pandas as pd
+import pymc as pm
 from pymc.gp.cov import BaseCovariance
-from pytensor.graph.replace import graph_replace
-from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.errors import check_count
-from pymc_laplace.core.kernels.metric import Metric
-from pymc_laplace.core.kernels.tree import Constant, Kernel
-from pymc_laplace.core.priors.field import ExactField, find_sites
-from pymc_laplace.core.priors.vecchia import VecchiaField
-from pymc_laplace.core.types import Array, Columns, distinct_names, regroup
+from pymc_laplace.core.kernels.tree import Constant
+from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.field import find_sites
+from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels
-from pymc_laplace.parts.effects.explicit_field import ExplicitField
-from pymc_laplace.parts.effects.sites import FieldForm
+from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
+from pymc_laplace.parts.effects.field_form import FieldForm
 from pymc_laplace.parts.effects.spde import SPDE, on_mesh
+from pymc_laplace.parts.effects.vecchia import Vecchia, by_neighbors
 from pymc_laplace.parts.kernels.globe import placed_kernel
+from pymc_laplace.parts.kernels.radial import Matern
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import axis_labels, column_names, in_column_order
-from pymc_laplace.tables.places import PLANAR
-from pymc_laplace.tensors.probe import trial_values
+from pymc_laplace.tables.places import PLANAR, coordinate_system
 
-FIRST_NEIGHBORS = 20  # from which a default Vecchia field is refined
-
-
-@dataclass(frozen=True)
-class _ExactField(ExplicitField):
-    def build(self, data: Columns, active: Array) -> Structure:
-        site, sites = find_sites(data["coords"])
-        return self.lookup(ExactField(self.kernel, sites), site)
-
-
-@dataclass(frozen=True)
-class _VecchiaField(ExplicitField):
-    """Its data are the coordinates, and then the kernel's parameters at `trials` trial values.
-
-    The trials show which ratios between the columns' ranges are the same for all parameters.
-    """
-
-    neighbors: int | None
-    trials: int
-    ls: tuple[float, ...] | None  # the user's own metric
-
-    @property
-    def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("coords", *self.trial_names)
-
-    @property
-    def trial_names(self) -> tuple[str, ...]:
-        return distinct_names(role.name for role in self.kernel.roles * self.trials)
-
-    def build(self, data: Columns, active: Array) -> Structure:
-        site, sites = find_sites(data["coords"])
-        seen = np.bincount(site, active) > 0
-        extents = np.ptp(sites[seen] if seen.any() else sites, axis=0)
-        if self.ls is None:
-            values = (data[name] for name in self.trial_names)
-            trials = regroup(values, [len(self.kernel.roles)] * self.trials)
-            metric = Metric.declared(self.kernel, trials, extents)
-        else:
-            metric = Metric.fixed(np.array(self.ls), extents)
-        count = self.neighbors or FIRST_NEIGHBORS
-        prior = VecchiaField(self.kernel, sites, seen, self.has_nugget, count, metric)
-        prior.automatic = self.neighbors is None
-        return self.lookup(prior, site)
-
-
-@dataclass(frozen=True)
-class Vecchia:
-    """Vecchia's approximation of a `Field`, for many sites.
-
-    The sites are put in max-min order, and each depends on its nearest earlier ones alone.
-    Distances are the kernel's own, so the columns may have any units.
-
-    Parameters
-    ----------
-    neighbors
-        How many. With one less than the number of sites, the field is exact. By default `fit`
-        and `sample` start with 20, and take more, or the exact field, until their estimates are
-        within a quarter of a standard error of the exact field's.
-    ls
-        A range for each column of the coordinates, by which to choose the neighbours. `fit` and
-        `sample` need none. `pm.sample`, which keeps one set of neighbours, otherwise takes ranges
-        that are free to be the same share of their columns' extents.
-
-    References
-    ----------
-    Vecchia, A. V. (1988). Estimation and model identification for continuous spatial
-    processes. *Journal of the Royal Statistical Society, Series B* 50, 297–312.
-
-    Guinness, J. (2018). Permutation and grouping methods for sharpening Gaussian process
-    approximations. *Technometrics* 60, 415–429.
-
-    Examples
-    --------
-    Ten neighbours come close to the exact likelihood of a hundred sites:
-
-    >>> rng = np.random.default_rng(1)
-    >>> xy, counts = rng.uniform(size=(100, 2)), rng.poisson(3, 100)
-    >>> for approx in (None, pml.Vecchia(neighbors=10)):
-    ...     field = pml.Field(xy, pm.gp.cov.Matern12(2, ls=0.2), 0.5, approx=approx)
-    ...     with pm.Model() as model:
-    ...         y = pml.GLMM("y", pml.Poisson(), pm.Flat("mu"), {"f": field}, observed=counts)
-    ...     print(round(pml.loglik(model, {"mu": 1.0}), 1))
-    -199.1
-    -199.1
-    """
-
-    neighbors: int | None = None
-    ls: Any = None
-
-    def __post_init__(self) -> None:
-        if self.neighbors is not None:
-            check_count("neighbors", self.neighbors, 1)
-        if self.ls is not None:
-            ls = np.atleast_1d(inputs.column(self.ls, "ls"))
-            if not np.all((ls > 0) & (ls < np.inf)):
-                raise ValueError(f"`ls` must hold positive numbers, not {ls}.")
-            object.__setattr__(self, "ls", tuple(ls.tolist()))
+APPROXIMATIONS: dict[str, Vecchia | SPDE | None] = {
+    "auto": None,
+    "exact": None,
+    "vecchia": Vecchia(),
+    "mesh": SPDE(),
+}
+QUICK = 2000  # points, at which a fit of an exact field takes some seconds
+FEW_SITES = 500  # up to which copies of a Vecchia field cost less than those of any mesh
+WASTE = 5  # variables for each point, beyond which such copies cost more than the exact field
+MANY_SITES = 30_000  # beyond which a mesh usually needs fewer vertices than there are sites
 
 
 class Field(DeclaredEffect):
@@ -191,16 +100,13 @@ class Field(DeclaredEffect):
         for k, role in enumerate(kernel.roles):
             if names and params[k].ndim:
                 given = axis_labels(params[k], params[k].ndim - 1) or ()
-                own = [names[c] for c in role.columns] or [n for n in names if n in given]
-                params[k] = in_column_order(params[k], given, tuple(own), f"`{role.name}`")
-        form: FieldForm = _ExactField(kernel, nugget is not None)
+                wanted = [names[c] for c in role.columns] or [n for n in names if n in given]
+                params[k] = in_column_order(params[k], given, tuple(wanted), f"`{role.name}`")
+        form = FieldForm(kernel, nugget is not None)
         data = {"coords": points}
         if isinstance(approx, Vecchia):
-            _check_vecchia(approx, kernel, width)
-            trials = _at_trial_values(params) if approx.ls is None else []
-            neighbors = approx.neighbors and int(approx.neighbors)
-            form = _VecchiaField(kernel, form.has_nugget, neighbors, len(trials), approx.ls)
-            data |= zip(form.trial_names, chain.from_iterable(trials), strict=True)
+            form, trials = by_neighbors(approx, kernel, params, form.has_nugget, width)
+            data |= trials
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
         params = [inputs.scalar_tensor(sigma, "sigma"), tau, *params]
         if isinstance(approx, SPDE):
@@ -215,26 +121,53 @@ class Field(DeclaredEffect):
         super().__init__(form, data, named, labels, coords=coords)
 
 
-def _check_vecchia(approx: Vecchia, kernel: Kernel, columns: int) -> None:
-    if others := [leaf.name for leaf in kernel.leaves() if not leaf.stationary]:  # type: ignore[attr-defined]
-        raise ValueError(
-            f"Vecchia takes stationary kernels, their sums and products, and {others[0]} is not "
-            "one. Leave out `approx`, or move that part into `eta`."
-        )
-    if approx.ls is not None and len(approx.ls) != columns:
-        raise ValueError(
-            f"Vecchia's `ls` has {len(approx.ls)} entries, and `coords` {columns} columns."
-        )
+@FormulaEffect("field", "field(x, y)", "coordinates")
+def _field_term(
+    term: Term,
+    *,
+    nu: float = 1,
+    approx: str | Vecchia | SPDE | None = "auto",
+    nugget: bool = False,
+    crs: Any = None,
+) -> Field:
+    coords = inputs.matrix(term.places, "coords")
+    if crs is None and term.computed:
+        crs = PLANAR  # whatever the columns behind an expression were named
+    sites, system = coords, coordinate_system(term.places, coords, column_names(term.places), crs)
+    if system and system.geographic:
+        if coords.shape[1] > 2:
+            raise ValueError("A field on the globe takes a longitude and a latitude alone.")
+        sites = (system.flattened(coords) or system).positions(coords)
+    width = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
+    sigma = term.sd()
+    ls = term.parameter("ls", pm.LogNormal, np.log(width / 10), 1.2)
+    tau = term.sd(name="nugget") if nugget else None
+    if isinstance(approx, str):
+        approx = _named_approximation(approx, sites, nu, term)
+    return Field(term.places, Matern(coords.shape[1], ls, nu), sigma, tau, approx, crs=crs)
 
 
-def _at_trial_values(params: list[TensorVariable]) -> list[list[TensorVariable]]:
-    """The parameters as data, at two values of the random variables if their shapes are known."""
-    rng, trials = np.random.default_rng(0), []
-    for _ in range(2):
-        if (given := trial_values(params, lambda shape: rng.uniform(0.2, 0.8, shape))) is None:
-            return []
-        constants = {
-            rv: rv.type.filter_variable(pt.constant(x, dtype=rv.dtype)) for rv, x in given.items()
-        }
-        trials.append(graph_replace(params, constants) if constants else params)
-    return trials
+def _named_approximation(name: str, sites: Array, nu: float, term: Term) -> Vecchia | SPDE | None:
+    if name not in APPROXIMATIONS:
+        raise ValueError(f"`approx` must be one of {list(APPROXIMATIONS)}, not {name!r}.")
+    if name != "auto" or term.priors.legacy:
+        return APPROXIMATIONS[name]
+    keys = [column for column in (term.time, term.by) if column is not None]
+    return by_size(sites, nu, len(pd.concat(keys, axis=1).drop_duplicates()) if keys else 1)
+
+
+def by_size(sites: Array, nu: float, copies: int) -> Vecchia | SPDE | None:
+    """For a Matérn field at the coordinates of all rows, with this many times by groups.
+
+    None stands for the exact field.
+    """
+    distinct = len(find_sites(sites)[1])
+    points = min(len(sites), distinct * copies)
+    if points <= min(QUICK, limits.exact_sites):
+        return None
+    # A mesh gives way to the others by itself, if it turns out to need too many vertices.
+    if nu == 1 and sites.shape[1] == 2 and distinct > (FEW_SITES if copies > 1 else MANY_SITES):
+        return SPDE()
+    # Each copy of a Vecchia field holds the sites of all the copies, whether it has data or not.
+    wasteful = distinct * copies > WASTE * points
+    return None if wasteful and points <= limits.exact_sites else Vecchia()

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.limits import limits
+from pymc_laplace.core.priors.areal import Map
 from pymc_laplace.core.types import Array
 from pymc_laplace.parts.kernels.explicit import PointPairs, covariance
 
@@ -59,9 +60,9 @@ class Markov(ABC):
 class OnMap(Markov):
     """An island has a degree of one, which makes it an independent standard normal."""
 
-    def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
-        self.size, self.edges, self.strengths = areas, edges, strengths
-        lower = sparse.csc_array((strengths, (edges[0], edges[1])), shape=(areas, areas))
+    def __init__(self, graph: Map) -> None:
+        self.size, self.edges, self.strengths = graph.areas, graph.edges, graph.strengths
+        lower = sparse.csc_array((self.strengths, tuple(self.edges)), shape=(self.size,) * 2)
         self.W = lower + lower.T
         self.island = self.W.sum(axis=1) == 0
         self.degree = self.W.sum(axis=1) + self.island
@@ -89,9 +90,9 @@ def _check_dense(areas: int, what: str, remedy: str) -> None:
 
 
 class ProperMap(OnMap):
-    def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
-        _check_dense(areas, "An explicit CAR", "Use ICAR or BYM2")
-        super().__init__(edges, strengths, areas)
+    def __init__(self, graph: Map) -> None:
+        _check_dense(graph.areas, "An explicit CAR", "Use ICAR or BYM2")
+        super().__init__(graph)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -113,13 +114,13 @@ class IntrinsicMap(OnMap):
     The means are then independent of the rest, and x less its means is exactly an ICAR.
     """
 
-    def __init__(self, edges: Array, strengths: Array, areas: int) -> None:
-        super().__init__(edges, strengths, areas)
+    def __init__(self, graph: Map) -> None:
+        super().__init__(graph)
         self.component = connected_components(self.W, directed=False)[1].astype(np.int64)
         self.counts = np.bincount(self.component)
         self.share = ~self.island / self.counts[self.component]
         # One area of each component is tied to zero, which makes D - W invertible.
-        pinned = np.zeros(areas)
+        pinned = np.zeros(self.size)
         pinned[np.unique(self.component, return_index=True)[1]] = self.counts > 1
         self.pinned = sparse.csc_array(sparse.diags_array(self.degree + pinned) - self.W)
 
@@ -167,9 +168,9 @@ class Regressions(Markov):
 
     def __init__(self, kernel: Kernel, points: Array, neighbors: Array, ridge: float) -> None:
         self.kernel, self.size, self.real = kernel, len(points), neighbors >= 0
-        own = np.arange(self.size)[:, None]
-        self.neighbors = np.where(self.real, neighbors, own)
-        clique = np.hstack([self.neighbors, own])
+        itself = np.arange(self.size)[:, None]
+        self.neighbors = np.where(self.real, neighbors, itself)
+        clique = np.hstack([self.neighbors, itself])
         self.pairs = PointPairs(points, clique[:, :, None], clique[:, None, :])
         self.inflation = 1 + ridge * np.eye(clique.shape[1])
 

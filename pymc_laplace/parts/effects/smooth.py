@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.priors.spline import Spline
-from pymc_laplace.core.roles import NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Columns
 from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.declaring.effect_form import Labels, OnLine, line_and_labels
+from pymc_laplace.declaring.effect_form import SIGMA, Labels, OnLine, line_and_labels
+from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
 from pymc_laplace.declaring.explicit import Colouring
 from pymc_laplace.tables import inputs
 
@@ -21,7 +21,7 @@ from pymc_laplace.tables import inputs
 @dataclass(frozen=True)
 class _Smooth(OnLine):
     k: int
-    data_names, dimension, roles = ("x",), "x", (Role("sigma", "sd", NOT_NEGATIVE),)
+    data_names, dimension, roles = ("x",), "x", (SIGMA,)
 
     def build(self, data: Columns, active: Array) -> Structure:
         x, position = np.unique(self.checked(data["x"]), return_inverse=True)
@@ -72,3 +72,13 @@ class Smooth(DeclaredEffect):
         values, labels = line_and_labels(x, "x")
         params = {"sigma": inputs.scalar_tensor(sigma, "sigma")}
         super().__init__(_Smooth(int(k)), {"x": values}, params, labels, x=x)
+
+
+@FormulaEffect("s", "s(x), with one covariate", has_slope=lambda options: True)
+def _smooth_term(term: Term, *, k: int = 10) -> Smooth:
+    for by in term.numeric_by:
+        raise ValueError(
+            f"The `by` of a smooth, {by}, holds numbers, by which mgcv would multiply the curve. "
+            f"For that, write varying={by}. For a curve at each of its values, write by=C({by})."
+        )
+    return Smooth(term.places, term.sd(), k)

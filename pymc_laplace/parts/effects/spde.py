@@ -18,7 +18,7 @@ from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.priors.field import find_sites
 from pymc_laplace.core.priors.spde import MeshField
 from pymc_laplace.core.types import Array, Columns
-from pymc_laplace.parts.effects.explicit_field import ExplicitField
+from pymc_laplace.parts.effects.field_form import FieldForm
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import Names, column_names, order
 
@@ -106,9 +106,9 @@ class SPDE:
         if self.vertices is not None:
             raise ValueError("This SPDE has its mesh already. Call pml.SPDE(cutoff).covering.")
         mesh = lattice_mesh(find_sites(_in_the_plane(points, "points"))[1], self.cutoff)
-        found = SPDE(None, mesh.vertices, mesh.triangles)
-        found.cutoff, found._columns, found._is_lattice = self.cutoff, column_names(points), True
-        return found
+        spde = SPDE(None, mesh.vertices, mesh.triangles)
+        spde.cutoff, spde._columns, spde._is_lattice = self.cutoff, column_names(points), True
+        return spde
 
     def __repr__(self) -> str:
         if self.vertices is None or self.triangles is None:
@@ -142,7 +142,7 @@ def _triangles(given: Any, vertices: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class MeshForm(ExplicitField):
+class MeshForm(FieldForm):
     """Its data are the coordinates, and then the user's mesh if it is `given`."""
 
     cutoff: float | None
@@ -176,7 +176,7 @@ def on_mesh(
     approx: SPDE, kernel: Kernel, params: list[Any], has_nugget: bool, columns: Names | None
 ) -> tuple[MeshForm, Columns, list[Any]]:
     """The form, the mesh as data, and the parameters, in which sigma takes in any amplitude."""
-    (sigma, nugget, *own), parts = params, [kernel]
+    (sigma, nugget, *kernel_params), parts = params, [kernel]
     if isinstance(kernel, Combination) and kernel.product:
         parts = list(kernel.parts)
     if [part for part in parts if part != Constant()] != [MATERN]:
@@ -185,8 +185,8 @@ def on_mesh(
             "coordinates. For another, use approx=pml.Vecchia(). For a field over time, wrap it in "
             "pml.SpaceTime."
         )
-    ls = own.pop(parts.index(MATERN))
-    for amplitude in own:
+    ls = kernel_params.pop(parts.index(MATERN))
+    for amplitude in kernel_params:
         sigma = sigma * pt.sqrt(amplitude)
     data = {}
     if approx.vertices is not None:

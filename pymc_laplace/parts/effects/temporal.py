@@ -14,22 +14,21 @@ from pymc_laplace.core.layers import whole_times
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.priors.copies import Scalar
 from pymc_laplace.core.priors.walk import Walk
-from pymc_laplace.core.roles import NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Columns
 from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.declaring.effect_form import EffectForm, Labels, OnLine, line_and_labels
+from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, OnLine, line_and_labels
+from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
 from pymc_laplace.declaring.explicit import Colouring
+from pymc_laplace.parts.effects.steps import declare_rho, gaps
 from pymc_laplace.parts.effects.wrappers import SpaceTime
 from pymc_laplace.tables import inputs
-
-_SIGMA = Role("sigma", "sd", NOT_NEGATIVE)
 
 
 @dataclass(frozen=True)
 class _Constant(EffectForm):
     """One value for all rows. Its data are those of the layer above, and only count the rows."""
 
-    data_names, roles, placed = ("time",), (_SIGMA,), False
+    data_names, roles, placed = ("time",), (SIGMA,), False
 
     def build(self, data: Columns, active: Array) -> Structure:
         return Structure(prior := Scalar(), self.design(prior, data))
@@ -82,7 +81,7 @@ class AR1(SpaceTime):
 class _RandomWalk(OnLine):
     order: int
     step: int
-    data_names, dimension, roles = ("time",), "time", (_SIGMA,)
+    data_names, dimension, roles = ("time",), "time", (SIGMA,)
 
     def build(self, data: Columns, active: Array) -> Structure:
         time = whole_times(data["time"])
@@ -148,3 +147,22 @@ class RandomWalk(DeclaredEffect):
         times, labels = line_and_labels(time, "time")
         data, params = {"time": times}, {"sigma": inputs.scalar_tensor(sigma, "sigma")}
         super().__init__(_RandomWalk(int(order), int(step)), data, params, labels, time=time)
+
+
+@FormulaEffect("ar1", "ar1(time), or ar1(time, by=subject)")
+def _ar1_term(term: Term) -> AR1:
+    sigma = term.sd()
+    rho, step = declare_rho(term.name, term.places, term.by, term.priors)
+    return AR1(term.places, rho, sigma, step=step)
+
+
+@FormulaEffect(
+    "rw", "rw(time), or rw(time, order=2)", has_slope=lambda options: options["order"] == 2
+)
+def _walk_term(term: Term, *, order: int = 1) -> RandomWalk:
+    """It takes the steps of its times, and its `sd` is that of one unit."""
+    between = gaps(term.places)
+    step = 1 if term.priors.legacy else int(np.gcd.reduce(between))
+    sd = term.sd(max(between.sum() / 6, step) ** (order - 0.5))
+    sigma = sd if step == 1 else sd * step ** (order - 0.5)
+    return RandomWalk(term.places, sigma, order, step=step)

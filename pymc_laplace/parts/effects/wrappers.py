@@ -113,10 +113,8 @@ class SpaceTime(Wrapper):
     def __init__(self, effect: DeclaredEffect, time: Any, rho: Any, *, step: int = 1) -> None:
         check_count("step", step, 1)
         times, labels = line_and_labels(time, "time")
-        labels, rho = (
-            replace(labels, columns=_named(time).columns),
-            inputs.scalar_tensor(rho, "rho"),
-        )
+        labels = replace(labels, columns=_named(time).columns)
+        rho = inputs.scalar_tensor(rho, "rho")
         effect = _checked(effect, "SpaceTime")
         super().__init__(effect, "time", {"time": times}, labels, rho, int(step), time=time)
 

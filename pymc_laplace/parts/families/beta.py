@@ -4,13 +4,16 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.beta import BetaFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _Beta(BetaFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.Beta.dist(self.nu * pt.sigmoid(f), self.nu * pt.sigmoid(-f))
 
 
@@ -36,3 +39,13 @@ class Beta(DeclaredFamily):
 
     def __init__(self, nu: Any) -> None:
         super().__init__(_Beta(), nu)
+
+
+class _BetaInFormula(FormulaFamily):
+    names, form = ("beta", "beta_family"), _Beta
+
+    def declare(self) -> Beta:
+        return Beta(self.priors.positive("nu", 10))
+
+
+FamilyPattern(pm.Beta, Beta, lambda alpha, beta: [alpha + beta])

@@ -4,13 +4,18 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.beta_binomial import BetaBinomialFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern
+from pymc_laplace.parts.families.binomial import Successes
 
 
 class _BetaBinomial(BetaBinomialFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         a, b = self.nu * pt.sigmoid(f), self.nu * pt.sigmoid(-f)
         return pm.BetaBinomial.dist(a, b, pt.cast(self.n, "int64"))
 
@@ -39,3 +44,21 @@ class BetaBinomial(DeclaredFamily):
 
     def __init__(self, n: Any, nu: Any) -> None:
         super().__init__(_BetaBinomial(), n, nu)
+
+
+class _BetaBinomialInFormula(Successes):
+    names, form, options = ("beta_binomial",), _BetaBinomial, ("trials",)
+
+    def weights_are_trials(self, y: Array) -> bool:
+        return True
+
+    def declare(self) -> BetaBinomial:
+        if self.n is None:
+            raise ValueError(
+                "The family 'beta_binomial' takes successes with trials, as in "
+                "'cbind(successes, failures) ~ x'."
+            )
+        return BetaBinomial(self.n, self.priors.positive("nu", 10))
+
+
+FamilyPattern(pm.BetaBinomial, BetaBinomial, lambda n, alpha, beta: [n, alpha + beta])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.mixed import MixedFamily
@@ -36,19 +37,21 @@ class _ByRow(MixedFamily, FamilyForm):
         """Each part gets valid inputs in the rows of the others: those of its first row."""
         total = 0
         for k, part in enumerate(self.parts):
-            own = pt.eq(self.which, k)
-            first = pt.argmax(own)
-            valid = [pt.where(own, v, v[first % v.shape[0]]) if v.ndim else v for v in part.inputs]
-            total += pt.where(own, function(part.given(valid), own), 0.0)
+            rows = pt.eq(self.which, k)
+            first = pt.argmax(rows)
+            valid = [pt.where(rows, v, v[first % v.shape[0]]) if v.ndim else v for v in part.inputs]
+            total += pt.where(rows, function(part.given(valid), rows), 0.0)
         return total
 
-    def dist(self, f: Any) -> Any:
-        return self._chosen(lambda part, own: part.dist(pt.where(own, f, 0.0)))
+    def dist(self, f: TensorVariable) -> TensorVariable:
+        return self._chosen(lambda part, rows: part.dist(pt.where(rows, f, 0.0)))
 
-    def weighted_logp(self, y: Any, f: Any, weights: Any) -> Any:
-        return self._chosen(lambda part, own: part.weighted_logp(y, f, weights * own))
+    def weighted_logp(
+        self, y: TensorVariable, f: TensorVariable, weights: TensorVariable
+    ) -> TensorVariable:
+        return self._chosen(lambda part, rows: part.weighted_logp(y, f, weights * rows))
 
-    def support_point(self, f: Any) -> Any:
+    def support_point(self, f: TensorVariable) -> TensorVariable:
         points = [part.support_point(f) for part in self.parts]
         return sum(pt.eq(self.which, k) * point for k, point in enumerate(points))
 
@@ -56,8 +59,8 @@ class _ByRow(MixedFamily, FamilyForm):
 def _positions(keys: Sequence[Any], which: Any) -> Array:
     values = label_values(which if pd.api.types.is_list_like(which) else [which], "which")
     known = {key: k for k, key in enumerate(keys)}
-    codes, found = values.factorize()
-    positions = np.array([known.get(key, -1) for key in found], float)[codes]
+    codes, keys_used = values.factorize()
+    positions = np.array([known.get(key, -1) for key in keys_used], float)[codes]
     remedy = f"The keys of `families` are {list(keys)}."
     refuse_rows(positions < 0, np.asarray(values), "`which` names no family", remedy)
     return positions
@@ -111,7 +114,9 @@ class ByRow(DeclaredFamily):
             row_labels(which=which),
         )
         for key, family in families.items():
-            self._row_labels |= {f"{n} of {key!r}": own for n, own in family._row_labels.items()}
+            self._row_labels |= {
+                f"{n} of {key!r}": index for n, index in family._row_labels.items()
+            }
 
     def _tensors(self) -> list[Any]:
         return [*self._inputs, *(t for family in self._families for t in family._tensors())]
@@ -130,7 +135,7 @@ class ByRow(DeclaredFamily):
             family._for(None if y is None else np.where(rows == k, y, np.nan))
             for k, family in enumerate(self._families)
         ]
-        given = _ByRow(tuple(f._form.given(f._inputs) for f in families), which)
+        given = _ByRow(tuple(f._filled for f in families), which)
         form = _ByRow(tuple(f._form for f in families), keys=self._keys)
         family = DeclaredFamily(form, *given.inputs)
         family._row_labels = self._row_labels

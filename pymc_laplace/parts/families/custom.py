@@ -32,9 +32,9 @@ class _CustomDensity(Density):
     def __init__(self, traced: TracedDistribution, y: Array, values: Sequence[Array]) -> None:
         self.traced, self.given, self.constant = traced, (y, *values), np.zeros(np.shape(y))
 
-    def _full(self, found: list[Array], f: Array) -> list[Array]:
+    def _full(self, derivatives: list[Array], f: Array) -> list[Array]:
         shape = np.broadcast_shapes(np.shape(f), *map(np.shape, self.given))
-        return [d if np.shape(d) == shape else d + np.zeros(shape) for d in found]
+        return [d if np.shape(d) == shape else d + np.zeros(shape) for d in derivatives]
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
         """Far out, a normaliser may underflow. The density then counts as not existing."""
@@ -45,8 +45,8 @@ class _CustomDensity(Density):
         return [np.where(sound, value, np.nan), *slopes]
 
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
-        found = self._full(self.traced.slopes(order)(f, *self.given), f)
-        return list(map(list, regroup(found, [order + 1] * (len(found) // (order + 1)))))
+        flat = self._full(self.traced.slopes(order)(f, *self.given), f)
+        return list(map(list, regroup(flat, [order + 1] * (len(flat) // (order + 1)))))
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _Custom(NumericalFamily, FamilyForm):
     def inputs(self) -> tuple[Any, ...]:
         return self.values
 
-    def given(self, inputs: Sequence[Any]) -> Self:
+    def given(self, inputs: Sequence[TensorVariable]) -> Self:
         return replace(self, values=(*inputs, *self.values[len(inputs) :]))
 
     def check(self, y: Array) -> None:
@@ -97,8 +97,8 @@ class _Custom(NumericalFamily, FamilyForm):
                 "for the distribution of Custom, or one that contradicts its density. A "
                 "pm.CustomDist can be given one."
             )
-        (found,) = self.traced.log_cdf()(f, np.floor(y) if self.whole else y, *self.values)
-        return np.minimum(found, 0.0)
+        (log_cdf,) = self.traced.log_cdf()(f, np.floor(y) if self.whole else y, *self.values)
+        return np.minimum(log_cdf, 0.0)
 
     def atoms_at(self, y: Array, f: Array) -> Array:
         if self.whole or not self.has_cdf:
@@ -115,20 +115,20 @@ class _Custom(NumericalFamily, FamilyForm):
         return -np.expm1(self._log_cdf(y, f))
 
     def inverse_link(self, f: Array) -> Array:
-        found = self.traced.mean()(f, None, *self.values)
-        return found[0] + np.zeros(np.shape(f)) if found else super().inverse_link(f)
+        mean = self.traced.mean()(f, None, *self.values)
+        return mean[0] + np.zeros(np.shape(f)) if mean else super().inverse_link(f)
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
-        if found := self.traced.own_parameters()(f, None, *self.values):
+        if values := self.traced.own_parameters()(f, None, *self.values):
             op = self.traced.rv.owner.op
-            own = zip(found, op.dist_params(self.traced.rv.owner), strict=True)
-            return op.rng_fn(rng, *(np.asarray(x, v.dtype) for x, v in own), f.shape)
+            params = zip(values, op.dist_params(self.traced.rv.owner), strict=True)
+            return op.rng_fn(rng, *(np.asarray(x, v.dtype) for x, v in params), f.shape)
         return super().draw(f, rng)
 
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return self.traced.on(f, self.values)
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return pm.logp(self.dist(f), pt.cast(y, self.traced.rv.dtype))
 
 
@@ -214,7 +214,7 @@ class Custom(DeclaredFamily):
 
 def _usable(families: Iterator[_Custom], y: Array) -> tuple[_Custom, Array, Array]:
     """The best of these, responses with a density under it or else NaN, and their predictors."""
-    seen, found = ~np.isnan(y), []
+    seen, attempts = ~np.isnan(y), []
     first = next(families)
     for value in first.data:
         missing = np.isnan(value) & seen
@@ -223,13 +223,13 @@ def _usable(families: Iterator[_Custom], y: Array) -> tuple[_Custom, Array, Arra
     for family in chain([first], families):
         f, best = np.zeros(len(y)), np.full(len(y), -np.inf)
         with np.errstate(all="ignore"):
-            for own in (0 * y, y - 0.3, y + 0.3, np.log(np.abs(y)) - 0.3, *EVERYWHERE[::16]):
-                value = family.density(y).derivatives(own + 0 * y, 0)[0]
-                f, best = np.where(value > best, own, f), np.fmax(best, value)
+            for guess in (0 * y, y - 0.3, y + 0.3, np.log(np.abs(y)) - 0.3, *EVERYWHERE[::16]):
+                value = family.density(y).derivatives(guess + 0 * y, 0)[0]
+                f, best = np.where(value > best, guess, f), np.fmax(best, value)
                 if not (lacking := ~np.isfinite(best) & ~np.isnan(y)).any():
                     return family, y, f
-        found.append((lacking.sum(), family, lacking, f))
-    _, family, lacking, f = min(found, key=lambda own: own[0])
+        attempts.append((lacking.sum(), family, lacking, f))
+    _, family, lacking, f = min(attempts, key=lambda attempt: attempt[0])
     if not family.roles or lacking.sum() < seen.sum():
         refuse_rows(
             lacking & seen,
@@ -242,15 +242,15 @@ def _usable(families: Iterator[_Custom], y: Array) -> tuple[_Custom, Array, Arra
 
 def _smoothness(family: _Custom, y: Array, f: Array) -> int:
     rows = np.flatnonzero(~np.isnan(y))
-    found = smoothness(family.traced, y[rows], family[rows].values) if len(rows) else 5
-    if found < 2:
+    order = smoothness(family.traced, y[rows], family[rows].values) if len(rows) else 5
+    if order < 2:
         what = ["it jumps, as where its support ends", "it has a kink", "its curvature jumps"]
         raise ValueError(
-            f"The log-density of Custom is not smooth enough in the predictor: {what[found + 1]}. "
+            f"The log-density of Custom is not smooth enough in the predictor: {what[order + 1]}. "
             "Every method needs two continuous derivatives. Choose a smooth distribution, such as "
             "a Student t in place of a Laplace, or declare the effects in plain PyMC."
         )
-    return found
+    return order
 
 
 def _has_cdf(family: _Custom, y: Array, f: Array) -> bool:

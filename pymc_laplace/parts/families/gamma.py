@@ -4,13 +4,16 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.gamma import GammaFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _Gamma(GammaFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.Gamma.dist(self.alpha, self.alpha * pt.exp(-f))
 
 
@@ -35,3 +38,14 @@ class Gamma(DeclaredFamily):
 
     def __init__(self, alpha: Any) -> None:
         super().__init__(_Gamma(), alpha)
+
+
+class _GammaInFormula(FormulaFamily):
+    names, form = ("gamma",), _Gamma
+
+    def declare(self) -> Gamma:
+        return Gamma(self.priors.positive("alpha", 3))
+
+
+FamilyPattern(pm.Gamma, Gamma, lambda alpha, scale: [alpha], lambda alpha, scale: alpha * scale)
+FamilyPattern(pm.Exponential, lambda: Gamma(1.0), lambda scale: [])

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.hurdle import HurdleFamily, PositiveFamily, TruncatedFamily
 from pymc_laplace.core.methods.laplace import Laplace
@@ -13,28 +12,25 @@ from pymc_laplace.declaring.effect import DeclaredEffect, check_effects
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
 from pymc_laplace.declaring.record import Predictor, Record
 from pymc_laplace.declaring.variable import glmm_variable
-from pymc_laplace.parts.families.zero_inflated import COUNTS, ZeroInflatedForm, wrappable
+from pymc_laplace.parts.families.zero_inflated import ZeroInflatedForm, wrappable
 from pymc_laplace.tables.labels import row_labels
 
 
 class _Hurdle(HurdleFamily, ZeroInflatedForm):
     inner: FamilyForm
 
-    def _one(self) -> Any:
-        return pt.ones((), "float64") if isinstance(self.logit_psi, Variable) else np.ones(())
-
 
 class _Positive(PositiveFamily, FamilyForm):
     inner: FamilyForm
 
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return self.inner.dist(f)
 
 
 class _Truncated(TruncatedFamily, FamilyForm):
     inner: FamilyForm
 
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         """A GLMM without effects. PyMC's truncation gives up where a positive count is rare."""
         inputs = dict(zip(self.input_names, self.inputs, strict=True))
         bare, one = self.given([None] * len(inputs)), pt.ones((), "float64")
@@ -42,7 +38,7 @@ class _Truncated(TruncatedFamily, FamilyForm):
             Record(bare, inputs, one, {"eta": Predictor(f)}, {}, Laplace()), "int64"
         )
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return self.inner.logp(y, f) - pt.log1mexp(self.inner.logp(0 * y, f))
 
 
@@ -80,8 +76,7 @@ class Hurdle(DeclaredFamily):
         logit_psi: Any,
         effects: Mapping[str, DeclaredEffect] | None = None,
     ) -> None:
-        names = (*COUNTS, "Gamma", "LogNormal", "Beta")
-        inner = wrappable(family, "Hurdle", names, "For another one, use Custom.")
+        inner = wrappable(family, "Hurdle", "For another one, use Custom.")
         form = _Hurdle((_Truncated if inner.whole else _Positive)(inner))
         super().__init__(form, *family._inputs, logit_psi)
         check_effects(effects := {} if effects is None else effects)

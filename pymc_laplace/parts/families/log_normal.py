@@ -2,14 +2,25 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.log_normal import LogNormalFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import (
+    DeclaredFamily,
+    FamilyForm,
+    FamilyPattern,
+    FormulaFamily,
+    Typical,
+)
 
 
 class _LogNormal(LogNormalFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.LogNormal.dist(f, self.sigma)
 
 
@@ -36,3 +47,17 @@ class LogNormal(DeclaredFamily):
 
     def __init__(self, sigma: Any) -> None:
         super().__init__(_LogNormal(), sigma)
+
+
+class _LogNormalInFormula(FormulaFamily):
+    names, form = ("lognormal",), _LogNormal
+
+    def typical(self) -> Typical:
+        logs = np.log(self.y[self.y > 0]) if np.any(self.y > 0) else np.zeros(1)
+        return Typical(float(logs.mean()), max(float(logs.std()), 1.0))
+
+    def declare(self) -> LogNormal:
+        return LogNormal(self.priors.sd("sigma"))
+
+
+FamilyPattern(pm.LogNormal, LogNormal, lambda mu, sigma: [sigma], lambda mu, sigma: pt.exp(mu))

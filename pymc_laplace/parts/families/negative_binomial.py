@@ -4,13 +4,16 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.negative_binomial import NegativeBinomialFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _NegativeBinomial(NegativeBinomialFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.NegativeBinomial.dist(mu=pt.exp(f), alpha=self.alpha)
 
 
@@ -35,3 +38,13 @@ class NegativeBinomial(DeclaredFamily):
 
     def __init__(self, alpha: Any) -> None:
         super().__init__(_NegativeBinomial(), alpha)
+
+
+class _NegativeBinomialInFormula(FormulaFamily):
+    names, form = ("negative_binomial", "nbinom2"), _NegativeBinomial
+
+    def declare(self) -> NegativeBinomial:
+        return NegativeBinomial(self.priors.positive("alpha", 3))
+
+
+FamilyPattern(pm.NegativeBinomial, NegativeBinomial, lambda n, p: [n], lambda n, p: n * (1 - p) / p)

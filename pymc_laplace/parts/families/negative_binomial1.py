@@ -4,13 +4,16 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.negative_binomial1 import NegativeBinomial1Family
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _NegativeBinomial1(NegativeBinomial1Family, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.NegativeBinomial.dist(mu=pt.exp(f), alpha=pt.exp(f) / self.phi)
 
 
@@ -35,3 +38,13 @@ class NegativeBinomial1(DeclaredFamily):
 
     def __init__(self, phi: Any) -> None:
         super().__init__(_NegativeBinomial1(), phi)
+
+
+class _NegativeBinomial1InFormula(FormulaFamily):
+    names, form = ("negative_binomial1", "nbinom1"), _NegativeBinomial1
+
+    def declare(self) -> NegativeBinomial1:
+        return NegativeBinomial1(self.priors.positive("phi", 1))
+
+
+FamilyPattern(pm.NegativeBinomial, NegativeBinomial1, lambda n, p: [1 / n])

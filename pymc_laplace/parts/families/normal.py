@@ -3,13 +3,14 @@
 from typing import Any
 
 import pymc as pm
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.normal import NormalFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _Normal(NormalFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.Normal.dist(f, self.sigma)
 
 
@@ -34,3 +35,13 @@ class Normal(DeclaredFamily):
 
     def __init__(self, sigma: Any) -> None:
         super().__init__(_Normal(), sigma)
+
+
+class _NormalInFormula(FormulaFamily):
+    names, form = ("normal", "gaussian"), _Normal
+
+    def declare(self) -> Normal:
+        return Normal(self.priors.sd("sigma"))
+
+
+FamilyPattern(pm.Normal, Normal, lambda mu, sigma: [sigma])

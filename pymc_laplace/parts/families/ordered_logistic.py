@@ -1,5 +1,7 @@
 """`OrderedLogistic`."""
 
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,21 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
+from scipy.special import logit
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.family import (
+    DeclaredFamily,
+    FamilyForm,
+    FamilyPattern,
+    FormulaFamily,
+    Typical,
+)
+from pymc_laplace.declaring.priors import WIDE
+from pymc_laplace.parts.families.binomial import coding_note, plain_levels
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.frames import as_pandas
 from pymc_laplace.tables.labels import as_index, row_labels
@@ -23,14 +36,14 @@ class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
     def standard(self) -> bool:  # type: ignore[override]
         return bool((self.values == np.arange(self.categories)).all())
 
-    def _rank(self, f: Any) -> Any:
+    def _rank(self, f: TensorVariable) -> TensorVariable:
         cutpoints = pt.stack(pt.broadcast_arrays(*self.cutpoints), axis=-1)
         return pm.OrderedLogistic.dist(f, cutpoints)
 
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return self._rank(f) if self.standard else pt.constant(self.values)[self._rank(f)]
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return pm.logp(
             self._rank(f), sum(pt.cast(y >= value, "int64") for value in self.values[1:])
         )
@@ -102,3 +115,73 @@ class OrderedLogistic(DeclaredFamily):
             )
         codes = pd.Categorical(observed).codes
         return np.where(codes < 0, np.nan, codes)
+
+
+class _OrderedLogisticInFormula(FormulaFamily):
+    """Its `y` holds the rank of each response among the `levels`."""
+
+    names, form = ("ordered_logistic", "ordinal", "cumulative"), _OrderedLogistic
+
+    def read(self) -> Array:
+        factor, legacy = self.factor, self.priors.legacy
+        if factor is None:
+            ranks, levels = pd.factorize(super().read(), sort=True)
+        else:
+            ranks, levels = factor.cat.codes.to_numpy(int), factor.cat.categories
+            if not (factor.cat.ordered or levels.dtype.kind in "iuf"):
+                raise ValueError(
+                    f"The levels of {factor.name!r} have no order. Make it an ordered "
+                    "pandas.Categorical."
+                )
+        if len(levels) < 2:
+            raise ValueError("The response has one level, so there is nothing to order.")
+        self.levels = plain_levels(levels)
+        if legacy or not all(isinstance(level, Real) for level in self.levels):
+            self.note = coding_note(self.levels)
+        if legacy:
+            self.levels = list(range(len(levels)))
+        return ranks
+
+    def typical(self) -> Typical:
+        return Typical(centre=None)
+
+    def declare(self) -> OrderedLogistic:
+        """The default prior of the cutpoints moves with the mean of `eta`."""
+        priors = self.priors
+        start = logit(np.cumsum(np.bincount(self.y))[:-1] / len(self.y))
+        name, labels = priors.name("cutpoints"), [f"{a}|{b}" for a, b in pairwise(self.levels)]
+        prior = priors.prior(name, pm.Normal, start, 2 * WIDE, labels=labels)
+        if name not in priors.given and not priors.legacy:
+            prior = pm.Normal.dist(start + priors.mean_eta, 2 * WIDE, size=len(start))
+            priors.lines[name] += " + the mean of eta"
+        order = pm.distributions.transforms.ordered
+        cutpoints = priors.register(name, prior, labels, transform=order, initval=start)
+        return OrderedLogistic(cutpoints, categories=self.levels)
+
+    def adapt(self, family: Any) -> OrderedLogistic:
+        """It takes the levels as its categories, unless it has named its own or has more."""
+        categories = list(family._form.labels)
+        if self.priors.legacy:
+            self.levels = categories
+        elif family._form.names is not None or len(categories) > len(self.levels):
+            self.levels, self.y = categories, _positions(self.levels, categories)[self.y]
+        return OrderedLogistic(pt.stack(family._inputs, axis=-1), categories=self.levels)
+
+    def observed(self) -> Array:
+        return np.array(self.levels, object)[self.y]
+
+
+def _positions(levels: list[Any], categories: list[Any]) -> Array:
+    if unknown := [level for level in levels if level not in categories]:
+        raise ValueError(
+            f"The response has {unknown[0]!r}, and the family has the categories {categories}. "
+            "List them in OrderedLogistic's `categories`."
+        )
+    return np.array([categories.index(level) for level in levels])
+
+
+FamilyPattern(
+    pm.Categorical,
+    lambda cutpoints: OrderedLogistic(pt.atleast_1d(cutpoints)),
+    lambda p: [pm.math.logit(p.cumsum(axis=-1)[..., :-1])],
+)

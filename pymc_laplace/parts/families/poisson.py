@@ -1,16 +1,17 @@
 """`Poisson`."""
 
-from typing import Any
-
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.poisson import PoissonFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _Poisson(PoissonFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    takes_zeros = True
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.Poisson.dist(pt.exp(f))
 
     @property
@@ -21,7 +22,7 @@ class _Poisson(PoissonFamily, FamilyForm):
     def integer(self) -> bool:
         return not self.fractional
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return y * f - pt.exp(f) - pt.gammaln(y + 1) if self.fractional else super().logp(y, f)
 
 
@@ -51,3 +52,13 @@ class Poisson(DeclaredFamily):
                 f"`fractional` must be True or False, not {fractional!r}. The link is the log."
             )
         super().__init__(_Poisson(bool(fractional)))
+
+
+class _PoissonInFormula(FormulaFamily):
+    names, form = ("poisson",), _Poisson
+
+    def declare(self) -> Poisson:
+        return Poisson()
+
+
+FamilyPattern(pm.Poisson, Poisson, lambda mu: [], lambda mu: mu)

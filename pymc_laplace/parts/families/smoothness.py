@@ -59,7 +59,7 @@ def smoothness(traced: TracedDistribution, y: Array, inputs: Sequence[Array]) ->
 
 
 def _differ(traced: TracedDistribution, a: Array, b: Array, given: Sequence[Array]) -> Array:
-    found = np.zeros(a.shape, bool)
+    differ = np.zeros(a.shape, bool)
     for first, second in zip(*(traced.branches()(x, *given) for x in (a, b)), strict=True):
-        found |= first != second
-    return found
+        differ |= first != second
+    return differ

@@ -3,13 +3,14 @@
 from typing import Any
 
 import pymc as pm
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.student_t import StudentTFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
 
 
 class _StudentT(StudentTFamily, FamilyForm):
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.StudentT.dist(self.nu, mu=f, sigma=self.sigma)
 
 
@@ -36,3 +37,13 @@ class StudentT(DeclaredFamily):
 
     def __init__(self, nu: Any, sigma: Any) -> None:
         super().__init__(_StudentT(), nu, sigma)
+
+
+class _StudentTInFormula(FormulaFamily):
+    names, form = ("student_t", "t", "t_family"), _StudentT
+
+    def declare(self) -> StudentT:
+        return StudentT(self.priors.declare("nu", pm.Gamma, 2, 0.1), self.priors.sd("sigma"))
+
+
+FamilyPattern(pm.StudentT, StudentT, lambda nu, mu, sigma: [nu, sigma])

@@ -38,7 +38,7 @@ Function = Callable[..., list[Array]]
 class Leaf(NamedTuple):
     """A tensor that the distribution takes from outside. Each of its columns is an input."""
 
-    stand_in: Any
+    stand_in: TensorVariable
     shape: tuple[int, ...]
     by_row: bool
     free: bool  # whether it depends on the model's variables
@@ -47,17 +47,17 @@ class Leaf(NamedTuple):
     def columns(self) -> tuple[int, ...]:
         return self.shape[self.by_row :]
 
-    def split(self, tensor: Any) -> list[Any]:
+    def split(self, tensor: TensorVariable) -> list[Any]:
         rows = (slice(None),) * self.by_row
         return [tensor[(*rows, *k)] if k else tensor for k in np.ndindex(self.columns)]
 
-    def joined(self, columns: Sequence[Any]) -> Any:
+    def joined(self, columns: Sequence[TensorVariable]) -> TensorVariable:
         rows = (-1,) * self.by_row
         whole = pt.stack(columns, -1).reshape(rows + self.columns) if self.columns else columns[0]
         return self.stand_in.type.filter_variable(pt.cast(whole, self.stand_in.dtype))
 
 
-def _near(tensors: Sequence[Any], size: float) -> dict[Any, Array]:
+def _near(tensors: Sequence[TensorVariable], size: float) -> dict[Any, Array]:
     """Values of their variables near `size`, with each vector of them increasing."""
     given = trial_values(tensors, lambda shape: size * (1 + np.indices(shape).sum(axis=0) / 7))
     if given is None:
@@ -65,11 +65,11 @@ def _near(tensors: Sequence[Any], size: float) -> dict[Any, Array]:
     return given
 
 
-def trial(tensor: Any) -> Array:
+def _trial(tensor: TensorVariable) -> Array:
     return Interpreter([], [tensor], _near([tensor], 0.5))()[0]
 
 
-def trials(tensors: Sequence[Any], size: float) -> list[Array]:
+def trials(tensors: Sequence[TensorVariable], size: float) -> list[Array]:
     """Their values with each variable near `size`, or at its prior's centre if that excludes it."""
     given = _near(tensors, size)
     for rv, value in given.items():
@@ -83,7 +83,9 @@ def trials(tensors: Sequence[Any], size: float) -> list[Array]:
     return Interpreter([], tensors, given)()
 
 
-def _outer_tensors(rv: Any, f: Any, rows: int) -> tuple[list[Any], dict[Any, Any]]:
+def _outer_tensors(
+    rv: TensorVariable, f: TensorVariable, rows: int
+) -> tuple[list[Any], dict[Any, Any]]:
     """The largest parts of the graph that need no predictor, and constants for its fixed shapes."""
     named = [v for v in ancestors([rv]) if v.name and drawn_sources([v]) == [v] and v is not rv]
     inner, shapes = {f}, set()
@@ -101,22 +103,22 @@ def _outer_tensors(rv: Any, f: Any, rows: int) -> tuple[list[Any], dict[Any, Any
             v in shapes or (isinstance(v, Constant) and np.size(v.data) < 2) for v in node.inputs
         ):
             shapes.update(node.outputs)
-    found, fixed = dict[Any, None](), {}
+    outer, fixed = dict[Any, None](), {}
     for v in (v for node in toposort([rv], named) if node.outputs[0] in inner for v in node.inputs):
         if v in inner or not isinstance(v, TensorVariable):
             continue
         while v not in shapes and v.owner and _only_carries(v.owner.op):
             for size in v.owner.inputs[1:]:
-                fixed[size] = pt.constant(trial(size), dtype=size.dtype)
+                fixed[size] = pt.constant(_trial(size), dtype=size.dtype)
             v = v.owner.inputs[0]
-        value = trial(v)
+        value = _trial(v)
         own_rows = value.shape[:1] == (rows,) and (v.dtype != "int64" or rows > 1)
         constant = all(isinstance(a, Constant) for a in ancestors([v]) if a.owner is None)
         if v in shapes or (constant and not own_rows):
             fixed[v] = v.type.filter_variable(pt.constant(value, dtype=v.dtype))
         else:
-            found[v] = None
-    return list(found), fixed
+            outer[v] = None
+    return list(outer), fixed
 
 
 def _only_carries(op: Any) -> bool:
@@ -124,13 +126,15 @@ def _only_carries(op: Any) -> bool:
     return cast or isinstance(op, DimShuffle | Alloc | SpecifyShape)
 
 
-def detach(rv: Any, f: Any, rows: int) -> tuple["TracedDistribution", list[Any]]:
+def detach(
+    rv: TensorVariable, f: TensorVariable, rows: int
+) -> tuple["TracedDistribution", list[Any]]:
     """The distribution on stand-ins, and the tensors for its inputs: data first."""
     tensors, fixed = _outer_tensors(rv, f, rows)
     tensors.sort(key=lambda v: bool(drawn_sources([v])))
     leaves = []
     for v in tensors:
-        shape, free = trial(v).shape, bool(drawn_sources([v]))
+        shape, free = _trial(v).shape, bool(drawn_sources([v]))
         by_row = shape[:1] == (rows,)
         if not by_row and np.prod(shape) > 30:
             raise ValueError(
@@ -147,7 +151,9 @@ def detach(rv: Any, f: Any, rows: int) -> tuple["TracedDistribution", list[Any]]
 class TracedDistribution:
     """Two are equal if their densities have the same formula."""
 
-    def __init__(self, rv: Any, f: Any, leaves: list[Leaf], rows: int) -> None:
+    def __init__(
+        self, rv: TensorVariable, f: TensorVariable, leaves: list[Leaf], rows: int
+    ) -> None:
         self.rv, self.f, self.leaves, self.rows = rv, f, leaves, rows
         self.whole = not rv.dtype.startswith("float")
         self.owners = [leaf for leaf in leaves for _ in np.ndindex(leaf.columns)]  # of each input
@@ -174,7 +180,7 @@ class TracedDistribution:
             text = repr((self.formulas.text(self._log_density), names, self.whole))
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def on(self, f: Any, inputs: Sequence[Any]) -> Any:
+    def on(self, f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
         """The distribution on other tensors."""
         columns = iter(inputs)
         new = {
@@ -188,10 +194,13 @@ class TracedDistribution:
             yield v, Entries(np.broadcast_to(self.formulas.input(k), self.rows))
         positions = iter(range(INPUTS, INPUTS + len(self.owners)))
         for leaf in self.leaves:
-            own = [self.formulas.input(next(positions)) for _ in np.ndindex(leaf.columns)]
-            yield leaf.stand_in, Entries(np.broadcast_to(np.reshape(own, leaf.columns), leaf.shape))
+            formulas = [self.formulas.input(next(positions)) for _ in np.ndindex(leaf.columns)]
+            yield (
+                leaf.stand_in,
+                Entries(np.broadcast_to(np.reshape(formulas, leaf.columns), leaf.shape)),
+            )
 
-    def _read(self, graph: Any) -> int:
+    def _read(self, graph: TensorVariable) -> int:
         entries = dict(self._entries())
         return RowReader(self.formulas).formula(stabilised([graph], list(entries))[0], entries)
 
@@ -206,10 +215,10 @@ class TracedDistribution:
         return self._functions[key]
 
     def _in_predictor(self, order: int) -> list[int]:
-        found = [self._log_density]
+        derivatives = [self._log_density]
         for _ in range(order):
-            found.append(self.formulas.derivative(found[-1], F))
-        return found
+            derivatives.append(self.formulas.derivative(derivatives[-1], F))
+        return derivatives
 
     def derivatives(self, order: int) -> Function:
         """Like the functions below, it takes f, y and the inputs."""

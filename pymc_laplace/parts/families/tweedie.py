@@ -6,28 +6,29 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.tweedie import TweedieFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FormulaFamily
 
 
 class _Tweedie(TweedieFamily, FamilyForm):
     standard = False
 
-    def _parts(self, f: Any) -> tuple[Any, Any, Any]:
+    def _summands(self, f: TensorVariable) -> tuple[Any, Any, Any]:
         """The mean number of gamma amounts, and the shape and rate of each."""
         phi, p = self.phi, self.p
         rate = pt.exp((1 - p) * f) / (phi * (p - 1))
         return pt.exp((2 - p) * f) / (phi * (2 - p)), (2 - p) / (p - 1), rate
 
-    def dist(self, f: Any) -> Any:
-        number, shape, rate = self._parts(f)
+    def dist(self, f: TensorVariable) -> TensorVariable:
+        number, shape, rate = self._summands(f)
         count = pm.Poisson.dist(number)
         return pt.where(count > 0, pm.Gamma.dist(pt.maximum(count, 1) * shape, rate), 0.0)
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         """A sum over the number of amounts, at evenly spaced counts around the likeliest."""
-        (number, shape, rate), amount = self._parts(f), pt.where(y > 0, y, 1.0)
+        (number, shape, rate), amount = self._summands(f), pt.where(y > 0, y, 1.0)
         centre = amount ** (2 - self.p) / (self.phi * (2 - self.p))
         stride = pt.maximum(pt.floor(pt.sqrt(centre * (self.p - 1)) / 1.3), 1)
         first = pt.maximum(pt.floor(centre) - 26 * stride, 1)
@@ -66,3 +67,11 @@ class Tweedie(DeclaredFamily):
 
     def __init__(self, phi: Any, p: Any) -> None:
         super().__init__(_Tweedie(), phi, p)
+
+
+class _TweedieInFormula(FormulaFamily):
+    names, form = ("tweedie",), _Tweedie
+
+    def declare(self) -> Tweedie:
+        phi = self.priors.positive("phi", np.sqrt(np.abs(self.y).mean() or 1))
+        return Tweedie(phi, self.priors.declare("p", pm.Uniform, 1, 2))

@@ -4,36 +4,46 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, check_family
+from pymc_laplace.declaring.family import FORMULA_FAMILIES, DeclaredFamily, FamilyForm, check_family
+from pymc_laplace.parts.catalog import load_parts
 from pymc_laplace.tables.labels import row_labels
-
-COUNTS = ("Poisson", "NegativeBinomial", "NegativeBinomial1", "Binomial", "BetaBinomial")
 
 
 class ZeroInflatedForm(ZeroInflatedFamily, FamilyForm):
     inner: FamilyForm
     standard = False
 
-    def dist(self, f: Any) -> Any:
+    def dist(self, f: TensorVariable) -> TensorVariable:
         within = pm.Bernoulli.dist(logit_p=self.logit_psi + pt.zeros_like(f))
         return within * self.inner.dist(f)
 
-    def logp(self, y: Any, f: Any) -> Any:
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         inner, extra = self.inner, -pt.softplus(self.logit_psi)
-        own = inner.logp(pt.where(pt.eq(y, 0), inner.placeholder, y), f)
-        zero = extra + pt.softplus(self.logit_psi + own) if inner.vanishes else extra
-        return pt.where(pt.eq(y, 0), zero, own - pt.softplus(-self.logit_psi))
+        within = inner.logp(pt.where(pt.eq(y, 0), inner.placeholder, y), f)
+        zero = extra + pt.softplus(self.logit_psi + within) if inner.vanishes else extra
+        return pt.where(pt.eq(y, 0), zero, within - pt.softplus(-self.logit_psi))
 
 
-def wrappable(family: Any, wrapper: str, names: tuple[str, ...], remedy: str) -> FamilyForm:
+def wrappable(family: Any, wrapper: str, remedy: str, counts_only: bool = False) -> FamilyForm:
+    """Its form, if that takes more zeros."""
+
+    def fits(form: FamilyForm | type[FamilyForm]) -> bool:
+        return form.takes_zeros and (form.whole or not counts_only)
+
     check_family(family)
     form = getattr(family, "_form", None)
-    if form is None or form.name not in names or form.whole != form.integer:
-        what = "fractional counts" if form and form.name in names else type(family).__name__
-        raise ValueError(f"{wrapper} takes {', '.join(names)}, and not {what}. {remedy}")
-    return form
+    if form is None or not fits(form):
+        what = type(family).__name__
+    elif form.whole and not form.integer:
+        what = "fractional counts"
+    else:
+        return form
+    load_parts()
+    names = sorted({entry.form.name for entry in FORMULA_FAMILIES.values() if fits(entry.form)})
+    raise ValueError(f"{wrapper} takes {', '.join(names)}, and not {what}. {remedy}")
 
 
 class ZeroInflated(DeclaredFamily):
@@ -60,7 +70,7 @@ class ZeroInflated(DeclaredFamily):
 
     def __init__(self, family: DeclaredFamily, logit_psi: Any) -> None:
         remedy = "For amounts with zeros, use Hurdle or Tweedie."
-        form = ZeroInflatedForm(wrappable(family, "ZeroInflated", COUNTS, remedy))
+        form = ZeroInflatedForm(wrappable(family, "ZeroInflated", remedy, counts_only=True))
         super().__init__(form, *family._inputs, logit_psi)
         self._predictors = {"logit_psi": {}}
         self._row_labels = family._row_labels | row_labels(logit_psi=logit_psi)

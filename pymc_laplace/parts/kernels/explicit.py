@@ -15,8 +15,9 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_laplace.core.kernels import tree
 from pymc_laplace.core.types import Array
-from pymc_laplace.parts.kernels.radial import Matern, Spherical
+from pymc_laplace.parts.kernels.radial import Matern
 from pymc_laplace.parts.kernels.tracing import Traced
+from pymc_laplace.parts.kernels.translation import RADIAL
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class PointPairs:
 def covariance(kernel: tree.Kernel, params: Sequence[Any], pairs: PointPairs) -> Any:
     """The kernel at each pair."""
     if isinstance(kernel, tree.Combination):
-        parts = (covariance(part, own, pairs) for part, own in kernel.split(tuple(params)))
+        parts = (covariance(part, values, pairs) for part, values in kernel.split(tuple(params)))
         return reduce(mul if kernel.product else add, parts)
     if isinstance(kernel, tree.Power):
         return covariance(kernel.base, params[:-1], pairs) ** params[-1]
@@ -71,12 +72,7 @@ def _radial(kernel: tree.Radial, params: Sequence[Any], lags: Array) -> Any:
         return Matern(1, 1.0, kernel.nu).full_from_distance(r)
     if kernel.profile == "rational_quadratic":
         return gp.RatQuad(1, params[1], 1.0).full_from_distance(r)
-    kind = {
-        "squared_exponential": gp.ExpQuad,
-        "exponential": gp.Exponential,
-        "cosine": gp.Cosine,
-        "spherical": Spherical,
-    }[kernel.profile]
+    kind = next(kind for kind, (profile, _) in RADIAL.items() if profile == kernel.profile)
     return kind(1, 1.0).full_from_distance(r)
 
 

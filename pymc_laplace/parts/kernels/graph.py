@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter, pullback_graph
@@ -25,12 +26,19 @@ class KernelGraph:
     `same` marks the lags between a point and itself, where a kernel may add white noise.
     """
 
-    def __init__(self, X: Any, Xs: Any, params: list[Any], full: Any, cross: Any) -> None:
+    def __init__(
+        self,
+        X: TensorVariable,
+        Xs: TensorVariable,
+        params: list[Any],
+        full: TensorVariable,
+        cross: TensorVariable,
+    ) -> None:
         self.X, self.Xs, self.params, self.same = X, Xs, params, pt.vector(dtype="bool")
         origin = X.type.filter_variable(pt.zeros((1, X.type.shape[1]), "float64"))
-        own = graph_replace(full, {X: origin}, strict=False)
+        at_origin = graph_replace(full, {X: origin}, strict=False)
         apart = graph_replace(cross, {Xs: origin}, strict=False)
-        lags = pt.where(self.same, own[0, 0], apart[:, 0])
+        lags = pt.where(self.same, at_origin[0, 0], apart[:, 0])
         self.outputs = {"full": full, "cross": cross, "lags": lags}
         self.points = {"full": [X], "cross": [X, Xs], "lags": [X, self.same]}
 

@@ -73,8 +73,8 @@ def _ranges(cov: Any, points: Array, columns: Array) -> Iterator[tuple[Variable,
             return
         ratio = np.linalg.norm(np.ptp(after, axis=0)) / np.linalg.norm(np.ptp(before, axis=0))
         if 0 < ratio < np.inf:
-            for ls, own, unit in _ranges(cov.cov_func, after, columns[cov.active_dims]):
-                yield ls, own, float(unit * ratio)
+            for ls, spanned, unit in _ranges(cov.cov_func, after, columns[cov.active_dims]):
+                yield ls, spanned, float(unit * ratio)
 
 
 def _own_unit(K: Any, X: Any, sites: Array, ls: Variable, columns: Axes, unit: float) -> float:
@@ -159,17 +159,20 @@ def trace(
         outputs = [pt.cast(K, "float64") for K in (k(X[:, chosen]), k(X[:, chosen], Xs[:, chosen]))]
     except NotImplementedError as error:
         raise TypeError(f"The kernel {name} needs a method `full(X, Xs=None)`. {error}") from None
-    found = {
-        ls: (Role("ls", "range", POSITIVE, own), _own_unit(outputs[0], X, coords, ls, own, unit))
-        for ls, own, unit in _ranges(cov, coords[:, chosen], np.array(columns))
+    declared = {
+        ls: (
+            Role("ls", "range", POSITIVE, spanned),
+            _own_unit(outputs[0], X, coords, ls, spanned, unit),
+        )
+        for ls, spanned, unit in _ranges(cov, coords[:, chosen], np.array(columns))
         if "float" in ls.dtype and _is_live(ls)
     }
-    for v in _inputs(outputs, [X, Xs], list(found)):
-        found[v] = Role(f"a parameter of {name}", "other", FINITE), 1.0
-    inner = {old: pt.tensor(dtype="float64", shape=old.type.shape) for old in found}
+    for v in _inputs(outputs, [X, Xs], list(declared)):
+        declared[v] = Role(f"a parameter of {name}", "other", FINITE), 1.0
+    inner = {old: pt.tensor(dtype="float64", shape=old.type.shape) for old in declared}
     units, roles = (
-        {v: np.float64(unit) for v, (_, unit) in found.items()},
-        [r for r, _ in found.values()],
+        {v: np.float64(unit) for v, (_, unit) in declared.items()},
+        [r for r, _ in declared.values()],
     )
     replacements = {
         old: pt.cast(

@@ -51,7 +51,9 @@ def translate(cov: Any, coords: Array, columns: Axes) -> tuple[tree.Kernel, list
             seen = [
                 tuple(c.tolist()) for c in np.split(np.array(columns), np.cumsum(cov.input_dims))
             ]
-        parts = [translate(term, coords, own) for term, own in zip(terms, seen, strict=False)]
+        parts = [
+            translate(term, coords, spanned) for term, spanned in zip(terms, seen, strict=False)
+        ]
         combination = tree.Combination(kind is not gp.Add, tuple(kernel for kernel, _ in parts))
         return combination, [p for _, params in parts for p in params]
     if max(getattr(cov, "active_dims", [0])) >= len(columns):

@@ -1,4 +1,4 @@
-"""A field as variables of a PyMC model, by whichever approximation its prior has."""
+"""The form of a field: its new sites, and its variables in PyMC under any approximation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,23 +7,61 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_laplace.core.designs import Design
+from pymc_laplace.core.effects import Structure
+from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.priors.approximation import EXACT
 from pymc_laplace.core.priors.base import Prior
-from pymc_laplace.core.priors.field import ExactField
+from pymc_laplace.core.priors.field import ExactField, FieldPrior, find_sites
 from pymc_laplace.core.priors.spde import MeshField
 from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
-from pymc_laplace.core.types import Columns
+from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, Role
+from pymc_laplace.core.types import Array, Columns
+from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, Location
 from pymc_laplace.declaring.explicit import JITTER, Colouring, Declarer, least_squares
 from pymc_laplace.parts.effects.markov import Regressions
-from pymc_laplace.parts.effects.sites import FieldForm
 from pymc_laplace.parts.kernels.explicit import PointPairs, covariance
+from pymc_laplace.tables.coordinates import new_coordinates
+from pymc_laplace.tables.labels import aligned
 
 WHITENED_POINTS = 1000  # beyond this, a non-centred Vecchia field takes out only its scale
+_NUGGET = Role("nugget", "sd", NOT_NEGATIVE, share=MINOR, independent=True, nugget=True)
 
 
 @dataclass(frozen=True)
-class ExplicitField(FieldForm):
+class FieldForm(EffectForm):
+    """The exact field, unless a subclass builds another prior."""
+
+    kernel: Kernel
+    has_nugget: bool
+    data_names, dimension = ("coords",), "site"
+
+    @property
+    def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
+        return (SIGMA, _NUGGET, *self.kernel.roles)
+
+    def build(self, data: Columns, active: Array) -> Structure:
+        site, sites = find_sites(data["coords"])
+        return self.lookup(ExactField(self.kernel, sites), site)
+
+    def design(self, prior: Prior, rows: Columns) -> Design:
+        return Design.at(rows["coords"])
+
+    def locate(self, name: str, value: Any, prior: FieldPrior, labels: Labels) -> Location:
+        value = aligned(value, 1, labels.columns, f"at[{name!r}]")
+        if (system := labels.system) is None:
+            return self.located(name, new_coordinates(name, value, prior.sites), prior, labels)
+        coords = new_coordinates(name, system.read(value), system.coordinates(prior.sites))
+        return Location(system.positions(coords), _numbered(name, coords))
+
+    def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:
+        return Location(values, _numbered(name, labels.coordinates(values)))
+
+    def note(self, prior: Any, labels: Labels) -> str | None:
+        in_km = labels.system is not None and labels.system.geographic
+        return "on longitude and latitude, with its range in km" if in_km else None
+
     def explicit(self, prior: Any, params: Columns, declare: Declarer) -> Any:
         if _kind(prior) == "exact":
             return declare.multivariate(_covariance(prior, params))
@@ -37,6 +75,10 @@ class ExplicitField(FieldForm):
         if _kind(prior) == "vecchia":
             return _whitened_vecchia(prior, params)
         return _on_vertices(prior, params)
+
+
+def _numbered(name: str, coords: Array) -> dict[str, Array]:
+    return {f"{name}_x{k}": column for k, column in enumerate(coords.T)}
 
 
 def _kind(prior: Prior) -> str:
@@ -94,7 +136,7 @@ def _on_vertices(prior: MeshField, params: Columns) -> Colouring:
             f"mesh, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
         )
     (sigma, nugget, (ls,)), root = _divided(params), prior.mesh.mass[:, None] ** -0.5
-    G = [root * own.toarray() * root.T for own in prior.mesh.stiffness]
+    G = [root * stiffness.toarray() * root.T for stiffness in prior.mesh.stiffness]
     isotropic, ls = ls.type.shape in ((), (1,)), ls * pt.ones(2)
     triangle, weights = prior.located
 

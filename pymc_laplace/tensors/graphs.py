@@ -18,7 +18,6 @@ from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_laplace.compat import LOOKUPS
-from pymc_laplace.model.supports import untruncated
 
 # Each entry of their result is one entry of their first input.
 MOVING = (DimShuffle, Reshape, Alloc, Repeat, ExtractDiag, subtensor.Subtensor, *LOOKUPS)
@@ -51,8 +50,8 @@ def behind(tensors: Iterable[Any], stops: Collection[Any] = ()) -> list[Any]:
 
 def containers(tensors: Iterable[Any]) -> set[Any]:
     """The pm.Data and the lengths of dimensions behind them."""
-    found = (v for v in ancestors(list(tensors)) if isinstance(v, SharedVariable))
-    return {v for v in found if not isinstance(v.type, pt.random.type.RandomType)}
+    shared = (v for v in ancestors(list(tensors)) if isinstance(v, SharedVariable))
+    return {v for v in shared if not isinstance(v.type, pt.random.type.RandomType)}
 
 
 def unspread(v: Any) -> Any:
@@ -73,8 +72,8 @@ def unspread(v: Any) -> Any:
 
 
 def is_number(v: Any, number: float) -> bool:
-    own = unspread(v)
-    return isinstance(own, Constant) and not own.ndim and own.data == number
+    least = unspread(v)
+    return isinstance(least, Constant) and not least.ndim and least.data == number
 
 
 def applied(node: Any, replaced: dict[int, Any]) -> Any:
@@ -96,6 +95,15 @@ def substituted(tensors: Sequence[Any], new: Mapping[Any, Any]) -> list[Any]:
 def is_distribution(v: Any) -> bool:
     drawn = v.owner is not None and hasattr(v.owner.op, "dist_params")
     return drawn and isinstance(v.type, pt.TensorType)
+
+
+def untruncated(dist: Any) -> Any:
+    """The distribution that a `pm.Truncated` cuts."""
+    return dist.owner.op.base_rv_op.make_node(*dist.owner.inputs[:-2]).default_output()
+
+
+def distribution_name(rv: Any) -> str:
+    return type(rv.owner.op).__name__.strip("_").removesuffix("RV")
 
 
 def parameters(rv: Any) -> list[Any]:

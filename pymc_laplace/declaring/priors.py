@@ -9,8 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Value
+from pymc_laplace.declaring.coding import Input, Reader
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import aligned
 
@@ -18,10 +20,14 @@ WIDE = 2.5  # standard deviations of the predictor, as in rstanarm and Bambi
 
 
 def _shown(value: Any) -> str:
-    values = [f"{own:.3g}" for own in np.ravel(value)]
+    values = [f"{entry:.3g}" for entry in np.ravel(value)]
     if len(set(values)) == 1:
         return values[0]
     return f"[{', '.join(values[:4] + ['...'] * (len(values) > 4))}]"
+
+
+def _shape(labels: Sequence[Any] | None) -> tuple[int, ...]:
+    return () if labels is None else (len(labels),)
 
 
 def variable_name(wanted: str) -> str:
@@ -30,17 +36,23 @@ def variable_name(wanted: str) -> str:
 
 
 class Priors:
-    """`unit` is the predictor's: the responses' standard deviation, or 1 under a link.
+    """Declares the variables, dimensions and data of a formula, and keeps what is said of them.
 
-    `lines` describe each prior, and `remarks` some of them together. `notes` are on the model.
+    A `legacy` one declares them as the release that wrote format 1 did.
     """
 
-    def __init__(self, model: pm.Model, given: Mapping[str, Any]) -> None:
-        self.model, self.given, self.unit = model, given, 1.0
-        self.lines: dict[str, str] = {}
-        self.remarks, self.notes = set[str](), list[str]()
+    def __init__(self, model: pm.Model, given: Mapping[str, Any], legacy: bool) -> None:
+        self.model, self.given, self.legacy = model, given, legacy
+        self.rows = ""  # the name of their dimension
+        self.unit = 1.0  # of the predictor: the responses' standard deviation, or 1 under a link
+        self.mean_eta: Value = None  # over the rows, once it is declared
+        self.lines: dict[str, str] = {}  # that describe each prior
+        self.remarks: set[str] = set()  # on several of the priors
+        self.notes: list[str] = []  # on the model
         self.taken = {"chain", "draw"}
         self.chosen = set(given)  # the variables whose priors are the user's
+        self.readers: dict[Input, Reader] = {}
+        self.containers: dict[Input, str] = {}
 
     def name(self, *wanted: str) -> str:
         """The first of these that is free."""
@@ -54,20 +66,25 @@ class Priors:
         self.model.add_coord(name := self.name(name), labels)
         return name
 
-    def describe(self, name: str, kind: Any, *args: Any) -> None:
-        self.lines[name] = f"~ {kind.__name__}({', '.join(map(_shown, args))})"
+    def data(
+        self, key: Input, name: str, values: Array, reader: Reader, *dims: str
+    ) -> TensorVariable:
+        """A pm.Data with these `dims` after the rows, which the `reader` fills from a new frame."""
+        self.readers[key], self.containers[key] = reader, self.name(name)
+        return pm.Data(self.containers[key], values, dims=(self.rows, *dims))
 
-    def own(self, name: str, labels: Any = None) -> Any:
+    def describe(self, name: str, distribution: Any, *args: Any) -> None:
+        self.lines[name] = f"~ {distribution.__name__}({', '.join(map(_shown, args))})"
+
+    def users(self, name: str, labels: Sequence[Any] | None = None) -> Value:
         """The user's prior of this name: fixed values, or a `.dist()` with the labels' shape."""
-        prior, what, shape = self.given[name], f"priors[{name!r}]", np.shape(labels)[:1]
+        prior, what, shape = self.given[name], f"priors[{name!r}]", _shape(labels)
         if not isinstance(prior, Variable):
-            prior = inputs.numbers(aligned(prior, 0, labels and tuple(labels), what), what)
+            prior = inputs.numbers(aligned(prior, 0, tuple(labels) if labels else None, what), what)
             self.lines[name] = f"= {_shown(prior)}"
         elif prior.name is None and prior.owner and hasattr(prior.owner.op, "dist_params"):
-            kind, params = (
-                getattr(prior.owner.op, "name", ""),
-                prior.owner.op.dist_params(prior.owner),
-            )
+            kind = getattr(prior.owner.op, "name", "")
+            params = prior.owner.op.dist_params(prior.owner)
             values = ", ".join(_shown(p.data) if hasattr(p, "data") else "..." for p in params)
             self.lines[name] = f"~ yours: {kind}({values})"
         else:
@@ -81,28 +98,40 @@ class Priors:
             return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
         return pt.constant(np.broadcast_to(prior, shape), dtype="float64")
 
-    def prior(self, name: str, kind: Any, *args: Any, labels: Any = None) -> Any:
+    def prior(
+        self, name: str, distribution: Any, *args: Any, labels: Sequence[Any] | None = None
+    ) -> Value:
         """The user's, or else this one."""
         if name in self.given:
-            return self.own(name, labels)
-        self.describe(name, kind, *args)
-        return kind.dist(*args, size=np.shape(labels)[:1])
+            return self.users(name, labels)
+        self.describe(name, distribution, *args)
+        return distribution.dist(*args, size=_shape(labels))
 
-    def register(self, name: str, prior: Any, labels: Any = None, **options: Any) -> Any:
+    def register(
+        self, name: str, prior: Any, labels: Sequence[Any] | None = None, **options: Any
+    ) -> Value:
         """As a variable of the model, unless it is fixed."""
         if isinstance(prior, Constant):
             return prior
         dims = None if labels is None else (self.dimension(f"{name}_level", labels),)
         return self.model.register_rv(prior, name, dims=dims, **options)
 
-    def declare(self, name: str, kind: Any, *args: Any, labels: Any = None) -> Any:
+    def declare(
+        self, name: str, distribution: Any, *args: Any, labels: Sequence[Any] | None = None
+    ) -> Value:
         """A number, or a vector with these labels."""
         name = self.name(name)
-        return self.register(name, self.prior(name, kind, *args, labels=labels), labels)
+        return self.register(name, self.prior(name, distribution, *args, labels=labels), labels)
 
-    def sd(self, name: str, spread: Array | float = 1.0, labels: Any = None) -> Any:
+    def sd(
+        self, name: str, spread: Array | float = 1.0, labels: Sequence[Any] | None = None
+    ) -> Value:
         """Of an effect whose values move the predictor by `spread`."""
         return self.declare(name, pm.HalfNormal, WIDE * self.unit / spread, labels=labels)
+
+    def positive(self, name: str, typical: float) -> Value:
+        """A shape or a dispersion, within some orders of magnitude of the `typical` one."""
+        return self.declare(name, pm.LogNormal, np.log(typical), 2)
 
     def refuse_unused(self) -> None:
         for name in (name for name in self.given if name not in self.lines):
