@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_laplace.extras import require
@@ -25,6 +26,7 @@ __all__ = ["adjacency", "load"]
 
 _HOST = "https://raw.githubusercontent.com"
 _FOLDER = "PYMC_LAPLACE_DATA"
+_Columns = dict[str, ArrayLike]
 
 
 def load(name: str) -> pd.DataFrame:
@@ -150,7 +152,8 @@ def load(name: str) -> pd.DataFrame:
         raise ValueError(f"There is no data set {name!r}. Choose from {[*_INSTALLED, *_SOURCES]}.")
     require("rdata", "examples")  # before a download that could not be read
     source, path = _SOURCES[name], _locate(name)
-    table = source.tidy(pd.read_csv(path) if path.suffix == ".csv" else _read_rda(path))
+    stored = pd.read_csv(path) if path.suffix == ".csv" else _read_rda(path)
+    table = pd.DataFrame(source.tidy(stored))
     if source.of_table and _checksum(table) != source.sha256:
         raise ValueError(f"{path} does not have the expected checksum. Delete or replace it.")
     return table
@@ -266,86 +269,74 @@ def _whole(values: Any) -> np.ndarray:
     return np.asarray(values, dtype="int64")
 
 
-def _rongelap(stored: Any) -> pd.DataFrame:
+def _rongelap(stored: Any) -> _Columns:
     x, y = np.asarray(stored["coords"], dtype=float).T
     time = np.asarray(stored["units.m"], dtype=float)
-    return pd.DataFrame({"x": x, "y": y, "count": _whole(stored["data"]), "time": time})
+    return {"x": x, "y": y, "count": _whole(stored["data"]), "time": time}
 
 
-def _rhizoctonia(stored: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "x": stored["Xcoord"].to_numpy(float),
-            "y": stored["Ycoord"].to_numpy(float),
-            "infected": _whole(stored["Infected"]),
-            "total": _whole(stored["Total"]),
-            "barley_yield": stored["Yield"].to_numpy(float),
-        }
-    )
+def _rhizoctonia(stored: pd.DataFrame) -> _Columns:
+    return {
+        "x": stored["Xcoord"].to_numpy(float),
+        "y": stored["Ycoord"].to_numpy(float),
+        "infected": _whole(stored["Infected"]),
+        "total": _whole(stored["Total"]),
+        "barley_yield": stored["Yield"].to_numpy(float),
+    }
 
 
-def _salamander(stored: Any) -> pd.DataFrame:
+def _salamander(stored: pd.DataFrame) -> _Columns:
     experiment, female, male = (_whole(stored[key]) for key in ("Experiment", "Female", "Male"))
     reused = 20 * (experiment == 2)
-    return pd.DataFrame(
-        {
-            "mate": _whole(stored["Mate"]),
-            "experiment": experiment,
-            "season": [str(season).lower() for season in stored["Season"]],
-            "female_type": [str(kind) for kind in stored["TypeF"]],
-            "male_type": [str(kind) for kind in stored["TypeM"]],
-            "female": female,
-            "male": male,
-            "female_animal": female - reused,
-            "male_animal": male - reused,
-        }
-    )
+    return {
+        "mate": _whole(stored["Mate"]),
+        "experiment": experiment,
+        "season": [str(season).lower() for season in stored["Season"]],
+        "female_type": [str(kind) for kind in stored["TypeF"]],
+        "male_type": [str(kind) for kind in stored["TypeM"]],
+        "female": female,
+        "male": male,
+        "female_animal": female - reused,
+        "male_animal": male - reused,
+    }
 
 
-def _pump(stored: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "pump": _whole(stored["System"]),
-            "failures": _whole(stored["S"]),
-            "time": stored["t"].to_numpy(float),
-            "intermittent": 1 - _whole(stored["Gr"]),
-        }
-    )
+def _pump(stored: pd.DataFrame) -> _Columns:
+    return {
+        "pump": _whole(stored["System"]),
+        "failures": _whole(stored["S"]),
+        "time": stored["t"].to_numpy(float),
+        "intermittent": 1 - _whole(stored["Gr"]),
+    }
 
 
-def _gambia(stored: Any) -> pd.DataFrame:
+def _gambia(stored: pd.DataFrame) -> _Columns:
     net = _whole(stored["netuse"]) + _whole(stored["treated"])
-    return pd.DataFrame(
-        {
-            "x": stored["x"].to_numpy(float) / 1000,
-            "y": stored["y"].to_numpy(float) / 1000,
-            "malaria": _whole(stored["pos"]),
-            "age": stored["age"].to_numpy(float) / 365.25,
-            "net": np.array(["none", "untreated", "treated"])[net].tolist(),
-            "green": stored["green"].to_numpy(float),
-            "health_centre": _whole(stored["phc"]),
-        }
-    )
+    return {
+        "x": stored["x"].to_numpy(float) / 1000,
+        "y": stored["y"].to_numpy(float) / 1000,
+        "malaria": _whole(stored["pos"]),
+        "age": stored["age"].to_numpy(float) / 365.25,
+        "net": np.array(["none", "untreated", "treated"])[net].tolist(),
+        "green": stored["green"].to_numpy(float),
+        "health_centre": _whole(stored["phc"]),
+    }
 
 
-def _owls(stored: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "nest": [str(nest) for nest in stored["Nest"]],
-            "chicks": _whole(stored["BroodSize"]),
-            "food": [str(food).lower() for food in stored["FoodTreatment"]],
-            "parent": [str(sex).lower() for sex in stored["SexParent"]],
-            "arrival": stored["ArrivalTime"].to_numpy(float),
-            "calls": _whole(stored["SiblingNegotiation"]),
-        }
-    )
+def _owls(stored: pd.DataFrame) -> _Columns:
+    return {
+        "nest": [str(nest) for nest in stored["Nest"]],
+        "chicks": _whole(stored["BroodSize"]),
+        "food": [str(food).lower() for food in stored["FoodTreatment"]],
+        "parent": [str(sex).lower() for sex in stored["SexParent"]],
+        "arrival": stored["ArrivalTime"].to_numpy(float),
+        "calls": _whole(stored["SiblingNegotiation"]),
+    }
 
 
-def _survey(stored: Any) -> pd.DataFrame:
+def _survey(stored: pd.DataFrame) -> _Columns:
     whole = ("year", "present")
-    return pd.DataFrame(
-        {str(key): _whole(v) if key in whole else v.to_numpy(float) for key, v in stored.items()}
-    )
+    return {str(key): _whole(v) if key in whole else v.to_numpy(float) for key, v in stored.items()}
 
 
 @dataclass(frozen=True)
@@ -355,7 +346,7 @@ class _Source:
     repository: str
     commit: str
     sha256: str
-    tidy: Callable[[Any], pd.DataFrame]
+    tidy: Callable[[Any], _Columns]
     path: str = ""  # in the repository, if it is not data/<name>.rda
     of_table: bool = False  # whether `sha256` is that of the table, and not of the file
 

@@ -1,9 +1,9 @@
 """`Fit.check`: the findings, and a comparison with a more accurate method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,8 @@ from pymc_laplace.estimating.accuracy import (
 from pymc_laplace.estimating.ladder import BIASED, SEVERE, Verdict, climb, judge
 from pymc_laplace.estimating.refinement import approximate_fields, changed, field_findings
 from pymc_laplace.estimating.solution import Solution
+
+T = TypeVar("T")
 
 # Within both, a gradient takes some hundredths of a second, and so the Hessian is cheap.
 CHEAP_ROWS, CHEAP_ENTRIES = 20_000, 500_000
@@ -124,8 +126,8 @@ def _labelled(solution: Solution, shifts: Array) -> pd.Series:
 
 def check(solution: Solution) -> Report:
     report = _compare_methods(solution)
-    findings = (*_of_fields(solution), *report.findings)
-    return replace(report, findings=findings, refinement=_refinement(solution))
+    troubles = (*_of_fields(solution), *report.findings)
+    return replace(report, findings=troubles, refinement=_refinement(solution))
 
 
 def cheap_findings(solution: Solution) -> list[Finding]:
@@ -190,69 +192,69 @@ def _spelling(approximation: Approximation) -> str:
 
 
 def _compare_methods(solution: Solution) -> Report:
-    found, labels = findings(solution, thorough=True), solution.graph.labels
+    troubles, labels = findings(solution, thorough=True), solution.graph.labels
     if not labels:
-        return Report(tuple(found), None, _labelled(solution, np.zeros(0)))
-    own, every = Maximum(solution, []), [True] * len(solution.problem.marginals)
+        return Report(tuple(troubles), None, _labelled(solution, np.zeros(0)))
+    fitted, every = Maximum(solution, []), [True] * len(solution.problem.marginals)
     # A method is advised only once a fit by it has passed a check of its own.
     if solution.settings.algorithm == "quasi-newton":
-        best, last = climb(own, every, BIASED)
+        best, last = climb(fitted, every, BIASED)
     else:
-        best, last = own, judge(own, every)
+        best, last = fitted, judge(fitted, every)
         if not any(last.methods):  # the algorithm alone can leave the maximum
-            exact = [m.spec.method for m in own.marginals]
-            last = Verdict(exact, own.shifts(exact))
-    verdict = last if best is own else _refitted(own, best)
+            exact = [m.spec.method for m in fitted.marginals]
+            last = Verdict(exact, fitted.shifts(exact))
+    verdict = last if best is fitted else _refitted(fitted, best)
     if any(verdict.methods) and verdict.error > BIASED:
-        found.append(_bias(solution, verdict))
-    if best is not own or last.failure or not any(last.methods):
-        found += last.findings()
+        troubles.append(_bias(solution, verdict))
+    if best is not fitted or last.failure or not any(last.methods):
+        troubles += last.findings()
     shifts = verdict.shifts if verdict.shifts.size else np.full(len(labels), verdict.error)
-    return Report(tuple(dict.fromkeys(found)), verdict.reference, _labelled(solution, shifts))
+    return Report(tuple(dict.fromkeys(troubles)), verdict.reference, _labelled(solution, shifts))
 
 
-def _refitted(own: Maximum, best: Maximum) -> Verdict:
-    before, after = (t.solution.graph.natural_flat(t.solution.z) for t in (own, best))
-    pairs = zip(own.marginals, best.marginals, strict=True)
+def _refitted(fitted: Maximum, best: Maximum) -> Verdict:
+    before, after = (t.solution.graph.natural_flat(t.solution.z) for t in (fitted, best))
+    pairs = zip(fitted.marginals, best.marginals, strict=True)
     methods = [b.spec.method if b.spec.method != a.spec.method else None for a, b in pairs]
-    return Verdict(methods, in_standard_errors(own.solution, after - before))
+    return Verdict(methods, in_standard_errors(fitted.solution, after - before))
 
 
 def _bias(solution: Solution, verdict: Verdict) -> Finding:
     pairs = zip(solution.problem.marginals, verdict.methods, strict=True)
     worst, judged = int(np.abs(verdict.shifts).argmax()), [m.spec.method for m, b in pairs if b]
-    method, algorithm = min(judged, key=lambda own: own.rank), solution.settings.algorithm
-    own = (
-        "first-order approximation" if method.first_order else f"method {catalog.spelling(method)}"
-    )
+    method, algorithm = min(judged, key=lambda method: method.rank), solution.settings.algorithm
+    culprit = f"method {catalog.spelling(method)}"
+    culprit = "first-order approximation" if method.first_order else culprit
     # One method overrides those of all the GLMMs.
     remedy = f"Use method={verdict.reference if len(set(verdict.methods)) == 1 else repr('auto')}."
     if algorithm != "quasi-newton":
-        own, remedy = f"algorithm {algorithm!r}", "Use method='auto', with the default algorithm."
+        culprit = f"algorithm {algorithm!r}"
+        remedy = "Use method='auto', with the default algorithm."
+    label = solution.graph.labels[worst]
     cause = (
-        f"The {own} is biased here: under a more accurate method, {solution.graph.labels[worst]} "
+        f"The {culprit} is biased here: under a more accurate method, {label} "
         f"would move by about {verdict.shifts[worst] * solution.uncertainty.se[worst]:+.2g}, or "
         f"{verdict.error:.2g} standard errors."
     )
     return Finding("bias", cause, remedy)
 
 
-def _at_estimate(solution: Solution, ask: Callable[[Method, Gaussian[Any]], Any]) -> list[Any]:
-    """For each GLMM, what its method says of its Gaussian."""
-    problem, found = solution.estimator.counted, []
+def _at_estimate(solution: Solution, ask: Callable[[Method, Gaussian[Any]], T]) -> Iterator[T]:
+    """For each submodel, what its method says of its Gaussian."""
+    problem = solution.estimator.counted
     function = solution.estimator.function(problem, solution.z)
     function.value(solution.z)
     for marginal, result in zip(problem.marginals, function.results, strict=True):
         with marginal.working():
-            found.append(ask(marginal.spec.method, result.gaussian))
-    return found
+            yield ask(marginal.spec.method, result.gaussian)
 
 
 def monte_carlo(solution: Solution) -> tuple[float, float] | None:
     """The Monte Carlo error of the log-likelihood, and the worst Pareto k, for a random method."""
     if not any(m.spec.method.random for m in solution.problem.marginals):
         return None
-    errors, shapes = zip(*_at_estimate(solution, lambda m, own: m.monte_carlo(own)), strict=True)
+    errors, shapes = zip(*_at_estimate(solution, lambda m, g: m.monte_carlo(g)), strict=True)
     return float(np.linalg.norm(errors)), max(shapes)
 
 
@@ -260,4 +262,4 @@ def truncation(solution: Solution) -> float | None:
     """What the methods reckon that they leave out of the log-likelihood, if they can tell."""
     if not any(m.spec.method.has_truncation for m in solution.problem.marginals):
         return None
-    return sum(_at_estimate(solution, lambda method, own: method.truncation(own)))
+    return sum(_at_estimate(solution, lambda method, gaussian: method.truncation(gaussian)))

@@ -21,7 +21,7 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
     """Unless `thorough`, the Hessian is computed only if it is cheap, or there is a suspicion."""
     if walls := list(_walls(solution)):  # they leave the search and the Hessian without meaning
         return walls
-    found = [
+    troubles = [
         *_unbounded(solution),
         *_convergence(solution),
         *_coefficients(solution),
@@ -34,8 +34,8 @@ def findings(solution: Solution, thorough: bool) -> list[Finding]:
         *missing_trends(solution),
     ]
     if thorough or _suspicious(solution):
-        found += _curvature(solution)
-    return list(dict.fromkeys(found))
+        troubles += _curvature(solution)
+    return list(dict.fromkeys(troubles))
 
 
 def _listed(solution: Solution, which: Array) -> str:
@@ -150,8 +150,8 @@ def _families(solution: Solution) -> Iterator[Finding]:
     for part in solution.problem.glm.families.parts:
         if part.free[-1:] == [True]:
             params = solution.params[part.submodel].family[part.slots.start : part.slots.stop]
-            own = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
-            yield from filter(None, [own.doubt()])
+            family = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
+            yield from filter(None, [family.doubt()])
 
 
 def _variances(solution: Solution) -> Iterator[Finding]:
@@ -162,14 +162,9 @@ def _variances(solution: Solution) -> Iterator[Finding]:
             "scales of the same independent units, so only their total variance is identified."
         )
         yield Finding("identifiability", cause, "Keep one of those terms.")
-    for size in problem.scales.sizes:
-        marginal = solution.problem.marginals[size.submodel]
-        if (
-            not is_binary(marginal)
-            or size.effect is None
-            or size.role.nugget
-            or solution.graph.priors
-        ):
+    for size in () if solution.graph.priors else problem.scales.sizes:
+        marginal = problem.marginals[size.submodel]
+        if not is_binary(marginal) or size.effect is None or size.role.nugget:
             continue
         units = independent_units(problem, size)
         if units is not None and units.max() + 1 == len(units):
@@ -181,7 +176,10 @@ def _variances(solution: Solution) -> Iterator[Finding]:
 
 
 def _unbounded(solution: Solution) -> Iterator[Finding]:
-    for scale in solution.identifiability.unbounded if _may_be_unbounded(solution) else ():
+    marginals = solution.problem.marginals
+    if not any(is_binary(m) and not m.spec.method.has_false_maxima for m in marginals):
+        return
+    for scale in solution.identifiability.unbounded:
         cause = (
             "The data do not bound the scale of the effects. At a standard deviation of "
             f"{scale.sd:.3g} each response is just the sign of its predictor, so only the ratios "
@@ -189,11 +187,6 @@ def _unbounded(solution: Solution) -> Iterator[Finding]:
         )
         remedy = "Use priors=True with a prior that keeps the scales moderate."
         yield Finding("identifiability", cause, remedy)
-
-
-def _may_be_unbounded(solution: Solution) -> bool:
-    marginals = solution.problem.marginals
-    return any(is_binary(m) and not m.spec.method.has_false_maxima for m in marginals)
 
 
 def _hidden_signs(solution: Solution) -> Iterator[Finding]:

@@ -30,17 +30,16 @@ def missing_trends(solution: Solution) -> Iterator[Finding]:
             copies = _copies(prior.group)
             with marginal.working():
                 mode = solution.gaussian(t, at_mode=True)
-                common, own = _score(mode, X, line)[0], (0.0, 0)
+                (common, _), chi2, df = _score(mode, X, line), 0.0, 0
                 if len(copies) > 1:  # beside a level for each, so that only their slopes count
                     X = np.column_stack([X, line, *map(design.apply, copies)])
-                    own = _score(
-                        mode, X, np.column_stack([design.apply(c * along) for c in copies])
-                    )
+                    lines = np.column_stack([design.apply(c * along) for c in copies])
+                    chi2, df = _score(mode, X, lines)
             start = f"The effect {name!r} has no linear part, and neither has `eta`"
-            if own[1] and chdtrc(own[1], own[0]) < 2 * ndtr(-CLEAR):
+            if df and chdtrc(df, chi2) < 2 * ndtr(-CLEAR):
                 cause = (
                     f"{start} for each of its copies, but their slopes differ, with a chi-squared "
-                    f"of {own[0]:.3g} on {own[1]} degrees of freedom."
+                    f"of {chi2:.3g} on {df} degrees of freedom."
                 )
                 remedy = "Add its `x` or `time` to `eta`, with a coefficient for each copy."
                 yield Finding("trend", cause, remedy)

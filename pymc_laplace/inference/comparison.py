@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pymc_laplace.core.errors import NumericalError, check_count, warn
+from pymc_laplace.core.errors import check_count, warn
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
-from pymc_laplace.inference.nesting.comparable import by_one_method, check_comparable, counterparts
-from pymc_laplace.inference.nesting.implied import parameter_count
-from pymc_laplace.inference.nesting.null import Nesting, NotNestedError, nesting
-from pymc_laplace.inference.refits import describe_failures, refit
+from pymc_laplace.inference.comparable import by_one_method, check_comparable, counterpart_submodels
+from pymc_laplace.inference.implied.blocks import parameter_count
+from pymc_laplace.inference.nesting.laws import Nesting
+from pymc_laplace.inference.nesting.pairs import NotNestedError, nesting
+from pymc_laplace.inference.refits import attempt_each, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
-from pymc_laplace.parallel import Workers, generators
+from pymc_laplace.parallel import generators
 from pymc_laplace.tables.wide import WideFrame
 
 METHODS = ("auto", "asymptotic", "bootstrap")
@@ -139,9 +140,7 @@ def lrt(
         raise ValueError("method='asymptotic' draws nothing, and takes no `random_seed`.")
     check_count("replicates", replicates, 1)
     pair = by_one_method([solution_of(smaller, "smaller"), solution_of(larger, "larger")])
-    found, df = _check_nested(
-        pair[0], pair[1], (parameter_count(pair[0]), parameter_count(pair[1]))
-    )
+    law, df = _check_nested(*pair)
     if {frozenset({True}), frozenset({False})} == set(map(_approximated, pair)):
         warn(
             "One fit has an exact field and the other an approximation, whose error is then "
@@ -159,17 +158,24 @@ def lrt(
             "Or the two approximate a field differently: give Vecchia more `neighbors`."
         )
     statistic = float(statistic) if statistic > TIE else 0.0
-    if method == "bootstrap" or (found.irregular and method == "auto"):
-        values, failed = _null_statistics(null, full, replicates, random_seed, n_jobs, progressbar)
+    if method == "bootstrap" or (law.irregular and method == "auto"):
+        check_replicable(null)
+        function = partial(_statistic, null, full, counterpart_submodels(full, null) or [])
+        streams = generators(random_seed, replicates)
+        attempts = attempt_each(function, streams, "Bootstrap test", n_jobs, progressbar)
+        values, failed = np.array(list(attempts.results.values())), len(attempts.failures)
+        if failed == replicates:
+            raise ValueError(f"{attempts.describe_failures('replicates')} Simplify the models.")
+        if failed:
+            warn(attempts.describe_failures("replicates"))
         pvalue = (1 + int(np.sum(values >= statistic))) / (1 + len(values))
-        reason = found.irregular or "it was asked for"
+        reason = law.irregular or "it was asked for"
         return LikelihoodRatioTest(statistic, df, pvalue, "bootstrap", reason, values, failed)
-    if found.irregular:
+    if law.irregular:
         raise ValueError(
-            f"No chi-square distribution applies, because {found.irregular}. "
-            "Use method='bootstrap'."
+            f"No chi-square distribution applies, because {law.irregular}. Use method='bootstrap'."
         )
-    if not found.boundary:
+    if not law.boundary:
         reason = "the null lies inside the larger model's range"
         return LikelihoodRatioTest(statistic, df, _tail(df, statistic), "chi-square", reason)
     pvalue = (_tail(df - 1, statistic) + _tail(df, statistic)) / 2
@@ -186,59 +192,31 @@ def _approximated(solution: Solution) -> frozenset[bool]:
     return frozenset(prior.approximate for prior in priors if prior.sites is not None)
 
 
-def _check_nested(
-    smaller: Solution, larger: Solution, counts: tuple[int, int]
-) -> tuple[Nesting, int]:
+def _check_nested(smaller: Solution, larger: Solution) -> tuple[Nesting, int]:
     """How the models nest, and the degrees of freedom."""
     check_comparable(smaller, larger)
     if smaller.graph.priors or larger.graph.priors:
         raise ValueError("The test compares maxima of the likelihood. Fit both with priors=False.")
-    sizes = f"`smaller` has {counts[0]} identifiable parameters and `larger` has {counts[1]}"
+    fewer, more = parameter_count(smaller), parameter_count(larger)
+    sizes = f"`smaller` has {fewer} identifiable parameters and `larger` has {more}"
     try:
-        found = nesting(smaller, larger, counts[1])
+        law = nesting(smaller, larger, more)
     except NotNestedError as error:
-        order = f" Pass the smaller model first: {sizes}." if counts[0] > counts[1] else ""
+        order = f" Pass the smaller model first: {sizes}." if fewer > more else ""
         raise ValueError(f"{error}{order}") from None
-    if counts[0] >= counts[1]:
+    if fewer >= more:
         raise ValueError(
             f"There is nothing to test, since the larger model only restates the smaller: {sizes}. "
             "Pass the smaller model first, and then one that adds to it."
         )
-    return found, counts[1] - counts[0]
+    return law, more - fewer
 
 
-def _null_statistics(
-    null: Solution,
-    full: Solution,
-    replicates: int,
-    random_seed: Seed,
-    n_jobs: int | None,
-    progressbar: bool,
-) -> tuple[Array, int]:
-    check_replicable(null)
-    streams = generators(random_seed, replicates)
-    shared = null, full, counterparts(full, null)
-    with Workers(partial(_statistic, shared), n_jobs, progressbar) as workers:
-        results = list(workers.map(streams, "Bootstrap test"))
-    if failures := [result for result in results if isinstance(result, str)]:
-        message = describe_failures(failures, replicates, "replicates")
-        if len(failures) == replicates:
-            raise ValueError(f"{message} Simplify the models.")
-        warn(message)
-    return np.array([r for r in results if not isinstance(r, str)]), len(failures)
-
-
-def _statistic(
-    shared: tuple[Solution, Solution, list[int]], rng: np.random.Generator
-) -> float | str:
-    null, full, order = shared
+def _statistic(null: Solution, full: Solution, order: list[int], rng: np.random.Generator) -> float:
     responses = replicate(null, rng)
-    try:
-        # Under the null the larger model has many peaks, so it gets the search that the data got.
-        highest = refit(full, [responses[t] for t in order], afresh=True).estimate.value
-        statistic = 2 * (highest - refit(null, responses).estimate.value)
-    except NumericalError as error:
-        return str(error)
+    # Under the null the larger model has many peaks, so it gets the search that the data got.
+    highest = refit(full, [responses[t] for t in order], afresh=True).estimate.value
+    statistic = 2 * (highest - refit(null, responses).estimate.value)
     return float(statistic) if statistic > TIE else 0.0
 
 

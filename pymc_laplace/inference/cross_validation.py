@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.errors import NumericalError, warn
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.inference import refits
-from pymc_laplace.inference.folds import assign_folds
+from pymc_laplace.inference.folds import Folds, assign_folds
 from pymc_laplace.inference.scores import NAMES, scores
-from pymc_laplace.parallel import Workers
 
 COLUMNS = ["mean", "sd", "link_mean", "link_sd", *NAMES]
 
@@ -41,8 +39,8 @@ class CrossValidation:
     >>> with pm.Model() as model:
     ...     effects = {"herd": pml.Grouped(herd, pm.HalfNormal("sigma"))}
     ...     y = pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), effects, observed=cases)
-    >>> found = pml.cross_validate(pml.fit(model), "loo", refit=False)
-    >>> found.pointwise["mean"].round(1).tolist()
+    >>> result = pml.cross_validate(pml.fit(model), "loo", refit=False)
+    >>> result.pointwise["mean"].round(1).tolist()
     [1.9, 1.4, 4.7, 6.3, 3.2, 2.5, 8.0, 10.7]
     """
 
@@ -105,17 +103,9 @@ class CrossValidation:
         return f"{head}\n\n{self.summary().map('{:.4g}'.format).to_string()}"
 
 
-@dataclass(frozen=True)
-class _Plan:
-    solution: Solution
-    var_name: str
-    fold: Array
-    refit: bool
-
-
 def cross_validate(
     fit: Fitted,
-    folds: Any = 10,
+    folds: Folds = 10,
     *,
     by: str | None = None,
     block_size: float | None = None,
@@ -172,8 +162,8 @@ def cross_validate(
     ...     y = pml.GLMM("y", pml.Poisson(), pm.Normal("mu"), effects, observed=cases)
     >>> fit = pml.fit(model)
     >>> for by in (None, "herd"):
-    ...     found = pml.cross_validate(fit, "loo", by=by, refit=False)
-    ...     print(round(found.scores["logarithmic"], 2))
+    ...     result = pml.cross_validate(fit, "loo", by=by, refit=False)
+    ...     print(round(result.scores["logarithmic"], 2))
     2.03
     2.7
     """
@@ -183,17 +173,13 @@ def cross_validate(
     for t in glmm.positions.values():
         structures.update(zip(marginals[t].spec.names, marginals[t].layout.structures, strict=True))
     fold = assign_folds(structures, weights > 0, folds, by, block_size, random_seed)
-    plan, numbers = _Plan(solution, glmm.name, fold, refit), range(fold.max() + 1)
-    with Workers(partial(_hold_out, plan), n_jobs, progressbar) as workers:
-        results = list(workers.map(numbers, "Cross-validation"))
-    values, failures = np.full((len(fold), len(COLUMNS)), np.nan), {}
-    for k, result in enumerate(results):
-        if isinstance(result, str):
-            failures[k] = result
-        else:
-            values[fold == k] = result
-    message = refits.describe_failures(failures.values(), len(results), "folds")
-    if len(failures) == len(results):
+    function, numbers = partial(_hold_out, solution, glmm.name, fold, refit), range(fold.max() + 1)
+    attempts = refits.attempt_each(function, numbers, "Cross-validation", n_jobs, progressbar)
+    values, failures = np.full((len(fold), len(COLUMNS)), np.nan), attempts.failures
+    for k, result in attempts.results.items():
+        values[fold == k] = result
+    message = attempts.describe_failures("folds")
+    if not attempts.results:
         raise ValueError(f"{message} Use more folds, a simpler model, or priors=True.")
     if np.isnan(values[:, 0]).all():
         raise ValueError(
@@ -201,9 +187,10 @@ def cross_validate(
             "determine, as when a fold holds a whole level of a factor. Use other folds, make that "
             "factor a random effect, or use priors=True."
         )
-    if failures:
+    if len(failures):
         warn(f"{message} See `failures`.")
-    if (unknown := np.flatnonzero(np.isnan(values[:, 0]) & ~np.isin(fold, [-1, *failures]))).size:
+    unknown = np.flatnonzero(np.isnan(values[:, 0]) & np.isin(fold, [*attempts.results]))
+    if unknown.size:
         warn(
             f"{len(unknown)} rows, the first of them row {unknown[0]}, depend on a coefficient "
             "that the other folds do not determine, and were left out. Use other folds, or "
@@ -211,28 +198,24 @@ def cross_validate(
         )
     given = {"fold": fold, "observed": marginals[glmm.positions["eta"]].data.y, "weight": weights}
     table = pd.DataFrame(given).join(pd.DataFrame(values, columns=COLUMNS)).rename_axis("row")
-    return CrossValidation(table[fold >= 0], pd.Series(failures, dtype=object, name="reason"))
+    return CrossValidation(table[fold >= 0], failures)
 
 
-def _hold_out(plan: _Plan, k: int) -> Array | str:
-    """The `COLUMNS` of the rows in fold k, or why there are none."""
-    solution, out = plan.solution, plan.fold == k
-    glmm, marginals = solution.graph.glmm(plan.var_name), solution.problem.marginals
+def _hold_out(solution: Solution, var_name: str, fold: Array, refit: bool, k: int) -> Array:
+    """The `COLUMNS` of the rows in fold k."""
+    glmm, marginals, out = solution.graph.glmm(var_name), solution.problem.marginals, fold == k
     responses = [marginal.data.y for marginal in marginals]
     y = responses[glmm.positions["eta"]][out]
     for t in glmm.positions.values():
         responses[t] = np.where(out, np.nan, responses[t])
     families, means, variances = {}, {}, {}
-    try:
-        fitted = refits.refit(solution, responses) if plan.refit else solution
-        for name, t in glmm.positions.items():
-            marginal, params = marginals[t].with_response(responses[t]), fitted.params[t]
-            with marginal.working():
-                g, variance = marginal.at_cells(params).moments()
-            families[name] = marginals[t].response.given(params.family)[out]
-            means[name], variances[name] = (params.eta + g)[out], variance[out]
-    except NumericalError as error:
-        return str(error)
+    fitted = refits.refit(solution, responses) if refit else solution
+    for name, t in glmm.positions.items():
+        marginal, params = marginals[t].with_response(responses[t]), fitted.params[t]
+        with marginal.working():
+            g, variance = marginal.at_cells(params).moments()
+        families[name] = marginals[t].response.given(params.family)[out]
+        means[name], variances[name] = (params.eta + g)[out], variance[out]
     mean, variance = means["eta"], variances["eta"]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         family = glmm.record.form.averaged(families, means, variances)

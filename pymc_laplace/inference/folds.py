@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.types import Array, Seed
+
+Folds = int | str | ArrayLike
 
 
 def assign_folds(
@@ -50,7 +53,7 @@ def assign_folds(
     return fold
 
 
-def _labelled(labels: Any, active: Array) -> Array:
+def _labelled(labels: ArrayLike, active: Array) -> Array:
     labels = np.asarray(labels)
     if labels.shape != active.shape:
         raise ValueError(f"`folds` has shape {labels.shape}, but there are {len(active)} rows.")
@@ -75,7 +78,7 @@ def _units(
         s for name, s in structures.items() if s.prior.sites is not None and by in (None, name)
     ]
     places = [np.asarray(s.prior.sites)[s.level] for s in fields]
-    if not places or not all(np.array_equal(own, places[0]) for own in places):
+    if not places or not all(np.array_equal(place, places[0]) for place in places):
         raise ValueError(
             "`block_size` needs the coordinates of one Field; name it with `by` if there are "
             "several. For areas or groups, pass each row's block as `folds`."

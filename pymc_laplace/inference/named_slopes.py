@@ -1,7 +1,6 @@
 """Correlated slopes as standard deviations and correlations, by the names of their coefficients."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +9,7 @@ from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.model import reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +25,25 @@ class NamedSlopes:
 
     def wald(self, quantile: float) -> Array:
         """On the log of a standard deviation and on Fisher's z, however the factor is written."""
-        own, x, found = self.uncertainty, self.values[:, None], self.uncertainty.wald(quantile)
-        reach = np.outer(own.se, [-quantile, quantile])
+        uncertainty, x = self.uncertainty, self.values[:, None]
+        reach = np.outer(uncertainty.se, [-quantile, quantile])
         with np.errstate(all="ignore"):
             scales, fisher = x * np.exp(reach / x), np.tanh(np.arctanh(x) + reach / (1 - x**2))
         ends = np.where(self.is_correlation[:, None], fisher, scales)
-        ends = np.where(np.isfinite(ends).all(axis=1, keepdims=True), ends, found)
+        finite = np.isfinite(ends).all(axis=1, keepdims=True)
+        ends = np.where(finite, ends, uncertainty.wald(quantile))
         whole = np.where(self.is_correlation[:, None], [-1, 1], [0, np.inf])
-        return np.where((own.singular | own.unidentified)[:, None], whole, ends)
+        return np.where((uncertainty.singular | uncertainty.unidentified)[:, None], whole, ends)
 
 
-def wald_intervals(solution: Solution, quantile: float, rows: Any = slice(None)) -> Array:
+def wald_intervals(
+    solution: Solution, quantile: float, rows: list[int] | slice = slice(None)
+) -> Array:
     """Of these rows of the summary."""
     ends = solution.uncertainty.wald(quantile)
     if slopes := named_slopes(solution):
-        reported, named = np.nonzero(slopes.repeats)
-        ends[reported] = slopes.wald(quantile)[named]
+        repeated, named = np.nonzero(slopes.repeats)
+        ends[repeated] = slopes.wald(quantile)[named]
     singular = np.array(solution.graph.labels)[rows][solution.uncertainty.singular[rows]]
     if singular.size:
         warn(
@@ -54,35 +57,26 @@ def wald_intervals(solution: Solution, quantile: float, rows: Any = slice(None))
 def named_slopes(solution: Solution) -> NamedSlopes | None:
     """Of each effect whose Cholesky factor comes from an LKJ variable."""
     graph, labels, tensors = solution.graph, list[str](), []
-    factors = [u for u in graph.unknowns if "LKJ" in type(u.rv.owner.op).__name__]
-    hidden, kinds = set(), []
-    for t, (term, params) in enumerate(
-        zip(graph.submodels, graph.by_submodel(graph.tensors), strict=True)
-    ):
-        for e, (name, effect) in enumerate(term.effects.items()):
-            chol = params.effects[e][0]
-            behind = graph.reaching([chol])
-            own = [u.name for u in factors if behind[u.span].any()]
-            if not own or effect.form.roles[0].kind != "chol":
+    factors, hidden, is_correlation = reported.lkj_variables(graph), [], []
+    for submodel, marginal in zip(graph.submodels, solution.problem.marginals, strict=True):
+        effects = zip(submodel.effects.items(), marginal.layout.priors, strict=True)
+        for (name, effect), prior in effects:
+            chols = [effect.parameters[k] for k, r in effect.roles.items() if r.kind == "chol"]
+            if not (variables := [u.name for u in factors if graph.reaching(chols)[u.span].any()]):
                 continue
-            prior = solution.problem.marginals[t].layout.priors[e].base
-            names = [*effect.form.axes(prior, effect.labels), [0]][1]
+            chol = chols[0]
+            names = [*effect.form.axes(prior.base, effect.labels), [0]][1]
             (i, j), sd = np.triu_indices(len(names), 1), pt.sqrt((chol**2).sum(axis=1))
             tensors += [sd, (chol @ chol.T)[i, j] / (sd[i] * sd[j])]
-            labels += [f"{name}_sd[{own}]" for own in names]
+            labels += [f"{name}_sd[{coefficient}]" for coefficient in names]
             labels += [f"{name}_corr[{names[a]}, {names[b]}]" for a, b in zip(i, j, strict=True)]
-            hidden.update(own)
-            kinds += [False] * len(names) + [True] * len(i)
+            hidden += variables
+            is_correlation += [False] * len(names) + [True] * len(i)
     if not tensors:
         return None
-    other, z = graph.reporting(pt.concatenate(tensors), labels), solution.z
-    # A value repeats one of these if it does so at a point without any ties.
-    generic = graph.initial + 0.1 + 0.5 * np.cos(np.arange(graph.size)) ** 2
-    ours, theirs = other.natural_flat(generic), graph.natural_flat(generic)
-    constant = np.isclose(theirs, graph.natural_flat(generic + 0.3), 1e-12, 0)
-    owner = graph.owners
-    pairs = np.isclose(theirs[:, None], ours, 1e-10, 0)
-    repeats = pairs.any(axis=1)
-    replaced = np.isin(owner, list(hidden)) | repeats | (constant & np.isin(owner, owner[repeats]))
-    values, uncertainty = other.natural_flat(z), solution.uncertainty.of(other)
-    return NamedSlopes(labels, values, uncertainty, replaced, np.array(kinds), pairs)
+    named, owner = graph.reporting(pt.concatenate(tensors), labels), graph.owners
+    equal, constant = reported.repeats(graph, named)
+    repeated = equal.any(axis=1)
+    replaced = np.isin(owner, hidden) | repeated | (constant & np.isin(owner, owner[repeated]))
+    values, uncertainty = named.natural_flat(solution.z), solution.uncertainty.of(named)
+    return NamedSlopes(labels, values, uncertainty, replaced, np.array(is_correlation), equal)

@@ -5,13 +5,14 @@ from html import escape
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.observed import coding_of, effect_notes
 from pymc_laplace.estimating.accuracy import field_error
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
 from pymc_laplace.inference.named_slopes import named_slopes
-from pymc_laplace.inference.notes import notes, prior_notes
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.tables.wide import untypeset
 
@@ -49,11 +50,31 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
             ]
         elif spec.names:
             lines.append(f"{submodel.predictor}: {effects}")
-    lines += notes(solution)
-    lines += [*_fields(solution), *_error(solution)]
+    lines += [*_notes(solution), *_fields(solution), *_error(solution)]
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
-    return [*lines, *figures, *prior_notes(solution)]
+    return [*lines, *figures, *_unused_priors(solution)]
+
+
+def _notes(solution: Solution) -> Iterator[str]:
+    """Where a reader could take the model for another."""
+    coding, marginals = coding_of(solution.graph.model), solution.problem.marginals
+    yield from coding.notes if coding else ()
+    yield from effect_notes(solution.graph.submodels, marginals)
+    if not all(np.isin(marginal.response.weights, (0, 1)).all() for marginal in marginals):
+        yield "weights multiply each row's log-density, as in glmmTMB, and are not lmer's"
+    if solution.legacy:
+        yield "saved by an earlier release, whose defaults it keeps; fit again for today's"
+
+
+def _unused_priors(solution: Solution) -> Iterator[str]:
+    """Those that the user chose, and that are not flat. A fit keeps any bounds."""
+    graph, flat = solution.graph, pm.Flat | pm.HalfFlat | pm.Uniform
+    chosen = (u for u in graph.unknowns if u.name not in graph.defaults)
+    names = [u.name for u in chosen if not isinstance(u.rv.owner.op, flat)]
+    if names and not graph.priors:
+        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+        yield f"the priors of {listed} were not used; pass priors=True for that"
 
 
 def _fields(solution: Solution) -> Iterator[str]:
@@ -104,15 +125,15 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
     joint = joint.assign(
         chi2=[_number(x, ".2f") for x in joint["chi2"]], p=list(map(_p_value, joint["p"]))
     )
-    found = {
+    tables = {
         "Coefficients": coefficients,
         "Joint tests": joint,
         "Variances and other parameters": others,
     }
     return {
-        title: own if "" not in own or own[""].any() else own.drop(columns="")
-        for title, own in found.items()
-        if len(own)
+        title: table if "" not in table or table[""].any() else table.drop(columns="")
+        for title, table in tables.items()
+        if len(table)
     }
 
 

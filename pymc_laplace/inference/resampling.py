@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from pymc_laplace.core.errors import Finding, NumericalError, check_count, warn
+from pymc_laplace.core.errors import Finding, check_count, warn
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.inference.refits import describe_failures, refit
+from pymc_laplace.inference.refits import attempt_each, refit
 from pymc_laplace.inference.simulation import check_replicable, replicate
-from pymc_laplace.parallel import Workers, generators
+from pymc_laplace.parallel import generators
 
 REPLICATES = 1000
 DOUBTFUL = 0.05  # a share of the replicates that could make up the tails of an interval
@@ -57,8 +57,8 @@ class Bootstrap:
         # No replicate can pass an estimate on a boundary, which says nothing about a bias.
         z0 = np.where(self._on_boundary, 0.0, ndtri((below + 0.5) / (count + 1)))
         levels = ndtr(2 * z0[:, None] + normal)
-        found = [np.quantile(v, p, method="weibull") for v, p in zip(values.T, levels, strict=True)]
-        return np.reshape(found, levels.shape)
+        ends = [np.quantile(v, p, method="weibull") for v, p in zip(values.T, levels, strict=True)]
+        return np.reshape(ends, levels.shape)
 
     def confint(self, prob: float = 0.95) -> pd.DataFrame:
         """Bias-corrected percentile intervals.
@@ -192,19 +192,18 @@ def resample(
     check_replicable(solution)
     solution.information.root  # noqa: B018  (computed once, before the workers get their copies)
     streams = generators(random_seed, replicates)
-    with Workers(partial(_replicate, solution), n_jobs, progressbar) as workers:
-        results = list(workers.map(streams, "Bootstrap"))
-    failures = {k: result for k, result in enumerate(results) if isinstance(result, str)}
-    fitted = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
-    if failures:
-        message = describe_failures(failures.values(), replicates, "replicates")
-        if len(fitted) < 2:
-            raise ValueError(f"{message} Simplify the model, or use priors=True.")
+    attempts = attempt_each(
+        partial(_replicate, solution), streams, "Bootstrap", n_jobs, progressbar
+    )
+    fitted, message = attempts.results, attempts.describe_failures("replicates")
+    if len(fitted) < 2:
+        raise ValueError(f"{message} Simplify the model, or use priors=True.")
+    if len(attempts.failures):
         warn(f"{message} The intervals may be too narrow; see `failures`.")
     _warn_of_troubles(solution, list(fitted.values()))
     values = np.reshape([result.values for result in fitted.values()], (len(fitted), -1))
     estimates = pd.DataFrame(values, pd.Index(fitted, name="replicate"), solution.graph.labels)
-    return Bootstrap(solution, estimates, pd.Series(failures, dtype=object, name="reason"))
+    return Bootstrap(solution, estimates, attempts.failures)
 
 
 @dataclass(frozen=True)
@@ -224,32 +223,27 @@ def _warn_of_troubles(solution: Solution, fitted: list[_Replicate]) -> None:
             "confint('profile')."
         )
     doubtful = [result.accuracy_warnings[0] for result in fitted if result.accuracy_warnings]
-    own = solution.problem.accuracy_warnings(solution.estimate.error_estimates)
-    if len(doubtful) > DOUBTFUL * len(fitted) and not own:
+    already = solution.problem.accuracy_warnings(solution.estimate.error_estimates)
+    if len(doubtful) > DOUBTFUL * len(fitted) and not already:
         warn(
             f"{len(doubtful)} of {len(fitted)} replicates are kept, although the method is in "
             f"doubt for them. The first: {doubtful[0]}"
         )
 
 
-def _replicate(solution: Solution, rng: np.random.Generator) -> _Replicate | str:
-    """Or why it could not be fitted."""
-    try:
-        found = refit(solution, replicate(solution, rng))
-    except NumericalError as error:
-        return str(error)
-    estimate, glm, mean = found.estimate, found.problem.glm, solution.problem.predictor.mean
+def _replicate(solution: Solution, rng: np.random.Generator) -> _Replicate:
+    refitted = refit(solution, replicate(solution, rng))
+    glm, mean = refitted.problem.glm, solution.problem.predictor.mean
     separated = bool(glm.perfect.any() and glm.directions(mean).separated.size)
-    return _Replicate(
-        _values(found), separated, solution.problem.accuracy_warnings(estimate.error_estimates)
-    )
+    warnings = solution.problem.accuracy_warnings(refitted.estimate.error_estimates)
+    return _Replicate(_values(refitted), separated, warnings)
 
 
-def _values(found: Solution) -> Array:
+def _values(solution: Solution) -> Array:
     """The reported values, exactly on any finite bound that the search only comes close to."""
-    z, estimate, natural = found.z, found.estimate, found.graph.natural_flat
+    z, estimate, natural = solution.z, solution.estimate, solution.graph.natural_flat
     if not estimate.boundary.any():
         return natural(z)
-    outward = np.copysign(np.inf, z - found.problem.starts.reference)
+    outward = np.copysign(np.inf, z - solution.problem.starts.reference)
     limits, values = natural(np.where(estimate.boundary, outward, z)), natural(z)
     return np.where(np.abs(limits - values) < 1e-3 * (1 + np.abs(values)), limits, values)

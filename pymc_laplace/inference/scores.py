@@ -67,13 +67,11 @@ def scores(family: Family, y: Array, mean: Array, variance: Array) -> Array:
     """
     parts = [np.zeros((len(NAMES), 0))]
     for first in range(0, len(y), CHUNK):
-        own, seen = (
-            Forecast(family, mean, variance)[first : first + CHUNK],
-            y[first : first + CHUNK],
-        )
+        rows = slice(first, first + CHUNK)
+        forecast, seen = Forecast(family, mean, variance)[rows], y[rows]
         with np.errstate(all="ignore"):
-            log_p, squares = own.log_density(seen), _sum_of_squares(own)
-            p = np.exp(log_p) * np.where(family.atoms(seen), 1.0, _Scale(own.family).slope(seen))
+            log_p, squares = forecast.log_density(seen), _sum_of_squares(forecast)
+            p = np.exp(log_p) * np.where(family.atoms(seen), 1.0, _Scale(family[rows]).slope(seen))
         parts.append(np.array([-log_p, family.whole - 2 * p + squares, -p / np.sqrt(squares)]))
     return np.hstack(parts)
 
@@ -131,30 +129,30 @@ def _mean_density(forecast: Forecast) -> Array:
 
 def _rule(forecast: Forecast, low: Array | float, high: Array | float) -> tuple[Array, Array]:
     """Responses and their weights, between limits of u, dense near the predictive's centre."""
-    family, own = forecast.family, _Scale(forecast.family)
+    family, axis = forecast.family, _Scale(forecast.family)
 
     def spread(f: Array) -> tuple[Array, Array]:
         """u at the response's mean given f, and its variance by the delta method."""
-        return own.u(family.mean(f)), family.variance(f) / own.slope(family.mean(f)) ** 2
+        return axis.u(family.mean(f)), family.variance(f) / axis.slope(family.mean(f)) ** 2
 
     centre, noise = spread(forecast.mean)
     slope = (spread(forecast.mean + 1e-4)[0] - centre) / 1e-4
     scale = np.sqrt(slope**2 * forecast.variance + noise)
-    if own.ends:
+    if axis.ends:
         centre = np.clip(np.nan_to_num(centre), low, high)
         scale = np.where(scale < 3, scale, 3.0)
     first, last = (np.clip(np.arcsinh((end - centre) / scale), -4, 4) for end in (low, high))
     nodes, weights = np.polynomial.legendre.leggauss(64)
     x = first + (last - first) * (nodes[:, None] + 1) / 2
     u, du = centre + scale * np.sinh(x), scale * np.cosh(x) * (last - first) * weights[:, None] / 2
-    return own.y(u), du * own.slope(own.y(u))
+    return axis.y(u), du * axis.slope(axis.y(u))
 
 
 def _continuous_rule(forecast: Forecast) -> tuple[Array, Array]:
-    own = _Scale(forecast.family)
-    limit = (np.inf, 300, 35)[own.ends]  # beyond it, y rounds to an end of its support
+    axis = _Scale(forecast.family)
+    limit = (np.inf, 300, 35)[axis.ends]  # beyond it, y rounds to an end of its support
     y, dy = _rule(forecast, -limit, limit)
-    return y, dy * own.slope(y)
+    return y, dy * axis.slope(y)
 
 
 def _count_rule(forecast: Forecast) -> tuple[Array, Array]:

@@ -73,7 +73,7 @@ def _outline(problem: Problem) -> dict[str, Any]:
     graph = problem.graph
     return {
         "parameters": graph.labels[: np.isin(graph.owners, [u.name for u in graph.unknowns]).sum()],
-        "responses": [term.name for term in graph.submodels],
+        "responses": [submodel.name for submodel in graph.submodels],
         "families": [m.spec.family.title for m in problem.marginals],
         "effects": [list(m.spec.names) for m in problem.marginals],
         "numbers of rows": [m.layout.rows for m in problem.marginals],
@@ -83,11 +83,11 @@ def _outline(problem: Problem) -> dict[str, Any]:
 def _sketch(values: Array) -> list[float]:
     """Sums that any change of a value or of the order alters, and rounding does not."""
     finite, weights = np.isfinite(values), np.cos(np.arange(len(values)) ** 1.5)
-    own = np.where(finite, values, 0.0)
-    return [float(own @ weights), float(np.abs(own).sum()), float(finite @ weights)]
+    kept = np.where(finite, values, 0.0)
+    return [float(kept @ weights), float(np.abs(kept).sum()), float(finite @ weights)]
 
 
-def _evidence(problem: Problem, points: Array) -> dict[str, Array]:
+def _evidence(problem: Problem, points: Array) -> xr.Dataset:
     """At the estimate, and at a point where no effect vanishes."""
     graph, plain = problem.graph, problem.with_method(Laplace())
     predictors, logliks = [], []
@@ -99,12 +99,13 @@ def _evidence(problem: Problem, points: Array) -> dict[str, Array]:
                 logliks.append(Objective(plain).value(z) - graph.log_prior(z))
         except NumericalError:
             logliks.append(np.nan)
-    return {
-        "response_sums": np.array([_sketch(m.data.y) for m in problem.marginals]),
-        "predictor_sums": np.array(predictors),
-        "first_order_loglik": np.array(logliks),
-        "log_prior_change": np.array(graph.log_prior(points[1]) - graph.log_prior(points[0])),
+    evidence = {
+        "response_sums": (("term", "sum"), [_sketch(m.data.y) for m in problem.marginals]),
+        "predictor_sums": (("point", "term", "sum"), predictors),
+        "first_order_loglik": ("point", logliks),
+        "log_prior_change": graph.log_prior(points[1]) - graph.log_prior(points[0]),
     }
+    return xr.Dataset(evidence)
 
 
 def _dataset(solution: Solution) -> xr.Dataset:
@@ -127,7 +128,6 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "runs": [[a.origin, a.top.value, a.top.evaluations, a.top.failure] for a in log],
         "verdict": verdict and [list(map(_described, verdict.methods)), verdict.failure],
     }
-    evidence = _evidence(problem, points)
     arrays: dict[str, Any] = {
         "estimate": ("parameter", graph.natural_flat(solution.z)[:count]),
         "loglik": ((), solution.loglik),
@@ -144,10 +144,6 @@ def _dataset(solution: Solution) -> xr.Dataset:
             ("run", "reported"),
             np.reshape([a.start for a in log], (len(log), len(graph.labels))),
         ),
-        "response_sums": (("term", "sum"), evidence["response_sums"]),
-        "predictor_sums": (("point", "term", "sum"), evidence["predictor_sums"]),
-        "first_order_loglik": ("point", evidence["first_order_loglik"]),
-        "log_prior_change": ((), evidence["log_prior_change"]),
     }
     if verdict:
         arrays["shifts"] = "shift", verdict.shifts
@@ -162,6 +158,7 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "record": json.dumps(record, default=lambda v: v.item()),
     }
     dataset = xr.Dataset(arrays, {"parameter": np.array(outline["parameters"], str)}, attrs)
+    dataset.update(_evidence(problem, points))
     return dataset.assign_attrs(checksum=_checksum(dataset))
 
 
@@ -196,9 +193,8 @@ def _read(path: str | os.PathLike[str]) -> xr.Dataset:
 
 def _is_whole(stored: xr.Dataset) -> bool:
     if stored.attrs.get("format_version") != 1 or "checksum" in stored.attrs:
-        return "format_version" in stored.attrs and stored.attrs.get("checksum") == _checksum(
-            stored
-        )
+        checksum = stored.attrs.get("checksum")
+        return "format_version" in stored.attrs and checksum == _checksum(stored)
     # Format 1 has no checksum, but an ML fit by the first order holds its log-likelihood twice.
     try:
         record = json.loads(stored.attrs["record"])
@@ -221,21 +217,19 @@ def _differs(what: str) -> ValueError:
 def _problem(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Problem:
     """As the search left it."""
     problem = prepare(model, None, record["priors"])
-    for key, found in _outline(problem).items():
-        if found != (saved := record["model"][key]):
-            odd = next(
-                ((a, b) for a, b in zip(saved, found, strict=False) if a != b), (saved, found)
-            )
-            raise _differs(f"among its {key} it has {odd[0]!r}, where the model has {odd[1]!r}")
+    for key, given in _outline(problem).items():
+        saved = record["model"][key]
+        for a, b in (*zip(saved, given, strict=False), (saved, given)):
+            if a != b:
+                raise _differs(f"among its {key} it has {a!r}, where the model has {b!r}")
     graph = problem.graph
     if graph.size != stored.sizes["entry"]:
         raise _differs("its variables have other constraints")
     for z in stored["charted_at"].to_numpy():
         graph = graph.around(z)
     estimate, count = stored["estimate"].to_numpy(), stored.sizes["parameter"]
-    if not np.allclose(
-        graph.natural_flat(stored["points"].to_numpy()[0])[:count], estimate, 1e-7, 1e-12
-    ):
+    values = graph.natural_flat(stored["points"].to_numpy()[0])
+    if not np.allclose(values[:count], estimate, 1e-7, 1e-12):
         raise _differs("its variables have other bounds or constraints")
     problem = Problem(graph.starting_at(stored["initial"].to_numpy()))
     problem = problem.with_fields(as_recorded(problem.marginals, record.get("approximations")))
@@ -246,18 +240,17 @@ def _problem(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Pro
 
 
 def _check(stored: xr.Dataset, problem: Problem) -> None:
-    found = _evidence(problem, stored["points"].to_numpy())
+    evidence = _evidence(problem, stored["points"].to_numpy())
     for name, what in (("response_sums", "responses"), ("predictor_sums", "covariates or offsets")):
         saved = stored[name].to_numpy()
-        if (
-            np.abs(found[name] - saved) > 1e-12 * saved[..., 1:2] + 1e-9 * (saved[..., 1:2] > 0)
-        ).any():
+        rounding = 1e-12 * saved[..., 1:2] + 1e-9 * (saved[..., 1:2] > 0)
+        if (np.abs(evidence[name].to_numpy() - saved) > rounding).any():
             raise _differs(f"the {what} differ")
     for name, what in (
         ("first_order_loglik", "the effects, the family or the weights give another likelihood"),
         ("log_prior_change", "it was fitted with other priors"),
     ):
-        if not np.allclose(found[name], stored[name], 1e-8, 1e-5, equal_nan=True):
+        if not np.allclose(evidence[name], stored[name], 1e-8, 1e-5, equal_nan=True):
             raise _differs(what)
 
 
@@ -271,28 +264,18 @@ def _matching(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Pr
     return problem
 
 
-def _start(start: Array, size: int) -> Array:
-    """Unknown, if the model has gained or lost Deterministics since."""
-    return start if len(start) == size else np.full(size, np.nan)
-
-
 def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     stored = _read(path)
     record = {"legacy": True} | json.loads(stored.attrs["record"])
     problem, values = _matching(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
     pairs = zip(problem.marginals, record["methods"], strict=True)
-    problem = problem.with_marginals([m.with_method(_method(own)) for m, own in pairs])
+    problem = problem.with_marginals([m.with_method(_method(saved)) for m, saved in pairs])
     graph, z, nothing = problem.graph, values["points"][0], np.zeros(0)
-    log = [
-        Attempt(
-            origin,
-            _start(start, len(graph.labels)),
-            Ascent(nothing, value, nothing, nothing, failure, count),
-        )
-        for (origin, value, count, failure), start in zip(
-            record["runs"], values["starts"], strict=True
-        )
-    ]
+    starts, log = values["starts"], []
+    if starts.shape[1] != len(graph.labels):  # the model has gained or lost Deterministics since
+        starts = np.full((len(starts), len(graph.labels)), np.nan)
+    for (origin, value, count, failure), start in zip(record["runs"], starts, strict=True):
+        log.append(Attempt(origin, start, Ascent(nothing, value, nothing, nothing, failure, count)))
     settings = Settings(values["restricted"] > 0, record["algorithm"], record["seed"])
     estimate = Estimate(
         z,

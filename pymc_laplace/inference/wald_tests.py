@@ -1,23 +1,24 @@
 """Wald tests of the coefficients: one by one, in contrasts, and for each variable together."""
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
-from pymc_laplace.model.charts import Box
+from pymc_laplace.model import reported
 from pymc_laplace.model.graph import Unknown
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import shown
 from pymc_laplace.tables.wide import WideFrame
+
+Weights: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame
 
 
 def _z_tests(estimate: Array, se: Array, inside: Array) -> dict[str, Array]:
@@ -25,9 +26,17 @@ def _z_tests(estimate: Array, se: Array, inside: Array) -> dict[str, Array]:
     return {"estimate": estimate, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
 
 
-def _weight_table(weights: Any) -> pd.DataFrame:
+def _ratios(estimate: Array, ends: Array, bent: Array) -> dict[str, Array]:
+    with np.errstate(over="ignore"):
+        ratios = np.where(bent, np.nan, np.exp([estimate, *ends]))
+    return dict(zip(("ratio", "lower", "upper"), ratios, strict=True))
+
+
+def _weight_table(weights: Weights) -> pd.DataFrame:
     """A row for each contrast, and a column for each coefficient that any of them names."""
     if isinstance(weights, pd.DataFrame):
+        if not (weights.index.is_unique and weights.columns.is_unique):
+            raise ValueError("The rows and the columns of `weights` need distinct names.")
         rows = dict(weights.iterrows())
     elif not isinstance(weights, Mapping | pd.Series) or not len(weights):
         raise TypeError(
@@ -35,14 +44,10 @@ def _weight_table(weights: Any) -> pd.DataFrame:
             "DataFrame with a column for each coefficient."
         )
     else:
-        several = all(isinstance(own, Mapping | pd.Series) for _, own in weights.items())
+        several = all(isinstance(row, Mapping | pd.Series) for _, row in weights.items())
         rows = dict(weights) if several else {"contrast": weights}
-    if isinstance(weights, pd.DataFrame) and not (
-        weights.index.is_unique and weights.columns.is_unique
-    ):
-        raise ValueError("The rows and the columns of `weights` need distinct names.")
-    names = list(dict.fromkeys(name for own in rows.values() for name, _ in own.items()))
-    values = inputs.numbers([[own.get(n, 0) for n in names] for own in rows.values()], "weights")
+    names = list(dict.fromkeys(name for row in rows.values() for name, _ in row.items()))
+    values = inputs.numbers([[row.get(n, 0) for n in names] for row in rows.values()], "weights")
     if not (np.isfinite(values).all() and values.any(axis=1).all()):
         raise ValueError("Each contrast needs finite `weights`, of which some are not zero.")
     return pd.DataFrame(values, list(rows), names)
@@ -56,55 +61,25 @@ class WaldTests:
 
     def __init__(self, solution: Solution) -> None:
         self.solution, self.graph = solution, solution.graph
-        graph, problem = self.graph, solution.problem
-        self.values, self.natural = graph.natural_flat(solution.z), graph.natural(solution.z)
-        self.owner = graph.owners
-        self.aliasing = Aliasing(problem.glm)
-        coefficients = problem.predictor.mean | self.aliasing.in_odds
-        self.variables = [
-            u for u in graph.unknowns if coefficients[u.span].all() and self._is_signed(u)
-        ]
-
-    def _is_signed(self, u: Unknown) -> bool:
-        if not isinstance(u.transform, Box):
-            return u.is_free
-        ends = [self._moved(u.span, end)[self.owner == u.name] for end in (-np.inf, np.inf)]
-        return bool((np.sign(ends[0]) * np.sign(ends[1]) < 0).all())
-
-    def _moved(self, entries: slice | Array, step: Array | float) -> Array:
-        z = self.solution.z.copy()
-        z[entries] += step
-        return self.graph.natural_flat(z)
-
-    @cached_property
-    def rows(self) -> Array:
-        """Which of the reported values are coefficients."""
-        graph, found = self.graph, np.isin(self.owner, [u.name for u in self.variables])
-        free, entries = {u.rv for u in self.variables if u.is_free}, np.zeros(graph.size, bool)
-        for u in self.variables:
-            entries[u.span] = u.is_free
-        step, rvs = np.sin(1.0 + np.arange(entries.sum())), [u.rv for u in graph.unknowns]
-        ahead, behind = (self._moved(entries, t * step) - self.values for t in (1, -3))
-        with np.errstate(invalid="ignore"):
-            linear = np.abs(3 * ahead + behind) < 1e-9 * np.abs(ahead)
-        for v in graph.deterministics:
-            if set(ancestors([v], rvs)).intersection(rvs) <= free:
-                found |= linear & (self.owner == v.name)
-        return found
+        graph, z = solution.graph, solution.z
+        self.values, self.owner = graph.natural_flat(z), graph.owners
+        self.aliasing = Aliasing(solution.problem.glm)
+        coefficients = solution.problem.predictor.mean | self.aliasing.in_odds
+        variables = (u for u in graph.unknowns if coefficients[u.span].all())
+        self.variables = [u for u in variables if reported.surrounds_zero(graph, z, u)]
+        self.derived = reported.linear_in(graph, z, [u for u in self.variables if u.is_free])
+        # Which of the reported values are coefficients
+        self.rows = np.isin(self.owner, [u.name for u in self.variables]) | self.derived
 
     def each(self, ratios: bool, prob: float) -> pd.DataFrame:
         uncertainty, rows, quantile = self.solution.uncertainty, self.rows, normal_quantile(prob)
         estimate = self.values[rows]
         columns = _z_tests(estimate, uncertainty.se[rows], ~uncertainty.on_boundary[rows])
         if ratios:
-            self._require_ratios()
-            with np.errstate(over="ignore"):
-                lower, upper = np.exp(uncertainty.wald(quantile)[rows]).T
-                found = {"ratio": np.exp(estimate), "lower": lower, "upper": upper}
-            columns |= {k: np.where(self._bent[rows], np.nan, v) for k, v in found.items()}
+            columns |= _ratios(estimate, uncertainty.wald(quantile)[rows].T, self._bent[rows])
         return WideFrame(columns, np.array(self.graph.labels, object)[rows])
 
-    def contrasts(self, weights: Any, ratios: bool, prob: float) -> pd.DataFrame:
+    def contrasts(self, weights: Weights, ratios: bool, prob: float) -> pd.DataFrame:
         table, quantile = _weight_table(weights), normal_quantile(prob)
         labels = pd.Index(self.graph.labels, tupleize_cols=False)
         known = labels[self.rows]
@@ -126,49 +101,34 @@ class WaldTests:
         columns, width = _z_tests(estimate, se, inside), np.where(inside, quantile * se, np.nan)
         ends = {"lower": estimate - width, "upper": estimate + width}
         if ratios:
-            self._require_ratios()
-            valid = np.where((C != 0) @ self._bent[rows], np.nan, 1.0)
-            with np.errstate(over="ignore"):
-                ends = {name: valid * np.exp(x) for name, x in ({"ratio": estimate} | ends).items()}
+            ends = _ratios(estimate, np.array([*ends.values()]), (C != 0) @ self._bent[rows])
         return WideFrame(columns | ends, table.index)
 
     @cached_property
     def _bent(self) -> Array:
         """Which coefficients have no ratio, since the predictor is not linear in them."""
-        graph, z, found = self.graph, self.solution.z, np.zeros(len(self.values), bool)
+        graph, z, predictor = self.graph, self.solution.z, self.solution.problem.predictor
+        if names := [s.name for s in graph.submodels if not s.family.multiplies]:
+            raise ValueError(
+                f"The link of {names[0]!r} is not known to be a log, a logit or a "
+                "complementary log-log, so the exponential of a coefficient is no ratio. "
+                "Leave out `ratios`."
+            )
 
         def linked(z: Array) -> Array:
             odds = (graph.parameters(z)[t].family[k] for t, k in self.aliasing.odds)
-            return np.hstack([self.solution.problem.predictor.eta(z), *odds])
+            return np.hstack([predictor.eta(z), *odds])
 
-        here = linked(z)
-        for u in self.variables:
-            for unit in np.eye(graph.size)[u.span]:
-                own, slopes = self.owner == u.name, []
-                for step in (0.1 * unit, 0.3 * unit):
-                    moved = np.abs(graph.natural_flat(z + step) - self.values)[own].max()
-                    slopes.append((linked(z + step) - here) / (moved or 1.0))
-                found[own] |= not np.allclose(
-                    slopes[0], slopes[1], 1e-5, 1e-6 * np.abs(slopes).max()
-                )
-        return found | (found.any() & ~np.isin(self.owner, [u.name for u in self.variables]))
-
-    def _require_ratios(self) -> None:
-        for term in self.graph.submodels:
-            if not term.family.multiplies:
-                raise ValueError(
-                    f"The link of {term.name!r} is not known to be a log, a logit or a "
-                    "complementary log-log, so the exponential of a coefficient is no ratio. "
-                    "Leave out `ratios`."
-                )
+        bent = [u.name for u in self.variables if reported.bends(graph, z, u, linked)]
+        return np.isin(self.owner, bent) | (self.derived & bool(bent))
 
     def joint(self) -> pd.DataFrame:
-        vectors = {name for name, value in self.natural.items() if value.size > 1}
+        vectors = {u.name for u in self.variables if np.sum(self.owner == u.name) > 1}
         for glmm in self.graph.glmms:  # a term may have lost all columns but one
             for linear in filter(None, (p.linear for p in glmm.record.predictors.values())):
                 vectors.update(term.name for term in linear.terms if term.vector)
-        found = {u.name: self._joint(u) for u in self.variables if u.name in vectors}
-        table = pd.DataFrame.from_dict(found, "index", columns=["chi2", "df"]).astype(
+        tests = {u.name: self._joint(u) for u in self.variables if u.name in vectors}
+        table = pd.DataFrame.from_dict(tests, "index", columns=["chi2", "df"]).astype(
             {"chi2": float, "df": int}
         )
         return table.assign(p=special.chdtrc(table["df"], table["chi2"]))
@@ -199,8 +159,9 @@ class WaldTests:
         sums = U[:, np.sum(lengths > 1e-6) :].T
         sums = np.where(np.abs(sums) > 1e-8, sums, 0.0) * norms[u.span]
         # From sums of the variable's entries in z to sums of its values
+        moved = partial(reported.moved, self.graph, self.solution.z, u.span)
         rows, steps = self.owner == u.name, 1e-4 * np.eye(len(U))
-        slopes = [(self._moved(u.span, h) - self._moved(u.span, -h))[rows] / 2e-4 for h in steps]
+        slopes = [(moved(h) - moved(-h))[rows] / 2e-4 for h in steps]
         return sums @ np.linalg.pinv(np.transpose(slopes))
 
     def _level(self, u: Unknown) -> Array | None:
@@ -208,13 +169,11 @@ class WaldTests:
         problem, z, which = self.solution.problem, self.solution.z, np.zeros(self.graph.size, bool)
         which[u.span], predictor = True, problem.predictor
         if predictor.mean[u.span].all():
-            whole, terms = predictor.jacobian(z, which), range(len(self.graph.submodels))
-            rows = [
-                (whole[predictor.rows(t)], problem.marginals[t].response.active)
-                for t in terms
-                if predictor.reach[t][u.span].any()
+            seen = [
+                marginal.response.active & reach[u.span].any()
+                for marginal, reach in zip(problem.marginals, predictor.reach, strict=True)
             ]
-            X = np.vstack([own[active] for own, active in rows])
+            X = predictor.jacobian(z, which)[np.concatenate(seen)]
         else:
             X = self.aliasing.fitted_odds_design[:, which]
         X = np.nan_to_num(X)

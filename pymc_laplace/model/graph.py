@@ -185,16 +185,6 @@ class ModelGraph:
             raise ValueError(f"`var_name` must name one of the model's GLMMs, {names}.")
         return self.glmms[names.index(var_name or names[0])]
 
-    def term(self, var_name: str | None) -> int:
-        return self.glmm(var_name).first
-
-    @property
-    def first_submodels(self) -> list[int]:
-        return [glmm.first for glmm in self.glmms]
-
-    def parts(self, t: int) -> list[int]:
-        return list(self.glmm(self.submodels[t].name).positions.values())
-
     def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
         """The expressions in the unconstrained values and the data, not in random variables."""
         values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}

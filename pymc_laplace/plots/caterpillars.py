@@ -26,7 +26,7 @@ class _Intervals:
     values: Array
     quantity: str
     centre: float | None
-    coefficients: Any = None
+    coefficients: pd.Index | None = None
 
 
 def caterpillar(
@@ -78,31 +78,30 @@ def caterpillar(
     ['a', 'c', 'b']
     """
     if isinstance(source, xr.Dataset) and prob is None:
-        own = _of_prediction(source, effect, ratios)
+        intervals = _of_prediction(source, effect, ratios)
     elif isinstance(source, xr.Dataset):
         raise ValueError("A prediction has its intervals already. Pass `prob` to predict.")
     elif hasattr(source, "posterior"):
         raise TypeError("For a posterior, pass pml.predict(idata, model, ...) at each level.")
     else:
-        own = _of_effect(
-            source_of(source, "source"), effect, 0.95 if prob is None else prob, ratios
-        )
-    _, count, columns = own.values.shape
-    order, rank = np.argsort(own.values[1, :, 0], kind="stable"), np.arange(1, count + 1)
-    named, names = count <= NAMED, [_name(level) for level in own.levels[order]]
+        quantile = normal_quantile(0.95 if prob is None else prob)
+        intervals = _of_effect(source_of(source, "source"), effect, quantile, ratios)
+    _, count, columns = intervals.values.shape
+    order, rank = np.argsort(intervals.values[1, :, 0], kind="stable"), np.arange(1, count + 1)
+    named, names = count <= NAMED, [_name(level) for level in intervals.levels[order]]
     size = 4.6 if columns == 1 else 3.8, max(1.0 + 0.16 * count, 2.5) if named else 4.5
     axes = panels(axes, columns, (size[0] + named * 0.07 * max(map(len, names)) / columns, size[1]))
     dots = {"fmt": "o", "markersize": 3.5 if named else 1.5, "elinewidth": 1 if named else 0.5}
     for k, ax in enumerate(axes):
-        low, middle, high = own.values[:, order, k]
-        if own.centre is not None:
-            ax.axvline(own.centre, color="0.5", linewidth=0.8)
+        low, middle, high = intervals.values[:, order, k]
+        if intervals.centre is not None:
+            ax.axvline(intervals.centre, color="0.5", linewidth=0.8)
         # A skewed prediction can have its mean beyond an end, so the bar has its own centre.
         bar = ax.errorbar((low + high) / 2, rank, xerr=(high - low) / 2, **dots | style)
         bar.lines[0].set_xdata(middle)
-        words = own.quantity
-        if own.coefficients is not None:
-            ax.set_title(literal(name := own.coefficients[k]))
+        words = intervals.quantity
+        if intervals.coefficients is not None:
+            ax.set_title(literal(name := intervals.coefficients[k]))
             words += "" if str(name).lower() == "intercept" else f", for each unit of {name}"
         ax.set_xlabel(wrapped(literal(words) if label is None else label, size[0] - 1))
         ax.set_ylim(0.5 - 0.01 * count, 1.01 * count + 0.5)
@@ -112,7 +111,7 @@ def caterpillar(
         if named:
             ax.set_yticks(rank, names, fontsize="small")
         ax.tick_params(labelleft=not k)
-    axes[0].set_ylabel(literal(own.name if named else f"{own.name}, by rank"))
+    axes[0].set_ylabel(literal(intervals.name if named else f"{intervals.name}, by rank"))
     return axes
 
 
@@ -122,35 +121,32 @@ def _chosen(effect: str | None, known: list[str]) -> str:
     return effect or known[0]
 
 
-def _of_effect(
-    source: ParameterSource, effect: str | None, prob: float, ratios: bool
-) -> _Intervals:
-    submodels = source.graph.submodels
-    positions = {name: t for t, submodel in enumerate(submodels) for name in submodel.effects}
-    z, effect = normal_quantile(prob), _chosen(effect, list(positions))
-    term, priors = submodels[positions[effect]], source.marginals[positions[effect]].layout.priors
-    prior, table = priors[list(term.effects).index(effect)], effect_tables(source)[effect]
-    has_slopes, count = term.effects[effect].dimensions(prior)[-1] == "coef", prior.shape[-1]
-    if ratios and not term.family.multiplies:
-        raise ValueError(f"Under the link of {term.name}, exp(effect) is no ratio.")
+def _of_effect(source: ParameterSource, effect: str | None, z: float, ratios: bool) -> _Intervals:
+    owners = {name: t for t, s in enumerate(source.graph.submodels) for name in s.effects}
+    effect = _chosen(effect, list(owners))
+    submodel, marginal = source.graph.submodels[owners[effect]], source.marginals[owners[effect]]
+    prior = marginal.layout.priors[marginal.spec.names.index(effect)]
+    table = effect_tables(source)[effect]
+    has_slopes, count = submodel.effects[effect].dimensions(prior)[-1] == "coef", prior.shape[-1]
+    if ratios and not submodel.family.multiplies:
+        raise ValueError(f"Under the link of {submodel.name}, exp(effect) is no ratio.")
     levels, coefficients = table.index, None
     if has_slopes:
         levels, coefficients = levels.droplevel(-1)[::count], levels.get_level_values(-1)[:count]
     mean, sd = (table[name].to_numpy().reshape(len(levels), -1) for name in ("mean", "sd"))
     values, quantity = mean + np.multiply.outer([-z, 0, z], sd), table.attrs["quantity"]
     if ratios:
-        values, quantity = np.exp(values), ratio_name(term.family)
-        if term.predictor != "eta":
-            quantity += (
-                f" of {source.graph.glmm(term.name).record.form.subject(term.name, term.predictor)}"
-            )
+        values, quantity = np.exp(values), ratio_name(submodel.family)
+        if submodel.predictor != "eta":
+            form = source.graph.glmm(submodel.name).record.form
+            quantity += f" of {form.subject(submodel.name, submodel.predictor)}"
     return _Intervals(effect, levels, values, quantity, float(ratios), coefficients)
 
 
 def _of_prediction(prediction: xr.Dataset, effect: str | None, ratios: bool) -> _Intervals:
     if "mean" not in prediction or prediction["mean"].dims != ("point",):
         raise ValueError("`source` must be a prediction with one value for each point.")
-    known = [str(own)[:-6] for own in prediction.coords if str(own).endswith("_label")]
+    known = [str(key)[:-6] for key in prediction.coords if str(key).endswith("_label")]
     name = _chosen(effect, known) if known or effect else "point"
     levels = pd.Index(prediction[f"{name}_label" if known else name].values)
     values = np.array([prediction[column] for column in ("lower", "mean", "upper")])[..., None]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
 from scipy.special import ndtri
 
 from pymc_laplace.core.errors import NumericalError, warn
@@ -86,10 +87,11 @@ def correlation(
 
 class _Correlation:
     def __init__(self, solution: Solution, name: str | None, nugget: bool) -> None:
+        self.graph = graph = solution.graph
         fields = {
-            label: (t, e, prior.base)
-            for t, m in enumerate(solution.problem.marginals)
-            for e, (label, prior) in enumerate(zip(m.spec.names, m.layout.priors, strict=True))
+            label: (submodel.effects[label], prior.base)
+            for submodel, m in zip(graph.submodels, solution.problem.marginals, strict=True)
+            for label, prior in zip(m.spec.names, m.layout.priors, strict=True)
             if prior.sites is not None
         }
         if not fields:
@@ -97,19 +99,17 @@ class _Correlation:
         if name not in fields and (name is not None or len(fields) > 1):
             raise ValueError(f"`effect` must name one of the model's fields, {list(fields)}.")
         self.solution, self.nugget, self.name = solution, nugget, name or next(iter(fields))
-        self.t, self.e, self.prior = fields[self.name]
+        self.effect, self.prior = fields[self.name]
         if not self.prior.stationary:
             raise ValueError(
                 f"The kernel of {self.name!r} is not stationary, so its correlation is no "
                 "function of the distance."
             )
-        self.roles = solution.graph.submodels[self.t].effects[self.name].form.roles
+        self._parameters = graph.function(list(self.effect.form_parameters.values()))
         self.extent = np.ptp(np.asarray(self.prior.sites), axis=0)
 
     def at(self, z: Array, lags: Array) -> Array:
-        given = zip(
-            self.roles, self.solution.graph.parameters(z)[self.t].effects[self.e], strict=False
-        )
+        given = zip(self.effect.form.roles, self._parameters(*self.graph.split(z)), strict=True)
         params = tuple(0 * p if role.nugget and not self.nugget else p for role, p in given)
         origin = np.zeros((1, len(self.extent)))
         pairs = Cross(lags.reshape(-1, len(self.extent)), origin)
@@ -143,7 +143,7 @@ class _Correlation:
         from scipy.stats import qmc
 
         information, graph = self.solution.information, self.solution.graph
-        behind = graph.reaching(graph.by_submodel(graph.tensors)[self.t].effects[self.e])
+        behind = graph.reaching(self.effect.ordered_parameters)
         variables = {u.name for u in graph.unknowns if behind[u.span].any()}
         labels = np.array(graph.labels, str)[self.solution.uncertainty.unidentified]
         if lost := [str(label) for label in labels if label.partition("[")[0] in variables]:
@@ -158,6 +158,6 @@ class _Correlation:
         for dw in ndtri(uniform) @ information.root.T:
             try:
                 curves.append(self.at(information.shifted(dw), lags))
-            except NumericalError:
+            except (NumericalError, ParameterValueError):
                 continue  # an unconstrained range may be drawn below zero, outside the model
         return np.nanquantile(curves, [(1 - prob) / 2, (1 + prob) / 2], axis=0)

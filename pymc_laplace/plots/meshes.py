@@ -104,13 +104,11 @@ def _effects(source: Any) -> dict[str, tuple[Any, Labels]]:
         structure = effect.form.build(data, np.ones(len(data[effect.form.placing]), bool))
         return {"effect": (structure.prior, effect.labels)}
     if isinstance(source, pm.Model):
-        terms = submodels_of(source)
-        marginals = tuple(map(marginal_of, terms))
+        submodels = submodels_of(source)
+        marginals = tuple(map(marginal_of, submodels))
     else:
         solution = solution_of(source, "source")
-        terms, marginals = solution.graph.submodels, solution.problem.marginals
-    return {
-        name: (prior.base, effect.labels)
-        for term, marginal in zip(terms, marginals, strict=True)
-        for (name, effect), prior in zip(term.effects.items(), marginal.layout.priors, strict=True)
-    }
+        submodels, marginals = solution.graph.submodels, solution.problem.marginals
+    effects = {name: effect for s in submodels for name, effect in s.effects.items()}
+    priors = {n: p for m in marginals for n, p in zip(m.spec.names, m.layout.priors, strict=True)}
+    return {name: (priors[name].base, effect.labels) for name, effect in effects.items()}

@@ -17,9 +17,9 @@ from pymc_laplace.diagnostics.checks import Report, check, monte_carlo, truncati
 from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.inference.implied.blocks import parameter_count
 from pymc_laplace.inference.intervals import confint
 from pymc_laplace.inference.named_slopes import wald_intervals
-from pymc_laplace.inference.nesting.implied import parameter_count
 from pymc_laplace.inference.printing import as_html, as_text
 from pymc_laplace.inference.profiles.curves import profile
 from pymc_laplace.inference.residuals import ScaledDeviance, row_residuals, scaled_deviance

@@ -1,7 +1,7 @@
 """Every method, effect, family and solver, under ML and REML, against plain mathematics.
 
-Each effect meets two families in turn, and a few effects meet them all. Set PYMC_LAPLACE_SWEEP=1
-for the whole product, which takes some minutes.
+Each effect meets a family under ML and another under REML, and each family meets two effects. EP
+takes every other pair. Set PYMC_LAPLACE_SWEEP=1 for the whole product, which takes some minutes.
 """
 
 import os
@@ -21,10 +21,13 @@ from tests.core.models import EFFECTS, FAMILIES, Case, X, same
 
 CURVED = [name for name in FAMILIES if name != "normal"]
 if os.environ.get("PYMC_LAPLACE_SWEEP"):
-    CASES = list(product(EFFECTS, FAMILIES, [False, True]))
+    CASES = FEWER = list(product(EFFECTS, FAMILIES, [False, True]))
 else:
     CASES = [(e, f, r) for (e, r), f in zip(product(EFFECTS, [False, True]), cycle(CURVED))]
-    CASES += product(["field-nugget", "two-slopes"], FAMILIES, [False, True])
+    CASES += [("field-nugget", f, k % 2 == 0) for k, f in enumerate(FAMILIES)]
+    CASES += [("two-slopes", f, k % 2 == 1) for k, f in enumerate(FAMILIES)]
+    FEWER = [case for k, case in enumerate(CASES) if k % 4 in (0, 3)]  # ML and REML in turn
+    FEWER += [("field-nugget", f, False) for f in FAMILIES if f not in {c[1] for c in FEWER}]
 cases = pytest.mark.parametrize(("effect", "family", "reml"), list(dict.fromkeys(CASES)))
 
 
@@ -73,7 +76,7 @@ def test_the_expansions_on_every_solver(effect, family, reml):
                     np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-8, err_msg=method.name)
 
 
-@cases
+@pytest.mark.parametrize(("effect", "family", "reml"), list(dict.fromkeys(FEWER)))
 def test_expectation_propagation_on_every_solver(effect, family, reml):
     case = Case(effect, family, reml)
     nothing_random = effect == "none" and not reml

@@ -78,6 +78,11 @@ FAMILIES = {
         pml.Normal(pt.exp(pm.Flat("e0") + pm.Flat("e1") * (2000.0 + two))),
         NORMAL,
     ),
+    "e by w": lambda: (pml.Normal(pt.exp(pm.Flat("e") + 0.1 * pm.Flat("c") * w)), NORMAL),
+    "e by curve": lambda: (
+        pml.Normal(pt.exp(pm.Flat("e") + pm.Normal("c", 0.1) * pt.tanh(pm.Normal("d", 1) * w))),
+        NORMAL,
+    ),
     "poisson": lambda: (pml.Poisson(), COUNTS),
     "fractional": lambda: (pml.Poisson(fractional=True), COUNTS),
     "nb": lambda: (pml.NegativeBinomial(sd("alpha")), COUNTS),

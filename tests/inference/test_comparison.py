@@ -1,11 +1,9 @@
 """Likelihood ratio tests and information criteria."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -13,6 +11,7 @@ import paper_models
 import pymc_laplace as pml
 from pymc_laplace.estimating.solution import Solution, solution_of
 from tests.inference.cases import Case, flat_case, quietly_fit
+from tests.inference.spellings import spelled
 
 POISSON = Case("groups", "poisson")
 
@@ -93,67 +92,6 @@ def test_a_replicate_has_the_statistic_of_two_new_fits():
     np.testing.assert_allclose(test.replicates, expected, atol=1e-4)
 
 
-@cache
-def declared(*parts):
-    """The Poisson case, with the named parts."""
-    case, effects = POISSON, {}
-    with pm.Model() as model:
-        eta = pm.Flat("a") + (pm.Flat("b") * case.x if "x" in parts else 0)
-        if "positive" in parts:
-            eta += pm.HalfFlat("c") * case.x
-        if "decay" in parts:
-            eta += pm.Flat("c") * pt.exp(pm.Flat("d") * case.x)
-        if "groups" in parts:
-            effects["u"] = pml.Grouped(case.unit, pm.HalfFlat("s"))
-        if "crossed" in parts:
-            effects["v"] = pml.Grouped(np.arange(90) % 7, pm.HalfFlat("t"))
-        if "slopes" in parts:
-            s, r = pm.HalfFlat("s", shape=2), pm.Uniform("r", -1, 1) if "r" in parts else 0.0
-            chol = s[:, None] * pt.stacklists([[1.0, 0.0], [r, pt.sqrt(1 - r**2)]])
-            design = np.column_stack([case.x**0, case.x])
-            effects["u"] = pml.Grouped(case.unit, design=design, chol=chol)
-        if "field" in parts:
-            cov = pml.Matern(2, 0.2 if "known range" in parts else pm.HalfFlat("ls"), 0.5)
-            nugget = pm.HalfFlat("tau") if "nugget" in parts else None
-            effects["w"] = pml.Field(case.sites[case.unit], cov, pm.HalfFlat("sigma"), nugget)
-        if "BYM2" in parts:
-            rho = pm.Uniform("rho") if "rho" in parts else 1.0
-            effects["w"] = pml.BYM2(case.unit, case.W, pm.HalfFlat("sigma"), rho)
-        family = pml.NegativeBinomial(pm.HalfFlat("alpha")) if "alpha" in parts else pml.Poisson()
-        pml.GLMM("y", family, eta, effects, "laplace", observed=case.y)
-    return quietly_fit(model)
-
-
-@pytest.mark.parametrize(
-    ("smaller", "larger", "reference", "df"),
-    [
-        ([], ["alpha"], "mixture", 1),
-        ([], ["x", "groups"], "mixture", 2),
-        (["groups"], ["groups", "crossed"], "mixture", 1),
-        (["groups"], ["slopes", "r"], "mixture", 2),
-        (["slopes"], ["slopes", "r"], "chi-square", 1),
-        (["field"], ["field", "nugget"], "mixture", 1),
-        (["field", "known range"], ["field"], "chi-square", 1),
-        ([], ["field", "known range"], "mixture", 1),
-        (["BYM2"], ["BYM2", "rho"], "mixture", 1),
-        ([], ["groups", "crossed"], "bootstrap", 2),
-        (["groups"], ["field", "nugget"], "bootstrap", 2),
-        (["groups"], ["groups", "positive"], "bootstrap", 1),
-        (["groups"], ["groups", "decay"], "bootstrap", 2),
-    ],
-)
-def test_the_null_distribution_follows_from_how_the_models_nest(smaller, larger, reference, df):
-    fits = declared(*smaller), declared(*larger)
-    if reference == "bootstrap":
-        with pytest.raises(ValueError, match="No chi-square distribution applies"):
-            pml.lrt(*fits, method="asymptotic")
-        return
-    test = pml.lrt(*fits)
-    assert (test.reference, test.df) == (reference, df)
-    if reference == "mixture" and df == 2:
-        assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean())
-
-
 def test_fits_that_do_not_compare_are_refused():
     case, full = POISSON, POISSON.fit()
     fewer = np.where(np.arange(90) == 4, np.nan, case.y)
@@ -172,9 +110,9 @@ def test_fits_that_do_not_compare_are_refused():
             pml.compare_fits(pair)
     pairs = {
         "smaller model first": (full, fitted(case, b=0.0)),
-        "not nested": (declared("x"), declared("groups", "crossed")),
+        "not nested": (spelled("x"), spelled("g+h")),
         "priors=False": (fitted(case, b=0.0), case.fit(priors=True)),
-        "neither contains": (declared("alpha"), declared("x", "groups")),
+        "neither contains": (spelled("nb"), spelled("x, poisson, g")),
     }
     for message, pair in pairs.items():
         with pytest.raises(ValueError, match=message):

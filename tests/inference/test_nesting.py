@@ -1,6 +1,7 @@
 """Which pairs of models are nested, and how. The answers come from the models' definitions."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -61,6 +62,9 @@ BOUNDARY = [
     ("identity", "bym2", 1),
     ("alpha=0", "positive car", 1),
     ("fractional", "nb", 1),
+    ("poisson", "x, poisson, g", 2),
+    ("field", "nugget", 1),
+    ("none", "ls=0.2", 1),
 ]
 IRREGULAR = [
     ("none", "lkj", "boundaries"),
@@ -70,6 +74,10 @@ IRREGULAR = [
     ("g", "field", "'u' unidentified"),
     ("poisson", "alpha by two", "several boundaries"),
     ("1", "curve", "coefficient"),
+    ("w", "positive", "coefficient"),
+    ("none", "g+h", "several boundaries"),
+    ("poisson", "nb, g", "several boundaries"),
+    ("g", "nugget", "'u' unidentified"),
 ]
 APART = [
     ("e by two", "e by three", "dispersion `sigma`"),
@@ -152,6 +160,29 @@ def test_the_criteria_count_the_identifiable_parameters(words, count):
     assert fit.aic == pytest.approx(2 * count - 2 * fit.loglik)
     assert fit.bic == pytest.approx(np.log(fit.nobs) * count - 2 * fit.loglik)
     assert pml.compare_fits([fit])["parameters"].item() == count
+
+
+def test_a_null_that_only_a_limit_reaches_is_not_taken_for_an_inner_one():
+    """c tanh(d w) becomes a line as d goes to zero, and can bend away from it only one way."""
+    test = pml.lrt(spelled("x, e by w"), spelled("x, e by curve"), replicates=1, random_seed=0)
+    assert test.reference != "chi-square"
+
+
+def test_rounding_is_no_parameter():
+    """Beside the square of a year, the cutpoints are so large that their differences are noisy."""
+    data = pd.DataFrame({"rank": np.digitize(spellings.NORMAL, [0.3, 1, 1.7])})
+    data["year"] = 2000 + spellings.h
+    fits = [
+        pml.fit(pml.from_formula(f"rank ~ {terms}", data, "ordered_logistic"))
+        for terms in ("1", "year + I(year^2)")
+    ]
+    test = pml.lrt(*fits, method="asymptotic")
+    assert (test.reference, test.df) == ("chi-square", 2)
+    with pm.Model() as model:
+        family = pml.NegativeBinomial(sd("c") * sd("d"))
+        pml.GLMM("y", family, pm.Flat("a"), {}, observed=10**7 * (1 + spellings.COUNTS))
+    fit = quietly_fit(model)
+    assert fit.aic == pytest.approx(4 - 2 * fit.loglik, abs=1e-3)
 
 
 def test_an_exact_field_against_an_approximate_one_is_reported():

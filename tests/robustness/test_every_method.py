@@ -1,5 +1,7 @@
 """Rows that add nothing, and awkward units, under each method and algorithm."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -38,10 +40,15 @@ def fit(path, group, x, y, offset=0.0, weights=None, unit=1, **options):
         return pml.fit(**options)
 
 
+@cache
+def clean_fit(name, reml):
+    return fit("sparse", GROUP, X, Y, **OPTIONS[name], reml=reml)
+
+
 @pytest.mark.parametrize(("path", "name", "reml"), CASES)
 def test_the_fit_is_that_of_the_clean_rows(path, name, reml):
     options = {**OPTIONS[name], "reml": reml}
-    clean = fit("sparse", GROUP, X, Y, **options)
+    clean = clean_fit(name, reml)
     # A missing count, a zero exposure and a zero weight, in an old group and in one of their own
     messy = fit(
         path,

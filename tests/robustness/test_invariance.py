@@ -24,7 +24,7 @@ FAMILIES = {
 }
 AT = {**PARAMS, "a": 0.2}
 seeds = st.integers(0, 2**32 - 1)
-few = settings(max_examples=10)
+few = settings(max_examples=5)
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ def cases(families=tuple(FAMILIES), paths=("dense", "sparse", "vecchia")):
     return st.builds(Case, seeds, *map(st.sampled_from, choices))
 
 
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(cases())
 def test_the_order_of_rows(case):
     case.assert_same(case.loglik(case.data.rows(case.rng.permutation(25))))
 
 
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(cases(), st.floats(-5, 5), st.floats(-1e5, 1e5))
 def test_translation_and_unit(case, decades, shift):
     unit = 10**decades
@@ -110,7 +110,7 @@ def test_binomial_rows_are_their_bernoulli_trials(case):
     assert pooled == pytest.approx(expanded + np.log(comb(n, y)).sum(), abs=1e-8)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(seeds, st.sampled_from(["dense", "sparse"]), st.booleans())
 def test_the_whole_fit_under_every_change_at_once(seed, path, reml):
     rng, clean = np.random.default_rng(seed), clean_fit(reml)

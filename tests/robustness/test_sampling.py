@@ -49,7 +49,7 @@ def model():
 
 @cache
 def compiled():
-    return model().compile_logp(mode="FAST_COMPILE"), model().compile_dlogp()
+    return model().compile_logp(mode="FAST_COMPILE"), model().compile_dlogp(mode="FAST_COMPILE")
 
 
 def exact(theta, data=None):

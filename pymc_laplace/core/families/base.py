@@ -68,7 +68,6 @@ class Family(ABC):
     link_name = "identity"  # empty if it is unknown, or differs by row
     plain_link: ClassVar[bool] = True  # whether `inverse_link` needs no input, and `link` undoes it
     canonical: ClassVar[bool] = False  # whether f is the natural parameter of an exponential family
-    by_variance: ClassVar[bool] = True  # whether its mean and variance tell its parameters
     smoothness: ClassVar[int] = 5  # how many of its derivatives in f are continuous
     known_support: ClassVar[bool] = True  # whether `support` says where its responses lie
     presence: ClassVar[bool] = False  # whether it is the zero part of the hurdle before it

@@ -32,7 +32,7 @@ class MixedFamily(Family):
     parts: tuple[Family, ...]
     which: Any = None
     name, link_name = "ByRow", ""
-    plain_link = by_variance = False
+    plain_link = False
 
     log_concave, gaussian = _of_all("log_concave"), _of_all("gaussian")
     whole, has_scale = _of_all("whole"), _of_all("has_scale")

@@ -31,7 +31,7 @@ def _highest(function: Callable[[Array], Array], grid: Array, rounds: int) -> fl
 
 @dataclass(frozen=True)
 class NumericalFamily(Family):
-    log_concave = plain_link = by_variance = known_support = False
+    log_concave = plain_link = known_support = False
     link_name = ""
 
     @property

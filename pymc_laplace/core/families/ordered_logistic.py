@@ -54,7 +54,7 @@ class OrderedLogisticFamily(Family):
     name = "OrderedLogistic"
     whole = True
     link_name, multiplies = "logit", True
-    plain_link = by_variance = False
+    plain_link = False
 
     @property
     def categories(self) -> int:  # type: ignore[override]

@@ -50,7 +50,7 @@ class StudentTFamily(Family):
     nu: Array = parameter("shape", start=8.0)
     sigma: Array = parameter("sd")
     name = "StudentT"
-    log_concave = by_variance = False
+    log_concave = False
 
     def density(self, y: Array) -> Density:
         return StudentTDensity(y, self.nu, self.sigma)

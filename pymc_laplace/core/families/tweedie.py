@@ -141,7 +141,6 @@ class TweedieFamily(LogLinkFamily):
     p: Array = parameter("other", Support(1, 2, False, "lie strictly between 1 and 2"), start=1.5)
     name = "Tweedie"
     has_zeros = True
-    by_variance = False
 
     def check(self, y: Array) -> None:
         problem = "`observed` must not be negative for the Tweedie family"

@@ -21,7 +21,7 @@ class Wrapping(Family):
 
     log_concave, gaussian, whole = map(_attribute, ["log_concave", "gaussian", "whole"])
     placeholder, support, trials = map(_attribute, ["placeholder", "support", "trials"])
-    plain_link, by_variance, innermost = map(_attribute, ["plain_link", "by_variance", "innermost"])
+    plain_link, innermost = map(_attribute, ["plain_link", "innermost"])
     link_name, multiplies = map(_attribute, ["link_name", "multiplies"])
     data_names, roles, inputs = map(_attribute, ["data_names", "roles", "inputs"])
     check, start, density, initial = map(_method, ["check", "start", "density", "initial"])

@@ -57,7 +57,7 @@ class ZeroInflatedFamily(Wrapping):
 
     logit_psi: Any = None
     name = "ZeroInflated"
-    gaussian = plain_link = by_variance = False
+    gaussian = plain_link = False
     expectation = Family.expectation
 
     @property

@@ -1,1 +1,1 @@
-"""What a model implies about its data, by which two models are compared."""
+"""Whether one fit lies inside another, and which law their likelihood ratio then has."""

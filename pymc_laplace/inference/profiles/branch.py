@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.core.errors import Finding, NumericalError
-from pymc_laplace.core.types import Array
 from pymc_laplace.inference.profiles.paths import Path, Point
 from pymc_laplace.inference.profiles.surface import Peak
 
@@ -18,8 +17,7 @@ FAR, REACH = 5.0, 25.0  # distances from home: where a plateau is believed, and 
 class BetterOptimum(Exception):
     """A constrained maximum lies above the estimate."""
 
-    z: Array
-    loglik: float
+    peak: Peak
 
 
 class ProfileBranch:
@@ -36,15 +34,18 @@ class ProfileBranch:
         return float(np.sqrt(2 * max(self.top - point.peak.loglik, 0)))
 
     def accuracy_warning(self, point: Point) -> Finding | None:
-        found = self.path.solution.problem.accuracy_warnings(point.peak.error_estimates)
-        return found[0] if found else None
+        """One that the estimate itself does not have."""
+        warnings_at = self.path.solution.problem.accuracy_warnings
+        if warnings_at(self.points[0].peak.error_estimates):
+            return None
+        return next(iter(warnings_at(point.peak.error_estimates)), None)
 
     def _visit(self, t: float, wide: bool = False) -> Point:
         point = self.path.at(t, self.points, wide)
         if point.peak.loglik > self.top + BETTER:
-            if self.accuracy_warning(point) and not self.accuracy_warning(self.points[0]):
+            if self.accuracy_warning(point):
                 raise NumericalError("the method's approximation breaks down")
-            raise BetterOptimum(point.peak.z, point.peak.loglik)
+            raise BetterOptimum(point.peak)
         return point
 
     def _add(self, point: Point) -> Point:

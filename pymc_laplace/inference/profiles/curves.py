@@ -13,6 +13,7 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.inference.profiles.branch import BetterOptimum, ProfileBranch
 from pymc_laplace.inference.profiles.paths import make_path
+from pymc_laplace.inference.profiles.surface import Peak
 from pymc_laplace.parallel import Workers
 
 MAX_RESTARTS = 8
@@ -31,7 +32,7 @@ class _Outcome:
     values: Sequence[float] = ()
     logliks: Sequence[float] = ()
     trouble: str | None = None
-    better: tuple[float, Array] | None = None
+    better: Peak | None = None
 
 
 def rows_named(solution: Solution, names: str | Sequence[str] | None) -> list[int]:
@@ -41,10 +42,10 @@ def rows_named(solution: Solution, names: str | Sequence[str] | None) -> list[in
         return list(range(len(labels)))
     rows = []
     for name in [names] if isinstance(names, str) else names:
-        own = [i for i, label in enumerate(labels) if name in (label, label.partition("[")[0])]
-        if not own:
+        named = [i for i, label in enumerate(labels) if name in (label, label.partition("[")[0])]
+        if not named:
             raise ValueError(f"The fit has no parameter {name!r}. Choose from {labels}.")
-        rows += own
+        rows += named
     return list(dict.fromkeys(rows))
 
 
@@ -94,9 +95,9 @@ def _run(
         solution.uncertainty.se  # noqa: B018  (computed once, before the workers get their copies)
         with Workers(partial(_follow, solution), n_jobs, progressbar) as workers:
             outcomes = list(workers.map(tasks, "Profiling"))
-        if not (found := [outcome.better for outcome in outcomes if outcome.better]):
+        if not (peaks := [outcome.better for outcome in outcomes if outcome.better]):
             break
-        solution = solution.maximised(max(found, key=lambda better: better[0])[1])
+        solution = solution.maximised(max(peaks, key=lambda peak: peak.loglik).z)
     else:
         raise ValueError(
             "The likelihood has no maximum to profile from: it keeps rising, lately at "
@@ -145,12 +146,10 @@ def _follow(solution: Solution, task: _Task) -> _Outcome:
         else:
             branch.points = branch.curve(task.height, task.points)
             outermost = branch.points[-1]
-        if (finding := branch.accuracy_warning(outermost)) and not branch.accuracy_warning(
-            branch.points[0]
-        ):
+        if finding := branch.accuracy_warning(outermost):
             trouble = f"The profile of {label} is in doubt at its end. {finding}"
     except BetterOptimum as better:
-        return _Outcome(better=(better.loglik, better.z))
+        return _Outcome(better=better.peak)
     except NumericalError as error:
         trouble = (
             f"The profile of {label} could not be followed beyond "

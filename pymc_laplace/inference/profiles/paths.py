@@ -15,6 +15,7 @@ from pymc_laplace.estimating.search.coordinates import Coordinates
 from pymc_laplace.estimating.search.multistart import rough_value
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.inference.profiles.surface import Peak, Surface, Tether
+from pymc_laplace.model import reported
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Path(ABC):
 
     def __init__(self, solution: Solution, row: int, involved: Array) -> None:
         self.solution, self.row, self.surface = solution, row, Surface(solution, involved)
-        information = solution.information
+        self.z, information = solution.z, solution.information
         J = information.coordinates.jacobian(information.w)
         self.root = J @ information.root
         self.ridges = J @ information.flat_root * solution.problem.predictor.linear[:, None]
@@ -83,10 +84,10 @@ class Held(Path):
         elif problem.predictor.mean[j] and not problem.glm.edged[j]:
             self.home = solution.graph.initial[j]
         else:  # the search's own coordinate, in which a boundary lies at a finite place
-            self.coordinates = own = Coordinates(problem, z, involved, np.zeros((len(z), 0)))
-            self.home = float(own.to_w(problem.starts.reference)[0])
-            if own.edged[0]:
-                self.bounds = 0.0, np.pi / 2 if own.share[0] else np.inf
+            self.coordinates = chart = Coordinates(problem, z, involved, np.zeros((len(z), 0)))
+            self.home = float(chart.to_w(problem.starts.reference)[0])
+            if chart.edged[0]:
+                self.bounds = 0.0, np.pi / 2 if chart.share[0] else np.inf
             elif problem.small:
                 self.span = self._range_span(involved)
         self.origin = self._t(z)
@@ -108,23 +109,19 @@ class Held(Path):
                 return min(ends), max(ends)
         return None
 
-    @property
-    def z(self) -> Array:
-        return self.solution.z
-
     def _t(self, z: Array) -> float:
         if self.coordinates is not None:
             return float(self.coordinates.to_w(z)[0])
-        own = z[self.entry]
-        return float(np.arcsinh((own - self.centre) / self.unit) if self.unit else own)
+        held = z[self.entry]
+        return float(np.arcsinh((held - self.centre) / self.unit) if self.unit else held)
 
     def _entry(self, t: float) -> float:
         if self.coordinates is not None:
             return float(self.coordinates.to_z(np.array([t]))[self.entry])
         return self.centre + self.unit * np.sinh(t) if self.unit else t
 
-    def _with(self, z: Array, own: float) -> Array:
-        return np.where(np.arange(len(z)) == self.entry, own, z)
+    def _with(self, z: Array, held: float) -> Array:
+        return np.where(np.arange(len(z)) == self.entry, held, z)
 
     def value(self, t: float) -> float:
         return self.natural(self._with(self.z, self._entry(t)))
@@ -136,15 +133,15 @@ class Held(Path):
         return self.value(point.t) if np.isnan(value) else value
 
     def at(self, t: float, known: Sequence[Point], wide: bool = False) -> Point:
-        own, (a, *others) = self._entry(t), sorted(known, key=lambda p: abs(p.t - t))
+        held, (a, *others) = self._entry(t), sorted(known, key=lambda p: abs(p.t - t))
         near, j = a.peak.z, self.entry
-        change = self.first * (own - near[j])
+        change = self.first * (held - near[j])
         if others and (b := others[0]).t != a.t:
             ratio = (t - a.t) / (b.t - a.t)
             if self.unit:
-                ratio = (own - near[j]) / (b.peak.z[j] - near[j])
+                ratio = (held - near[j]) / (b.peak.z[j] - near[j])
             change = ratio * (b.peak.z - near)
-        guesses = [self._with(z, own) for z in (self._moved(near, change), near)]
+        guesses = [self._with(z, held) for z in (self._moved(near, change), near)]
         start = max(guesses, key=lambda z: rough_value(self.surface.function, z))
         return Point(t, self.surface.maximise(start, held=j, wide=wide), t in self.bounds)
 
@@ -155,11 +152,12 @@ class Tethered(Path):
     The maximum under a penalty on g alone lies on the profile of g, wherever it lands.
     """
 
-    def __init__(self, solution: Solution, row: int, involved: Array, signed: bool) -> None:
+    def __init__(self, solution: Solution, row: int, involved: Array) -> None:
         super().__init__(solution, row, involved)
         z, se = solution.z, solution.uncertainty.se[row]
         estimate, typical = self.natural(z), self.natural(solution.problem.starts.reference)
         size = max(abs(estimate), se if np.isfinite(se) else abs(typical)) or 1.0
+        signed = reported.changes_sign(solution.graph, z, row, involved)
         self.unit = 3 * size if signed else size / 30
         self.origin = self.home = self._t(z)
         rise = np.arcsinh((abs(estimate) + se) / self.unit) - abs(self.origin)
@@ -216,32 +214,15 @@ class Tethered(Path):
 
 def _is_unconstrained(solution: Solution, j: int) -> bool:
     """Whether entry j is a variable itself, and does not act as the logarithm of a size."""
-    own = next(u for u in solution.graph.unknowns if u.span.start <= j < u.span.stop)
-    return own.is_free and bool(solution.problem.predictor.mean[j])
+    variable = next(u for u in solution.graph.unknowns if u.span.start <= j < u.span.stop)
+    return variable.is_free and bool(solution.problem.predictor.mean[j])
 
 
 def make_path(solution: Solution, row: int) -> Path | None:
     """None if the value is a constant, such as the diagonal of a correlation matrix."""
-    graph, rng = solution.graph, np.random.default_rng(0)
-
-    def natural(points: Array) -> Array:
-        return np.array([graph.natural_flat(z)[row] for z in points])
-
-    involved, units = np.zeros(graph.size, bool), np.eye(graph.size)
-    for base in (solution.z, graph.initial):
-        z = base + rng.uniform(0.01, 0.1, graph.size)
-        (centre,), moved = natural(z[None]), natural(z + 0.3 * units)
-        involved |= ~np.isclose(moved, centre, rtol=1e-12, atol=0, equal_nan=True)
-    if not involved.any():
+    graph, z = solution.graph, solution.z
+    if not (involved := reported.entries_behind(graph, z, row)).any():
         return None
-    if involved.sum() == 1:
-        offsets = np.sinh(np.linspace(-4, 4, 81))
-        line = np.sort(np.concatenate([solution.z[involved] + offsets, offsets]))
-        values = natural(np.where(involved, line[:, None], solution.z))
-        with np.errstate(invalid="ignore"):
-            rises = np.nan_to_num(np.diff(values))
-        if (rises >= 0).all() or (rises <= 0).all():
-            return Held(solution, row, involved)
-    values = natural(np.where(involved, rng.normal(0, 3, (40, graph.size)), solution.z))
-    values = np.append(values, natural(solution.z[None]))
-    return Tethered(solution, row, involved, bool((values > 0).any() and (values < 0).any()))
+    if involved.sum() == 1 and reported.is_monotone(graph, z, row, involved):
+        return Held(solution, row, involved)
+    return Tethered(solution, row, involved)

@@ -94,10 +94,8 @@ class Surface:
         self.function = estimator.function(estimator.counted, solution.z)
         self.free = ~estimator.restricted
         if (involved & estimator.restricted).any():
-            self.function, self.free = (
-                _Adjusted(solution, self.function),
-                np.ones(len(involved), bool),
-            )
+            self.function = _Adjusted(solution, self.function)
+            self.free = np.ones(len(involved), bool)
 
     def maximise(
         self,

@@ -1,7 +1,9 @@
 """A few linear functions of the covariance K of the rows, which stand for the whole matrix.
 
-They are products K V with random vectors, in which every entry of K has a part. A large field has
-no cheap product, so beside one they are entries of K, at pairs of rows that are close or random.
+Effects of different forms can add up to the same K, as (1 | g) + (1 | g:f) does to one that
+(0 + f | g) has. So they are compared by U' K V, the covariances of some random sums of the rows,
+in which every entry of K has a part. A large field has no cheap product, so beside one they are
+compared by entries of K, at pairs of rows that are close or random.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,11 +17,13 @@ from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.declaring.effect import Effect
+from pymc_laplace.model.graph import ModelGraph
 
 SMALL = 300  # up to this many units, a matrix of units by units takes about a millisecond
 
 
-class Sketch:
+class Sums:
     """The same functions for several models of one response. It takes one row of each cell."""
 
     def __init__(self, marginals: Sequence[Marginal], active: Array, parameters: int) -> None:
@@ -27,14 +31,14 @@ class Sketch:
         effects = [structure for m in marginals for structure in m.layout.structures]
         first = distinct([s.design.unit[active] for s in effects], len(active))[1]
         self.first, self.rows, cells = first, active[first], len(first)
-        # A block of b units has b (b + 1) / 2 entries, and it takes b vectors to see them all.
-        self.V = rng.normal(size=(cells, 1 + int(np.sqrt(2 * parameters))))
+        count = 6 + int(np.sqrt(2 * parameters))
+        self.U, self.V = rng.normal(size=(2, cells, count)) / cells**0.25
         self.pairs: Array | None = None
         if any(s.prior.stationary and s.prior.size > SMALL for s in effects):
             chains = [self._chain(s) for s in effects] + [rng.permutation(cells)]
             links = [np.array([chain, np.roll(chain, 1)]) for chain in chains]
             self.pairs = np.hstack([np.tile(np.arange(cells), (2, 1)), *links])
-        self.size = self.V.size if self.pairs is None else self.pairs.shape[1]
+        self.size = count**2 if self.pairs is None else self.pairs.shape[1]
 
     def _chain(self, structure: Structure) -> Array:
         """The cells in an order in which each is close to the next, as this effect sees them."""
@@ -47,28 +51,25 @@ class Sketch:
             )
         return np.lexsort([unit, prior.block[unit]])
 
-    def diagonal(self, variances: Array) -> Array:
-        """The sketch of a diagonal matrix, given for the active rows."""
-        own = variances[self.first]
+    def of_diagonal(self, variances: Array) -> Array:
+        """Of a diagonal matrix, given for the active rows."""
+        variances = variances[self.first]
         if self.pairs is None:
-            return (own[:, None] * self.V).ravel()
-        return np.where(self.pairs[0] == self.pairs[1], own[self.pairs[0]], 0.0)
+            return (self.U.T * variances @ self.V).ravel()
+        return np.where(self.pairs[0] == self.pairs[1], variances[self.pairs[0]], 0.0)
 
 
-class EffectSketch:
-    """One effect's part of a sketch, as a function of its parameters."""
+class EffectCovariance:
+    """One effect's part of those, as a function of z."""
 
-    def __init__(self, sketch: Sketch, structure: Structure) -> None:
-        self.sketch, self.prior, self.design = (
-            sketch,
-            structure.prior,
-            structure.design.take(sketch.rows),
-        )
+    def __init__(self, sums: Sums, structure: Structure, graph: ModelGraph, effect: Effect) -> None:
+        self.graph, self._parameters = graph, graph.function(effect.ordered_parameters)
+        self.sums, self.prior, self.design = sums, structure.prior, structure.design.take(sums.rows)
         self._weigh(self.design)
         # The pairs of values whose covariances it needs
         self.among = np.indices((self.prior.size,) * 2, sparse=True)
-        if sketch.pairs is not None:
-            i, j = self.design.index[sketch.pairs]
+        if sums.pairs is not None:
+            i, j = self.design.index[sums.pairs]
             self.among = i[:, :, None], j[:, None]
         if self.prior.stationary:  # its approximation stands for the exact field
             self.listed = Listed(np.asarray(self.prior.sites), *np.broadcast_arrays(*self.among))
@@ -76,12 +77,14 @@ class EffectSketch:
         self._factored: tuple[Array, Callable[[Array], Array]] | None = None
 
     def _weigh(self, design: Design) -> None:
-        self.A, self.V = design.matrix, design.matrix.T @ self.sketch.V
-        if self.sketch.pairs is not None:
-            v, w = design.weights[self.sketch.pairs]
+        self.A = design.matrix
+        self.U, self.V = self.A.T @ self.sums.U, self.A.T @ self.sums.V
+        if self.sums.pairs is not None:
+            v, w = design.weights[self.sums.pairs]
             self.weights = v[:, :, None] * w[:, None]
 
-    def __call__(self, params: Arrays) -> Array:
+    def __call__(self, z: Array) -> Array:
+        params = tuple(self._parameters(*self.graph.split(z)))
         # A step in one variable leaves most effects as they were.
         if self._last is None or not all(map(np.array_equal, params, self._last[0])):
             if self.design.factors:
@@ -90,25 +93,26 @@ class EffectSketch:
         return self._last[1]
 
     def _evaluate(self, params: Arrays) -> Array:
-        prior, pairs = self.prior, self.sketch.pairs
+        prior, pairs = self.prior, self.sums.pairs
         if prior.stationary:
             return self._of_entries(prior.pairwise(params, self.listed))
         if not isinstance(prior, SparsePrior):
             return self._of_entries(prior.matrix(params)[self.among])
         Q, L = prior.precision(params).Q, prior.loading_matrix(params)
         if len(Q) == prior.variables and not prior.constraints:  # Q is diagonal
-            variances, B = 1 / Q[np.argsort(prior.entries[0])], self.A @ L
-            if pairs is not None:
-                return B[pairs[0]].multiply(B[pairs[1]]) @ variances
-            return (B @ (variances[:, None] * (L.T @ self.V))).ravel()
+            variances = 1 / Q[np.argsort(prior.entries[0])]
+            if pairs is None:
+                return ((L.T @ self.U).T * variances @ (L.T @ self.V)).ravel()
+            B = self.A @ L
+            return B[pairs[0]].multiply(B[pairs[1]]) @ variances
         if pairs is not None and prior.size <= SMALL:
             return self._of_entries(prior.matrix(params)[self.among])
         if self._factored is None or not np.array_equal(Q, self._factored[0]):
             self._factored = Q, prior.solver(params)
         # A large map has no cheap entries, so it keeps its products, and matches only a map.
-        return np.resize(self.A @ (L @ self._factored[1](L.T @ self.V)), self.sketch.size)
+        return np.resize(self.U.T @ (L @ self._factored[1](L.T @ self.V)), self.sums.size)
 
     def _of_entries(self, K: Array) -> Array:
-        if self.sketch.pairs is None:
-            return (self.A @ (K @ self.V)).ravel()
+        if self.sums.pairs is None:
+            return (self.U.T @ (K @ self.V)).ravel()
         return (self.weights * K).sum(axis=(1, 2))

@@ -1,19 +1,21 @@
 """Whether the log-likelihoods of two fits measure the same thing."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.catalog import spelling
 from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.aliasing import redundant_columns
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.starts.glm import column_norms, row_space
-from pymc_laplace.inference.nesting.same_fields import by_one_approximation
+from pymc_laplace.inference.implied.aspects import without
+from pymc_laplace.inference.same_fields import by_one_approximation
 
 DIFFERENT = (
     "The fits are of different data. Fit both to the same responses, in the same order, "
@@ -21,50 +23,67 @@ DIFFERENT = (
 )
 
 
-def counterparts(a: Solution, b: Solution) -> list[int]:
-    """For each GLMM of `a`, the position of the one in `b` that has its responses."""
-    if (
-        len(a.graph.first_submodels) != len(b.graph.first_submodels)
-        or a.graph.other_observations != b.graph.other_observations
-    ):
+@dataclass(frozen=True, eq=False)
+class _Responses:
+    """Those of one GLMM of a fit."""
+
+    solution: Solution
+    glmm: ObservedGLMM
+
+    @property
+    def marginal(self) -> Marginal:
+        return self.solution.problem.marginals[self.glmm.positions["eta"]]
+
+    @property
+    def weights(self) -> Array:
+        marginals = self.solution.problem.marginals
+        return np.max([marginals[t].response.weights for t in self.glmm.positions.values()], axis=0)
+
+    @property
+    def atoms(self) -> Array:
+        """The rows that have a probability, and in none of the submodels a density."""
+        glm, atoms = self.solution.problem.glm, self.weights > 0
+        for rows, group, family in zip(
+            glm.rows, glm.families.parts, glm.families.held, strict=True
+        ):
+            if group.submodel in self.glmm.positions.values():
+                atoms[group.rows] &= family.atoms_at(group.y, glm.initial[rows])
+        return atoms
+
+    def equals(self, other: "_Responses") -> bool:
+        m, n, weights = self.marginal, other.marginal, self.weights
+        if not np.array_equal(m.data.y, n.data.y, equal_nan=True):
+            return False
+        if not np.array_equal(weights, other.weights):
+            return False
+        known = m.spec.family.known_support and n.spec.family.known_support
+        return not known or bool(
+            np.all((m.response.family.trials == n.response.family.trials) | (weights == 0))
+        )
+
+
+def _counterparts(a: Solution, b: Solution) -> list[tuple[_Responses, _Responses]]:
+    """Each GLMM of `a`, beside the one in `b` that has its responses."""
+    left, pairs = [_Responses(b, glmm) for glmm in b.graph.glmms], []
+    if len(a.graph.glmms) != len(left) or a.graph.other_observations != b.graph.other_observations:
         raise ValueError(DIFFERENT)
-    order: list[int] = []
-    for own in a.graph.first_submodels:
-        found = [t for t in b.graph.first_submodels if t not in order and _same_data(a, own, b, t)]
-        if not found:
+    for ours in (_Responses(a, glmm) for glmm in a.graph.glmms):
+        if not (equal := list(filter(ours.equals, left))):
             raise ValueError(DIFFERENT)
-        name = a.graph.submodels[own].name
-        order.append(next((t for t in found if b.graph.submodels[t].name == name), found[0]))
+        theirs = next((r for r in equal if r.glmm.name == ours.glmm.name), equal[0])
+        pairs.append((ours, theirs))
+        left.remove(theirs)
+    return pairs
+
+
+def counterpart_submodels(a: Solution, b: Solution) -> list[int] | None:
+    """For each submodel of `a`, the position of its like in `b`, if all are divided alike."""
+    order = []
+    for ours, theirs in _counterparts(a, b):
+        if ours.glmm.positions.keys() != theirs.glmm.positions.keys():
+            return None
+        order += [theirs.glmm.positions[name] for name in ours.glmm.positions]
     return order
-
-
-def counterparts_by_part(a: Solution, b: Solution) -> list[int] | None:
-    """The same for each part of those, unless only one of two counterparts is a hurdle."""
-    order = [b.graph.parts(t) for t in counterparts(a, b)]
-    same = list(map(len, order)) == [len(a.graph.parts(t)) for t in a.graph.first_submodels]
-    return [t for own in order for t in own] if same else None
-
-
-def _responses(solution: Solution, term: int) -> tuple[Marginal, Array, Array]:
-    """The first part, the weights of all the rows, and which have a probability for a density."""
-    first, *_, last = [solution.problem.marginals[t] for t in solution.graph.parts(term)] * 2
-    weights = last.response.weights
-    glm, atoms = solution.problem.glm, np.zeros(len(weights), bool)
-    for rows, part, family in zip(glm.rows, glm.families.parts, glm.families.held, strict=True):
-        if part.submodel == term:
-            atoms[part.rows] = family.atoms_at(part.y, glm.initial[rows])
-    atoms |= (first.data.y == 0) & (last is not first)
-    return first, weights, atoms & (weights > 0)
-
-
-def _same_data(a: Solution, s: int, b: Solution, t: int) -> bool:
-    (m, weights, _), (n, others, _) = _responses(a, s), _responses(b, t)
-    if not (np.array_equal(m.data.y, n.data.y, equal_nan=True) and np.array_equal(weights, others)):
-        return False
-    known = m.spec.family.known_support and n.spec.family.known_support
-    return not known or bool(
-        np.all((m.response.family.trials == n.response.family.trials) | (weights == 0))
-    )
 
 
 def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
@@ -93,9 +112,9 @@ def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
 
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse two fits that differ in their data, their method or what REML integrates out."""
-    for s, t in zip(a.graph.first_submodels, counterparts(a, b), strict=True):
-        (m, _, atoms), (n, _, others) = _responses(a, s), _responses(b, t)
-        if not np.array_equal(atoms, others):
+    for ours, theirs in _counterparts(a, b):
+        m, n = ours.marginal, theirs.marginal
+        if not np.array_equal(ours.atoms, theirs.atoms):
             raise ValueError(
                 "One family gives probabilities of counts and the other a density, or they differ "
                 "so in zeros or censored values. Their likelihoods do not compare. Use two "
@@ -113,7 +132,7 @@ def check_comparable(a: Solution, b: Solution) -> None:
             )
     if a.settings.reml != b.settings.reml:
         raise ValueError("One fit is by REML and the other by ML. Fit both with the same `reml`.")
-    order = counterparts_by_part(a, b)
+    order = counterpart_submodels(a, b)
     if a.settings.reml and not (order and _same_coefficients(a, b, order)):
         raise ValueError(
             "REML fits with different coefficients, or with rescaled covariates, have restricted "
@@ -130,8 +149,8 @@ def _design(solution: Solution, order: list[int], which: Array) -> Array:
 
 
 def _basis(X: Array) -> Array:
-    norms = np.linalg.norm(X, axis=0)
-    return scipy.linalg.orth(X[:, norms > 0] / norms[norms > 0], 1e-8) if norms.any() else X[:, :0]
+    U, lengths, _ = np.linalg.svd(X / column_norms(X), full_matrices=False)
+    return U[:, lengths > 1e-8 * lengths.max(initial=0)]
 
 
 def _independent(X: Array) -> Array:
@@ -141,18 +160,19 @@ def _independent(X: Array) -> Array:
 
 
 def _spans(X: Array, columns: Array) -> bool:
-    Q = _basis(X)
-    rest = np.linalg.norm(columns - Q @ (Q.T @ columns), axis=0)
+    rest = np.linalg.norm(without(_basis(X), columns), axis=0)
     return bool(np.all(rest <= 1e-6 * np.linalg.norm(columns, axis=0) + 1e-12))
 
 
 def _same_coefficients(a: Solution, b: Solution, order: list[int]) -> bool:
     fits = (a, sorted(order)), (b, order)
-    A, B = (_independent(_design(s, own, s.settings.restricted)[:, 1:]) for s, own in fits)
+    A, B = (
+        _independent(_design(s, submodels, s.settings.restricted)[:, 1:]) for s, submodels in fits
+    )
     if A.shape != B.shape or not (_spans(A, B) and _spans(B, A)):
         return False
     # So must the offsets agree, and any linear coefficients that are not integrated out.
-    whole = [_design(s, own, s.problem.predictor.linear) for s, own in fits]
+    whole = [_design(s, submodels, s.problem.predictor.linear) for s, submodels in fits]
     gap = whole[0][:, 0] - whole[1][:, 0]
     for (solution, _), X, other in zip(fits, whole, whole[::-1], strict=True):
         predictor = solution.problem.predictor
