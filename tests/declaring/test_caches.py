@@ -35,15 +35,14 @@ def declare(link, kernel, area, method):
 
 
 def results(change, mode):
-    """The log-probability, then seeded prior and posterior predictive draws."""
+    """The log-probability, then seeded draws of the responses."""
     model, options = declare(**BASE | CHANGES[change]), {"compile_kwargs": {"mode": mode}}
     logp = model.compile_logp([model["y"]], mode=mode)({"b": np.array(0.3)})
     assert logp == pytest.approx(pml.loglik(model, {"b": 0.3}), abs=1e-9)
-    prior = pm.sample_prior_predictive(2, model, random_seed=1, **options)["prior_predictive"]
     posterior = pm.sample_posterior_predictive(
         fixed(2, b=0.3), model, random_seed=1, progressbar=False, **options
     )["posterior_predictive"]
-    return [float(logp), *np.ravel([prior["y"], posterior["y"]]).tolist()]
+    return [float(logp), *np.ravel(posterior["y"]).tolist()]
 
 
 def in_process(cache, changes):

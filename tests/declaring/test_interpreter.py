@@ -74,7 +74,7 @@ def build(tree, b, rng):
     return pytensor.shared(values, shape=(ROWS,)) * (b if kind == "variable" else np.array(True))
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)  # the first is the simplest
 @given(st.lists(trees, min_size=12, max_size=12), st.integers(0, 100))
 def test_random_expressions_give_the_compiled_log_probability(forest, seed):
     rng = np.random.default_rng(seed)

@@ -5,6 +5,7 @@ A case's `cov(old, new, t)` is that of the old rows followed by the new ones, at
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -326,3 +327,8 @@ def points(name):
         "at": {"u": CASES[name].at(NEW)},
         "data": {"second": NEW["second"]} if from_data else {},
     }
+
+
+@cache
+def fitted(name):
+    return pml.fit(declare(CASES[name], THETA))

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from tests.effects.cases import CASES, NEW, OLD, THETA, Y, declare, explicit, points
+from tests.effects.cases import CASES, NEW, OLD, THETA, Y, declare, explicit, fitted, points
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*'u' has (unseen labels|no linear part)")
 N = len(OLD)
@@ -72,7 +72,7 @@ def test_the_latent_model_has_the_same_predictor(name):
             inputs=latent.value_vars,
             on_unused_input="ignore",
         )(point)
-        marginal = pml.fit(declare(CASES[name], THETA))._solution
+        marginal = fitted(name)._solution
         design = marginal.problem.marginals[0].layout.structures[0].design
         g = design.given(marginal.params[0].effects[0]).apply(values.ravel())
         expected = pm.logp(pm.Poisson.dist(np.exp(point["mu"] + g)), Y).sum().eval()
@@ -81,13 +81,13 @@ def test_the_latent_model_has_the_same_predictor(name):
 
 def test_effects_are_labelled():
     def table(name):
-        return pml.fit(declare(CASES[name], THETA)).effects()["u"]
+        return fitted(name).effects()["u"]
 
     assert table("AR1").index.tolist() == [0, 1, 3]
     assert table("walk").index.tolist() == list(range(2001, 2009))
     assert table("smooth").index.tolist() == sorted(OLD["dose"])
     assert table("replicated slopes").index.names == ["level", "herd", "coef"]
-    own = pml.fit(declare(CASES["replicated evolving ICAR"], THETA))
+    own = fitted("replicated evolving ICAR")
     rows = own.effects()["u"].loc[pd.MultiIndex.from_frame(OLD[["sex", "year", "area"]]), "mean"]
     assert_allclose(rows, own.predict(effects_only=True, plug_in=True)["mean"])
     sites = table("evolving field").reset_index()[["year", "x0", "x1"]]
@@ -96,18 +96,18 @@ def test_effects_are_labelled():
 
 @pytest.mark.parametrize("name", ["replicated AR1", "evolving replicated field", "evolving CAR"])
 def test_a_frame_stands_for_an_entry(name):
-    fit = pml.fit(declare(CASES[name], THETA))
+    fit = fitted(name)
     assert fit.predict({"u": NEW[NEW.columns[::-1]]}).equals(fit.predict(**points(name)))
 
 
 def test_a_column_that_the_model_may_have_transformed_is_not_taken_in_silence():
     for name in ("varying groups", "replicated smooth"):
         with pytest.raises(ValueError, match=r"[Pp]ass .*x"):
-            pml.fit(declare(CASES[name], THETA)).predict({"u": NEW})
+            fitted(name).predict({"u": NEW})
     for name, entry in (("AR1", 2010), ("walk", 3), ("smooth", 50), ("varying groups", ("a", 50))):
         with pytest.warns(pml.LaplaceWarning, match="far from the data"):
-            pml.fit(declare(CASES[name], THETA)).predict({"u": entry})
-    fit = pml.fit(declare(CASES["evolving mesh"], THETA))
+            fitted(name).predict({"u": entry})
+    fit = fitted("evolving mesh")
     with pytest.warns(pml.LaplaceWarning, match="different orders"):
         fit.predict({"u": (NEW[["X", "Y"]], NEW["year"][::-1])})
     with pytest.raises(ValueError, match="would hide each other"):
@@ -124,9 +124,7 @@ def test_a_column_that_the_model_may_have_transformed_is_not_taken_in_silence():
     ],
 )
 def test_cross_validation_holds_out_whole_groups_or_times(name, by):
-    scores = pml.cross_validate(
-        pml.fit(declare(CASES[name], THETA)), "loo", by="u", progressbar=False
-    )
+    scores = pml.cross_validate(fitted(name), "loo", by="u", progressbar=False)
     assert scores.pointwise["fold"].tolist() == pd.factorize(OLD[by])[0].tolist()
 
 
@@ -297,7 +295,7 @@ def test_refusals(make, error, message):
 
 
 def test_an_incomplete_entry_is_refused_with_its_form():
-    fit = pml.fit(declare(CASES["evolving replicated field"], THETA))
+    fit = fitted("evolving replicated field")
     with pytest.raises(ValueError, match=r"`time` is unspecified. Pass \(\(coords, by\), time\)"):
         fit.predict({"u": NEW[["X", "Y"]]})
     fit = pml.fit(declare(CASES["loaded field"]), priors=True)

@@ -12,7 +12,7 @@ from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import free_inputs
 from tests import naive
-from tests.effects.cases import CASES, NEW, OLD, THETA, Y, declare, explicit, points
+from tests.effects.cases import CASES, NEW, OLD, THETA, Y, declare, explicit, fitted, points
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*'u' has (unseen labels|no linear part)"),
@@ -37,7 +37,7 @@ def test_likelihood_and_gradient(name):
 
 
 def test_prediction_and_draws(name):
-    fit, plain = pml.fit(declare(CASES[name], THETA)), pml.fit(explicit(CASES[name]))
+    fit, plain = fitted(name), pml.fit(explicit(CASES[name]))
     new = {"u": N + np.arange(len(NEW))}
     for own, same in ((points(name), new), ({}, None)):
         found, expected = fit.predict(**own), plain.predict(same)

@@ -305,9 +305,14 @@ def quadrats_in_plots(approx):
     return model
 
 
+@cache
+def exact_quadrats():
+    return pml.fit(quadrats_in_plots(None))
+
+
 @pytest.mark.parametrize("kind", ["exact", "vecchia"])
 def test_a_default_mesh_does_not_miss_a_range_within_clusters(kind, monkeypatch):
-    exact = pml.fit(quadrats_in_plots(None))
+    exact = exact_quadrats()
     if kind == "vecchia":
         allow_only(kind, monkeypatch)
         monkeypatch.setattr(approximations, "QUICK", 0)

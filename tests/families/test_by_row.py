@@ -33,6 +33,11 @@ def model(joint):
     return declared
 
 
+@cache
+def fitted(joint):
+    return pml.fit(model(joint))
+
+
 @pytest.mark.parametrize("method", ["laplace", "laplace2", "quadrature"])
 def test_the_fit(method):
     joint, apart = (pml.fit(model(own), method) for own in (True, False))
@@ -55,13 +60,13 @@ def test_the_fit(method):
     ],
 )
 def test_each_row_is_treated_by_its_own_family(result):
-    joint, apart = result(pml.fit(model(True))), pml.fit(model(False))
+    joint, apart = result(fitted(True)), fitted(False)
     for k in range(3):
         assert_allclose(joint[k == WHICH], result(apart, var_name=f"y{k}"), rtol=1e-3, atol=1e-3)
 
 
 def test_draws_and_the_latent_model():
-    fit = pml.fit(model(True))
+    fit = fitted(True)
     y = fit.simulate(50, random_seed=0).values
     assert np.all(y[:, WHICH == 0] % 1 == 0) and y[:, WHICH == 1].min() < 0 < y[:, WHICH == 2].min()
     assert stats.kstest(fit.residuals("quantile", random_seed=0), "norm").pvalue > 0.01

@@ -1,6 +1,7 @@
 """`Custom` against PyMC's own densities, the built-in families, and SciPy."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pymc as pm
@@ -103,9 +104,14 @@ def poisson():
     return pml.Custom(lambda f: pm.Poisson.dist(pt.exp(f)))
 
 
+@cache
+def fitted(family, method="laplace"):
+    return pml.fit(counts(family), method)
+
+
 @pytest.mark.parametrize("method", ["laplace", "laplace2", "ep", "quadrature", "ela"])
 def test_a_poisson_is_the_poisson(method):
-    ours, built_in = (pml.fit(counts(own), method) for own in (poisson, pml.Poisson))
+    ours, built_in = (fitted(own, method) for own in (poisson, pml.Poisson))
     assert ours.loglik == pytest.approx(built_in.loglik, abs=1e-7)
     assert_allclose(ours.summary(), built_in.summary(), rtol=1e-4)
     assert ours.aic == pytest.approx(built_in.aic)
@@ -122,7 +128,7 @@ def test_a_poisson_is_the_poisson(method):
     ],
 )
 def test_so_is_all_that_follows(result):
-    found, expected = (result(pml.fit(counts(own))) for own in (poisson, pml.Poisson))
+    found, expected = (result(fitted(own)) for own in (poisson, pml.Poisson))
     assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
 
 

@@ -41,9 +41,14 @@ def catches(whole):
     return model
 
 
+@cache
+def fitted(whole, **options):
+    return pml.fit(catches(whole), **options)
+
+
 @pytest.mark.parametrize("options", [{}, {"reml": True}, {"method": "ep"}])
 def test_a_hurdle_is_two_glmms(options):
-    whole, apart = (pml.fit(catches(own), **options) for own in (True, False))
+    whole, apart = (fitted(own, **options) for own in (True, False))
     assert whole.loglik == pytest.approx(apart.loglik)
     assert_allclose(whole.summary(), apart.summary(), rtol=1e-6)
     assert whole.nobs == len(CATCH)
@@ -52,7 +57,7 @@ def test_a_hurdle_is_two_glmms(options):
 
 @pytest.mark.parametrize("scale", ["link", "response", "observation"])
 def test_each_part_needs_only_its_own_inputs(scale):
-    whole, apart = (pml.fit(catches(own)) for own in (True, False))
+    whole, apart = (fitted(own) for own in (True, False))
     own = {"psi": ({"v": XY[:3] + 0.01}, {"z": X[:3]}), "family": ({"u": [4, 2, 9]}, {"x": X[:3]})}
     at, data = (a | b for a, b in zip(*own.values(), strict=True))
     means = []
@@ -178,7 +183,7 @@ def test_a_probability_of_zero_does_not_compare_with_a_density():
             lambda: pml.Normal(pm.HalfFlat("sigma")),
         )
     )
-    assert len(pml.compare_fits([tweedie, pml.fit(catches(True))])) == 2
+    assert len(pml.compare_fits([tweedie, fitted(True)])) == 2
     with pytest.raises(ValueError, match="do not compare"):
         pml.compare_fits([tweedie, normal])
 

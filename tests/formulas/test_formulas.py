@@ -220,7 +220,7 @@ def test_each_family_has_priors_that_hardly_matter(family, y):
     assert abs(plain["estimate"] - held["estimate"]) < 0.4 * plain["se"]
 
 
-def test_priors_are_printed_and_replaced():
+def test_priors_are_printed_and_replaced(uncompiled):
     priors = {"dose": pm.Normal.dist(2, 0.001), "C(age)": pm.Laplace.dist(0, 1), "herd_corr": 3}
     model = pml.from_formula("y ~ dose + C(age) + (dose | herd)", DATA, "poisson", priors)
     assert f"Normal({np.log(DATA['y'].mean()):.3g}, " in repr(model)
@@ -236,8 +236,8 @@ def test_a_family_may_be_given_with_its_own_variables():
 
 
 def test_the_posterior_predicts_from_a_frame(fit):
-    model = pml.from_formula(FORMULA, DATA, "poisson")
-    idata = pml.sample(model, 200, 2, random_seed=0, cores=1, progressbar=False)
+    model = pml.from_formula(FORMULA, DATA, "poisson", method="laplace")
+    idata = fit.to_arviz(200, chains=1, random_seed=0)
     found, expected = (
         pml.predict(idata, model, NEW, draws=200, cores=1, progressbar=False),
         fit.predict(NEW),
@@ -301,10 +301,10 @@ def test_a_statistic_of_the_rows_is_not_taken_from_new_ones(term):
         fitted(f"y ~ {term}").predict(NEW)
 
 
-def test_a_dict_of_columns_is_a_frame():
-    expected = fitted().predict(NEW)["mean"]
-    assert_allclose(fitted().predict(NEW.to_dict("list"))["mean"], expected)
-    assert_allclose(fitted().predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
+def test_a_dict_of_columns_is_a_frame(fit):
+    expected = fit.predict(NEW)["mean"]
+    assert_allclose(fit.predict(NEW.to_dict("list"))["mean"], expected)
+    assert_allclose(fit.predict(NEW.iloc[0].to_dict())["mean"], expected[:1])
 
 
 def test_a_copy_of_the_model_predicts_from_a_frame(fit):

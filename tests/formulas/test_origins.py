@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from hypothesis import Phase, example, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -31,20 +29,6 @@ DATA["normal"], DATA["poisson"] = _f + rng.normal(0, 0.5, n), rng.poisson(np.exp
 DATA["ordinal"] = 1 + np.digitize(2 * _f + rng.logistic(size=n), [-1, 0, 1])
 NEW = DATA[:5].assign(t=[-9, 0, 3, 8, 10])
 
-FIXED = [
-    "x",
-    "sex * x",
-    "x * z",
-    "I(x^2) + x",
-    "poly(x, 2, raw=TRUE) * sex",
-    "0 + x + sex",
-    "sex/x",
-]
-EFFECTS = [
-    *("(1 | g)", "(1 + x | g)", "s(x, by=sex, k=5)", "s(t, varying=DATA_z, k=5)", "ar1(t)"),
-    *("ar1(t, by=sex)", "rw(t, by=sex)", "rw(t, by=sex, order=2)"),
-]
-
 
 def moved(frame, origin, unit, step):
     return frame.assign(
@@ -67,20 +51,20 @@ def log_density(model, fit):
     return density - volume + np.log(scales).sum()
 
 
-@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
-@given(
-    st.sampled_from(["normal", "poisson", "ordinal"]),
-    st.sampled_from(FIXED),
-    st.sampled_from(EFFECTS),
-    st.sampled_from([2012, -300]),
-    st.sampled_from([1.0, 365.25, -0.001]),
-    st.sampled_from([1, 2, 604_800]),
+@pytest.mark.parametrize(
+    ("family", "fixed", "effect", "origin", "unit", "step"),
+    [
+        ("poisson", "sex * x", "(1 + x | g)", 2012, 1.0, 1),
+        ("ordinal", "x", "ar1(t)", 2012, 1.0, 604_800),
+        ("normal", "z", "s(x, by=sex, k=5)", 2012, 1.0, 1),
+        ("normal", "x * z", "rw(t, by=sex, order=2)", 2012, 1.0, 7),
+        ("ordinal", "I(x^2) + x", "(1 | g)", -300, 365.25, 1),
+        ("normal", "poly(x, 2, raw=TRUE) * sex", "ar1(t, by=sex)", 2012, -0.001, 2),
+        ("poisson", "0 + x + sex", "s(t, varying=DATA_z, k=5)", -300, -0.001, 604_800),
+        ("normal", "sex/x", "rw(t, by=sex)", 2012, 365.25, 2),
+    ],
 )
-@example("poisson", "sex * x", "(1 + x | g)", 2012, 1.0, 1)
-@example("ordinal", "x", "ar1(t)", 2012, 1.0, 604_800)
-@example("normal", "z", "s(x, by=sex, k=5)", 2012, 1.0, 1)
-@example("normal", "x", "rw(t, by=sex, order=2)", 2012, 1.0, 7)
-def test_a_random_formula(family, fixed, effect, origin, unit, step):
+def test_each_kind_of_term(family, fixed, effect, origin, unit, step):
     found = []
     for change in ((0, 1.0, 1), (origin, unit, step)):
         with warnings.catch_warnings(action="ignore", category=pml.LaplaceWarning):

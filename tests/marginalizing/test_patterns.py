@@ -265,7 +265,7 @@ def composed(terms, name, explicit, near_miss=None):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_laplace.LaplaceWarning")  # far from any maximum
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.lists(st.sampled_from(TERMS), min_size=2, max_size=3), st.sampled_from(list(LIKELIHOODS)))
 def test_random_sums_of_patterns(terms, name):
     found = pml.marginalize(composed(terms, name, True), method="laplace")

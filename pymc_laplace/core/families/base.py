@@ -82,7 +82,7 @@ class Family(ABC):
     def variance(self, f: Array) -> Array: ...
 
     def distribution(self, f: Array) -> Any:
-        """y given f, as a frozen SciPy distribution. Without one, write `cdf`, `sf` and `draw`."""
+        """y given f, as `Scipy` or a frozen distribution. Otherwise write `cdf`, `sf` and `draw`."""
         raise NotImplementedError(f"SciPy has no distribution for the {self.name} family.")
 
     def check(self, y: Array) -> None:
@@ -362,8 +362,14 @@ def check_drawable(mean: Array, f: Array) -> None:
         )
 
 
-def stats() -> Any:
-    """scipy.stats, which is slow to import and which a fit does not need."""
-    import scipy.stats
+class Scipy:
+    """A distribution of scipy.stats with its parameters. Freezing one takes a millisecond."""
 
-    return scipy.stats
+    def __init__(self, name: str, *args: Array, **options: Array) -> None:
+        import scipy.stats  # which is slow, and which a fit does not need
+
+        self.kind, self.args, self.options = getattr(scipy.stats, name), args, options
+
+    def __getattr__(self, name: str) -> Callable[..., Array]:
+        method = getattr(self.kind, name)
+        return lambda *y, **options: method(*y, *self.args, **self.options, **options)

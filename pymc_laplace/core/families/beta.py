@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from math import factorial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, Family, parameter, stats
+from pymc_laplace.core.families.base import Density, Family, Scipy, parameter
 from pymc_laplace.core.families.calculus import compose
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
@@ -102,5 +101,5 @@ class BetaFamily(Family):
     def variance(self, f: Array) -> Array:
         return special.expit(f) * special.expit(-f) / (1 + self.nu)
 
-    def distribution(self, f: Array) -> Any:
-        return stats().beta(special.expit(f) * self.nu, special.expit(-f) * self.nu)
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("beta", special.expit(f) * self.nu, special.expit(-f) * self.nu)

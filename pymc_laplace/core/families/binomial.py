@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families import links
-from pymc_laplace.core.families.base import Density, Family, check_counts, datum, stats
+from pymc_laplace.core.families.base import Density, Family, Scipy, check_counts, datum
 from pymc_laplace.core.types import Array
 
 
@@ -107,5 +107,5 @@ class BinomialFamily(Family):
         p = self.inverse_link(f)
         return self.n * p * (1 - p)
 
-    def distribution(self, f: Array) -> Any:
-        return stats().binom(np.nan_to_num(self.n).astype(np.int64), self.inverse_link(f))
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("binom", np.nan_to_num(self.n).astype(np.int64), self.inverse_link(f))

@@ -1,12 +1,11 @@
 """Positive responses with the log link: the shape is alpha, and the variance mu^2 / alpha."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, LogLinkFamily, parameter, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, parameter
 from pymc_laplace.core.families.calculus import stirling, stirling_slope
 from pymc_laplace.core.types import Array
 
@@ -50,5 +49,5 @@ class GammaFamily(LogLinkFamily):
     def variance(self, f: Array) -> Array:
         return np.exp(2 * f) / self.alpha
 
-    def distribution(self, f: Array) -> Any:
-        return stats().gamma(self.alpha, scale=np.exp(f) / self.alpha)
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("gamma", self.alpha, scale=np.exp(f) / self.alpha)

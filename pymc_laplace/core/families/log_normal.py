@@ -1,12 +1,11 @@
 """Positive responses whose logarithm is normal around the predictor."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, LogLinkFamily, parameter, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, parameter
 from pymc_laplace.core.families.normal import NormalDensity
 from pymc_laplace.core.types import Array
 
@@ -41,8 +40,8 @@ class LogNormalFamily(LogLinkFamily):
     def variance(self, f: Array) -> Array:
         return self.inverse_link(f) ** 2 * np.expm1(self.sigma**2)
 
-    def distribution(self, f: Array) -> Any:
-        return stats().lognorm(self.sigma, scale=np.exp(f))
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("lognorm", self.sigma, scale=np.exp(f))
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return super().expectation(mean + self.sigma**2 / 2, variance)

@@ -1,12 +1,11 @@
 """Overdispersed counts with the log link: the variance is mu + mu^2 / alpha."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, parameter, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, check_counts, parameter
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
 
@@ -60,7 +59,7 @@ class NegativeBinomialFamily(LogLinkFamily):
     def variance(self, f: Array) -> Array:
         return np.exp(f) * (1 + np.exp(f) / self.alpha)
 
-    def distribution(self, f: Array) -> Any:
+    def distribution(self, f: Array) -> Scipy:
         # Beyond 1e9 mu, alpha / (alpha + mu) would round the mean away.
         alpha = np.minimum(self.alpha, 1e9 * np.exp(f) + 1)
-        return stats().nbinom(alpha, alpha / (alpha + np.exp(f)))
+        return Scipy("nbinom", alpha, alpha / (alpha + np.exp(f)))

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, parameter, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, check_counts, parameter
 from pymc_laplace.core.families.calculus import log_rising
 from pymc_laplace.core.types import Array, Arrays
 
@@ -53,6 +52,6 @@ class NegativeBinomial1Family(LogLinkFamily):
     def variance(self, f: Array) -> Array:
         return np.exp(f) * (1 + self.phi)
 
-    def distribution(self, f: Array) -> Any:
+    def distribution(self, f: Array) -> Scipy:
         p = 1 / (1 + np.maximum(self.phi, 1e-9))  # beyond that, 1 - p is lost in rounding
-        return stats().nbinom(np.maximum(np.exp(f) * p / (1 - p), 1e-300), p)
+        return Scipy("nbinom", np.maximum(np.exp(f) * p / (1 - p), 1e-300), p)

@@ -1,11 +1,10 @@
 """Normal responses with the identity link."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.families.base import Density, Family, parameter, stats
+from pymc_laplace.core.families.base import Density, Family, Scipy, parameter
 from pymc_laplace.core.types import Array
 
 
@@ -36,8 +35,8 @@ class NormalFamily(Family):
     def variance(self, f: Array) -> Array:
         return np.zeros_like(f) + self.sigma**2
 
-    def distribution(self, f: Array) -> Any:
-        return stats().norm(f, self.sigma)
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("norm", f, self.sigma)
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, variance

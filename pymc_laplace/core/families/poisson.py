@@ -1,12 +1,11 @@
 """Poisson counts with the log link."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.families.base import Density, LogLinkFamily, check_counts, stats
+from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, check_counts
 from pymc_laplace.core.types import Array
 
 
@@ -50,5 +49,5 @@ class PoissonFamily(LogLinkFamily):
     def variance(self, f: Array) -> Array:
         return np.exp(f)
 
-    def distribution(self, f: Array) -> Any:
-        return stats().poisson(np.exp(f))
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("poisson", np.exp(f))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.core.families.base import Density, Family, parameter, stats
+from pymc_laplace.core.families.base import Density, Family, Scipy, parameter
 from pymc_laplace.core.families.calculus import compose, log_rising
 from pymc_laplace.core.types import Array
 
@@ -62,8 +62,8 @@ class StudentTFamily(Family):
     def step(self, y: Array, low: Array, high: Array) -> tuple[Array, Array]:
         return y, np.zeros_like(y) + self.sigma
 
-    def distribution(self, f: Array) -> Any:
-        return stats().t(self.nu, f, self.sigma)
+    def distribution(self, f: Array) -> Scipy:
+        return Scipy("t", self.nu, f, self.sigma)
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, variance
