@@ -60,7 +60,7 @@ def factors(text: str) -> list[list[Code]]:
 
 def unwrapped(code: Code) -> Code:
     """A factor without its coding."""
-    return unwrapped(code.arguments[0][0]) if code.function in FACTORS else code
+    return unwrapped(code.arguments[0]) if code.function in FACTORS else code
 
 
 class Matrix:
@@ -200,7 +200,7 @@ class Matrix:
 
     def _check_inputs(self, frame: pd.DataFrame) -> None:
         for code in self.codes:
-            for name in (name for name in code.names()[0] if name not in self.columns):
+            for name in (name for name in code.names() if name not in self.columns):
                 value: Any = self.scope.context.get(name)
                 if hasattr(value, "__len__") and (
                     code.name or (np.ndim(value) and len(value) >= len(frame))

@@ -44,10 +44,10 @@ class LinearPredictor:
         for term in side.effects:
             if not isinstance(term, Code) or term.function != "offset":
                 self.terms += effect_terms(term, scope)
-            elif len(term.arguments[0]) != 1 or term.arguments[1]:
+            elif len(term.arguments) != 1 or term.options:
                 raise ValueError(f"{term.label} must have one argument.")
             else:
-                offset = Numbers(term.arguments[0][0], scope, exposure=True)
+                offset = Numbers(term.arguments[0], scope, exposure=True)
                 # R takes a term once, however often it is written.
                 if scope.legacy or all(offset.code.text != o.code.text for o in self.offsets):
                     self.offsets.append(offset)

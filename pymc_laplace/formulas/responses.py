@@ -27,10 +27,9 @@ class LeftSide:
     def __init__(self, code: Code, scope: Scope) -> None:
         self.trials: Numbers | None = None
         if code.function in ("cbind", "prop", "p"):
-            given, options = code.arguments
-            if len(given) != 2 or options:
+            if len(code.arguments) != 2 or code.options:
                 raise ValueError(f"{code.label} must have two arguments.")
-            successes, second = given
+            successes, second = code.arguments
             trials = _sum(successes, second) if code.function == "cbind" else second
             code, self.trials = successes, Numbers(trials, scope)
         if _is_coded(code):
@@ -49,8 +48,7 @@ class LeftSide:
 def _is_coded(code: Code) -> bool:
     if code.function not in FACTORS:
         return False
-    given, options = code.arguments
-    return len(given) + len(options) > 1 or _is_coded(given[0])
+    return len(code.arguments) + len(code.options) > 1 or _is_coded(code.arguments[0])
 
 
 def _sum(successes: Code, failures: Code) -> Code:

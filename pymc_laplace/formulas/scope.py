@@ -38,8 +38,9 @@ class Scope:
     def needed(self, codes: Iterable[Code]) -> list[str]:
         """The columns behind these expressions."""
         columns = []
-        for values, functions in (code.names() for code in codes):
-            for name in values:
+        for code in codes:
+            functions = code.names(called=True)
+            for name in code.names():
                 if name in self.columns:
                     columns.append(name)
                     if name == "Intercept" or name in functions:
@@ -58,9 +59,8 @@ class Scope:
 
     def value(self, code: Code) -> Any:
         """Of an option, which uses no column."""
-        if unknown := [
-            n for names in code.names() for n in names if n not in {*self.context, "np"}
-        ]:
+        names = [*code.names(), *code.names(called=True)]
+        if unknown := [name for name in names if name not in {*self.context, "np"}]:
             raise ValueError(f"The formula uses {unknown[0]!r}. Pass it in `context`.")
         tree = AsInR().visit(deepcopy(code.tree))
         return eval(ast.unparse(tree), {"np": np, **self.context})

@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
@@ -50,33 +51,39 @@ class Code:
     @property
     def is_condition(self) -> bool:
         if self.function == "I":
-            return self.arguments[0][0].is_condition
+            return self.arguments[0].is_condition
         logical = isinstance(getattr(self.tree, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
         return logical or isinstance(self.tree, ast.Compare) or self.function == "is_in"
 
     @property
-    def arguments(self) -> tuple[list["Code"], dict[str, "Code"]]:
-        assert isinstance(self.tree, ast.Call)
-        options = {str(option.arg): self.part(option.value) for option in self.tree.keywords}
-        return list(map(self.part, self.tree.args)), options
+    def arguments(self) -> list["Code"]:
+        """Of a call: those without a name."""
+        return list(map(self.part, getattr(self.tree, "args", ())))
 
-    def names(self) -> tuple[list[str], list[str]]:
-        """Those that it uses as values, and those that it calls."""
+    @property
+    def options(self) -> dict[str, "Code"]:
+        return {str(k.arg): self.part(k.value) for k in getattr(self.tree, "keywords", ())}
+
+    def names(self, called: bool = False) -> list[str]:
+        """Those that it uses as values, or else those that it calls."""
         nodes = list(ast.walk(self.tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
-        names: tuple[list[str], list[str]] = [], []
-        for node in (node for node in nodes if isinstance(node, ast.Name)):
-            names[any(call.func is node for call in calls)].append(
-                self._names.get(node.id, node.id)
-            )
-        for call in calls:  # patsy's way to quote a name
+        functions = {call.func for call in calls}
+        ids = [n.id for n in nodes if isinstance(n, ast.Name) and (n in functions) == called]
+        names = [self._names.get(name, name) for name in ids]
+        for call in () if called else calls:  # patsy's way to quote a name
             if ast.unparse(call.func) == "Q" and isinstance(call.args[0], ast.Constant):
-                names[0].append(str(call.args[0].value))
+                names.append(str(call.args[0].value))
         return names
 
     @property
     def label(self) -> str:
         return self.text.replace("`", "")
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -121,8 +128,7 @@ def _is_name(text: str) -> bool:
     return text.isidentifier() and not keyword.iskeyword(text)
 
 
-def _tokens(text: str) -> Iterator[tuple[str, str]]:
-    """The kind and the text of each."""
+def _tokens(text: str) -> Iterator[Token]:
     try:
         # formulaic takes `%` for a quote, and would read `a %*% b` as `a * b`.
         tokens = list(tokenize(text.replace("%", "\0")))
@@ -131,16 +137,13 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
     for token in tokens:
         kind, word = token.kind.value if token.kind else "", token.token.replace("\0", "%")
         if kind == "operator":
-            yield from ((kind, sign) for sign in re.findall(r"\|\||\*\*|&&|[<>=!]=|.", word))
-        elif kind == "name":
-            yield (
-                kind,
-                word if _is_name(word) or (word == "." and "`.`" not in text) else f"`{word}`",
-            )
-        elif kind == "python":
-            yield kind, word if _from_r(word).function else f"I({word})"
-        else:
-            yield kind, word
+            yield from (Token(kind, sign) for sign in re.findall(r"\|\||\*\*|&&|[<>=!]=|.", word))
+            continue
+        if kind == "name" and not (_is_name(word) or (word == "." and "`.`" not in text)):
+            word = f"`{word}`"
+        elif kind == "python" and not _from_r(word).function:
+            word = f"I({word})"
+        yield Token(kind, word)
 
 
 def check_operators(text: str) -> None:
@@ -154,56 +157,56 @@ def check_operators(text: str) -> None:
             )
 
 
-def _split(tokens: list[tuple[str, str]], signs: Container[str]) -> list[tuple[str, list]]:
+def _split(tokens: Iterable[Token], signs: Container[str]) -> list[tuple[str, list[Token]]]:
     """At these operators, outside any parentheses. Each part comes with the one before it."""
-    parts, depth = [("", list[tuple[str, str]]())], 0
-    for kind, word in tokens:
-        if kind == "context":
-            depth += 1 if word in "([" else -1
-        if kind == "operator" and word in signs and not depth:
-            parts.append((word, []))
+    parts, depth = [("", part := list[Token]())], 0
+    for token in tokens:
+        if token.kind == "context":
+            depth += 1 if token.text in "([" else -1
+        if token.kind == "operator" and token.text in signs and not depth:
+            parts.append((token.text, part := []))
         else:
-            parts[-1][1].append((kind, word))
+            part.append(token)
     if depth:
         raise ValueError("The parentheses of the formula do not match.")
     return parts
 
 
-def _text(tokens: Iterable[tuple[str, str]]) -> str:
-    return " ".join(word for _, word in tokens)
+def _text(tokens: Iterable[Token]) -> str:
+    return " ".join(token.text for token in tokens)
 
 
 def bar(text: str) -> Bar | None:
     """From `left | right`, without its parentheses."""
-    parts = _split(list(_tokens(text)), ("|", "||"))
-    if len(parts) != 2 or not (parts[0][1] and parts[1][1]):
-        return None
-    return Bar(_text(parts[0][1]), _text(parts[1][1]), "us" if parts[1][0] == "|" else "diag")
+    match _split(_tokens(text), ("|", "||")):
+        case [(_, left), (sign, right)] if left and right:
+            return Bar(_text(left), _text(right), "us" if sign == "|" else "diag")
+    return None
 
 
-def _intercepts_hoisted(tokens: list[tuple[str, str]]) -> list[tuple[str, str]]:
+def _intercepts_hoisted(tokens: list[Token]) -> list[Token]:
     """In R, a 0 or a 1 within parentheses sets the intercept of the whole formula."""
     hoisted = []
     for sign, term in _split(tokens, "+-"):
         if sign == "-" and not term:
             raise ValueError("The formula has another sign after a `-`. Write only one.")
-        hoisted += [("operator", sign)] * bool(sign) + term
+        hoisted += [Token("operator", sign)] * bool(sign) + term
         if any(text in ("|", "||") for _, text in term) or not _sets_intercept(term):
             continue
-        if sign == "-" or term[0][1] != "(" or len(_split(term, ("*", ":", "/", "^", "**"))) > 1:
+        if sign == "-" or term[0].text != "(" or len(_split(term, ("*", ":", "/", "^", "**"))) > 1:
             raise ValueError(
                 f"{_text(term)} sets the intercept within a product or a difference, which R reads "
                 "in its own way. Write the 0 or the 1 as a term by itself."
             )
         for inner_sign, part in _split(_intercepts_hoisted(term[1:-1]), "+-"):
-            if len(part) == 1 and part[0][1] in ("0", "1"):
-                hoisted += [("operator", inner_sign or "+"), *part]
+            if _text(part) in ("0", "1"):
+                hoisted += [Token("operator", inner_sign or "+"), *part]
     return hoisted
 
 
-def _sets_intercept(term: list[tuple[str, str]]) -> bool:
+def _sets_intercept(term: list[Token]) -> bool:
     """Whether it holds a 0 or a 1 that is no exponent."""
-    return any(b[1] in ("0", "1") and a[1] not in ("^", "**") for a, b in pairwise(term))
+    return any(b.text in ("0", "1") and a.text not in ("^", "**") for a, b in pairwise(term))
 
 
 def parse(
@@ -217,18 +220,19 @@ def parse(
             pattern = rf"(?<![\w.])(?:(?<!%)|(?!in%)){re.escape(name)}(?![\w.(])"
             formula = _outside_quotes(formula, partial(re.sub, pattern, f"`{name}`"))
     formula = _outside_quotes(formula, partial(re.sub, r"\bsplines::", ""))
-    *left, (_, right) = _split(list(_tokens(formula)), "~")
+    *left, right = (side for _, side in _split(_tokens(formula), "~"))
     if len(left) > 1:
         raise ValueError("A formula has one `~`.")
-    right = [(kind, _from_r(effect).text if kind == "python" else effect) for kind, effect in right]
-    if len(bars := _split(right, ("|", "||"))) == 2 and len(bars[0][1]) == 1:  # y ~ 1 | group
-        right = [("context", "("), *right, ("context", ")")] if bars[0][1][0][1] == "1" else right
+    right = [Token(kind, _from_r(word).text if kind == "python" else word) for kind, word in right]
+    sides = [_text(side) for _, side in _split(right, ("|", "||"))]
+    if len(sides) == 2 and sides[0] == "1":  # y ~ 1 | group
+        right = [Token("context", "("), *right, Token("context", ")")]
     fixed, terms = [], list[Bar | Code]()
     for sign, term in _split(right if legacy else _intercepts_hoisted(right), "+-"):
         effect: Bar | Code | None = None
-        if len(term) == 1 and term[0][0] == "python" and Code(term[0][1]).function in effects:
-            effect = Code(term[0][1])
-        elif len(term) > 2 and term[0][1] == "(" and len(_split(term, "*:/^")) == 1:
+        if len(term) == 1 and term[0].kind == "python" and Code(term[0].text).function in effects:
+            effect = Code(term[0].text)
+        elif len(term) > 2 and term[0].text == "(" and len(_split(term, "*:/^")) == 1:
             effect = bar(_text(term[1:-1]))
         if effect is not None and sign != "-":
             terms.append(effect)
@@ -241,5 +245,5 @@ def parse(
                     "effect by a covariate, give it `varying=`; for a copy in each group, `by=`."
                 )
         fixed.append(f"{sign} {_text(term)}")
-    response = _from_r(_text(left[0][1])) if left and left[0][1] else None
+    response = _from_r(_text(left[0])) if left and left[0] else None
     return response, Side(" ".join(fixed).strip() or "1", terms)

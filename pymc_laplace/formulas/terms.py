@@ -75,7 +75,7 @@ class CallTerm:
 
     def __init__(self, call: Code, scope: Scope) -> None:
         self.function = FORMULA_EFFECTS[str(call.function)]
-        given, options = call.arguments
+        given, options = call.arguments, call.options
         self.time = Times(options.pop("time"), scope) if "time" in options else None
         self.by = Groups(_listed(options.pop("by")), scope) if "by" in options else None
         self.varying = Numbers(options.pop("varying"), scope) if "varying" in options else None

@@ -82,7 +82,7 @@ class Family(ABC):
     def variance(self, f: Array) -> Array: ...
 
     def distribution(self, f: Array) -> Any:
-        """y given f, as `Scipy` or a frozen distribution. Otherwise write `cdf`, `sf` and `draw`."""
+        """y given f, as `Scipy` or frozen. Without one, write `cdf`, `sf` and `draw`."""
         raise NotImplementedError(f"SciPy has no distribution for the {self.name} family.")
 
     def check(self, y: Array) -> None:
