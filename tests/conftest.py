@@ -37,6 +37,7 @@ def pytest_addoption(parser):
         choices=["1/2", "2/2"],
         help="run the tests marked `pymc`, and this half of the other files",
     )
+    parser.addoption("--analyses", action="store_true", help="also run the tests marked `analysis`")
 
 
 def share_of(path):
@@ -50,15 +51,14 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.parent.name in PYMC_FOLDERS:
             item.add_marker("pymc")
-    if share := config.getoption("--share"):
-        kept, left = [], []
-        for item in items:
-            if item.get_closest_marker("pymc") or share_of(item.path) == share:
-                kept.append(item)
-            else:
-                left.append(item)
-        config.hook.pytest_deselected(items=left)
-        items[:] = kept
+    share, analyses = config.getoption("--share"), config.getoption("--analyses")
+    kept, left = [], []
+    for item in items:
+        wanted = analyses or not item.get_closest_marker("analysis")
+        shared = not share or item.get_closest_marker("pymc") or share_of(item.path) == share
+        (kept if wanted and shared else left).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
 
 
 def pytest_collection_finish():

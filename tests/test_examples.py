@@ -24,6 +24,7 @@ def shifts(summary, method):
     return summary["shift"].xs(method, level="method").abs()
 
 
+@pytest.mark.analysis
 def test_h_likelihood(quick, tmp_path):
     for summary in study_h_likelihood.main(quick).values():
         assert shifts(summary, "LA2")["variance"] < shifts(summary, "LA1")["variance"] < 0.1
@@ -36,6 +37,7 @@ def test_h_likelihood(quick, tmp_path):
     np.testing.assert_allclose(one["estimate"], two["estimate"], rtol=1e-6)
 
 
+@pytest.mark.analysis
 def test_evangelou(quick):
     tables = study_evangelou.main(quick)
     assert shifts(tables["binomial"], "LA2b")["sill"] < shifts(tables["binomial"], "LA1")["sill"]
@@ -46,6 +48,7 @@ def test_evangelou(quick):
 
 
 @pytest.mark.filterwarnings("ignore:ELA's weights:pymc_laplace.LaplaceWarning")
+@pytest.mark.analysis
 def test_han_lee(dataset, quick):
     dataset("salamander")
     tables = study_han_lee.main(quick)
@@ -56,6 +59,7 @@ def test_han_lee(dataset, quick):
     assert (tables["test"]["p"] > 0.2).all()
 
 
+@pytest.mark.analysis
 def test_hosseini(quick):
     summary = study_hosseini.main(quick)["estimates"]
     se = summary["se"].xs("MCEMG", level="method")

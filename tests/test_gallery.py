@@ -20,7 +20,13 @@ def assert_same_output(printed, shown):
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # of pandas, in ArviZ 0.23
-@pytest.mark.parametrize("page", gallery.WITH_OUTPUT, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.analysis] * (page in gallery.GALLERY))
+        for page in gallery.WITH_OUTPUT
+    ],
+)
 def test_the_page_gives_its_output_and_its_figures(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     if set(re.findall(r'datasets.load\("(\w+)"', text)) - {"sids", "homicides"}:

@@ -161,11 +161,9 @@ def test_jax_gets_a_clear_message(monkeypatch):
     monkeypatch.setitem(
         sys.modules, "pytensor.link.jax.dispatch", SimpleNamespace(jax_funcify=dispatch)
     )
-    monkeypatch.delitem(sys.modules, "pymc_laplace.declaring.jax_backend", raising=False)
     model = herds()
     graph = FunctionGraph(outputs=[model.logp()])
     optdb.query("+jax").rewrite(graph)
-    del sys.modules["pymc_laplace.declaring.jax_backend"]
     (op,) = (node.op for node in graph.apply_nodes if isinstance(node.op, MarginalLikelihood))
     for own in (op, model["y"].owner.op):
         with pytest.raises(NotImplementedError, match="nuts_sampler='pymc'"):
