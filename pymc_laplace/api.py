@@ -71,6 +71,7 @@ def fit(
     priors: bool = False,
     algorithm: str = "quasi-newton",
     *,
+    small_sample: bool = True,
     random_seed: int | None = None,
 ) -> Fit:
     """Maximise the marginal likelihood of a model. The model is not changed.
@@ -99,6 +100,10 @@ def fit(
     algorithm
         `"quasi-newton"`; `"h-likelihood"`, with coefficients from the first order and the
         dispersion from `method`; or Hosseini's EM gradient algorithms `"aemg"` and `"mcemg"`.
+    small_sample
+        Standard errors, intervals and tests allow for the estimated variances, by the restricted
+        likelihood and Satterthwaite's degrees of freedom. `False` gives the asymptotic ones of
+        glmmTMB and sdmTMB. The estimates and the log-likelihood are the same.
     random_seed
         The seed of `"mcemg"`, 0 by default. ELA has its own, in `ELA(seed=...)`.
 
@@ -142,9 +147,18 @@ def fit(
         raise ValueError(f"Unknown algorithm {algorithm!r}. Choose one of {list(ALGORITHMS)}.")
     if random_seed is not None and algorithm != "mcemg":
         raise ValueError("Only algorithm='mcemg' takes `random_seed`. For ELA, use pml.ELA(seed=).")
+    if not isinstance(small_sample, bool | np.bool_):
+        raise TypeError(f"`small_sample` must be True or False, not {small_sample!r}.")
     try:
         solution = solve(
-            pm.modelcontext(model), method, reml, start, priors, algorithm, random_seed
+            pm.modelcontext(model),
+            method,
+            reml,
+            start,
+            priors,
+            algorithm,
+            random_seed,
+            bool(small_sample),
         )
         with blas_threads(large=True):
             findings = cheap_findings(solution)

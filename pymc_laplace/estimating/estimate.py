@@ -12,6 +12,7 @@ class Settings:
     restricted: Array  # the entries of z that REML integrates out; none under ML
     algorithm: str = "quasi-newton"
     seed: int | None = None  # of "mcemg"
+    small_sample: bool = False  # whether its errors allow for the estimated variances
 
     @property
     def reml(self) -> bool:

@@ -5,12 +5,16 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from pymc_laplace.core.ep.propagation import Matched
+from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.solvers.sparse import SparseHessian
+from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.estimate import Estimate, Settings
@@ -18,6 +22,13 @@ from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.ladder import Verdict
 from pymc_laplace.estimating.problem import Problem
 from pymc_laplace.estimating.refinement import FieldError
+from pymc_laplace.estimating.small_sample.errors import SmallSampleUncertainty
+from pymc_laplace.estimating.small_sample.freedom import Freedom
+from pymc_laplace.estimating.small_sample.maximum import (
+    RestrictedEstimator,
+    RestrictedInformation,
+    to_restrict,
+)
 from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
@@ -57,6 +68,51 @@ class Solution:
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.identifiability, self.graph)
 
+    @cached_property
+    def _restricted(self) -> RestrictedSolution | str | None:
+        """Or why there is none, or None if none is needed."""
+        if not self.settings.small_sample or not (directions := to_restrict(self.information)).size:
+            return None
+        if self.estimate.failure or self.identifiability.unbounded:
+            return "the search found no maximum"
+        with blas_threads(large=True):
+            try:
+                restricted = RestrictedSolution.around(self, directions)
+                failure = restricted.estimate.failure
+            except NumericalError as error:
+                failure = str(error)
+        if failure is None:
+            return restricted
+        warn(
+            "Standard errors and intervals take the variances as known, and so may be too narrow. "
+            f"The restricted likelihood could not be maximised, because {failure}. Use "
+            "confint('bootstrap') or pml.sample, or accept that with small_sample=False."
+        )
+        return "the restricted likelihood could not be maximised"
+
+    @property
+    def restricted(self) -> RestrictedSolution | None:
+        """The maximum of the restricted likelihood, if the errors come from that."""
+        return None if isinstance(self._restricted, str) else self._restricted
+
+    @property
+    def allowance(self) -> str:
+        """What became of the estimated variances, in one line."""
+        if self.restricted:
+            return "errors allow for estimated variances: restricted likelihood, Satterthwaite's df"
+        if isinstance(self._restricted, str):
+            return f"errors are asymptotic, since {self._restricted}"
+        if self.settings.small_sample:
+            return "errors are asymptotic: no coefficient's error rests on an estimated variance"
+        return "errors are asymptotic, and take the variances as known (small_sample=False)"
+
+    @cached_property
+    def reported(self) -> Uncertainty:
+        """That which users see. The search and its checks measure by `uncertainty`."""
+        if (restricted := self.restricted) is None:
+            return self.uncertainty
+        return SmallSampleUncertainty(self.uncertainty, restricted.uncertainty, restricted.freedom)
+
     def likelihood(self, submodel: int) -> Likelihood:
         return self.problem.marginals[submodel].likelihood(self.params[submodel])
 
@@ -88,6 +144,48 @@ class Solution:
             return self
         estimator = Estimator(self.problem, Settings(self.settings.restricted))
         return Solution(estimator, estimator.local(self.z if start is None else start))
+
+
+class RestrictedSolution(Solution):
+    """The maximum of a fit's likelihood with the adjustment that restricts it."""
+
+    estimator: RestrictedEstimator
+
+    def __init__(self, estimator: RestrictedEstimator, estimate: Estimate, fit: Solution) -> None:
+        super().__init__(estimator, estimate)
+        self.fit = fit
+
+    @classmethod
+    def around(cls, fit: Solution, directions: Array) -> RestrictedSolution:
+        estimator = RestrictedEstimator(fit.estimator, fit.z, directions)
+        return cls(estimator, estimator.local(fit.z), fit)
+
+    @cached_property
+    def information(self) -> Information:
+        return RestrictedInformation(self.estimator, self.estimate)
+
+    @cached_property
+    def identifiability(self) -> Identifiability:
+        identifiability = Identifiability(self.information)
+        identifiability.open_directions = self.fit.identifiability.open_directions
+        return identifiability
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Coefficients keep the fit's estimates as their centres, unless a bound is near."""
+        problem, fit = self.problem, self.fit
+        kept = (problem.predictor.mean & ~problem.glm.edged) | problem.locations.moved
+        kept &= ~(self.estimate.boundary | fit.estimate.boundary)
+        return Uncertainty(self.identifiability, self.graph, np.where(kept, fit.z - self.z, 0.0))
+
+    @cached_property
+    def freedom(self) -> Freedom:
+        return Freedom(self.estimator.adjustment, self.information)
+
+    def maximised(self, start: Array | None = None) -> Solution:
+        if start is None:
+            return self
+        return RestrictedSolution(self.estimator, self.estimator.local(start), self.fit)
 
 
 class Fitted(Protocol):

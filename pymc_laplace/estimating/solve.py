@@ -33,6 +33,7 @@ def solve(
     priors: bool = False,
     algorithm: str = "quasi-newton",
     seed: int | None = None,
+    small_sample: bool = False,
 ) -> Solution:
     problem = prepare(model, method, priors)
     problem = problem.with_fields([marginal.exact_if_cheap() for marginal in problem.marginals])
@@ -41,7 +42,7 @@ def solve(
     problem = Problem(_with_finite_eta(problem.graph, start)).with_marginals(problem.marginals)
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
-    settings = Settings(restricted_entries(problem, reml), algorithm, seed)
+    settings = Settings(restricted_entries(problem, reml), algorithm, seed, small_sample)
     problem.glm.check_levels()
     automatic = [m.automatic and algorithm == "quasi-newton" for m in problem.marginals]
     with blas_threads(large=True):

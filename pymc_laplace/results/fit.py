@@ -95,7 +95,7 @@ class Fit(Predictions):
         It is infinite for a parameter that is not identified, or is part of a singular covariance.
         """
         edges = np.cumsum([value.size for value in self.params.values()])
-        parts = np.split(self._solution.uncertainty.reported_se, edges)
+        parts = np.split(self._solution.reported.reported_se, edges)
         return {
             name: p.reshape(v.shape)
             for (name, v), p in zip(self.params.items(), parts, strict=False)
@@ -149,7 +149,7 @@ class Fit(Predictions):
         solution = self._solution
         columns = {
             "estimate": solution.graph.natural_flat(solution.z),
-            "se": solution.uncertainty.reported_se,
+            "se": solution.reported.reported_se,
         }
         columns["lower"], columns["upper"] = wald_intervals(solution, normal_quantile(prob)).T
         return pd.DataFrame(columns, solution.graph.labels)

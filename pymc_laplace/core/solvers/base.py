@@ -83,6 +83,10 @@ class Hessian(HessianFactor):
         """The state whose predictor is C r."""
 
     @abstractmethod
+    def products(self, x: Array, g: Array) -> Array:
+        """g inv(K) g', for a state and its predictor in each row."""
+
+    @abstractmethod
     def squared(self, r: Array) -> Array:
         """The matrix of the squared entries of C, times r."""
 
@@ -94,7 +98,8 @@ class Hessian(HessianFactor):
         """
 
     @abstractmethod
-    def adjoint(self) -> Adjoint: ...
+    def adjoint(self, logdet: bool = True) -> Adjoint:
+        """It starts with the term -logdet / 2, or else with nothing."""
 
     @abstractmethod
     def moves(self) -> Moves: ...
@@ -124,7 +129,7 @@ class Moves(ABC):
 
 
 class Adjoint(ABC):
-    """Collects how a value depends on C. It starts with the term -logdet / 2."""
+    """Collects how a value depends on C."""
 
     @abstractmethod
     def add_variance(self, c_bar: Array) -> None: ...

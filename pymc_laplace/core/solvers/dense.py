@@ -188,14 +188,17 @@ class DenseHessian(Hessian):
         np.fill_diagonal(C, self.variance)
         return linalg.mirror(C)
 
+    def products(self, x: Array, g: Array) -> Array:
+        return x[:, : self.prior.m] @ (g - x[:, self.prior.m :] @ self.prior.X.T).T
+
     def squared(self, r: Array) -> Array:
         return np.einsum("ij,ij,j->i", self.C, self.C, r)
 
     def covariances(self, partners: int | None = None) -> Iterator[Covariances]:
         yield Covariances(np.arange(self.prior.m)[None, :], self.C)
 
-    def adjoint(self) -> DenseAdjoint:
-        return DenseAdjoint(self)
+    def adjoint(self, logdet: bool = True) -> DenseAdjoint:
+        return DenseAdjoint(self, logdet)
 
     def moves(self) -> DenseMoves:
         return DenseMoves(self)
@@ -248,10 +251,10 @@ def _columns(lower: Array, which: Array) -> Array:
 class DenseAdjoint(Adjoint):
     """From dC = M dK M' - C dW C, with M = I - C W."""
 
-    def __init__(self, hessian: DenseHessian) -> None:
+    def __init__(self, hessian: DenseHessian, logdet: bool) -> None:
         self.hessian, self.m = hessian, hessian.prior.m
-        self.W_bar = -hessian.variance / 2
-        self.K_bar = -0.5 * hessian.R
+        self.W_bar = -hessian.variance / 2 if logdet else np.zeros(self.m)
+        self.K_bar = -0.5 * hessian.R if logdet else np.zeros((self.m, self.m), order="F")
         self.C_bar: Array | None = None
 
     def add_variance(self, c_bar: Array) -> None:

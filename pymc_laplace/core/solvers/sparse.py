@@ -255,6 +255,9 @@ class SparseHessian(Hessian):
     def variance(self) -> Array:
         return self.prior.quadratic(self.factor.inverse)[0]
 
+    def products(self, x: Array, g: Array) -> Array:
+        return x @ np.transpose([self.prior.times(state) for state in x])
+
     def squared(self, r: Array) -> Array:
         prior = self.prior
         return prior.quadratic(self.factor.sandwich(prior.congruent(prior.gram(r), True)))[0]
@@ -273,8 +276,8 @@ class SparseHessian(Hessian):
             partner = order[np.minimum(starts[:, None] + ranks, layout.cells - 1)]
             yield Covariances(partner, self.prior.predictor(solved), solved, weight)
 
-    def adjoint(self) -> SparseAdjoint:
-        return SparseAdjoint(self)
+    def adjoint(self, logdet: bool = True) -> SparseAdjoint:
+        return SparseAdjoint(self, logdet)
 
     def moves(self) -> SparseMoves:
         return SparseMoves(self)
@@ -304,10 +307,11 @@ class SparseMoves(Moves):
 class SparseAdjoint(Adjoint):
     """From the adjoint of C to those of Z, T and Q."""
 
-    def __init__(self, hessian: SparseHessian) -> None:
+    def __init__(self, hessian: SparseHessian, logdet: bool) -> None:
         self.hessian, self.prior = hessian, hessian.prior
         self.solver, self.factor = self.prior.solver, hessian.factor
-        self.P_bar = self.factor.inverse / -2
+        self.P_bar = self.factor.inverse / -2 if logdet else np.zeros(hessian.P.shape)
+        self.logdet_bar = 0.5 if logdet else 0.0  # of that of Q
         self.W_bar: Array | float = 0.0
         self._traced: Array | float = 0.0  # the part of P_bar that `curvature` has passed on
         self.value_bar = np.zeros(self.prior.value.shape, order="F")
@@ -382,7 +386,9 @@ class SparseAdjoint(Adjoint):
         out = {e: prior.covariances[e].pullback(self._K_bar(e)) for e in solver.dense}
         for e, product in prior.products.items():
             loading_bar = product.adjoint(self.value_bar[:, solver.columns[e]])
-            out[e] = prior.precisions[e].pullback(loading_bar, Q_bar[solver.positions[e]], 0.5)
+            out[e] = prior.precisions[e].pullback(
+                loading_bar, Q_bar[solver.positions[e]], self.logdet_bar
+            )
         for e, design in enumerate(solver.layout.designs):
             if design.factors:
                 bar = self.value_bar[:, solver.columns[e]]

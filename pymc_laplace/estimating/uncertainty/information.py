@@ -74,8 +74,16 @@ class Information:
         self.boundary = np.zeros(len(self.w), bool)
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
 
+    @property
+    def _takes_forward_differences(self) -> bool:
+        """With many rows the likelihood is near quadratic in the whitened coefficients."""
+        return not self.estimator.problem.small
+
     @cached_property
     def observed(self) -> Curvature:
+        return self._curvature()
+
+    def _curvature(self) -> Curvature:
         estimator = self.estimator
         if self.estimate.covariance is not None:
             J = np.linalg.pinv(self.coordinates.jacobian(self.w))
@@ -84,8 +92,7 @@ class Information:
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
         problem = estimator.first_order if h_likelihood else estimator.smoothed(self.estimate.z)
         score = Score(self, problem)
-        # With many rows the likelihood is near quadratic in the coefficients, which are whitened.
-        quadratic = self._last_coefficients & (not problem.small)
+        quadratic = self._last_coefficients & self._takes_forward_differences
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
         at = self.w + np.where(self.boundary, self.coordinates.clearance, 0)
         information, error = curvature(

@@ -22,23 +22,36 @@ def normal_quantile(prob: float) -> float:
 
 
 class Uncertainty:
-    """Of the values that `graph` reports, by the delta method."""
+    """Of the values that `graph` reports, by the delta method, as for a large sample.
 
-    def __init__(self, identifiability: Identifiability, graph: ModelGraph) -> None:
+    Its intervals are around the estimate plus `offset`.
+    """
+
+    def __init__(
+        self, identifiability: Identifiability, graph: ModelGraph, offset: Array | float = 0.0
+    ) -> None:
         self.identifiability, self.information = identifiability, identifiability.information
         self.graph, self.problem = graph, identifiability.estimator.problem
-        self.estimate = identifiability.estimate
+        self.estimate, self.offset = identifiability.estimate, offset
 
     def of(self, graph: ModelGraph) -> Uncertainty:
         """Of the values that this variation of the graph reports, by the same information."""
-        return Uncertainty(self.identifiability, graph)
+        return Uncertainty(self.identifiability, graph, self.offset)
+
+    def natural(self, z: Array) -> Array:
+        return self.graph.natural_flat(z + self.offset)
+
+    @cached_property
+    def centre(self) -> Array:
+        """The values whose errors these are."""
+        return self.natural(self.estimate.z)
 
     @cached_property
     def slopes(self) -> Array:
         """Of every reported value in w. From a boundary, the secant over one standard error."""
         information = self.information
-        natural, size = self.graph.natural_flat, len(information.w)
-        centre, columns = natural(self.estimate.z), []
+        natural, size = self.natural, len(information.w)
+        centre, columns = self.centre, []
         spread = np.linalg.norm(information.root, axis=1)
         step = 1e-5 if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
         for k, unit in enumerate(np.eye(size)):
@@ -154,23 +167,35 @@ class Uncertainty:
         return self.graph.natural_flat(self.information.on_bounds)
 
     @cached_property
+    def root(self) -> Array:
+        """The covariance of the values is root @ root.T, apart from what is not identified."""
+        return self.slopes @ self.information.root
+
+    def df(self, weights: Array | None = None) -> Array:
+        """The degrees of freedom of each value, or of these sums of them."""
+        return np.full(len(self.slopes if weights is None else weights), np.inf)
+
+    @cached_property
     def se(self) -> Array:
         infinite = self.unidentified | (self.on_boundary & np.isinf(self._limit))
-        se = np.linalg.norm(self.slopes @ self.information.root, axis=1)
-        return np.where(infinite, np.inf, se)
+        return np.where(infinite, np.inf, np.linalg.norm(self.root, axis=1))
 
     @property
     def reported_se(self) -> Array:
         """Where a covariance is singular, `se` is a unit for small moves, but no standard error."""
         return np.where(self.singular, np.inf, self.se)
 
-    def wald(self, quantile: float) -> Array:
+    def intervals(self, prob: float) -> Array:
+        return self.wald(normal_quantile(prob))
+
+    def wald(self, quantiles: Array | float) -> Array:
         """Each value's range along the line in which it changes fastest for its likelihood.
 
         For a variable, that is the usual interval on its unconstrained scale, transformed back.
         """
         ends, boundary = np.zeros((len(self.slopes), 2)), self.information.boundary
-        for i, slope in enumerate(self.slopes):
+        for i, quantile in enumerate(np.broadcast_to(quantiles, len(ends))):
+            slope = self.slopes[i]
             if self.unidentified[i] or self.singular[i]:
                 ends[i] = self._support[i]
                 continue
@@ -186,7 +211,7 @@ class Uncertainty:
         dw = information.root @ direction / (np.linalg.norm(direction) or 1.0)
 
         def at(stops: Array) -> list[float]:
-            return [self.graph.natural_flat(information.shifted(t * dw))[i] for t in stops]
+            return [self.natural(information.shifted(t * dw))[i] for t in stops]
 
         values = at(quantile * np.array([-1, -0.99, 0, 0.99, 1]))
         with np.errstate(all="ignore"):

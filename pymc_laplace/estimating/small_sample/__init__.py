@@ -1,0 +1,1 @@
+"""The allowance for estimated variances: the restricted likelihood, and degrees of freedom."""

@@ -1,0 +1,144 @@
+"""What turns the likelihood of any method into a restricted one (Cox and Reid 1987).
+
+The term is a = -log det(M) / 2, with M the information of the coefficients in the working model
+at the estimate. For normal responses the sum is REML's likelihood, exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.core.marginal import shaped
+from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.solvers.base import Penalty
+from pymc_laplace.core.types import Array, Parameters
+from pymc_laplace.core.working import WorkingModel
+from pymc_laplace.estimating.problem import Function, Objective, Problem
+
+# The restricted likelihood may rise for ever as a range grows, or a variance beside binary data.
+# So beyond this log of the growth of a coefficient's variance, the term levels off and turns.
+GROWTH = np.log(10.0)
+HELD = ("logit", "cutpoint")  # they move the mean, which the working model keeps
+
+
+class Adjustment:
+    """Around the estimate z. `directions` are columns in z, in which M is the identity there."""
+
+    def __init__(self, problem: Problem, z: Array, directions: Array) -> None:
+        """The given `directions` span the coefficients, and the steps that raise all cutpoints."""
+        self.problem, self.graph, self.z = problem, problem.graph, z
+        self.fitted = self.graph.parameters(z)
+        pairs = zip(problem.marginals, self.fitted, strict=True)
+        self.modes = [marginal.evaluate(params).gaussian for marginal, params in pairs]
+        self.X, self.outer = self._columns(directions), self._outer_information(directions)
+        basis = _whitening(self.information(self.models(z, [m.factor.prior for m in self.modes])))
+        self.directions, self.X = directions @ basis, basis.T @ self.X
+        self.outer = basis.T @ self.outer @ basis
+        self.is_normal = all(m.spec.family.gaussian for m in problem.marginals)
+        roles = (r for m in problem.marginals for effect in m.spec.effects for r in effect.roles)
+        bounded = self.is_normal and not any(r.kind in ("range", "correlation") for r in roles)
+        self.growth = np.inf if bounded else GROWTH
+
+    def _columns(self, directions: Array) -> Array:
+        """As rows: what each direction adds to `eta`, less what it adds to the cutpoints."""
+        fixed, glm = self.problem.predictor, self.problem.glm
+        X = directions[fixed.mean].T @ fixed.jacobian(self.z, fixed.mean).T
+        for (_, step), ones in zip(glm.families.levels, glm.level_columns, strict=True):
+            X -= np.outer(step @ directions / (step @ step), ones)
+        return np.where(glm.weights > 0, X, 0.0)
+
+    def _outer_information(self, directions: Array) -> Array:
+        """That of priors, and of other likelihoods."""
+        size, slope = directions.shape[1], self.graph.extra_terms(self.z)[1]
+        if self.graph.extra is None:
+            return np.zeros((size, size))
+        moved = [self.graph.extra_terms(self.z + 1e-4 * step)[1] for step in directions.T]
+        matrix = (slope - np.array(moved)) @ directions / 1e-4
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        return vectors * np.maximum(values, 0) @ vectors.T
+
+    def parameters(self, z: Array) -> list[Parameters]:
+        """Of each working model: those at z, but with the mean of the estimate."""
+        working = []
+        triples = zip(self.problem.marginals, self.fitted, self.graph.parameters(z), strict=True)
+        for marginal, fitted, params in triples:
+            values = zip(marginal.spec.family.roles, fitted.family, params.family, strict=True)
+            family = tuple(old if role.kind in HELD else new for role, old, new in values)
+            working.append(Parameters(fitted.eta, family, params.effects))
+        return working
+
+    def models(
+        self, z: Array, priors: Sequence[Penalty[Any]] | None = None
+    ) -> list[WorkingModel[Any]]:
+        """Of each submodel. `priors` are those of its effects at z, in either solver's form."""
+        models = []
+        for t, params in enumerate(self.parameters(z)):
+            marginal, X = self.problem.marginals[t], self.X[:, self.problem.predictor.rows(t)]
+            with marginal.working():
+                prior = priors[t] if priors else marginal.solvers.prior(params.effects)
+                models.append(WorkingModel(marginal.likelihood(params), self.modes[t].g, prior, X))
+        return models
+
+    def information(self, models: Sequence[WorkingModel[Any]]) -> Array:
+        """M."""
+        return sum((model.information for model in models), self.outer)
+
+    def term(
+        self, z: Array, priors: Sequence[Penalty[Any]] | None, gradient: bool
+    ) -> tuple[float, Array]:
+        """a, less its value at the estimate, and its gradient if that is asked for."""
+        models = self.models(z, priors)
+        values, vectors = np.linalg.eigh(self.information(models))
+        if not values[0] > 0:
+            raise NumericalError("the coefficients have no information")
+        beyond = np.maximum(-np.log(values) - self.growth, 0)
+        term = float(np.sum(-np.log(values) / 2 - beyond**2 / 4))
+        if not gradient:
+            return term, np.zeros(len(z))
+        gradients = []
+        for marginal, model, params in zip(
+            self.problem.marginals, models, self.parameters(z), strict=True
+        ):
+            with marginal.working():
+                slopes = shaped(model.gradient(vectors.T, (beyond - 1) / (2 * values)), params)
+            pairs = zip(marginal.spec.family.roles, slopes.family, strict=True)
+            family = tuple(slope * (role.kind not in HELD) for role, slope in pairs)
+            gradients.append(replace(slopes, family=family))
+        return term, self.graph.pullback(z, gradients)
+
+
+def _whitening(M: Array) -> Array:
+    """It leaves out what has no information, such as an intercept beside free cutpoints."""
+    units = np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(M / np.outer(units, units))
+    kept = values > 1e-11
+    return vectors[:, kept] / np.sqrt(values[kept]) / units[:, None]
+
+
+class Adjusted(Function):
+    """A likelihood plus the term, which is not computed again for a move of the coefficients."""
+
+    def __init__(self, problem: Problem, adjustment: Adjustment) -> None:
+        self.objective, self.adjustment = Objective(problem), adjustment
+        self.results: list[Result] = []
+        self._last: tuple[Array, tuple[float, Array]] | None = None
+
+    def _term(self, z: Array, gradient: bool) -> tuple[float, Array]:
+        self.results, others = self.objective.results, z[~self.adjustment.problem.predictor.mean]
+        if self._last is not None and np.array_equal(self._last[0], others):
+            return self._last[1]
+        priors = [result.gaussian.factor.prior for result in self.results]
+        term = self.adjustment.term(z, priors, gradient)
+        self._last = (others, term) if gradient else self._last
+        return term
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        (value, slope), (term, term_slope) = self.objective(z), self._term(z, True)
+        return value + term, slope + term_slope
+
+    def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
+        return self.objective.value(z, precision) + self._term(z, False)[0]

@@ -1,0 +1,69 @@
+"""The errors that a fit reports, with the allowance for its estimated variances."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.small_sample.freedom import Freedom, t_quantile
+from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.model.graph import ModelGraph
+
+STEP = 1e-4  # of a standard error, for a slope
+
+
+class SmallSampleUncertainty(Uncertainty):
+    """The spread is that of the `restricted` likelihood. What either leaves open stays open."""
+
+    def __init__(self, fitted: Uncertainty, restricted: Uncertainty, freedom: Freedom) -> None:
+        super().__init__(fitted.identifiability, fitted.graph)
+        self.fitted, self.restricted, self.freedom = fitted, restricted, freedom
+        self.slopes, self.root, self.centre = fitted.slopes, restricted.root, restricted.centre
+        self.confounded, self.on_boundary = fitted.confounded, fitted.on_boundary
+        self.singular = fitted.singular | restricted.singular
+
+    def of(self, graph: ModelGraph) -> Uncertainty:
+        return SmallSampleUncertainty(
+            self.fitted.of(graph), self.restricted.of(graph), self.freedom
+        )
+
+    @cached_property
+    def _along_coefficients(self) -> Array:
+        """The slopes of the values along the adjustment's directions."""
+        natural, z = self.graph.natural_flat, self.estimate.z
+        step = STEP if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
+        moves = step * self.freedom.adjustment.directions.T
+        with np.errstate(invalid="ignore"):
+            slopes = [(natural(z + move) - natural(z - move)) / (2 * step) for move in moves]
+        return np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)
+
+    def _moments(self, weights: Array | None) -> tuple[Array, Array]:
+        slopes, root = self._along_coefficients, self.root
+        if weights is not None:
+            used = weights.any(axis=0)
+            slopes, root = weights[:, used] @ slopes[used], weights[:, used] @ root[used]
+        return slopes, np.sum(root**2, axis=1)
+
+    def df(self, weights: Array | None = None) -> Array:
+        return self.freedom.df(*self._moments(weights))
+
+    @cached_property
+    def flat(self) -> Array:
+        return self.fitted.flat | self.restricted.flat | self.freedom.is_open(*self._moments(None))
+
+    def undetermined(self, weights: Array) -> Array:
+        return self.fitted.undetermined(weights) | self.freedom.is_open(*self._moments(weights))
+
+    @cached_property
+    def se(self) -> Array:
+        return np.where(np.isinf(self.fitted.se) | self.flat, np.inf, self.restricted.se)
+
+    def intervals(self, prob: float) -> Array:
+        """A scale's is around its restricted estimate, and always holds the fit's own."""
+        ends = self.restricted.wald(t_quantile(prob, self.df()))
+        own = np.where(self.on_boundary, self._limit, self.fitted.centre)
+        ends = np.column_stack([np.fmin(ends[:, 0], own), np.fmax(ends[:, 1], own)])
+        whole = self.unidentified | self.singular
+        return np.where(whole[:, None], self._support, ends) if whole.any() else ends
