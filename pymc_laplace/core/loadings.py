@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.sparse import csr_array
 
 from pymc_laplace.core.designs import Design
-from pymc_laplace.core.indexing import sparse_rows
+from pymc_laplace.core.indexing import distinct_rows, sparse_rows
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.priors.base import Extension
 from pymc_laplace.core.solvers.pattern import Pattern
@@ -105,6 +106,20 @@ class Loadings:
         pattern = self.prior.solver.pattern
         pattern = pattern.widened(self.couplings.keys(pattern.sparse))
         return np.add(*StateCovariance(hessian, pattern, self.cross).parts(self))
+
+    def covariance(self, hessian: SparseHessian, sums: csr_array) -> Array:
+        """Of a few sums of the rows. Rows with the same loadings share their noise."""
+        B, noise = (
+            (sums @ sparse_rows(self.index, self.value, self.prior.size)).toarray().T,
+            self.own,
+        )
+        for e, cross in self.cross.items():
+            whitened = self.prior.roots[e].solve(cross.T)
+            B[self.prior.solver.variables[e]] += whitened @ sums.T
+            noise = noise - np.sum(whitened**2, axis=0)
+        place, _ = distinct_rows(np.hstack([self.index, self.value, *self.cross.values()]))
+        roots = sums @ csr_array((np.sqrt(np.maximum(noise, 0)), (np.arange(len(place)), place)))
+        return B.T @ hessian.factor.solve(B) + (roots @ roots.T).toarray()
 
 
 def kriging_weights(prior: SparseJointPrior, x: Array) -> Array:

@@ -73,7 +73,7 @@ def estimates(source: ParameterSource, target: Target, prob: float) -> pd.DataFr
     values = np.empty((len(COLUMNS), points.rows, points.categories or 1))
     with points.working():
         for predicted in source.predicted(points, "corrected"):
-            columns = (_by_draws if source.is_sampled else _by_delta)(predicted, prob)
+            columns = (_by_draws if source.is_sampled else at_estimate)(predicted, prob)
             values[:, predicted.chunk] = columns.swapaxes(1, 2)
     source.undetermined(points).widen(values)
     index = points.index
@@ -97,7 +97,7 @@ def _notes(points: Points) -> list[str]:
     return notes
 
 
-def _averaged(predicted: Predicted, values: Values) -> Array:
+def averaged(predicted: Predicted, values: Values) -> Array:
     """g, by categories, by the rows of the values, by points."""
     points = predicted.points
     f = values[points.main]
@@ -135,19 +135,27 @@ def _by_draws(predicted: Predicted, prob: float) -> Array:
     wider = {
         Key("averaged", n): values.get(Key("averaged", n), 0) + x for n, x in variances.items()
     }
-    estimate = _averaged(predicted, {**values, **wider}).mean(axis=1)
+    estimate = averaged(predicted, {**values, **wider}).mean(axis=1)
     copies = -(-NODES // len(predicted.mean)) if variances else 1
     nodes = {key: np.tile(x, (copies, 1)) for key, x in values.items()}
     for name in variances:
         key, sd = Key("predictor", name), np.sqrt(nodes[Key("variance", name)])
         nodes[key] = nodes[key] + sd * ndtri((rng.permutation(len(sd)) + 0.5) / len(sd))[:, None]
-    g = _averaged(predicted, nodes)
+    g = averaged(predicted, nodes)
     ends = np.quantile(g, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="hazen")
     return np.array([estimate, g.std(axis=1), *ends])
 
 
+def at_estimate(predicted: Predicted, prob: float) -> Array:
+    """The same for a fit."""
+    if (widened := predicted.widened) is None:
+        return _by_delta(predicted, prob)
+    estimate, se = averaged(predicted, predicted.values)[:, 0], _by_delta(widened, prob)[1]
+    lower, upper = _by_delta(widened.stretched(prob), prob)[2:]
+    return np.array([estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+
 def _by_delta(predicted: Predicted, prob: float) -> Array:
-    """The same at an estimate."""
     points, values, z = predicted.points, predicted.values, normal_quantile(prob)
     # The predicted effects add a row of errors to each predictor.
     roots = {
@@ -160,7 +168,7 @@ def _by_delta(predicted: Predicted, prob: float) -> Array:
         )
 
     def moved(key: Key, change: Array | float) -> Array:
-        return _averaged(predicted, {**values, key: values[key] + change})[:, 0]
+        return averaged(predicted, {**values, key: values[key] + change})[:, 0]
 
     estimate, slopes = moved(points.main, 0.0), {}
     if points.target.scale == "link":

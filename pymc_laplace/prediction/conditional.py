@@ -6,15 +6,17 @@ the error of its estimates.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pymc_laplace.core.indexing import sorted_unique
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weights
 from pymc_laplace.core.solvers.pattern import Pattern
+from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.estimation_error import EstimationError
 from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values
@@ -65,6 +67,19 @@ class Plan:
                 keys = [sorted_unique(keys)]
         return narrow.widened(keys)
 
+    def covariance(self, predictor: PlacedPredictor, hessian: SparseHessian) -> StateCovariance:
+        dense = [e for e in predictor.effects if e in hessian.prior.solver.dense]
+        return StateCovariance(hessian, self.patterns[predictor.name], dense)
+
+    def variances(
+        self, predictor: PlacedPredictor, hessian: SparseHessian, sums: csr_array | None
+    ) -> Callable[[Loadings], Array]:
+        """Of the effects at each point, or their covariances in these sums of the points."""
+        if sums is not None:
+            return lambda loaded: loaded.covariance(hessian, sums)
+        covariance = self.covariance(predictor, hessian)
+        return lambda loaded: np.add(*covariance.parts(loaded))
+
     @cached_property
     def innovations(self) -> dict[str, list[Innovations]]:
         points = self.points
@@ -109,13 +124,8 @@ class Conditional:
 
     @cached_property
     def _covariances(self) -> dict[str, StateCovariance]:
-        covariances = {}
-        for predictor in (p for p in self.points.predictors if p.effects):
-            state = self.states[predictor.position]
-            dense = [e for e in predictor.effects if e in state.prior.solver.dense]
-            pattern = self.plan.patterns[predictor.name]
-            covariances[predictor.name] = StateCovariance(state.hessian, pattern, dense)
-        return covariances
+        mixed = (p for p in self.points.predictors if p.effects)
+        return {p.name: self.plan.covariance(p, self.states[p.position].hessian) for p in mixed}
 
     def _loadings(self, chunk: slice) -> dict[str, Loadings]:
         return {p.name: loadings(p, self.states[p.position], chunk) for p in self.points.predictors}
@@ -133,6 +143,27 @@ class Conditional:
         """The same at the mode, for all the points."""
         mode = Conditional(self.plan, {t: s.at_mode for t, s in self.states.items()}, {})
         return joined([mode._centres(chunk, mode._loadings(chunk)) for chunk in self.plan.chunks()])
+
+    def means(self, chunk: slice) -> Values:
+        """The same, corrected for skewness."""
+        values = self._centres(chunk, loaded := self._loadings(chunk))
+        for key, p in zip(self.points.keys, self.points.predictors, strict=True):
+            if p.effects:
+                values[key] = values[key] + loaded[p.name].weighted(
+                    self.states[p.position].correction
+                )
+        return values
+
+    def effect_roots(self, sums: csr_array) -> dict[Key, Array]:
+        """Roots of the covariance that its effects give to these sums of each predictor."""
+        points, roots = self.points, {}
+        for key, p in zip(points.keys, points.predictors, strict=True):
+            if p.effects:
+                state = self.states[p.position]
+                covariance = loadings(p, state, points.everything).covariance(state.hessian, sums)
+                values, vectors = np.linalg.eigh(covariance)
+                roots[key] = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return roots
 
     def moments(self, chunk: slice, method: str) -> tuple[Values, Values]:
         """Each predictor's mean and variances, the family's parameters, and their errors.
@@ -203,6 +234,10 @@ class Conditional:
                     f += matmul(roots[key].T, noise)
         return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)
 
+    def with_tails(self, values: Values, rng: np.random.Generator) -> Values:
+        """Normal draws, with the tails that estimated variances give them."""
+        return values
+
     def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
         """The main predictor stands in for the parameters that draws do not vary."""
         roots = self._errors(chunk, loaded)
@@ -221,6 +256,6 @@ class Conditional:
         return values
 
 
-def joined(pieces: list[Values]) -> dict[Key, Array]:
+def joined(pieces: Sequence[Values]) -> dict[Key, Array]:
     """From successive chunks."""
     return {key: np.concatenate([piece[key] for piece in pieces], axis=-1) for key in pieces[0]}

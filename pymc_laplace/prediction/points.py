@@ -1,5 +1,6 @@
 """The points of a prediction: a GLMM's predictors and its family at a table of new rows."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -51,6 +52,7 @@ class PlacedPredictor:
         self.graph, self.name, self.nugget = points.graph, name, points.target.nugget
         self.position = glmm.positions.get(name, glmm.first)
         self.is_integrated, self.marginal = name in glmm.positions, marginals[self.position]
+        self._rows = points.selection
         self._fixed = table.of("predictor", name).get("fixed")
         self.effects: dict[int, PlacedEffect] = {}
         self.averaged: dict[int, PlacedEffect] = {}
@@ -61,11 +63,12 @@ class PlacedPredictor:
 
     def fixed(self, z: Array, chunk: slice) -> Array:
         """Minus infinity stands for no exposure. An own row without covariates gives NaN."""
-        return np.zeros(chunk.stop - chunk.start) if self._fixed is None else self._fixed(z, chunk)
+        rows = self._rows[chunk]
+        return np.zeros(len(rows)) if self._fixed is None else self._fixed(z, rows)
 
     def design(self, e: int, z: Array, chunk: slice) -> Design:
         placed = self.effects.get(e) or self.averaged[e]
-        rows = {key: column(z, chunk) for key, column in placed.columns.items()}
+        rows = {key: column(z, self._rows[chunk]) for key, column in placed.columns.items()}
         design = placed.effect.new_design(self.marginal.layout.priors[e], rows)
         return replace(design, nugget=self.nugget)
 
@@ -96,12 +99,14 @@ class Points:
         self.target = target = replace(target, without=without)
         self.table = new_rows(graph, self.glmm, marginals, z, target)
         self.rows, self.form = self.table.count, target.family(record)
+        self.selection, self._marginals = np.arange(self.rows), marginals  # rows of the table
         self.predictors = [PlacedPredictor(self, n, marginals) for n in target.predictors(record)]
-        self.main = Key("predictor", self.predictors[0].name)
-        self._keys = distinct_names(self.form.input_names)
+        self.keys = [Key("predictor", predictor.name) for predictor in self.predictors]
+        self.main = self.keys[0]
+        self._inputs = distinct_names(self.form.input_names)
         self._parameters = self.table.of("family")
-        data = [key for key in self._keys[: len(self.form.data_names)] if key in self._parameters]
-        self._data = {key: self._parameters.pop(key)(z, self.everything) for key in data}
+        data = [key for key in self._inputs[: len(self.form.data_names)] if key in self._parameters]
+        self._data = {key: self._parameters.pop(key)(z, self.selection) for key in data}
         if self._data and target.scale == "observation":
             self.family(self.everything, {}).check(np.full(self.rows, np.nan))
         if target.effects_only and target.scale != "link" and not self.form.plain_link:
@@ -109,6 +114,21 @@ class Points:
                 f"The mean of the {record.form.name} family is no function of the effects alone. "
                 "Use scale='link' with `effects_only`."
             )
+
+    def take(self, rows: Array) -> "Points":
+        """Some of them. The `index` and the `coords` still are those of all."""
+        other = copy.copy(self)
+        other.selection, other.rows = self.selection[rows], len(rows)
+        other.predictors = [
+            PlacedPredictor(other, p.name, self._marginals) for p in self.predictors
+        ]
+        other._data = {key: column[rows] for key, column in self._data.items()}
+        return other
+
+    @property
+    def noise(self) -> list[Key]:
+        """The standard deviation of normal observations, which adds to that of their predictor."""
+        return [Key("parameter", key) for key in self._parameters if self.form.gaussian]
 
     @property
     def everything(self) -> slice:
@@ -128,7 +148,8 @@ class Points:
 
     def parameters(self, z: Array, chunk: slice) -> dict[Key, Array]:
         """Those of the family that the scale needs, and the variances of averaged effects."""
-        values = {Key("parameter", k): column(z, chunk) for k, column in self._parameters.items()}
+        rows = self.selection[chunk]
+        values = {Key("parameter", k): column(z, rows) for k, column in self._parameters.items()}
         for predictor in (p for p in self.predictors if p.averaged):
             values[Key("averaged", predictor.name)] = predictor.averaged_variance(z, chunk)
         return values
@@ -146,7 +167,7 @@ class Points:
         for key, value in values.items():
             if key.kind in ("parameter", "predictor") and key != self.main:
                 inputs[key.name] = value
-        return self.form.given([inputs.get(key) for key in self._keys])
+        return self.form.given([inputs.get(key) for key in self._inputs])
 
     def response(self, values: Values) -> Array:
         """The mean at all the points."""
@@ -154,7 +175,7 @@ class Points:
 
     def role(self, key: Key) -> Role:
         """Of one of the family's parameters."""
-        return self.form.roles[self._keys.index(key.name) - len(self.form.data_names)]
+        return self.form.roles[self._inputs.index(key.name) - len(self.form.data_names)]
 
     @property
     def index(self) -> pd.Index:

@@ -8,19 +8,15 @@ import xarray as xr
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.prediction.conditional import METHODS
-from pymc_laplace.prediction.points import Points, Values
+from pymc_laplace.prediction.conditional import METHODS, Conditional
 from pymc_laplace.prediction.sources import ParameterSource
 from pymc_laplace.prediction.summary import Summary
 from pymc_laplace.prediction.target import Target
 
 
-def summarise(
-    source: ParameterSource, points: Points, prob: float, threshold: Any, method: str
-) -> Summary:
-    summary = Summary(points, prob, threshold)
-    with points.working():
-        for predicted in source.predicted(points, method):
+def summarise(source: ParameterSource, summary: Summary, method: str) -> Summary:
+    with summary.points.working():
+        for predicted in source.predicted(summary.points, method):
             summary.add(predicted)
     return summary
 
@@ -31,7 +27,7 @@ def predict(
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
     points = source.points(target)
-    summary = summarise(source, points, prob, threshold, method)
+    summary = summarise(source, Summary(points, prob, threshold), method)
     source.undetermined(points).widen(summary.table)
     return summary.dataset(method=method, **source.attrs)
 
@@ -40,10 +36,9 @@ def predict_draws(
     source: ParameterSource, target: Target, draws: int, random_seed: Seed
 ) -> xr.DataArray:
     check_count("draws", draws, 1)
-    points, rng = source.points(target), np.random.default_rng(random_seed)
+    points = source.points(target)
     with points.working():
-        shares = source.shares(points, draws, "corrected")
-        batches = [_on_scale(points, given.draw(rng, count), rng) for given, count in shares]
+        (batches,) = source.drawing([points], draws, "corrected", random_seed, _on_scale)
     values = batches[0] if len(batches) == 1 else np.concatenate(batches)
     if (undetermined := source.undetermined(points).marked).any():
         values = values.astype(float)
@@ -54,7 +49,8 @@ def predict_draws(
     return xr.DataArray(values, points.coords, dims, points.glmm.name, {"scale": target.scale})
 
 
-def _on_scale(points: Points, values: Values, rng: np.random.Generator) -> Array:
+def _on_scale(given: Conditional, draws: int, rng: np.random.Generator) -> Array:
+    points, values = given.points, given.with_tails(given.draw(rng, draws), rng)
     f, family = values[points.main], points.family(points.everything, values)
     if points.target.scale == "link":
         return f

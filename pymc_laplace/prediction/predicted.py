@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.small_sample.freedom import t_quantile
 from pymc_laplace.prediction.points import Key, Points, Values
 
 
@@ -18,12 +19,16 @@ class Predicted:
     """At some of the points. The `values` have a row for each value of the parameters.
 
     The error of a fit's estimates adds independent standard normals times the rows of `roots`.
+    If the fit allows for its estimated variances, only the mean comes from here. All else comes
+    from the `widened` one, whose predictors are Student's with its `df`.
     """
 
     points: Points
     chunk: slice
     values: Values
     roots: Values
+    widened: Predicted | None = None
+    df: Values = field(default_factory=dict)
 
     @property
     def mean(self) -> Array:
@@ -59,7 +64,20 @@ class Predicted:
         local = slice(chunk.start - self.chunk.start, chunk.stop - self.chunk.start)
         values = {key: x[:, local] for key, x in self.values.items()}
         roots = {key: x[:, local] for key, x in self.roots.items()}
-        return Predicted(self.points, chunk, values, roots)
+        df = {key: x[local] for key, x in self.df.items()}
+        return Predicted(
+            self.points, chunk, values, roots, self.widened and self.widened.within(chunk), df
+        )
+
+    def stretched(self, prob: float) -> Predicted:
+        """With normal predictors whose central intervals of this level are Student's."""
+        factors = {key: t_quantile(prob, df) / t_quantile(prob) for key, df in self.df.items()}
+        main, values = factors[self.points.main], dict(self.values)
+        for key, factor in factors.items():
+            values[Key("variance", key.name)] = self.variance_of(key.name) * factor**2
+        values |= {key: values[key] * main for key in self.points.noise}
+        roots = {key: root * factors.get(key, main) for key, root in self.roots.items()}
+        return Predicted(self.points, self.chunk, values, roots)
 
     def from_origin(self) -> Predicted:
         """With the error that all cutpoints share taken over by the predictor.

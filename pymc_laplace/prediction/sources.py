@@ -3,8 +3,12 @@
 A fit has one value, with the error of its estimates. A posterior has many, without any.
 """
 
+import copy
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,10 +16,11 @@ import numpy as np
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.marginal import Marginal
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.model.graph import ModelGraph
-from pymc_laplace.parallel import Workers
+from pymc_laplace.parallel import Workers, generators
+from pymc_laplace.prediction.allowance import Widened, WorkingModels
 from pymc_laplace.prediction.conditional import INFLATED, Conditional, Plan, joined
 from pymc_laplace.prediction.estimation_error import EstimationError
 from pymc_laplace.prediction.points import Points, Values
@@ -26,7 +31,9 @@ from pymc_laplace.prediction.undetermined import Undetermined
 from pymc_laplace.progress import track
 
 R = TypeVar("R")
+Drawing = Callable[[Conditional, int, np.random.Generator], R]  # it takes so many draws
 HELD = 8_000_000  # draws times points in one pass over a posterior: about 200 MB
+FEW = 500_000  # the same in a pilot pass, for a total over more than that
 SUMMARISED = 200_000  # draws times points whose quantiles are sought at once
 
 
@@ -43,7 +50,7 @@ class ParameterSource(ABC):
         return Points(self.graph, self.marginals, self.z, target)
 
     def undetermined(self, points: Points) -> Undetermined:
-        return Undetermined(points, None)
+        return Undetermined(points)
 
     @abstractmethod
     def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
@@ -54,8 +61,14 @@ class ParameterSource(ABC):
         """At one chunk of the points after the other."""
 
     @abstractmethod
-    def shares(self, points: Points, draws: int, method: str) -> Iterator[tuple[Conditional, int]]:
-        """Values of the parameters, each with its share of so many draws."""
+    def for_means(self, rows: int) -> "ParameterSource":
+        """One that gives the same means, or nearly so if those of so many points would be slow."""
+
+    @abstractmethod
+    def drawing(
+        self, blocks: Sequence[Points], draws: int, method: str, seed: Seed, function: Drawing[R]
+    ) -> list[list[R]]:
+        """For each block, the function's result at each value that gets a share of the draws."""
 
 
 class FitSource(ParameterSource):
@@ -66,40 +79,98 @@ class FitSource(ParameterSource):
     ) -> None:
         self.solution, self.plug_in, self.progressbar = solution, plug_in, progressbar
         self.graph, self.marginals, self.z = solution.graph, solution.problem.marginals, solution.z
+        self.restricted = None if plug_in else solution.restricted
+        self._working = self.restricted and WorkingModels(self.restricted.freedom)
         self.attrs = {"parameters": "plug-in" if plug_in else "uncertain"}
+        # An error takes a search for each variance, so it is found once for all points.
+        self._states: dict[tuple[Solution, int], State] = {}
+        self._errors: dict[State, EstimationError] = {}
         self._last: tuple[Points, str, Conditional] | None = None
 
-    def _state(self, t: int) -> State:
-        return State(self.marginals[t], self.z, self.solution.params[t], self.solution.gaussian(t))
+    def _state(self, solution: Solution, t: int) -> State:
+        if (solution, t) not in self._states:
+            marginal, z, params = self.marginals[t], solution.z, solution.params[t]
+            self._states[solution, t] = (
+                State(marginal, z, params, solution.gaussian(t))
+                if solution is self.solution
+                else State.at(marginal, z, params, self._state(self.solution, t))
+            )
+        return self._states[solution, t]
 
-    def _conditional(self, points: Points, method: str) -> Conditional:
-        """Its errors take a search for each variance, which a total then needs only once."""
-        if self._last is None or self._last[:2] != (points, method):
-            states = _by_method({t: self._state(t) for t in points.positions}, method)
-            uncertain = {} if self.plug_in else states
-            errors = {t: EstimationError(self.solution, t, state) for t, state in uncertain.items()}
-            plan = Plan(points, states, self.progressbar)
-            self._last = points, method, Conditional(plan, states, errors)
-        return self._last[2]
+    def _uncertain(self, solution: Solution, states: States) -> dict[int, EstimationError]:
+        for t, state in states.items():
+            if state not in self._errors:
+                self._errors[state] = EstimationError(solution, t, state)
+        return {t: self._errors[state] for t, state in states.items()}
+
+    def conditional(self, points: Points, method: str, progressbar: bool = False) -> Conditional:
+        """`Widened`, if the fit allows for its estimated variances."""
+        if self._last is not None and self._last[:2] == (points, method):
+            return self._last[2]
+
+        def states_of(solution: Solution) -> States:
+            return _by_method({t: self._state(solution, t) for t in points.positions}, method)
+
+        states, restricted = states_of(self.solution), self.restricted
+        # Through a link the mean depends on the variance, and it stays that of the fit.
+        known = self.plug_in or (restricted and points.target.scale == "link")
+        errors = {} if known else self._uncertain(self.solution, states)
+        given = Conditional(Plan(points, states, progressbar), states, errors)
+        if restricted and self._working:
+            states = states_of(restricted)
+            given = Widened(given, self._working, states, self._uncertain(restricted, states))
+        self._last = points, method, given
+        return given
 
     def undetermined(self, points: Points) -> Undetermined:
         is_open = not self.plug_in and self.solution.identifiability.has_open_directions
-        return Undetermined(points, self.solution.identifiability.changes if is_open else None)
+        arbitrary = None
+        if self.restricted and any(step.flat for step in self.restricted.freedom.steps):
+            given = self.conditional(points, "corrected")
+            arbitrary = given.variances.arbitrary if isinstance(given, Widened) else None
+        changes = self.solution.identifiability.changes if is_open else None
+        return Undetermined(points, changes, arbitrary)
 
     def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
-        yield function({t: self._state(t) for t in range(len(self.marginals))})
+        yield function({t: self._state(self.solution, t) for t in range(len(self.marginals))})
+
+    def at(self, given: Conditional, chunk: slice, method: str) -> Predicted:
+        def predicted(values: Values, roots: Values) -> Predicted:
+            result = Predicted(given.points, chunk, {k: x[None] for k, x in values.items()}, roots)
+            return result.from_origin() if roots and not self.solution.legacy else result
+
+        if not isinstance(given, Widened):
+            return predicted(*given.moments(chunk, method))
+        values, roots = given.fitted.moments(chunk, method)
+        widened = predicted(*given.around(chunk, method, values))
+        return replace(predicted(values, roots), widened=widened)
 
     def predicted(self, points: Points, method: str) -> Iterator[Predicted]:
-        given = self._conditional(points, method)
-        chunks = given.plan.chunks()
+        given = self.conditional(points, method, self.progressbar)
+        chunks, df = given.plan.chunks(), given.variances.df if isinstance(given, Widened) else {}
         for chunk in track(chunks, len(chunks), "Predicting", self.progressbar):
-            values, roots = given.moments(chunk, method)
-            predicted = Predicted(points, chunk, {k: x[None] for k, x in values.items()}, roots)
-            yield predicted.from_origin() if roots and not self.solution.legacy else predicted
+            predicted = self.at(given, chunk, method)
+            if predicted.widened:
+                widened = replace(predicted.widened, df={key: x[chunk] for key, x in df.items()})
+                predicted = replace(predicted, widened=widened)
+            yield predicted
         _warn_if_inflated(given.inflated)
 
-    def shares(self, points: Points, draws: int, method: str) -> Iterator[tuple[Conditional, int]]:
-        yield self._conditional(points, method), draws
+    def for_means(self, rows: int) -> "FitSource":
+        other = copy.copy(self)
+        other.restricted = other._last = None
+        return other
+
+    def drawing(
+        self, blocks: Sequence[Points], draws: int, method: str, seed: Seed, function: Drawing[R]
+    ) -> list[list[R]]:
+        rng, alone = np.random.default_rng(seed), len(blocks) == 1
+        if self._working:
+            self._working.keep = not alone
+        return [
+            [function(self.conditional(block, method, self.progressbar and alone), draws, rng)]
+            for block in track(blocks, len(blocks), "Drawing", self.progressbar)
+        ]
 
 
 class PosteriorSource(ParameterSource):
@@ -174,17 +245,35 @@ class PosteriorSource(ParameterSource):
                     yield whole.within(chunk)
         _warn_if_inflated(inflated)
 
-    def shares(self, points: Points, draws: int, method: str) -> Iterator[tuple[Conditional, int]]:
-        chosen, counts = np.unique(
-            self.chosen[_spread(len(self.chosen), draws)], return_counts=True
-        )
-        states: States = {}
-        plan, pairs = None, zip(chosen, counts, strict=True)
-        for i, count in track(pairs, len(chosen), "Drawing", self.progressbar):
-            with self.posterior.explaining(i):
-                states = self._states(points.positions, self.posterior.z[i], states)
-            plan = plan or Plan(points, states, False)
-            yield Conditional(plan, _by_method(states, method), {}), int(count)
+    def for_means(self, rows: int) -> "PosteriorSource":
+        if rows * len(self.chosen) <= HELD:
+            return self
+        return PosteriorSource(self.posterior, max(FEW // rows, 1), self.cores, self.progressbar)
+
+    def drawing(
+        self, blocks: Sequence[Points], draws: int, method: str, seed: Seed, function: Drawing[R]
+    ) -> list[list[R]]:
+        spread = self.chosen[_spread(len(self.chosen), draws)]
+        counts, first = Counter(spread.tolist()), self._first(blocks[0].positions)
+        plans = [Plan(block, first, False) for block in blocks]
+
+        def run(job: tuple[Array, np.random.Generator]) -> list[list[R]]:
+            task, rng = job
+            results = []
+            walk = self.posterior.walk(
+                task, lambda z, last: self._states(list(first), z, last or first)
+            )
+            for i, states in zip(task, walk, strict=True):
+                with blocks[0].working():
+                    given = (Conditional(plan, _by_method(states, method), {}) for plan in plans)
+                    results.append([function(block, counts[i], rng) for block in given])
+            return results
+
+        tasks = self.posterior.tasks(np.unique(spread))
+        with Workers.on_cores(run, self.cores, self.progressbar) as workers:
+            jobs = list(zip(tasks, generators(seed, len(tasks)), strict=True))
+            by_draw = chain.from_iterable(workers.map(jobs, "Drawing"))
+            return [list(results) for results in zip(*by_draw, strict=True)]
 
 
 def source_of(result: Any, argument: str) -> ParameterSource:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.estimating.small_sample.freedom import t_cdf, t_quantile
 from pymc_laplace.prediction.categories import Ratings, threshold_ranks
 from pymc_laplace.prediction.mixture import Mixture, pooled
 from pymc_laplace.prediction.observations import Observations
@@ -43,10 +44,11 @@ Law = Mixture | _InverseLink | MeanResponse | Category | Observations | Ratings
 
 
 class Summary:
-    """It is filled in chunk by chunk."""
+    """It is filled in chunk by chunk. Without `intervals`, only its moments are."""
 
-    def __init__(self, points: Points, prob: float, threshold: Any) -> None:
-        normal_quantile(prob)
+    def __init__(self, points: Points, prob: float, threshold: Any, intervals: bool = True) -> None:
+        t_quantile(prob)
+        self.intervals = self._ends = intervals
         self.points, self.prob, self.scale = points, prob, points.target.scale
         self.recoded = points.form.recoded if self.scale == "observation" else ()
         threshold = [] if threshold is None else threshold
@@ -78,9 +80,28 @@ class Summary:
     def add(self, predicted: Predicted) -> None:
         whole = predicted.family.plain_link or self.scale == "link"
         for chunk in [predicted.chunk] if whole else self.points.chunks(BLOCK, predicted.chunk):
-            some = predicted.within(chunk)
-            tables = self._by_category(some) if self.points.categories else [self._by_family(some)]
-            self.table[:, chunk] = np.stack(list(tables), axis=-1)
+            self.table[:, chunk] = self._allowing(predicted.within(chunk))
+
+    def _allowing(self, predicted: Predicted) -> Array:
+        if (widened := predicted.widened) is None:
+            return self._normal(predicted, self.intervals)
+        table, stretched = (
+            self._normal(widened, False),
+            self._normal(widened.stretched(self.prob), True),
+        )
+        table[0], table[2:] = self._normal(predicted, False)[0], stretched[2:]
+        if len(widened.df) == 1 and (self.scale != "observation" or self.points.noise):
+            # One Student variable decides, so every tail is known, and not only that of `prob`.
+            df = widened.df[self.points.main][:, None]
+            ratio = t_quantile(self.prob, df) / t_quantile(self.prob)
+            table[4:] = t_cdf(ratio * ndtri(table[4:]), df)
+        return table
+
+    def _normal(self, predicted: Predicted, ends: bool) -> Array:
+        """Without `ends` it has only the moments, which are the quickest."""
+        self._ends, categories = ends, self.points.categories
+        tables = self._by_category(predicted) if categories else [self._by_family(predicted)]
+        return np.stack(list(tables), axis=-1)
 
     def _by_family(self, predicted: Predicted) -> Array:
         if self.scale == "link":
@@ -129,6 +150,8 @@ class Summary:
 
     def _columns(self, law: Law) -> Array:
         centre, spread = law.moments()
+        if not self._ends:
+            return np.array([centre, np.sqrt(spread), *[np.nan * centre] * (len(self.table) - 2)])
         ends = [law.quantile((1 + sign * self.prob) / 2) for sign in (-1, 1)]
         return np.array([centre, np.sqrt(spread), *ends, *map(law.above, self.levels)])
 

@@ -32,8 +32,9 @@ class Target:
     which: Any = None
     without: str | Sequence[str] = ()
     over: Sequence[str] = ()  # the effects that are averaged over their distribution
-    by: Any = None  # these two make totals
+    by: Any = None  # these three make totals
     weights: Any = 1
+    normalize: bool = False
 
     def __post_init__(self) -> None:
         if self.scale not in SCALES:

@@ -1,100 +1,184 @@
 """Weighted totals of the mean response over the points, such as an index of abundance."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import ndtr
 
 from pymc_laplace.core.errors import check_count, check_finite
 from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.estimating.small_sample.freedom import t_quantile
 from pymc_laplace.prediction.conditional import Conditional, joined
 from pymc_laplace.prediction.estimation_error import finite_or_zero
-from pymc_laplace.prediction.points import Key, Values
+from pymc_laplace.prediction.points import Key, Points
 from pymc_laplace.prediction.pointwise import summarise
-from pymc_laplace.prediction.sources import ParameterSource
+from pymc_laplace.prediction.rows.arguments import as_frame
+from pymc_laplace.prediction.sources import FitSource, ParameterSource
+from pymc_laplace.prediction.summary import Summary
 from pymc_laplace.prediction.target import Target
-from pymc_laplace.progress import track
-from pymc_laplace.tables import inputs
-from pymc_laplace.tables.labels import label_values
+from pymc_laplace.prediction.total_draws import STEP, TotalDraws, TotalSampler
+from pymc_laplace.tables import frames, inputs
+from pymc_laplace.tables.labels import label_values, shown
 from pymc_laplace.tables.wide import WideFrame
 
 METHODS = {"corrected": "corrected", "epsilon": "mode"}  # each with that of its Gaussian
-HELD = 25_000_000  # points times draws in one batch: 200 MB
-STEP = 1e-3  # of the way from the mode to a draw or to a standard deviation, for derivatives
 
 
 def totals(
-    source: ParameterSource, target: Target, method: str, prob: float, draws: int, random_seed: Seed
+    source: ParameterSource,
+    target: Target,
+    method: str,
+    prob: float,
+    threshold: Any,
+    draws: int,
+    random_seed: Seed,
 ) -> pd.DataFrame:
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
     check_count("draws", draws, 2)
-    z, linear = normal_quantile(prob), method == "epsilon"
+    t_quantile(prob)
+    linear, levels = method == "epsilon", _levels(threshold)
     if linear and source.is_sampled:
         raise ValueError("method='epsilon' expands around an estimate, so it takes a fit.")
-    points, rng = source.points(target), np.random.default_rng(random_seed)
+    points = source.points(target)
     if points.categories:
         raise ValueError("Ordered categories have no mean to add up. Use predict_draws.")
-    labels, adding = _adding(target, points.rows)
+    labels, adding = _adding(points)
 
     with points.working():
-        batches, centre = [], np.zeros(len(labels))
-        for given, count in source.shares(points, draws, METHODS[method]):
+        pilot, at_mode = source.for_means(points.rows), None
+        if isinstance(pilot, FitSource):
+            given = pilot.conditional(points, METHODS[method], pilot.progressbar)
             check_finite(at_mode := points.response(given.at_mode), "the prediction")
-            centre += adding @ at_mode * (count / draws)
-            for values in _batches(given, rng, count):
-                responses = _linearised(given, values) if linear else points.response(values)
-                batches.append(adding @ responses.T)
-        drawn = np.hstack(batches)
-        sd = drawn.std(axis=1, ddof=1)
-        lowest = {**given.at_mode, points.main: np.full(points.rows, -np.inf)}
-        positive = adding.min() >= 0 and np.min(points.response(lowest)) >= 0
         if linear:
-            mean = centre + adding @ _bias(given)
-            ends, log_sd = mean + np.outer([-z, z], sd), np.full(len(sd), np.nan)
-            if positive:
-                log_sd = sd / np.where(centre > 0, centre, 1)
-                sd, ends = mean * log_sd, mean * np.exp(np.outer([-z, z], log_sd))
+            means = at_mode + _bias(given)
         else:
-            mean = adding @ summarise(source, points, prob, None, method).table[0, :, 0]
-            log_sd = np.log(drawn).std(axis=1, ddof=1)
-            ends = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+            means = summarise(pilot, Summary(points, prob, None, False), method).table[0, :, 0]
+        check_finite(means, "the prediction")
+        sampler = TotalSampler(source, points, adding, means, linear)
+        drawn = sampler.draw(draws, np.random.default_rng(random_seed))
+        lowest = {**points.fixed(points.z, points.everything)}
+        lowest[points.main] = np.full(points.rows, -np.inf)
+        positive = adding.min() >= 0 and np.min(points.response(lowest)) >= 0
+        # A pilot with fewer draws gives the pattern of the means, and all the draws their level.
+        mean = adding @ means if pilot.attrs == source.attrs else drawn.normal.mean(axis=1)
+        centre = drawn.at_mode if at_mode is None else adding @ at_mode
+        if linear:
+            columns = _by_delta(drawn, mean, centre if positive else None, prob, levels)
+        else:
+            columns = _by_draws(drawn, prob, levels)
 
+    table = WideFrame({"mean": mean, "at_mode": centre} | columns, labels)
     undetermined = source.undetermined(points).totals(adding)
-    sd[undetermined] = log_sd[undetermined] = np.inf
-    ends[:, undetermined] = [[0.0 if positive else -np.inf], [np.inf]]
-    columns = {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1], "log_sd": log_sd}
-    return WideFrame(columns | {"at_mode": centre}, labels)
+    table.loc[undetermined, ["sd", "log_sd", "upper"]] = np.inf
+    table.loc[undetermined, "lower"] = 0.0 if positive else -np.inf
+    table.loc[undetermined, list(levels)] = np.nan
+    return table[["mean", "sd", "lower", "upper", "log_sd", "at_mode", "median", *levels]]
 
 
-def _adding(target: Target, rows: int) -> tuple[pd.Index, sparse.csr_array]:
+def _levels(threshold: Any) -> dict[str, float]:
+    """Each by the name of its column."""
+    values = inputs.column([] if threshold is None else threshold, "threshold")
+    if np.isnan(values).any():
+        raise ValueError("`threshold` has missing values.")
+    if values.ndim == 0:
+        return {"exceedance": float(values)}
+    return {f"exceedance_{level:.12g}": level for level in values.tolist()}
+
+
+def _by_draws(drawn: TotalDraws, prob: float, levels: Mapping[str, float]) -> dict[str, Array]:
+    quantiles = np.quantile(drawn.tails, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=1)
+    columns = dict(zip(("lower", "median", "upper"), quantiles, strict=True))
+    columns |= {
+        "sd": drawn.normal.std(axis=1, ddof=1),
+        "log_sd": np.log(drawn.normal).std(axis=1, ddof=1),
+    }
+    return columns | {name: (drawn.tails > level).mean(axis=1) for name, level in levels.items()}
+
+
+def _by_delta(
+    drawn: TotalDraws, mean: Array, at_mode: Array | None, prob: float, levels: Mapping[str, float]
+) -> dict[str, Array]:
+    """Normal around the mean, or with `at_mode` log-normal, and as much wider as the tails are."""
+    ends = [(1 - prob) / 2, (1 + prob) / 2]
+    normal, tails = (
+        np.ptp(np.quantile(x, ends, axis=1), axis=0) for x in (drawn.normal, drawn.tails)
+    )
+    sd, stretch = drawn.normal.std(axis=1, ddof=1), np.where(normal > 0, tails / normal, 1.0)
+    log_sd, reach = np.full(len(sd), np.nan), t_quantile(prob) * np.outer([-1, 1], stretch)
+    if at_mode is None:
+        lower, upper = mean + reach * sd
+        above = {name: (mean - level) / sd for name, level in levels.items()}
+    else:
+        log_sd = sd / np.where(at_mode > 0, at_mode, 1)
+        sd, (lower, upper) = mean * log_sd, mean * np.exp(reach * log_sd)
+        above = {name: np.log(mean / max(level, 0.0)) / log_sd for name, level in levels.items()}
+    columns = {"sd": sd, "lower": lower, "upper": upper, "log_sd": log_sd, "median": mean}
+    return columns | {name: ndtr(z / stretch) for name, z in above.items()}
+
+
+def _named_columns(points: Points) -> dict[Any, Any]:
+    """Those that `by` and `weights` may name. A frame's own come last, and so win."""
+    target, record = points.target, points.glmm.record
+    columns = {name: values for name, (values, _) in points.table.coords.items()}
+    columns |= {title: values for values, title in points.table.coords.values() if title}
+    at = as_frame(record, target)
+    if at is None:
+        graph = points.graph
+        columns |= {v.name: graph.data[v] for v in graph.model.data_vars if v in graph.data}
+        at = record.coding.frame if record.coding else None
+    for entry in at.values() if isinstance(at, Mapping) else [at]:
+        if (frame := frames.as_frame(entry)) is not None:
+            columns |= dict(frame.items())
+    return columns | dict(target.data or {})
+
+
+def _column(points: Points, argument: str, given: Any) -> Any:
+    """The values, or those of the column that is named. `by` may name several."""
+    several = isinstance(given, list) and argument == "by" and len(given) != points.rows
+    if not (isinstance(given, str) or (several and all(isinstance(n, str) for n in given))):
+        return given
+    columns, names = _named_columns(points), given if several else [given]
+    if unknown := [name for name in names if name not in columns]:
+        if several and len(names) == 1:
+            return given  # one label for all
+        raise ValueError(
+            f"`{argument}` names {unknown[0]!r}, but the points have the columns "
+            f"{shown(list(columns), 20)}. Pass a frame with that column, or its values."
+        )
+    table = pd.DataFrame(
+        {
+            name: pd.Series(np.ravel(c) if np.ndim(c := columns[name]) == 0 else c).array
+            for name in names
+        }
+    )
+    return table if len(names) > 1 else table[names[0]]
+
+
+def _adding(points: Points) -> tuple[pd.Index, sparse.csr_array]:
     """The label of each total, and the matrix that gives them from the points."""
-    if not (target.by is None or pd.api.types.is_list_like(target.by)):
-        raise TypeError(f"`by` needs a label for each point, such as grid[{target.by!r}].")
-    values = label_values(["total"] if target.by is None else target.by, "by")
-    weights = np.atleast_1d(inputs.column(target.weights, "weights"))
+    target, rows = points.target, points.rows
+    by, weights = _column(points, "by", target.by), _column(points, "weights", target.weights)
+    if not (by is None or pd.api.types.is_list_like(by)):
+        raise TypeError(f"`by` needs a column's name, or a label for each point, not {by!r}.")
+    values = label_values(["total"] if by is None else by, "by")
+    weights = np.atleast_1d(inputs.column(weights, "weights"))
     check_finite(weights, "weights")
     for name, column in (("by", values), ("weights", weights)):
         if len(column) not in (1, rows):
             raise ValueError(f"`{name}` has {len(column):,} rows, but there are {rows:,} points.")
     codes, labels = values.factorize(sort=True)
-    where = np.broadcast_to(codes, rows), np.arange(rows)
-    return labels.set_names(values.names), sparse.csr_array((weights * np.ones(rows), where))
-
-
-def _batches(given: Conditional, rng: np.random.Generator, draws: int) -> Iterator[Values]:
-    batches = np.array_split(np.arange(draws), -(-draws * given.points.rows // HELD))
-    sizes = [len(batch) for batch in batches if len(batch)]
-    for size in track(sizes, len(sizes), "Adding up", given.plan.progressbar):
-        yield given.draw(rng, size, progress=False)
-
-
-def _linearised(given: Conditional, values: Values) -> Array:
-    """Responses of which only the spread counts, which is that of the delta method."""
-    near = {key: x + STEP * finite_or_zero(values[key] - x) for key, x in given.at_mode.items()}
-    return given.points.response(near) / STEP
+    codes, weights = np.broadcast_to(codes, rows), weights * np.ones(rows)
+    if target.normalize:
+        if not (sums := np.bincount(codes, weights)).all():
+            raise ValueError(
+                f"The weights of {labels[np.abs(sums).argmin()]!r} add up to zero, so it has no mean."
+            )
+        weights /= sums[codes]
+    return labels.set_names(values.names), sparse.csr_array((weights, (codes, np.arange(rows))))
 
 
 def _bias(given: Conditional) -> Array:
@@ -107,10 +191,9 @@ def _bias(given: Conditional) -> Array:
         return [points.response({**mode, key: mode[key] + sign * step}) for sign in (1, -1)]
 
     bias, here = np.zeros(points.rows), points.response(mode)
-    for predictor in points.predictors:
-        key, variance = Key("predictor", predictor.name), Key("variance", predictor.name)
+    for key in points.keys:
         ahead, behind = both_ways(key, STEP * finite_or_zero(moments[key] - mode[key]))
         bias += (ahead - behind) / (2 * STEP)
-        ahead, behind = both_ways(key, STEP * np.sqrt(moments[variance]))
+        ahead, behind = both_ways(key, STEP * np.sqrt(moments[Key("variance", key.name)]))
         bias += (ahead - 2 * here + behind) / (2 * STEP**2)
     return bias

@@ -22,20 +22,16 @@ Changes = Callable[[Callable[[Array], Array]], Array]
 
 class Undetermined:
     """`marked` says which points are. `changes` tells which values of a function of z move
-    along an open direction, if there is any.
+    along an open direction, if there is any. The error of the `arbitrary` points rests on a
+    variance that the data leave open.
     """
 
-    def __init__(self, points: Points, changes: Changes | None) -> None:
+    def __init__(
+        self, points: Points, changes: Changes | None = None, arbitrary: Array | None = None
+    ) -> None:
         self.points, self.changes = points, changes
-        self.marked: Array = np.zeros(points.rows, bool)
-        if changes is None:
-            return
-        with np.errstate(all="ignore"):
-            self.marked = np.asarray(changes(self._inputs).any(axis=0))
-            if self.marked.any() and self.points.target.scale != "link":
-                # The inputs may make up for each other, as an intercept and cutpoints do.
-                saturated = (self._distances(points.z) == -np.inf).any(axis=0)
-                self.marked &= changes(self._distances).any(axis=0) | saturated
+        self.arbitrary = np.zeros(points.rows, bool) if arbitrary is None else arbitrary
+        self.marked = self.arbitrary if changes is None else self.arbitrary | self._moving(changes)
         if self.marked.any():
             warn(
                 f"{self.marked.sum():,} of the points, from row {self.marked.argmax()}, depend on "
@@ -43,6 +39,15 @@ class Undetermined:
                 "separation. Their means may be arbitrary, and their errors have no bound. See "
                 "fit.check()."
             )
+
+    def _moving(self, changes: Changes) -> Array:
+        with np.errstate(all="ignore"):
+            moving = np.asarray(changes(self._inputs).any(axis=0))
+            if moving.any() and self.points.target.scale != "link":
+                # The inputs may make up for each other, as an intercept and cutpoints do.
+                saturated = (self._distances(self.points.z) == -np.inf).any(axis=0)
+                moving &= changes(self._distances).any(axis=0) | saturated
+        return moving
 
     def _inputs(self, z: Array) -> Array:
         """Each predictor, and the family's log odds of a zero and its cutpoints."""
@@ -105,7 +110,7 @@ class Undetermined:
 
         with np.errstate(all="ignore"):
             moving = self.changes(log_size)
-        return spoiled & (moving | (counted @ ~self.marked == 0))
+        return spoiled & (moving | (counted @ ~self.marked == 0) | (counted @ self.arbitrary > 0))
 
 
 def _limits(family: Family, eta: Array) -> Array:

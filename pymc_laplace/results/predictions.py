@@ -225,6 +225,8 @@ class Predictions(ABC):
         *,
         weights: Any = 1,
         by: Any = None,
+        normalize: bool = False,
+        threshold: float | Sequence[float] | None = None,
         prob: float = 0.95,
         method: str = "corrected",
         draws: int = 2000,
@@ -245,9 +247,17 @@ class Predictions(ABC):
         at, data
             The points, as in `predict`.
         weights
-            What each point counts for, such as the area of its cell. One value serves all.
+            What each point counts for, such as the area of its cell or its population: the name of
+            a column, a value for each point, or one value for all.
         by
-            A label for each point. There is a total for each label.
+            The name of a column, a list of such names, or a label for each point. There is a total
+            for each label.
+        normalize
+            Divide each total by the sum of its weights. That gives a weighted mean, such as the
+            prevalence in a district.
+        threshold
+            A level, for the probability that each total exceeds it, in the column `exceedance`.
+            Several levels give columns such as `exceedance_0.2`.
         method
             `"corrected"` adds up the means of `predict`, and takes the interval from joint draws.
             `"epsilon"` is the bias correction of sdmTMB and VAST (Thorson and Kristensen 2016). It
@@ -261,8 +271,8 @@ class Predictions(ABC):
         Returns
         -------
         pandas.DataFrame
-            A row for each total, with its `mean`, `sd`, `lower` and `upper`. `log_sd` is the
-            standard deviation of its logarithm. `at_mode` is its value at the mode of the
+            A row for each total, with its `mean`, `sd`, `lower`, `upper` and `median`. `log_sd` is
+            the standard deviation of its logarithm. `at_mode` is its value at the mode of the
             effects, which falls short of the mean under a log link.
 
         References
@@ -290,8 +300,10 @@ class Predictions(ABC):
             without=without,
             by=by,
             weights=weights,
+            normalize=normalize,
         )
-        return totals(self._source(plug_in, progressbar), target, method, prob, draws, random_seed)
+        source = self._source(plug_in, progressbar)
+        return totals(source, target, method, prob, threshold, draws, random_seed)
 
     def predict_average(
         self,

@@ -4,7 +4,7 @@ An estimate with the variance v(theta) has df = 2 v^2 / Var v(theta^). That vari
 the squared changes of v over independent steps in theta, each of one standard error.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -111,19 +111,25 @@ class Freedom:
         else:
             yield Step(at(u), 1 / u, flat=True)
 
-    def changes(self, variance: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Of a function of z: a row for each step, and a row for each flat one."""
-        here = variance(self.z)
-        rows = np.reshape(
-            [s.factor * (variance(s.z) - here) for s in self.steps], (-1, *here.shape)
+    @property
+    def places(self) -> list[Array]:
+        """Its own z, and then that of each step."""
+        return [self.z, *(step.z for step in self.steps)]
+
+    def changes(self, values: Sequence[Array]) -> tuple[Array, Array]:
+        """From values at the `places`: a row for each step, and a row for each flat one."""
+        here, *moved = values
+        rows = [step.factor * (there - here) for step, there in zip(self.steps, moved, strict=True)]
+        changes, flat = (
+            np.reshape(rows, (-1, *here.shape)),
+            np.array([s.flat for s in self.steps], bool),
         )
-        flat = np.array([step.flat for step in self.steps], bool)
-        return rows[~flat], rows[flat]
+        return changes[~flat], changes[flat]
 
     @cached_property
     def _covariance_changes(self) -> tuple[Array, Array]:
-        adjustment = self.adjustment
-        return self.changes(lambda z: np.linalg.inv(adjustment.information(adjustment.models(z))))
+        models = map(self.adjustment.models, self.places)
+        return self.changes([np.linalg.inv(self.adjustment.information(m)) for m in models])
 
     def df(self, slopes: Array, variance: Array) -> Array:
         """Of estimates with these rows of slopes along the adjustment's `directions`."""

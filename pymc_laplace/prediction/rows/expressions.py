@@ -129,9 +129,9 @@ class RowExpression:
                     return labels
         return None
 
-    def __call__(self, z: Array, chunk: slice) -> Array:
+    def __call__(self, z: Array, rows: Array) -> Array:
         """Its value at some of the new rows."""
-        count, rows = chunk.stop - chunk.start, np.arange(chunk.start, chunk.stop)
+        count = len(rows)
         columns = (
             self.values[v].take(rows % self.values[v].shape[k], k) for v, k in self.axes.items()
         )
@@ -140,7 +140,7 @@ class RowExpression:
         except MISMATCHES as error:
             raise ValueError(f"{self.name} cannot be evaluated with `data`: {error}") from None
         if not self.rowwise.separable:
-            return value[chunk]
+            return value[rows]
         return value if len(value) == count else np.repeat(value[:1], count, axis=0)
 
 

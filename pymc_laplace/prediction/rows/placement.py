@@ -20,13 +20,13 @@ from pymc_laplace.tables.coordinates import STEPS, warn_if_far
 from pymc_laplace.tables.groups import new_groups
 from pymc_laplace.tables.labels import Names, aligned
 
-Column = Callable[[Array, slice], Array]  # at z, for some of the points
+Column = Callable[[Array, Array], Array]  # at z, for the points at these positions
 SURVEYED = 201  # places of the data, among which a typical one is sought
 
 
 def repeated(values: Array) -> Column:
     """A single row serves every point."""
-    return lambda z, chunk: values[np.arange(chunk.start, chunk.stop) % len(values)]
+    return lambda z, rows: values[rows % len(values)]
 
 
 class Placement:
@@ -109,7 +109,7 @@ class Placement:
                 f"`weights` has {self._inner} columns, but {title} has {len(values)} rows."
             )
         whole = np.broadcast_to(values, (self._inner, *values.shape[1:]))
-        return lambda z, chunk: whole
+        return lambda z, rows: whole
 
     def _label(self, coords: dict[str, Array], columns: Names | None) -> None:
         if self._inner is not None:
@@ -173,7 +173,7 @@ class Placement:
         if loading is None:
             return self._column(np.atleast_1d(self.fitted[key]), title)
         function = graph.function([loading])
-        return lambda z, chunk: function(*graph.split(z))[0]
+        return lambda z, rows: repeated(np.atleast_1d(function(*graph.split(z))[0]))(z, rows)
 
     def _expression(self, tensor: Any, what: str, remedy: str) -> Column:
         if self.wanted:
@@ -190,7 +190,7 @@ class Placement:
             for key, value in values.items():
                 self.columns[key] = self._column(value, f"the weights of {self.name!r}")
             count = self.fitted[columns] if declared else given[columns]
-            self.columns[columns], self._inner = lambda z, chunk: count, int(count)
+            self.columns[columns], self._inner = lambda z, rows: count, int(count)
         self._follows = False
 
     def _places(self, key: str, value: Any) -> Column:

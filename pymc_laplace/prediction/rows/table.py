@@ -104,13 +104,12 @@ def _fixed_parts(
 def _finite(column: Column, name: str) -> Column:
     """Minus infinity stands for no exposure."""
 
-    def checked(z: Array, chunk: slice) -> Array:
-        values, before = column(z, chunk), (chunk.start, 0)
-        if (bad := ~(values < np.inf)).any():
+    def checked(z: Array, rows: Array) -> Array:
+        if not ((values := column(z, rows)) < np.inf).all():
             remedy = "Check `data` there: a logarithm needs a value that is not negative."
-            refuse_rows(
-                np.pad(bad, before), np.pad(values, before), f"`{name}` is not finite", remedy
-            )
+            every = np.zeros(rows.max() + 1)
+            every[rows] = values
+            refuse_rows(~(every < np.inf), every, f"`{name}` is not finite", remedy)
         return values
 
     return checked
@@ -147,8 +146,8 @@ def _family(new: NewData, record: Record, target: Target, checked: bool) -> dict
 
 
 def _known(column: Column, title: str) -> Column:
-    def checked(z: Array, chunk: slice) -> Array:
-        if np.isnan(values := column(z, chunk)).any():
+    def checked(z: Array, rows: Array) -> Array:
+        if np.isnan(values := column(z, rows)).any():
             raise ValueError(f"{title} is NaN at some points. Check `data`.")
         return values
 
