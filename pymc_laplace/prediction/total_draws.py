@@ -55,7 +55,8 @@ class TotalSampler:
     ) -> None:
         self.source, self.points, self.adding = source, points, adding
         self.means, self.linear = means, linear
-        self.sizes = means if means.min() >= 0 else np.ones(len(means))
+        scaled = points.form.link_name != "identity" and means.min() >= 0
+        self.sizes = means if scaled else np.ones(len(means))  # which their spreads follow
         self.budget = POSTERIOR if source.is_sampled else FIT
         priors = (p.marginal.layout.priors[e] for p in points.predictors for e in p.effects)
         self.is_dense = any(isinstance(p.base, DensePrior) and p.base.continuous for p in priors)
