@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 import pandas as pd
 import pymc as pm
 
+from pymc_laplace.core.types import Array
+
 
 @dataclass(frozen=True)
 class FixedTerm:
@@ -23,6 +25,19 @@ class FixedTerm:
     fixed: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """That these `rows` times the coefficients are zero.
+
+    Unless it `is_whole`, the data leave a part of its term open. The term may interact with
+    numbers, which are then `at_zero`.
+    """
+
+    rows: Array
+    is_whole: bool
+    at_zero: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Linear:
     """`sign * (design @ coefficients + offset)`, with the names of those two pm.Data."""
@@ -30,7 +45,8 @@ class Linear:
     design: str | None
     offset: str | None
     terms: tuple[FixedTerm, ...]
-    sign: int = 1
+    sign: int
+    hypotheses: Callable[[], Mapping[str, Hypothesis]]  # of Type III, by the terms' names
 
     @property
     def containers(self) -> list[str]:

@@ -20,6 +20,7 @@ from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 from pymc_laplace.formulas.frames import is_factor
 from pymc_laplace.formulas.functions import FACTORS, AsInR, call
+from pymc_laplace.formulas.hypotheses import Product
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, check_operators
 from pymc_laplace.formulas.transforms import check_design, is_coded, unwrapped_values
@@ -137,6 +138,7 @@ class Matrix:
             else:
                 value = self._value(factor, frame, {})
             widths[factor] = _width(value)
+        self._widths = {factor.expr: width for factor, width in widths.items()}
         counts = {
             text: prod(widths[factor] for factor in term.factors) for term, text in terms.items()
         }
@@ -160,6 +162,7 @@ class Matrix:
         matrix = self._evaluate(spec, frame)
         self.spec, self.exposure = matrix.model_spec, exposure
         self.labels = list(map(self._shown, matrix.columns))
+        self._names = terms
         self.terms = {terms[t]: span for t, span in self.spec.term_indices.items() if span}
         for code, levels in self._levels():
             if len(levels) < 2:
@@ -190,6 +193,24 @@ class Matrix:
                 levels = next((match.groups() for match in matches if match), ())
                 entries.append(", ".join(filter(None, levels)) or self._shown(column))
         return entries
+
+    def products(self) -> list[Product]:
+        """Its columns in their order. A term has several products if it lacks a term below it."""
+        products, first = [], 0
+        for term, parts, _ in self.spec.structure:
+            for part in parts:
+                codings, numbers = {}, set()
+                for scoped in part.factors:
+                    name, text = self._shown(scoped.factor.expr), scoped.factor.expr
+                    if coded := self.spec.encoder_state.get(text, (None, {}))[1].get("contrasts"):
+                        codings[name] = np.asarray(coded.get_coding_matrix(scoped.reduced), float)
+                    else:
+                        codings[name] = np.eye(self._widths[text])[:, int(scoped.reduced) :]
+                        numbers |= set() if scoped.factor.metadata.spans_intercept else {name}
+                width = prod(coding.shape[1] for coding in codings.values())
+                columns = list(range(first, first := first + width))
+                products.append(Product(self._names[term], columns, codings, frozenset(numbers)))
+        return products
 
     def _pattern(self, scoped: Any) -> str:
         """formulaic puts `T.` before a level only where a factor has lost its baseline."""

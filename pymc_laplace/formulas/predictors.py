@@ -10,11 +10,12 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.coding import FixedTerm, Input, Linear, Reader
+from pymc_laplace.declaring.coding import FixedTerm, Hypothesis, Input, Linear, Reader
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.priors import Priors, variable_name
 from pymc_laplace.formulas.coefficients import declare_coefficients
 from pymc_laplace.formulas.columns import Numbers
+from pymc_laplace.formulas.hypotheses import hypotheses
 from pymc_laplace.formulas.matrices import Matrix, unwrapped
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, Side
@@ -118,9 +119,14 @@ class LinearPredictor:
             priors.containers.get(offset_key),
             self._renumbered(terms, priors.model),
             self.sign,
+            self._hypotheses,
         )
         effects = self._declare_effects(frame, priors)
         return DeclaredPredictor(fixed if self.sign > 0 else -fixed, mean, effects, linear)
+
+    def _hypotheses(self) -> dict[str, Hypothesis]:
+        terms = hypotheses(self.matrix.products(), self.redundancy, self.kept)
+        return {self.prefix + term: hypothesis for term, hypothesis in terms}
 
     def _renumbered(self, terms: list[FixedTerm], model: pm.Model) -> tuple[FixedTerm, ...]:
         """By their places among the kept columns."""

@@ -80,11 +80,16 @@ def estimates(source: ParameterSource, target: Target, prob: float) -> pd.DataFr
     if points.categories:
         index = pd.MultiIndex.from_product([index, points.labels]).set_names("category", level=-1)
     table = WideFrame(values.reshape(len(COLUMNS), -1).T, index, COLUMNS)
-    table.attrs = {**quantity(points), "prob": prob, "notes": _notes(points), **span(values[0])}
+    table.attrs = {
+        **quantity(points),
+        "prob": prob,
+        "notes": effect_notes(points),
+        **span(values[0]),
+    }
     return table
 
 
-def _notes(points: Points) -> list[str]:
+def effect_notes(points: Points) -> list[str]:
     averaged = [effect.name for p in points.predictors for effect in p.averaged.values()]
     kept = [effect.name for p in points.predictors for effect in p.effects.values()]
     zero = [
@@ -167,17 +172,14 @@ def _by_delta(predicted: Predicted, prob: float) -> Array:
             predicted.variance_of(predictor.name)[0]
         )
 
-    def moved(key: Key, change: Array | float) -> Array:
-        return averaged(predicted, {**values, key: values[key] + change})[:, 0]
+    def moved(change: Array) -> Array:
+        return averaged(predicted, {**values, points.main: values[points.main] + change})[:, 0]
 
-    estimate, slopes = moved(points.main, 0.0), {}
+    estimate = averaged(predicted, values)[:, 0]
     if points.target.scale == "link":
         se = np.linalg.norm(roots[points.main], axis=0)[None]
         return np.array([estimate, se, estimate - z * se, estimate + z * se])
-    for key, root in roots.items():
-        if root.any() or key == points.main:
-            step = STEP * np.linalg.norm(root, axis=0) + (1e-9 if key == points.main else 0)
-            slopes[key] = finite_or_zero((moved(key, step) - estimate) / step)
+    slopes = slopes_of(predicted, roots)
     se = np.linalg.norm(sum(slope[:, None] * roots[key] for key, slope in slopes.items()), axis=1)
     if points.categories or any(f.log_odds is not None for _, f in predicted.family.split()):
         ends = predicted.family.each(partial(_ends, points), estimate, z * se)
@@ -185,8 +187,22 @@ def _by_delta(predicted: Predicted, prob: float) -> Array:
         slope = slopes.pop(points.main)
         others = sum(finite_or_zero(x / slope) * roots[key] for key, x in slopes.items())
         reach = z * np.linalg.norm(roots[points.main] + others, axis=0)
-        ends = np.sort([moved(points.main, -reach), moved(points.main, reach)], axis=0)
+        ends = np.sort([moved(-reach), moved(reach)], axis=0)
     return np.where(np.isnan(estimate), np.nan, [estimate, se, *ends])
+
+
+def slopes_of(predicted: Predicted, roots: Values) -> dict[Key, Array]:
+    """Of g, by categories, by points, in the main predictor and in all else that has an error."""
+    values, main, slopes = predicted.values, predicted.points.main, {}
+    here = averaged(predicted, values)[:, 0]
+    if predicted.points.target.scale == "link":
+        return {main: np.ones(here.shape)}
+    for key, root in roots.items():
+        if root.any() or key == main:
+            step = STEP * np.linalg.norm(root, axis=0) + (1e-9 if key == main else 0)
+            there = averaged(predicted, {**values, key: values[key] + step})[:, 0]
+            slopes[key] = finite_or_zero((there - here) / step)
+    return slopes
 
 
 def _ends(points: Points, family: Family, estimate: Array, reach: Array) -> Array:

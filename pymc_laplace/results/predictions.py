@@ -11,6 +11,7 @@ from pymc_laplace.core.types import Seed
 from pymc_laplace.prediction.averages import population_average
 from pymc_laplace.prediction.effect_curves import effect_curve
 from pymc_laplace.prediction.effect_tables import effect_tables
+from pymc_laplace.prediction.marginal_means import comparisons, marginal_means
 from pymc_laplace.prediction.pointwise import predict, predict_draws
 from pymc_laplace.prediction.sources import ParameterSource
 from pymc_laplace.prediction.target import Target
@@ -422,3 +423,114 @@ class Predictions(ABC):
         """
         target = Target(var_name=var_name, scale=scale, part=part, which=which)
         return effect_curve(self._source(), target, covariate, by, at, average, points, prob)
+
+    def means(
+        self,
+        factors: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        average: bool | str | Sequence[str] = False,
+        *,
+        prob: float = 0.95,
+        part: str | None = None,
+        which: Any = None,
+        var_name: str | None = None,
+    ) -> pd.DataFrame:
+        """Marginal means: the mean at each level of some factors, as R's emmeans gives it.
+
+        The predictor is averaged over the levels of all other factors with equal weights, while
+        numbers are held at their mean. The result is then put on the `scale`. Effects count as in
+        `curve`. `pml.plots.means` draws the table.
+
+        Parameters
+        ----------
+        factors
+            A column of the formula, or a `pm.Data`, or a list of them.
+        by
+            Others, which come first in the index.
+        at
+            By name, the value at which to hold a covariate, or a list of its levels to use.
+        scale
+            `"response"` or `"link"`.
+        average
+            Average over the distribution of the effects that would be zero, as `predict_average`
+            does, or over those named.
+        prob
+            The coverage of the intervals.
+        part, which, var_name
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `df`, `lower` and `upper` for each level. A mean that needs an empty
+            cell is NaN. From a posterior, the first two are the mean and the standard deviation of
+            the draws, and `df` is infinite. Printing it says what was averaged and held.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> plots = pd.DataFrame({"hay": [4, 6, 7, 9, 8], "seed": list("aabbb"), "soil": list("xyxyy")})
+        >>> fit = pml.fit(pml.from_formula("hay ~ seed + soil", plots, "normal"))
+        >>> fit.means("seed")["estimate"].round(2).to_dict()
+        {'a': 5.0, 'b': 7.71}
+        """
+        target = Target(var_name=var_name, scale=scale, part=part, which=which)
+        return marginal_means(self._source(), target, factors, by, at, average, prob)
+
+    def compare(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        against: Any = None,
+        scale: str = "link",
+        ratios: bool = False,
+        adjust: str | None = "tukey",
+        *,
+        average: bool | str | Sequence[str] = False,
+        prob: float = 0.95,
+        part: str | None = None,
+        which: Any = None,
+        var_name: str | None = None,
+    ) -> pd.DataFrame:
+        """Differences between the marginal means of a factor's levels.
+
+        Parameters
+        ----------
+        factor, by, at
+            As in `means`. The levels are compared within each level of `by`.
+        against
+            A level, such as the control, to take from each of the others. The default is all
+            pairs, in the order of emmeans: `a - b`, `a - c`, `b - c`.
+        scale
+            `"link"`, or `"response"` for differences of rates or probabilities.
+        ratios
+            Give ratios in place of differences. On the link scale those are rate ratios, odds
+            ratios or hazard ratios. On the response scale they are ratios of the means.
+        adjust
+            How the p-values and the intervals allow for the number of comparisons within each
+            level of `by`: `"tukey"`, `"sidak"`, `"bonferroni"`, `"holm"` or `"none"`. Tukey's
+            method is for all pairs, so beside `against` Šidák's takes its place.
+        average, prob, part, which, var_name
+            As in `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `df`, `lower`, `upper` and `p` for each `contrast`. From a posterior,
+            `p` is twice the probability of the other sign, before it is adjusted.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> herds = pd.DataFrame({"cases": [4, 8, 16], "feed": ["hay", "oats", "rye"]})
+        >>> fit = pml.fit(pml.from_formula("cases ~ feed", herds, "poisson"))
+        >>> fit.compare("feed", against="hay", ratios=True)["estimate"].round(2).to_dict()
+        {'oats / hay': 2.0, 'rye / hay': 4.0}
+        """
+        target = Target(var_name=var_name, scale=scale, part=part, which=which)
+        return comparisons(
+            self._source(), target, factor, by, at, against, ratios, adjust, average, prob
+        )

@@ -1,0 +1,79 @@
+"""The shares of variance that the fixed terms and the effects explain, on the link scale.
+
+See Nakagawa, Johnson and Schielzeth (2017). Random slopes count by their mean variance over the
+rows (Johnson 2014).
+"""
+
+import numpy as np
+import pandas as pd
+
+from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.types import Array
+from pymc_laplace.model.examination import declared_linear
+from pymc_laplace.prediction.averages import is_sample
+from pymc_laplace.prediction.points import Key
+from pymc_laplace.prediction.sources import FitSource
+from pymc_laplace.prediction.target import Target
+
+LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}  # the noise behind a link
+
+
+def explained(source: FitSource, var_name: str | None) -> pd.Series:
+    graph, solution, glmm = source.graph, source.solution, source.graph.glmm(var_name)
+    t, record = glmm.first, glmm.record
+    marginal, likelihood = source.marginals[t], solution.likelihood(t)
+    if len(likelihood.family.split()) > 1:
+        raise ValueError("Rows of different families have no common variance, and so no r2.")
+    samples, names = is_sample(source, var_name), record.predictors["eta"].effects
+    over = [name for name in names if samples[name]]
+    points = source.points(Target(var_name=var_name, scale="link", over=over))
+    rows, weights = likelihood.active, likelihood.weights[likelihood.active]
+    with points.working():
+        given = source.conditional(points, "corrected")
+        pieces = [given.means(chunk) for chunk in given.plan.chunks()]
+        f = np.concatenate([piece[points.main] for piece in pieces])[rows]
+        variance = np.zeros(len(f))
+        if over:
+            variance = np.concatenate([piece[Key("averaged", "eta")] for piece in pieces])[rows]
+        # An effect with a value of its own for each row is overdispersion.
+        lone, params = 0.0, solution.params[t].effects
+        for e, (name, structure) in enumerate(zip(names, marginal.layout.structures, strict=True)):
+            roles, design = record.effects[name].form.roles, structure.design
+            each_row = design.is_lookup and len(np.unique(design.unit[rows])) == len(f)
+            if name in over and each_row and len(roles) == 1 and roles[0].independent:
+                lone += float(np.mean(params[e][0] ** 2))
+        family = likelihood.family.plain.innermost[rows]
+        noise = lone + _noise(family, f, variance, weights)
+    fixed = f
+    if (linear := declared_linear(graph, record.predictors["eta"].linear)) and linear.offset:
+        fixed = f - linear.sign * graph.data[graph.model[linear.offset]][rows]
+    of_fixed, of_effects = (
+        float(np.cov(fixed, aweights=weights)),
+        np.average(variance, weights=weights) - lone,
+    )
+    total = of_fixed + of_effects + noise
+    shares = {"marginal": of_fixed / total, "conditional": (of_fixed + of_effects) / total}
+    return pd.Series(shares | {"icc": of_effects / (of_effects + noise)}, name=glmm.name)
+
+
+def _noise(family: Family, f: Array, variance: Array, weights: Array) -> float:
+    """The variance on the link scale that stands for the family's own, at the mean response."""
+
+    def average(values: Array) -> float:
+        return float(np.average(np.broadcast_to(values, f.shape), weights=weights))
+
+    link = family.link_name
+    if link == "identity":
+        return average(family.variance(f))
+    if link == "log":  # that of a log-normal with the same coefficient of variation
+        typical = np.full(len(f), np.log(average(np.exp(f + variance / 2))))
+        return average(np.log1p(family.variance(typical) / family.mean(typical) ** 2))
+    if link not in LATENT:
+        raise ValueError(f"The link of the {family.name} family is unknown, so it has no r2.")
+    if family.categories:
+        return LATENT[link]
+    typical = family.link(np.full(len(f), average(family.expectation(f, variance)[0])))
+    p = family.inverse_link(typical)
+    # A proportion has this share of the variance of one trial.
+    share = family.variance(typical) / (family.trials**2 * p * (1 - p))
+    return average(share * (LATENT[link] if family.whole else 1 / (p * (1 - p))))
