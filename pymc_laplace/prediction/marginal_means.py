@@ -70,7 +70,8 @@ def comparisons(
     pairs, groups = _pairs(levels, against), len(grid.index) // len(levels)
     if len(pairs) * groups > MOST:
         raise ValueError(
-            f"That would be {len(pairs) * groups:,} comparisons. Pass `against`, or choose some levels in `at`."
+            f"That would be {len(pairs) * groups:,} comparisons. Pass `against`, or choose "
+            "some levels in `at`."
         )
     name = _ratio_name(grid) if ratios else None
     within = sparse.csr_array(

@@ -49,8 +49,8 @@ class Slice:
         ]
         if unplaced := [name for name in samples if not samples[name] and name not in kept + over]:
             raise ValueError(
-                f"The effect {unplaced[0]!r} is a function that the model holds as a plain array, so a "
-                "curve cannot follow it. Compute it from a pm.Data, or name it in `average`."
+                f"The effect {unplaced[0]!r} is a function that the model holds as a plain array, "
+                "so a curve cannot follow it. Compute it from a pm.Data, or name it in `average`."
             )
         if average is True and not (over := [name for name in samples if name not in kept]):
             raise ValueError(f"There is no effect left to average over, among {list(samples)}.")

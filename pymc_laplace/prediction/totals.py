@@ -174,9 +174,7 @@ def _adding(points: Points) -> tuple[pd.Index, sparse.csr_array]:
     codes, weights = np.broadcast_to(codes, rows), weights * np.ones(rows)
     if target.normalize:
         if not (sums := np.bincount(codes, weights)).all():
-            raise ValueError(
-                f"The weights of {labels[np.abs(sums).argmin()]!r} add up to zero, so it has no mean."
-            )
+            raise ValueError(f"The weights of {labels[np.abs(sums).argmin()]!r} add up to zero.")
         weights /= sums[codes]
     return labels.set_names(values.names), sparse.csr_array((weights, (codes, np.arange(rows))))
 

@@ -470,8 +470,7 @@ class Predictions(ABC):
 
         Examples
         --------
-        >>> import pandas as pd
-        >>> plots = pd.DataFrame({"hay": [4, 6, 7, 9, 8], "seed": list("aabbb"), "soil": list("xyxyy")})
+        >>> plots = {"hay": [4, 6, 7, 9, 8], "seed": list("aabbb"), "soil": list("xyxyy")}
         >>> fit = pml.fit(pml.from_formula("hay ~ seed + soil", plots, "normal"))
         >>> fit.means("seed")["estimate"].round(2).to_dict()
         {'a': 5.0, 'b': 7.71}
