@@ -197,6 +197,11 @@ class Matrix:
     def products(self) -> list[Product]:
         """Its columns in their order. A term has several products if it lacks a term below it."""
         products, first = [], 0
+        # A basis that sums to one loses a column beside the intercept, and so acts as a factor.
+        every = (part for _, parts, _ in self.spec.structure for part in parts)
+        reduced = {
+            scoped.factor.expr for part in every for scoped in part.factors if scoped.reduced
+        }
         for term, parts, _ in self.spec.structure:
             for part in parts:
                 codings, numbers = {}, set()
@@ -206,7 +211,7 @@ class Matrix:
                         codings[name] = np.asarray(coded.get_coding_matrix(scoped.reduced), float)
                     else:
                         codings[name] = np.eye(self._widths[text])[:, int(scoped.reduced) :]
-                        numbers |= set() if scoped.factor.metadata.spans_intercept else {name}
+                        numbers |= {name} if text not in reduced else set()
                 width = prod(coding.shape[1] for coding in codings.values())
                 columns = list(range(first, first := first + width))
                 products.append(Product(self._names[term], columns, codings, frozenset(numbers)))

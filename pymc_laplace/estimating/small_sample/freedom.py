@@ -16,7 +16,7 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.small_sample.adjustment import Adjustment
 from pymc_laplace.estimating.uncertainty.information import Information
 
-STEP = 2e-4  # in w, for the slope of a variance
+STEP = 5e-5  # in w, for the slope of a variance
 CUT = 1 / 2 - 1 / (2 * np.pi)  # the variance of max(0, Z), as of an estimate that stops at zero
 
 

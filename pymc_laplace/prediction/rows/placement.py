@@ -71,7 +71,7 @@ class Placement:
     def check(self, rows: int) -> None:
         """Once the number of points is known."""
         _, *designs = self.effect.form.row_names
-        values = {key: column(self.new.z, slice(0, rows)) for key, column in self.columns.items()}
+        values = {key: column(self.new.z, np.arange(rows)) for key, column in self.columns.items()}
         for key in designs:
             title, new, old = f"The {key} of {self.name!r}", values[key], self.fitted[key]
             if new[0].size != old[0].size:
@@ -275,7 +275,7 @@ class Placement:
         if not self._follows:
             raise self._refusal("`data` cannot move the rows within an average. Place them here.")
         expression = new.expression(tensor, f"The input of {self.name!r}", self._remedy)
-        return expression(new.z, slice(0, new.count())).astype(self.fitted[key].dtype)
+        return expression(new.z, np.arange(new.count())).astype(self.fitted[key].dtype)
 
     def _from_data(self, key: str, title: str, value: Any) -> Any:
         """`data` may hold what lies behind an effect's coordinates or labels, if `at` agrees."""
@@ -287,7 +287,7 @@ class Placement:
             self._warn_if_transformed(key, title)
             return value
         expression = self.new.expression(tensor, f"The input of {self.name!r}")
-        new = expression(self.new.z, slice(0, self.new.count()))
+        new = expression(self.new.z, np.arange(self.new.count()))
         if equal or (np.size(value) == new.size and np.allclose(np.ravel(value), new.ravel())):
             return new
         raw = np.column_stack([c for v in given for c in _columns(np.asarray(data[v]))])
