@@ -107,18 +107,23 @@ class Loadings:
         pattern = pattern.widened(self.couplings.keys(pattern.sparse))
         return np.add(*StateCovariance(hessian, pattern, self.cross).parts(self))
 
-    def covariance(self, hessian: SparseHessian, sums: csr_array) -> Array:
-        """Of a few sums of the rows. Rows with the same loadings share their noise."""
-        B, noise = (
-            (sums @ sparse_rows(self.index, self.value, self.prior.size)).toarray().T,
-            self.own,
-        )
+    def summed(self, sums: csr_array) -> tuple[Array, Array]:
+        """The loadings of a few sums of the rows on the state, as columns, and each row's noise."""
+        B = (sums @ sparse_rows(self.index, self.value, self.prior.size)).toarray().T
+        noise = self.own
         for e, cross in self.cross.items():
             whitened = self.prior.roots[e].solve(cross.T)
             B[self.prior.solver.variables[e]] += whitened @ sums.T
             noise = noise - np.sum(whitened**2, axis=0)
+        return B, np.maximum(noise, 0)
+
+    def covariance(self, hessian: SparseHessian, sums: csr_array) -> Array:
+        """Of those sums. Rows with the same loadings share their noise, and no others do."""
+        if not (self.extensions or self.cross):
+            return np.zeros((sums.shape[0],) * 2)
+        B, noise = self.summed(sums)
         place, _ = distinct_rows(np.hstack([self.index, self.value, *self.cross.values()]))
-        roots = sums @ csr_array((np.sqrt(np.maximum(noise, 0)), (np.arange(len(place)), place)))
+        roots = sums @ csr_array((np.sqrt(noise), (np.arange(len(place)), place)))
         return B.T @ hessian.factor.solve(B) + (roots @ roots.T).toarray()
 
 

@@ -6,7 +6,7 @@ the error of its estimates.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -70,15 +70,6 @@ class Plan:
     def covariance(self, predictor: PlacedPredictor, hessian: SparseHessian) -> StateCovariance:
         dense = [e for e in predictor.effects if e in hessian.prior.solver.dense]
         return StateCovariance(hessian, self.patterns[predictor.name], dense)
-
-    def variances(
-        self, predictor: PlacedPredictor, hessian: SparseHessian, sums: csr_array | None
-    ) -> Callable[[Loadings], Array]:
-        """Of the effects at each point, or their covariances in these sums of the points."""
-        if sums is not None:
-            return lambda loaded: loaded.covariance(hessian, sums)
-        covariance = self.covariance(predictor, hessian)
-        return lambda loaded: np.add(*covariance.parts(loaded))
 
     @cached_property
     def innovations(self) -> dict[str, list[Innovations]]:
@@ -233,10 +224,6 @@ class Conditional:
                 if roots:
                     f += matmul(roots[key].T, noise)
         return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)
-
-    def with_tails(self, values: Values, rng: np.random.Generator) -> Values:
-        """Normal draws, with the tails that estimated variances give them."""
-        return values
 
     def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
         """The main predictor stands in for the parameters that draws do not vary."""

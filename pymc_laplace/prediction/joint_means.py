@@ -130,11 +130,8 @@ class _OfFit(JointMeans):
             return np.zeros(weights.shape[0], bool)
 
         def located(z: Array) -> Array:
-            values = points.fixed(z, points.everything)
-            values[points.main] = values[points.main] - points.family(
-                points.everything, values
-            ).origin(values[points.main])
-            return np.array([weights @ (self.grid.averaging @ values[key]) for key in points.keys])
+            predictors = points.located(z, points.everything).values()
+            return np.array([weights @ (self.grid.averaging @ f) for f in predictors])
 
         with np.errstate(all="ignore"):
             return np.asarray(identifiability.changes(located).any(axis=0))

@@ -169,6 +169,15 @@ class Points:
                 inputs[key.name] = value
         return self.form.given([inputs.get(key) for key in self._inputs])
 
+    def from_origin(self, chunk: slice, values: Values) -> dict[Key, Array]:
+        """The predictors among them, of which the main one counts from any cutpoints."""
+        origin = self.family(chunk, values).origin(values[self.main])
+        return {key: values[key] - origin * (key == self.main) for key in self.keys}
+
+    def located(self, z: Array, chunk: slice) -> dict[Key, Array]:
+        """The same without effects."""
+        return self.from_origin(chunk, self.fixed(z, chunk))
+
     def response(self, values: Values) -> Array:
         """The mean at all the points."""
         return self.family(self.everything, values).inverse_link(values[self.main])

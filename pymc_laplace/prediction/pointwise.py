@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.prediction.allowance import Widened
 from pymc_laplace.prediction.conditional import METHODS, Conditional
 from pymc_laplace.prediction.sources import ParameterSource
 from pymc_laplace.prediction.summary import Summary
@@ -50,7 +51,9 @@ def predict_draws(
 
 
 def _on_scale(given: Conditional, draws: int, rng: np.random.Generator) -> Array:
-    points, values = given.points, given.with_tails(given.draw(rng, draws), rng)
+    points, values = given.points, given.draw(rng, draws)
+    if isinstance(given, Widened):
+        values = given.with_tails(values, rng)
     f, family = values[points.main], points.family(points.everything, values)
     if points.target.scale == "link":
         return f

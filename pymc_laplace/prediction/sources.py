@@ -20,7 +20,7 @@ from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.parallel import Workers, generators
-from pymc_laplace.prediction.allowance import Widened, WorkingModels
+from pymc_laplace.prediction.allowance import Widened
 from pymc_laplace.prediction.conditional import INFLATED, Conditional, Plan, joined
 from pymc_laplace.prediction.estimation_error import EstimationError
 from pymc_laplace.prediction.points import Points, Values
@@ -28,6 +28,7 @@ from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.state import State, States
 from pymc_laplace.prediction.target import Target
 from pymc_laplace.prediction.undetermined import Undetermined
+from pymc_laplace.prediction.working_variances import WorkingModels
 from pymc_laplace.progress import track
 
 R = TypeVar("R")

@@ -14,6 +14,7 @@ from scipy import sparse
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.points import Points
 
+SUMS = 200  # in a block, whose loadings on all the effects are held at once
 BITS = 60  # of a position on the curve, for all its axes together
 
 
@@ -64,8 +65,9 @@ def blocks(points: Points, samples: Sequence[Sample], most: int) -> Iterator[Blo
     """Of whole samples, in their order, with at most so many points unless one has more."""
     groups, size = [list[Sample]()], 0
     for sample in samples:
-        if groups[-1] and size + len(sample.rows) > most:
-            groups, size = [*groups, []], 0
+        if groups[-1] and (size + len(sample.rows) > most or len(groups[-1]) == SUMS):
+            groups.append([])
+            size = 0
         groups[-1].append(sample)
         size += len(sample.rows)
     for group in groups:

@@ -9,6 +9,7 @@ from scipy import sparse
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.priors.base import DensePrior
 from pymc_laplace.core.types import Array
+from pymc_laplace.prediction.allowance import Widened
 from pymc_laplace.prediction.conditional import Conditional
 from pymc_laplace.prediction.estimation_error import finite_or_zero
 from pymc_laplace.prediction.points import Points, Values
@@ -17,6 +18,7 @@ from pymc_laplace.prediction.subsample import Sample, blocks, curve_positions
 from pymc_laplace.progress import track
 
 HELD = 8_000_000  # points times draws in one batch: 64 MB for each array
+MOST_DRAWN = 40_000_000  # totals times draws: about 4 GB
 STEP = 1e-3  # of the way from the mode to a draw or to a standard deviation, for derivatives
 NOISE = 0.1  # the share of a total's variance that sampling its points may add
 LEAST = 100  # points in the sample of a total
@@ -74,6 +76,11 @@ class TotalSampler:
     def draw(self, draws: int, rng: np.random.Generator) -> TotalDraws:
         """A total whose sample adds too much noise gets four times as many points."""
         left = np.arange(self.adding.shape[0])
+        if len(left) * draws > MOST_DRAWN:
+            raise ValueError(
+                f"{len(left):,} totals of {draws:,} draws each need too much memory. Lower "
+                "`draws`, take the totals in parts, or use `predict` for single points."
+            )
         result = TotalDraws(*np.empty((2, len(left), draws)), np.empty(len(left)))
         count = int(np.clip(self.budget.points // len(left), LEAST, self.budget.block))
         most = limits.exact_sites if self.is_dense else self.points.rows
@@ -101,13 +108,9 @@ class TotalSampler:
         most = self.budget.block if self.is_dense else HELD // 100
         together = list(blocks(self.points, samples, most))
         addings = {block.points.selection.tobytes(): block.adding for block in together}
-        method, function = (
-            "mode" if self.linear else "corrected",
-            partial(_sums, addings, self.linear),
-        )
-        results = self.source.drawing(
-            [block.points for block in together], draws, method, rng, function
-        )
+        points, function = [b.points for b in together], partial(_sums, addings, self.linear)
+        method = "mode" if self.linear else "corrected"
+        results = self.source.drawing(points, draws, method, rng, function)
         sums = np.concatenate([np.concatenate(pieces, axis=-1) for pieces in results], axis=1)
         return sums.reshape(3, len(samples), 2, draws).swapaxes(1, 2)
 
@@ -120,6 +123,7 @@ def _sums(
     rng: np.random.Generator,
 ) -> Array:
     points, pieces = given.points, []
+    df: Values = {}
     adding = addings[points.selection.tobytes()]
 
     def added(values: Values) -> Array:
@@ -131,12 +135,9 @@ def _sums(
     sizes = [len(b) for b in np.array_split(np.arange(draws), -(-draws * points.rows // HELD))]
     for size in track(list(filter(None, sizes)), len(sizes), "Adding up", given.plan.progressbar):
         normal = added(values := given.draw(rng, size, progress=False))
-        tailed = given.with_tails(values, rng)
-        pieces.append(
-            [
-                normal,
-                normal if tailed is values else added(tailed),
-                np.outer(at_mode, np.ones(size)),
-            ]
-        )
+        tails = normal
+        if isinstance(given, Widened):
+            df = df or given.df_of_totals(adding[::2] + adding[1::2], values)
+            tails = added(given.with_tails(values, rng, df))
+        pieces.append([normal, tails, np.outer(at_mode, np.ones(size))])
     return np.concatenate(pieces, axis=-1)
