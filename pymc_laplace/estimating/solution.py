@@ -32,6 +32,7 @@ from pymc_laplace.estimating.small_sample.maximum import (
 from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.tables.labels import shown
 
 
 class Solution:
@@ -103,7 +104,7 @@ class Solution:
         if isinstance(self._restricted, str):
             return f"errors are asymptotic, since {self._restricted}"
         if self.settings.small_sample:
-            return "errors are asymptotic: no coefficient's error rests on an estimated variance"
+            return "errors need no allowance for estimated variances"
         return "errors are asymptotic, and take the variances as known (small_sample=False)"
 
     @cached_property
@@ -111,7 +112,14 @@ class Solution:
         """That which users see. The search and its checks measure by `uncertainty`."""
         if (restricted := self.restricted) is None:
             return self.uncertainty
-        return SmallSampleUncertainty(self.uncertainty, restricted.uncertainty, restricted.freedom)
+        wide = SmallSampleUncertainty(self.uncertainty, restricted.uncertainty, restricted.freedom)
+        if (lost := wide.arbitrary & ~self.uncertainty.unidentified).any():
+            warn(
+                f"The error of {shown(np.array(self.graph.labels)[lost].tolist(), 4)} has no bound. It "
+                "rests on a variance that the restricted likelihood says nothing of, as when the "
+                "coefficients fit every group's mean. Drop that effect, or those terms."
+            )
+        return wide
 
     def likelihood(self, submodel: int) -> Likelihood:
         return self.problem.marginals[submodel].likelihood(self.params[submodel])

@@ -29,10 +29,10 @@ def confint(
         raise ValueError(f"Unknown method {method!r}. Choose one of {list(INTERVALS)}.{hint}")
     if method != "bootstrap" and not (replicates is None and random_seed is None):
         raise ValueError("Only method='bootstrap' takes `replicates` and `random_seed`.")
-    quantile = normal_quantile(prob)
+    normal_quantile(prob)
     rows = rows_named(solution, names)
     if method == "wald":
-        ends = wald_intervals(solution, quantile, rows)
+        ends = wald_intervals(solution, prob, rows)
     elif method == "profile":
         ends = profile_intervals(solution, rows, prob, n_jobs, progressbar)
     else:

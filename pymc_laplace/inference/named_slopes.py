@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.estimating.uncertainty.wald import Uncertainty, holding, normal_quantile
 from pymc_laplace.model import reported
 
 
@@ -23,28 +23,27 @@ class NamedSlopes:
     is_correlation: Array
     repeats: Array  # whether each reported value is each of these
 
-    def wald(self, quantile: float) -> Array:
+    def intervals(self, prob: float) -> Array:
         """On the log of a standard deviation and on Fisher's z, however the factor is written."""
-        uncertainty, x = self.uncertainty, self.values[:, None]
+        uncertainty, x = self.uncertainty, self.uncertainty.centre[:, None]
+        quantile = normal_quantile(prob)
         reach = np.outer(uncertainty.se, [-quantile, quantile])
         with np.errstate(all="ignore"):
             scales, fisher = x * np.exp(reach / x), np.tanh(np.arctanh(x) + reach / (1 - x**2))
         ends = np.where(self.is_correlation[:, None], fisher, scales)
         finite = np.isfinite(ends).all(axis=1, keepdims=True)
-        ends = np.where(finite, ends, uncertainty.wald(quantile))
+        ends = holding(np.where(finite, ends, uncertainty.intervals(prob)), self.values)
         whole = np.where(self.is_correlation[:, None], [-1, 1], [0, np.inf])
         return np.where((uncertainty.singular | uncertainty.unidentified)[:, None], whole, ends)
 
 
-def wald_intervals(
-    solution: Solution, quantile: float, rows: list[int] | slice = slice(None)
-) -> Array:
+def wald_intervals(solution: Solution, prob: float, rows: list[int] | slice = slice(None)) -> Array:
     """Of these rows of the summary."""
-    ends = solution.uncertainty.wald(quantile)
+    ends = solution.reported.intervals(prob)
     if slopes := named_slopes(solution):
         repeated, named = np.nonzero(slopes.repeats)
-        ends[repeated] = slopes.wald(quantile)[named]
-    singular = np.array(solution.graph.labels)[rows][solution.uncertainty.singular[rows]]
+        ends[repeated] = slopes.intervals(prob)[named]
+    singular = np.array(solution.graph.labels)[rows][solution.reported.singular[rows]]
     if singular.size:
         warn(
             f"The covariance behind {singular[0].item()!r} is singular, as with a correlation of "
@@ -78,5 +77,5 @@ def named_slopes(solution: Solution) -> NamedSlopes | None:
     equal, constant = reported.repeats(graph, named)
     repeated = equal.any(axis=1)
     replaced = np.isin(owner, hidden) | repeated | (constant & np.isin(owner, owner[repeated]))
-    values, uncertainty = named.natural_flat(solution.z), solution.uncertainty.of(named)
+    values, uncertainty = named.natural_flat(solution.z), solution.reported.of(named)
     return NamedSlopes(labels, values, uncertainty, replaced, np.array(is_correlation), equal)

@@ -11,7 +11,8 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.observed import coding_of, effect_notes
 from pymc_laplace.estimating.accuracy import field_error
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import Uncertainty, normal_quantile
+from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.inference.anova import anova
 from pymc_laplace.inference.named_slopes import named_slopes
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.tables.wide import untypeset
@@ -50,7 +51,7 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
             ]
         elif spec.names:
             lines.append(f"{submodel.predictor}: {effects}")
-    lines += [*_notes(solution), *_fields(solution), *_error(solution)]
+    lines += [*_notes(solution), *_fields(solution), *_error(solution), solution.allowance]
     if solution.estimate.failure:
         figures = [*figures, f"NOT CONVERGED: {solution.estimate.failure}"]
     return [*lines, *figures, *_unused_priors(solution)]
@@ -112,22 +113,21 @@ def _error(solution: Solution) -> Iterator[str]:
 def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
     """Each that has rows, by its title, with its numbers as text."""
     graph, tests, slopes = solution.graph, WaldTests(solution), named_slopes(solution)
-    z, uncertainty = normal_quantile(0.95), solution.uncertainty
-    table = _estimates(graph.labels, tests.values, uncertainty, uncertainty.wald(z))
+    uncertainty = solution.reported
+    table = _estimates(graph.labels, tests.values, uncertainty, uncertainty.intervals(0.95))
     coefficients, each = table[tests.rows], tests.each(False, 0.95)
-    coefficients.insert(4, "z", [_number(z, ".2f") for z in each["z"]])
-    coefficients.insert(5, "p", list(map(_p_value, each["p"])))
+    columns = {"z": [_number(z, ".2f") for z in each["z"]]}
+    if solution.restricted:
+        columns = {"t": columns["z"], "df": list(map(_df, each["df"]))}
+    for k, (name, values) in enumerate({**columns, "p": list(map(_p_value, each["p"]))}.items(), 4):
+        coefficients.insert(k, name, values)
     others = table[~tests.rows & ~(slopes.replaced if slopes else np.False_)]
     if slopes:
-        named = _estimates(slopes.labels, slopes.values, slopes.uncertainty, slopes.wald(z))
+        named = _estimates(slopes.labels, slopes.values, slopes.uncertainty, slopes.intervals(0.95))
         others = pd.concat([named, others])
-    joint = tests.joint()
-    joint = joint.assign(
-        chi2=[_number(x, ".2f") for x in joint["chi2"]], p=list(map(_p_value, joint["p"]))
-    )
     tables = {
         "Coefficients": coefficients,
-        "Joint tests": joint,
+        "Joint tests": _joint_tests(tests, each),
         "Variances and other parameters": others,
     }
     return {
@@ -135,6 +135,22 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
         for title, table in tables.items()
         if len(table)
     }
+
+
+def _joint_tests(tests: WaldTests, each: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `anova` that say more than the test of one coefficient does."""
+    terms = anova(tests)
+    repeats = [np.isnan(F) or np.isclose(each["z"] ** 2, F, 1e-6).any() for F in terms["F"]]
+    terms = terms[(terms["df"] != 1) | ~np.array(repeats, bool)]
+    columns = {"F": [_number(F, ".2f") for F in terms["F"]], "df": terms["df"]}
+    columns |= {"den_df": list(map(_df, terms["den_df"])), "p": list(map(_p_value, terms["p"]))}
+    return pd.DataFrame(
+        columns | {"": np.where(terms["F"].isna(), "not estimable", "")}, terms.index
+    )
+
+
+def _df(df: float) -> str:
+    return "inf" if df > 1e5 else _number(df, ".1f" if df < 100 else ".0f")
 
 
 def _estimates(

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_laplace.core.errors import Finding, check_count, warn
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.estimating.small_sample.errors import SmallSampleUncertainty
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.inference.refits import attempt_each, refit
@@ -44,6 +45,7 @@ class Bootstrap:
         self._estimate = solution.graph.natural_flat(solution.z)
         self._on_boundary, self._unidentified = uncertainty.on_boundary, uncertainty.unidentified
         self._support = uncertainty.wald(1.0)  # for the values that are not identified
+        self._solution = solution
 
     @property
     def failed(self) -> int:
@@ -62,6 +64,9 @@ class Bootstrap:
 
     def confint(self, prob: float = 0.95) -> pd.DataFrame:
         """Bias-corrected percentile intervals.
+
+        The replicates take the estimated variances as true. So unless the fit has
+        `small_sample=False`, the intervals are widened as its Wald intervals are.
 
         Parameters
         ----------
@@ -89,6 +94,8 @@ class Bootstrap:
         quantile = normal_quantile(prob)
         ends = self._quantiles([-quantile, quantile])
         ends = np.where(self._unidentified[:, None], self._support, ends)
+        if isinstance(reported := self._solution.reported, SmallSampleUncertainty):
+            ends = reported.widened(ends, prob)
         return pd.DataFrame(ends, self.estimates.columns, ["lower", "upper"])
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:

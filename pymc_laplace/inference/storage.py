@@ -123,6 +123,7 @@ def _dataset(solution: Solution) -> xr.Dataset:
         "priors": graph.priors,
         "algorithm": solution.settings.algorithm,
         "seed": solution.settings.seed,
+        "small_sample": solution.settings.small_sample,
         "legacy": solution.legacy,
         "failure": estimate.failure,
         "runs": [[a.origin, a.top.value, a.top.evaluations, a.top.failure] for a in log],
@@ -266,7 +267,7 @@ def _matching(stored: xr.Dataset, record: dict[str, Any], model: pm.Model) -> Pr
 
 def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
     stored = _read(path)
-    record = {"legacy": True} | json.loads(stored.attrs["record"])
+    record = {"legacy": True, "small_sample": False} | json.loads(stored.attrs["record"])
     problem, values = _matching(stored, record, model), {k: v.to_numpy() for k, v in stored.items()}
     pairs = zip(problem.marginals, record["methods"], strict=True)
     problem = problem.with_marginals([m.with_method(_method(saved)) for m, saved in pairs])
@@ -276,7 +277,9 @@ def load(path: str | os.PathLike[str], model: pm.Model) -> Solution:
         starts = np.full((len(starts), len(graph.labels)), np.nan)
     for (origin, value, count, failure), start in zip(record["runs"], starts, strict=True):
         log.append(Attempt(origin, start, Ascent(nothing, value, nothing, nothing, failure, count)))
-    settings = Settings(values["restricted"] > 0, record["algorithm"], record["seed"])
+    settings = Settings(
+        values["restricted"] > 0, record["algorithm"], record["seed"], record["small_sample"]
+    )
     estimate = Estimate(
         z,
         float(values["loglik"]) + graph.log_prior(z),

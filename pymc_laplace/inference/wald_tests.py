@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,8 @@ from scipy import special
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.aliasing import Aliasing
+from pymc_laplace.estimating.small_sample.freedom import pooled_df, t_cdf, t_quantile
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.model import reported
 from pymc_laplace.model.graph import Unknown
 from pymc_laplace.tables import inputs
@@ -21,9 +21,16 @@ from pymc_laplace.tables.wide import WideFrame
 Weights: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame
 
 
-def _z_tests(estimate: Array, se: Array, inside: Array) -> dict[str, Array]:
+class JointTest(NamedTuple):
+    chi2: float
+    df: int
+    den_df: float
+    p: float
+
+
+def _z_tests(estimate: Array, se: Array, inside: Array, df: Array) -> dict[str, Array]:
     z = estimate / np.where(np.isfinite(se) & (se > 0) & inside, se, np.nan)
-    return {"estimate": estimate, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
+    return {"estimate": estimate, "se": se, "z": z, "p": 2 * t_cdf(-np.abs(z), df)}
 
 
 def _ratios(estimate: Array, ends: Array, bent: Array) -> dict[str, Array]:
@@ -60,7 +67,7 @@ class WaldTests:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.graph = solution, solution.graph
+        self.solution, self.graph, self.uncertainty = solution, solution.graph, solution.reported
         graph, z = solution.graph, solution.z
         self.values, self.owner = graph.natural_flat(z), graph.owners
         self.aliasing = Aliasing(solution.problem.glm)
@@ -72,15 +79,16 @@ class WaldTests:
         self.rows = np.isin(self.owner, [u.name for u in self.variables]) | self.derived
 
     def each(self, ratios: bool, prob: float) -> pd.DataFrame:
-        uncertainty, rows, quantile = self.solution.uncertainty, self.rows, normal_quantile(prob)
-        estimate = self.values[rows]
-        columns = _z_tests(estimate, uncertainty.se[rows], ~uncertainty.on_boundary[rows])
+        t_quantile(prob)
+        uncertainty, rows = self.uncertainty, self.rows
+        estimate, df = self.values[rows], uncertainty.df()[rows]
+        columns = _z_tests(estimate, uncertainty.se[rows], ~uncertainty.on_boundary[rows], df)
         if ratios:
-            columns |= _ratios(estimate, uncertainty.wald(quantile)[rows].T, self._bent[rows])
-        return WideFrame(columns, np.array(self.graph.labels, object)[rows])
+            columns |= _ratios(estimate, uncertainty.intervals(prob)[rows].T, self._bent[rows])
+        return WideFrame(columns | {"df": df}, np.array(self.graph.labels, object)[rows])
 
     def contrasts(self, weights: Weights, ratios: bool, prob: float) -> pd.DataFrame:
-        table, quantile = _weight_table(weights), normal_quantile(prob)
+        table = _weight_table(weights)
         labels = pd.Index(self.graph.labels, tupleize_cols=False)
         known = labels[self.rows]
         if unknown := [name for name in table if name not in known]:
@@ -90,19 +98,18 @@ class WaldTests:
             )
         if twice := [name for name in table if name in labels[labels.duplicated()]]:
             raise ValueError(f"Two coefficients have the label {twice[0]!r}. Rename their levels.")
-        uncertainty = self.solution.uncertainty
-        rows = np.array([labels.get_loc(name) for name in table])
-        C, slopes = table.to_numpy(), uncertainty.slopes[rows]
-        undetermined = uncertainty.undetermined(C @ np.eye(len(labels))[rows])
-        estimate = C @ self.values[rows]
-        root = C @ slopes @ self.solution.information.root
-        se = np.where(undetermined, np.inf, np.linalg.norm(root, axis=1))
+        uncertainty, rows = self.uncertainty, np.array([labels.get_loc(name) for name in table])
+        C = table.to_numpy()
+        whole, estimate = C @ np.eye(len(labels))[rows], C @ self.values[rows]
+        se, df = np.linalg.norm(C @ uncertainty.root[rows], axis=1), uncertainty.df(whole)
+        se[uncertainty.undetermined(whole)] = np.inf
         inside = ~((C != 0) @ uncertainty.on_boundary[rows])
-        columns, width = _z_tests(estimate, se, inside), np.where(inside, quantile * se, np.nan)
+        columns = _z_tests(estimate, se, inside, df)
+        width = np.where(inside, t_quantile(prob, df) * se, np.nan)
         ends = {"lower": estimate - width, "upper": estimate + width}
         if ratios:
-            ends = _ratios(estimate, np.array([*ends.values()]), (C != 0) @ self._bent[rows])
-        return WideFrame(columns | ends, table.index)
+            ends = _ratios(estimate, *ends.values(), (C != 0) @ self._bent[rows])
+        return WideFrame(columns | ends | {"df": df}, table.index)
 
     @cached_property
     def _bent(self) -> Array:
@@ -127,29 +134,30 @@ class WaldTests:
         for glmm in self.graph.glmms:  # a term may have lost all columns but one
             for linear in filter(None, (p.linear for p in glmm.record.predictors.values())):
                 vectors.update(term.name for term in linear.terms if term.vector)
-        tests = {u.name: self._joint(u) for u in self.variables if u.name in vectors}
-        table = pd.DataFrame.from_dict(tests, "index", columns=["chi2", "df"]).astype(
-            {"chi2": float, "df": int}
-        )
-        return table.assign(p=special.chdtrc(table["df"], table["chi2"]))
+        tested = (u for u in self.variables if u.name in vectors)
+        tests = {u.name: self.together(self.hypothesis(u)) for u in tested}
+        table = pd.DataFrame(tests.values(), list(tests), list(JointTest._fields), float)
+        return table[["chi2", "df", "p", "den_df"]].astype({"df": int})
 
-    def _joint(self, u: Unknown) -> tuple[float, int]:
-        """That the variable makes no difference between the rows, beside the other variables."""
-        uncertainty, C = self.solution.uncertainty, self._hypothesis(u)
-        rows, df = self.owner == u.name, len(C)
-        if not df or uncertainty.on_boundary[rows].any():
-            return np.nan, df
-        if uncertainty.undetermined(C @ np.eye(len(rows))[rows]).any():
-            return np.nan, df
-        root = C @ uncertainty.slopes[rows] @ self.solution.information.root
+    def together(self, sums: Array) -> JointTest:
+        """That these independent sums of the reported values are all zero."""
+        uncertainty, used, df = self.uncertainty, sums.any(axis=0), len(sums)
+        if not df or uncertainty.on_boundary[used].any() or uncertainty.undetermined(sums).any():
+            return JointTest(np.nan, df, np.nan, np.nan)
+        root, estimates = sums[:, used] @ uncertainty.root[used], sums[:, used] @ self.values[used]
         se = np.linalg.norm(root, axis=1)
         U, spread, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
-        return float(np.sum((C @ self.values[rows] / se @ U / spread) ** 2)), df
+        chi2 = float(np.sum((estimates / se @ U / spread) ** 2))
+        independent = np.linalg.svd(root, full_matrices=False)[0].T @ sums
+        den_df = pooled_df(uncertainty.df(independent))
+        p = special.chdtrc(df, chi2) if np.isinf(den_df) else special.fdtrc(df, den_df, chi2 / df)
+        return JointTest(chi2, df, den_df, float(p))
 
-    def _hypothesis(self, u: Unknown) -> Array:
-        """Independent sums of its values that are then zero, as many as it adds to the rank.
+    def hypothesis(self, u: Unknown) -> Array:
+        """Sums of the reported values that are zero if it makes no difference between rows.
 
-        No sum changes along a move that other coefficients make up for, or that shifts all rows.
+        They are as many as it adds to the rank. No sum changes along a move that other
+        coefficients make up for, or that shifts all rows.
         """
         norms, moves = self.aliasing.norms, self.aliasing.directions
         if (level := self._level(u)) is not None:
@@ -162,7 +170,11 @@ class WaldTests:
         moved = partial(reported.moved, self.graph, self.solution.z, u.span)
         rows, steps = self.owner == u.name, 1e-4 * np.eye(len(U))
         slopes = [(moved(h) - moved(-h))[rows] / 2e-4 for h in steps]
-        return sums @ np.linalg.pinv(np.transpose(slopes))
+        return (
+            sums
+            @ np.linalg.pinv(np.transpose(slopes))
+            @ np.eye(len(self.owner))[self.owner == u.name]
+        )
 
     def _level(self, u: Unknown) -> Array | None:
         """A move of its entries that shifts all rows alike, if it holds an intercept."""

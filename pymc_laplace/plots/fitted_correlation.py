@@ -142,10 +142,11 @@ class _Correlation:
     def band(self, lags: Array, prob: float) -> Array:
         from scipy.stats import qmc
 
-        information, graph = self.solution.information, self.solution.graph
+        information = (self.solution.restricted or self.solution).information
+        graph = self.solution.graph
         behind = graph.reaching(self.effect.ordered_parameters)
         variables = {u.name for u in graph.unknowns if behind[u.span].any()}
-        labels = np.array(graph.labels, str)[self.solution.uncertainty.unidentified]
+        labels = np.array(graph.labels, str)[self.solution.reported.unidentified]
         if lost := [str(label) for label in labels if label.partition("[")[0] in variables]:
             warn(
                 f"The data do not identify {lost[0]}, so the band of the correlation of "

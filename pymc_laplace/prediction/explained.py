@@ -22,12 +22,14 @@ def explained(source: FitSource, var_name: str | None) -> pd.Series:
     graph, solution, glmm = source.graph, source.solution, source.graph.glmm(var_name)
     t, record = glmm.first, glmm.record
     marginal, likelihood = source.marginals[t], solution.likelihood(t)
-    if len(likelihood.family.split()) > 1:
+    if len(list(likelihood.family.split())) > 1:
         raise ValueError("Rows of different families have no common variance, and so no r2.")
     samples, names = is_sample(source, var_name), record.predictors["eta"].effects
     over = [name for name in names if samples[name]]
     points = source.points(Target(var_name=var_name, scale="link", over=over))
-    rows, weights = likelihood.active, likelihood.weights[likelihood.active]
+    rows = likelihood.active
+    family = likelihood.family.plain.innermost[rows]
+    weights = likelihood.weights[rows] * family.trials
     with points.working():
         given = source.conditional(points, "corrected")
         pieces = [given.means(chunk) for chunk in given.plan.chunks()]
@@ -42,13 +44,12 @@ def explained(source: FitSource, var_name: str | None) -> pd.Series:
             each_row = design.is_lookup and len(np.unique(design.unit[rows])) == len(f)
             if name in over and each_row and len(roles) == 1 and roles[0].independent:
                 lone += float(np.mean(params[e][0] ** 2))
-        family = likelihood.family.plain.innermost[rows]
         noise = lone + _noise(family, f, variance, weights)
-    fixed = f
+    fixed, count = f, max(weights.sum(), 2)
     if (linear := declared_linear(graph, record.predictors["eta"].linear)) and linear.offset:
         fixed = f - linear.sign * graph.data[graph.model[linear.offset]][rows]
     of_fixed, of_effects = (
-        float(np.cov(fixed, aweights=weights)),
+        float(np.cov(fixed, aweights=weights, ddof=0)) * count / (count - 1),
         np.average(variance, weights=weights) - lone,
     )
     total = of_fixed + of_effects + noise
@@ -74,6 +75,9 @@ def _noise(family: Family, f: Array, variance: Array, weights: Array) -> float:
         return LATENT[link]
     typical = family.link(np.full(len(f), average(family.expectation(f, variance)[0])))
     p = family.inverse_link(typical)
-    # A proportion has this share of the variance of one trial.
-    share = family.variance(typical) / (family.trials**2 * p * (1 - p))
-    return average(share * (LATENT[link] if family.whole else 1 / (p * (1 - p))))
+    spread = family.variance(typical) / (family.trials * p * (1 - p))
+    if not family.whole:
+        return average(spread / (p * (1 - p)))
+    # That of one trial, however they are grouped, and of any correlation between a row's trials
+    correlation = (spread - 1) / np.maximum(family.trials - 1, 1)
+    return LATENT[link] + average(correlation / (p * (1 - p)))

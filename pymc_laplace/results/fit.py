@@ -16,7 +16,7 @@ from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.diagnostics.checks import Report, check, monte_carlo, truncation
 from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.inference.anova import anova
 from pymc_laplace.inference.implied.blocks import parameter_count
 from pymc_laplace.inference.intervals import confint
 from pymc_laplace.inference.named_slopes import wald_intervals
@@ -26,6 +26,7 @@ from pymc_laplace.inference.residuals import ScaledDeviance, row_residuals, scal
 from pymc_laplace.inference.simulation import simulate
 from pymc_laplace.inference.storage import save
 from pymc_laplace.inference.wald_tests import WaldTests
+from pymc_laplace.prediction.explained import explained
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
 from pymc_laplace.results.predictions import Predictions
 
@@ -151,7 +152,7 @@ class Fit(Predictions):
             "estimate": solution.graph.natural_flat(solution.z),
             "se": solution.reported.reported_se,
         }
-        columns["lower"], columns["upper"] = wald_intervals(solution, normal_quantile(prob)).T
+        columns["lower"], columns["upper"] = wald_intervals(solution, prob).T
         return pd.DataFrame(columns, solution.graph.labels)
 
     def tests(
@@ -159,14 +160,15 @@ class Fit(Predictions):
     ) -> pd.DataFrame:
         """Wald tests of the coefficients.
 
-        They rest on the normal distribution, so with few groups their p-values are too small.
-        A coefficient that is not identified, or lies on a bound, has none.
+        `z` is the estimate over its standard error, and follows Student's t with `df` degrees of
+        freedom. A coefficient that is not identified, or lies on a bound, has none.
 
         Parameters
         ----------
         joint
             Test each vector of coefficients as a whole, such as those of a factor. The hypothesis
-            is that it makes no difference between the rows.
+            is that it makes no difference between the rows. Beside an interaction that is at the
+            other factor's baseline, so prefer `anova` for a formula's terms.
         ratios
             Add the exponential of each coefficient: a rate ratio under a log link, an odds ratio
             under a logit, and a hazard ratio under a complementary log-log.
@@ -176,8 +178,9 @@ class Fit(Predictions):
         Returns
         -------
         pandas.DataFrame
-            `estimate`, `se`, `z` and the two-sided `p` of each coefficient, and with `ratios` its
-            `ratio`, `lower` and `upper`. With `joint`, it has `chi2`, `df` and `p` for each vector.
+            `estimate`, `se`, `z`, the two-sided `p` and `df` of each coefficient, and with `ratios`
+            its `ratio`, `lower` and `upper`. With `joint`, it has `chi2`, `df`, `p` and `den_df`
+            for each vector. That `p` is from the F distribution of `chi2 / df`.
 
         Examples
         --------
@@ -210,8 +213,8 @@ class Fit(Predictions):
         Returns
         -------
         pandas.DataFrame
-            `estimate`, `se`, `z`, `p`, `lower` and `upper` for each contrast. The p-values are not
-            adjusted for their number.
+            `estimate`, `se`, `z`, `p`, `lower`, `upper` and `df` for each contrast. The p-values
+            are not adjusted for their number.
 
         Examples
         --------
@@ -222,6 +225,61 @@ class Fit(Predictions):
         2.0
         """
         return WaldTests(self._solution).contrasts(weights, ratios, prob)
+
+    def anova(self) -> pd.DataFrame:
+        """An F test for each term, of Type III and with Satterthwaite's df, as in R's lmerTest.
+
+        A term is tested with equal weights on the levels of the factors that it interacts with, so
+        no baseline changes it. Numbers that it interacts with are at zero. Without a formula, each
+        variable of coefficients is a term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `F`, `df`, `den_df` and `p` for each term. They are NaN for one that cannot be
+            estimated, such as a main effect beside an empty cell. Printing it names those.
+
+        Examples
+        --------
+        >>> plots = {"hay": [4, 6, 7, 9, 8, 12], "seed": list("aabbcc")}
+        >>> pml.fit(pml.from_formula("hay ~ seed", plots, "normal")).anova().round(2)
+                 F  df  den_df     p
+        seed  3.17   2     3.0  0.18
+        """
+        return anova(WaldTests(self._solution))
+
+    def r2(self, *, var_name: str | None = None) -> pd.Series:
+        """Nakagawa's shares of explained variance, on the link scale.
+
+        Smooths and other curves count as fixed terms, and an effect for each row as noise. For a
+        model with extra zeros, the shares are those of the part without them.
+
+        Parameters
+        ----------
+        var_name
+            Which GLMM, if the model has several.
+
+        Returns
+        -------
+        pandas.Series
+            The `marginal` share of the fixed terms, and the `conditional` share of those and the
+            effects. `icc` is the effects' share of what the fixed terms leave.
+
+        References
+        ----------
+        Nakagawa, S., Johnson, P. C. D. and Schielzeth, H. (2017). The coefficient of determination
+        R2 and intra-class correlation coefficient from generalized linear mixed-effects models
+        revisited and expanded. *Journal of the Royal Society Interface* 14, 20170213.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> herds = pd.DataFrame({"herd": list("aabbccdd"), "cases": [0, 1, 7, 5, 2, 3, 12, 9]})
+        >>> fit = pml.fit(pml.from_formula("cases ~ (1 | herd)", herds, "poisson"))
+        >>> fit.r2().round(2).to_dict()
+        {'marginal': 0.0, 'conditional': 0.83, 'icc': 0.83}
+        """
+        return explained(FitSource(self._solution, plug_in=True), var_name)
 
     def check(self) -> Report:
         """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.
@@ -265,7 +323,8 @@ class Fit(Predictions):
             `"wald"` works on each variable's unconstrained scale, so it respects the support.
             `"profile"` ends where the deviance of `profile` meets the chi-square cut-off, or at
             the edge of the support if it never does. `"bootstrap"` gives the bias-corrected
-            percentile intervals of `pml.bootstrap`.
+            percentile intervals of `pml.bootstrap`. Each allows for the estimated variances,
+            unless the fit has `small_sample=False`.
         prob
             The coverage.
         names

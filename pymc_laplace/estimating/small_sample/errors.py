@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import Freedom, t_quantile
-from pymc_laplace.estimating.uncertainty.wald import Uncertainty
+from pymc_laplace.estimating.uncertainty.wald import Uncertainty, holding
 from pymc_laplace.model.graph import ModelGraph
 
 STEP = 1e-4  # of a standard error, for a slope
@@ -50,8 +50,13 @@ class SmallSampleUncertainty(Uncertainty):
         return self.freedom.df(*self._moments(weights))
 
     @cached_property
+    def arbitrary(self) -> Array:
+        """Which values have an error that rests on a variance which is not identified."""
+        return self.freedom.is_open(*self._moments(None))
+
+    @cached_property
     def flat(self) -> Array:
-        return self.fitted.flat | self.restricted.flat | self.freedom.is_open(*self._moments(None))
+        return self.fitted.flat | self.restricted.flat | self.arbitrary
 
     def undetermined(self, weights: Array) -> Array:
         return self.fitted.undetermined(weights) | self.freedom.is_open(*self._moments(weights))
@@ -63,7 +68,20 @@ class SmallSampleUncertainty(Uncertainty):
     def intervals(self, prob: float) -> Array:
         """A scale's is around its restricted estimate, and always holds the fit's own."""
         ends = self.restricted.wald(t_quantile(prob, self.df()))
-        own = np.where(self.on_boundary, self._limit, self.fitted.centre)
-        ends = np.column_stack([np.fmin(ends[:, 0], own), np.fmax(ends[:, 1], own)])
+        ends = holding(ends, np.where(self.on_boundary, self._limit, self.fitted.centre))
         whole = self.unidentified | self.singular
         return np.where(whole[:, None], self._support, ends) if whole.any() else ends
+
+    def widened(self, ends: Array, prob: float) -> Array:
+        """Other intervals that take the variances as known, with the same allowance.
+
+        A coefficient's ends move as far as Wald's do. A scale's reach at least as far as Wald's.
+        """
+        wide, narrow = self.intervals(prob), self.fitted.intervals(prob)
+        with np.errstate(invalid="ignore"):
+            moved = np.where(np.isfinite(wide - narrow), ends + wide - narrow, wide)
+        moved, both = (
+            moved.clip(*self._support.T[..., None]),
+            holding(holding(ends, wide[:, 0]), wide[:, 1]),
+        )
+        return np.where(np.isfinite(self.df())[:, None], moved, both)

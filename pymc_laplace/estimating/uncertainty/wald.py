@@ -21,6 +21,11 @@ def normal_quantile(prob: float) -> float:
     return float(ndtri((1 + prob) / 2))
 
 
+def holding(ends: Array, values: Array) -> Array:
+    """Each interval, extended to its value if it lacks that."""
+    return np.column_stack([np.minimum(ends[:, 0], values), np.maximum(ends[:, 1], values)])
+
+
 class Uncertainty:
     """Of the values that `graph` reports, by the delta method, as for a large sample.
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from pymc_laplace.core.errors import NumericalError, check_count, warn
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.small_sample.freedom import t_quantile
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.uncertainty.wald import normal_quantile
+from pymc_laplace.estimating.uncertainty.wald import holding, normal_quantile
 from pymc_laplace.inference.profiles.branch import BetterOptimum, ProfileBranch
 from pymc_laplace.inference.profiles.paths import make_path
 from pymc_laplace.inference.profiles.surface import Peak
@@ -71,17 +72,25 @@ def profile(
 def profile_intervals(
     solution: Solution, rows: Sequence[int], prob: float, n_jobs: int | None, progressbar: bool
 ) -> Array:
-    tasks = [_Task(row, side, normal_quantile(prob)) for row in rows for side in (-1, 1)]
-    outcomes = _run(solution, tasks, n_jobs, progressbar)[1]
+    """With the allowance, they are those of the restricted likelihood.
+
+    The deviance of a normal coefficient is then df log(1 + t^2 / df), which sets the cut-off.
+    """
+    df, profiled = solution.reported.df(), solution.restricted or solution
+    heights, finite = t_quantile(prob, df), np.isfinite(df)
+    heights[finite] = np.sqrt(df[finite] * np.log1p(heights[finite] ** 2 / df[finite]))
+    tasks = [_Task(row, side, heights[row]) for row in rows for side in (-1, 1)]
+    profiled, outcomes = _run(profiled, tasks, n_jobs, progressbar)
     ends = np.reshape([outcome.values[0] for outcome in outcomes], (-1, 2))
     # A value may fall along its path, and one end may be unknown.
-    estimates = solution.graph.natural_flat(solution.z)[list(rows)]
+    estimates = solution.graph.natural_flat(profiled.z)[list(rows)]
     falling = np.where(
         np.isnan(ends).any(axis=1),
         (ends[:, 0] > estimates) | (ends[:, 1] < estimates),
         ends[:, 0] > ends[:, 1],
     )
-    return np.where(falling[:, None], ends[:, ::-1], ends)
+    ends = np.where(falling[:, None], ends[:, ::-1], ends)
+    return holding(ends, solution.uncertainty.centre[list(rows)]) if solution.restricted else ends
 
 
 def _run(
