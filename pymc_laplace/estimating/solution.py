@@ -115,9 +115,9 @@ class Solution:
         wide = SmallSampleUncertainty(self.uncertainty, restricted.uncertainty, restricted.freedom)
         if (lost := wide.arbitrary & ~self.uncertainty.unidentified).any():
             warn(
-                f"The error of {shown(np.array(self.graph.labels)[lost].tolist(), 4)} has no bound. It "
-                "rests on a variance that the restricted likelihood says nothing of, as when the "
-                "coefficients fit every group's mean. Drop that effect, or those terms."
+                f"The error of {shown(np.array(self.graph.labels)[lost].tolist(), 4)} has no "
+                "bound. It rests on a variance that the restricted likelihood says nothing of, as "
+                "when the coefficients fit every group's mean. Drop that effect, or those terms."
             )
         return wide
 

@@ -11,9 +11,11 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.small_sample.freedom import satterthwaite
 from pymc_laplace.prediction.conditional import Conditional, joined
 from pymc_laplace.prediction.estimation_error import EstimationError, finite_or_zero
 from pymc_laplace.prediction.points import Key, Values
+from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.state import States
 from pymc_laplace.prediction.working_variances import WorkingModels, WorkingVariances
 
@@ -52,6 +54,26 @@ class Widened(Conditional):
         roots = {key: np.vstack([root, last[key]]) for key, root in roots.items()}
         return {**values, **{key: values[key] - gap for key, gap in gaps.items()}}, roots
 
+    def df(self, predicted: Predicted) -> Values:
+        """Of each predictor at the points of a widened prediction."""
+        df, noise = {}, sum(predicted.values[key][0] ** 2 for key in self.points.noise)
+        for key, changes in self.variances.pointwise_changes.items():
+            variance = predicted.variance_of(key.name)[0] + np.sum(
+                predicted.roots[key] ** 2, axis=0
+            )
+            df[key] = satterthwaite(variance + noise, changes[:, predicted.chunk])
+        return df
+
+    @cached_property
+    def _df(self) -> Values:
+        pieces = []
+        for chunk in self.plan.chunks():
+            moments = self.around(chunk, "corrected", self.fitted.means(chunk))
+            pieces.append(
+                self.df(Predicted.of_estimate(self.points, chunk, *moments).from_origin())
+            )
+        return joined(pieces)
+
     @cached_property
     def _centring(self) -> tuple[Values, Values]:
         """The values around which it draws, and the gaps."""
@@ -88,7 +110,7 @@ class Widened(Conditional):
         """Each draw is divided by the root of a chi-square, at one quantile for all the points."""
         points, result, draws = self.points, dict(values), len(values[self.points.main])
         quantile = (rng.permutation(draws)[:, None] + 0.5) / draws
-        for key, freedom in (df or self.variances.df).items():
+        for key, freedom in (df or self._df).items():
             steps, which = np.unique(np.round(LEVELS / freedom), return_inverse=True)
             rounded = LEVELS / np.maximum(steps, 1e-4)
             factor = np.sqrt(rounded / special.chdtri(rounded, quantile))[:, which]

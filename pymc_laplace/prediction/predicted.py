@@ -30,6 +30,10 @@ class Predicted:
     widened: Predicted | None = None
     df: Values = field(default_factory=dict)
 
+    @classmethod
+    def of_estimate(cls, points: Points, chunk: slice, values: Values, roots: Values) -> Predicted:
+        return cls(points, chunk, {key: x[None] for key, x in values.items()}, roots)
+
     @property
     def mean(self) -> Array:
         """Of the main predictor."""

@@ -137,7 +137,7 @@ class FitSource(ParameterSource):
 
     def at(self, given: Conditional, chunk: slice, method: str) -> Predicted:
         def predicted(values: Values, roots: Values) -> Predicted:
-            result = Predicted(given.points, chunk, {k: x[None] for k, x in values.items()}, roots)
+            result = Predicted.of_estimate(given.points, chunk, values, roots)
             return result.from_origin() if roots and not self.solution.legacy else result
 
         if not isinstance(given, Widened):
@@ -148,12 +148,13 @@ class FitSource(ParameterSource):
 
     def predicted(self, points: Points, method: str) -> Iterator[Predicted]:
         given = self.conditional(points, method, self.progressbar)
-        chunks, df = given.plan.chunks(), given.variances.df if isinstance(given, Widened) else {}
+        chunks = given.plan.chunks()
+        if isinstance(given, Widened):
+            given.variances.pointwise_changes  # noqa: B018  (its progress bar comes first)
         for chunk in track(chunks, len(chunks), "Predicting", self.progressbar):
             predicted = self.at(given, chunk, method)
-            if predicted.widened:
-                widened = replace(predicted.widened, df={key: x[chunk] for key, x in df.items()})
-                predicted = replace(predicted, widened=widened)
+            if isinstance(given, Widened) and (widened := predicted.widened):
+                predicted = replace(predicted, widened=replace(widened, df=given.df(widened)))
             yield predicted
         _warn_if_inflated(given.inflated)
 

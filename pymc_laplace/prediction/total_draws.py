@@ -20,7 +20,7 @@ from pymc_laplace.progress import track
 HELD = 8_000_000  # points times draws in one batch: 64 MB for each array
 MOST_DRAWN = 40_000_000  # totals times draws: about 4 GB
 STEP = 1e-3  # of the way from the mode to a draw or to a standard deviation, for derivatives
-NOISE = 0.1  # the share of a total's variance that sampling its points may add
+NOISE = 0.03  # the share of a total's variance that sampling its points may add
 LEAST = 100  # points in the sample of a total
 
 

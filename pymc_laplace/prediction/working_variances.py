@@ -107,17 +107,18 @@ class WorkingVariances:
         return {key: np.swapaxes(variances, 0, 1) for key, variances in around.items()}
 
     @cached_property
-    def df(self) -> Values:
-        """Of each predictor, at each point."""
-        changes = self.freedom.changes
-        return {k: satterthwaite(v[0], changes(v)[0]) for k, (v, _) in self._pointwise.items()}
+    def pointwise_changes(self) -> Values:
+        """Of each predictor's variance, with a row for each step."""
+        return {key: self.freedom.changes(v)[0] for key, (v, _) in self._pointwise.items()}
 
     @property
     def arbitrary(self) -> Array:
-        """The points whose error rests on a variance that the restricted likelihood leaves open."""
-        pairs = self._pointwise.values()
-        marks = [is_arbitrary(whole[0], self.freedom.changes(share)[1]) for whole, share in pairs]
-        return np.asarray(np.any(marks, axis=0))
+        """The points whose coefficients' error rests on a variance that is not identified."""
+        marked = np.zeros(self.points.rows, bool)
+        for whole, share in self._pointwise.values():
+            marks = [is_arbitrary(whole[0], self.freedom.changes(v)[1]) for v in (whole, share)]
+            marked |= np.all(marks, axis=0)
+        return marked
 
     def changes(self, sums: sparse.csr_array) -> dict[Key, tuple[Array, Array]]:
         """Of the covariance matrix of these sums of each predictor, as `Freedom.changes`."""
