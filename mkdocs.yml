@@ -52,6 +52,7 @@ nav:
       - nuts.md
       - prediction.md
       - inference.md
+      - means.md
       - migration.md
       - troubleshooting.md
   - Evidence:

@@ -15,7 +15,7 @@ def row(model, parameters, **arguments):
     """Estimates with their standard errors in brackets, and the log-likelihood."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*boundary", pml.LaplaceWarning)
-        fit = pml.fit(model, **arguments)
+        fit = pml.fit(model, small_sample=False, **arguments)
     found = fit.summary().filter(regex=rf"^({'|'.join(parameters)})(\[|$)", axis=0)
     cells = {name: f"{r.estimate:.4g} ({r.se:.3g})" for name, r in found.iterrows()}
     return {**cells, "loglik": f"{fit.loglik:.3f}"}

@@ -62,7 +62,7 @@ def fit_each(model, methods, parameters):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", pml.LaplaceWarning)
             started = time.process_time()
-            fit = pml.fit(model, **arguments)
+            fit = pml.fit(model, small_sample=False, **arguments)
             seconds = time.process_time() - started
             table = fit.summary().loc[list(parameters), ["estimate", "se"]]
         table = table.reset_index(names="parameter").assign(method=label, seconds=seconds)

@@ -39,7 +39,7 @@ def main(argv=None):
 
     data = pml.datasets.load("rhizoctonia")
     sites = data[["x", "y"]].to_numpy()
-    fit = pml.fit(rhizoctonia(data), method=pml.Laplace2(cubic="diagonal"))
+    fit = pml.fit(rhizoctonia(data), method=pml.Laplace2(cubic="diagonal"), small_sample=False)
     print(fit)
 
     at = {"field": hull_grid(sites, spacing=10.0)}

@@ -49,7 +49,7 @@ def main(argv=None):
     figure = plt.figure(figsize=(12, 3.2 * len(args.models)), layout="constrained")
     rows = figure.subfigures(len(args.models), squeeze=False)[:, 0]
     for label, row in zip(args.models, rows, strict=True):
-        fit = pml.fit(paper_models.rongelap(data, 2.5, **MODELS[label]))
+        fit = pml.fit(paper_models.rongelap(data, 2.5, **MODELS[label]), small_sample=False)
         names = [name for name in LABELS if name in fit.params]
         row.suptitle(f"{label}, log-likelihood {fit.loglik:.2f}")
         draw(fit, names, row.subplots(1, len(names)), args.points, args.n_jobs)

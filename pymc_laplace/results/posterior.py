@@ -14,7 +14,7 @@ from pymc_laplace.results.predictions import Predictions
 
 
 class Posterior(Predictions):
-    """A sampled posterior, with the predictions, totals, averages, curves and effects of a `Fit`.
+    """A sampled posterior, with the predictions, totals, curves, means and effects of a `Fit`.
 
     Each draw of the parameters gives normal effects, with their mean corrected for skewness. The
     results describe the mixture of these. It keeps the data that the model has when it is made.
