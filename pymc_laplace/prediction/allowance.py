@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.small_sample.freedom import satterthwaite
 from pymc_laplace.prediction.conditional import Conditional, joined
 from pymc_laplace.prediction.estimation_error import EstimationError, finite_or_zero
 from pymc_laplace.prediction.points import Key, Values
@@ -61,7 +60,9 @@ class Widened(Conditional):
             variance = predicted.variance_of(key.name)[0] + np.sum(
                 predicted.roots[key] ** 2, axis=0
             )
-            df[key] = satterthwaite(variance + noise, changes[:, predicted.chunk])
+            df[key] = self.variances.freedom.satterthwaite(
+                variance + noise, changes[:, predicted.chunk]
+            )
         return df
 
     @cached_property

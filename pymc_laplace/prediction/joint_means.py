@@ -15,7 +15,6 @@ from scipy import sparse, special
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import (
     is_arbitrary,
-    satterthwaite,
     t_quantile,
 )
 from pymc_laplace.prediction.allowance import Widened
@@ -136,22 +135,30 @@ class _OfFit(JointMeans):
         with np.errstate(all="ignore"):
             return np.asarray(identifiability.changes(located).any(axis=0))
 
+    def _freedom(
+        self, weights: sparse.csr_array, slopes: Values, variance: Array
+    ) -> tuple[Array, Array]:
+        """The df of each sum, and whether its variance rests on one that is not identified."""
+        if (restricted := self.source.restricted) is None:
+            return np.full(len(variance), np.inf), np.zeros(len(variance), bool)
+        scaled = {k: weights @ sparse.diags_array(slopes[k]) for k in self.changes if k in slopes}
+        changes, flat = (
+            np.sum(
+                [_quadratic(rows, self.changes[key][kind]) for key, rows in scaled.items()], axis=0
+            )
+            for kind in (0, 1)
+        )
+        return restricted.freedom.satterthwaite(variance, changes), is_arbitrary(variance, flat)
+
     def sums(self, weights: sparse.csr_array, log: bool = False) -> Estimates:
         results, is_open = [], self._is_open(weights)
         for j, means in enumerate(self.estimate):
             slopes = {key: x[j] / (means if log else 1) for key, x in self.slopes.items()}
             root = weights @ sum(x * self.spread.roots[key] for key, x in slopes.items()).T
-            variance, changes = np.sum(root**2, axis=1), [np.zeros((1, len(root)))] * 2
-            for key in (key for key in self.changes if key in slopes):
-                scaled = weights @ sparse.diags_array(slopes[key])
-                more = (_quadratic(scaled, matrices) for matrices in self.changes[key])
-                changes = [a + b for a, b in zip(changes, more, strict=True)]
-            lost = is_open | is_arbitrary(variance, changes[1])
+            variance = np.sum(root**2, axis=1)
+            df, lost = self._freedom(weights, slopes, variance)
             estimate = weights @ (np.log(means) if log else means)
-            columns = [
-                np.where(lost, np.inf, np.sqrt(variance)),
-                satterthwaite(variance, changes[0]),
-            ]
+            columns = [np.where(is_open | lost, np.inf, np.sqrt(variance)), df]
             results.append([estimate, *np.where(np.isnan(estimate), np.nan, columns)])
         estimate, se, df = np.swapaxes(results, 0, 1)
         z = estimate / np.where((se > 0) & (se < np.inf), se, np.nan)

@@ -15,7 +15,7 @@ from pymc_laplace.core.loadings import Loadings, kriging_weights
 from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 from pymc_laplace.core.working import WorkingModel
-from pymc_laplace.estimating.small_sample.freedom import Freedom, is_arbitrary, satterthwaite
+from pymc_laplace.estimating.small_sample.freedom import Freedom, is_arbitrary
 from pymc_laplace.prediction.conditional import Plan
 from pymc_laplace.prediction.estimation_error import finite_or_zero
 from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values
@@ -146,4 +146,4 @@ class WorkingVariances:
         known, noise = np.sum(list(self._around(parts).values()), axis=0).swapaxes(0, 1)
         share = np.minimum(np.maximum(variance - known[0], 0) / np.maximum(noise[0], 1e-300), 1)
         variances = known + share * noise
-        return satterthwaite(variances[0], self.freedom.changes(variances)[0])
+        return self.freedom.satterthwaite(variances[0], self.freedom.changes(variances)[0])

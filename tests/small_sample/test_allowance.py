@@ -119,6 +119,7 @@ def test_the_degrees_of_freedom_of_a_field_by_plain_algebra():
     covariance = -np.linalg.inv(slopes(lambda t: slopes(at, t)[:, 0], theta))
     g, v = slopes(at, theta)[:, 1:], at(theta)[1:]
     df = 2 * v**2 / np.sum(g * (covariance @ g), axis=0)
+    df = np.maximum(df, 3)  # below which no range takes them
     assert_allclose(fit.tests()[["se", "df"]].T, [np.sqrt(v[:2]), df[:2]], 2e-3)
     with pytest.warns(pml.LaplaceWarning):
         far = fit.predict({"east": [900], "north": [0], "u": [0]})

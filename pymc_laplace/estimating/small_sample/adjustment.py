@@ -22,6 +22,7 @@ from pymc_laplace.estimating.problem import Function, Objective, Problem
 # The restricted likelihood may rise for ever as a range grows, or a variance beside binary data.
 # So beyond this log of the growth of a coefficient's variance, the term levels off and turns.
 GROWTH = np.log(10.0)
+SPANS = ("range", "correlation")
 HELD = ("logit", "cutpoint")  # they move the mean, which the working model keeps
 
 
@@ -39,9 +40,10 @@ class Adjustment:
         self.directions, self.X = directions @ basis, basis.T @ self.X
         self.outer = basis.T @ self.outer @ basis
         self.is_normal = all(m.spec.family.gaussian for m in problem.marginals)
-        roles = (r for m in problem.marginals for effect in m.spec.effects for r in effect.roles)
-        bounded = self.is_normal and not any(r.kind in ("range", "correlation") for r in roles)
-        self.growth = np.inf if bounded else GROWTH
+        effects = (e for submodel in self.graph.submodels for e in submodel.effects.values())
+        spans = [e.parameters[k] for e in effects for k, r in e.roles.items() if r.kind in SPANS]
+        self.ranges = self.graph.reaching(spans)  # the entries of z that set those
+        self.growth = np.inf if self.is_normal and not self.ranges.any() else GROWTH
 
     def _columns(self, directions: Array) -> Array:
         """As rows: what each direction adds to `eta`, less what it adds to the cutpoints."""

@@ -16,6 +16,9 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.small_sample.adjustment import Adjustment
 from pymc_laplace.estimating.uncertainty.information import Information
 
+# A variance levels off along a range, so its slope overstates the tail. Intervals on fewer df than
+# these were much wider in `benchmarks.coverage`, and covered no more often.
+LEAST_BY_RANGE = 3.0
 STEP = 5e-5  # in w, for the slope of a variance
 CUT = 1 / 2 - 1 / (2 * np.pi)  # the variance of max(0, Z), as of an estimate that stops at zero
 
@@ -33,14 +36,6 @@ def t_cdf(x: Array, df: Array | float) -> Array:
     return np.where(np.isinf(df), special.ndtr(x), special.stdtr(df, x))
 
 
-def satterthwaite(variance: Array, changes: Array) -> Array:
-    """From a row of changes for each step. Below one, an interval would only be absurd."""
-    spread = np.sum(changes**2, axis=0)
-    with np.errstate(all="ignore"):
-        df = np.where(spread > 1e-12 * variance**2, 2 * variance**2 / spread, np.inf)
-    return np.maximum(df, 1.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Step:
     """A short move to z. The change that it makes, times `factor`, is that of a standard error.
@@ -51,6 +46,7 @@ class Step:
     z: Array
     factor: float
     flat: bool = False
+    of_range: bool = False  # whether it moves a range, or a correlation over time
 
 
 class Freedom:
@@ -61,19 +57,24 @@ class Freedom:
         coordinates, problem = information.coordinates, adjustment.problem
         self._variances = np.zeros(len(information.w), bool)  # the coordinates that set theta
         self._variances[: coordinates.count] = ~problem.predictor.mean[coordinates.single]
+        self._ranges = np.zeros(len(information.w), bool)
+        self._ranges[: coordinates.count] = adjustment.ranges[coordinates.single]
 
     def _step(self, dw: Array, flat: bool = False) -> Step:
-        h = STEP / np.abs(dw).max()
-        return Step(self.information.coordinates.to_z(self.information.w + h * dw), 1 / h, flat)
+        h, information = STEP / np.abs(dw).max(), self.information
+        z = information.coordinates.to_z(information.w + h * dw)
+        return Step(z, 1 / h, flat, bool(dw[self._ranges].any()))
 
     @cached_property
     def steps(self) -> list[Step]:
         information, steps = self.information, list[Step]()
         inside = self._variances & ~information.boundary
         if inside.any() and information.root.size:
-            for row in np.linalg.qr(information.root[inside].T, mode="r"):
+            # The ranges come first, so that the later steps of the triangular root hold them fixed.
+            order = np.flatnonzero(inside)[np.argsort(~self._ranges[inside], kind="stable")]
+            for row in np.linalg.qr(information.root[order].T, mode="r"):
                 dw = np.zeros(len(inside))
-                dw[inside] = row
+                dw[order] = row
                 steps += [self._step(dw)] if dw.any() else []
         _, vectors, flat = information.spectrum
         for dw in vectors.T[flat] * inside:
@@ -131,9 +132,20 @@ class Freedom:
         models = map(self.adjustment.models, self.places)
         return self.changes([np.linalg.inv(self.adjustment.information(m)) for m in models])
 
+    def satterthwaite(self, variance: Array, changes: Array) -> Array:
+        """From a row of changes for each step that is not flat. It is at least one."""
+
+        def df(changes: Array) -> Array:
+            spread = np.sum(changes**2, axis=0)
+            with np.errstate(all="ignore"):
+                return np.where(spread > 1e-12 * variance**2, 2 * variance**2 / spread, np.inf)
+
+        held = np.array([not step.of_range for step in self.steps if not step.flat], bool)
+        return np.maximum(df(changes), np.clip(df(changes[held]), 1, LEAST_BY_RANGE))
+
     def df(self, slopes: Array, variance: Array) -> Array:
         """Of estimates with these rows of slopes along the adjustment's `directions`."""
-        return satterthwaite(variance, _quadratic(slopes, self._covariance_changes[0]))
+        return self.satterthwaite(variance, _quadratic(slopes, self._covariance_changes[0]))
 
     def is_open(self, slopes: Array, variance: Array) -> Array:
         """Whether their variance rests on one that the restricted likelihood says nothing of."""
