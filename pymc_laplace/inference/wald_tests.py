@@ -108,7 +108,7 @@ class WaldTests:
         width = np.where(inside, t_quantile(prob, df) * se, np.nan)
         ends = {"lower": estimate - width, "upper": estimate + width}
         if ratios:
-            ends = _ratios(estimate, *ends.values(), (C != 0) @ self._bent[rows])
+            ends = _ratios(estimate, np.array(list(ends.values())), (C != 0) @ self._bent[rows])
         return WideFrame(columns | ends | {"df": df}, table.index)
 
     @cached_property
