@@ -38,20 +38,19 @@ class Widened(Conditional):
         super().__init__(fitted.plan, states, errors)
         self.fitted, self.variances = fitted, WorkingVariances(fitted.plan, working)
         pairs = zip(self.points.keys, self.points.predictors, strict=True)
-        self._mixed = {key: bool(predictor.effects) for key, predictor in pairs}
+        self._mixed = [key for key, predictor in pairs if predictor.effects]
 
     def _gaps(self, chunk: slice, values: Values, fitted: Values) -> dict[Key, Array]:
-        """From each fitted mean to its own."""
+        """From each fitted predictor to its own, where effects count."""
         own, theirs = (self.points.from_origin(chunk, at) for at in (values, fitted))
-        return {key: finite_or_zero(own[key] - theirs[key]) for key in own}
+        return {key: finite_or_zero(own[key] - theirs[key]) for key in self._mixed}
 
     def around(self, chunk: slice, method: str, fitted: Values) -> tuple[Values, Values]:
         """Its `moments`, given the values of the fit."""
         values, roots = self.moments(chunk, method)
         gaps = self._gaps(chunk, values, fitted)
-        last = {key: gaps[key] if self._mixed.get(key) else 0 * roots[key][0] for key in roots}
-        roots = {key: np.vstack([root, last[key]]) for key, root in roots.items()}
-        return {**values, **{key: values[key] - gap for key, gap in gaps.items()}}, roots
+        roots = {key: np.vstack([x, gaps.get(key, 0 * x[0])]) for key, x in roots.items()}
+        return {**values, **{key: fitted[key] for key in self.points.of_mean}}, roots
 
     def df(self, predicted: Predicted) -> Values:
         """Of each predictor at the points of a widened prediction."""
@@ -76,19 +75,18 @@ class Widened(Conditional):
         return joined(pieces)
 
     @cached_property
-    def _centring(self) -> tuple[Values, Values]:
-        """The values around which it draws, and the gaps."""
-        centres, gaps = [], []
-        for chunk in self.plan.chunks():
-            values = self.means(chunk)
-            gaps.append(self._gaps(chunk, values, self.fitted.means(chunk)))
-            centres.append({**values, **{key: values[key] - gap for key, gap in gaps[-1].items()}})
-        return joined(centres), joined(gaps)
+    def _means(self) -> tuple[Values, Values]:
+        """Its own, and the fit's."""
+        chunks = self.plan.chunks()
+        return joined(list(map(self.means, chunks))), joined(list(map(self.fitted.means, chunks)))
 
     def draw(self, rng: np.random.Generator, draws: int, progress: bool = True) -> Values:
-        values, noise = super().draw(rng, draws, progress), rng.standard_normal((draws, 1))
-        for key, gap in self._centring[1].items():
-            values[key][...] += gap * (noise * self._mixed[key] - 1)
+        values, (own, fitted) = dict(super().draw(rng, draws, progress)), self._means
+        for key in self.points.of_mean:
+            values[key] = values[key] + finite_or_zero(fitted[key] - own[key])
+        noise = rng.standard_normal((draws, 1))
+        for key, gap in self._gaps(self.points.everything, own, fitted).items():
+            values[key] += gap * noise
         return values
 
     @property
@@ -97,7 +95,7 @@ class Widened(Conditional):
 
     def df_of_totals(self, adding: sparse.csr_array, drawn: Values) -> Values:
         """Each point gets that of the one total of the mean response in which it counts."""
-        points, centres, sums = self.points, self._centring[0], {}
+        points, centres, sums = self.points, self._means[1], {}
         for key in points.keys:
             rise = points.response({**centres, key: centres[key] + 1e-4}) - points.response(centres)
             sums[key] = adding @ sparse.diags_array(finite_or_zero(rise) / 1e-4)
@@ -115,7 +113,7 @@ class Widened(Conditional):
             steps, which = np.unique(np.round(LEVELS / freedom), return_inverse=True)
             rounded = LEVELS / np.maximum(steps, 1e-4)
             factor = np.sqrt(rounded / special.chdtri(rounded, quantile))[:, which]
-            more = (factor - 1) * finite_or_zero(values[key] - self._centring[0][key])
+            more = (factor - 1) * finite_or_zero(values[key] - self._means[1][key])
             if points.form.link_name != "identity" and points.target.scale != "link":
                 more = more.clip(-FARTHEST, FARTHEST)
             result[key] = values[key] + more

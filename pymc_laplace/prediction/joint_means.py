@@ -154,7 +154,10 @@ class _OfFit(JointMeans):
         results, is_open = [], self._is_open(weights)
         for j, means in enumerate(self.estimate):
             slopes = {key: x[j] / (means if log else 1) for key, x in self.slopes.items()}
-            root = weights @ sum(x * self.spread.roots[key] for key, x in slopes.items()).T
+            root = (
+                weights
+                @ np.sum([x * self.spread.roots[key] for key, x in slopes.items()], axis=0).T
+            )
             variance = np.sum(root**2, axis=1)
             df, lost = self._freedom(weights, slopes, variance)
             estimate = weights @ (np.log(means) if log else means)

@@ -126,6 +126,12 @@ class Points:
         return other
 
     @property
+    def of_mean(self) -> list[Key]:
+        """The predictors, and those of the family's parameters on which its mean depends."""
+        needed = dict(zip(self._inputs, self.form.mean_inputs, strict=True))
+        return self.keys + [Key("parameter", key) for key in self._parameters if needed[key]]
+
+    @property
     def noise(self) -> list[Key]:
         """The standard deviation of normal observations, which adds to that of their predictor."""
         return [Key("parameter", key) for key in self._parameters if self.form.gaussian]

@@ -81,7 +81,8 @@ class TotalSampler:
                 f"{len(left):,} totals of {draws:,} draws each need too much memory. Lower "
                 "`draws`, take the totals in parts, or use `predict` for single points."
             )
-        result = TotalDraws(*np.empty((2, len(left), draws)), np.empty(len(left)))
+        shape = len(left), draws
+        result = TotalDraws(np.empty(shape), np.empty(shape), np.empty(len(left)))
         count = int(np.clip(self.budget.points // len(left), LEAST, self.budget.block))
         most = limits.exact_sites if self.is_dense else self.points.rows
         while len(left):

@@ -31,7 +31,7 @@ CASES = {
     "ranks": ("rank ~ x + year + (1 | g)", "ordered_logistic", {}),
     "binary": ("yes ~ x + (1 | g)", "bernoulli", {"method": "ep"}),
     "hurdle": ("count ~ x + (1 | g)", "hurdle_poisson", {"zero": "~ x + (1 | g)"}),
-    "zeros": ("count ~ x + (1 | g)", "zero_inflated_poisson", {}),
+    "zeros": ("I(count * (u < 0.6)) ~ x + (1 | g)", "zero_inflated_poisson", {}),
     "heavy": ("I(y + sin(t)) ~ x + ar1(t)", "student_t", {}),
     "field": ("count ~ x + (1 | g) + field(east, north)", "poisson", {}),
     "vecchia": ("y ~ x + field(east, north, approx=Vecchia(8))", "normal", {}),
