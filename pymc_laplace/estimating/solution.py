@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -182,13 +183,22 @@ class RestrictedSolution(Solution):
     def uncertainty(self) -> Uncertainty:
         """Coefficients keep the fit's estimates as their centres, unless a bound is near."""
         problem, fit = self.problem, self.fit
-        kept = (problem.predictor.mean & ~problem.glm.edged) | problem.locations.moved
+        kept = (problem.predictor.mean & ~problem.glm.edged) | self.estimator.adjustment.held
         kept &= ~(self.estimate.boundary | fit.estimate.boundary)
         return Uncertainty(self.identifiability, self.graph, np.where(kept, fit.z - self.z, 0.0))
 
     @cached_property
     def freedom(self) -> Freedom:
         return Freedom(self.estimator.adjustment, self.information)
+
+    def unbent(self) -> Solution:
+        """Without the bend in the adjustment, which would cut a profile short."""
+        if np.isinf(self.estimator.adjustment.growth):
+            return self
+        estimator = copy.copy(self.estimator)
+        estimator.adjustment = copy.copy(estimator.adjustment)
+        estimator.adjustment.growth = np.inf
+        return RestrictedSolution(estimator, estimator.local(self.z), self.fit)
 
     def maximised(self, start: Array | None = None) -> Solution:
         if start is None:

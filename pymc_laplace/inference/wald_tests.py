@@ -137,7 +137,7 @@ class WaldTests:
         tested = (u for u in self.variables if u.name in vectors)
         tests = {u.name: self.together(self.hypothesis(u)) for u in tested}
         table = pd.DataFrame(tests.values(), list(tests), list(JointTest._fields), float)
-        return table[["chi2", "df", "p", "den_df"]].astype({"df": int})
+        return table[["chi2", "df", "p"]].astype({"df": int})
 
     def together(self, sums: Array) -> JointTest:
         """That these independent sums of the reported values are all zero."""

@@ -179,8 +179,8 @@ class Fit(Predictions):
         -------
         pandas.DataFrame
             `estimate`, `se`, `z`, the two-sided `p` and `df` of each coefficient, and with `ratios`
-            its `ratio`, `lower` and `upper`. With `joint`, it has `chi2`, `df`, `p` and `den_df`
-            for each vector. That `p` is from the F distribution of `chi2 / df`.
+            its `ratio`, `lower` and `upper`. With `joint`, it has `chi2`, `df` and `p` for each
+            vector. That `p` is from the F distribution of `chi2 / df`, as in `anova`.
 
         Examples
         --------

@@ -37,7 +37,9 @@ def spatial():
 def test_h_likelihood(method):
     """Coefficients and standard errors come from the first order, and sigma from the method."""
     data = Clusters("logit", 20, 3, 1.5)
-    theta = flat((fit := pml.fit(data.model(), method, algorithm="h-likelihood")).params)
+    theta = flat(
+        (fit := pml.fit(data.model(), method, algorithm="h-likelihood", small_sample=False)).params
+    )
     chosen = data.exact if method == "quadrature" else lambda t: data.plain(t).laplace2()
     first_order = lambda t: data.plain(t).laplace()  # noqa: E731
     assert_allclose(naive.gradient(first_order, theta)[:2], 0, atol=1e-3)
@@ -49,15 +51,15 @@ def test_h_likelihood(method):
 
 def test_h_likelihood_under_reml():
     data = Clusters("poisson", 15, 2, 0.9)
-    fit = pml.fit(data.model(), "laplace2", True, algorithm="h-likelihood")
-    reml = pml.fit(data.model(), "laplace2", True)
+    fit = pml.fit(data.model(), "laplace2", True, algorithm="h-likelihood", small_sample=False)
+    reml = pml.fit(data.model(), "laplace2", True, small_sample=False)
     assert fit.params["sigma"] == pytest.approx(reml.params["sigma"], rel=1e-4)
     slope = naive.gradient(lambda t: data.plain(t).laplace(), flat(fit.params))
     assert_allclose(slope[:2], 0, atol=1e-3)
 
 
 def test_aemg_ends_at_the_fixed_point_of_algorithm_2(spatial):
-    fit = pml.fit(spatial, algorithm="aemg")
+    fit = pml.fit(spatial, algorithm="aemg", small_sample=False)
     theta = flat(fit.params, NAMES)
     plain = naive.Model("logit", Y, H @ theta[:2], covariance(theta), 30)
     (u, (_, d1, d2, *_), _), C = plain.mode, plain.C
@@ -82,7 +84,7 @@ def test_em_with_a_dispersion_and_a_covariate_within_groups(algorithm, tolerance
     with pm.Model() as model:
         family, effect = pml.Normal(pm.HalfFlat("noise")), pml.Grouped(group, pm.HalfFlat("sigma"))
         pml.GLMM("y", family, X @ pm.Flat("beta", shape=2), {"g": effect}, "laplace", observed=y)
-    fit, names = pml.fit(model, algorithm=algorithm), ("beta", "sigma", "noise")
+    fit, names = pml.fit(model, algorithm=algorithm, small_sample=False), ("beta", "sigma", "noise")
 
     def closed(t):
         return naive.gaussian_loglik(
@@ -97,17 +99,23 @@ def test_em_with_a_dispersion_and_a_covariate_within_groups(algorithm, tolerance
 def test_mcemg_finds_the_exact_maximum_where_the_first_order_does_not():
     data = Clusters("logit", 100, 4, 2.5)
     model = data.model()
-    fit = pml.fit(model, algorithm="mcemg")
+    fit = pml.fit(model, algorithm="mcemg", small_sample=False)
     step, se = naive.newton(data.exact, flat(fit.params))
     assert fit.converged
     assert np.abs(step).max() < 0.15
-    assert np.abs(naive.newton(data.exact, flat(pml.fit(model).params))[0]).max() > 0.3
+    assert (
+        np.abs(naive.newton(data.exact, flat(pml.fit(model, small_sample=False).params))[0]).max()
+        > 0.3
+    )
     assert_allclose(flat(fit.se), se, rtol=0.1)
 
 
 def test_mcemg_on_a_field_and_its_seed(spatial):
-    reference = pml.fit(spatial, "laplace2")
-    fits = [pml.fit(spatial, algorithm="mcemg", random_seed=seed) for seed in (1, 1, 2)]
+    reference = pml.fit(spatial, "laplace2", small_sample=False)
+    fits = [
+        pml.fit(spatial, algorithm="mcemg", random_seed=seed, small_sample=False)
+        for seed in (1, 1, 2)
+    ]
     first, again, other = (flat(fit.params, NAMES) for fit in fits)
     se = flat(reference.se, NAMES)
     assert (first == again).all()
@@ -119,7 +127,7 @@ def test_mcemg_on_a_field_and_its_seed(spatial):
 def test_a_cap_on_the_rounds_is_not_silent(spatial, monkeypatch):
     monkeypatch.setattr(em_gradient, "MAX_ROUNDS", 1)
     with pytest.warns(pml.LaplaceWarning, match="still moved after 1 E steps"):
-        assert not pml.fit(spatial, algorithm="aemg").converged
+        assert not pml.fit(spatial, algorithm="aemg", small_sample=False).converged
 
 
 @pytest.mark.parametrize(
@@ -129,7 +137,9 @@ def test_a_cap_on_the_rounds_is_not_silent(spatial, monkeypatch):
 def test_mcemg_says_when_its_draws_are_too_few(limit, value, message, monkeypatch):
     monkeypatch.setattr(em_gradient, limit, value)
     with pytest.warns(pml.LaplaceWarning, match=message):
-        assert not pml.fit(Clusters("logit", 60, 2, 1.2).model(), algorithm="mcemg").converged
+        assert not pml.fit(
+            Clusters("logit", 60, 2, 1.2).model(), algorithm="mcemg", small_sample=False
+        ).converged
 
 
 @pytest.mark.parametrize("algorithm", ["aemg", "mcemg"])
@@ -142,4 +152,4 @@ def test_em_names_the_algorithms_that_apply(algorithm, factors, reml, reason):
         effects = {f"g{k}": pml.Grouped(f, pm.HalfFlat(f"s{k}")) for k, f in enumerate(factors)}
         pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), effects, "laplace", observed=A * B)
     with pytest.raises(ValueError, match=f"{reason}.*'quasi-newton', 'h-likelihood'"):
-        pml.fit(model, reml=reml, algorithm=algorithm)
+        pml.fit(model, reml=reml, algorithm=algorithm, small_sample=False)

@@ -116,7 +116,7 @@ def han_and_lee(plain, h, theta, draws=40_000):
 @pytest.mark.parametrize("reml", [False, True])
 def test_standard_errors_are_those_of_han_and_lee(reml):
     data = Clusters("poisson", 8, 2, 1.0, (0.8,), seed=3)
-    (y, X, _), fit = data.data, pml.fit(data.model(), "ela", reml)
+    (y, X, _), fit = data.data, pml.fit(data.model(), "ela", reml, small_sample=False)
     theta = flat(fit.params)
     plain = data.plain(theta)
     if reml:

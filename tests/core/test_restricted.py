@@ -24,7 +24,7 @@ def test_normal_fits_maximise_the_closed_form(method, reml, p):
     with pm.Model() as model:
         family, effect = pml.Normal(pm.HalfFlat("noise")), pml.Grouped(GROUP, pm.HalfFlat("sigma"))
         pml.GLMM("y", family, X @ pm.Flat("beta", shape=p), {"g": effect}, "laplace", observed=y)
-    fit = pml.fit(model, method, reml)
+    fit = pml.fit(model, method, reml, small_sample=False)
 
     def V(theta):
         return theta[-2] ** 2 * same(GROUP) + theta[-1] ** 2 * np.eye(36)
@@ -49,7 +49,7 @@ def test_normal_fits_maximise_the_closed_form(method, reml, p):
 @pytest.mark.parametrize(("method", "tolerance"), [("quadrature", 0.002), (pml.ELA(4000), 0.08)])
 def test_the_restricted_likelihood_of_binary_clusters(method, tolerance):
     data = Clusters("logit", 30, 4, 1.5, (0.3,))
-    (y, X, group), fit = data.data, pml.fit(data.model(), method, reml=True)
+    (y, X, group), fit = data.data, pml.fit(data.model(), method, reml=True, small_sample=False)
     beta = np.arange(-4, 4, 0.15)
 
     def restricted(sigma):

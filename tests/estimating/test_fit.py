@@ -51,7 +51,7 @@ def anova(y, reml):
 @both_paths
 @pytest.mark.parametrize("reml", [False, True])
 def test_the_analysis_of_variance(path, reml):
-    fit = pml.fit(one_way(path), reml=reml)
+    fit = pml.fit(one_way(path), reml=reml, small_sample=False)
     assert fit.converged
     assert_allclose(fit.summary()[["estimate", "se"]], anova(Y, reml), rtol=1e-4)
 
@@ -60,7 +60,11 @@ def test_the_analysis_of_variance(path, reml):
 def test_noise_that_is_tiny_beside_the_effects(noise):
     rng = np.random.default_rng(1)
     y = rng.normal(size=GROUPS)[GROUP] + noise * rng.normal(size=len(GROUP))
-    assert_allclose(pml.fit(one_way(y=y)).summary()[["estimate", "se"]], anova(y, False), rtol=2e-3)
+    assert_allclose(
+        pml.fit(one_way(y=y), small_sample=False).summary()[["estimate", "se"]],
+        anova(y, False),
+        rtol=2e-3,
+    )
 
 
 @both_paths
@@ -139,7 +143,7 @@ def test_a_variable_of_another_term_alone_is_fitted_and_an_unused_one_is_not():
     with one_way() as model:
         pm.Binomial("tests", 40, pm.Beta("sensitivity", 1, 1), observed=30)
         pm.Normal("unused")
-    fit = pml.fit(model)
+    fit = pml.fit(model, small_sample=False)
     assert list(fit.params) == ["mu", "sigma", "noise", "sensitivity"]
     assert_allclose(fit.summary().iloc[3, :2], [0.75, np.sqrt(0.75 * 0.25 / 40)], rtol=1e-4)
     assert_allclose(fit.summary().iloc[:3, :2], anova(Y, False), rtol=1e-4)
@@ -181,7 +185,7 @@ def test_a_scale_may_be_any_expression(scale):
     with pm.Model():
         effects = {"g": pml.Grouped(GROUP, pm.Deterministic("sigma", scale()))}
         pml.GLMM("y", pml.Normal(pm.HalfFlat("noise")), pm.Flat("mu"), effects, observed=Y)
-        table = pml.fit().summary()
+        table = pml.fit(small_sample=False).summary()
     assert_allclose(table.loc[["mu", "sigma", "noise"]].iloc[:, :2], anova(Y, False), rtol=1e-3)
 
 
@@ -201,10 +205,10 @@ def test_a_poor_start_does_no_harm_and_the_model_is_unchanged():
         return model.str_repr(), dict(model.named_vars), dict(model.rvs_to_initial_values)
 
     before = state()
-    fit = pml.fit(model, "laplace2", start={"mu": -50, "sigma": 1e-6})
+    fit = pml.fit(model, "laplace2", start={"mu": -50, "sigma": 1e-6}, small_sample=False)
     assert_allclose(fit.summary()[["estimate", "se"]], anova(Y, False), rtol=1e-4)
     assert state() == before
-    assert "method laplace;" in repr(pml.fit(model))
+    assert "method laplace;" in repr(pml.fit(model, small_sample=False))
 
 
 def test_reml_takes_the_names_of_the_coefficients():

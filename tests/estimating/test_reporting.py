@@ -41,6 +41,7 @@ def test_z_and_p_are_those_of_least_squares():
     assert list(table.index) == ["Intercept", "feed[oats]", "feed[rye]", "x"]
     z = beta / np.sqrt(C.diagonal())
     expected = {"estimate": beta, "se": beta / z, "z": z, "p": 2 * stats.norm.sf(np.abs(z))}
+    expected["df"] = np.inf  # since sigma is known
     pd.testing.assert_frame_equal(table, pd.DataFrame(expected, table.index), rtol=1e-3)
 
 
@@ -65,7 +66,7 @@ def test_contrasts_in_every_form():
     c = np.array([0, -1, 1, 0])
     estimate, se = c @ beta, np.sqrt(c @ C @ c)
     ends = stats.norm.interval(0.9, estimate, se)
-    expected = [estimate, se, estimate / se, 2 * stats.norm.sf(abs(estimate) / se), *ends]
+    expected = [estimate, se, estimate / se, 2 * stats.norm.sf(abs(estimate) / se), *ends, np.inf]
     for form in (
         weights,
         pd.Series(weights),
@@ -145,7 +146,10 @@ def test_the_interval_of_a_slopes_sd_does_not_depend_on_the_centre_of_its_covari
     rng, herd = np.random.default_rng(0), np.repeat(np.arange(30), 8)
     x, slopes = rng.normal(size=240), rng.normal(size=(2, 30))[:, herd]
     data = pd.DataFrame({"herd": herd, "y": slopes[0] + slopes[1] * x + rng.normal(size=240)})
-    fits = (pml.fit(pml.from_formula("y ~ x + (x | herd)", data.assign(x=x + c))) for c in (0, 2))
+    fits = (
+        pml.fit(pml.from_formula("y ~ x + (x | herd)", data.assign(x=x + c)), small_sample=False)
+        for c in (0, 2)
+    )
     first, second = (fit.summary() for fit in fits)
     assert_allclose(first.loc["herd_sd[x]"], second.loc["herd_sd[x]"], rtol=2e-3)
     r, se, *ends = first.loc["herd_corr[Intercept, x]"]

@@ -66,11 +66,12 @@ def no_search(monkeypatch):
         (shares, {}),
     ],
 )
-def test_it_comes_back_whole(declare, options, tmp_path, no_search):
+def test_it_comes_back_whole(declare, options, tmp_path, no_search, monkeypatch):
     fit = pml.fit(declare(), **options)
     fit.save(tmp_path / "fit.nc")
     no_search()
     again = pml.load_fit(str(tmp_path / "fit.nc"), declare())
+    monkeypatch.undo()  # the restricted likelihood is maximised again for the errors
     assert (repr(again), repr(again.optimizer)) == (repr(fit), repr(fit.optimizer))
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-12)
     pd.testing.assert_frame_equal(again.summary(), fit.summary())
@@ -79,7 +80,7 @@ def test_it_comes_back_whole(declare, options, tmp_path, no_search):
 
 @pytest.mark.parametrize("file", sorted(FILES.glob("*.nc")), ids=lambda file: file.name)
 def test_files_of_earlier_releases_and_of_either_pymc_open(file, no_search):
-    expected = pml.fit(groups())
+    expected = pml.fit(groups(), small_sample=False)
     no_search()
     found = pml.load_fit(file, groups())
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), rtol=1e-3)

@@ -71,10 +71,12 @@ def test_a_scale_on_its_bound(prior, bound):
 
 def test_the_profile_from_a_bound_above_zero():
     with pytest.warns(pml.LaplaceWarning, match="boundary"):
-        fit = pml.fit(declare(lambda: pm.TruncatedNormal("s", 0, 1, lower=0.6)))
+        fit = pml.fit(declare(lambda: pm.TruncatedNormal("s", 0, 1, lower=0.6)), small_sample=False)
 
     def excess(s):
-        return 2 * (fit.loglik - pml.fit(declare(lambda: s)).loglik) - stats.chi2(1).ppf(0.95)
+        return 2 * (
+            fit.loglik - pml.fit(declare(lambda: s), small_sample=False).loglik
+        ) - stats.chi2(1).ppf(0.95)
 
     expected = [0.6, optimize.brentq(excess, 0.6, 1.5, xtol=1e-4)]
     assert_allclose(fit.confint("profile", names="s").values[0], expected, atol=2e-3)

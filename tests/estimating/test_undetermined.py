@@ -92,7 +92,7 @@ def test_a_nonlinear_parameter_that_runs_off(curve, truth, lost):
     with pm.Model():
         eta, y = pm.Flat("top") * curve(x), truth(x) + 0.03 * rng.normal(size=len(x))
         pml.GLMM("y", pml.Normal(pm.HalfFlat("sigma")), eta, {}, observed=y)
-        table = pml.fit().summary()
+        table = pml.fit(small_sample=False).summary()
     assert list(table.index[np.isinf(table["se"])]) == lost
     estimate, se = table.loc["sigma", ["estimate", "se"]]
     assert se == pytest.approx(estimate / np.sqrt(2 * len(x)), rel=1e-3)
@@ -340,4 +340,5 @@ def test_reml_gives_no_error_that_rests_on_a_variance_which_it_cannot_see():
     without = pml.fit(pml.from_formula("y ~ C(g) + x", data), reml=True)
     tests = fit.tests()
     assert tests["p"].drop("x").isna().all()
-    assert_allclose(tests.loc["x"], without.tests().loc["x"], rtol=1e-3)
+    columns = ["estimate", "se", "z", "df"]
+    assert_allclose(tests.loc["x", columns], without.tests().loc["x", columns], rtol=1e-3)

@@ -278,7 +278,7 @@ model = cache(declare)
 
 @cache
 def fitted(kind):
-    return pml.fit(model(kind), "ep")
+    return pml.fit(model(kind), "ep", small_sample=False)
 
 
 def grid(t):

@@ -138,7 +138,10 @@ def test_default_starts_in_any_unit(unit):
         lambda: pml.Custom(pm.Normal.dist, pm.HalfFlat("sigma")),
         lambda: pml.Normal(pm.HalfFlat("sigma")),
     )
-    ours, built_in = (pml.fit(counts(own, unit, 30 + models.responses("t"))) for own in families)
+    ours, built_in = (
+        pml.fit(counts(own, unit, 30 + models.responses("t")), small_sample=False)
+        for own in families
+    )
     assert ours.loglik == pytest.approx(built_in.loglik, abs=1e-6)
     assert_allclose(
         ours.summary()[["estimate", "se"]], built_in.summary()[["estimate", "se"]], rtol=1e-3

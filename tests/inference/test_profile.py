@@ -35,7 +35,7 @@ def check_ends(fit, highest, names=None):
 @pytest.mark.parametrize("structure", ["groups", "field", "vecchia", "BYM2"])
 def test_normal_ends_against_the_closed_form(structure):
     case, names = Case(structure), {"vecchia": "ls", "BYM2": "rho"}.get(structure)
-    fit = case.fit()
+    fit = case.fit(small_sample=False)
     check_ends(fit, lambda name, value: case.highest(fit.params, **{name: value}), names)
 
 
@@ -61,7 +61,7 @@ def test_reml_coefficient_has_about_the_interval_of_students_t():
     means = case.y.reshape(-1, 3).mean(axis=1)
     # In a balanced design the deviance is (m - 1) log(1 + m (a - mean)^2 / sum of squares).
     half = means.std() * np.sqrt(np.expm1(CUT / (len(means) - 1)))
-    found = pml.fit(model, reml=True).confint("profile", names="a").loc["a"]
+    found = pml.fit(model, reml=True, small_sample=False).confint("profile", names="a").loc["a"]
     np.testing.assert_allclose(found, means.mean() + np.array([-half, half]), atol=1e-4)
     np.testing.assert_allclose(found, stats.ttest_1samp(means, 0).confidence_interval(), atol=0.004)
 
@@ -78,14 +78,14 @@ def test_ends_against_fits_with_the_value_as_a_constant(structure, family, metho
     case = Case(structure, family)
 
     def highest(name, value):
-        return quietly_fit(case.model(**{name: value}), method=method).loglik
+        return quietly_fit(case.model(**{name: value}), method=method, small_sample=False).loglik
 
-    check_ends(case.fit(method=method), highest, name)
+    check_ends(case.fit(method=method, small_sample=False), highest, name)
 
 
 def test_poisson_ends_against_the_naive_laplace_approximation():
     case = Case("groups", "poisson")
-    fit = case.fit()
+    fit = case.fit(small_sample=False)
     check_ends(fit, lambda name, value: case.highest(fit.params, **{name: value}), "sigma")
 
 
@@ -97,10 +97,15 @@ def test_a_variance_of_zero_starts_at_zero_and_leaves_the_range_open(structure):
         starts = [{**case.truth, "sigma": 0.1, "ls": ls} for ls in (0.01, 0.3, 30)]
         return max(case.highest(start, **{name: value}) for start in starts)
 
-    assert check_ends(case.fit(), highest, ["b", "sigma"]).loc["sigma", "lower"] == 0
+    assert (
+        check_ends(case.fit(small_sample=False), highest, ["b", "sigma"]).loc["sigma", "lower"] == 0
+    )
     if structure == "field":
-        assert case.fit().confint("profile", names="ls").loc["ls"].tolist() == [0, np.inf]
-    curve = case.fit().profile("sigma", points=3)
+        assert case.fit(small_sample=False).confint("profile", names="ls").loc["ls"].tolist() == [
+            0,
+            np.inf,
+        ]
+    curve = case.fit(small_sample=False).profile("sigma", points=3)
     assert curve["value"][0] == 0
     assert curve["deviance"].is_monotonic_increasing
 
@@ -113,7 +118,9 @@ def test_on_a_ridge_only_the_sum_of_the_variances_has_ends():
         pm.Deterministic("share", sigma**2 / (sigma**2 + noise**2))
         effects = {"u": pml.Grouped(np.arange(40), sigma)}
         pml.GLMM("y", pml.Normal(noise), pm.Flat("a"), effects, observed=y)
-    table = quietly_fit(model).confint("profile", names=["sigma", "total", "share"])
+    table = quietly_fit(model, small_sample=False).confint(
+        "profile", names=["sigma", "total", "share"]
+    )
     ratio = y.var() / table.loc["total"].to_numpy()
     np.testing.assert_allclose(40 * (ratio - 1 - np.log(ratio)), CUT, atol=0.005)
     np.testing.assert_allclose(table.loc["sigma"], [0, table["upper"]["total"] ** 0.5], rtol=1e-3)
@@ -127,7 +134,7 @@ def test_deterministics_of_one_variable_and_of_several():
         pm.Deterministic("ratio", model["sigma"] / model["phi"])
         pm.Deterministic("contrast", model["a"] - 2 * model["b"])
         pm.Deterministic("one", pt.ones_like(model["a"]))
-    fit = pml.fit(model)
+    fit = pml.fit(model, small_sample=False)
     table = fit.confint("profile", names=["sigma", "precision", "ratio", "contrast", "one"])
     np.testing.assert_allclose(table.loc["precision"], table.loc["sigma"][::-1] ** -2, rtol=1e-3)
     assert table.loc["one"].tolist() == [1, 1]
@@ -166,10 +173,12 @@ def test_a_separated_coefficient_has_one_finite_end():
             pml.GLMM("y", pml.Poisson(), eta, effects, "laplace", observed=case.y * ~empty)
         return model
 
-    fit = quietly_fit(declare())
+    fit = quietly_fit(declare(), small_sample=False)
     lower, upper = fit.confint("profile", names="c").loc["c"]
     assert lower == -np.inf
-    assert 2 * (fit.loglik - pml.fit(declare(upper)).loglik) == pytest.approx(CUT, abs=0.005)
+    assert 2 * (fit.loglik - pml.fit(declare(upper), small_sample=False).loglik) == pytest.approx(
+        CUT, abs=0.005
+    )
 
 
 def test_collinear_coefficients_have_no_ends():
@@ -233,7 +242,7 @@ def test_a_coefficient_on_its_bound_starts_there():
         eta = pm.Flat("a") + (0.55 + pm.HalfFlat("extra")) * case.x
         effects = {"u": pml.Grouped(case.unit, pm.HalfFlat("sigma"))}
         pml.GLMM("y", pml.Normal(pm.HalfFlat("phi")), eta, effects, observed=case.y)
-    fit = quietly_fit(model)
+    fit = quietly_fit(model, small_sample=False)
     assert fit.params["extra"] < 1e-6
     lower, upper = fit.confint("profile", names="extra").loc["extra"]
     assert lower == 0

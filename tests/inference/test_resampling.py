@@ -84,7 +84,7 @@ def test_bias_and_interval_of_a_normal_variance():
         noise = pm.HalfFlat("noise")
         pm.Deterministic("v", noise**2)
         pml.GLMM("y", pml.Normal(noise), pm.Flat("a"), {}, observed=y)
-    fit, law = pml.fit(model), stats.chi2(11, scale=y.var() / 12)
+    fit, law = pml.fit(model, small_sample=False), stats.chi2(11, scale=y.var() / 12)
     result = pml.bootstrap(fit, 40, 0)
     assert stats.kstest(result.estimates["v"], law.cdf).pvalue > 0.01
     assert "40 replicates, 0 failed" in repr(result)

@@ -119,7 +119,7 @@ def free_field(normal=False):
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", 1, 1))
         field = pml.Field(XY[:OLD], cov, pm.HalfNormal("sigma", 2))
         pml.GLMM("y", family, eta, {"field": field}, "laplace", observed=y)
-    return Case(model, pml.fit(model), None, {"field": XY[OLD:]})
+    return Case(model, pml.fit(model, small_sample=False), None, {"field": XY[OLD:]})
 
 
 def kriging(K, beta, noise=0.16):

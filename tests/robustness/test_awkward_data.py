@@ -156,7 +156,10 @@ def test_counts_of_ten_million(path):
     rng = np.random.default_rng(0)
     group, x = np.repeat(np.arange(20), 3), rng.normal(size=60)
     u = np.log(1e7) + 0.6 * rng.normal(size=20)
-    fit = pml.fit(cluster_model(group, x, rng.poisson(np.exp(u[group] + 0.3 * x)), path=path))
+    fit = pml.fit(
+        cluster_model(group, x, rng.poisson(np.exp(u[group] + 0.3 * x)), path=path),
+        small_sample=False,
+    )
     assert fit.converged
     assert solver(fit) == path
     assert_allclose(fit.params["beta"], [u.mean(), 0.3], atol=3e-4)

@@ -6,6 +6,7 @@ at the estimate. For normal responses the sum is REML's likelihood, exactly.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.mode import FULL_PRECISION
-from pymc_laplace.core.solvers.base import Penalty
+from pymc_laplace.core.solvers.base import Hessian, Penalty
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.core.working import WorkingModel
 from pymc_laplace.estimating.problem import Function, Objective, Problem
@@ -43,6 +44,9 @@ class Adjustment:
         effects = (e for submodel in self.graph.submodels for e in submodel.effects.values())
         spans = [e.parameters[k] for e in effects for k, r in e.roles.items() if r.kind in SPANS]
         self.ranges = self.graph.reaching(spans)  # the entries of z that set those
+        pairs = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
+        held = [tensor for role, tensor in chain.from_iterable(pairs) if role.kind in HELD]
+        self.held = self.graph.reaching(held) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranges.any() else GROWTH
 
     def _columns(self, directions: Array) -> Array:
@@ -133,7 +137,10 @@ class Adjusted(Function):
         self.results, others = self.objective.results, z[~self.adjustment.problem.predictor.mean]
         if self._last is not None and np.array_equal(self._last[0], others):
             return self._last[1]
-        priors = [result.gaussian.factor.prior for result in self.results]
+        factors = [result.gaussian.factor for result in self.results]
+        priors = (
+            [f.prior for f in factors] if all(isinstance(f, Hessian) for f in factors) else None
+        )
         term = self.adjustment.term(z, priors, gradient)
         self._last = (others, term) if gradient else self._last
         return term

@@ -76,7 +76,8 @@ def profile_intervals(
 
     The deviance of a normal coefficient is then df log(1 + t^2 / df), which sets the cut-off.
     """
-    df, profiled = solution.reported.df(), solution.restricted or solution
+    df = solution.reported.df()
+    profiled = solution.restricted.unbent() if solution.restricted else solution
     heights, finite = t_quantile(prob, df), np.isfinite(df)
     heights[finite] = np.sqrt(df[finite] * np.log1p(heights[finite] ** 2 / df[finite]))
     tasks = [_Task(row, side, heights[row]) for row in rows for side in (-1, 1)]
