@@ -28,7 +28,7 @@ from pymc_laplace.estimating.small_sample.freedom import Freedom
 from pymc_laplace.estimating.small_sample.maximum import (
     RestrictedEstimator,
     RestrictedInformation,
-    to_restrict,
+    is_uncertain,
 )
 from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
@@ -73,13 +73,13 @@ class Solution:
     @cached_property
     def _restricted(self) -> RestrictedSolution | str | None:
         """Or why there is none, or None if none is needed."""
-        if not self.settings.small_sample or not (directions := to_restrict(self.information)).size:
+        if not self.settings.small_sample or not is_uncertain(self.identifiability):
             return None
         if self.estimate.failure or self.identifiability.unbounded:
             return "the search found no maximum"
         with blas_threads(large=True):
             try:
-                restricted = RestrictedSolution.around(self, directions)
+                restricted = RestrictedSolution.around(self)
                 failure = restricted.estimate.failure
             except NumericalError as error:
                 failure = str(error)
@@ -165,8 +165,8 @@ class RestrictedSolution(Solution):
         self.fit = fit
 
     @classmethod
-    def around(cls, fit: Solution, directions: Array) -> RestrictedSolution:
-        estimator = RestrictedEstimator(fit.estimator, fit.z, directions)
+    def around(cls, fit: Solution) -> RestrictedSolution:
+        estimator = RestrictedEstimator(fit.identifiability)
         return cls(estimator, estimator.local(fit.z), fit)
 
     @cached_property
@@ -183,7 +183,7 @@ class RestrictedSolution(Solution):
     def uncertainty(self) -> Uncertainty:
         """Coefficients keep the fit's estimates as their centres, unless a bound is near."""
         problem, fit = self.problem, self.fit
-        kept = (problem.predictor.mean & ~problem.glm.edged) | self.estimator.adjustment.held
+        kept = (problem.predictor.mean & ~problem.glm.edged) | self.estimator.adjustment.locations
         kept &= ~(self.estimate.boundary | fit.estimate.boundary)
         return Uncertainty(self.identifiability, self.graph, np.where(kept, fit.z - self.z, 0.0))
 

@@ -4,7 +4,7 @@ They are stated on the complete table of the term's factors, so no baseline or c
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
@@ -20,12 +20,14 @@ class Product:
     """Some columns of the design: the products of those of its factors, the first one fastest.
 
     `codings` has each factor's columns at its levels. For the `numbers`, that is the identity.
+    Some of those have `centres`, at which the terms below it are tested in place of zero.
     """
 
     term: str
     columns: list[int]
     codings: Mapping[str, Array]
     numbers: frozenset[str]
+    centres: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def factors(self) -> set[str]:
@@ -36,7 +38,8 @@ class Product:
         cells = np.indices(tuple(sizes.values())).reshape(len(sizes), prod(sizes.values()))
         position, table = dict(zip(sizes, cells, strict=True)), np.ones((cells.shape[1], 1))
         for name, coding in self.codings.items():
-            rows = coding[position[name]] if name in sizes else coding.mean(axis=0)[None]
+            held = self.centres[name] @ coding if name in self.centres else coding.mean(axis=0)
+            rows = coding[position[name]] if name in sizes else held[None]
             table = (rows[:, :, None] * table[:, None, :]).reshape(len(table), -1)
         return table
 
@@ -53,22 +56,26 @@ def hypotheses(
         wider = [
             p for p in products if p.term != term and p.factors >= factors and p.numbers >= numbers
         ]
-        rows = _contrasts(term, factors, alike, width)
+        centred = [p for p in products if numbers < p.numbers <= numbers | set(p.centres)]
+        rows = _contrasts(term, factors, alike, centred, width)
         estimable = _estimable(rows, redundancy)
         is_whole = len(estimable) == len(rows)
         # The rest of a main effect would depend on which cells are empty.
         rows = estimable if is_whole or not any(p in alike for p in wider) else estimable[:0]
-        at_zero = sorted({name for product in wider for name in product.numbers - numbers})
+        at_zero = sorted({name for p in wider for name in p.numbers - numbers - set(p.centres)})
         yield term, Hypothesis(rows[:, kept], is_whole, tuple(at_zero))
 
 
-def _contrasts(term: str, factors: set[str], alike: list[Product], width: int) -> Array:
+def _contrasts(
+    term: str, factors: set[str], alike: list[Product], centred: list[Product], width: int
+) -> Array:
     """Orthonormal contrasts of the term's table, which no term below it can change."""
     codings = {name: c for product in alike for name, c in product.codings.items()}
     sizes = {name: len(codings[name]) for name in sorted(factors | alike[0].numbers)}
     table, below = np.zeros((prod(sizes.values()), width)), []
-    for product in alike:
+    for product in alike + centred:
         table[:, product.columns] = product.table(sizes)
+    for product in alike:
         if product.term != term and not product.factors >= factors:
             levels = {name: np.eye(sizes[name]) for name in sizes if name in product.codings}
             below.append(Product(term, [], levels, product.numbers).table(sizes))

@@ -3,6 +3,7 @@
 import keyword
 import re
 import warnings
+from collections.abc import Collection
 from copy import deepcopy
 from math import prod
 from typing import Any
@@ -130,6 +131,7 @@ class Matrix:
         As in R, those come from all the rows that have their own columns, even the dropped ones.
         """
         state: dict[str, Any] = {}
+        self._means: dict[str, Array] = {}
         widths = dict.fromkeys((factor for term in terms for factor in term.factors), 1)
         for factor in (factor for factor in widths if factor.expr in self.written):
             code = self.written[factor.expr]
@@ -137,7 +139,7 @@ class Matrix:
                 value = self._value(factor, self.scope.rows_with(code, frame), state)
             else:
                 value = self._value(factor, frame, {})
-            widths[factor] = _width(value)
+            widths[factor], self._means[factor.expr] = _width(value), _mean(value)
         self._widths = {factor.expr: width for factor, width in widths.items()}
         counts = {
             text: prod(widths[factor] for factor in term.factors) for term, text in terms.items()
@@ -194,8 +196,11 @@ class Matrix:
                 entries.append(", ".join(filter(None, levels)) or self._shown(column))
         return entries
 
-    def products(self) -> list[Product]:
-        """Its columns in their order. A term has several products if it lacks a term below it."""
+    def products(self, curves: Collection[str]) -> list[Product]:
+        """Its columns in their order. A term has several products if it lacks a term below it.
+
+        The numbers that are centred have centres, and so have the covariates of `curves`.
+        """
         products, first = [], 0
         # A basis that sums to one loses a column beside the intercept, and so acts as a factor.
         every = (part for _, parts, _ in self.spec.structure for part in parts)
@@ -204,17 +209,26 @@ class Matrix:
         }
         for term, parts, _ in self.spec.structure:
             for part in parts:
-                codings, numbers = {}, set()
+                codings, numbers, centres = {}, set(), {}
                 for scoped in part.factors:
                     name, text = self._shown(scoped.factor.expr), scoped.factor.expr
                     if coded := self.spec.encoder_state.get(text, (None, {}))[1].get("contrasts"):
-                        codings[name] = np.asarray(coded.get_coding_matrix(scoped.reduced), float)
-                    else:
-                        codings[name] = np.eye(self._widths[text])[:, int(scoped.reduced) :]
-                        numbers |= {name} if text not in reduced else set()
+                        # One factor may be written twice, with other orders of its levels.
+                        order = np.argsort(list(map(str, coded.levels)))
+                        matrix = np.asarray(coded.get_coding_matrix(scoped.reduced), float)
+                        codings[f"C({unwrapped(self.written[text]).label})"] = matrix[order]
+                        continue
+                    codings[name] = np.eye(self._widths[text])[:, int(scoped.reduced) :]
+                    if text not in reduced:
+                        numbers.add(name)
+                        mean = self._means[text]
+                        if self.written[text].label in curves or not mean.any():
+                            centres[name] = mean
                 width = prod(coding.shape[1] for coding in codings.values())
                 columns = list(range(first, first := first + width))
-                products.append(Product(self._names[term], columns, codings, frozenset(numbers)))
+                products.append(
+                    Product(self._names[term], columns, codings, frozenset(numbers), centres)
+                )
         return products
 
     def _pattern(self, scoped: Any) -> str:
@@ -282,3 +296,13 @@ def _width(value: Any) -> int:
     if is_coded(value) or (isinstance(value, pd.Series) and is_factor(value)):
         return int(unwrapped_values(value).nunique())
     return len(value) if isinstance(value, dict) else prod(np.shape(value)[1:])
+
+
+def _mean(value: Any) -> Array:
+    """Of each column of numbers, and exactly zero for one that is centred."""
+    columns = np.transpose(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+    if columns.dtype.kind not in "iuf" or not columns.size:
+        return np.full(1, np.nan)
+    columns = np.ma.masked_invalid(np.atleast_2d(columns.T).T)
+    mean, size = columns.mean(axis=0).filled(np.nan), np.abs(columns).mean(axis=0).filled(0)
+    return np.where(np.abs(mean) < 1e-6 * size, 0.0, mean)

@@ -125,7 +125,8 @@ class LinearPredictor:
         return DeclaredPredictor(fixed if self.sign > 0 else -fixed, mean, effects, linear)
 
     def _hypotheses(self) -> dict[str, Hypothesis]:
-        terms = hypotheses(self.matrix.products(), self.redundancy, self.kept)
+        products = self.matrix.products({Code(slope.covariate).label for slope in self.slopes})
+        terms = hypotheses(products, self.redundancy, self.kept)
         return {self.prefix + term: hypothesis for term, hypothesis in terms}
 
     def _renumbered(self, terms: list[FixedTerm], model: pm.Model) -> tuple[FixedTerm, ...]:

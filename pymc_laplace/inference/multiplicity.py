@@ -84,3 +84,21 @@ class Comparisons:
             lambda z, nu: self.p(z, nu) - (1 - prob), ends, args=(nu,), tolerances={"xrtol": 1e-8}
         )
         return root.x[which.reshape(df.shape)]
+
+
+def adjusted(
+    adjust: str, pairs: Array, every_pair: bool, z: Array, df: Array, prob: float
+) -> tuple[Array, Array, list[str]]:
+    """The p-values, the quantiles and the notes, for families of the `pairs` along the last axis.
+
+    A comparison whose z is NaN does not count.
+    """
+    p, quantiles, notes = np.full(z.shape, np.nan), np.ones(z.shape), []
+    known = ~np.isnan(z).reshape(-1, len(pairs))
+    for pattern in np.unique(known[known.any(axis=1)], axis=0):
+        which = np.outer((known == pattern).all(axis=1), pattern).reshape(z.shape)
+        means = len(np.unique(pairs[pattern])) if every_pair else None
+        family = Comparisons(adjust, int(pattern.sum()), means)
+        p[which], quantiles[which] = family.p(z[which], df[which]), family.quantile(prob, df[which])
+        notes += family.notes
+    return p, quantiles, list(dict.fromkeys(notes))

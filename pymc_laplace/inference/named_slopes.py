@@ -29,7 +29,8 @@ class NamedSlopes:
         quantile = normal_quantile(prob)
         reach = np.outer(uncertainty.se, [-quantile, quantile])
         with np.errstate(all="ignore"):
-            scales, fisher = x * np.exp(reach / x), np.tanh(np.arctanh(x) + reach / (1 - x**2))
+            scales = x * np.exp(uncertainty.log_rise(reach / x, uncertainty.se[:, None] / x))
+            fisher = np.tanh(np.arctanh(x) + reach / (1 - x**2))
         ends = np.where(self.is_correlation[:, None], fisher, scales)
         finite = np.isfinite(ends).all(axis=1, keepdims=True)
         ends = holding(np.where(finite, ends, uncertainty.intervals(prob)), self.values)

@@ -24,6 +24,7 @@ from pymc_laplace.prediction.mean_grid import MeanGrid
 from pymc_laplace.prediction.points import Key, Values
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
+from pymc_laplace.prediction.undetermined import Undetermined
 
 DRAWS = 4000  # of the effects that count in a posterior's means
 
@@ -171,13 +172,13 @@ class _OfFit(JointMeans):
 
     def each(self, prob: float) -> tuple[Estimates, Array]:
         """Their intervals are symmetric in the predictor, as those of a curve are."""
-        means, ends = super().each(prob)
-        predicted = self.spread
+        means, predicted = super().each(prob)[0], self.spread
         if self.changes:
             df = dict.fromkeys(self.cells.keys, np.nan_to_num(means.df.min(axis=0), nan=np.inf))
             predicted = replace(self.fitted, widened=replace(self.spread, df=df))
         with self.cells.working():
-            return means, np.where(np.isinf(means.se), ends, at_estimate(predicted, prob)[2:])
+            whole = Undetermined(self.cells).range()[:, None]
+            return means, np.where(np.isinf(means.se), whole, at_estimate(predicted, prob)[2:])
 
 
 def _quadratic(rows: sparse.csr_array, matrices: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import t_quantile
-from pymc_laplace.inference.multiplicity import ADJUSTMENTS, Comparisons
+from pymc_laplace.inference.multiplicity import ADJUSTMENTS, adjusted
 from pymc_laplace.prediction.averages import effect_notes
 from pymc_laplace.prediction.joint_means import joint_means
 from pymc_laplace.prediction.mean_grid import MeanGrid, mean_grid, names_of
@@ -81,8 +81,8 @@ def comparisons(
     weights = sparse.kron(sparse.eye_array(groups), within, format="csr")
     with np.errstate(all="ignore"):
         sums = joint_means(source, grid).sums(weights, log=ratios and target.scale != "link")
-        family = Comparisons(adjust, len(pairs), len(levels) if against is None else None)
-        estimate, se, ends = sums.estimate, sums.se, sums.ends(family.quantile(prob, sums.df))
+        p, quantiles, notes = adjusted(adjust, pairs, against is None, sums.z, sums.df, prob)
+        estimate, se, ends = sums.estimate, sums.se, sums.ends(quantiles)
         if ratios:
             estimate, se, ends = np.exp(estimate), np.exp(estimate) * se, np.exp(ends)
     columns = {"estimate": estimate, "se": se, "df": sums.df, "lower": ends[0], "upper": ends[1]}
@@ -94,8 +94,8 @@ def comparisons(
         .loc[np.arange(groups).repeat(len(pairs))]
     )
     index = pd.MultiIndex.from_frame(keys.assign(contrast=labels * groups))
-    table = _table(grid, index, columns | {"p": family.p(sums.z, sums.df)})
-    table.attrs["notes"] += family.notes
+    table = _table(grid, index, columns | {"p": p})
+    table.attrs["notes"] += notes
     words = name or f"difference in the {quantity(grid.points)['quantity']}"
     table.attrs |= {"quantity": words, "centre": float(ratios), "prob": prob, **span(estimate)}
     table.attrs |= {"covariate": "contrast", "factor": True}
@@ -108,12 +108,13 @@ def _pairs(levels: pd.Index, against: Any) -> Array:
         raise ValueError(f"There is only one level, {levels[0]!r}, so there is nothing to compare.")
     if against is None:
         return np.array(list(combinations(range(len(levels)), 2)))
-    if against not in levels.tolist():
+    control = pd.to_datetime(against, errors="coerce") if levels.dtype.kind == "M" else against
+    if control not in levels.tolist():
         raise ValueError(
             f"`against` must be one of the levels {shown(levels.tolist(), 12)}, not {against!r}."
         )
-    control = levels.tolist().index(against)
-    return np.array([(k, control) for k in range(len(levels)) if k != control])
+    j = levels.tolist().index(control)
+    return np.array([(k, j) for k in range(len(levels)) if k != j])
 
 
 def _ratio_name(grid: MeanGrid) -> str:
@@ -134,7 +135,8 @@ def _ratio_name(grid: MeanGrid) -> str:
 def _text(level: Any) -> str:
     """In brackets, if it could be taken for a difference itself."""
     parts = level if isinstance(level, tuple) else (level,)
-    text = " ".join(f"{part:.12g}" if isinstance(part, float) else str(part) for part in parts)
+    words = (f"{part:.12g}" if isinstance(part, float) else str(part) for part in parts)
+    text = " ".join(word.removesuffix(" 00:00:00") for word in words)
     return f"({text})" if "-" in text or "/" in text else text
 
 
@@ -147,6 +149,8 @@ def _table(grid: MeanGrid, index: pd.MultiIndex, columns: Mapping[str, Array]) -
     values = {name: x.T.ravel() for name, x in columns.items()}
     table = WideFrame(values, index if index.nlevels > 1 else index.get_level_values(0))
     table.attrs["notes"] = grid.notes + effect_notes(points)
+    if len(points.predictors) < len(points.glmm.record.predictors) and not points.target.part:
+        table.attrs["notes"].append("without the extra zeros, which scale='response' includes")
     if (lost := table["estimate"].isna() | np.isinf(table["se"])).any():
         table.attrs["notes"].append(
             f"not estimable from these data: {shown(table.index[lost].tolist(), 6)}"

@@ -52,7 +52,8 @@ def mean_grid(
     at = dict(at or {})
     part = Slice.of(source, target, varied, at, average)
     values = {
-        name: _values(part.frame[name], at, name in varied) for name in [*varied, *part.frame]
+        name: _values(part.frame[name], at, name in varied, name in part.stepped)
+        for name in [*varied, *part.frame]
     }
     others = [name for name in values if name not in varied and len(values[name]) > 1]
     held = {name: x[0] for name, x in values.items() if name not in varied + others}
@@ -74,13 +75,14 @@ def mean_grid(
     )
 
 
-def _values(column: pd.Series, at: dict[str, Any], varied: bool) -> pd.Index:
+def _values(column: pd.Series, at: dict[str, Any], varied: bool, stepped: bool) -> pd.Index:
     if column.name not in at and str(column.dtype) == "geometry":
         raise ValueError(f"Give {column.name!r} a value in `at`.")
     if column.name in at or not (is_number(column) or column.dtype.kind in "mM"):
         return shown_values(column, at, None)
     if not varied:
-        return pd.Index([column.mean()])
+        mean = column.mean()
+        return pd.Index([column.iloc[(column - mean).abs().argmin()] if stepped else mean])
     if column.nunique() > FEW:
         raise ValueError(
             f"{column.name!r} is a number with {column.nunique():,} values, and no factor. Choose "

@@ -134,7 +134,8 @@ class Points:
     @property
     def noise(self) -> list[Key]:
         """The standard deviation of normal observations, which adds to that of their predictor."""
-        return [Key("parameter", key) for key in self._parameters if self.form.gaussian]
+        adds = self.form.gaussian and self.target.scale == "observation"
+        return [Key("parameter", key) for key in self._parameters if adds]
 
     @property
     def everything(self) -> slice:

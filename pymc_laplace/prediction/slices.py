@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_laplace.declaring.coding import Input
 from pymc_laplace.prediction.averages import is_sample
 from pymc_laplace.prediction.covariates import Covariates, covariates_of
 from pymc_laplace.prediction.sources import ParameterSource
@@ -62,6 +63,13 @@ class Slice:
         if unknown := [name for name in named if name not in needed + spare]:
             raise ValueError(_unknown(unknown[0], needed, columns, over))
         return cls(columns, target, kept, columns.frame[needed])
+
+    @property
+    def stepped(self) -> set[Any]:
+        """The columns that give a kept effect its time or index, with no values between."""
+        behind = self.covariates.behind
+        inputs = (Input("effect", name, key) for name in self.kept for key in ("time", "index"))
+        return {column for key in inputs for column in behind.get(key, ())}
 
     def at(self, index: pd.MultiIndex, held: dict[Any, Any]) -> Target:
         grid = index.to_frame(index=False).assign(**{n: [v] * len(index) for n, v in held.items()})

@@ -132,7 +132,7 @@ def _named_columns(points: Points) -> dict[Any, Any]:
         at = record.coding.frame if record.coding else None
     for entry in at.values() if isinstance(at, Mapping) else [at]:
         if (frame := frames.as_frame(entry)) is not None:
-            columns |= dict(frame.items())
+            columns |= {name: frame[name] for name in frame.columns}
     return columns | dict(target.data or {})
 
 
@@ -149,11 +149,9 @@ def _column(points: Points, argument: str, given: Any) -> Any:
             f"`{argument}` names {unknown[0]!r}, but the points have the columns "
             f"{shown(list(columns), 20)}. Pass a frame with that column, or its values."
         )
+    named = {name: frames.as_pandas(columns[name]) for name in names}
     table = pd.DataFrame(
-        {
-            name: pd.Series(np.ravel(c) if np.ndim(c := columns[name]) == 0 else c).array
-            for name in names
-        }
+        {n: pd.Series(c if np.ndim(c) else np.ravel(c)).array for n, c in named.items()}
     )
     return table if len(names) > 1 else table[names[0]]
 

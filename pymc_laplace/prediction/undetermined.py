@@ -73,7 +73,7 @@ class Undetermined:
         unbounded = np.where(np.isinf(ends).all(axis=0), mean, 0.0)
         return np.where(np.isfinite(ends), np.log(distances), unbounded)
 
-    def _range(self) -> Array:
+    def range(self) -> Array:
         """The least and the most that each point can be, on its scale."""
         scale, (family, eta) = self.points.target.scale, self._response(self.points.z)
         if scale == "link" or self.points.categories:
@@ -94,7 +94,7 @@ class Undetermined:
         """In a table of mean, error, both ends and any exceedances, by points, by categories."""
         if self.marked.any():
             table[1, self.marked] = np.inf
-            table[2:4, self.marked] = self._range()[:, self.marked, None]
+            table[2:4, self.marked] = self.range()[:, self.marked, None]
             table[4:, self.marked] = np.nan
 
     def totals(self, adding: Any) -> Array:

@@ -15,24 +15,42 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.mode import FULL_PRECISION
+from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.solvers.base import Hessian, Penalty
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.core.working import WorkingModel
 from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.model.graph import ModelGraph
 
 # The restricted likelihood may rise for ever as a range grows, or a variance beside binary data.
 # So beyond this log of the growth of a coefficient's variance, the term levels off and turns.
 GROWTH = np.log(10.0)
 SPANS = ("range", "correlation")
-HELD = ("logit", "cutpoint")  # they move the mean, which the working model keeps
+LOCATIONS = ("logit", "cutpoint")  # they move the mean, which the working model keeps
+
+
+def held_parameters(graph: ModelGraph, flat: Array) -> list[list[bool]]:
+    """Which parameters of each family keep their estimates in the working model.
+
+    A shape among the `flat` entries of z does too: on its ridge it moves with the predictor.
+    """
+    return [
+        [
+            role.kind in LOCATIONS
+            or (role.kind in SHAPES and bool(graph.reaching([tensor])[flat].any()))
+            for role, tensor in zip(submodel.family.roles, submodel.family.params, strict=True)
+        ]
+        for submodel in graph.submodels
+    ]
 
 
 class Adjustment:
     """Around the estimate z. `directions` are columns in z, in which M is the identity there."""
 
-    def __init__(self, problem: Problem, z: Array, directions: Array) -> None:
+    def __init__(self, problem: Problem, z: Array, directions: Array, flat: Array) -> None:
         """The given `directions` span the coefficients, and the steps that raise all cutpoints."""
         self.problem, self.graph, self.z = problem, problem.graph, z
+        self.flat, self.held = flat, held_parameters(problem.graph, flat)
         self.fitted = self.graph.parameters(z)
         pairs = zip(problem.marginals, self.fitted, strict=True)
         self.modes = [marginal.evaluate(params).gaussian for marginal, params in pairs]
@@ -45,8 +63,8 @@ class Adjustment:
         spans = [e.parameters[k] for e in effects for k, r in e.roles.items() if r.kind in SPANS]
         self.ranges = self.graph.reaching(spans)  # the entries of z that set those
         pairs = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
-        held = [tensor for role, tensor in chain.from_iterable(pairs) if role.kind in HELD]
-        self.held = self.graph.reaching(held) & problem.locations.moved  # and only those
+        located = [tensor for role, tensor in chain.from_iterable(pairs) if role.kind in LOCATIONS]
+        self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranges.any() else GROWTH
 
     def _columns(self, directions: Array) -> Array:
@@ -70,10 +88,10 @@ class Adjustment:
     def parameters(self, z: Array) -> list[Parameters]:
         """Of each working model: those at z, but with the mean of the estimate."""
         working = []
-        triples = zip(self.problem.marginals, self.fitted, self.graph.parameters(z), strict=True)
-        for marginal, fitted, params in triples:
-            values = zip(marginal.spec.family.roles, fitted.family, params.family, strict=True)
-            family = tuple(old if role.kind in HELD else new for role, old, new in values)
+        triples = zip(self.held, self.fitted, self.graph.parameters(z), strict=True)
+        for held, fitted, params in triples:
+            values = zip(held, fitted.family, params.family, strict=True)
+            family = tuple(old if is_held else new for is_held, old, new in values)
             working.append(Parameters(fitted.eta, family, params.effects))
         return working
 
@@ -106,13 +124,13 @@ class Adjustment:
         if not gradient:
             return term, np.zeros(len(z))
         gradients = []
-        for marginal, model, params in zip(
-            self.problem.marginals, models, self.parameters(z), strict=True
+        for marginal, held, model, params in zip(
+            self.problem.marginals, self.held, models, self.parameters(z), strict=True
         ):
             with marginal.working():
                 slopes = shaped(model.gradient(vectors.T, (beyond - 1) / (2 * values)), params)
-            pairs = zip(marginal.spec.family.roles, slopes.family, strict=True)
-            family = tuple(slope * (role.kind not in HELD) for role, slope in pairs)
+            pairs = zip(held, slopes.family, strict=True)
+            family = tuple(slope * (not is_held) for is_held, slope in pairs)
             gradients.append(replace(slopes, family=family))
         return term, self.graph.pullback(z, gradients)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import Freedom, t_quantile
+from pymc_laplace.estimating.small_sample.maximum import tempered
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty, holding
 from pymc_laplace.model.graph import ModelGraph
 
@@ -63,14 +64,22 @@ class SmallSampleUncertainty(Uncertainty):
 
     @cached_property
     def se(self) -> Array:
-        return np.where(np.isinf(self.fitted.se) | self.flat, np.inf, self.restricted.se)
+        se = self.restricted.se
+        if self.freedom.is_bent:
+            se = np.where(np.isinf(self.df()), np.maximum(se, self.fitted.se), se)
+        return np.where(np.isinf(self.fitted.se) | self.flat, np.inf, se)
 
     def intervals(self, prob: float) -> Array:
         """A scale's is around its restricted estimate, and always holds the fit's own."""
         ends = self.restricted.wald(t_quantile(prob, self.df()))
         ends = holding(ends, np.where(self.on_boundary, self._limit, self.fitted.centre))
+        if self.freedom.is_bent:
+            ends = _hull(ends, self.fitted.intervals(prob))
         whole = self.unidentified | self.singular
         return np.where(whole[:, None], self._support, ends) if whole.any() else ends
+
+    def log_rise(self, rise: Array, se: Array) -> Array:
+        return tempered(rise, se)
 
     def widened(self, ends: Array, prob: float) -> Array:
         """Other intervals that take the variances as known, with the same allowance.
@@ -80,8 +89,9 @@ class SmallSampleUncertainty(Uncertainty):
         wide, narrow = self.intervals(prob), self.fitted.intervals(prob)
         with np.errstate(invalid="ignore"):
             moved = np.where(np.isfinite(wide - narrow), ends + wide - narrow, wide)
-        moved, both = (
-            moved.clip(*self._support.T[..., None]),
-            holding(holding(ends, wide[:, 0]), wide[:, 1]),
-        )
-        return np.where(np.isfinite(self.df())[:, None], moved, both)
+        moved = moved.clip(*self._support.T[..., None])
+        return np.where(np.isfinite(self.df())[:, None], moved, _hull(ends, wide))
+
+
+def _hull(ends: Array, others: Array) -> Array:
+    return holding(holding(ends, others[:, 0]), others[:, 1])

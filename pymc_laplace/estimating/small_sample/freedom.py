@@ -16,9 +16,9 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.small_sample.adjustment import Adjustment
 from pymc_laplace.estimating.uncertainty.information import Information
 
-# A variance levels off along a range, so its slope overstates the tail. Intervals on fewer df than
-# these were much wider in `benchmarks.coverage`, and covered no more often.
-LEAST_BY_RANGE = 3.0
+# The slope overstates the tail of a variance that levels off along a range, or that is near zero.
+# Intervals on fewer df than these were much wider in `benchmarks.coverage`, and covered no better.
+LEAST = 3.0
 STEP = 5e-5  # in w, for the slope of a variance
 CUT = 1 / 2 - 1 / (2 * np.pi)  # the variance of max(0, Z), as of an estimate that stops at zero
 
@@ -128,20 +128,38 @@ class Freedom:
         return changes[~flat], changes[flat]
 
     @cached_property
-    def _covariance_changes(self) -> tuple[Array, Array]:
+    def _covariances(self) -> list[Array]:
+        """inv(M) at the `places`."""
         models = map(self.adjustment.models, self.places)
-        return self.changes([np.linalg.inv(self.adjustment.information(m)) for m in models])
+        return [np.linalg.inv(self.adjustment.information(m)) for m in models]
+
+    @cached_property
+    def _covariance_changes(self) -> tuple[Array, Array]:
+        return self.changes(self._covariances)
+
+    @cached_property
+    def is_bent(self) -> bool:
+        """Whether the bend of the adjustment made this maximum. Its curvature is then no error."""
+        return bool(np.log(np.linalg.eigvalsh(self._covariances[0])[-1]) > self.adjustment.growth)
+
+    @cached_property
+    def least(self) -> float:
+        """The fewest df that any estimate gets, between 1 and `LEAST`.
+
+        With ranges held, and the relative changes A of inv(M), no sum of the coefficients has fewer
+        than 2 / (the largest eigenvalue of the sum of A^2).
+        """
+        held = np.array([not step.of_range for step in self.steps if not step.flat], bool)
+        root = np.linalg.inv(np.linalg.cholesky(self._covariances[0]))
+        A = root @ self._covariance_changes[0][held] @ root.T
+        return 2 / float(np.clip(np.linalg.eigvalsh(np.sum(A @ A, axis=0))[-1], 2 / LEAST, 2))
 
     def satterthwaite(self, variance: Array, changes: Array) -> Array:
-        """From a row of changes for each step that is not flat. It is at least one."""
-
-        def df(changes: Array) -> Array:
-            spread = np.sum(changes**2, axis=0)
-            with np.errstate(all="ignore"):
-                return np.where(spread > 1e-12 * variance**2, 2 * variance**2 / spread, np.inf)
-
-        held = np.array([not step.of_range for step in self.steps if not step.flat], bool)
-        return np.maximum(df(changes), np.clip(df(changes[held]), 1, LEAST_BY_RANGE))
+        """From a row of changes for each step that is not flat."""
+        spread = np.sum(changes**2, axis=0)
+        with np.errstate(all="ignore"):
+            df = np.where(spread > 1e-12 * variance**2, 2 * variance**2 / spread, np.inf)
+        return np.maximum(df, self.least)
 
     def df(self, slopes: Array, variance: Array) -> Array:
         """Of estimates with these rows of slopes along the adjustment's `directions`."""

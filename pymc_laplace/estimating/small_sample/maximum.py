@@ -6,33 +6,48 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.estimate import Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.problem import Function, Problem
-from pymc_laplace.estimating.small_sample.adjustment import HELD, Adjusted, Adjustment
+from pymc_laplace.estimating.small_sample.adjustment import Adjusted, Adjustment, held_parameters
 from pymc_laplace.estimating.uncertainty.curvature import Curvature
+from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
 
 
-def to_restrict(information: Information) -> Array:
-    """Columns in z for the coefficients and cutpoints, if their error rests on some parameter."""
-    problem, coordinates = information.estimator.problem, information.coordinates
-    graph, tensors = problem.graph, []
-    for submodel, params in zip(graph.submodels, graph.expressions, strict=True):
-        pairs = zip(submodel.family.roles, params.family, strict=True)
-        tensors += [tensor for role, tensor in pairs if role.kind not in HELD]
+def is_uncertain(fit: Identifiability) -> bool:
+    """Whether it has coefficients or cutpoints whose error rests on some estimated parameter."""
+    graph, tensors = fit.estimator.problem.graph, []
+    for held, params in zip(held_parameters(graph, fit.flat), graph.expressions, strict=True):
+        tensors += [p for p, is_held in zip(params.family, held, strict=True) if not is_held]
         tensors += [tensor for effect in params.effects for tensor in effect]
-    if not graph.reaching(tensors).any():
-        return np.zeros((graph.size, 0))
+    return bool(graph.reaching(tensors).any() and _directions(fit.information).size)
+
+
+def _directions(information: Information) -> Array:
+    """Columns in z for the coefficients, and for a common shift of any cutpoints."""
+    problem, coordinates = information.estimator.problem, information.coordinates
     coefficients = ~information.boundary
     coefficients[: coordinates.count] &= problem.predictor.mean[coordinates.single]
     levels = [step for _, step in problem.glm.families.levels]
     return np.column_stack([coordinates.jacobian(information.w)[:, coefficients], *levels])
 
 
+def tempered(rise: Array, se: Array) -> Array:
+    """The rise in the log of a standard deviation s, in place of Wald's `rise` for this `se`.
+
+    What the data measure is a sum s^2 + c, as for the means of groups. Where c dominates, the error
+    of log s is huge, and Wald's upper end absurd. So the step is taken in log(s^2 + c), for the c
+    that leaves that a standard error of at most two.
+    """
+    share = 1 / np.maximum(se, 1)  # of s^2 in the sum
+    return np.where(rise > 0, np.log1p(np.expm1(2 * share * rise.clip(0)) / share) / 2, rise)
+
+
 class RestrictedEstimator(Estimator):
     """It maximises over the coefficients too, so it is the same after ML and after REML."""
 
-    def __init__(self, fitted: Estimator, z: Array, directions: Array) -> None:
-        super().__init__(fitted.smoothed(z), Settings(np.zeros(len(z), bool)))
-        self.adjustment = Adjustment(self.first_order, z, directions)
+    def __init__(self, fit: Identifiability) -> None:
+        z = fit.estimate.z
+        super().__init__(fit.estimator.smoothed(z), Settings(np.zeros(len(z), bool)))
+        self.adjustment = Adjustment(self.first_order, z, _directions(fit.information), fit.flat)
 
     def function(self, problem: Problem, z: Array, among: Array | bool = True) -> Function:
         return Adjusted(problem, self.adjustment)
@@ -40,7 +55,19 @@ class RestrictedEstimator(Estimator):
 
 class RestrictedInformation(Information):
     estimator: RestrictedEstimator
-    _takes_forward_differences = True
+
+    @property
+    def _takes_forward_differences(self) -> bool:
+        """They would hide a ridge."""
+        return not self.estimator.adjustment.flat.any()
+
+    def shifted(self, dw: Array) -> Array:
+        dw, coordinates = dw.copy(), self.coordinates
+        scales = np.flatnonzero((coordinates.owner >= 0) & ~self.near_boundary[: coordinates.count])
+        unit = np.tanh(self.w[scales])  # of w, for one of the log of a scale
+        se = np.linalg.norm(self.root[scales], axis=1) / np.abs(unit)
+        dw[scales] = unit * tempered(dw[scales] / unit, se)
+        return super().shifted(dw)
 
     def _curvature(self) -> Curvature:
         """For normal responses the coefficients and the variances are independent on average.

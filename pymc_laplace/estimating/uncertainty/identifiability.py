@@ -49,6 +49,12 @@ class Identifiability:
         """Those, or flat ones."""
         return bool(self.open_directions.size or self.information.flat_root.size)
 
+    @cached_property
+    def flat(self) -> Array:
+        """Which entries of z move along a flat direction."""
+        information = self.information
+        return self.is_flat(information.coordinates.jacobian(information.w))
+
     def is_flat(self, slopes: Array) -> Array:
         """For rows of slopes in w, whether the flat directions would dominate their error."""
         information = self.information

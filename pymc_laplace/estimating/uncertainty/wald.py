@@ -193,6 +193,10 @@ class Uncertainty:
     def intervals(self, prob: float) -> Array:
         return self.wald(normal_quantile(prob))
 
+    def log_rise(self, rise: Array, se: Array) -> Array:
+        """To the end of a standard deviation's interval, from Wald's, for this error of its log."""
+        return rise
+
     def wald(self, quantiles: Array | float) -> Array:
         """Each value's range along the line in which it changes fastest for its likelihood.
 
