@@ -54,14 +54,14 @@ def curve_positions(points: Points) -> Array:
 
 
 @dataclass(frozen=True)
-class Block:
+class JointPoints:
     """Points that are drawn together. `adding` has two rows for each of its sums."""
 
     points: Points
     adding: sparse.csr_array
 
 
-def blocks(points: Points, samples: Sequence[Sample], most: int) -> Iterator[Block]:
+def blocks(points: Points, samples: Sequence[Sample], most: int) -> Iterator[JointPoints]:
     """Of whole samples, in their order, with at most so many points unless one has more."""
     groups, size = [list[Sample]()], 0
     for sample in samples:
@@ -72,4 +72,4 @@ def blocks(points: Points, samples: Sequence[Sample], most: int) -> Iterator[Blo
         size += len(sample.rows)
     for group in groups:
         adding = sparse.block_diag([sparse.csr_array(s.weights) for s in group], format="csr")
-        yield Block(points.take(np.concatenate([s.rows for s in group])), adding)
+        yield JointPoints(points.take(np.concatenate([s.rows for s in group])), adding)

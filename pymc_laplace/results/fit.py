@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_laplace.bayes.asymptotic import asymptotic_draws
+from pymc_laplace.bayes.estimate_draws import estimate_draws
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.diagnostics.checks import Report, check, monte_carlo, truncation
 from pymc_laplace.diagnostics.optimizer import OptimizerSummary, optimizer_summary
@@ -145,7 +145,7 @@ class Fit(Predictions):
         >>> herds = pd.DataFrame({"herd": list("aabbccdd"), "cases": [0, 1, 7, 5, 2, 3, 12, 9]})
         >>> fit = pml.fit(pml.from_formula("cases ~ (1 | herd)", herds, "poisson"))
         >>> fit.summary().loc["herd_sd"].round(2).to_dict()
-        {'estimate': 0.92, 'se': 0.44, 'lower': 0.35, 'upper': 2.37}
+        {'estimate': 0.92, 'se': 0.61, 'lower': 0.4, 'upper': 3.24}
         """
         solution = self._solution
         columns = {
@@ -348,7 +348,7 @@ class Fit(Predictions):
         >>> fit = pml.fit(pml.from_formula("cases ~ (1 | herd)", herds, "poisson"))
         >>> fit.confint("profile", names="herd_sd").round(1)
                  lower  upper
-        herd_sd    0.4    2.7
+        herd_sd    0.4    3.9
         """
         return confint(
             self._solution, method, prob, names, replicates, random_seed, n_jobs, progressbar
@@ -507,9 +507,9 @@ class Fit(Predictions):
         chains: int = 4,
         random_seed: Seed = None,
     ) -> Any:
-        """Draws from the estimates' asymptotic distribution, to stand beside a posterior in ArviZ.
+        """Draws of the estimates' error, to stand beside a posterior in ArviZ.
 
-        They are normal on the unconstrained scale, as Wald's intervals are. ArviZ's plots need
+        Their quantiles are the ends of the intervals in `summary`. ArviZ's plots need
         them in the group `posterior`, whose attribute `distribution` says what they are. A
         parameter that is not identified, or is part of a singular covariance, has no such
         distribution, and is left out with a warning.
@@ -534,7 +534,7 @@ class Fit(Predictions):
         >>> fit.to_arviz(100, random_seed=1).posterior["herd_sd"].shape
         (4, 100)
         """
-        return asymptotic_draws(self._solution, draws, chains, random_seed)
+        return estimate_draws(self._solution, draws, chains, random_seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a netCDF file, which `pml.load_fit` reads.

@@ -45,7 +45,7 @@ def test_the_same_call_gives_the_same_table(fit):
 
 def test_by_is_a_column_in_the_order_of_the_points(fit):
     with pytest.raises(TypeError, match="a label for each point"):
-        fit.predict_total({"u": NEW}, by="year")
+        fit.predict_total({"u": NEW}, by=2020)
     with pytest.warns(pml.LaplaceWarning, match="different orders"):
         fit.predict_total({"u": NEW}, by=BY[::-1])
 
@@ -78,7 +78,8 @@ def test_a_hurdle_has_both_of_its_parts():
     [
         ({"weights": [1, 2]}, "`weights` has 2 rows, but there are 14 points"),
         ({"weights": np.nan}, "`weights` has missing"),
-        ({"by": ["a", "b"]}, "`by` has 2 rows"),
+        ({"by": [1, 2]}, "`by` has 2 rows"),
+        ({"by": ["a", "b"]}, "`by` names 'a'"),
         ({"method": "mode"}, "Unknown method"),
     ],
 )

@@ -28,7 +28,7 @@ def fit():
         pm.Deterministic("mean", pm.math.exp(beta[0] + sigma**2 / 2))
         pm.Deterministic("fitted", model["X"] @ beta)
         pm.Deterministic("by_row", beta[1] * X)
-        return pml.fit()
+        return pml.fit(small_sample=False)
 
 
 @cache
@@ -92,13 +92,17 @@ def test_criteria_count_the_free_parameters():
 def test_the_print():
     lines = str(fit()).splitlines()
     assert lines[:2] == ["y: Poisson GLMM, 75 observations", "ML, method laplace; effects: group"]
-    assert lines[2].startswith(f"log-likelihood {fit().loglik:.3f}, AIC {fit().aic:.2f}")
+    assert lines[2].startswith("errors are asymptotic")
+    assert lines[3].startswith(f"log-likelihood {fit().loglik:.3f}, AIC {fit().aic:.2f}")
     assert lines[lines.index("Variances and other parameters") + 2].split() == [
         "sigma",
         *(f"{v:.4g}" for v in fit().summary().loc["sigma"]),
     ]
     restricted = str(pml.fit(cluster_model(GROUP, X, Y), pml.ELA(200), reml=True))
-    assert re.search(r"REML, method ela.*\nrestricted log-lik.*\nMonte Carlo error 0\.", restricted)
+    assert re.search(
+        r"REML, method ela.*\nerrors allow.*\nrestricted log-lik.*\nMonte Carlo error 0\.",
+        restricted,
+    )
 
 
 def test_the_print_keeps_the_digits_of_a_precise_estimate():

@@ -25,8 +25,9 @@ def survey(seed=0, rows=240):
     return rng, data, rng.normal(0, 0.5, 20)[data["g"]]
 
 
-def fitted(formula, data, family="normal", method="laplace", **options):
-    return pml.fit(pml.from_formula(formula, data, family, method=method, **options))
+def fitted(formula, data, family="normal", method="laplace", small_sample=True, **options):
+    model = pml.from_formula(formula, data, family, method=method, **options)
+    return pml.fit(model, small_sample=small_sample)
 
 
 def arms(first, second):
@@ -55,7 +56,7 @@ def test_a_coefficient_on_a_ridge():
     rng = np.random.default_rng(0)
     data = arms(rng.logseries(0.5, 60), rng.negative_binomial(1.5, 0.3, 200))
     with pytest.warns(pml.LaplaceWarning, match=r"Intercept and arm\[b\] are not identified"):
-        fit = fitted("y ~ arm", data, "truncated_nbinom1")
+        fit = fitted("y ~ arm", data, "truncated_nbinom1", small_sample=False)
     loglik, mean, se = truncated_fit(data, [-14, 1, 1])
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
     assert fit.summary().loc["arm[b]", ERROR].tolist() == WHOLE_LINE

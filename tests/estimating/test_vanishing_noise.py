@@ -17,7 +17,9 @@ def test_an_infinite_shape_leaves_those_of_the_lognormal(method, seed, n):
     log_y = 1 + 0.5 * x + 1.5 * rng.exponential(size=n)  # skewed the other way than a gamma
     data = pd.DataFrame({"x": x, "g": range(n), "y": np.exp(log_y)})
     with pytest.warns(pml.LaplaceWarning, match="boundary for alpha"):
-        fit = pml.fit(pml.from_formula("y ~ x + (1 | g)", data, "gamma", method=method))
+        fit = pml.fit(
+            pml.from_formula("y ~ x + (1 | g)", data, "gamma", method=method), small_sample=False
+        )
     X = np.column_stack([np.ones(n), x])
     variance = np.linalg.lstsq(X, log_y)[1][0] / n
     expected = np.sqrt(variance * np.linalg.inv(X.T @ X).diagonal())
@@ -31,7 +33,7 @@ def test_a_residual_sd_of_zero_leaves_those_of_the_series(term):
     data = pd.DataFrame({"t": t, "x": np.cos(t**2), "y": np.sin(t / 3)})
     fixed = {"u_rho": 0.8} if "ar1" in term else {"u_ls": -1 / np.log(0.8)}
     with pytest.warns(pml.LaplaceWarning, match="boundary for sigma"):
-        fit = pml.fit(pml.from_formula(f"y ~ x + {term}", data, priors=fixed))
+        fit = pml.fit(pml.from_formula(f"y ~ x + {term}", data, priors=fixed), small_sample=False)
     X, K = np.column_stack([np.ones(40), data["x"]]), 0.8 ** np.abs(t[:, None] - t)
     expected = fit.params["u_sd"] * np.sqrt(np.linalg.inv(X.T @ np.linalg.solve(K, X)).diagonal())
     assert_allclose([fit.se["Intercept"], fit.se["x"]], expected, 2e-3)

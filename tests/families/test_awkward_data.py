@@ -199,7 +199,7 @@ def test_a_covariate_may_move_the_cutpoints():
         effects = {"u": pml.Grouped(GROUP, pm.HalfFlat("sd"))}
         pml.GLMM("y", family(True), pm.Flat("a"), effects, "laplace", observed=responses("ordinal"))
         found = pml.fit(small_sample=False)
-    expected = fit_of(lambda: family(False), responses("ordinal"))
+    expected = fit_of(lambda: family(False), responses("ordinal"), small_sample=False)
     assert_allclose(found.summary().loc["k"], expected.summary().loc["b"], rtol=1e-3)
 
 

@@ -35,7 +35,7 @@ def model(joint):
 
 @cache
 def fitted(joint):
-    return pml.fit(model(joint))
+    return pml.fit(model(joint), small_sample=False)
 
 
 @pytest.mark.parametrize("method", ["laplace", "laplace2", "quadrature"])

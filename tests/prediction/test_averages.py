@@ -36,7 +36,9 @@ def herds():
 
 @cache
 def fitted(formula, family, **options):
-    return pml.fit(pml.from_formula(formula, herds(), family, method="laplace", **options))
+    return pml.fit(
+        pml.from_formula(formula, herds(), family, method="laplace", **options), small_sample=False
+    )
 
 
 def delta_method(fit, function):

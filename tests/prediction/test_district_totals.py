@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -93,6 +94,10 @@ def test_names_stand_for_columns(fit):
     named = fit.predict_total(cells, by=["district", "coast"], weights="people", threshold=[1, 2.5])
     given = {"by": cells[["district", "coast"]], "weights": cells["people"], "threshold": [1, 2.5]}
     assert named.equals(fit.predict_total(cells, **given))
+    other = polars.DataFrame(cells.to_dict("list"))
+    assert named.equals(
+        fit.predict_total(other, by=["district", "coast"], weights="people", threshold=[1, 2.5])
+    )
     assert named.index.names == ["district", "coast"]
     assert list(named)[-2:] == ["exceedance_1", "exceedance_2.5"]
     with pytest.raises(ValueError, match="`weights` names 'area', but the points have the columns"):

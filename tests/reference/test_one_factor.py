@@ -19,7 +19,7 @@ from tests.reference.agreement import agrees
     ],
 )
 def test_pump(dataset, method, algorithm, beta, variance, loglik, se):
-    fit = pml.fit(pump(dataset("pump")), method, algorithm=algorithm)
+    fit = pml.fit(pump(dataset("pump")), method, algorithm=algorithm, small_sample=False)
     agrees(fit, loglik, beta=beta, variance=variance)
     # The methods differ by less than 1%, so only a closer look tells them apart.
     np.testing.assert_allclose(fit.params["beta"], beta, atol=3e-4)

@@ -40,7 +40,7 @@ def test_estimates(model, method, beta, nugget, sill, phi, loglik):
     ids=["laplace", "LA2b", "LA1", "LA2a"],
 )
 def test_standard_errors(model, method, expected):
-    se = pml.fit(model, method).se
+    se = pml.fit(model, method, small_sample=False).se
     found = [se[name] for name in ("beta", "nugget", "sill", "phi")]
     np.testing.assert_allclose(found, expected, rtol=0.01)
 

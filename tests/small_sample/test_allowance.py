@@ -32,6 +32,7 @@ CASES = {
     "binary": ("yes ~ x + (1 | g)", "bernoulli", {"method": "ep"}),
     "hurdle": ("count ~ x + (1 | g)", "hurdle_poisson", {"zero": "~ x + (1 | g)"}),
     "zeros": ("I(count * (u < 0.6)) ~ x + (1 | g)", "zero_inflated_poisson", {}),
+    "lognormal": ("size ~ x + (1 | g)", "lognormal", {}),
     "heavy": ("I(y + sin(t)) ~ x + ar1(t)", "student_t", {}),
     "field": ("count ~ x + (1 | g) + field(east, north)", "poisson", {}),
     "vecchia": ("y ~ x + field(east, north, approx=Vecchia(8))", "normal", {}),
@@ -140,6 +141,30 @@ def test_a_variance_of_zero_still_costs_degrees_of_freedom():
     assert_allclose(fit.tests()["df"], 1 / (CUT / 4 + 1 / 28), 0.03)
 
 
+def test_and_leaves_the_groups_no_wider_than_their_own_rows_would():
+    fit = pml.fit(pml.from_formula("y ~ 1 + (1 | g)", rows := level_groups(20), "normal"))
+    groups = fit.predict(rows[::5])
+    assert (groups["upper"] - groups["lower"]).max() < 2 * 1.96 / np.sqrt(5)
+
+
+def test_a_small_sd_has_an_upper_end_near_the_exact_one():
+    """The groups' mean square is just above that within them, and is a scaled chi-square."""
+    rows = level_groups(12)
+    within = rows.groupby("g")["y"].var().mean()
+    means = rows.groupby("g")["y"].transform("mean") - rows["y"].mean()
+    rows["y"] += means * (np.sqrt(1.08 * within / 5) / means[::5].std() - 1)
+    fit = pml.fit(pml.from_formula("y ~ 1 + (1 | g)", rows, "normal"), reml=True)
+    exact = np.sqrt((1.08 * 11 / stats.chi2.ppf(0.025, 11) - 1) * within / 5)
+    assert fit.se["g_sd"] / fit.params["g_sd"] > 3  # so that Wald's end is 400 times the estimate
+    assert exact < fit.confint().loc["g_sd", "upper"] < 3 * exact
+
+
+def test_a_lognormal_total_of_one_point_is_its_mean():
+    fit, point = pml.fit(declare("lognormal")), ROWS[:1]
+    total = fit.predict_total(point, without="g", draws=20_000)[["lower", "upper"]]
+    assert_allclose(total, fit.means("x")[:1][["lower", "upper"]], 0.03)
+
+
 def test_a_treatment_of_one_group_out_of_two_has_no_test():
     rows = level_groups(2)
     fit = pml.fit(pml.from_formula("y ~ x + (1 | g)", rows, "normal"))
@@ -154,6 +179,8 @@ def test_a_range_that_runs_away_leaves_finite_errors():
     model = pml.from_formula("y ~ field(east, north, nu=0.5)", rows, "normal")
     fit, plain = pml.fit(model), pml.fit(model, small_sample=False)
     assert 3 < fit.se["Intercept"] / plain.se["Intercept"] < 6
+    wide, narrow = (f.confint().loc["field_ls"] for f in (fit, plain))
+    assert wide["lower"] <= narrow["lower"] and wide["upper"] > narrow["upper"]
 
 
 def test_priors_add_their_information():

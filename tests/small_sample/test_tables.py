@@ -96,8 +96,54 @@ def test_an_empty_cell_is_marked():
     cells = rows.groupby(["a", "b"])["y"].mean().unstack()
     assert_allclose(means["estimate"], cells.mean(axis=1, skipna=False), 1e-5)
     assert list(differences["p"].isna()) == [False, True, True]
+    assert differences.equals(fit.compare("a", adjust="none"))  # only one of the three counts
     assert "not estimable" in repr(means) and "not estimable" in str(fit)
     assert [text.get_text() for text in pml.plots.means(means).texts] == ["not estimable"]
+
+
+def test_a_level_without_counts_has_a_mean_of_any_size():
+    rows = ROWS.assign(count=ROWS["count"] * (ROWS["a"] != "r"))
+    with pytest.warns(pml.LaplaceWarning, match="separation"):
+        means = pml.fit(pml.from_formula("count ~ a", rows, "poisson")).means("a")
+    assert means.loc["r", ["lower", "upper"]].tolist() == [0, np.inf]
+
+
+def test_a_factor_that_is_written_in_two_ways_is_one_factor():
+    plain, mixed = (
+        fitted(f"y ~ {a} + b + a:x").anova() for a in ("a", "C(a, levels=['r', 'p', 'q'])")
+    )
+    assert_allclose(mixed, plain, 1e-3)
+    assert "is tested at x = 0" in repr(mixed)
+
+
+def test_a_factor_beside_its_smooths_is_tested_at_the_mean_of_their_covariate():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"year": np.arange(60) // 2, "b": ["lo", "hi"] * 30})
+    rows["y"] = np.sin(rows["year"] / 4) + (rows["b"] == "hi") + rng.normal(0, 0.5, 60)
+    raw, centred = (
+        pml.fit(pml.from_formula("y ~ b + s(year, by=b)", rows.assign(year=rows["year"] + origin)))
+        for origin in (2000, -14.5)
+    )
+    assert_allclose(raw.anova().loc["b", "F"], centred.tests().loc["b[lo]", "z"] ** 2, 1e-3)
+    assert not raw.anova().attrs["notes"]
+
+
+def test_a_walk_is_held_at_one_of_its_times():
+    rows = ROWS.assign(year=2000 + ROWS["g"])
+    fit = pml.fit(pml.from_formula("y ~ a + rw(year)", rows))
+    assert_allclose(fit.means("a"), fit.means("a", at={"year": round(rows["year"].mean())}))
+
+
+def test_a_date_may_be_named_by_its_text():
+    rows = ROWS.assign(day=pd.Timestamp("2020-05-01") + pd.to_timedelta(ROWS["g"] % 2, "D"))
+    table = pml.fit(pml.from_formula("y ~ C(day)", rows)).compare("day", against="2020-05-02")
+    assert table.index.tolist() == ["(2020-05-01) - (2020-05-02)"]
+
+
+def test_comparisons_say_when_they_leave_the_zeros_out():
+    fit = fitted("count ~ a", "hurdle_poisson", zero="~ a")
+    assert "without the extra zeros" in repr(fit.compare("a"))
+    assert "extra zeros" not in repr(fit.compare("a", scale="response"))
 
 
 def test_means_average_the_predictor_and_then_leave_the_link():

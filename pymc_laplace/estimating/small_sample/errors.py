@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import Freedom, t_quantile
@@ -77,6 +78,16 @@ class SmallSampleUncertainty(Uncertainty):
             ends = _hull(ends, self.fitted.intervals(prob))
         whole = self.unidentified | self.singular
         return np.where(whole[:, None], self._support, ends) if whole.any() else ends
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        """Each is divided by the root of a chi-square, at one quantile for all its entries."""
+        information, centre = self.restricted.information, self.estimate.z
+        root = information.coordinates.jacobian(information.w) @ information.root
+        df = self.freedom.df(self.freedom.adjustment.directions, np.sum(root**2, axis=1))
+        z, finite = self.restricted.draws(rng, count), np.isfinite(df)
+        factor = np.sqrt(df[finite] / special.chdtri(df[finite], rng.random((count, 1))))
+        z[:, finite] = centre[finite] + (z - centre)[:, finite] * factor
+        return z
 
     def log_rise(self, rise: Array, se: Array) -> Array:
         return tempered(rise, se)

@@ -193,6 +193,12 @@ class Uncertainty:
     def intervals(self, prob: float) -> Array:
         return self.wald(normal_quantile(prob))
 
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        """Rows of z, whose quantiles are the ends of the intervals."""
+        information = self.information
+        moves = rng.standard_normal((count, information.root.shape[1])) @ information.root.T
+        return np.array([information.shifted(move) for move in moves]) + self.offset
+
     def log_rise(self, rise: Array, se: Array) -> Array:
         """To the end of a standard deviation's interval, from Wald's, for this error of its log."""
         return rise

@@ -1,4 +1,4 @@
-"""Draws from the asymptotic distribution of an estimate, in ArviZ's form."""
+"""Draws from the distribution behind a fit's Wald intervals, in ArviZ's form."""
 
 from contextlib import suppress
 from typing import Any
@@ -14,13 +14,12 @@ from pymc_laplace.estimating.records import ATTRIBUTE, record_of
 from pymc_laplace.estimating.solution import Solution
 
 
-def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: Seed) -> Any:
+def estimate_draws(solution: Solution, draws: int, chains: int, random_seed: Seed) -> Any:
     check_count("draws", draws, 1)
     check_count("chains", chains, 1)
     rng = np.random.default_rng(random_seed)
-    graph, information, uncertainty = solution.graph, solution.information, solution.uncertainty
-    moves = rng.standard_normal((chains * draws, information.root.shape[1])) @ information.root.T
-    points = [information.shifted(move) for move in moves]
+    graph, uncertainty = solution.graph, solution.reported
+    points = uncertainty.draws(rng, chains * draws)
     flat = np.array([graph.natural_flat(z) for z in points])
     if (lost := uncertainty.unidentified | uncertainty.singular).any():
         names = ", ".join(np.array(graph.labels)[lost])
@@ -32,9 +31,9 @@ def asymptotic_draws(solution: Solution, draws: int, chains: int, random_seed: S
         if not np.isnan(columns).all():
             variables[name] = columns.reshape(-1, *value.shape)
     estimator = ("REML" if solution.settings.reml else "ML") + " with priors" * graph.priors
+    form = "small-sample" if solution.restricted else "asymptotic normal"
     attrs: dict[str, Any] = {
-        "distribution": f"asymptotic normal distribution of the {estimator} estimate, "
-        "not a posterior",
+        "distribution": f"{form} distribution of the {estimator} estimate, not a posterior",
         "estimator": estimator,
         "method": "+".join(m.spec.method.name for m in solution.problem.marginals),
         ATTRIBUTE: record_of(solution.problem.marginals),
