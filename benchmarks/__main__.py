@@ -18,6 +18,7 @@ BENCHMARKS = (
     "prediction",
     "cholesky",
     "accuracy",
+    "allowance",
     "coverage",
     "sweep",
 )

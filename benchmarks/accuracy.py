@@ -57,7 +57,10 @@ def run(model, method, algorithm, least_seconds=0.0):
         warnings.simplefilter("always")
         while (seconds := time.process_time() - start) < least_seconds or not count:
             try:
-                fit, count = pml.fit(model, method, algorithm=algorithm), count + 1
+                fit, count = (
+                    pml.fit(model, method, algorithm=algorithm, small_sample=False),
+                    count + 1,
+                )
             except ValueError as error:
                 if "does not apply" not in str(error):
                     raise

@@ -62,7 +62,9 @@ def ours(case, method=None, warm=True, refits=0, imported=False):
 
     if imported:
         pml.GLMM, pml.fit  # noqa: B018  (loads them)
-    fit, seconds = _typical(lambda: pml.fit(declare(case), method, case.family == "normal"), warm)
+    fit, seconds = _typical(
+        lambda: pml.fit(declare(case), method, case.family == "normal", small_sample=False), warm
+    )
     if not fit.converged:
         raise RuntimeError("our fit did not converge, so its time means nothing")
     se, se_seconds = timed(lambda: fit.se)

@@ -20,7 +20,7 @@ from benchmarks.report import arguments, row, table
 
 def ours(study):
     def fit():
-        found = pml.fit(declare(study))
+        found = pml.fit(declare(study), small_sample=False)
         return found.loglik, found.se
 
     loglik = fit()[0]

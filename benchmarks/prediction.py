@@ -31,7 +31,7 @@ def timed(sites, neighbors, points, plug_in):
         field = pml.Field(xy, cov, pm.HalfFlat("sigma"), approx=approx)
         y = rng.poisson(np.exp(1 + signal))
         pml.GLMM("y", pml.Poisson(), pm.Flat("beta"), {"field": field}, "laplace", observed=y)
-    fit = pml.fit(model)
+    fit = pml.fit(model, small_sample=False)
     fit.predict({"field": grid[:10]}, progressbar=False)  # pays for the standard errors
     start = perf_counter()
     fit.predict({"field": grid}, scale="response", plug_in=plug_in, progressbar=False)
@@ -94,7 +94,7 @@ def gaps_to_mcmc(sites=200, iterations=1000, sigma=1.5, seed=0):
     with pm.Model() as model:
         field = pml.Field(xy, pm.gp.cov.Matern12(2, ls=0.2), sigma)
         pml.GLMM("y", pml.Bernoulli(), pm.Flat("beta"), {"field": field}, "laplace", observed=y)
-    fit = pml.fit(model)
+    fit = pml.fit(model, small_sample=False)
     means = fit.params["beta"] + hmc_means(K, fit.params["beta"], y, iterations, rng) @ cross.T
     gaps = {
         method: fit.predict({"field": new}, plug_in=True, method=method)["mean"] - means.mean(0)

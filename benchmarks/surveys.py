@@ -76,7 +76,7 @@ def cod():
         seconds = []
         for _ in range(4):
             with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-                start, fit = process_time(), pml.fit(cod_model(name, *inputs))
+                start, fit = process_time(), pml.fit(cod_model(name, *inputs), small_sample=False)
                 fit.se  # noqa: B018
             seconds.append(process_time() - start)
         times = (f"{own:.2f} s" for own in (seconds[0], median(seconds[1:]), theirs))
@@ -118,7 +118,10 @@ def _exact_totals(fit, points, draws=2400):
 def totals():
     """The cod's yearly totals at the estimated parameters, against their exact means."""
     trawls, mesh = cod_inputs()
-    fit, points = pml.fit(cod_model("yearly fields", trawls, mesh)), cod_grid(trawls)
+    fit, points = (
+        pml.fit(cod_model("yearly fields", trawls, mesh), small_sample=False),
+        cod_grid(trawls),
+    )
     exact = _exact_totals(fit, points)
     found = {
         method: fit.predict_total(**points, method=method, draws=2, plug_in=True)
