@@ -86,6 +86,7 @@ class Coding:
     containers: Mapping[Input, str]  # the pm.Data that hold those which are no effect's
     frame: pd.DataFrame
     factors: frozenset[str]  # the columns that it takes as labels, whatever their type
+    uncoded: frozenset[str]  # and those that a fixed term or a slope takes by their type
     names: frozenset[str]  # of the variables and dimensions that it declared
     defaults: frozenset[str]  # those among them without a prior of the user's
     call: FormulaCall

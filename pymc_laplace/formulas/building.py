@@ -234,6 +234,7 @@ class _Builder:
             readers=priors.readers,
             containers=priors.containers,
             frame=self.frame,
+            uncoded=frozenset().union(*(p.uncoded for p in self.predictors.values())),
             factors=frozenset(name for p in self.predictors.values() for name in p.factors),
             names=frozenset(priors.taken),
             defaults=frozenset(priors.taken - priors.chosen),

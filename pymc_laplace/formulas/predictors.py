@@ -85,6 +85,13 @@ class LinearPredictor:
         return [*(code.name for code in coded if code.name), *self.groups]
 
     @property
+    def uncoded(self) -> set[str]:
+        """The columns that its fixed terms, offsets or slopes take without a coding."""
+        sources = [self.matrix, *self.offsets, *(term.matrix for term in self.group_terms)]
+        coded = {unwrapped(code).name for code in self._codes if code.name is None}
+        return {name for source in sources for name in source.columns} - coded
+
+    @property
     def groups(self) -> list[str]:
         return [name for term in self.group_terms for name in term.groups.columns]
 

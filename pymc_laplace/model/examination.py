@@ -7,12 +7,15 @@ and only here.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_laplace.compat import LOOKUPS
 from pymc_laplace.core.types import Array
@@ -144,6 +147,29 @@ def declared_linear(graph: ModelGraph, linear: Linear | None) -> Linear | None:
     free = all(term.fixed or term.name in variables for term in linear.terms)
     data = all(graph.model.named_vars.get(name) in graph.data for name in linear.containers)
     return linear if free and data else None
+
+
+def offset(graph: ModelGraph, submodel: int) -> Array:
+    """Of a submodel: a formula's own, or else the terms of its `eta` that no variable changes."""
+    if linear := declared_linear(graph, graph.submodels[submodel].linear):
+        return linear.sign * np.asarray(
+            graph.data[graph.model[linear.offset]] if linear.offset else 0
+        )
+    constant = [v for v in _terms(graph.submodels[submodel].eta) if not graph.reaching([v]).any()]
+    return np.asarray(sum(graph.function(constant)(*graph.split(graph.initial))))
+
+
+def _terms(v: Any) -> list[Any]:
+    """Those that add up to it."""
+    op, inputs = (v.owner.op, v.owner.inputs) if v.owner else (None, [])
+    if op == pt.sub:
+        return [*_terms(inputs[0]), *(-term for term in _terms(inputs[1]))]
+    is_sum = op in (pt.add, pt.identity) or isinstance(op, TypeCastingOp | SpecifyShape)
+    return (
+        [term for x in inputs[: None if op == pt.add else 1] for term in _terms(x)]
+        if is_sum
+        else [v]
+    )
 
 
 @dataclass(frozen=True, eq=False)

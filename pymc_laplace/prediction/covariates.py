@@ -13,6 +13,7 @@ from pymc_laplace.declaring.coding import Coding, Input
 from pymc_laplace.declaring.effect import Effect
 from pymc_laplace.declaring.record import Record
 from pymc_laplace.model.examination import containers, indices
+from pymc_laplace.prediction.holding import is_number
 from pymc_laplace.prediction.rows.arguments import Given
 from pymc_laplace.prediction.rows.entries import anywhere, as_declared
 from pymc_laplace.prediction.sources import ParameterSource
@@ -29,6 +30,7 @@ class Covariates(ABC):
     frame: pd.DataFrame
     behind: Mapping[Input, Sequence[Any]]
     placing: dict[str, list[Any]]
+    numbers: Mapping[Any, pd.Series] = {}  # the covariates that label groups too, as numbers
     advice = ""  # for a name that it does not know
 
     def needed(self, target: Target, kept: Collection[str]) -> list[Any]:
@@ -67,6 +69,8 @@ class _FormulaColumns(Covariates):
             record,
             coding.frame.astype(dict.fromkeys(coding.factors, "category")),
         )
+        both = (coding.frame[name] for name in coding.factors & coding.uncoded)
+        self.numbers = {column.name: column for column in both if is_number(column)}
         self.behind = {key: reader.columns for key, reader in coding.readers.items()}
         self.placing = {
             name: coding.columns([Input("effect", name, key) for key in effect.placing_inputs])

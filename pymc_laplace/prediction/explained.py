@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
-from pymc_laplace.model.examination import declared_linear
+from pymc_laplace.model.examination import offset
 from pymc_laplace.prediction.averages import is_sample
 from pymc_laplace.prediction.points import Key
 from pymc_laplace.prediction.sources import FitSource
@@ -45,9 +45,7 @@ def explained(source: FitSource, var_name: str | None) -> pd.Series:
             if name in over and each_row and len(roles) == 1 and roles[0].independent:
                 lone += float(np.mean(params[e][0] ** 2))
         noise = lone + _noise(family, f, variance, weights)
-    fixed, count = f, max(weights.sum(), 2)
-    if (linear := declared_linear(graph, record.predictors["eta"].linear)) and linear.offset:
-        fixed = f - linear.sign * graph.data[graph.model[linear.offset]][rows]
+    fixed, count = f - np.broadcast_to(offset(graph, t), len(rows))[rows], max(weights.sum(), 2)
     of_fixed, of_effects = (
         float(np.cov(fixed, aweights=weights, ddof=0)) * count / (count - 1),
         np.average(variance, weights=weights) - lone,

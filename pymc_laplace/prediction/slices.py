@@ -33,8 +33,12 @@ class Slice:
         varied: list[str],
         held: Collection[str],
         average: Any,
+        as_numbers: bool = False,
     ) -> "Slice":
-        """An effect is kept if it is a curve, or if the named covariates place it."""
+        """An effect is kept if it is a curve, or if the named covariates place it.
+
+        The year in `year + (1 | year)` is a label, unless such columns count `as_numbers`.
+        """
         if target.scale == "observation" or (target.scale == "link" and average is not False):
             raise ValueError("`scale` must be 'response', or 'link' without `average`.")
         columns, samples = (
@@ -42,11 +46,12 @@ class Slice:
             is_sample(source, target.var_name),
         )
         named = list(dict.fromkeys([*varied, *held]))
+        numbers = columns.numbers if as_numbers else {}
         over = [] if isinstance(average, bool) else effect_names(average, list(samples), "average")
         kept = [
             name
             for name, placing in columns.placing.items()
-            if name not in over and (not samples[name] or set(placing) <= set(named))
+            if name not in over and (not samples[name] or set(placing) <= set(named) - set(numbers))
         ]
         if unplaced := [name for name in samples if not samples[name] and name not in kept + over]:
             raise ValueError(
@@ -62,7 +67,7 @@ class Slice:
         ]
         if unknown := [name for name in named if name not in needed + spare]:
             raise ValueError(_unknown(unknown[0], needed, columns, over))
-        return cls(columns, target, kept, columns.frame[needed])
+        return cls(columns, target, kept, columns.frame.assign(**numbers)[needed])
 
     @property
     def stepped(self) -> set[Any]:

@@ -23,6 +23,7 @@ from pymc_laplace.progress import track
 
 R = TypeVar("R")
 STEP = 1e-3  # of a standard error, for the slope of a fixed part
+SLACK = 1.1  # for the error of a variance from draws, which would hide a noise that is near zero
 
 
 class WorkingModels:
@@ -144,6 +145,8 @@ class WorkingVariances:
             return np.array([known, (abs(sums[key]) @ np.sqrt(noise)) ** 2])
 
         known, noise = np.sum(list(self._around(parts).values()), axis=0).swapaxes(0, 1)
-        share = np.minimum(np.maximum(variance - known[0], 0) / np.maximum(noise[0], 1e-300), 1)
+        share = np.minimum(
+            np.maximum(SLACK * variance - known[0], 0) / np.maximum(noise[0], 1e-300), 1
+        )
         variances = known + share * noise
         return self.freedom.satterthwaite(variances[0], self.freedom.changes(variances)[0])

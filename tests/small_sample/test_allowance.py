@@ -147,6 +147,24 @@ def test_and_leaves_the_groups_no_wider_than_their_own_rows_would():
     assert (groups["upper"] - groups["lower"]).max() < 2 * 1.96 / np.sqrt(5)
 
 
+@pytest.mark.filterwarnings("ignore:.*unseen labels")
+def test_and_a_new_group_s_total_the_interval_of_its_prediction():
+    fit = pml.fit(pml.from_formula("y ~ 1 + (1 | g)", level_groups(8), "normal"))
+    new, ends = pd.DataFrame({"g": [99]}), ["lower", "upper"]
+    total, predicted = fit.predict_total(new)[ends], fit.predict(new).to_dataframe()[ends]
+    assert_allclose(np.diff(total), np.diff(predicted), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*is not identified")
+def test_a_series_that_vanishes_leaves_the_intercept_its_error():
+    """The restricted likelihood rises towards a `rho` of one, where the series is a constant."""
+    rng, year = np.random.default_rng(1), np.repeat(np.arange(10), 3)
+    rows = pd.DataFrame({"year": year, "y": rng.poisson(np.exp(rng.normal(1.5, 0.25, 10))[year])})
+    fit = pml.fit(pml.from_formula("y ~ 1 + ar1(year)", rows, "poisson"))
+    assert_allclose(fit.tests()[["se", "df"]], [[rows["y"].sum() ** -0.5, 3]], 0.05)
+    assert np.isfinite(fit.confint("profile", names="Intercept")).all(axis=None)
+
+
 def test_a_small_sd_has_an_upper_end_near_the_exact_one():
     """The groups' mean square is just above that within them, and is a scaled chi-square."""
     rows = level_groups(12)
@@ -156,7 +174,7 @@ def test_a_small_sd_has_an_upper_end_near_the_exact_one():
     fit = pml.fit(pml.from_formula("y ~ 1 + (1 | g)", rows, "normal"), reml=True)
     exact = np.sqrt((1.08 * 11 / stats.chi2.ppf(0.025, 11) - 1) * within / 5)
     assert fit.se["g_sd"] / fit.params["g_sd"] > 3  # so that Wald's end is 400 times the estimate
-    assert exact < fit.confint().loc["g_sd", "upper"] < 3 * exact
+    assert exact < fit.confint().loc["g_sd", "upper"] < 1.5 * exact
 
 
 def test_a_lognormal_total_of_one_point_is_its_mean():

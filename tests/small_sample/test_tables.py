@@ -134,6 +134,26 @@ def test_a_walk_is_held_at_one_of_its_times():
     assert_allclose(fit.means("a"), fit.means("a", at={"year": round(rows["year"].mean())}))
 
 
+def test_a_covariate_that_also_labels_groups_is_a_number():
+    rows = ROWS.assign(year=2000 + ROWS["g"])
+    both, apart = (
+        pml.fit(pml.from_formula(f"y ~ a + year + (1 | {group})", rows)) for group in ("year", "g")
+    )
+    for at in (None, {"year": 2003}):
+        assert_allclose(both.means("a", at=at), apart.means("a", at=at), 1e-4)
+
+
+def test_r2_leaves_out_the_offset_of_a_model_without_a_formula():
+    with pm.Model():
+        eta = pm.Flat("a") - pm.Data("x", ROWS["x"]) + pm.Flat("b") * (ROWS["a"] == "q").to_numpy()
+        effects = {"g": pml.Grouped(ROWS["g"], pm.HalfFlat("sd"))}
+        pml.GLMM("count", pml.Poisson(), eta, effects, "laplace", observed=ROWS["count"])
+        shares = pml.fit().r2()
+    assert_allclose(
+        shares, fitted("count ~ I(a == 'q') + offset(-x) + (1 | g)", "poisson").r2(), 1e-3
+    )
+
+
 def test_a_date_may_be_named_by_its_text():
     rows = ROWS.assign(day=pd.Timestamp("2020-05-01") + pd.to_timedelta(ROWS["g"] % 2, "D"))
     table = pml.fit(pml.from_formula("y ~ C(day)", rows)).compare("day", against="2020-05-02")

@@ -60,12 +60,13 @@ class Adjustment:
         self.outer = basis.T @ self.outer @ basis
         self.is_normal = all(m.spec.family.gaussian for m in problem.marginals)
         effects = (e for submodel in self.graph.submodels for e in submodel.effects.values())
-        spans = [e.parameters[k] for e in effects for k, r in e.roles.items() if r.kind in SPANS]
-        self.ranges = self.graph.reaching(spans)  # the entries of z that set those
+        ranged = (e for e in effects if any(role.kind in SPANS for role in e.roles.values()))
+        # The entries of z that set an effect with a range, or with a correlation over time
+        self.ranged = self.graph.reaching([p for e in ranged for p in e.parameters.values()])
         pairs = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
         located = [tensor for role, tensor in chain.from_iterable(pairs) if role.kind in LOCATIONS]
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
-        self.growth = np.inf if self.is_normal and not self.ranges.any() else GROWTH
+        self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
 
     def _columns(self, directions: Array) -> Array:
         """As rows: what each direction adds to `eta`, less what it adds to the cutpoints."""

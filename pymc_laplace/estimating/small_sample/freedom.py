@@ -19,6 +19,9 @@ from pymc_laplace.estimating.uncertainty.information import Information
 # The slope overstates the tail of a variance that levels off along a range, or that is near zero.
 # Intervals on fewer df than these were much wider in `benchmarks.coverage`, and covered no better.
 LEAST = 3.0
+# At an endless range any field is a constant, of whose variance the restricted likelihood says
+# nothing. Its error counts as so many units of w, and so costs df, but leaves no estimate open.
+ENDLESS = 10.0
 STEP = 5e-5  # in w, for the slope of a variance
 CUT = 1 / 2 - 1 / (2 * np.pi)  # the variance of max(0, Z), as of an estimate that stops at zero
 
@@ -46,7 +49,7 @@ class Step:
     z: Array
     factor: float
     flat: bool = False
-    of_range: bool = False  # whether it moves a range, or a correlation over time
+    of_range: bool = False  # whether it moves an effect with a range, or a correlation over time
 
 
 class Freedom:
@@ -57,21 +60,23 @@ class Freedom:
         coordinates, problem = information.coordinates, adjustment.problem
         self._variances = np.zeros(len(information.w), bool)  # the coordinates that set theta
         self._variances[: coordinates.count] = ~problem.predictor.mean[coordinates.single]
-        self._ranges = np.zeros(len(information.w), bool)
-        self._ranges[: coordinates.count] = adjustment.ranges[coordinates.single]
+        self._ranged = np.zeros(len(information.w), bool)
+        self._ranged[: coordinates.count] = adjustment.ranged[coordinates.single]
 
     def _step(self, dw: Array, flat: bool = False) -> Step:
         h, information = STEP / np.abs(dw).max(), self.information
         z = information.coordinates.to_z(information.w + h * dw)
-        return Step(z, 1 / h, flat, bool(dw[self._ranges].any()))
+        if flat and np.linalg.norm(dw[self._ranged]) > 0.1:
+            return Step(z, ENDLESS / h, of_range=True)
+        return Step(z, 1 / h, flat, bool(dw[self._ranged].any()))
 
     @cached_property
     def steps(self) -> list[Step]:
         information, steps = self.information, list[Step]()
         inside = self._variances & ~information.boundary
         if inside.any() and information.root.size:
-            # The ranges come first, so that the later steps of the triangular root hold them fixed.
-            order = np.flatnonzero(inside)[np.argsort(~self._ranges[inside], kind="stable")]
+            # Effects with ranges come first, so that the later steps of the triangle hold them.
+            order = np.flatnonzero(inside)[np.argsort(~self._ranged[inside], kind="stable")]
             for row in np.linalg.qr(information.root[order].T, mode="r"):
                 dw = np.zeros(len(inside))
                 dw[order] = row
@@ -108,7 +113,9 @@ class Freedom:
         u = min(0.02 * 1e-4 / max(abs(h(1e-4) - base), 1e-300), 0.2)
         second = 2 * h(u) - h(2 * u) - base
         if second > 1e-10:
-            yield Step(at(u), float(np.sqrt(2 * CUT / second)))
+            yield Step(at(u), float(np.sqrt(2 * CUT / second)), of_range=bool(self._ranged[k]))
+        elif self._ranged[k]:
+            yield Step(at(u), ENDLESS / u, of_range=True)
         else:
             yield Step(at(u), 1 / u, flat=True)
 
@@ -146,8 +153,8 @@ class Freedom:
     def least(self) -> float:
         """The fewest df that any estimate gets, between 1 and `LEAST`.
 
-        With ranges held, and the relative changes A of inv(M), no sum of the coefficients has fewer
-        than 2 / (the largest eigenvalue of the sum of A^2).
+        With the effects that have ranges held, and the relative changes A of inv(M), no sum of the
+        coefficients has fewer than 2 / (the largest eigenvalue of the sum of A^2).
         """
         held = np.array([not step.of_range for step in self.steps if not step.flat], bool)
         root = np.linalg.inv(np.linalg.cholesky(self._covariances[0]))

@@ -35,9 +35,9 @@ def tempered(rise: Array, se: Array) -> Array:
 
     What the data measure is a sum s^2 + c, as for the means of groups. Where c dominates, the error
     of log s is huge, and Wald's upper end absurd. So the step is taken in log(s^2 + c), for the c
-    that leaves that a standard error of at most two.
+    that leaves that a standard error between one and two.
     """
-    share = 1 / np.maximum(se, 1)  # of s^2 in the sum
+    share = 1 / np.maximum(2 * se - 1, 1)  # of s^2 in the sum
     return np.where(rise > 0, np.log1p(np.expm1(2 * share * rise.clip(0)) / share) / 2, rise)
 
 
@@ -63,10 +63,11 @@ class RestrictedInformation(Information):
 
     def shifted(self, dw: Array) -> Array:
         dw, coordinates = dw.copy(), self.coordinates
-        scales = np.flatnonzero((coordinates.owner >= 0) & ~self.near_boundary[: coordinates.count])
+        scales = np.flatnonzero((coordinates.owner >= 0) & ~self.boundary[: coordinates.count])
         unit = np.tanh(self.w[scales])  # of w, for one of the log of a scale
         se = np.linalg.norm(self.root[scales], axis=1) / np.abs(unit)
-        dw[scales] = unit * tempered(dw[scales] / unit, se)
+        rise = tempered(dw[scales] / unit, se)
+        dw[scales] = unit * np.where(self.near_boundary[scales], np.expm1(rise), rise)
         return super().shifted(dw)
 
     def _curvature(self) -> Curvature:

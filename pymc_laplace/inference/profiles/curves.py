@@ -76,22 +76,34 @@ def profile_intervals(
 
     The deviance of a normal coefficient is then df log(1 + t^2 / df), which sets the cut-off.
     """
-    df = solution.reported.df()
-    profiled = solution.restricted.unbent() if solution.restricted else solution
+    df, chosen = solution.reported.df()[list(rows)], np.array(rows, int)
     heights, finite = t_quantile(prob, df), np.isfinite(df)
+    if (restricted := solution.restricted) is None:
+        return _ends(solution, chosen, heights, n_jobs, progressbar)
     heights[finite] = np.sqrt(df[finite] * np.log1p(heights[finite] ** 2 / df[finite]))
-    tasks = [_Task(row, side, heights[row]) for row in rows for side in (-1, 1)]
+    # The bend would cut a variance's profile short. Without it, an intercept's may have no end.
+    ends = np.empty((len(df), 2))
+    for which in filter(np.any, (finite, ~finite)):
+        profiled = restricted if which is finite else restricted.unbent()
+        ends[which] = _ends(profiled, chosen[which], heights[which], n_jobs, progressbar)
+    return holding(ends, solution.uncertainty.centre[chosen])
+
+
+def _ends(
+    profiled: Solution, rows: Array, heights: Array, n_jobs: int | None, progressbar: bool
+) -> Array:
+    pairs = zip(rows.tolist(), heights, strict=True)
+    tasks = [_Task(row, side, height) for row, height in pairs for side in (-1, 1)]
     profiled, outcomes = _run(profiled, tasks, n_jobs, progressbar)
     ends = np.reshape([outcome.values[0] for outcome in outcomes], (-1, 2))
     # A value may fall along its path, and one end may be unknown.
-    estimates = solution.graph.natural_flat(profiled.z)[list(rows)]
+    estimates = profiled.graph.natural_flat(profiled.z)[rows]
     falling = np.where(
         np.isnan(ends).any(axis=1),
         (ends[:, 0] > estimates) | (ends[:, 1] < estimates),
         ends[:, 0] > ends[:, 1],
     )
-    ends = np.where(falling[:, None], ends[:, ::-1], ends)
-    return holding(ends, solution.uncertainty.centre[list(rows)]) if solution.restricted else ends
+    return np.where(falling[:, None], ends[:, ::-1], ends)
 
 
 def _run(
