@@ -167,7 +167,7 @@ class RestrictedSolution(Solution):
     @classmethod
     def around(cls, fit: Solution) -> RestrictedSolution:
         estimator = RestrictedEstimator(fit.identifiability)
-        return cls(estimator, estimator.local(fit.z), fit)
+        return cls(estimator, estimator.near(fit.identifiability), fit)
 
     @cached_property
     def information(self) -> Information:

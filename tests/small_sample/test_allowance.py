@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_laplace as pml
 from pymc_laplace.core.errors import NumericalError
+from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.small_sample import maximum
 from pymc_laplace.estimating.small_sample.freedom import CUT, pooled_df
 
@@ -199,6 +200,17 @@ def test_a_range_that_runs_away_leaves_finite_errors():
     assert 3 < fit.se["Intercept"] / plain.se["Intercept"] < 6
     wide, narrow = (f.confint().loc["field_ls"] for f in (fit, plain))
     assert wide["lower"] <= narrow["lower"] and wide["upper"] > narrow["upper"]
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_large_model_takes_a_short_way_to_the_same_errors(reml, monkeypatch):
+    fit = pml.fit(declare("counts"), reml=reml)
+    expected = fit.summary(), fit.tests()["df"]
+    monkeypatch.setattr(tuning, "SMALL_ROWS", 0)
+    monkeypatch.setattr(maximum.RestrictedEstimator, "local", None)
+    large = pml.fit(declare("counts"), reml=reml)
+    assert_allclose(large.summary()["se"], expected[0]["se"], 0.03)
+    assert_allclose(large.tests()["df"], expected[1], 0.03)
 
 
 def test_priors_add_their_information():

@@ -3,13 +3,16 @@
 import numpy as np
 
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.estimate import Settings
+from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.problem import Function, Problem
+from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.small_sample.adjustment import Adjusted, Adjustment, held_parameters
 from pymc_laplace.estimating.uncertainty.curvature import Curvature
 from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
+
+NEAR = 1e-3  # of the log-likelihood, or a twentieth of a standard error
 
 
 def is_uncertain(fit: Identifiability) -> bool:
@@ -52,14 +55,45 @@ class RestrictedEstimator(Estimator):
     def function(self, problem: Problem, z: Array, among: Array | bool = True) -> Function:
         return Adjusted(problem, self.adjustment)
 
+    def near(self, fit: Identifiability) -> Estimate:
+        """For a large fit that is well determined, Newton's steps with its own curvature do."""
+        information, z = fit.information, fit.estimate.z
+        root = information.coordinates.jacobian(information.w) @ information.root
+        loose = np.linalg.norm(root[~self.problem.predictor.mean], axis=1) > 1
+        if (
+            self.problem.small
+            or fit.has_open_directions
+            or information.near_boundary.any()
+            or loose.any()
+        ):
+            return self.local(z)
+        function, start = self.function(self.counted, z), np.zeros(root.shape[1])
+        if not fit.estimator.settings.reml:  # the likelihood itself has no slope there
+            priors = [mode.factor.prior for mode in self.adjustment.modes]
+            start = np.clip(self.adjustment.term(z, priors, True)[1] @ root, -2, 2)
+
+        def smooth(w: Array) -> tuple[float, Array]:
+            value, gradient = function(z + root @ w)
+            return value, gradient @ root
+
+        top = bfgs(smooth, start, np.ones(len(start), bool), NEAR, np.eye(len(start)))
+        return Estimate(
+            z + root @ top.w,
+            top.value,
+            fit.estimate.boundary,
+            top.failure,
+            function.error_estimates,
+        )
+
 
 class RestrictedInformation(Information):
     estimator: RestrictedEstimator
 
     @property
-    def _takes_forward_differences(self) -> bool:
+    def _by_forward_differences(self) -> Array:
         """They would hide a ridge."""
-        return not self.estimator.adjustment.flat.any()
+        large = not self.estimator.problem.small and not self.boundary.any()
+        return (self._last_coefficients | large) & (not self.estimator.adjustment.flat.any())
 
     def shifted(self, dw: Array) -> Array:
         dw, coordinates = dw.copy(), self.coordinates

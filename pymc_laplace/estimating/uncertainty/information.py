@@ -75,9 +75,9 @@ class Information:
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
 
     @property
-    def _takes_forward_differences(self) -> bool:
+    def _by_forward_differences(self) -> Array:
         """With many rows the likelihood is near quadratic in the whitened coefficients."""
-        return not self.estimator.problem.small
+        return self._last_coefficients & (not self.estimator.problem.small)
 
     @cached_property
     def observed(self) -> Curvature:
@@ -92,11 +92,10 @@ class Information:
         h_likelihood = estimator.settings.algorithm == "h-likelihood"
         problem = estimator.first_order if h_likelihood else estimator.smoothed(self.estimate.z)
         score = Score(self, problem)
-        quadratic = self._last_coefficients & self._takes_forward_differences
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
         at = self.w + np.where(self.boundary, self.coordinates.clearance, 0)
         information, error = curvature(
-            score, at, self.coordinates.gap(at), self.boundary, quadratic
+            score, at, self.coordinates.gap(at), self.boundary, self._by_forward_differences
         )
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
