@@ -1,15 +1,18 @@
 """Independence Metropolis. Its proposals do not depend on the chain, so all are evaluated first."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_laplace.bayes.sampling.drawn import Drawn, Unsuited
 from pymc_laplace.bayes.sampling.mixture import StudentMixture
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, shoulder
 from pymc_laplace.bayes.sampling.proposal import Proposal, Whitening, first_proposal
 from pymc_laplace.bayes.sampling.target import Evaluated, LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.methods.importance import log_sum
 from pymc_laplace.core.types import Array
 from pymc_laplace.parallel import Workers, as_tasks
@@ -21,10 +24,8 @@ LEAST = 1000  # proposals in a run, however few draws it keeps, so that its weig
 # one over the second. Beyond the third, NUTS is the quicker.
 GOOD, KEPT, HOPELESS = 2.2, 3.0, 30.0
 RUNS = 3  # a run may find what adaptation missed, and is then the next round of it
-
-
-class Unsuited(Exception):
-    """This sampler does not cope. The message follows "because"."""
+FAILED = 0.003  # the share of the proposals beside the draws at which the likelihood may fail
+STAMPED = 50  # draws from one that records the first order to the next, if that costs extra
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,37 @@ class Chains:
         stays = np.bincount(self.kept.ravel())[self.kept.ravel()]
         squares = (self.points - self.points.mean(axis=0)) ** 2 + 1e-300
         return float((stays @ squares / squares.sum(axis=0)).max())
+
+    def warn_of_failures(self) -> None:
+        last, drawn = self.last, self.last.w[self.kept.ravel()]
+        margin = drawn.std(axis=0) / 2
+        low, high = drawn.min(axis=0) - margin, drawn.max(axis=0) + margin
+        inside = last.evaluated.failure[((low < last.w) & (last.w < high)).all(axis=1)]
+        if (failures := Counter(filter(None, inside))).total() > FAILED * len(inside):
+            warn(
+                f"The likelihood could not be evaluated at {failures.total() / len(inside):.1%} of "
+                f"the proposals beside the draws, because {failures.most_common(1)[0][0]}. The "
+                "posterior leaves those values out. Check that each variable's prior has the right "
+                "support."
+            )
+
+    def drawn(self) -> Drawn:
+        evaluated, weights, kept = self.last.evaluated, self.last.weights, self.kept.ravel()
+        return Drawn(
+            self.points,
+            evaluated.first_order[kept],
+            np.flatnonzero(np.arange(len(kept)) % self.kept.shape[1] % STAMPED == 0),
+            {"lp": evaluated.logp[kept], "acceptance_rate": self.acceptance.ravel()},
+            evaluated.doubt[kept].tolist(),
+            float(self.log_evidence),
+            weights.error,
+            {
+                "sampler": "independence Metropolis",
+                "pareto_k": weights.pareto_k,
+                "steps_per_draw": self.steps,
+                "evaluations": self.evaluations,
+            },
+        )
 
 
 class Independence:

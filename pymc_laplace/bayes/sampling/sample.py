@@ -1,48 +1,32 @@
 """`sample`."""
 
 import logging
-from collections import Counter
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import CircularTransform
 
-from pymc_laplace.bayes.groups import data_groups, draws_group
-from pymc_laplace.bayes.origin import STAMP
-from pymc_laplace.bayes.sampling.choice import PeakTrial, first_order_findings
+from pymc_laplace.bayes.integration.integrate import SMALL, Integration
+from pymc_laplace.bayes.sampling.drawn import Drawn, Unsuited, as_idata, method_names
+from pymc_laplace.bayes.sampling.evidence import evidence
 from pymc_laplace.bayes.sampling.fallback import by_pymc
-from pymc_laplace.bayes.sampling.independence import Chains, Independence, Unsuited
-from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, all_peaks, first_peak, starts
-from pymc_laplace.bayes.sampling.propriety import (
-    flat_entries,
-    refuse_level_tails,
-    refuse_open_coefficients,
-)
-from pymc_laplace.bayes.sampling.target import LogPosterior
-from pymc_laplace.compat import new_idata
-from pymc_laplace.core.errors import Finding, NumericalError, check_count, warn
-from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.bayes.sampling.independence import Independence
+from pymc_laplace.bayes.sampling.survey import Survey
+from pymc_laplace.core.errors import check_count, warn
 from pymc_laplace.core.methods.base import Method
-from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.core.threads import blas_threads
-from pymc_laplace.core.types import Array, Seed
-from pymc_laplace.estimating.records import ATTRIBUTE, record_of
-from pymc_laplace.estimating.refinement import FieldError, accurate, field_findings, measure
+from pymc_laplace.core.types import Seed
 from pymc_laplace.estimating.solve import prepare
 from pymc_laplace.model.copying import model_with_method
-from pymc_laplace.model.supports import has_point_mass, is_normalised
+from pymc_laplace.model.supports import has_point_mass
 from pymc_laplace.parallel import Workers, count_cores
 
-# Beyond so many entries, or so many that are no coefficients, no proposal is worth the search.
-MOST, MOST_OTHERS = 120, 20
-RUGGED = 3  # peaks, from which on there are likely to be more
+ALGORITHMS = ("auto", "integration", "independence", "nuts")
+# The most entries that integration and independence Metropolis take
+MOST_INTEGRATED, MOST_PROPOSED = 1000, 120
+SLIGHT = 7.0  # a peak with a log-mass this far below the highest one's is left out of an integral
 DOUBTFUL = 0.1  # the share of draws at which a method may doubt itself without a warning
-FAILED = 0.003  # and of the proposals beside the draws at which the likelihood may fail
-STAMPED = 50  # draws from one that records the first order to the next, if that costs extra
 
 _log = logging.getLogger("pymc").getChild("laplace")
 
@@ -56,12 +40,12 @@ def sample(
     progressbar: bool = True,
     *,
     cores: int | None = None,
+    algorithm: str = "auto",
 ) -> Any:
     """Sample the posterior of a model's parameters, with no compilation and nothing to tune.
 
-    The sampler is independence Metropolis, from a proposal that it fits to the posterior. Where
-    that does not cope, it warns and changes to PyMC's NUTS. An improper posterior is refused. A
-    default mesh or Vecchia field is refined at the posterior's peak. The model is not changed.
+    An improper posterior is refused. A default mesh or Vecchia field is refined at the posterior's
+    peak. The model is not changed.
 
     Parameters
     ----------
@@ -70,7 +54,7 @@ def sample(
     draws
         Of each chain.
     chains
-        How many. They are independent given the proposal.
+        How many. After integration all the draws are independent, and this only shapes them.
     method
         Overrides the model's method. `"auto"` chooses one at the posterior's peak, before the run.
     random_seed
@@ -80,15 +64,24 @@ def sample(
     cores
         How many processes to use. The default is the machine's cores, up to four. Inside
         `joblib.parallel_config`, its workers take the work unless this is 1.
+    algorithm
+        `"integration"` interpolates the likelihood between tens or hundreds of evaluations, and
+        measures the error of that. `"independence"` is independence Metropolis, and `"nuts"` is
+        PyMC's NUTS. Those two are exact. `"auto"` tries the three in turn, and says why it goes on.
 
     Returns
     -------
     InferenceData or DataTree
         As from `pm.sample`. The attributes of `posterior` and of `sample_stats` include
         `sampler`, `method`, `approximations`, `log_evidence`, `log_evidence_se` and `pareto_k`.
+        After integration R-hat checks nothing, and `integration_error` takes its place.
 
     References
     ----------
+    Rue, H., Martino, S. and Chopin, N. (2009). Approximate Bayesian inference for latent Gaussian
+    models by using integrated nested Laplace approximations. *Journal of the Royal Statistical
+    Society, Series B* 71, 319–392.
+
     Tierney, L. (1994). Markov chains for exploring posterior distributions. *Annals of
     Statistics* 22, 1701–1728.
 
@@ -106,6 +99,8 @@ def sample(
     started, model, processes = perf_counter(), pm.modelcontext(model), count_cores(cores)
     check_count("draws", draws, 1)
     check_count("chains", chains, 1)
+    if algorithm not in ALGORITHMS:
+        raise ValueError(f"Unknown algorithm {algorithm!r}. Choose one of {list(ALGORITHMS)}.")
     rng, problem = np.random.default_rng(random_seed), prepare(model, method, False, every=True)
     if not problem.graph.size:
         raise ValueError("The model has no free variable to sample.")
@@ -114,164 +109,102 @@ def sample(
             f"The prior of {rv.name!r} has a point mass, which no sampler of densities can visit. "
             "Use pm.Truncated, or multiply a continuous variable by a pm.Bernoulli one."
         )
-    declared = problem.marginals
-    problem = problem.with_fields([marginal.exact_if_cheap() for marginal in declared])
-    automatic = [marginal.automatic for marginal in problem.marginals]
-    target = LogPosterior(problem.first_order(automatic))
-    peaks, flat, found_wanting = list[PosteriorPeak](), list[str](), list[Finding]()
-    try:
-        with blas_threads(large=False):
-            _require_real(target)
-            points = starts(target)
-            sides = flat_entries(target, points[0])
-            flat = target.names(sides[0] | sides[1])
-            refuse_open_coefficients(target, sides[0] & sides[1])
-            if (crowded := _too_many(target)) or (first := first_peak(target, points)) is None:
-                refuse_level_tails(target, points[0], np.ones(target.size), sides)
-                raise Unsuited(crowded or "no peak of the posterior was found")
-            refuse_level_tails(target, first.centre, first.sd, sides)
-            try:
-                chosen, verdict, error = accurate(PeakTrial(target, first), automatic)
-            except NumericalError as failure:
-                raise Unsuited(str(failure)) from None
-            target, first = chosen.target, chosen.peak
-            found_wanting += field_findings(chosen, error, chosen.labels)
-            if verdict is not None:
-                found_wanting += verdict.findings()
-                _log.info(
-                    f"method='auto' takes {_method_names(target.marginals)!r} for these data."
-                )
-            peaks = all_peaks(target, first, points[1:], rng)
-            target = target.around(peaks[0].centre)
-            found_wanting += [] if all(automatic) else first_order_findings(target, peaks[0])
-        for finding in found_wanting:
-            warn(finding)
-        if len(peaks) >= RUGGED:
-            warn(
-                f"The posterior has at least {len(peaks)} peaks, and may have more that were not "
-                "found and are not sampled. Narrow the priors to the values that are plausible."
-            )
-        with Workers.on_cores(target, cores, progressbar) as workers:
-            sampled = Independence(target, peaks, workers, rng).run(draws, chains)
-    except Unsuited as unsuited:
-        reason = str(unsuited)
-    else:
-        _warn_of_doubts(target, peaks[0], sampled)
-        return _result(target, sampled, bool(flat), started)
+    survey = Survey(problem, MOST_PROPOSED if algorithm == "independence" else MOST_INTEGRATED, rng)
+    run, attrs = _Run(survey, draws, chains, cores, progressbar, rng), {}
+    drawn = None
+    if algorithm == "auto":
+        drawn, attrs = run.automatic()
+    elif algorithm != "nuts":
+        drawn = run.only(algorithm)
+    if drawn is not None:
+        _warn_of_doubts(survey, drawn)
+        attrs |= evidence(survey, drawn, rng)
+        return as_idata(survey.target, drawn, chains, attrs, started)
 
-    warn(
-        f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
-        "evidence."
-    )
-    if peaks:
-        _warn_of_settled_fields(target, peaks[0], declared)
+    survey.warn_of_settled_fields()
     # Without a peak to judge by, "auto" stays the method that needs none.
-    marginals = target.marginals if peaks else problem.marginals
-    if method is not None or any(automatic):
+    marginals = survey.target.marginals if survey.peaks else problem.marginals
+    if method is not None or any(marginal.automatic for marginal in problem.marginals):
         model = model_with_method(model, *(marginal.spec.method for marginal in marginals))
     options = {"draws": draws, "chains": chains, "cores": processes, "progressbar": progressbar}
-    idata = by_pymc(model, target, peaks[0] if peaks else None, rng, flat, **options)
-    attrs = dict.fromkeys(("log_evidence", "log_evidence_se", "pareto_k"), np.nan)
+    idata = by_pymc(
+        model, survey.target, next(iter(survey.peaks), None), rng, survey.flat, **options
+    )
+    attrs |= dict.fromkeys(("log_evidence", "log_evidence_se", "pareto_k"), np.nan)
     for group in ("posterior", "sample_stats"):
-        idata[group].attrs.update(
-            attrs, sampler="NUTS", sampler_reason=reason, method=_method_names(marginals)
-        )
+        idata[group].attrs.update(attrs, sampler="NUTS", method=method_names(marginals))
     return idata
 
 
-def _warn_of_settled_fields(
-    target: LogPosterior, peak: PosteriorPeak, declared: Sequence[Marginal]
-) -> None:
-    """PyMC's samplers cannot take the approximations that were refined at the peak."""
-    pairs = zip(target.marginals, declared, strict=True)
-    marginals = [m.with_priors(first.settled().layout.priors) for m, first in pairs]
-    if record_of(marginals) == record_of(target.marginals):
-        return
-    trial = PeakTrial(target, peak)
-    try:
-        trial = trial.on(marginals, afresh=False)
-        error = measure(trial)
-    except NumericalError as failure:
-        error = FieldError(np.zeros(0), np.nan, str(failure))
-    for finding in field_findings(trial, error, trial.labels):
-        warn(finding)
+@dataclass(frozen=True)
+class _Run:
+    survey: Survey
+    draws: int
+    chains: int
+    cores: int | None
+    progressbar: bool
+    rng: np.random.Generator
+
+    def integration(self) -> Drawn:
+        target, (peak, *others) = self.survey.target, self.survey.require(MOST_INTEGRATED)
+        if any(other.log_mass > peak.log_mass - SLIGHT for other in others):
+            raise Unsuited("the posterior has several peaks")
+        integration = Integration(target, peak, self.rng)
+        return integration.run(self.draws * self.chains, self.cores, self.progressbar)
+
+    def independence(self) -> Drawn:
+        target, peaks = self.survey.target, self.survey.require(MOST_PROPOSED)
+        with Workers.on_cores(target, self.cores, self.progressbar) as workers:
+            chains = Independence(target, peaks, workers, self.rng).run(self.draws, self.chains)
+        chains.warn_of_failures()
+        return chains.drawn()
+
+    def only(self, algorithm: str) -> Drawn:
+        try:
+            drawn = self.integration() if algorithm == "integration" else self.independence()
+        except Unsuited as reason:
+            raise ValueError(
+                f"algorithm={algorithm!r} does not suit this posterior, because {reason}. Leave "
+                "out `algorithm`, and one that does is chosen."
+            ) from None
+        if not (error := drawn.attrs.get("integration_error", 0)) < SMALL:
+            warn(
+                f"The integrated posterior may be off by {error:.2g} standard deviations. Leave "
+                "out `algorithm`, and an exact sampler takes over."
+            )
+        return drawn
+
+    def automatic(self) -> tuple[Drawn | None, dict[str, Any]]:
+        """None leaves it to NUTS. The attributes say why it went on."""
+        try:
+            drawn = self.integration()
+            if not (error := drawn.attrs["integration_error"]) < SMALL:
+                raise Unsuited(f"integration may be off by {error:.2g} standard deviations")
+        except Unsuited as unsuited:
+            reason = str(unsuited)
+        else:
+            _log.info(
+                f"The posterior was integrated, to within about {error:.2f} standard deviations. "
+                "Its draws are independent, so R-hat checks nothing."
+            )
+            return drawn, {}
+        try:
+            self.survey.require(MOST_PROPOSED)
+            _log.info(f"pml.sample goes on to independence Metropolis, because {reason}.")
+            return self.independence(), {"sampler_reason": reason}
+        except Unsuited as unsuited:
+            reason = ", and ".join(dict.fromkeys([reason, str(unsuited)]))
+        warn(
+            f"pml.sample changes to PyMC's NUTS, because {reason}. That compiles, and gives no "
+            "evidence."
+        )
+        return None, {"sampler_reason": reason}
 
 
-def _method_names(marginals: Sequence[Marginal]) -> str:
-    return "+".join(marginal.spec.method.name for marginal in marginals)
-
-
-def _require_real(target: LogPosterior) -> None:
-    for rv in target.rvs:
-        if rv.dtype != "float64":
-            kind = "has single precision" if rv.dtype.startswith("float") else "is discrete"
-            raise Unsuited(f"{rv.name!r} {kind}")
-        if isinstance(target.model.rvs_to_transforms[rv], CircularTransform):
-            raise Unsuited(f"{rv.name!r} is an angle")
-
-
-def _too_many(target: LogPosterior) -> str | None:
-    others = int((~target.coefficients).sum())
-    if target.size <= MOST and others <= MOST_OTHERS:
-        return None
-    return f"the model has {target.size} parameters, of which {others} are no coefficients"
-
-
-def _warn_of_doubts(target: LogPosterior, peak: PosteriorPeak, chains: Chains) -> None:
-    last, kept = chains.last, chains.kept.ravel()
-    if len(doubts := list(filter(None, last.evaluated.doubt[kept]))) > DOUBTFUL * len(kept):
+def _warn_of_doubts(survey: Survey, drawn: Drawn) -> None:
+    target, peak = survey.target, survey.peaks[0]
+    if len(doubts := list(filter(None, drawn.doubts))) > DOUBTFUL * len(drawn.doubts):
         warn(doubts[0])
     for marginal, params in zip(target.marginals, target.parameters(peak.centre), strict=True):
         if rivals := marginal.rivals(params):
             warn(rivals)
-    drawn = last.w[kept]
-    low, high = drawn.min(axis=0) - drawn.std(axis=0) / 2, drawn.max(axis=0) + drawn.std(axis=0) / 2
-    inside = last.evaluated.failure[((low < last.w) & (last.w < high)).all(axis=1)]
-    if (failures := Counter(filter(None, inside))).total() > FAILED * len(inside):
-        warn(
-            f"The likelihood could not be evaluated at {failures.total() / len(inside):.1%} of the "
-            f"proposals beside the draws, because {failures.most_common(1)[0][0]}. The posterior "
-            "leaves those values out. Check that each variable's prior has the right support."
-        )
-
-
-def _stamps(target: LogPosterior, chains: Chains) -> Array:
-    """A method that does not pass by the first order gets its value at a few of the draws."""
-    stamps = chains.last.evaluated.first_order[chains.kept.ravel()]
-    if np.isnan(stamps).any():
-        plain = target.with_marginals(target.problem.with_method(Laplace()).marginals)
-        few = np.arange(len(stamps)) % chains.kept.shape[1] % STAMPED == 0
-        values = plain(chains.points[few]).first_order
-        stamps[few] = np.where(values > -np.inf, values, np.nan)
-    return stamps
-
-
-def _result(target: LogPosterior, chains: Chains, flat: bool, started: float) -> Any:
-    graph, last, kept = target.graph, chains.last, chains.kept.ravel()
-    known = not flat and all(
-        is_normalised(rv, graph.model.rvs_to_transforms[rv]) for rv in target.rvs
-    )
-    stats = {
-        "lp": last.evaluated.logp[kept],
-        "acceptance_rate": chains.acceptance.ravel(),
-        "diverging": np.zeros(len(kept), bool),  # ArviZ's plots look for it
-        STAMP: _stamps(target, chains),
-    }
-    groups = {"posterior": target.natural(chains.points), "sample_stats": stats}
-    attrs = {
-        "sampler": "independence Metropolis",
-        "method": _method_names(target.marginals),
-        ATTRIBUTE: record_of(target.marginals),
-        "log_evidence": float(chains.log_evidence) if known else np.nan,
-        "log_evidence_se": last.weights.error if known else np.nan,
-        "pareto_k": last.weights.pareto_k,
-        "steps_per_draw": chains.steps,
-        "evaluations": chains.evaluations,
-        "inference_library": "pymc_laplace",
-        "created_at": datetime.now(UTC).isoformat(),
-        "sampling_time": perf_counter() - started,
-    }
-    drawn = {
-        k: draws_group(graph, v, len(chains.kept)).assign_attrs(attrs) for k, v in groups.items()
-    }
-    return new_idata(**drawn, **data_groups(graph))

@@ -44,6 +44,15 @@ class Evaluated:
         return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
 
+@dataclass(frozen=True)
+class Sloped:
+    """The GLMMs' log-likelihood at one point, with its slopes along some directions."""
+
+    value: float
+    slopes: Array
+    results: list[Result]
+
+
 class LogPosterior:
     """A point holds the flattened values of all the free variables, mostly in PyMC's transforms."""
 
@@ -61,7 +70,8 @@ class LogPosterior:
         glmms = [glmm.rv for glmm in self.graph.glmms]
         rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
         params = model.replace_rvs_by_values(self.graph.declared)
-        self._terms = self._batched([without_checks(model.logp(rest)) + sum(volumes), *params])
+        self._rest = self._batched([without_checks(model.logp(rest)) + sum(volumes)])
+        self._params = self._batched(params)
         self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
 
     def _coordinates(self, rv: Any) -> tuple[Any, Any, Any, Any]:
@@ -138,15 +148,24 @@ class LogPosterior:
 
     def rest(self, points: Array) -> Array:
         """The log-density without the GLMMs: priors, Jacobians, potentials, other likelihoods."""
-        return np.concatenate([rest for rest, *_ in self._passes(self._terms, points)])
+        return np.concatenate([rest for (rest,) in self._passes(self._rest, points)])
 
-    def _each(self, points: Array) -> Iterator[tuple[float, list[Parameters]]]:
-        for rest, *flat in self._passes(self._terms, points):
-            for i, value in enumerate(rest):
-                yield float(value), self.graph.by_submodel([values[i, ...] for values in flat])
+    def _each(self, points: Array) -> Iterator[list[Parameters]]:
+        for flat in self._passes(self._params, points):
+            for i in range(len(flat[0])):
+                yield self.graph.by_submodel([values[i, ...] for values in flat])
 
     def parameters(self, point: Array) -> list[Parameters]:
-        return next(self._each(point[None]))[1]
+        return next(self._each(point[None]))
+
+    @cached_property
+    def columns(self) -> Array:
+        """As rows: what each `linear` entry adds to the stacked `eta` of the submodels."""
+        predictor = self.problem.predictor
+        which = np.zeros(self.graph.size, bool)
+        for u, span in zip(self.graph.unknowns, self.spans, strict=True):
+            which[u.span] = self.linear[span].all()
+        return predictor.jacobian(self.graph.initial, which).T
 
     def _results(self, params: list[Parameters], **options: Any) -> list[Result]:
         triples = zip(self.marginals, params, self.starts, strict=True)
@@ -174,7 +193,7 @@ class LogPosterior:
         logp, first_order = np.full((2, len(points)), -np.inf)
         failure, doubt = np.full((2, len(points)), None)
         precision = ERROR / sum(max(m.layout.cells, 100) for m in self.marginals)
-        for i, (rest, params) in enumerate(self._each(points)):
+        for i, (rest, params) in enumerate(zip(self.rest(points), self._each(points), strict=True)):
             if not np.isfinite(rest):
                 failure[i] = None if rest < 0 else "a prior's density is infinite or not a number"
                 continue
@@ -185,35 +204,54 @@ class LogPosterior:
                 continue
             logp[i] = rest + sum(result.value for result in results)
             first_order[i] = sum(result.first_order for result in results)
-            doubts: list[Finding] = self.problem.accuracy_warnings(
-                r.error_estimate for r in results
-            )
-            doubt[i] = doubts[0] if doubts else None
+            doubt[i] = self.doubt(results)
         return Evaluated(logp, first_order, failure, doubt)
 
-    def slopes(self, point: Array, basis: Array) -> tuple[float, Array]:
-        """The log-density, and its slope along each column, or `NumericalError`.
+    def doubt(self, results: Sequence[Result]) -> Finding | None:
+        doubts = self.problem.accuracy_warnings(result.error_estimate for result in results)
+        return doubts[0] if doubts else None
+
+    def likelihood(self, point: Array, basis: Array) -> Sloped:
+        """With the slope along each column, or `NumericalError`.
 
         The GLMMs give their own gradients. The expressions before them are differenced in one
-        pass, which is quicker than building their gradient, and this only shapes the proposal.
+        pass, which is quicker than building their gradient.
         """
-        points = point + STEP * np.vstack([np.zeros(len(point)), basis.T, -basis.T])
-        linear, gradient = [], None
+        bent, gradient = ~self.linear, np.zeros(self.size)
+        steps = STEP * np.linalg.norm(basis[bent], axis=1).clip(1e-6, 1e3)
+        moves = steps[:, None] * np.eye(self.size)[bent]
         with np.errstate(all="ignore"):
-            for rest, *flat in self._passes(self._terms, points):
-                if gradient is None:
-                    if not np.isfinite(rest[0]):
-                        raise NumericalError("a prior or a potential has no density there")
-                    here = [values[0, ...] for values in flat]
-                    results = self._results(self.graph.by_submodel(here), gradient=True)
-                    value = rest[0] + sum(result.value for result in results)
-                    gradient = [g for r in results if r.gradient for g in r.gradient.flat()]
-                for values, centre, bar in zip(flat, here, gradient, strict=True):
-                    change = np.where(values == centre, 0, values - centre)  # `eta` may be infinite
-                    rest = rest + change.reshape(len(rest), -1) @ bar.ravel()
-                linear.append(rest)
-            ahead, behind = np.concatenate(linear)[1:].reshape(2, -1)
-            slopes = (ahead - behind) / (2 * STEP)
-        if not np.isfinite(slopes).all():
+            here, *moved = self._each(point + np.vstack([np.zeros(self.size), moves, -moves]))
+            results = self._results(here, gradient=True)
+            bars = [result.gradient for result in results if result.gradient]
+            ahead, behind = np.reshape([_rise(here, p, bars) for p in moved], (2, -1))
+            gradient[bent] = (ahead - behind) / (2 * steps)
+        if self.linear.any():
+            gradient[self.linear] = self.columns @ np.concatenate(
+                [_by_row(bar.eta, m) for bar, m in zip(bars, self.marginals, strict=True)]
+            )
+        if not np.isfinite(gradient).all():
+            raise NumericalError("the likelihood ends next to a point of the posterior")
+        return Sloped(sum(result.value for result in results), gradient @ basis, results)
+
+    def slopes(self, point: Array, basis: Array) -> tuple[float, Array]:
+        """The log-density, and its slope along each column, or `NumericalError`."""
+        with np.errstate(all="ignore"):
+            rest = self.rest(point + STEP * np.vstack([np.zeros(len(point)), basis.T, -basis.T]))
+        if not np.isfinite(rest[0]):
+            raise NumericalError("a prior or a potential has no density there")
+        if not np.isfinite(rest).all():
             raise NumericalError("the posterior's density ends next to its mode")
-        return float(value), slopes
+        at, (ahead, behind) = self.likelihood(point, basis), rest[1:].reshape(2, -1)
+        return float(rest[0] + at.value), at.slopes + (ahead - behind) / (2 * STEP)
+
+
+def _rise(here: list[Parameters], there: list[Parameters], bars: list[Parameters]) -> float:
+    """Of the log-likelihood, to first order. An `eta` may be infinite."""
+    flat = ([x for params in side for x in params.flat()] for side in (here, there, bars))
+    return sum(np.vdot(np.where(a == b, 0, b - a), bar) for a, b, bar in zip(*flat, strict=True))
+
+
+def _by_row(bar: Array, marginal: Marginal) -> Array:
+    """An `eta` that all rows share has one adjoint, which they then share too."""
+    return np.broadcast_to(bar * bar.size / marginal.layout.rows, marginal.layout.rows)
