@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue, ParameterValueError
-from pytensor.graph.basic import Variable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -60,10 +61,23 @@ class Batched:
 
 def _vectorised(single: Interpreter, given: Mapping[Variable, Any]) -> Interpreter:
     stacked = {v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in single.inputs}
-    outputs = vectorize_graph(single.outputs, stacked)
+    outputs = vectorize_graph(_inlined(single.outputs, {}), stacked)
     if any(isinstance(getattr(n.op, "core_op", None), HasInnerGraph) for n in toposort(outputs)):
         raise NotImplementedError("a loop over an inner graph would call a compiler")
     return Interpreter(list(stacked.values()), outputs, given, rewrite=False)
+
+
+def _inlined(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
+    """With the inner graph in place of each Op that is made from one, as `pt.diag` is."""
+    for node in toposort(outputs):
+        inputs = [new.get(v, v) for v in node.inputs]
+        if isinstance(node.op, OpFromGraph):
+            given = dict(zip(node.op.inner_inputs, inputs, strict=True))
+            new.update(zip(node.outputs, _inlined(node.op.inner_outputs, given), strict=True))
+        elif not new.keys().isdisjoint(node.inputs):
+            copy = Apply(node.op, inputs, [v.type() for v in node.outputs])
+            new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new.get(v, v) for v in outputs]
 
 
 def without_checks(logp: Variable) -> Variable:

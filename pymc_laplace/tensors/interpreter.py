@@ -25,6 +25,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.tensors.blockwise import at_once
 from pymc_laplace.tensors.stability import stabilised
 
 MISMATCHES = (ValueError, IndexError, AssertionError, ArithmeticError)  # how nodes refuse values
@@ -79,7 +80,7 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]] | None:
         outputs = node.clone_with_new_inputs(inputs).outputs
         mode = Mode(linker="py", optimizer="fast_compile")
         return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
-    return None
+    return at_once(node)
 
 
 class _Program:

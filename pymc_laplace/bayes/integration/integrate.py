@@ -160,28 +160,33 @@ class Integration:
         return sample.y[picked], sample.logs[picked], sample.weights
 
     def _checks(self, surrogate: Surrogate, y: Array) -> list[_Check]:
-        def known(y: Array) -> Array:
-            """w, and all of the gap but the likelihood and the volume of the skewness."""
-            w, volume = surrogate.at(y)
-            prior = self.target.rest(self.evaluator.whitening.points(w))
-            normal = -np.sum(y[:, self.size :] ** 2 + np.log(2 * np.pi), axis=1) / 2
-            return np.column_stack([w, prior + volume - surrogate.log_density(y) - normal])
+        size, whitening = self.size, self.evaluator.whitening
 
-        values, slopes, checks = known(y), differences(known, y), []
+        def exact_part(skewed: Array) -> Array:
+            """w, and the exact log-density of the skewed point apart from the likelihood."""
+            w, volume = surrogate.at(skewed)
+            return np.column_stack([w, self.target.rest(whitening.points(w)) + volume])
+
+        def own(y: Array) -> Array:
+            return surrogate.log_density(y) + surrogate.normal(y)
+
+        skewed, checks = surrogate.skewed(y), []
+        values, slopes = exact_part(skewed), differences(exact_part, skewed)
+        gaps, own_slopes = values[:, -1] - own(y), differences(own, y)
         tasks = [(w[:-1], J[:, :-1].T) for w, J in zip(values, slopes, strict=True)]
         for i, exact in enumerate(self.workers.map(tasks, "Measuring the error")):
             if not isinstance(exact, _Exact):
                 raise Unsuited(str(exact))
-            volume, tilt = surrogate.skewness.log_volume(y[i, self.size :])
-            slope = exact.slopes + slopes[i, :, -1] + np.pad(tilt, (self.size, 0))
-            checks.append(
-                _Check(exact.value + values[i, -1] + volume, slope, exact.first_order, exact.doubt)
-            )
+            J, volume, tilt = surrogate.skewness.jacobian(y[i, size:])
+            slope = exact.slopes + slopes[i, :, -1]
+            slope[size:] = slope[size:] @ J + tilt
+            gap = gaps[i] + exact.value + volume
+            checks.append(_Check(gap, slope - own_slopes[i], exact.first_order, exact.doubt))
         return checks
 
     def _measured(self, surrogate: Surrogate, count: int) -> Drawn:
         y, logs, weights = self._draws(surrogate, max(count, LEAST))
-        w, volume = surrogate.at(y)
+        w, volume = surrogate.at(surrogate.skewed(y))
         points = self.evaluator.whitening.points(w)
         checked = np.linspace(0, max(count, CHECKS) - 1, CHECKS).astype(int)
         checks = self._checks(surrogate, y[checked])
@@ -189,7 +194,7 @@ class Integration:
         error = _error(gaps.logs, np.array([check.slopes for check in checks]), y, points)
         first_order = np.full(len(y), np.nan)
         first_order[checked] = [check.first_order for check in checks]
-        lp = logs - volume - np.sum(y[:, self.size :] ** 2 + np.log(2 * np.pi), axis=1) / 2
+        lp = logs + surrogate.normal(y) - volume
         volume = np.linalg.slogdet(self.evaluator.whitening.basis)[1]
         return Drawn(
             points[:count],

@@ -19,7 +19,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.types import Array
 
-STEP = 0.1  # in standard deviations, for the curvature of the prior and of the likelihood
+PROBE = 0.01  # in standard deviations, for the curvature of the likelihood
 NEWTON = 6  # steps towards the coefficients' mode
 NEAR = 0.2  # standard deviations from it, where one more step needs no evaluation
 SLIGHT = 0.02  # a relative error of the working information that is not followed from node to node
@@ -46,39 +46,45 @@ class Evaluator:
         self.target, self.whitening = target, Whitening.at(peak, inner)
         self.size = size = self.whitening.others
         self.X = self.whitening.basis[target.linear, size:].T @ target.columns
-        self.prior_slope, bend = self._prior()
-        values, vectors = np.linalg.eigh(bend)
-        self.prior_precision = vectors * np.maximum(values, 0) @ vectors.T
+        self.prior_slope, self.prior_precision = self._prior()
 
-        working, residuals, d3 = self._working(self.exact(np.zeros(target.size)).results)
-        self.exact_precision = np.eye(len(bend)) - bend + self.prior_precision
+        outer, units = np.zeros(size), np.eye(target.size - size)
+        peak_at, slopes = self._slopes(outer, np.zeros(len(units)))
+        falls = [slopes - self._slopes(outer, PROBE * unit)[1] for unit in units]
+        exact = np.reshape(falls, units.shape) / PROBE
+        working, self._residuals = self._working(peak_at.results)
         # The exact precision has these ratios to the working one, along these axes.
         inverse = np.linalg.inv(np.linalg.cholesky(working))
-        self.ratios, self.axes = np.linalg.eigh(inverse @ self.exact_precision @ inverse.T)
-        self._rows = residuals, d3
+        self.ratios, self.axes = np.linalg.eigh(inverse @ (exact + exact.T) @ inverse.T / 2)
+        if not self.ratios.min(initial=1) > 0:
+            raise NumericalError("the coefficients have no mode")
+        with np.errstate(all="ignore"):
+            gaussians = (result.gaussian for result in peak_at.results)
+            self._higher = np.hstack([g.likelihood.rows(g.g, 4)[3:] for g in gaussians])
 
     def skewness(self, root: Array) -> Skewness:
         """At the peak, for coefficients that are `root` times standard ones."""
-        residuals, d3 = self._rows
-        return Skewness(residuals.T @ root, d3)
+        return Skewness(self._residuals.T @ root, *self._higher)
 
     def _prior(self) -> tuple[Array, Array]:
-        """The slope in b of all but the GLMMs, and minus its Hessian."""
-        steps = STEP * self.whitening.basis[:, self.size :].T
+        """The slope in b of all but the GLMMs, and its precision, over one standard deviation."""
+        steps = self.whitening.basis[:, self.size :].T
 
         def rest(moves: Array) -> Array:
             return self.target.rest(self.whitening.centre + moves)
 
-        here, bend = rest(np.zeros((1, self.target.size))), np.zeros((len(steps),) * 2)
+        precision = np.zeros((len(steps),) * 2)
         if not len(steps):
-            return np.zeros(0), bend
-        ahead, behind = rest(steps), rest(-steps)
-        for j, step in enumerate(steps):
-            bend[j, j:] = bend[j:, j] = ahead[j] + ahead[j:] - rest(step + steps[j:]) - here
-        np.fill_diagonal(bend, 2 * here - ahead - behind)
-        if not np.isfinite(bend).all():
-            raise NumericalError("the density of a coefficient's prior ends beside the peak")
-        return (ahead - behind) / (2 * STEP), bend / STEP**2
+            return np.zeros(0), precision
+        with np.errstate(invalid="ignore"):
+            slope = (rest(steps) - rest(-steps)) / 2
+            for j, step in enumerate(steps):
+                corners = np.vstack([step - steps[j:], step + steps[j:]]) / 2
+                apart, together = (rest(corners) + rest(-corners)).reshape(2, -1)
+                precision[j, j:] = precision[j:, j] = apart - together
+        # Any quadratic will do, so one that ends nearby or is convex counts as flat.
+        values, vectors = np.linalg.eigh(np.nan_to_num(precision, posinf=0, neginf=0))
+        return np.nan_to_num(slope, posinf=0, neginf=0), vectors * values.clip(0) @ vectors.T
 
     def quadratic_prior(self, b: Array) -> Array:
         return np.sum(b * (self.prior_slope - b @ self.prior_precision / 2), axis=-1)
@@ -89,12 +95,12 @@ class Evaluator:
         basis = whitening.basis if basis is None else whitening.basis @ basis
         return self.target.likelihood(whitening.points(w), basis)
 
-    def _working(self, results: Sequence[Result]) -> tuple[Array, Array, Array]:
+    def _working(self, results: Sequence[Result]) -> tuple[Array, Array]:
         """The precision of b, if the rows' curvatures were constant: X' inv(inv(W) + K) X.
 
-        Also what the effects leave of each column of X, and each row's third derivative.
+        Also what the effects leave of each column of X.
         """
-        precision, residuals, d3 = self.prior_precision.copy(), self.X.copy(), []
+        precision, residuals = self.prior_precision.copy(), self.X.copy()
         for t, result in enumerate(results):
             gaussian, marginal = result.gaussian, self.target.marginals[t]
             X, layout = residuals[:, self.target.problem.predictor.rows(t)], marginal.layout
@@ -105,10 +111,9 @@ class Evaluator:
                         gaussian.factor.prior.predictor(gaussian.factor.solve(pull))
                     )
                 precision += pulls @ X.T
-                d3.append(gaussian.likelihood.rows(gaussian.g, 3)[3])
         if not np.linalg.eigvalsh(precision).min(initial=1) > 0:
             raise NumericalError("the coefficients have no information")
-        return (precision + precision.T) / 2, residuals, np.concatenate(d3)
+        return (precision + precision.T) / 2, residuals
 
     def _slopes(self, outer: Array, b: Array) -> tuple[Sloped, Array]:
         """And the slopes in b, with the quadratic prior."""
@@ -129,7 +134,7 @@ class Evaluator:
             raise NumericalError("the mode of the coefficients was not found")
         if np.abs(ratios - 1).sum() > SLIGHT * np.sqrt(len(b)):
             # The ratios change too. One difference along all the axes at once measures them.
-            step = STEP / max(len(b), 10)
+            step = PROBE / np.sqrt(len(b))
             moved = self._slopes(outer, b + np.linalg.solve(root.T, np.full(len(b), step)))[1]
             ratios = np.linalg.solve(root, slopes - moved) / step
             if ratios.min() <= 0:

@@ -20,6 +20,7 @@ from pymc_laplace.bayes.sampling.straightening import Warp
 from pymc_laplace.core.types import Array
 
 STEP = 1e-4
+REACH = 2.0  # in scores, over which the density is made to fall, once it is far from every node
 DEEP = 10.0  # a node's fall from the top, besides one for each entry, from which on it is softened
 
 
@@ -89,8 +90,16 @@ class Surrogate:
     def skewness(self) -> Skewness:
         return self.evaluator.skewness(self._root_at_peak)
 
-    def coefficients(self, outer: Array, e: Array) -> tuple[Array, Array]:
-        """b, and the logarithm of the volume that a unit of e has in it."""
+    def skewed(self, y: Array) -> Array:
+        return np.hstack([y[:, : self.size], self.skewness(y[:, self.size :])])
+
+    def normal(self, y: Array) -> Array:
+        """The log-density of e."""
+        return -np.sum(y[:, self.size :] ** 2 + np.log(2 * np.pi), axis=1) / 2
+
+    def at(self, y: Array) -> tuple[Array, Array]:
+        """w, and the logarithm of the volume that a unit of y has in it."""
+        outer, e = y[:, : self.size], y[:, self.size :]
         u, size = self.scores(outer), len(self.axes)
         log_sds = self.log_sds(u).clip(-30, 30)
         x, triangles = e * np.exp(log_sds), self.triangles
@@ -98,24 +107,18 @@ class Surrogate:
         for share, pattern in zip(triangles.scores(u).T, triangles.patterns, strict=True):
             b += share[:, None] * (x @ pattern.reshape(size, size).T)
         volume = log_sds.sum(axis=1) + np.linalg.slogdet(self.axes)[1]
-        return self.modes(u) + b @ self.axes.T, volume
-
-    def at(self, y: Array, skewed: bool = True) -> tuple[Array, Array]:
-        """w, and the logarithm of its volume apart from the skewness."""
-        outer, e = y[:, : self.size], y[:, self.size :]
-        b, volume = self.coefficients(outer, self.skewness(e) if skewed else e)
-        return np.hstack([outer, b]), volume
+        return np.hstack([outer, self.modes(u) + b @ self.axes.T]), volume
 
     def log_density(self, y: Array) -> Array:
         """Less that of the standard normal e. Far from every node it is made to fall."""
-        evaluator, (w, volume) = self.evaluator, self.at(y, skewed=False)
+        evaluator, (w, volume) = self.evaluator, self.at(y)
         profile, distance = self.profile(self.scores(y[:, : self.size]))
         beyond = np.maximum(distance - 1 - np.sqrt(self.size), 0)
         prior = evaluator.target.rest(evaluator.whitening.points(w))
         prior = prior - evaluator.quadratic_prior(w[:, self.size :])
         constant = self.top + len(self.axes) * np.log(2 * np.pi) / 2
-        logs = constant + profile + prior + volume - beyond**2 - beyond**4
-        return np.where(np.isfinite(logs), logs, -np.inf)
+        logs = constant + profile + prior + volume - beyond**2
+        return np.where(np.isfinite(logs) & (beyond < REACH), logs, -np.inf)
 
 
 def _axes(precisions: Array) -> Array:

@@ -69,8 +69,11 @@ def first_peak(target: LogPosterior, points: Array) -> PosteriorPeak | None:
     """From the first of these starts that leads to one."""
     linear = target.linear
     for point in points:
-        with suppress(NumericalError, _Abandoned):
-            return _peak(target, point, np.diag(_units(lambda x: target(x).logp, point, linear)))
+        units = _units(lambda x: target(x).logp, point, linear)
+        # A prior such as Laplace's has its peak at a kink, which must be rounded off.
+        for tried in (target, target.blurred(units * linear))[: 1 + linear.any()]:
+            with suppress(NumericalError, _Abandoned):
+                return _peak(tried, point, np.diag(units))
     return None
 
 

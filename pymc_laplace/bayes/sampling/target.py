@@ -72,6 +72,7 @@ class LogPosterior:
         params = model.replace_rvs_by_values(self.graph.declared)
         self._rest = self._batched([without_checks(model.logp(rest)) + sum(volumes)])
         self._params = self._batched(params)
+        self.blur = np.zeros(self.size)  # of each entry, in the priors that `slopes` sees
         self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
 
     def _coordinates(self, rv: Any) -> tuple[Any, Any, Any, Any]:
@@ -237,13 +238,30 @@ class LogPosterior:
     def slopes(self, point: Array, basis: Array) -> tuple[float, Array]:
         """The log-density, and its slope along each column, or `NumericalError`."""
         with np.errstate(all="ignore"):
-            rest = self.rest(point + STEP * np.vstack([np.zeros(len(point)), basis.T, -basis.T]))
-        if not np.isfinite(rest[0]):
-            raise NumericalError("a prior or a potential has no density there")
-        if not np.isfinite(rest).all():
-            raise NumericalError("the posterior's density ends next to its mode")
-        at, (ahead, behind) = self.likelihood(point, basis), rest[1:].reshape(2, -1)
-        return float(rest[0] + at.value), at.slopes + (ahead - behind) / (2 * STEP)
+            value, slopes = (self._blurred if self.blur.any() else self._sharp)(point, basis)
+        if not np.isfinite(value + slopes.sum()):
+            raise NumericalError("a prior or a potential has no density there, or beside it")
+        at = self.likelihood(point, basis)
+        return value + at.value, slopes + at.slopes
+
+    def _sharp(self, point: Array, basis: Array) -> tuple[float, Array]:
+        rest = self.rest(point + STEP * np.vstack([np.zeros(len(point)), basis.T, -basis.T]))
+        ahead, behind = rest[1:].reshape(2, -1)
+        return float(rest[0]), (ahead - behind) / (2 * STEP)
+
+    def _blurred(self, point: Array, basis: Array) -> tuple[float, Array]:
+        """The same, averaged along each entry in turn by the trapezoid rule."""
+        reach, here = np.maximum(self.blur, STEP), self.rest(point[None])[0]
+        rises = (
+            np.array([self.rest(point + t * np.diag(reach)) for t in np.linspace(-1, 1, 9)]) - here
+        )
+        value = here + np.sum(rises[1:] + rises[:-1]) / 16
+        return float(value), (rises[-1] - rises[0]) / (2 * reach) @ basis
+
+    def blurred(self, reach: Array) -> LogPosterior:
+        other = copy.copy(self)
+        other.blur = reach
+        return other
 
 
 def _rise(here: list[Parameters], there: list[Parameters], bars: list[Parameters]) -> float:
