@@ -12,7 +12,6 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import subtensor
 
-LKJ_IS_NORMALISED = not version("pymc").startswith("5.")  # whose constant has the wrong sign
 # PyTensor 2 has an Op of its own for indexing by one vector.
 LOOKUPS = (subtensor.AdvancedSubtensor, getattr(subtensor, "AdvancedSubtensor1", ()))
 SCATTERS: Any = (subtensor.AdvancedIncSubtensor, getattr(subtensor, "AdvancedIncSubtensor1", ()))

@@ -1,24 +1,26 @@
 """A sampled posterior, read back as the parameters of the model's GLMMs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_laplace.bayes.clusters import Cluster, Clustering, runs
 from pymc_laplace.bayes.origin import as_sampled, doubt_of_origin
 from pymc_laplace.bayes.rows import CountedRows, glmm_rows, with_every_row
 from pymc_laplace.compat import get_group
 from pymc_laplace.core.errors import NumericalError, warn
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.legacy import legacy_model
 from pymc_laplace.marginalizing.model import translation_of
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.parallel import as_tasks
 from pymc_laplace.tables.axes import in_order, labelled_array, variable_axes
-from pymc_laplace.tensors.interpreter import Interpreter
+from pymc_laplace.tensors.batched import Batched
 
 S = TypeVar("S")
 
@@ -104,29 +106,44 @@ class PosteriorDraws:
             u.rv if u.transform is None else u.transform.forward(u.rv, *u.rv.owner.inputs)
             for u in unknowns
         ]
-        transform = Interpreter([u.rv for u in unknowns], forward, graph.data)
+        first = [values[0, ...] for values in natural]
+        transform = Batched([u.rv for u in unknowns], forward, graph.data, first)
         z = np.empty((len(self), graph.size))
-        for i in range(len(self)):
-            unconstrained = transform(*(values[i, ...] for values in natural))
-            for u, value in zip(unknowns, unconstrained, strict=True):
-                z[i, u.span] = np.ravel(value)
+        for u, values in zip(unknowns, transform(*natural) if unknowns else [], strict=True):
+            z[:, u.span] = values.reshape(len(self), -1)
         if outside := [u.name for u in unknowns if np.isnan(z[:, u.span]).any()]:
             raise ValueError(f"The posterior has draws outside the support of {outside[0]!r}.")
         return z
 
-    def tasks(self, chosen: Array | None = None) -> list[Array]:
-        """The positions of the draws, or of the chosen ones, in runs for `Workers`."""
-        chosen = np.arange(len(self)) if chosen is None else chosen
-        return as_tasks(chosen, self.graph.marginals)
+    @cached_property
+    def clustering(self) -> Clustering:
+        return Clustering(self.graph, self.z)
 
-    def walk(self, task: Array, at: Callable[[Array, S | None], S]) -> Iterator[S]:
-        """`at(z, the last result)` for each draw. Where a chain stays, it is not called again."""
-        result, last = None, task[0]
-        for i in task:
-            if result is None or (self.z[i] != self.z[last]).any():
-                with self.explaining(i):
-                    result, last = at(self.z[i], result), i
-            yield result
+    def tasks(self, chosen: Array | None = None) -> list[list[Cluster]]:
+        """The draws, or the chosen ones, in runs for `Workers`. Integration's share factors."""
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        is_integrated = self.posterior.attrs.get("sampler") == "integration"
+        clusters = self.clustering.clusters(chosen) if is_integrated else runs(self.z, chosen)
+        tasks = as_tasks(np.arange(len(clusters)), self.graph.marginals)
+        if len(clusters) < len(chosen) / 10:  # each is much work
+            tasks = np.array_split(np.arange(len(clusters)), -(-len(clusters) // 3))
+        return [[clusters[k] for k in task] for task in tasks]
+
+    def shifts(self, cluster: Cluster) -> Sequence[Parameters | None]:
+        """As `Clustering.shifts`, or None where there are none."""
+        return (
+            self.clustering.shifts(cluster) if cluster.wide else [None] * len(self.graph.marginals)
+        )
+
+    def walk(
+        self, task: Sequence[Cluster], at: Callable[[Cluster, S | None], S]
+    ) -> Iterator[tuple[Cluster, S]]:
+        """Each cluster, with `at(it, the last result)`."""
+        result = None
+        for cluster in task:
+            with self.explaining(cluster.positions[0]):
+                result = at(cluster, result)
+            yield cluster, result
 
     @contextmanager
     def explaining(self, i: int) -> Iterator[None]:

@@ -4,6 +4,7 @@ ArviZ weights the draws in `posterior_predictive` by 1 / p(y_i | y_-i, theta). T
 of the parameters theta alone, so a draw must have left it out of the effects already.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
@@ -12,9 +13,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_laplace.bayes.clusters import Cluster
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.rows import CountedRows
-from pymc_laplace.core.leave_one_out import LeftOut
+from pymc_laplace.core.leave_one_out import Cavities, LeftOut
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.parallel import Workers, generators
@@ -28,6 +30,14 @@ class LeftOutGroups:
     predictive: xr.Dataset
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """For each draw of a cluster, densities and then responses. `own` has those at its z."""
+
+    by_draw: list[list[Array]]
+    own: list[Array]
+
+
 def leave_out(
     draws: PosteriorDraws,
     rows: list[CountedRows],
@@ -39,16 +49,28 @@ def leave_out(
     """The densities of all the GLMMs in `rows`, and new responses of those in `predicted`."""
     graph, drawn = draws.graph, {t for glmm in predicted for t in glmm.positions}
 
-    def at(z: Array, last: list[LeftOut] | None) -> list[LeftOut]:
+    def at(cluster: Cluster, last: list[Cavities] | None) -> list[Cavities]:
         submodels = []
-        for t, params in enumerate(graph.parameters(z)):
+        for t, params in enumerate(graph.parameters(cluster.z)):
             marginal = graph.marginals[t]
             # Only the sparse solver has draws where the log-density may be convex.
             sparse = t in drawn and not marginal.spec.family.log_concave
             find: Any = marginal.approximation if sparse else marginal.at_cells
-            gaussian = find(params, last[t].gaussian if last else None, PRECISION)
-            submodels.append(LeftOut(marginal, gaussian, params.eta))
+            submodels.append(
+                Cavities(marginal, find(params, last[t].gaussian if last else None, PRECISION))
+            )
         return submodels
+
+    def each(cluster: Cluster, cavities: list[Cavities]) -> Iterator[list[LeftOut]]:
+        pairs, submodels = zip(cavities, draws.shifts(cluster), strict=True), list[LeftOut]()
+        with np.errstate(all="ignore"):
+            pulls = [shifts and c.matched.pull(shifts) for c, shifts in pairs]
+        for k, i in enumerate(cluster.positions):
+            if cluster.wide or not k:
+                with draws.explaining(i):
+                    triples = zip(cavities, graph.parameters(draws.z[i]), pulls, strict=True)
+                    submodels = [LeftOut(c, p, None if s is None else s[k]) for c, p, s in triples]
+            yield submodels
 
     def density(glmm: CountedRows, submodels: list[LeftOut]) -> Array:
         """A row's density is the product of its parts', and so is its response."""
@@ -58,27 +80,41 @@ def leave_out(
         parts = []
         for left_out in (submodels[t] for t in glmm.positions):
             f = left_out.draw_predictors(rng)
-            parts.append(draw_responses(left_out.gaussian.likelihood.family, f, rng)[glmm.counted])
+            parts.append(draw_responses(left_out.family, f, rng)[glmm.counted])
         return reduce(np.multiply, parts)
 
-    def run(task: tuple[Array, np.random.Generator]) -> list[list[Array]]:
-        positions, rng = task
-        return [
-            [density(glmm, submodels) for glmm in rows]
-            + [response(glmm, submodels, rng) for glmm in predicted]
-            for submodels in draws.walk(positions, at)
-        ]
+    def run(task: tuple[list[Cluster], np.random.Generator]) -> list[_Rows]:
+        (clusters, rng), results = task, []
+        for cluster, cavities in draws.walk(clusters, at):
+            by_draw = [
+                [density(glmm, submodels) for glmm in rows]
+                + [response(glmm, submodels, rng) for glmm in predicted]
+                for submodels in each(cluster, cavities)
+            ]
+            own = by_draw[0][: len(rows)]
+            if cluster.wide:
+                lent = list(map(LeftOut, cavities, graph.parameters(cluster.z)))
+                own = [density(glmm, lent) for glmm in rows]
+            results.append(_Rows(by_draw, own))
+        return results
 
     runs = draws.tasks()
+    clusters = [cluster for run in runs for cluster in run]
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
     with Workers.on_cores(run, cores, progressbar) as workers:
-        by_draw = chain.from_iterable(workers.map(tasks, "Leaving rows out"))
-        arrays = (np.array(values) for values in zip(*by_draw, strict=True))
-        densities = {glmm.name: draws.labelled(next(arrays), glmm.axes) for glmm in rows}
-        responses = {
-            glmm.name: draws.labelled(glmm.as_responses(next(arrays)), glmm.axes)
-            for glmm in predicted
-        }
+        results = list(chain.from_iterable(workers.map(tasks, "Leaving rows out")))
+    order = np.argsort(np.concatenate([cluster.positions for cluster in clusters]))
+    by_draw = chain.from_iterable(result.by_draw for result in results)
+    arrays = (np.array([values[k] for k in order]) for values in zip(*by_draw, strict=True))
+    densities = {}
+    for k, glmm in enumerate(rows):
+        logs = next(arrays)
+        if any(cluster.wide for cluster in clusters):  # steps would spoil the weights' tails
+            logs += draws.clustering.remainders(clusters, np.array([r.own[k] for r in results]))
+        densities[glmm.name] = draws.labelled(logs, glmm.axes)
+    responses = {
+        glmm.name: draws.labelled(glmm.as_responses(next(arrays)), glmm.axes) for glmm in predicted
+    }
     for values in densities.values():
         values.attrs.update(effects="integrated")
     for values in responses.values():

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_laplace.bayes.clusters import Cluster
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.groups import extend_group
 from pymc_laplace.bayes.restored import Restored
@@ -17,6 +18,10 @@ from pymc_laplace.declaring.explicit import EffectAxes
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.parallel import Workers, generators
 from pymc_laplace.tables.axes import coordinate, labelled_array
+
+MANY = 8  # draws from one factor, beyond which it pays to match their moments first
+# The positions of some draws, the share of each submodel's corrections that held, and the values
+_Recovered = tuple[Array, list[float], list[Array]]
 
 
 def recover_effects(
@@ -30,7 +35,8 @@ def recover_effects(
     """Add a joint draw of the effects to each posterior draw of the parameters.
 
     The draws follow the effects' exact distribution given the data and the parameters, skewness
-    included, whatever the model's method.
+    included, whatever the model's method. After `algorithm="integration"`, draws with nearly the
+    same variances share one factorisation, and so come near that distribution.
 
     Parameters
     ----------
@@ -102,20 +108,23 @@ def draw_effects(
     mixed = {t: m for t, m in enumerate(graph.marginals) if m.spec.effects}
     every = [axes for of_submodel in effect_axes(graph) for axes in of_submodel]
 
-    def at(z: Array, last: dict[int, Flow] | None) -> dict[int, Flow]:
-        params = graph.parameters(z)
-        return {t: Flow.at(m, params[t], last[t] if last else None) for t, m in mixed.items()}
+    def at(cluster: Cluster, last: dict[int, Flow] | None) -> dict[int, Flow]:
+        params, many = graph.parameters(cluster.z), cluster.wide and len(cluster.positions) > MANY
+        return {t: Flow.at(m, params[t], last[t] if last else None, many) for t, m in mixed.items()}
 
     restored = draws.translation and Restored(draws)
 
-    def recover(task: tuple[Array, np.random.Generator]) -> list[tuple[list[float], list[Array]]]:
+    def recover(task: tuple[list[Cluster], np.random.Generator]) -> list[_Recovered]:
         results, rng = [], task[1]
-        for i, flows in zip(task[0], draws.walk(task[0], at), strict=True):
-            drawn = [flow.draw(rng) for flow in flows.values()]
+        for cluster, flows in draws.walk(task[0], at):
+            count, shifts = len(cluster.positions), draws.shifts(cluster)
+            drawn = [flow.draw(rng, count, shifts[t]) for t, flow in flows.items()]
             effects = (effect for draw in drawn for effect in draw.effects)
-            values = {a.name: x.reshape(a.shape) for a, x in zip(every, effects, strict=True)}
-            arrays = restored(i, values, rng) if restored else list(values.values())
-            results.append(([draw.accepted for draw in drawn], arrays))
+            values = {
+                a.name: x.reshape(count, *a.shape) for a, x in zip(every, effects, strict=True)
+            }
+            arrays = restored(cluster.positions, values, rng) if restored else list(values.values())
+            results.append((cluster.positions, [draw.accepted for draw in drawn], arrays))
         return results
 
     values: list[Array] = []
@@ -123,11 +132,11 @@ def draw_effects(
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
     with Workers.on_cores(recover, cores, progressbar) as workers:
         results = chain.from_iterable(workers.map(tasks, "Recovering effects"))
-        for i, (shares, arrays) in enumerate(results):
-            accepted += np.divide(shares, len(draws))
-            values = values or [np.empty((len(draws), *x.shape), x.dtype) for x in arrays]
+        for positions, shares, arrays in results:
+            accepted += np.multiply(shares, len(positions) / len(draws))
+            values = values or [np.empty((len(draws), *x.shape[1:]), x.dtype) for x in arrays]
             for out, x in zip(values, arrays, strict=True):
-                out[i] = x
+                out[positions] = x
     if (least := accepted.min(initial=1)) < 0.5 - 0.5 / np.sqrt(len(draws)):
         warn(
             f"The effects are far from normal: only {least:.0%} of the corrections for skewness "

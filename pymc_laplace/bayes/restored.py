@@ -37,10 +37,14 @@ class Restored:
         return self.draws.values(named.name, axes).astype(named.variable.dtype)
 
     def __call__(
-        self, i: int, effects: Mapping[str, Array], rng: np.random.Generator
+        self, positions: Array, effects: Mapping[str, Array], rng: np.random.Generator
     ) -> list[Array]:
-        """At the i-th draw of the parameters."""
-        return self.restorer([values[i, ...] for values in self.parameters], effects, rng)
+        """At these draws of the parameters, which run along the first axis of each array."""
+        draws = []
+        for k, i in enumerate(positions):
+            given = {name: values[k, ...] for name, values in effects.items()}
+            draws.append(self.restorer([values[i, ...] for values in self.parameters], given, rng))
+        return [np.stack(values) for values in zip(*draws, strict=True)]
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
         pairs = zip(self.translation.restored, values, strict=True)

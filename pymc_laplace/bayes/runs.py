@@ -67,6 +67,17 @@ class Run:
         stats = get_group(self.idata, "sample_stats")
         return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
 
+    @property
+    def integration_error(self) -> float:
+        """NaN for Markov chains."""
+        return float(self.posterior.attrs.get("integration_error", np.nan))
+
+    @property
+    def description(self) -> str:
+        sampler, error = self.posterior.attrs.get("sampler", "NUTS"), self.integration_error
+        words = f"{sampler} took {self.seconds + self.setup:.1f} s in all"
+        return words if np.isnan(error) else f"{words}, and is off by about {error:.1g} sd at most"
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """A constant, such as the diagonal of a correlation matrix, has no diagnostics."""
@@ -79,7 +90,9 @@ class Run:
         data = xr.Dataset({"x": (("chain", "draw", "parameter"), values[..., varies])})
         diagnostics = {
             "mcse": lambda: az.mcse(data, method="mean"),
-            "r_hat": lambda: az.rhat(data) if chains > 1 else {"x": np.nan},
+            "r_hat": lambda: (
+                az.rhat(data) if chains > 1 and np.isnan(self.integration_error) else {"x": np.nan}
+            ),
             "ess_bulk": lambda: az.ess(data, method="bulk"),
             "ess_tail": lambda: az.ess(data, method="tail", prob=(0.05, 0.95)),
         }
@@ -94,6 +107,8 @@ class Run:
     def problems(self) -> list[str]:
         """Why the run has not converged. It has, if there is no reason."""
         table, chains, reasons = self.table, len(self.values), []
+        if not np.isnan(self.integration_error):  # its draws are independent, and it warns itself
+            return reasons
         if chains < 2:
             reasons.append("one chain cannot show it")
         if table["ess_bulk"].isna().all():

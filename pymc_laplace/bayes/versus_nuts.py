@@ -1,7 +1,7 @@
 """`compare_with_nuts`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ from pymc_laplace.model.copying import model_with_method
 from pymc_laplace.model.graph import ModelGraph
 
 NUTS = "nuts"
-SAMPLERS: dict[str, Callable[..., Any]] = {NUTS: nuts, "independence": sample}
+SAMPLERS: dict[str, Callable[..., Any]] = {NUTS: nuts} | {
+    name: partial(sample, algorithm=name) for name in ("auto", "integration", "independence")
+}
 SHARED = {"draws", "chains", "cores", "random_seed", "progressbar"}  # the arguments of both
 EFFECT_DRAWS = 1000  # enough for a mean within 0.03 standard deviations
 
@@ -45,7 +47,7 @@ class Comparison:
     ...     mu, herd = pm.Normal("mu"), pml.Grouped(list("aabb"), sigma=0.5)
     ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 4, 3])
     >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
+    >>> comparison = pml.compare_with_nuts(model, **options)
     >>> list(comparison.idata), comparison.reference_converged
     (['nuts', 'auto'], True)
     """
@@ -76,7 +78,8 @@ class Comparison:
         pandas.DataFrame
             A row for each parameter and method. `gap` is the posterior mean less the reference's,
             in the reference's standard deviations, and `gap_mcse` is its Monte Carlo error.
-            `seconds` covers tuning and drawing, and `compile_seconds` the rest. If a run has not
+            `seconds` covers tuning and drawing, and `compile_seconds` the rest. An integrated
+            posterior has no `r_hat`, and its `integration_error` instead. If a run has not
             converged, a last column, `note`, says so.
 
         Examples
@@ -85,7 +88,7 @@ class Comparison:
         ...     mu, herd = pm.Normal("mu"), pml.Grouped(list("aabb"), sigma=0.5)
         ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 4, 3])
         >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-        >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
+        >>> comparison = pml.compare_with_nuts(model, **options)
         >>> comparison.summary().index.tolist()
         [('mu', 'nuts'), ('mu', 'auto')]
         """
@@ -103,6 +106,7 @@ class Comparison:
                 gap_mcse=np.nan if key == NUTS else error,
                 **summary[["r_hat", "ess_bulk", "ess_tail"]],
                 divergences=run.divergences,
+                integration_error=run.integration_error,
                 seconds=run.seconds,
                 compile_seconds=run.setup,
                 ess_per_second=summary["ess_bulk"] / run.seconds,
@@ -110,6 +114,8 @@ class Comparison:
             )
         table = pd.concat(tables, names=["method", "parameter"]).swaplevel()
         table = table.iloc[np.arange(len(table)).reshape(len(tables), -1).T.ravel()]
+        if table["integration_error"].isna().all():
+            table = table.drop(columns="integration_error")
         return table if (table["note"] != "").any() else table.drop(columns="note")
 
     def _note(self, key: str) -> str:
@@ -168,7 +174,7 @@ class Comparison:
         ...     mu, herd = pm.Normal("mu"), pml.Grouped(list("aabb"), sigma=0.5)
         ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 4, 3])
         >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-        >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
+        >>> comparison = pml.compare_with_nuts(model, **options)
         >>> len(comparison.plot(["mu", "herd"]).axes)
         3
         """
@@ -192,7 +198,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         table = self.summary()
-        shown = table.drop(columns=["ess_tail", "compile_seconds", "note"], errors="ignore")
+        shown = table.drop(
+            columns=["ess_tail", "compile_seconds", "integration_error", "note"], errors="ignore"
+        )
         digits = {"gap": 2, "gap_mcse": 2, "r_hat": 3, "ess_bulk": 0, "seconds": 1}
         fixed = {column: f"{{:.{count}f}}".format for column, count in digits.items()}
         lines = [shown.to_string(formatters=fixed, float_format="{:.3g}".format, na_rep=""), ""]
@@ -204,6 +212,7 @@ class Comparison:
                     f"{key}: the largest gap is {worst['gap']:+.2f} ± {worst['gap_mcse']:.2f} "
                     f"posterior standard deviations, for {worst.name}."
                 )
+        lines += [f"{key}: {run.description}." for key, run in self._runs.items()]
         return "\n".join(lines + self._warnings())
 
 
@@ -213,7 +222,7 @@ def compare_with_nuts(
     *,
     centered: Centering = None,
     reference_kwargs: Mapping[str, Any] | None = None,
-    sampler: str = "nuts",
+    sampler: str | None = None,
     **sample_kwargs: Any,
 ) -> Comparison:
     """Sample the marginal model, and beside it the model with every effect explicit.
@@ -232,9 +241,10 @@ def compare_with_nuts(
     reference_kwargs
         Arguments of `pm.sample` for the reference alone, such as more `draws`.
     sampler
-        For the marginal model: `"nuts"` is `pm.sample`, and `"independence"` the quicker
-        `pml.sample`. That takes `draws`, `chains`, `cores`, `random_seed` and `progressbar`, so
-        other arguments then belong in `reference_kwargs`.
+        For the marginal model: `"nuts"` is `pm.sample`. `"auto"`, `"integration"` and
+        `"independence"` are the quicker `pml.sample`, with that algorithm. That takes `draws`,
+        `chains`, `cores`, `random_seed` and `progressbar`, so other arguments then belong in
+        `reference_kwargs`. The default is `"auto"`, or `"nuts"` if there are other arguments.
     **sample_kwargs
         Arguments of `pm.sample` for every run, such as `draws`, `random_seed`, `nuts_sampler`
         and `progressbar`.
@@ -252,13 +262,14 @@ def compare_with_nuts(
     ...     mu, herd = pm.Normal("mu"), pml.Grouped(list("aabb"), sigma=0.5)
     ...     y = pml.GLMM("y", pml.Poisson(), mu, {"herd": herd}, observed=[0, 1, 4, 3])
     >>> options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    >>> comparison = pml.compare_with_nuts(model, sampler="independence", **options)
+    >>> comparison = pml.compare_with_nuts(model, **options)
     >>> print(abs(comparison.summary().loc[("mu", "auto"), "gap"]) < 0.2)
     True
     """
     own_kwargs = sample_kwargs | dict(reference_kwargs or {})
     if fixed := sorted({"var_names", "return_inferencedata", "step", "model"} & set(own_kwargs)):
         raise ValueError(f"compare_with_nuts sets `{fixed[0]}` itself. Leave it out.")
+    sampler = sampler or ("auto" if set(sample_kwargs) <= SHARED else NUTS)
     if sampler not in SAMPLERS:
         raise ValueError(f"Unknown sampler {sampler!r}. Choose one of {list(SAMPLERS)}.")
     if sampler != NUTS and (others := sorted(set(sample_kwargs) - SHARED)):

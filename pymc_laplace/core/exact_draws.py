@@ -4,6 +4,9 @@ The posterior is the Gaussian approximation times exp(r), where r is what its qu
 the log-density. A draw, as a step delta from the centre, starts in the Gaussian around its best
 mean. Hamiltonian Monte Carlo then corrects the rest of the skewness: it follows the Gaussian
 exactly, as a rotation, and takes kicks from r alone. Its velocity has the Gaussian's law.
+
+For many draws it is cheaper to match the Gaussian's mean and variance once, by expectation
+propagation. If the skewness is mild, one step C d3 (g^2 - c) / 6 then gives it to each draw.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_laplace.core.ep.propagation import Matched, propagate
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array, Arrays, Parameters
@@ -21,12 +26,14 @@ from pymc_laplace.core.types import Array, Arrays, Parameters
 # two are enough while no cell's squared skewness and kurtosis add up to more than this.
 TRAJECTORIES, FEW, MILD = 4, 2, 0.25
 PRECISION = 1e-4  # of the Gaussian's centre, in the predictor
+TOLERANCE, ERROR = 0.01, 1e-3  # of matched moments, in standard deviations, and of their integrals
+NODES, WEIGHTS = np.array([[-1], [0], [1]]) * np.sqrt(3), np.array([1, 4, 1]) / 6  # Gauss-Hermite
 STRONGEST = 6.0  # a kick's force, in standard deviations; any force leaves the posterior intact
 
 
 @dataclass(frozen=True)
 class Draw:
-    """Each effect at its sites, areas, or levels and coefficients, flattened."""
+    """By draws: each effect at its sites, areas, or levels and coefficients, flattened."""
 
     effects: Arrays
     g: Array  # their sum in each cell
@@ -47,8 +54,9 @@ class _Point(NamedTuple):
 class Flow:
     """Independent blocks accept or reject on their own, so that many groups cost no accuracy."""
 
-    def __init__(self, marginal: Marginal, gaussian: Gaussian[Any]) -> None:
+    def __init__(self, marginal: Marginal, gaussian: Gaussian[Any], matched: bool = False) -> None:
         self.marginal, self.gaussian, self.moves = marginal, gaussian, gaussian.factor.moves()
+        self.skewness: Array | None = None  # the mean third derivative, if that step is enough
         with marginal.working():
             self.D = D = gaussian.likelihood.cells(gaussian.g, 4)
             c = np.maximum(gaussian.factor.variance, 1e-300)
@@ -57,34 +65,63 @@ class Flow:
             widest = 25 * gaussian.likelihood.unit**2  # beyond it, the derivatives mean nothing
             c = np.minimum(c, widest)
             squares = D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
+            if matched and 0 < squares.max() < MILD:
+                around = gaussian.likelihood.cells(gaussian.g + np.sqrt(c) * NODES, 3)
+                self.skewness = WEIGHTS @ around[3]
         roughness = self._by_block(squares).max()  # its cells' squared skewness and kurtosis
         self.count = 0 if not roughness else FEW if squares.max() < MILD else TRAJECTORIES
         # A trajectory's error in energy has a variance of about roughness / steps^4.
         self.steps = int(3 + 2 * roughness**0.25)
 
     @classmethod
-    def at(cls, marginal: Marginal, params: Parameters, near: Flow | None) -> Flow:
+    def at(cls, marginal: Marginal, params: Parameters, near: Flow | None, many: bool) -> Flow:
         # Only the sparse solver has draws where the log-density may be convex.
         find = marginal.at_cells if marginal.spec.family.log_concave else marginal.approximation
-        return cls(marginal, find(params, None if near is None else near.gaussian, PRECISION))
+        gaussian = find(params, None if near is None else near.gaussian, PRECISION)
+        likelihood = gaussian.likelihood
+        if not many or likelihood.is_quadratic or not likelihood.family.log_concave:
+            return cls(marginal, gaussian)
+        if not isinstance(gaussian, Matched):
+            try:
+                with marginal.working():
+                    prior = gaussian.factor.prior
+                    gaussian = propagate(likelihood, prior, gaussian, TOLERANCE, ERROR).gaussian
+            except NumericalError:  # the trajectories need no more than the mode
+                return cls(marginal, gaussian)
+        return cls(marginal, gaussian, matched=True)
 
     def _by_block(self, values: Array) -> Array:
-        return np.bincount(self.moves.cell_block, values, self.moves.block.max() + 1)
+        """Along the last axis."""
+        count, rows = self.moves.block.max() + 1, values.reshape(-1, values.shape[-1])
+        places = self.moves.cell_block + count * np.arange(len(rows))[:, None]
+        sums = np.bincount(places.ravel(), rows.ravel(), count * len(rows))
+        return sums.reshape(*values.shape[:-1], count)
 
-    def draw(self, rng: np.random.Generator) -> Draw:
-        moves, accepted = self.moves, []
+    def draw(
+        self, rng: np.random.Generator, count: int = 1, shifts: Parameters | None = None
+    ) -> Draw:
+        """With a row of `shifts` for each draw, their means follow those."""
+        moves, gaussian, accepted = self.moves, self.gaussian, []
         with self.marginal.working():
-            noise = moves.noise(rng, self.count + 1)
-            delta = noise[0] + self.mean
-            for v in noise[1:]:
-                proposal, gain = self._trajectory(delta, v)
+            delta = moves.noise(rng, count)
+            force = None if shifts is None else gaussian.pull(shifts)
+            if self.skewness is not None:
+                bend = (moves.predictor(delta) ** 2 - gaussian.factor.variance) * (
+                    self.skewness / 6
+                )
+                force = bend if force is None else force + bend
+            delta = delta + self.mean
+            for _ in range(self.count if self.skewness is None else 0):
+                proposal, gain = self._trajectory(delta, moves.noise(rng, count))
                 gain = self._by_block(gain)
-                accept = gain > -rng.standard_exponential(len(gain))
-                delta = np.where(accept[moves.block], proposal, delta)
-                accepted.append(np.count_nonzero(accept[moves.cell_block]) / len(moves.cell_block))
-            g = self.gaussian.g + moves.predictor(delta)
-            values = moves.values(self.gaussian.x, delta)
-        return Draw(values, g, sum(accepted) / len(accepted) if accepted else 1.0)
+                accept = gain > -rng.standard_exponential(gain.shape)
+                delta = np.where(accept[:, moves.block], proposal, delta)
+                accepted.append(accept[:, moves.cell_block].mean())
+            if force is not None:
+                delta += moves.kick(force)[0]
+            g = gaussian.g + moves.predictor(delta)
+            values = moves.values(gaussian.x, delta)
+        return Draw(values, g, float(np.mean(accepted)) if accepted else 1.0)
 
     def _point(self, delta: Array, g: Array) -> _Point:
         at = self.gaussian

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.solvers.base import F, Hessian
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 
 P = TypeVar("P", bound=Hessian)
 
@@ -36,6 +36,16 @@ class Gaussian(Generic[F]):
     def row_curvature(self) -> Array:
         """Each row's part in the curvature of its cell."""
         return -self.likelihood.rows(self.g, 2)[2]
+
+    def pull(self, shifts: Parameters) -> Array:
+        """How these changes of `eta` and of the family change each cell's slope, to first order.
+
+        The centre then moves by C times that.
+        """
+        pull = -self.row_curvature * shifts.eta
+        for slopes, shift in zip(self.likelihood.slopes(self.g, 1), shifts.family, strict=True):
+            pull += slopes[1] * shift
+        return self.likelihood.layout.pool(pull)
 
     @cached_property
     def shift(self: "Gaussian[P]") -> Array:

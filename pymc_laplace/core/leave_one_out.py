@@ -23,7 +23,7 @@ from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
 from pymc_laplace.core.solvers.base import Hessian, Moves
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Parameters
 
 TOLERANCE, ERROR = 5e-3, 1e-4  # of the moments, in standard deviations, and of the integrals
 MAX_STEPS = 100
@@ -72,30 +72,56 @@ class _Nodes:
         return self.g + self.sd * 3 * np.sinh(t / 3)
 
 
-class LeftOut:
-    """The rows of one GLMM at fixed parameters, each given the others."""
+class Cavities:
+    """Those of one GLMM's cells, around its method's Gaussian."""
 
-    def __init__(self, marginal: Marginal, gaussian: Gaussian[Hessian], eta: Array) -> None:
-        self.marginal, self.gaussian = marginal, gaussian
-        self.eta = np.broadcast_to(eta, marginal.layout.rows)
-        likelihood, layout = gaussian.likelihood, marginal.layout
+    def __init__(self, marginal: Marginal, gaussian: Gaussian[Hessian]) -> None:
+        self.marginal, self.gaussian, self.matched = marginal, gaussian, gaussian
+        if marginal.layout.structures and not gaussian.likelihood.is_quadratic:
+            with marginal.working():
+                likelihood, prior = gaussian.likelihood, gaussian.factor.prior
+                self.matched = propagate(likelihood, prior, gaussian, TOLERANCE, ERROR).gaussian
+
+    def cavity(self, pull: Array | None) -> NormalCavity:
+        """After this `Gaussian.pull` of the matched one."""
+        factor, g, slope = self.matched.factor, self.matched.g, self.matched.slope
+        if pull is not None:
+            moved = factor.prior.predictor(factor.solve(pull))
+            g, slope = g + moved, slope + pull - factor.W * moved
+        c = np.maximum(factor.variance, 1e-14)
+        variance = c / np.maximum(1 - factor.W * c, 1e-14)
+        return NormalCavity(g, np.sqrt(c), -variance * slope, variance)
+
+    @cached_property
+    def moves(self) -> Moves:
+        return self.gaussian.factor.moves()
+
+
+class LeftOut:
+    """The rows of one GLMM at fixed parameters, each given the others.
+
+    If its `eta` and family differ from those of the cavities, `pull` leads to them.
+    """
+
+    def __init__(self, cavities: Cavities, params: Parameters, pull: Array | None = None) -> None:
+        marginal, self.gaussian, self.cavities = cavities.marginal, cavities.gaussian, cavities
+        self.marginal, layout = marginal, marginal.layout
+        self.eta = np.broadcast_to(params.eta, layout.rows)
         with marginal.working():
+            likelihood = self.gaussian.likelihood if pull is None else marginal.likelihood(params)
+            self.family = likelihood.family
             if layout.structures:
-                self.cavity = cavity = _cavity(gaussian)
+                self.cavity = cavity = cavities.cavity(pull)
                 rows = _at_nodes(likelihood, cavity)
                 tilted = cavity.log_weights() + layout.pool(rows)
                 self.shared = _without_each(likelihood, cavity, tilted, rows)
                 values = layout.spread(log_sum(tilted))
                 values[self.shared.rows] -= log_sum(self.shared.log_weights)
             else:
-                values = likelihood.rows(gaussian.g, 0)[0]
+                values = likelihood.rows(self.gaussian.g, 0)[0]
             values = values + likelihood.weights * likelihood.density.constant
         # log p(y_i | y_-i). A row's weight is a power of its density.
         self.log_densities = np.where(likelihood.active, values, 0.0)
-
-    @cached_property
-    def _moves(self) -> Moves:
-        return self.gaussian.factor.moves()
 
     def draw_predictors(self, rng: np.random.Generator) -> Array:
         """Each from its distribution given the other rows.
@@ -107,7 +133,8 @@ class LeftOut:
         if not layout.structures:
             return self.eta
         with self.marginal.working():
-            step = self._moves.predictor(self._moves.noise(rng, 1)[0])
+            moves = self.cavities.moves
+            step = moves.predictor(moves.noise(rng, 1)[0])
             normal = step / np.sqrt(np.maximum(self.gaussian.factor.variance, 1e-300))
             cavity, shared = self.cavity, self.shared
             g = layout.spread(cavity.g + cavity.offset + np.sqrt(cavity.variance) * normal)
@@ -121,15 +148,6 @@ def _at_nodes(likelihood: Likelihood, cavity: NormalCavity) -> Array:
     batches = np.split(NODES, range(width, len(NODES), width))
     values = np.vstack([likelihood.rows(cavity.g + cavity.sd * nodes, 0)[0] for nodes in batches])
     return np.where(values > -1e100, values, -1e100)
-
-
-def _cavity(gaussian: Gaussian[Hessian]) -> NormalCavity:
-    if not gaussian.likelihood.is_quadratic:
-        prior = gaussian.factor.prior
-        gaussian = propagate(gaussian.likelihood, prior, gaussian, TOLERANCE, ERROR).gaussian
-    c = np.maximum(gaussian.factor.variance, 1e-14)
-    variance = c / np.maximum(1 - gaussian.factor.W * c, 1e-14)
-    return NormalCavity(gaussian.g, np.sqrt(c), -variance * gaussian.slope, variance)
 
 
 def _without_each(

@@ -115,6 +115,14 @@ def normal_draws(K: Array, rng: np.random.Generator, draws: int, floor: float = 
     return values
 
 
+def pivoted_root(K: Array) -> Array:
+    """R with R R' = K, for a lower matrix, which it overwrites and which may be singular."""
+    if not K.diagonal().max() > 0:
+        return np.zeros((len(K), 1))
+    L, order, rank, _ = lapack.dpstrf(K, lower=1, overwrite_a=1)
+    return np.tril(L[:, :rank])[np.argsort(order)]
+
+
 def log_determinant(L: Array) -> float:
     return 2 * float(np.log(L.diagonal()).sum())
 

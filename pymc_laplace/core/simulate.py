@@ -32,7 +32,7 @@ def draw_given_data(
     if not marginal.layout.structures:
         return np.zeros((draws, marginal.layout.rows))
     flow = Flow(marginal, gaussian)
-    cells = [flow.draw(rng).g for _ in range(draws)]
+    cells = [flow.draw(rng).g[0] for _ in range(draws)]
     return marginal.layout.spread(np.array(cells))
 
 

@@ -6,7 +6,7 @@ the rewrites that are tagged with its name, so a rewrite that changes nothing is
 
 import sys
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 from pytensor.compile import optdb
 from pytensor.graph.fg import FunctionGraph
@@ -28,18 +28,10 @@ def _register_numba() -> None:
     register(_OPS)
 
 
-def _refuse(op: object, **kwargs: object) -> NoReturn:
-    raise NotImplementedError(
-        "pml.GLMM does not run under JAX, which NumPyro and BlackJAX need. "
-        "Use nuts_sampler='pymc', or nuts_sampler='nutpie' with its Numba back end."
-    )
-
-
 def _register_jax() -> None:
-    from pytensor.link.jax.dispatch import jax_funcify
+    from pymc_laplace.declaring.jax_backend import register
 
-    for op in _OPS:
-        jax_funcify.register(op, _refuse)
+    register(_OPS)
 
 
 def register_loaded() -> None:

@@ -17,7 +17,6 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_laplace.compat import LKJ_IS_NORMALISED
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.charts import Box, Cholesky, Ordered, Simplex
 from pymc_laplace.tensors.graphs import untruncated
@@ -117,15 +116,24 @@ def has_point_mass(dist: Any) -> bool:
     return mixed and any(map(has_point_mass, dist.owner.inputs[2:]))
 
 
+def is_proper(rv: Any) -> bool:
+    """Unless it is known to have no finite mass, or PyMC leaves out its constant."""
+    return not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat | pm.CAR | pm.ICAR)
+
+
 def is_normalised(rv: Any, transform: Any) -> bool:
-    """Whether PyMC's density of a variable has a mass of one over the range of its transform."""
+    """Whether PyMC's density of a variable surely has a mass of one over its transform's range.
+
+    That of an LKJ variable has not under PyMC 5, nor if its scales may be negative.
+    """
     op = rv.owner.op
-    if isinstance(op, pm.Flat | pm.HalfFlat | pm.CAR | pm.ICAR):
+    if "LKJ" in type(op).__name__ or isinstance(transform, transforms.Chain | transforms.Ordered):
         return False
-    if "LKJ" in type(op).__name__ and not LKJ_IS_NORMALISED:
-        return False
-    cuts = isinstance(transform, transforms.Chain | transforms.Ordered)
-    return not cuts and (transform is None or not isinstance(op, _REAL))
+    if isinstance(op, continuous.PositiveContinuous):
+        return isinstance(transform, maps.LogTransform | None)
+    if isinstance(op, continuous.UnitContinuous):
+        return isinstance(transform, maps.LogOddsTransform | None)
+    return transform is None or not isinstance(op, _REAL)
 
 
 def _steps(transform: Any) -> list[Any]:

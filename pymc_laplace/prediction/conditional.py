@@ -18,7 +18,7 @@ from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weight
 from pymc_laplace.core.solvers.pattern import Pattern
 from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
-from pymc_laplace.prediction.estimation_error import EstimationError
+from pymc_laplace.prediction.estimation_error import EstimationError, finite_or_zero
 from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.state import State, States
@@ -207,7 +207,7 @@ class Conditional:
                 centre = state.weights + state.correction
                 weights[p.name] = kriging_weights(state.prior, x) + centre[:, None]
             if not drawn:  # that of the estimates, which all predictors share
-                noise = rng.standard_normal((self.error.size if self.error else 0, draws))
+                noise = self._noise(rng, draws)
             for innovations in self.plan.innovations[p.name]:
                 f += innovations.draw(state, rng, draws)
             drawn[Key("predictor", p.name)] = f
@@ -225,6 +225,10 @@ class Conditional:
                     f += matmul(roots[key].T, noise)
         return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)
 
+    def _noise(self, rng: np.random.Generator, draws: int) -> Array:
+        """The weights of the errors' rows in each draw."""
+        return rng.standard_normal((self.error.size if self.error else 0, draws))
+
     def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
         """The main predictor stands in for the parameters that draws do not vary."""
         roots = self._errors(chunk, loaded)
@@ -241,6 +245,43 @@ class Conditional:
             roots = self.error.shifts_of(lambda z: points.parameters(z, points.everything))
             values |= {key: values[key] + noise.T @ roots[key] for key in varied}
         return values
+
+
+class Clustered(Conditional):
+    """For several draws of the parameters, the rows of `members`, that share these states.
+
+    Its errors have a row for each of them, which leads to that draw's own values.
+    """
+
+    def __init__(self, plan: Plan, states: States, members: Array) -> None:
+        super().__init__(plan, states, {})
+        self.members, self._drawn = members, 0
+
+    @cached_property
+    def _responses(self) -> dict[int, Array]:
+        return {t: kriging_weights(s.prior, s.responses) for t, s in self.states.items()}
+
+    def _errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
+        here, *each = (self.points.fixed(z, chunk) for z in (self.z, *self.members))
+        gaps = {
+            key: finite_or_zero(np.array([own[key] for own in each]) - here[key]) for key in here
+        }
+        for key, p in zip(self.points.keys, self.points.predictors, strict=True):
+            if p.effects:
+                gaps[key] += loaded[p.name].weighted(self._responses[p.position]).T
+        return gaps
+
+    def _noise(self, rng: np.random.Generator, draws: int) -> Array:
+        """The members take turns."""
+        turns, self._drawn = self._drawn + np.arange(draws), self._drawn + draws
+        return np.eye(len(self.members))[:, turns % len(self.members)]
+
+    def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
+        return self._errors(chunk, loaded)
+
+    def _drawn_parameters(self, noise: Array) -> dict[Key, Array]:
+        each = [self.points.parameters(z, self.points.everything) for z in self.members]
+        return {key: np.array([own[key] for own in each])[noise.argmax(axis=0)] for key in each[0]}
 
 
 def joined(pieces: Sequence[Values]) -> dict[Key, Array]:

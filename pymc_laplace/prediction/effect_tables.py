@@ -26,12 +26,12 @@ def effect_tables(source: ParameterSource) -> dict[str, pd.DataFrame]:
 
     # Welford's running means, and the sums of squares of each effect's conditional mean
     means, squares, count = dict[str, Array](), dict[str, Array](), 0
-    for effects in source.each(moments, "Finding the effects"):
-        count += 1
+    for weight, effects in source.each(moments, "Finding the effects"):
+        count += weight
         for name, values in effects.items():
             gap = values - means.get(name, 0.0)
-            means[name] = means.get(name, 0.0) + gap / count
-            squares[name] = squares.get(name, 0.0) + gap[0] * (values[0] - means[name][0])
+            means[name] = means.get(name, 0.0) + weight * gap / count
+            squares[name] = squares.get(name, 0.0) + weight * gap[0] * (values[0] - means[name][0])
 
     tables = {}
     for submodel, marginal in zip(graph.submodels, source.marginals, strict=True):
@@ -55,5 +55,8 @@ def _moments(state: State, e: int) -> tuple[Array, Array, Array]:
     gaussian, mode = state.gaussian, state.at_mode.gaussian
     with state.marginal.working():
         loadings = Loadings.reported(state.prior, e)
-        mean = loadings.mean(gaussian.x + gaussian.shift)
-        return mean, loadings.variance(state.hessian), loadings.mean(mode.x)
+        moves = loadings.mean(state.responses)
+        means = (
+            loadings.mean(x) + moves.mean(axis=1) for x in (gaussian.x + gaussian.shift, mode.x)
+        )
+        return next(means), loadings.variance(state.hessian) + moves.var(axis=1), next(means)

@@ -40,7 +40,7 @@ def predict_draws(
     points = source.points(target)
     with points.working():
         (batches,) = source.drawing([points], draws, "corrected", random_seed, _on_scale)
-    values = batches[0] if len(batches) == 1 else np.concatenate(batches)
+    values = batches[0] if len(batches) == 1 else np.concatenate(batches)[source.order(draws)]
     if (undetermined := source.undetermined(points).marked).any():
         values = values.astype(float)
         values[:, undetermined] = np.nan

@@ -5,7 +5,6 @@ A fit has one value, with the error of its estimates. A posterior has many, with
 
 import copy
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -13,6 +12,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from pymc_laplace.bayes.clusters import Cluster
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.marginal import Marginal
@@ -21,7 +21,7 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.parallel import Workers, generators
 from pymc_laplace.prediction.allowance import Widened
-from pymc_laplace.prediction.conditional import INFLATED, Conditional, Plan, joined
+from pymc_laplace.prediction.conditional import INFLATED, Clustered, Conditional, Plan, joined
 from pymc_laplace.prediction.estimation_error import EstimationError
 from pymc_laplace.prediction.points import Points, Values
 from pymc_laplace.prediction.predicted import Predicted
@@ -54,8 +54,12 @@ class ParameterSource(ABC):
         return Undetermined(points)
 
     @abstractmethod
-    def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
-        """Of the effects of all submodels, at each of its values."""
+    def each(self, function: Callable[[States], R], title: str) -> Iterator[tuple[int, R]]:
+        """Of the effects of all submodels, with the number of its values that each stands for."""
+
+    def order(self, draws: int) -> Array | slice:
+        """Which puts the draws of `drawing` in the order of its values."""
+        return slice(None)
 
     @abstractmethod
     def predicted(self, points: Points, method: str) -> Iterator[Predicted]:
@@ -132,8 +136,8 @@ class FitSource(ParameterSource):
         changes = self.solution.identifiability.changes if is_open else None
         return Undetermined(points, changes, arbitrary)
 
-    def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
-        yield function({t: self._state(self.solution, t) for t in range(len(self.marginals))})
+    def each(self, function: Callable[[States], R], title: str) -> Iterator[tuple[int, R]]:
+        yield 1, function({t: self._state(self.solution, t) for t in range(len(self.marginals))})
 
     def at(self, given: Conditional, chunk: slice, method: str) -> Predicted:
         def predicted(values: Values, roots: Values) -> Predicted:
@@ -189,29 +193,40 @@ class PosteriorSource(ParameterSource):
         self.z = posterior.z[0]
         self.attrs = {"parameters": "posterior", "draws": len(self.chosen)}
 
-    def _states(self, positions: Sequence[int], z: Array, near: States) -> States:
+    def _states(self, positions: Sequence[int], cluster: Cluster, near: States) -> States:
+        z, shifts = cluster.z, self.posterior.shifts(cluster)
         params = self.graph.parameters(z)
-        return {t: State.at(self.marginals[t], z, params[t], near.get(t)) for t in positions}
+        return {
+            t: State.at(self.marginals[t], z, params[t], near.get(t), shifts[t]) for t in positions
+        }
 
     def _first(self, positions: Sequence[int]) -> States:
         with self.posterior.explaining(self.chosen[0]):
-            return self._states(positions, self.posterior.z[self.chosen[0]], {})
+            first = Cluster(self.chosen[:1], self.posterior.z[self.chosen[0]])
+            return self._states(positions, first, {})
 
-    def _walk(self, first: States, task: Array, function: Callable[[States], R]) -> list[R]:
+    def _walk(
+        self, first: States, task: list[Cluster], function: Callable[[Cluster, States], R]
+    ) -> list[R]:
         """Each search starts from the last of its task, so that no result depends on the cores."""
 
-        def at(z: Array, last: tuple[States, R] | None) -> tuple[States, R]:
-            states = self._states(list(first), z, last[0] if last else first)
+        def at(cluster: Cluster, last: tuple[States, R] | None) -> tuple[States, R]:
+            states = self._states(list(first), cluster, last[0] if last else first)
             with self.marginals[next(iter(first))].working():
-                return states, function(states)
+                return states, function(cluster, states)
 
-        return [result for _, result in self.posterior.walk(task, at)]
+        return [result for _, (_, result) in self.posterior.walk(task, at)]
 
-    def each(self, function: Callable[[States], R], title: str) -> Iterator[R]:
+    def _given(self, plan: Plan, cluster: Cluster, states: States, method: str) -> Conditional:
+        if cluster.wide:
+            return Clustered(plan, _by_method(states, method), self.posterior.z[cluster.positions])
+        return Conditional(plan, _by_method(states, method), {})
+
+    def each(self, function: Callable[[States], R], title: str) -> Iterator[tuple[int, R]]:
         first = self._first(range(len(self.marginals)))
 
-        def run(task: Array) -> list[R]:
-            return self._walk(first, task, function)
+        def run(task: list[Cluster]) -> list[tuple[int, R]]:
+            return self._walk(first, task, lambda c, states: (len(c.positions), function(states)))
 
         with Workers.on_cores(run, self.cores, self.progressbar) as workers:
             for results in workers.map(self.posterior.tasks(self.chosen), title):
@@ -222,12 +237,15 @@ class PosteriorSource(ParameterSource):
         plan, tasks = Plan(points, first, False), self.posterior.tasks(self.chosen)
         plan.patterns  # noqa: B018  (once, and not in each worker)
 
-        def run(job: tuple[slice, Array]) -> list[tuple[Values, int]]:
+        def run(job: tuple[slice, list[Cluster]]) -> list[tuple[Values, int]]:
             block, task = job
 
-            def moments(states: States) -> tuple[Values, int]:
-                given = Conditional(plan, _by_method(states, method), {})
-                pieces = [given.moments(chunk, method)[0] for chunk in plan.chunks(block)]
+            def moments(cluster: Cluster, states: States) -> tuple[Values, int]:
+                given, pieces = self._given(plan, cluster, states, method), []
+                zeros = np.zeros((len(cluster.positions), 1))
+                for chunk in plan.chunks(block):
+                    values, gaps = given.moments(chunk, method)
+                    pieces.append({key: x + gaps.get(key, zeros) for key, x in values.items()})
                 return joined(pieces), given.inflated
 
             return self._walk(first, task, moments)
@@ -240,7 +258,7 @@ class PosteriorSource(ParameterSource):
                 )
                 results = workers.map([(block, task) for task in tasks], title)
                 draws, counts = zip(*(draw for result in results for draw in result), strict=True)
-                values = {key: np.stack([draw[key] for draw in draws]) for key in draws[0]}
+                values = {key: np.vstack([draw[key] for draw in draws]) for key in draws[0]}
                 whole, inflated = Predicted(points, block, values, {}), inflated + max(counts)
                 del draws
                 for chunk in points.chunks(max(SUMMARISED // len(self.chosen), 1), block):
@@ -252,26 +270,33 @@ class PosteriorSource(ParameterSource):
             return self
         return PosteriorSource(self.posterior, max(FEW // rows, 1), self.cores, self.progressbar)
 
+    def _shares(self, draws: int) -> tuple[list[list[Cluster]], Array]:
+        """The tasks for so many draws, and how many of those each position gets."""
+        spread = self.chosen[_spread(len(self.chosen), draws)]
+        return self.posterior.tasks(np.unique(spread)), np.bincount(spread)
+
+    def order(self, draws: int) -> Array:
+        tasks, counts = self._shares(draws)
+        positions = (cluster.positions for task in tasks for cluster in task)
+        return np.argsort(
+            np.concatenate([np.resize(p, counts[p].sum()) for p in positions]), kind="stable"
+        )
+
     def drawing(
         self, blocks: Sequence[Points], draws: int, method: str, seed: Seed, function: Drawing[R]
     ) -> list[list[R]]:
-        spread = self.chosen[_spread(len(self.chosen), draws)]
-        counts, first = Counter(spread.tolist()), self._first(blocks[0].positions)
+        (tasks, counts), first = self._shares(draws), self._first(blocks[0].positions)
         plans = [Plan(block, first, False) for block in blocks]
 
-        def run(job: tuple[Array, np.random.Generator]) -> list[list[R]]:
+        def run(job: tuple[list[Cluster], np.random.Generator]) -> list[list[R]]:
             task, rng = job
-            results = []
-            walk = self.posterior.walk(
-                task, lambda z, last: self._states(list(first), z, last or first)
-            )
-            for i, states in zip(task, walk, strict=True):
-                with blocks[0].working():
-                    given = (Conditional(plan, _by_method(states, method), {}) for plan in plans)
-                    results.append([function(block, counts[i], rng) for block in given])
-            return results
 
-        tasks = self.posterior.tasks(np.unique(spread))
+            def draw(cluster: Cluster, states: States) -> list[R]:
+                given = (self._given(plan, cluster, states, method) for plan in plans)
+                return [function(block, counts[cluster.positions].sum(), rng) for block in given]
+
+            return self._walk(first, task, draw)
+
         with Workers.on_cores(run, self.cores, self.progressbar) as workers:
             jobs = list(zip(tasks, generators(seed, len(tasks)), strict=True))
             by_draw = chain.from_iterable(workers.map(jobs, "Drawing"))

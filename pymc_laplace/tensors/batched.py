@@ -61,20 +61,25 @@ class Batched:
 
 def _vectorised(single: Interpreter, given: Mapping[Variable, Any]) -> Interpreter:
     stacked = {v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in single.inputs}
-    outputs = vectorize_graph(_inlined(single.outputs, {}), stacked)
+    outputs = vectorize_graph(
+        _inlined(single.outputs, {v: v for v in [*single.inputs, *given]}), stacked
+    )
     if any(isinstance(getattr(n.op, "core_op", None), HasInnerGraph) for n in toposort(outputs)):
         raise NotImplementedError("a loop over an inner graph would call a compiler")
     return Interpreter(list(stacked.values()), outputs, given, rewrite=False)
 
 
 def _inlined(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
-    """With the inner graph in place of each Op that is made from one, as `pt.diag` is."""
-    for node in toposort(outputs):
+    """With the inner graph in place of each Op that is made from one, as `pt.diag` is.
+
+    It is a copy, which ends at the variables that `new` replaces.
+    """
+    for node in toposort(outputs, list(new)):
         inputs = [new.get(v, v) for v in node.inputs]
         if isinstance(node.op, OpFromGraph):
             given = dict(zip(node.op.inner_inputs, inputs, strict=True))
             new.update(zip(node.outputs, _inlined(node.op.inner_outputs, given), strict=True))
-        elif not new.keys().isdisjoint(node.inputs):
+        else:
             copy = Apply(node.op, inputs, [v.type() for v in node.outputs])
             new.update(zip(node.outputs, copy.outputs, strict=True))
     return [new.get(v, v) for v in outputs]

@@ -1,22 +1,19 @@
 """PyMC's own functions on a `GLMM`, and the Op's behaviour under a sampler."""
 
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import singledispatch
-from types import SimpleNamespace
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-from pytensor.compile import optdb
-from pytensor.graph.fg import FunctionGraph
 from scipy import optimize, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_laplace as pml
 from pymc_laplace.core.methods.laplace import Laplace
-from pymc_laplace.declaring.op import MarginalLikelihood
 from tests.bayes.models import (
     COUNTS,
     SHORT,
@@ -155,16 +152,29 @@ def test_every_run_that_stays_where_the_second_order_fails_is_told():
         assert idata["posterior"]["sigma"].max() < 12
 
 
-def test_jax_gets_a_clear_message(monkeypatch):
-    """JAX is not installed, so a dispatcher of the same kind stands in for PyTensor's."""
-    dispatch = singledispatch(lambda op, **kwargs: None)
-    monkeypatch.setitem(
-        sys.modules, "pytensor.link.jax.dispatch", SimpleNamespace(jax_funcify=dispatch)
+def test_numpyro_calls_the_likelihood_back():
+    """In a process of its own, since JAX starts threads, beside which no later test could fork."""
+    code = """
+import jax, numpy as np, pymc as pm, pytest
+from pymc.sampling.jax import get_jaxified_logp
+from tests.bayes.models import assert_exact_posterior, herds
+
+model, point = herds("laplace2"), [np.array(0.3), np.array(-0.2)]
+named = dict(zip((v.name for v in model.value_vars), point))
+value, slopes = jax.value_and_grad(get_jaxified_logp(model))(point)
+np.testing.assert_allclose(value, model.compile_logp(mode="FAST_COMPILE")(named))
+np.testing.assert_allclose(slopes, model.compile_dlogp(mode="FAST_COMPILE")(named))
+assert_exact_posterior(pm.sample(
+    400, tune=200, chains=2, model=model, nuts_sampler="numpyro", random_seed=1, progressbar=False
+))
+with pytest.raises(NotImplementedError, match="cannot draw its responses under JAX"):
+    pm.draw(model["y"], mode="JAX")
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+        check=False,
     )
-    model = herds()
-    graph = FunctionGraph(outputs=[model.logp()])
-    optdb.query("+jax").rewrite(graph)
-    (op,) = (node.op for node in graph.apply_nodes if isinstance(node.op, MarginalLikelihood))
-    for own in (op, model["y"].owner.op):
-        with pytest.raises(NotImplementedError, match="nuts_sampler='pymc'"):
-            dispatch(own)
+    assert run.returncode == 0, run.stderr

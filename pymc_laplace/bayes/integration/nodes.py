@@ -20,6 +20,7 @@ from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.types import Array
 
 PROBE = 0.01  # in standard deviations, for the curvature of the likelihood
+FLAT = 1e-9  # a precision of the prior, beside the posterior's, that is rounding error
 NEWTON = 6  # steps towards the coefficients' mode
 NEAR = 0.2  # standard deviations from it, where one more step needs no evaluation
 SLIGHT = 0.02  # a relative error of the working information that is not followed from node to node
@@ -35,6 +36,7 @@ class Node:
     inner_slopes: Array
     mode: Array
     precision: Array
+    evaluations: int
 
 
 class Evaluator:
@@ -46,7 +48,7 @@ class Evaluator:
         self.target, self.whitening = target, Whitening.at(peak, inner)
         self.size = size = self.whitening.others
         self.X = self.whitening.basis[target.linear, size:].T @ target.columns
-        self.prior_slope, self.prior_precision = self._prior()
+        self.prior_slope, self.prior_precision, self._own = self._quadratic()
 
         outer, units = np.zeros(size), np.eye(target.size - size)
         peak_at, slopes = self._slopes(outer, np.zeros(len(units)))
@@ -66,28 +68,34 @@ class Evaluator:
         """At the peak, for coefficients that are `root` times standard ones."""
         return Skewness(self._residuals.T @ root, *self._higher)
 
-    def _prior(self) -> tuple[Array, Array]:
-        """The slope in b of all but the GLMMs, and its precision, over one standard deviation."""
-        steps = self.whitening.basis[:, self.size :].T
+    def _quadratic(self) -> tuple[Array, Array, Array]:
+        """For all but the GLMMs, over one standard deviation: their slope and precision in b.
 
-        def rest(moves: Array) -> Array:
-            return self.target.rest(self.whitening.centre + moves)
-
-        precision = np.zeros((len(steps),) * 2)
-        if not len(steps):
-            return np.zeros(0), precision
+        Their centre in b follows the outer entries, and the last matrix takes that out of w.
+        """
+        size, units = self.size, np.eye(self.target.size)
+        slope, cross = np.zeros(len(units) - size), np.zeros((len(units) - size, len(units)))
         with np.errstate(invalid="ignore"):
-            slope = (rest(steps) - rest(-steps)) / 2
-            for j, step in enumerate(steps):
-                corners = np.vstack([step - steps[j:], step + steps[j:]]) / 2
-                apart, together = (rest(corners) + rest(-corners)).reshape(2, -1)
-                precision[j, j:] = precision[j:, j] = apart - together
+            for j, unit in enumerate(units[size:]):
+                others = units[: size + j + 1]
+                corners = np.vstack([unit - others, unit + others]) / 2
+                ahead, behind = self.prior(np.vstack([corners, -corners])).reshape(2, -1)
+                slope[j] = (ahead[-1] - behind[-1]) / 2
+                cross[j, : len(others)] = np.subtract(*(ahead + behind).reshape(2, -1))
         # Any quadratic will do, so one that ends nearby or is convex counts as flat.
-        values, vectors = np.linalg.eigh(np.nan_to_num(precision, posinf=0, neginf=0))
-        return np.nan_to_num(slope, posinf=0, neginf=0), vectors * values.clip(0) @ vectors.T
+        slope, cross = (np.nan_to_num(x, posinf=0, neginf=0) for x in (slope, cross))
+        values, vectors = np.linalg.eigh(cross[:, size:])
+        values, vectors = values[values > FLAT], vectors[:, values > FLAT]
+        following = vectors / values @ vectors.T @ cross[:, :size]
+        return slope, vectors * values @ vectors.T, np.hstack([following, units[size:, size:]])
 
-    def quadratic_prior(self, b: Array) -> Array:
-        return np.sum(b * (self.prior_slope - b @ self.prior_precision / 2), axis=-1)
+    def prior(self, w: Array) -> Array:
+        """The exact log-density of all but the GLMMs."""
+        return self.target.rest(self.whitening.points(w))
+
+    def quadratic_prior(self, w: Array) -> Array:
+        c = w @ self._own.T
+        return np.sum(c * (self.prior_slope - c @ self.prior_precision / 2), axis=-1)
 
     def exact(self, w: Array, basis: Array | None = None) -> Sloped:
         """The GLMMs' log-likelihood, with its slopes along these columns in w."""
@@ -116,14 +124,17 @@ class Evaluator:
         return (precision + precision.T) / 2, residuals
 
     def _slopes(self, outer: Array, b: Array) -> tuple[Sloped, Array]:
-        """And the slopes in b, with the quadratic prior."""
-        at = self.exact(np.append(outer, b))
-        return at, at.slopes[self.size :] + self.prior_slope - self.prior_precision @ b
+        """With the quadratic prior. Also those in b alone."""
+        at = self.exact(w := np.append(outer, b))
+        slopes = at.slopes + (self.prior_slope - self.prior_precision @ self._own @ w) @ self._own
+        return Sloped(at.value + float(self.quadratic_prior(w)), slopes, at.results), slopes[
+            self.size :
+        ]
 
     def node(self, w: Array) -> Node:
         """At the outer entries of w. Its coefficients are the start for their mode."""
         outer, b = w[: self.size], w[self.size :]
-        for _ in range(NEWTON):
+        for count in range(1, NEWTON + 1):  # noqa: B007
             at, slopes = self._slopes(outer, b)
             root = np.linalg.cholesky(self._working(at.results)[0]) @ self.axes
             ratios, white = self.ratios, np.linalg.solve(root, slopes)
@@ -136,9 +147,11 @@ class Evaluator:
             # The ratios change too. One difference along all the axes at once measures them.
             step = PROBE / np.sqrt(len(b))
             moved = self._slopes(outer, b + np.linalg.solve(root.T, np.full(len(b), step)))[1]
-            ratios = np.linalg.solve(root, slopes - moved) / step
+            ratios, count = np.linalg.solve(root, slopes - moved) / step, count + 1
             if ratios.min() <= 0:
                 raise NumericalError("the coefficients have no mode")
-        value = at.value + self.quadratic_prior(b) + np.sum(white**2 / ratios) / 2
+        value = at.value + np.sum(white**2 / ratios) / 2
         mode = b + np.linalg.solve(root.T, white / ratios)
-        return Node(outer, value, at.slopes[: self.size], slopes, mode, root * ratios @ root.T)
+        return Node(
+            outer, value, at.slopes[: self.size], slopes, mode, root * ratios @ root.T, count
+        )

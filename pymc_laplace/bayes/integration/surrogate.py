@@ -21,6 +21,8 @@ from pymc_laplace.core.types import Array
 
 STEP = 1e-4
 REACH = 2.0  # in scores, over which the density is made to fall, once it is far from every node
+MARGIN = 0.4  # by which a logarithm s may pass those at the nodes
+ABOVE = 1.0  # by which the likelihood may pass that of every node
 DEEP = 10.0  # a node's fall from the top, besides one for each entry, from which on it is softened
 
 
@@ -58,19 +60,23 @@ class Surrogate:
         turned = np.linalg.inv(self.axes)
         roots = np.linalg.cholesky(turned @ np.linalg.inv(precisions) @ turned.T)
         sds = np.diagonal(roots, axis1=1, axis2=2)
-        self.modes = Spline(self.places, np.array([node.mode for node in nodes]))
+        # A trend that is straight in the outer entries would be bent in their scores.
+        modes = np.array([node.mode for node in nodes])
+        self._trend = np.linalg.lstsq(outer - outer.mean(axis=0), modes)[0]
+        self._modes = Spline(self.places, modes - outer @ self._trend)
         self.log_sds = Spline(self.places, np.log(sds))
+        self._ends = np.log(sds.min(axis=0)) - MARGIN, np.log(sds.max(axis=0)) + MARGIN
         self.triangles = Spline(self.places, (roots / sds[:, None]).reshape(len(nodes), -1))
         self._root_at_peak = self.axes @ roots[0]
 
         # Along the path of the mode, it does not matter that a slope was taken beside that.
-        paths = differences(lambda x: self.modes(scores(x)), outer)
+        paths = differences(self.modes, outer)
         slopes = np.array(
             [n.outer_slopes + path @ n.inner_slopes for n, path in zip(nodes, paths, strict=True)]
         )
         values, slopes = self._softened(outer, np.array([node.value for node in nodes]), slopes)
         slopes = np.linalg.solve(differences(scores, outer), slopes[..., None])[..., 0]
-        self.top = float(values[0])
+        self.top = float(values.max())
         self.profile = HermiteSpline(self.places, values - self.top, slopes)
 
     def _softened(self, outer: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
@@ -82,9 +88,11 @@ class Surrogate:
         return softened, slopes - np.nan_to_num(total) * (excess / (5 + excess))[:, None]
 
     def _outer_prior(self, outer: Array) -> Array:
-        evaluator = self.evaluator
-        w = np.pad(outer, [(0, 0), (0, len(self.axes))])
-        return evaluator.target.rest(evaluator.whitening.points(w))
+        w = np.hstack([outer, self.modes(outer)])
+        return self.evaluator.prior(w) - self.evaluator.quadratic_prior(w)
+
+    def modes(self, outer: Array) -> Array:
+        return self._modes(self.scores(outer)) + outer @ self._trend
 
     @cached_property
     def skewness(self) -> Skewness:
@@ -101,23 +109,22 @@ class Surrogate:
         """w, and the logarithm of the volume that a unit of y has in it."""
         outer, e = y[:, : self.size], y[:, self.size :]
         u, size = self.scores(outer), len(self.axes)
-        log_sds = self.log_sds(u).clip(-30, 30)
+        log_sds = self.log_sds(u).clip(*self._ends)
         x, triangles = e * np.exp(log_sds), self.triangles
         b = x @ triangles.mean.reshape(size, size).T
         for share, pattern in zip(triangles.scores(u).T, triangles.patterns, strict=True):
             b += share[:, None] * (x @ pattern.reshape(size, size).T)
         volume = log_sds.sum(axis=1) + np.linalg.slogdet(self.axes)[1]
-        return np.hstack([outer, self.modes(u) + b @ self.axes.T]), volume
+        return np.hstack([outer, self.modes(outer) + b @ self.axes.T]), volume
 
     def log_density(self, y: Array) -> Array:
         """Less that of the standard normal e. Far from every node it is made to fall."""
         evaluator, (w, volume) = self.evaluator, self.at(y)
         profile, distance = self.profile(self.scores(y[:, : self.size]))
         beyond = np.maximum(distance - 1 - np.sqrt(self.size), 0)
-        prior = evaluator.target.rest(evaluator.whitening.points(w))
-        prior = prior - evaluator.quadratic_prior(w[:, self.size :])
+        prior = evaluator.prior(w) - evaluator.quadratic_prior(w)
         constant = self.top + len(self.axes) * np.log(2 * np.pi) / 2
-        logs = constant + profile + prior + volume - beyond**2
+        logs = constant + np.minimum(profile, ABOVE) + prior + volume - beyond**2
         return np.where(np.isfinite(logs) & (beyond < REACH), logs, -np.inf)
 
 

@@ -69,7 +69,7 @@ def first_peak(target: LogPosterior, points: Array) -> PosteriorPeak | None:
     """From the first of these starts that leads to one."""
     linear = target.linear
     for point in points:
-        units = _units(lambda x: target(x).logp, point, linear)
+        units = bending_steps(lambda x: target(x).logp, point, linear)
         # A prior such as Laplace's has its peak at a kink, which must be rounded off.
         for tried in (target, target.blurred(units * linear))[: 1 + linear.any()]:
             with suppress(NumericalError, _Abandoned):
@@ -123,7 +123,7 @@ def _beyond_valleys(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Ge
 def _priors(target: LogPosterior, peak: PosteriorPeak) -> tuple[Array, Array]:
     """Their rough centres and spreads. A vague one counts as ten times as wide as the peak."""
     middle = target.point(target.graph.initial)
-    spread = _units(target.rest, middle, np.ones(target.size, bool))
+    spread = bending_steps(target.rest, middle, np.ones(target.size, bool))
     return middle, np.minimum(spread, 10 * np.maximum(peak.sd, 1))
 
 
@@ -134,7 +134,7 @@ def shoulder(target: LogPosterior, peak: PosteriorPeak) -> PosteriorPeak:
     return PosteriorPeak(np.where(linear, peak.centre, middle), root, -np.inf)
 
 
-def _units(logp: Callable[[Array], Array], point: Array, free: Array) -> Array:
+def bending_steps(logp: Callable[[Array], Array], point: Array, free: Array) -> Array:
     """For each entry, a step over which `logp` bends by about one. A `free` one's may exceed 1."""
     steps, open_, here = np.ones(len(point)), np.arange(len(point)), logp(point[None])[0]
     for _ in range(20):

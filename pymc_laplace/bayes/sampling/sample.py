@@ -184,7 +184,7 @@ class _Run:
             reason = str(unsuited)
         else:
             _log.info(
-                f"The posterior was integrated, to within about {error:.2f} standard deviations. "
+                f"The posterior was integrated, to within about {error:.1g} standard deviations. "
                 "Its draws are independent, so R-hat checks nothing."
             )
             return drawn, {}

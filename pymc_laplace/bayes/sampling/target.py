@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -60,7 +60,7 @@ class LogPosterior:
         self.problem, self.graph, self.marginals = problem, problem.graph, problem.marginals
         self.model = model = self.graph.model
         self.rvs = model.free_RVs
-        self.values, forward, self._in_pymcs, volumes = map(
+        self.values, forward, self._in_pymcs, self._volumes = map(
             list, zip(*map(self._coordinates, self.rvs), strict=True)
         )
         self._forward = Interpreter(self.rvs, forward, self.graph.data)
@@ -70,7 +70,7 @@ class LogPosterior:
         glmms = [glmm.rv for glmm in self.graph.glmms]
         rest = [v for v in [*model.basic_RVs, *model.potentials] if v not in glmms]
         params = model.replace_rvs_by_values(self.graph.declared)
-        self._rest = self._batched([without_checks(model.logp(rest)) + sum(volumes)])
+        self._rest = self._batched([without_checks(model.logp(rest)) + sum(self._volumes)])
         self._params = self._batched(params)
         self.blur = np.zeros(self.size)  # of each entry, in the priors that `slopes` sees
         self.starts: list[Gaussian[Any] | None] = [None] * len(self.marginals)
@@ -147,9 +147,24 @@ class LogPosterior:
         values = map(np.concatenate, zip(*self._passes(function, points), strict=True))
         return dict(zip(names, values, strict=True))
 
+    @cached_property
+    def _variables(self) -> Batched:
+        return self._batched(self.model.replace_rvs_by_values(self.rvs))
+
+    def variables(self, points: Array) -> Array:
+        """The entries of the free variables alone, in a row for each point."""
+        passes = self._passes(self._variables, points)
+        return np.vstack([np.hstack([x.reshape(len(x), -1) for x in each]) for each in passes])
+
     def rest(self, points: Array) -> Array:
         """The log-density without the GLMMs: priors, Jacobians, potentials, other likelihoods."""
         return np.concatenate([rest for (rest,) in self._passes(self._rest, points)])
+
+    def prior_of(self, rv: Any) -> Callable[[Array], Array]:
+        """The log-density of one variable given its parents, at rows of points."""
+        volume = self._volumes[self.rvs.index(rv)]
+        function = self._batched([without_checks(self.model.logp([rv])) + volume])
+        return lambda points: np.concatenate([logp for (logp,) in self._passes(function, points)])
 
     def _each(self, points: Array) -> Iterator[list[Parameters]]:
         for flat in self._passes(self._params, points):

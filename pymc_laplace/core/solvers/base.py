@@ -106,7 +106,10 @@ class Hessian(HessianFactor):
 
 
 class Moves(ABC):
-    """Steps away from the centre, as vectors of a form that tells the effects apart."""
+    """Steps away from the centre, as vectors of a form that tells the effects apart.
+
+    Each method takes one vector, or a row for each of several.
+    """
 
     block: Array  # of each entry of a step. Different blocks are independent.
     cell_block: Array

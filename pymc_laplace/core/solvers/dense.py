@@ -213,34 +213,49 @@ class DenseMoves(Moves):
         self.spans = [slice(*ends) for ends in pairwise(edges)]
         self.block, self.cell_block = np.zeros(edges[-1], np.intp), np.zeros(m, np.intp)
 
+    @cached_property
+    def _roots(self) -> list[Array]:
+        return [linalg.pivoted_root(part.K.copy(order="F")) for part in self.prior.parts]
+
     def _added(self, step: Array) -> Array:
         pairs = zip(self.prior.designs, self.spans, strict=True)
-        return reduce(np.add, (A.apply(step[span]) for A, span in pairs))
+        parts = (step[..., s] if A.is_identity else (A.matrix @ step[..., s].T).T for A, s in pairs)
+        return reduce(np.add, parts)
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
         """A draw from the prior, conditioned on data of zero with the noise V (Matheron's rule)."""
         steps = np.zeros((count, len(self.block)))
-        for part, span in zip(self.prior.parts, self.spans, strict=True):
-            steps[:, span] = linalg.normal_draws(part.K.copy(order="F"), rng, count).T
+        for root, span in zip(self._roots, self.spans, strict=True):
+            steps[:, span] = linalg.matmul(root, rng.standard_normal((root.shape[1], count))).T
         data = np.sqrt(self.hessian.V) * rng.standard_normal((count, self.prior.m))
-        data += [self._added(step) for step in steps]
-        steps[:, : self.prior.m] = -self.hessian.plain_solve(data.T).T
+        steps[:, : self.prior.m] = -self._solve(data + self._added(steps))
         return steps
 
+    def _solve(self, b: Array) -> Array:
+        one = b.size == self.prior.m  # which is quicker as a vector
+        return self.hessian.plain_solve(b.ravel() if one else b.T).T.reshape(b.shape)
+
     def kick(self, r: Array) -> tuple[Array, Array]:
-        step = np.zeros(len(self.block))
-        step[: len(r)] = a = self.hessian.solve(r)
-        return step, self.prior.times(a)
+        step = np.zeros((*r.shape[:-1], len(self.block)))
+        step[..., : self.prior.m] = a = self._solve(self.hessian.V * r)
+        return step, _times(self.prior.K, a)
 
     def predictor(self, step: Array) -> Array:
-        return self.prior.times(step[: self.prior.m]) + self._added(step)
+        return _times(self.prior.K, step[..., : self.prior.m]) + self._added(step)
 
     def values(self, x: Array, step: Array) -> Arrays:
-        a, values = x + step[: self.prior.m], []
+        a, values = x + step[..., : self.prior.m], []
         for part, A, span in zip(self.prior.parts, self.prior.designs, self.spans, strict=True):
-            gathered = a if A.is_identity else A.matrix.T @ a
-            values.append(step[span] + blas.dsymv(1.0, part.K, gathered, lower=1))
+            gathered = a if A.is_identity else (A.matrix.T @ a.T).T
+            values.append(step[..., span] + _times(part.K, gathered))
         return tuple(values)
+
+
+def _times(lower: Array, x: Array) -> Array:
+    """The symmetric matrix times a vector, or times each row."""
+    if x.size == len(lower):
+        return blas.dsymv(1.0, lower, x.ravel(), lower=1).reshape(x.shape)
+    return blas.dsymm(1.0, lower, x.T, lower=1).T
 
 
 def _columns(lower: Array, which: Array) -> Array:

@@ -182,11 +182,14 @@ class SparseJointPrior(Penalty["SparseHessian"]):
         return self.A.times(u[:q]) + self.X @ u[q:] if self.size > q else self.A.times(u)
 
     def values(self, x: Array) -> Arrays:
-        """Those of each effect, flattened."""
+        """Those of each effect, flattened, for a state or for one in each column."""
         solver, u = self.solver, self.colour(x)
         values = {e: u[span] for e, span in solver.variables.items()}
         for e, loading in self.loadings.items():
-            values[e] = (loading * values[e][solver.sparse[e].index]).sum(axis=1)
+            index = solver.sparse[e].index
+            values[e] = RowMatrix(
+                index, np.broadcast_to(loading, index.shape), len(values[e])
+            ).times(values[e])
         return tuple(values[e] for e in sorted(values))
 
     def gather(self, r: Array) -> Array:
@@ -295,13 +298,13 @@ class SparseMoves(Moves):
         return factor.root(rng.standard_normal((factor.dimension, count))).T
 
     def kick(self, r: Array) -> tuple[Array, Array]:
-        return (step := self.hessian.solve(r)), self.prior.predictor(step)
+        return (step := self.hessian.solve(r.T)).T, self.prior.predictor(step).T
 
     def predictor(self, step: Array) -> Array:
-        return self.prior.predictor(step)
+        return self.prior.predictor(step.T).T
 
     def values(self, x: Array, step: Array) -> Arrays:
-        return self.prior.values(x + step)
+        return tuple(values.T for values in self.prior.values((x + step).T))
 
 
 class SparseAdjoint(Adjoint):
