@@ -77,7 +77,7 @@ def crossed(rows):
 def lattice(areas):
     from scipy import sparse
 
-    rng, width = np.random.default_rng(areas), {5000: 50, 50_000: 200}[areas]
+    rng, width = np.random.default_rng(areas), {2025: 45, 5000: 50, 50_000: 200}[areas]
     height, X = areas // width, _design(areas, rng)
     paths = [sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1) for n in (width, height)]
     coords = np.column_stack(np.divmod(np.arange(areas), width))

@@ -151,3 +151,56 @@ HARD = {
     "LKJ slopes": slopes,
     "50 coefficients": fifty_coefficients,
 }
+
+
+def _with_priors(case, effect):
+    with pm.Model() as model:
+        eta, sigma = case.X @ pm.Normal("beta", 0, 5, shape=2), pm.HalfNormal("sigma", 1)
+        pml.GLMM("y", pml.Poisson(), eta, {"u": effect(sigma)}, "laplace", observed=case.y)
+    return model
+
+
+def bym2(areas):
+    case = cases.lattice(areas)
+    return _with_priors(
+        case, lambda sigma: pml.BYM2(np.arange(areas), case.W, sigma, pm.Beta("rho", 1, 1))
+    )
+
+
+def exact_field():
+    case = cases.spatial(600)
+    return _with_priors(
+        case,
+        lambda sigma: pml.Field(
+            case.coords, pml.Matern(2, pm.LogNormal("ls", np.log(0.1), 1), 1.5), sigma
+        ),
+    )
+
+
+def cod_presence():
+    trawls = pml.datasets.load("pcod").eval("present = 1 * (density > 0)")
+    formula = "present ~ poly(log(depth), 2) + field(X, Y, approx=SPDE(cutoff=10))"
+    return pml.from_formula(formula, trawls, "bernoulli", method="ep")
+
+
+def cod_yearly():
+    trawls, mesh = pml.datasets.load("pcod"), pml.SPDE(cutoff=10)
+    with pm.Model() as model:
+        eta = pm.Normal("beta", 3, 5, shape=9)[np.unique(trawls["year"], return_inverse=True)[1]]
+        cov = pml.Matern(2, pm.LogNormal("ls", np.log(15), 1), nu=1)
+        lasting, yearly = (
+            pml.Field(trawls[["X", "Y"]], cov, pm.HalfNormal(name, 3), approx=mesh)
+            for name in ("lasting_sd", "yearly_sd")
+        )
+        effects = {"lasting": lasting, "yearly": pml.Replicated(yearly, trawls["year"])}
+        family = pml.Tweedie(pm.LogNormal("phi", 2, 1), pm.Uniform("p", 1, 2))
+        pml.GLMM("density", family, eta, effects, "laplace", observed=trawls["density"])
+    return model
+
+
+LARGE = {
+    "BYM2 on 2,025 areas": lambda: bym2(2025),
+    "an exact field at 600 sites": exact_field,
+    "cod presence on a mesh, by EP": cod_presence,
+}
+HUGE = {"cod, with yearly fields": cod_yearly, "BYM2 on 50,000 areas": lambda: bym2(50_000)}

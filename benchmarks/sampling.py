@@ -6,9 +6,12 @@ the time limit. One that has not finished tuning by then gets an upper bound: on
 each iteration, at the pace of its last ones. Our rate counts the whole call.
 """
 
+import logging
+import resource
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from statistics import median
 from time import perf_counter
 
 import arviz as az
@@ -106,40 +109,101 @@ def efficiency(options):
         )
 
 
-def pace(options):
-    calls = pml.recover_effects, pml.compute_log_likelihood, pml.predict
-    table("data", "sampling, s", *(f"`{call.__name__}`, times that" for call in calls))
-    for name, (declare, _) in MODELS.items():
-        idata, seconds = timed(pml.sample, model := declare(), random_seed=1, progressbar=False)
-        ratios = (timed(call, idata, model, progressbar=False)[1] / seconds for call in calls)
-        row(name, f"{seconds:.1f}", *(f"{r:.1f}" for r in ratios))
+def cost(options):
+    """Of 4,000 draws and what follows, in fits with their standard errors."""
+    table(
+        "model",
+        "a fit, s",
+        "`sample`",
+        "with `recover_effects`",
+        "`predict`",
+        "leave-one-out",
+        "peak MB",
+    )
+    pml.fit(posteriors.bym2(2025)).se  # noqa: B018  (compiles the sparse Cholesky)
+    for name, declare in (posteriors.LARGE | posteriors.HUGE).items():
+        model, later = declare(), [""] * 3
+        fit = median(
+            timed(lambda model=model: pml.fit(model).se)[1]
+            for _ in range(3 if name in posteriors.LARGE else 1)
+        )
+        idata, seconds = timed(pml.sample, model, random_seed=1, progressbar=False)
+        if name in posteriors.LARGE:
+            calls = pml.recover_effects, pml.predict, pml.compute_log_likelihood
+            times = [timed(call, idata, model, progressbar=False)[1] for call in calls]
+            later = [f"{time / fit:.1f}" for time in (seconds + times[0], *times[1:])]
+        peak = max(
+            resource.getrusage(who).ru_maxrss
+            for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
+        row(name, f"{fit:.2g}", f"{seconds / fit:.1f}", *later, f"{peak / 1e3:,.0f}")
 
 
 def _moments(idata, names):
-    """For the mean and the standard deviation of each parameter, the value and its error."""
+    """For each entry: its mean and standard deviation, and their Monte Carlo errors."""
     draws = idata["posterior"].to_dataset()[names]
     found = draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])
     errors = az.mcse(draws, method="mean"), az.mcse(draws, method="sd")
-    return (
-        np.hstack([part[n].to_numpy().ravel() for part in own for n in names])
-        for own in (found, errors)
+    return np.array(
+        [np.hstack([part[n].to_numpy().ravel() for n in names]) for part in (*found, *errors)]
     )
 
 
+def _beyond_chance(ours, exact):
+    """The largest errors of a mean and of an sd, less what Monte Carlo error would give at most."""
+    reach = stats.norm.isf(0.025 / exact.shape[1]) * np.hypot(ours[2:], exact[2:])
+    mean, sd = (np.maximum(np.abs(ours[:2] - exact[:2]) - reach, 0) / exact[1]).max(axis=1)
+    return f"{mean:.3f}, {sd:.1%}"
+
+
+def _run(model, algorithm, draws):
+    """Its attributes, and the moments of the parameters, the effects and the predictors."""
+    options = {"random_seed": 1, "progressbar": False}
+    idata = pml.sample(model, draws, algorithm=algorithm, **options)
+    # Given the parameters, the predictors' moments have no Monte Carlo error of their own.
+    thinned = [idata.isel(chain=[chain], draw=slice(250)) for chain in range(4)]
+    predicted = [
+        pml.predict(part, model, progressbar=False)[["mean", "sd"]].to_dataarray()
+        for part in thinned
+    ]
+    before = set(idata["posterior"])
+    effects = sorted(set(pml.recover_effects(idata, model, **options)["posterior"]) - before)
+    error = np.std(predicted, axis=0, ddof=1) / 2
+    error = np.sqrt(np.mean((error / np.mean(predicted, axis=0)[1]) ** 2, axis=1))
+    moments = np.mean(predicted, axis=0)
+    predictions = np.vstack([moments, np.outer(error, moments[1])])
+    return idata["posterior"].attrs, [
+        _moments(idata, names_of(model)),
+        _moments(idata, effects),
+        predictions,
+    ]
+
+
 def agreement(options):
-    """With a long run of NUTS on the same marginal model. Each z is a gap over its error."""
-    table("posterior", "our seconds", "least ESS", "Pareto k", "moments", "their z: rms", "largest")
-    for name, declare in posteriors.HARD.items():
-        names = names_of(model := declare())
-        own, seconds = timed(pml.sample, model, random_seed=1, progressbar=False)
-        long = {"draws": int(4000 * options.patience), "tune": 500, "chains": 2, "cores": 2}
-        reference = pm.sample(
-            model=model, nuts_sampler="pymc", target_accept=0.9, random_seed=1, quiet=True, **long
+    """Of integration with independence Metropolis, whose draws each have their own factor."""
+    table(
+        "posterior",
+        "evaluations",
+        "its own error",
+        "parameters",
+        "effects",
+        "predictions",
+        "evidence",
+    )
+    small = {name: declare for name, (declare, _) in MODELS.items()} | posteriors.HARD
+    for name, declare in (small | posteriors.LARGE).items():
+        model, draws = declare(), int(options.patience * (2500 if name in small else 1000))
+        (attrs, ours), (other, exact) = (
+            _run(model, a, draws) for a in ("integration", "independence")
         )
-        (a, a_error), (b, b_error) = _moments(own, names), _moments(reference, names)
-        z, k = (a - b) / np.hypot(a_error, b_error), own["posterior"].attrs["pareto_k"]
-        sizes = f"{np.sqrt(np.mean(z**2)):.2f}", f"{np.abs(z).max():.1f}"
-        row(name, f"{seconds:.1f}", f"{least_ess(own, names):,.0f}", f"{k:.2f}", len(z), *sizes)
+        gap = attrs["log_evidence"] - other["log_evidence"]
+        row(
+            name,
+            attrs["evaluations"],
+            f"{attrs['integration_error']:.3f}",
+            *map(_beyond_chance, ours, exact),
+            f"{gap:+.2f}",
+        )
 
 
 def _ranks(seed):
@@ -167,12 +231,14 @@ def calibration(options):
         row(name, " ".join(map(str, counts)), f"{stats.chisquare(counts).pvalue:.2f}")
 
 
-PARTS = {part.__name__: part for part in (efficiency, pace, agreement, calibration)}
+PARTS = {part.__name__: part for part in (efficiency, cost, agreement, calibration)}
 
 
 def main():
     warnings.filterwarnings("ignore", "Found chain dimension")  # of a chain stopped in tuning
-    options = arguments(__doc__, PARTS, patience=(1.0, "multiplies the lengths of NUTS's runs"))
+    warnings.simplefilter("ignore", pml.LaplaceWarning)
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    options = arguments(__doc__, PARTS, patience=(1.0, "multiplies the lengths of the exact runs"))
     for part in options.parts:
         PARTS[part](options)
 

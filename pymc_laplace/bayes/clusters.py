@@ -14,7 +14,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_laplace.bayes.integration.interpolation import Spline
+from pymc_laplace.bayes.splines import RadialSpline
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.model.examination import FixedParts
 from pymc_laplace.model.graph import ModelGraph
@@ -22,6 +22,7 @@ from pymc_laplace.tensors.batched import Batched
 
 WIDTH = 0.5  # of a cluster, at most, in the logarithm of any scale or range
 LEAST, LEAST_EACH = 24, 8  # clusters, and for each parameter that they run over
+STAY = 20  # equal draws in a cluster, at most
 SAMPLED = 16  # entries of a parameter that stand for all
 HELD = 10_000_000  # draws times entries of their parameters
 
@@ -36,8 +37,9 @@ class Cluster:
 
 
 def runs(z: Array, chosen: Array) -> list[Cluster]:
-    """A cluster for each stay of a chain."""
-    edges = [0, *np.flatnonzero((z[chosen[1:]] != z[chosen[:-1]]).any(axis=1)) + 1, len(chosen)]
+    """A cluster for each stay of a chain, or for each part of a long one."""
+    moves = (z[chosen[1:]] != z[chosen[:-1]]).any(axis=1) | (np.arange(1, len(chosen)) % STAY == 0)
+    edges = [0, *np.flatnonzero(moves) + 1, len(chosen)]
     return [Cluster(chosen[a:b], z[chosen[a]]) for a, b in pairwise(edges)]
 
 
@@ -55,12 +57,12 @@ class Clustering:
             values = (part[:, u.span].reshape(-1, *u.shape).astype(u.value.dtype) for u in unknowns)
             yield self._tensors(*values)
 
-    def shifts(self, cluster: Cluster) -> list[Parameters]:
-        """Of each submodel, by draws, by rows: their `eta` and family less the cluster's own.
+    def shifts(self, cluster: Cluster, members: Array) -> list[Parameters]:
+        """Of each submodel, for these rows of z: their `eta` and family less the cluster's own.
 
         Beside a year, `eta` and the cutpoints move far together. So all count from the first one.
         """
-        z, shifts = np.vstack([cluster.z, self.z[cluster.positions]]), []
+        z, shifts = np.vstack([cluster.z, members]), []
         flat = [np.concatenate(parts) for parts in zip(*self._flat(z), strict=True)]
         for marginal, params in zip(
             self.graph.marginals, self.graph.by_submodel(flat), strict=True
@@ -110,6 +112,18 @@ class Clustering:
     def _outer(self, z: Array) -> Array:
         return z[:, self._shaping] - z[:, self._shaping].mean(axis=0)
 
+    @cached_property
+    def _slopes(self) -> Array:
+        """Of the linear coefficients, in their regression on the shaping entries."""
+        return np.linalg.lstsq(self._outer(self.z), self.z[:, self._fixed.linear])[0]
+
+    def typical(self, z: Array) -> Array:
+        """With the coefficients where that regression has them, so that they vary smoothly."""
+        mean, mixed = self.z.mean(axis=0), self._fixed.mean & ~self._fixed.linear
+        z = np.where(mixed, mean, z)
+        z[self._fixed.linear] = mean[self._fixed.linear] + (z - mean)[self._shaping] @ self._slopes
+        return z
+
     def clusters(self, chosen: Array) -> list[Cluster]:
         z, linear = self.z[chosen], self._fixed.linear
         outer = self._outer(z)
@@ -119,18 +133,18 @@ class Clustering:
         if 2 * len(cells) > len(chosen):
             return runs(self.z, chosen)
         # The coefficients are at their mean, as it would be beside the lender's own parameters.
-        slopes, clusters = np.linalg.lstsq(outer, z[:, linear])[0], []
+        clusters = []
         for cell, lender in zip(cells, _lenders(scores, cells), strict=True):
             centre = z[lender].copy()
             gap = outer[lender] - outer[cell].mean(axis=0)
-            centre[linear] = z[cell][:, linear].mean(axis=0) + gap @ slopes
+            centre[linear] = z[cell][:, linear].mean(axis=0) + gap @ self._slopes
             clusters.append(Cluster(chosen[cell], centre, len(cell) > 1))
         return clusters
 
     def remainders(self, clusters: Sequence[Cluster], values: Array) -> Array:
         """What each draw's own parameters of the effects would add to a row of `values`.
 
-        Those are at the z of each cluster, and a spline through them gives the rest.
+        Those are at the `typical` z of each cluster, and a spline through them gives the rest.
         """
         graph, lenders = self.graph, np.array([cluster.z for cluster in clusters])
         own = graph.reaching([p for e in graph.expressions for effect in e.effects for p in effect])
@@ -146,7 +160,7 @@ class Clustering:
         if not (own & self._shaping).any():
             return np.zeros((len(self.z), values.shape[1]))
         nodes, distinct = np.unique(scores(lenders), axis=0, return_index=True)
-        spline = Spline(nodes, np.nan_to_num(values[distinct], posinf=0, neginf=0))
+        spline = RadialSpline(nodes, np.nan_to_num(values[distinct], posinf=0, neginf=0))
         moved = spline.scores(scores(np.where(own, self.z, theirs))) - spline.scores(scores(theirs))
         return moved @ spline.patterns
 

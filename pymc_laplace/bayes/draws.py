@@ -132,7 +132,9 @@ class PosteriorDraws:
     def shifts(self, cluster: Cluster) -> Sequence[Parameters | None]:
         """As `Clustering.shifts`, or None where there are none."""
         return (
-            self.clustering.shifts(cluster) if cluster.wide else [None] * len(self.graph.marginals)
+            self.clustering.shifts(cluster, self.z[cluster.positions])
+            if cluster.wide
+            else [None] * len(self.graph.marginals)
         )
 
     def walk(

@@ -32,7 +32,7 @@ class LeftOutGroups:
 
 @dataclass(frozen=True)
 class _Rows:
-    """For each draw of a cluster, densities and then responses. `own` has those at its z."""
+    """For each draw of a cluster, densities and then responses. `own` has its typical ones."""
 
     by_draw: list[list[Array]]
     own: list[Array]
@@ -61,16 +61,21 @@ def leave_out(
             )
         return submodels
 
-    def each(cluster: Cluster, cavities: list[Cavities]) -> Iterator[list[LeftOut]]:
-        pairs, submodels = zip(cavities, draws.shifts(cluster), strict=True), list[LeftOut]()
+    def moved(cluster: Cluster, cavities: list[Cavities], z: Array) -> Iterator[list[LeftOut]]:
+        """At each row of z."""
         with np.errstate(all="ignore"):
-            pulls = [shifts and c.matched.pull(shifts) for c, shifts in pairs]
-        for k, i in enumerate(cluster.positions):
-            if cluster.wide or not k:
-                with draws.explaining(i):
-                    triples = zip(cavities, graph.parameters(draws.z[i]), pulls, strict=True)
-                    submodels = [LeftOut(c, p, None if s is None else s[k]) for c, p, s in triples]
-            yield submodels
+            pairs = zip(cavities, draws.clustering.shifts(cluster, z), strict=True)
+            pulls = [c.matched.pull(shifts) for c, shifts in pairs]
+        for own, *pull in zip(z, *pulls, strict=True):
+            yield list(map(LeftOut, cavities, graph.parameters(own), pull))
+
+    def each(cluster: Cluster, cavities: list[Cavities]) -> Iterator[list[LeftOut]]:
+        with draws.explaining(cluster.positions[0]):
+            if cluster.wide:
+                yield from moved(cluster, cavities, draws.z[cluster.positions])
+            else:
+                submodels = list(map(LeftOut, cavities, graph.parameters(cluster.z)))
+                yield from [submodels] * len(cluster.positions)
 
     def density(glmm: CountedRows, submodels: list[LeftOut]) -> Array:
         """A row's density is the product of its parts', and so is its response."""
@@ -91,15 +96,16 @@ def leave_out(
                 + [response(glmm, submodels, rng) for glmm in predicted]
                 for submodels in each(cluster, cavities)
             ]
-            own = by_draw[0][: len(rows)]
-            if cluster.wide:
-                lent = list(map(LeftOut, cavities, graph.parameters(cluster.z)))
-                own = [density(glmm, lent) for glmm in rows]
+            own = []
+            if is_shared:
+                (typical,) = moved(cluster, cavities, draws.clustering.typical(cluster.z)[None])
+                own = [density(glmm, typical) for glmm in rows]
             results.append(_Rows(by_draw, own))
         return results
 
     runs = draws.tasks()
     clusters = [cluster for run in runs for cluster in run]
+    is_shared = any(cluster.wide for cluster in clusters)
     tasks = list(zip(runs, generators(random_seed, len(runs)), strict=True))
     with Workers.on_cores(run, cores, progressbar) as workers:
         results = list(chain.from_iterable(workers.map(tasks, "Leaving rows out")))
@@ -109,7 +115,7 @@ def leave_out(
     densities = {}
     for k, glmm in enumerate(rows):
         logs = next(arrays)
-        if any(cluster.wide for cluster in clusters):  # steps would spoil the weights' tails
+        if is_shared:  # steps would spoil the weights' tails
             logs += draws.clustering.remainders(clusters, np.array([r.own[k] for r in results]))
         densities[glmm.name] = draws.labelled(logs, glmm.axes)
     responses = {

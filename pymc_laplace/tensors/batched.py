@@ -12,6 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.shape import Shape
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
@@ -72,13 +73,17 @@ def _vectorised(single: Interpreter, given: Mapping[Variable, Any]) -> Interpret
 def _inlined(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
     """With the inner graph in place of each Op that is made from one, as `pt.diag` is.
 
-    It is a copy, which ends at the variables that `new` replaces.
+    It is a copy, which ends at the variables that `new` replaces. Known shapes become constants,
+    or they would be batched too.
     """
     for node in toposort(outputs, list(new)):
         inputs = [new.get(v, v) for v in node.inputs]
         if isinstance(node.op, OpFromGraph):
             given = dict(zip(node.op.inner_inputs, inputs, strict=True))
-            new.update(zip(node.outputs, _inlined(node.op.inner_outputs, given), strict=True))
+            for v, inner in zip(node.outputs, _inlined(node.op.inner_outputs, given), strict=True):
+                new[v] = v.type.filter_variable(inner)  # which keeps what is known of its shape
+        elif isinstance(node.op, Shape) and None not in inputs[0].type.shape:
+            new[node.outputs[0]] = pt.constant(np.array(inputs[0].type.shape, np.int64))
         else:
             copy = Apply(node.op, inputs, [v.type() for v in node.outputs])
             new.update(zip(node.outputs, copy.outputs, strict=True))

@@ -11,6 +11,7 @@ import xarray as xr
 
 import pymc_laplace as pml
 from pymc_laplace.bayes.sampling import independence
+from pymc_laplace.bayes.sampling.integration import integrate
 from pymc_laplace.compat import get_group
 
 pytestmark = pytest.mark.pymc
@@ -93,7 +94,7 @@ with pm.Model():
 print([p for p in pathlib.Path({str(tmp_path)!r}).rglob("*") if p.suffix in (".so", ".nbi")])
 """
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert output.splitlines() == ["independence Metropolis", "[]"]
+    assert output.splitlines() == ["integration", "[]"]
 
 
 def field(beta, sigma, ls, columns=None):
@@ -134,7 +135,7 @@ def test_flat_priors_with_a_proper_posterior_are_taken():
     attrs = sample(field(**PROPER | FLAT | {"sigma": lambda: pm.HalfFlat("sigma")}))[
         "posterior"
     ].attrs
-    assert attrs["sampler"] == "independence Metropolis"
+    assert attrs["sampler"] == "integration"
     assert np.isnan(attrs["log_evidence"])
 
 
@@ -176,9 +177,16 @@ def test_many_parameters_go_to_nuts(briefly):
 
 def test_a_proposal_that_does_not_fit_goes_to_whitened_nuts(drawn, briefly, monkeypatch):
     monkeypatch.setattr(independence, "HOPELESS", 1.0)
+    monkeypatch.setattr(integrate, "REPEATED", 0.0)
     beta = by_nuts(drawn[0], "no proposal fits")["beta"].mean(["chain", "draw"])
     ours = drawn[1]["posterior"]["beta"]
     assert (abs(beta - ours.mean(["chain", "draw"])) < 1.5 * ours.std(["chain", "draw"])).all()
+
+
+def test_nuts_may_be_asked_for(drawn, briefly):
+    with pytest.warns(pml.LaplaceWarning, match="has not converged") as caught:
+        attrs = sample(drawn[0], 20, chains=1, algorithm="nuts")["posterior"].attrs
+    assert attrs["sampler"] == "NUTS" and len(caught) == 1
 
 
 def test_values_at_which_the_likelihood_fails_are_warned_of():
@@ -197,7 +205,9 @@ def test_a_method_that_doubts_itself_says_so():
         sample(model)
 
 
-@pytest.mark.parametrize("options", [{"draws": 0}, {"chains": 1.5}, {"cores": 0}, {"method": "x"}])
+@pytest.mark.parametrize(
+    "options", [{"draws": 0}, {"chains": 1.5}, {"cores": 0}, {"method": "x"}, {"algorithm": "x"}]
+)
 def test_bad_arguments_are_named(drawn, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         pml.sample(drawn[0], **options)
@@ -214,6 +224,17 @@ def test_the_comparison_can_use_it(drawn, uncompiled):
     assert np.isfinite(comparison.summary().loc[("sigma", "laplace"), "mean"])
 
 
+def test_by_default_the_comparison_integrates_and_shows_no_r_hat(drawn, uncompiled):
+    reference = {"tune": 5, "nuts_sampler": "pymc", "max_treedepth": 3, "cores": 1}
+    with pytest.warns(pml.LaplaceWarning, match="reference has not converged"):
+        comparison = pml.compare_with_nuts(
+            drawn[0], reference_kwargs=reference, draws=20, chains=2, progressbar=False
+        )
+    ours, theirs = (comparison.summary().loc[("sigma", key)] for key in ("laplace", "nuts"))
+    assert np.isnan(ours["r_hat"]) and ours["integration_error"] < 0.05 and theirs["r_hat"] > 0.9
+    assert "laplace: integration took" in repr(comparison) and "NUTS took" in repr(comparison)
+
+
 @pytest.mark.parametrize("groups", [2, 4])
 def test_a_flat_scale_beside_a_flat_intercept_needs_enough_groups(groups):
     with pm.Model() as model:
@@ -223,7 +244,7 @@ def test_a_flat_scale_beside_a_flat_intercept_needs_enough_groups(groups):
         with pytest.raises(ValueError, match=r"improper.*'sigma' is flat"):
             sample(model)
     else:
-        assert sample(model)["posterior"].attrs["sampler"] == "independence Metropolis"
+        assert sample(model)["posterior"].attrs["sampler"] != "NUTS"
 
 
 @pytest.mark.filterwarnings("ignore:No safe default transform")

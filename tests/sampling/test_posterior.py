@@ -1,5 +1,7 @@
 """`pml.sample` gives the right posterior and evidence."""
 
+from functools import cache
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -31,13 +33,19 @@ def assert_moments(values, mean, sd):
         assert np.asarray(az.ess(own)).item() > own.size / 8
 
 
+@cache
+def by_quadrature(name):
+    return (case := exact.CASES[name]()), case.posterior()
+
+
+@pytest.mark.parametrize("algorithm", ["integration", "independence"])
 @pytest.mark.parametrize("name", exact.CASES)
-def test_moments_and_evidence_match_quadrature(name):
-    case = exact.CASES[name]()
-    idata, (evidence, mean, sd) = sample(case.model), case.posterior()
+def test_moments_and_evidence_match_quadrature(name, algorithm):
+    case, (evidence, mean, sd) = by_quadrature(name)
+    idata = sample(case.model, 5000 if algorithm == "integration" else 600, algorithm=algorithm)
     assert_moments(columns(idata, [rv.name for rv in case.model.free_RVs]), mean, sd)
     attrs = idata["posterior"].attrs
-    assert attrs["sampler"] == "independence Metropolis"
+    assert attrs["sampler"].startswith(algorithm)
     assert attrs["log_evidence"] == pytest.approx(evidence, abs=4 * attrs["log_evidence_se"])
     assert attrs["log_evidence_se"] < 0.03
 
@@ -57,20 +65,43 @@ def test_without_information_it_gives_priors_of_every_shape():
     assert_moments(columns(idata, ["shares"]), shares.mean(), shares.var() ** 0.5)
     assert_moments(columns(idata, ["low", "high"]), [0.5, 0.75], np.sqrt([1 / 12, 7 / 144]))
     attrs, expected = idata["posterior"].attrs, stats.norm.logpdf(Y, 0, 1e4).sum()
-    if pm.__version__.startswith("5."):  # its LKJ density is not normalised
-        assert np.isnan(attrs["log_evidence"])
-    else:
-        assert attrs["log_evidence"] == pytest.approx(expected, abs=4 * attrs["log_evidence_se"])
+    assert attrs["log_evidence"] == pytest.approx(expected, abs=4 * attrs["log_evidence_se"])
 
 
-def test_a_transform_that_cuts_a_prior_leaves_no_evidence():
+TRANSFORMS = pm.distributions.transforms
+ORDERED = {"shape": 2, "transform": TRANSFORMS.ordered, "initval": [0, 1]}
+
+
+def beside_a_likelihood(prior):
     with pm.Model() as model:
-        pm.Normal("pair", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
-        pml.GLMM("y", pml.Normal(1.0), 0.0, {"u": pml.Grouped(GROUP, 1.0)}, observed=Y)
-    idata = sample(model)
-    assert_moments(
-        columns(idata, ["pair"]), np.pi**-0.5 * np.r_[-1, 1], [(1 - 1 / np.pi) ** 0.5] * 2
-    )
+        prior()
+        pml.GLMM("y", pml.Normal(1.0), 0.0, {}, observed=Y)
+    return sample(model)
+
+
+def test_an_ordered_pair_has_the_moments_of_sorted_normals():
+    pair = columns(beside_a_likelihood(lambda: pm.Normal("pair", **ORDERED)), ["pair"])
+    assert_moments(pair, np.pi**-0.5 * np.r_[-1, 1], [(1 - 1 / np.pi) ** 0.5] * 2)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.Normal("x", [0, 1], **ORDERED),
+        lambda: pm.Normal("x", pm.Normal("top"), **ORDERED),
+        lambda: pm.Normal("x", 0.2, default_transform=TRANSFORMS.log),
+        lambda: pm.Gamma("x", 2, 1, default_transform=TRANSFORMS.Interval(0, 2), initval=1),
+        lambda: pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=pm.Normal.dist()),
+        lambda: pm.LKJCorr("x", n=3, eta=2),
+    ],
+)
+def test_a_prior_whose_density_lacks_its_constant_does_not_change_the_evidence(prior):
+    attrs = beside_a_likelihood(prior)["posterior"].attrs
+    assert attrs["log_evidence"] == pytest.approx(stats.norm.logpdf(Y).sum(), abs=0.03)
+
+
+def test_there_is_none_if_that_constant_depends_on_another_variable():
+    idata = beside_a_likelihood(lambda: pm.Normal("x", pm.Normal("gap") * np.r_[0, 1], **ORDERED))
     assert np.isnan(idata["posterior"].attrs["log_evidence"])
 
 
@@ -115,12 +146,13 @@ def test_it_finds_both_signs_of_a_loading():
 @pytest.mark.parametrize(
     "method", ["laplace", "laplace2", "quadrature", pml.ELA(50), pml.Separable()]
 )
-def test_it_takes_every_method(method):
+@pytest.mark.parametrize("algorithm", ["integration", "independence"])
+def test_it_takes_every_method(method, algorithm):
     y = np.random.default_rng(4).poisson(np.exp(2 + Y / 3))
     with pm.Model() as model:
         effects = {"u": pml.Grouped(GROUP, pm.Gamma("sigma", 8, 16))}
         pml.GLMM("y", pml.Poisson(), 2.3, effects, "laplace", observed=y)
-    idata = sample(model, 5, chains=1, method=method)
+    idata = sample(model, 5, chains=1, method=method, algorithm=algorithm)
     sigma, lp = (
         float(idata[g][v][0, 0]) for g, v in [("posterior", "sigma"), ("sample_stats", "lp")]
     )

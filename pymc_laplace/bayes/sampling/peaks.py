@@ -17,7 +17,8 @@ TOLERANCE = 0.01  # of the log-density, or a seventh of a standard deviation
 PATIENCE = 100  # gradients in a run, besides five for each entry; ten times the usual
 PROBE = 1e-3  # in standard deviations, for the curvature
 RANGES = 0.1, 0.3, 0.5, 0.7, 0.9  # where the starts lie, along the span of the distances
-SCATTERED, PURSUED = 60, 4  # random points that are tried, and the most that become starts
+SCATTERED, SCATTERED_EACH = 60, 15  # random points that are tried: at most, and for each entry
+PURSUED = 4  # the most of them that become starts
 STRIDE = 0.4  # the unit of a step in a scale or a range, which keeps a run on its own peak
 NEGLIGIBLE = 12.0  # a peak with a log-mass this far below the highest one's
 
@@ -109,12 +110,13 @@ def _beyond_valleys(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Ge
     """
     bent, (middle, spread) = ~target.linear, _priors(target, peak)
     flips = np.vstack([np.eye(target.size, dtype=bool)[bent], bent, np.ones_like(bent)])
-    noise = spread * rng.uniform(-2.5, 2.5, (SCATTERED, target.size))
+    count = min(SCATTERED_EACH * max(bent.sum(), 2), SCATTERED)
+    noise = spread * rng.uniform(-2.5, 2.5, (count, target.size))
     # The likelihood has one peak in the linear coefficients, though their prior may have two.
     scattered = np.where(bent, middle + noise, peak.centre), np.where(bent, peak.centre, middle)
     points = np.unique(np.vstack([np.where(flips, -peak.centre, peak.centre), *scattered]), axis=0)
     logp = target(points).logp
-    best = np.argsort(-logp)[: SCATTERED // 3]
+    best = np.argsort(-logp)[: count // 3]
     ways = points[best] + np.multiply.outer([0.2, 0.5], peak.centre - points[best])
     lowest = target(np.vstack(ways)).logp.reshape(2, -1).min(axis=0)
     return points[best[lowest < logp[best] - TOLERANCE][:PURSUED]]

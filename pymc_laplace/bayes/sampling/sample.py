@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_laplace.bayes.integration.integrate import SMALL, Integration
 from pymc_laplace.bayes.sampling.drawn import Drawn, Unsuited, as_idata, method_names
 from pymc_laplace.bayes.sampling.evidence import evidence
 from pymc_laplace.bayes.sampling.fallback import by_pymc
 from pymc_laplace.bayes.sampling.independence import Independence
+from pymc_laplace.bayes.sampling.integration.integrate import SMALL, integrate
 from pymc_laplace.bayes.sampling.survey import Survey
 from pymc_laplace.core.errors import check_count, warn
 from pymc_laplace.core.methods.base import Method
@@ -149,8 +149,8 @@ class _Run:
         target, (peak, *others) = self.survey.target, self.survey.require(MOST_INTEGRATED)
         if any(other.log_mass > peak.log_mass - SLIGHT for other in others):
             raise Unsuited("the posterior has several peaks")
-        integration = Integration(target, peak, self.rng)
-        return integration.run(self.draws * self.chains, self.cores, self.progressbar)
+        count = self.draws * self.chains
+        return integrate(target, peak, count, self.rng, self.cores, self.progressbar)
 
     def independence(self) -> Drawn:
         target, peaks = self.survey.target, self.survey.require(MOST_PROPOSED)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_laplace.bayes.integration.surrogate import Surrogate, differences
 from pymc_laplace.bayes.sampling.drawn import Unsuited
+from pymc_laplace.bayes.sampling.integration.surrogate import Surrogate, differences
 from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.types import Array

@@ -31,7 +31,7 @@ def _chunks(x: Array, nodes: Array) -> list[Array]:
     return np.array_split(x, len(x) * len(nodes) // ENTRIES + 1)
 
 
-class Spline:
+class RadialSpline:
     """Through a row of values at each node: r^5 beside a quadratic, or r^3 beside a plane."""
 
     def __init__(self, nodes: Array, values: Array) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_laplace.bayes.integration.skewness import Skewness
+from pymc_laplace.bayes.sampling.integration.skewness import Skewness
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
 from pymc_laplace.bayes.sampling.proposal import Whitening
 from pymc_laplace.bayes.sampling.target import LogPosterior, Sloped

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_laplace.bayes.integration.checking import Check, Exact
-from pymc_laplace.bayes.integration.interpolation import distances
-from pymc_laplace.bayes.integration.nodes import Evaluator, Node
-from pymc_laplace.bayes.integration.surrogate import Scores, Surrogate
 from pymc_laplace.bayes.sampling.drawn import Drawn, Unsuited
+from pymc_laplace.bayes.sampling.integration.checking import Check, Exact
+from pymc_laplace.bayes.sampling.integration.nodes import Evaluator, Node
+from pymc_laplace.bayes.sampling.integration.surrogate import Scores, Surrogate
 from pymc_laplace.bayes.sampling.mixture import Student, StudentMixture
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
 from pymc_laplace.bayes.sampling.proposal import Proposal
 from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.bayes.sampling.weights import Weights
+from pymc_laplace.bayes.splines import distances
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.parallel import Workers
@@ -41,12 +41,26 @@ class _Sample:
     weights: Weights
 
 
-class Integration:
+def integrate(
+    target: LogPosterior,
+    peak: PosteriorPeak,
+    count: int,
+    rng: np.random.Generator,
+    cores: int | None,
+    progressbar: bool,
+) -> Drawn:
+    """So many draws, whose error may not be small, or else `Unsuited`."""
+    try:
+        return _Integration(target, peak, rng).run(count, cores, progressbar)
+    except NumericalError as error:
+        raise Unsuited(str(error)) from None
+    except np.linalg.LinAlgError:
+        raise Unsuited("the likelihood is too rough to interpolate") from None
+
+
+class _Integration:
     def __init__(self, target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> None:
-        try:
-            self.evaluator = Evaluator(target, peak)
-        except NumericalError as error:
-            raise Unsuited(str(error)) from None
+        self.evaluator = Evaluator(target, peak)
         self.target, self.rng, self.size = target, rng, self.evaluator.size
         self.nodes: list[Node] = []
         self.evaluations = self.target.size - self.size + 1  # of the likelihood, so far
@@ -102,7 +116,8 @@ class Integration:
         """The log-density of the scores, with the coefficients at their mode."""
         y = np.pad(outer, [(0, 0), (0, self.target.size - self.size)])
         with np.errstate(all="ignore"):
-            return surrogate.log_density(y) - scores.warp.forward(outer)[1]
+            logs = surrogate.log_density(y) - scores.warp.forward(outer)[1]
+        return np.maximum(logs, logs.max() - 50)
 
     def _grow(self, surrogate: Surrogate, wanted: Array) -> tuple[Surrogate, float]:
         """With these nodes, and more where mass has none near. Also how far it was off at them."""
@@ -173,12 +188,10 @@ class Integration:
         )
 
     def run(self, count: int, cores: int | None, progressbar: bool) -> Drawn:
-        """Its error may not be small."""
         with Workers.on_cores(self._evaluate, cores, progressbar) as self.workers:
             surrogate, errors, misses = self._start(), [np.inf], self.tried[:0]
             for rounds in range(1, MOST_ROUNDS + 1):
                 (surrogate, surprise), misses = self._grow(surrogate, misses), misses[:0]
-                print(rounds, len(self.nodes), round(surprise, 3)) if DEBUG else None
                 is_last = (
                     rounds == MOST_ROUNDS or len(self.tried) * (self.size + 1) > MOST_EQUATIONS
                 )
@@ -186,14 +199,8 @@ class Integration:
                     continue
                 y, logs, weights = self._draws(surrogate, max(count, LEAST))
                 check = Check(surrogate, y, count, self._exactly)
-                print(
-                    "check", check.error, check.gaps[24:] - np.median(check.gaps)
-                ) if DEBUG else None
                 stalled = 0.7 * min(errors) < check.error < SMALL or len(errors) == MOST_CHECKS
                 if is_last or stalled or check.error < SMALL / 2:
                     break
                 errors, misses = [*errors, check.error], check.misses
         return self._drawn(check, logs, weights, count)
-
-
-DEBUG = False

@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_laplace.bayes.integration.interpolation import HermiteSpline, Spline
-from pymc_laplace.bayes.integration.nodes import Evaluator, Node
-from pymc_laplace.bayes.integration.skewness import Skewness
+from pymc_laplace.bayes.sampling.integration.nodes import Evaluator, Node
+from pymc_laplace.bayes.sampling.integration.skewness import Skewness
 from pymc_laplace.bayes.sampling.mixture import moments
 from pymc_laplace.bayes.sampling.straightening import Warp
+from pymc_laplace.bayes.splines import HermiteSpline, RadialSpline
 from pymc_laplace.core.types import Array
 
 STEP = 1e-4
@@ -63,10 +63,10 @@ class Surrogate:
         # A trend that is straight in the outer entries would be bent in their scores.
         modes = np.array([node.mode for node in nodes])
         self._trend = np.linalg.lstsq(outer - outer.mean(axis=0), modes)[0]
-        self._modes = Spline(self.places, modes - outer @ self._trend)
-        self.log_sds = Spline(self.places, np.log(sds))
+        self._modes = RadialSpline(self.places, modes - outer @ self._trend)
+        self.log_sds = RadialSpline(self.places, np.log(sds))
         self._ends = np.log(sds.min(axis=0)) - MARGIN, np.log(sds.max(axis=0)) + MARGIN
-        self.triangles = Spline(self.places, (roots / sds[:, None]).reshape(len(nodes), -1))
+        self.triangles = RadialSpline(self.places, (roots / sds[:, None]).reshape(len(nodes), -1))
         self._root_at_peak = self.axes @ roots[0]
 
         # Along the path of the mode, it does not matter that a slope was taken beside that.
