@@ -77,7 +77,6 @@ def beside_nuts(model, draws):
     }
     return pml.compare_with_nuts(
         model,
-        sampler="independence",  # pml.sample
         centered=True,  # the quicker reference for these data
         reference_kwargs=reference,
         draws=draws,
