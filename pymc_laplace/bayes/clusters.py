@@ -83,9 +83,9 @@ class Clustering:
         """Columns in which a step of `WIDTH` changes the effects' distribution little."""
         pieces = []
         for flat in self._flat(z):
-            values = (x for params in self.graph.by_submodel(flat) for x in params.flat()[1:])
+            every = (x for params in self.graph.by_submodel(flat) for x in params.flat()[1:])
             columns = [np.zeros((len(flat[0]), 0))]
-            for x in (x.reshape(len(x), -1) for x in values if x.size):
+            for x in (x.reshape(len(x), -1) for x in every if x.size):
                 columns.append(x[:, :: -(-x.shape[1] // SAMPLED)])
             pieces.append(np.hstack(columns))
         values = np.nan_to_num(np.vstack(pieces)).T

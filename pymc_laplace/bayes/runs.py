@@ -106,7 +106,7 @@ class Run:
     @cached_property
     def problems(self) -> list[str]:
         """Why the run has not converged. It has, if there is no reason."""
-        table, chains, reasons = self.table, len(self.values), []
+        table, chains, reasons = self.table, len(self.values), list[str]()
         if not np.isnan(self.integration_error):  # its draws are independent, and it warns itself
             return reasons
         if chains < 2:

@@ -87,7 +87,11 @@ class LinearPredictor:
     @property
     def uncoded(self) -> set[str]:
         """The columns that its fixed terms, offsets or slopes take without a coding."""
-        sources = [self.matrix, *self.offsets, *(term.matrix for term in self.group_terms)]
+        sources: list[Matrix | Numbers] = [
+            self.matrix,
+            *self.offsets,
+            *(term.matrix for term in self.group_terms),
+        ]
         coded = {unwrapped(code).name for code in self._codes if code.name is None}
         return {name for source in sources for name in source.columns} - coded
 

@@ -110,7 +110,7 @@ def sample(
             "Use pm.Truncated, or multiply a continuous variable by a pm.Bernoulli one."
         )
     survey = Survey(problem, MOST_PROPOSED if algorithm == "independence" else MOST_INTEGRATED, rng)
-    run, attrs = _Run(survey, draws, chains, cores, progressbar, rng), {}
+    run, attrs = _Run(survey, draws, chains, cores, progressbar, rng), dict[str, Any]()
     drawn = None
     if algorithm == "auto":
         drawn, attrs = run.automatic()

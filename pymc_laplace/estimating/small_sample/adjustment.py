@@ -63,8 +63,8 @@ class Adjustment:
         ranged = (e for e in effects if any(role.kind in SPANS for role in e.roles.values()))
         # The entries of z that set an effect with a range, or with a correlation over time
         self.ranged = self.graph.reaching([p for e in ranged for p in e.parameters.values()])
-        pairs = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
-        located = [tensor for role, tensor in chain.from_iterable(pairs) if role.kind in LOCATIONS]
+        given = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
+        located = [tensor for role, tensor in chain.from_iterable(given) if role.kind in LOCATIONS]
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,19 @@ def integrate(
         raise Unsuited("the likelihood is too rough to interpolate") from None
 
 
+def _evaluate(evaluator: Evaluator, task: tuple[Array, Array | None]) -> Any:
+    """A `Node` at w, or with a basis the `Exact` likelihood there, or else why there is none."""
+    w, basis = task
+    try:
+        if basis is None:
+            return evaluator.node(w)
+        at = evaluator.exact(w, basis)
+    except NumericalError as error:
+        return str(error)
+    first_order = sum(result.first_order for result in at.results)
+    return Exact(at.value, at.slopes, first_order, evaluator.target.doubt(at.results))
+
+
 class _Integration:
     def __init__(self, target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> None:
         self.evaluator = Evaluator(target, peak)
@@ -68,18 +82,6 @@ class _Integration:
         wide = Student(np.zeros(self.size), 1.2 * np.eye(self.size), 4.0)
         self.proposal: Proposal | StudentMixture = StudentMixture(np.ones(1), (wide,))
 
-    def _evaluate(self, task: tuple[Array, Array | None]) -> Node | Exact | str:
-        """A node at w, or with a basis the likelihood there, or else why there is none."""
-        w, basis = task
-        try:
-            if basis is None:
-                return self.evaluator.node(w)
-            at = self.evaluator.exact(w, basis)
-        except NumericalError as error:
-            return str(error)
-        first_order = sum(result.first_order for result in at.results)
-        return Exact(at.value, at.slopes, first_order, self.target.doubt(at.results))
-
     def _add(self, w: Array) -> list[Node | str]:
         results = list(self.workers.map([(row, None) for row in w], "Covering the variances"))
         self.nodes += [node for node in results if isinstance(node, Node)]
@@ -87,7 +89,7 @@ class _Integration:
         self.tried = np.vstack([self.tried, w[:, : self.size]])
         return results
 
-    def _exactly(self, tasks: Sequence[tuple[Array, Array]]) -> Iterator[Any]:
+    def _exactly(self, tasks: Sequence[tuple[Array, Array]]) -> Iterator[Exact | str]:
         self.evaluations += len(tasks)
         return self.workers.map(tasks, "Measuring the error")
 
@@ -188,7 +190,9 @@ class _Integration:
         )
 
     def run(self, count: int, cores: int | None, progressbar: bool) -> Drawn:
-        with Workers.on_cores(self._evaluate, cores, progressbar) as self.workers:
+        with Workers.on_cores(
+            partial(_evaluate, self.evaluator), cores, progressbar
+        ) as self.workers:
             surrogate, errors, misses = self._start(), [np.inf], self.tried[:0]
             for rounds in range(1, MOST_ROUNDS + 1):
                 (surrogate, surprise), misses = self._grow(surrogate, misses), misses[:0]
