@@ -6,7 +6,8 @@ mean. Hamiltonian Monte Carlo then corrects the rest of the skewness: it follows
 exactly, as a rotation, and takes kicks from r alone. Its velocity has the Gaussian's law.
 
 For many draws it is cheaper to match the Gaussian's mean and variance once, by expectation
-propagation. If the skewness is mild, one step C d3 (g^2 - c) / 6 then gives it to each draw.
+propagation. If the skewness is mild, one step C k3 (g^2 - c) / (6 c^3) then gives it to each
+draw, where k3 is the third cumulant of a cell's tilted density.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_laplace.core.ep.propagation import Matched, propagate
 from pymc_laplace.core.errors import NumericalError
@@ -27,7 +29,7 @@ from pymc_laplace.core.types import Array, Arrays, Parameters
 TRAJECTORIES, FEW, MILD = 4, 2, 0.25
 PRECISION = 1e-4  # of the Gaussian's centre, in the predictor
 TOLERANCE, ERROR = 0.01, 1e-3  # of matched moments, in standard deviations, and of their integrals
-NODES, WEIGHTS = np.array([[-1], [0], [1]]) * np.sqrt(3), np.array([1, 4, 1]) / 6  # Gauss-Hermite
+NODES, WEIGHTS = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(9))
 STRONGEST = 6.0  # a kick's force, in standard deviations; any force leaves the posterior intact
 
 
@@ -56,7 +58,7 @@ class Flow:
 
     def __init__(self, marginal: Marginal, gaussian: Gaussian[Any], matched: bool = False) -> None:
         self.marginal, self.gaussian, self.moves = marginal, gaussian, gaussian.factor.moves()
-        self.skewness: Array | None = None  # the mean third derivative, if that step is enough
+        self.skewness: Array | None = None  # k3 / c^3, if that step is enough
         with marginal.working():
             self.D = D = gaussian.likelihood.cells(gaussian.g, 4)
             c = np.maximum(gaussian.factor.variance, 1e-300)
@@ -66,8 +68,7 @@ class Flow:
             c = np.minimum(c, widest)
             squares = D[3] ** 2 * c**3 + np.minimum(np.abs(D[4]) * c**2, 3.0) ** 2
             if matched and 0 < squares.max() < MILD:
-                around = gaussian.likelihood.cells(gaussian.g + np.sqrt(c) * NODES, 3)
-                self.skewness = WEIGHTS @ around[3]
+                self.skewness = self._tilted_skewness(c)
         roughness = self._by_block(squares).max()  # its cells' squared skewness and kurtosis
         self.count = 0 if not roughness else FEW if squares.max() < MILD else TRAJECTORIES
         # A trajectory's error in energy has a variance of about roughness / steps^4.
@@ -89,6 +90,14 @@ class Flow:
             except NumericalError:  # the trajectories need no more than the mode
                 return cls(marginal, gaussian)
         return cls(marginal, gaussian, matched=True)
+
+    def _tilted_skewness(self, c: Array) -> Array:
+        at, g = self.gaussian, np.sqrt(c) * NODES
+        r = at.likelihood.cells(at.g + g, 0)[0] - g * (at.slope - at.factor.W * g / 2)
+        masses = special.softmax(r + np.log(WEIGHTS), axis=0)
+        third = np.sum(masses * (NODES - np.sum(masses * NODES, axis=0)) ** 3, axis=0)
+        # In a very narrow cell that is rounding error, and its limit is the third derivative.
+        return np.divide(third, c**1.5, out=self.D[3].copy(), where=np.abs(at.factor.W) * c > 1e-4)
 
     def _by_block(self, values: Array) -> Array:
         """Along the last axis."""

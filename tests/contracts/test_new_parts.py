@@ -92,7 +92,7 @@ def test_residuals():
     for kind in ("pearson", "deviance"):
         assert_allclose(*(fit.residuals(kind) for fit in fits()), atol=1e-3)
     new, old = (
-        np.mean([f.residuals("quantile", random_seed=k) for k in range(40)], 0) for f in fits()
+        np.mean([f.residuals("quantile", random_seed=k) for k in range(150)], 0) for f in fits()
     )
     assert_allclose(new, old, atol=0.3)
 

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_laplace as pml
-from pymc_laplace.bayes.sampling.independence import Independence, Unsuited
 from pymc_laplace.core import approximations
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.meshes.lattice import mesh_around, nodes_around
@@ -180,16 +179,11 @@ def test_draws_keep_their_refinement(monkeypatch, tmp_path):
 
 
 def test_a_change_to_nuts_warns_of_the_refinement_that_it_loses(monkeypatch):
-    def unsuited(*args):
-        raise Unsuited("the test says so")
-
     allow_only("Vecchia", monkeypatch)
-    monkeypatch.setattr(Independence, "run", unsuited)
     monkeypatch.setattr(Marginal, "settled", lambda self: self)  # as with very many sites
-    with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", "pml.sample changes")
-        with pytest.raises(pml.LaplaceWarning, match=r"too coarse.*standard errors"):
-            pml.sample(declare(pml.SPDE(), every=5), cores=1)
+    coarse = pytest.raises(pml.LaplaceWarning, match=r"too coarse.*standard errors")
+    with warnings.catch_warnings(action="error"), coarse:
+        pml.sample(declare(pml.SPDE(), every=5), cores=1, algorithm="nuts")
 
 
 def test_a_test_compares_fits_by_one_approximation(monkeypatch):

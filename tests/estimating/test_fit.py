@@ -93,11 +93,12 @@ def test_a_spatial_linear_model(path, reml):
 def test_a_large_fit_takes_fewer_differences_for_the_same_standard_errors(reml, monkeypatch):
     group, x, y = clusters(groups=800, size=4, family="logit")
     model = cluster_model(group, np.column_stack([x, x > 2]), y, pml.Bernoulli())
-    fit = pml.fit(model, reml=reml)
+    fit = pml.fit(model, reml=reml, small_sample=False)
     assert not fit._solution.problem.small
     forward = fit.summary()
     monkeypatch.setattr(Problem, "small", True)
-    assert_allclose(forward["se"], pml.fit(model, reml=reml).summary()["se"], rtol=1e-3)
+    central = pml.fit(model, reml=reml, small_sample=False).summary()
+    assert_allclose(forward["se"], central["se"], rtol=1e-3)
 
 
 def test_loglik_leaves_out_the_priors_and_takes_any_method():

@@ -176,7 +176,7 @@ def test_a_marginalised_model_gives_the_same():
         u = pm.Normal("u", pm.Flat("a"), pm.HalfFlat("sd"), shape=40)
         f = u[pm.Data("g", frame["g"])] + pm.Flat("b") * pm.Data("x", frame["x"])
         pm.Poisson("count", pm.math.exp(f), observed=frame["count"])
-    fit = pml.fit(pml.marginalize(model, method="laplace"))
+    fit = pml.fit(pml.marginalize(model, method="laplace"), small_sample=False)
     declared = fitted("count ~ x + (1 | g)", "poisson")
     ours = fit.predict_average(data={"x": X})
     np.testing.assert_allclose(ours, declared.predict_average(NEW), rtol=2e-3)

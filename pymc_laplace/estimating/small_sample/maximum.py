@@ -13,6 +13,7 @@ from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
 
 NEAR = 1e-3  # of the log-likelihood, or a twentieth of a standard error
+NARROW = 30.0  # a valley's length over its width
 
 
 def is_uncertain(fit: Identifiability) -> bool:
@@ -31,6 +32,12 @@ def _directions(information: Information) -> Array:
     coefficients[: coordinates.count] &= problem.predictor.mean[coordinates.single]
     levels = [step for _, step in problem.glm.families.levels]
     return np.column_stack([coordinates.jacobian(information.w)[:, coefficients], *levels])
+
+
+def _is_round(root: Array) -> bool:
+    """Whether errors with this root are small, and lie in no narrow valley, which would bend."""
+    se = np.linalg.norm(root, axis=1)
+    return bool(np.all((se > 0) & (se < 1)) and np.linalg.cond(root / se[:, None]) < NARROW)
 
 
 def tempered(rise: Array, se: Array) -> Array:
@@ -59,12 +66,11 @@ class RestrictedEstimator(Estimator):
         """For a large fit that is well determined, Newton's steps with its own curvature do."""
         information, z = fit.information, fit.estimate.z
         root = information.coordinates.jacobian(information.w) @ information.root
-        loose = np.linalg.norm(root[~self.problem.predictor.mean], axis=1) > 1
         if (
             self.problem.small
             or fit.has_open_directions
             or information.near_boundary.any()
-            or loose.any()
+            or not _is_round(root[~self.problem.predictor.mean])
         ):
             return self.local(z)
         function, start = self.function(self.counted, z), np.zeros(root.shape[1])

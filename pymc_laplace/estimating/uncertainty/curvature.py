@@ -30,8 +30,7 @@ def curvature(
     """
     rows = np.zeros((len(w), len(w)))
 
-    def difference(which: Array, steps: Array) -> Array:
-        forward = which & quadratic
+    def difference(which: Array, steps: Array, forward: Array) -> Array:
         here = score(w, forward) if forward.any() else None
         for k in np.flatnonzero(which):
             entry = np.arange(len(w)) == k
@@ -45,14 +44,17 @@ def curvature(
 
     # No difference reaches across a boundary, where ELA's fixed draws leave a kink.
     steps = np.where(boundary, STEP, np.clip(np.abs(gaps) / 100, 1e-8, STEP))
-    matrix = difference(np.ones(len(w), bool), steps)
+    matrix = difference(np.ones(len(w), bool), steps, quadratic)
     size = np.abs(matrix.diagonal())
     error, stiff = 2e-5 * size, ~boundary & (size > STIFF)
     scaled = matrix[np.ix_(stiff, stiff)] / np.sqrt(np.outer(size[stiff], size[stiff]))
-    if stiff.any() and np.linalg.eigvalsh(scaled)[0] < 1e-3:
+    if stiff.any() and np.linalg.eigvalsh(scaled)[0] < (
+        10 * STEP if quadratic[stiff].any() else STEP
+    ):
         # A narrow valley, as for a random slope on a calendar year, needs finer steps. What then
         # hides a flat floor is the slope left by the search, times the bend of the valley.
-        matrix = difference(stiff, np.minimum(steps, 3e-3 / np.sqrt(np.maximum(size, STIFF))))
+        finer = np.minimum(steps, 3e-3 / np.sqrt(np.maximum(size, STIFF)))
+        matrix = difference(stiff, finer, np.zeros_like(stiff))
         left = 4 * np.linalg.norm(score(w, stiff)[stiff])
         error[stiff] = np.minimum(error, 1e-8 * size + left)[stiff]
     return Curvature(matrix, error)
