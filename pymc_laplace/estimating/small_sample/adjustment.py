@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import shaped
-from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.solvers.base import Hessian, Penalty
@@ -53,7 +52,8 @@ class Adjustment:
         self.flat, self.held = flat, held_parameters(problem.graph, flat)
         self.fitted = self.graph.parameters(z)
         pairs = zip(problem.marginals, self.fitted, strict=True)
-        self.modes = [marginal.evaluate(params).gaussian for marginal, params in pairs]
+        self.results = [marginal.evaluate(params) for marginal, params in pairs]
+        self.modes = [result.gaussian for result in self.results]
         self.X, self.outer = self._columns(directions), self._outer_information(directions)
         basis = _whitening(self.information(self.models(z, [m.factor.prior for m in self.modes])))
         self.directions, self.X = directions @ basis, basis.T @ self.X
@@ -149,7 +149,7 @@ class Adjusted(Function):
 
     def __init__(self, problem: Problem, adjustment: Adjustment) -> None:
         self.objective, self.adjustment = Objective(problem), adjustment
-        self.results: list[Result] = []
+        self.results = self.objective.results = adjustment.results  # which start the next search
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def _term(self, z: Array, gradient: bool) -> tuple[float, Array]:
