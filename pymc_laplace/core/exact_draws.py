@@ -92,9 +92,8 @@ class Flow:
         return cls(marginal, gaussian, matched=True)
 
     def _tilted_skewness(self, c: Array) -> Array:
-        at, g = self.gaussian, np.sqrt(c) * NODES
-        r = at.likelihood.cells(at.g + g, 0)[0] - g * (at.slope - at.factor.W * g / 2)
-        masses = special.softmax(r + np.log(WEIGHTS), axis=0)
+        at = self.gaussian
+        masses = special.softmax(at.remainder(np.sqrt(c) * NODES) + np.log(WEIGHTS), axis=0)
         third = np.sum(masses * (NODES - np.sum(masses * NODES, axis=0)) ** 3, axis=0)
         # In a very narrow cell that is rounding error, and its limit is the third derivative.
         return np.divide(third, c**1.5, out=self.D[3].copy(), where=np.abs(at.factor.W) * c > 1e-4)
@@ -110,46 +109,59 @@ class Flow:
         self, rng: np.random.Generator, count: int = 1, shifts: Parameters | None = None
     ) -> Draw:
         """With a row of `shifts` for each draw, their means follow those."""
+        delta, accepted = self.steps_from_centre(rng, count, shifts)
+        with self.marginal.working():
+            g = self.gaussian.g + self.moves.predictor(delta)
+            return Draw(self.moves.values(self.gaussian.x, delta), g, accepted)
+
+    def steps_from_centre(
+        self, rng: np.random.Generator, count: int, shifts: Parameters | None = None
+    ) -> tuple[Array, float]:
+        """A row for each draw, and the share of the corrections that were accepted."""
         moves, gaussian, accepted = self.moves, self.gaussian, []
         with self.marginal.working():
             delta = moves.noise(rng, count)
             force = None if shifts is None else gaussian.pull(shifts)
             if self.skewness is not None:
-                bend = (moves.predictor(delta) ** 2 - gaussian.factor.variance) * (
-                    self.skewness / 6
-                )
-                force = bend if force is None else force + bend
-            delta = delta + self.mean
-            for _ in range(self.count if self.skewness is None else 0):
-                proposal, gain = self._trajectory(delta, moves.noise(rng, count))
+                squares = moves.predictor(delta) ** 2 - gaussian.factor.variance
+                bend = squares * (self.skewness / 6)
+                return delta + self.mean + moves.kick(bend if force is None else force + bend)[0], 1
+            delta, move, offset = delta + self.mean, np.zeros(1), np.zeros(1)
+            if shifts is not None and force is not None:
+                move, offset = moves.kick(force)
+                offset = offset + self._by_cell(shifts.eta)
+            for _ in range(self.count):
+                proposal, gain = self._trajectory(delta, moves.noise(rng, count), offset)
                 gain = self._by_block(gain)
                 accept = gain > -rng.standard_exponential(gain.shape)
                 delta = np.where(accept[:, moves.block], proposal, delta)
                 accepted.append(accept[:, moves.cell_block].mean())
-            if force is not None:
-                delta += moves.kick(force)[0]
-            g = gaussian.g + moves.predictor(delta)
-            values = moves.values(gaussian.x, delta)
-        return Draw(values, g, float(np.mean(accepted)) if accepted else 1.0)
+        return delta + move, float(np.mean(accepted)) if accepted else 1.0
 
-    def _point(self, delta: Array, g: Array) -> _Point:
-        at = self.gaussian
-        (d0, d1), quadratic = at.likelihood.cells(at.g + g, 1), at.slope - at.factor.W * g
-        r = np.fmax(d0 - self.D[0] - g * (at.slope + quadratic) / 2, -np.inf)  # which drops NaN
+    def _by_cell(self, rows: Array) -> Array:
+        """Means along the last axis, weighted by the rows' curvatures."""
+        pool, weights = self.gaussian.likelihood.layout.pool, np.abs(self.gaussian.row_curvature)
+        return pool(weights * rows) / np.maximum(pool(weights), 1e-300)
+
+    def _point(self, delta: Array, g: Array, offset: Array) -> _Point:
+        """The `offset` is how far a draw's own parameters move the whole predictor."""
+        at, f = self.gaussian, g + offset
+        (d0, d1), quadratic = at.likelihood.cells(at.g + f, 1), at.slope - at.factor.W * f
+        r = np.fmax(d0 - self.D[0] - f * (at.slope + quadratic) / 2, -np.inf)  # which drops NaN
         force = np.fmax(np.fmin(d1 - quadratic, self.limit), -self.limit)
         return _Point(delta, g, r, force, *self.moves.kick(force))
 
-    def _trajectory(self, delta: Array, v: Array) -> tuple[Array, Array]:
+    def _trajectory(self, delta: Array, v: Array, offset: Array) -> tuple[Array, Array]:
         """The end of a quarter turn with the velocity v, and each cell's fall in energy."""
         angle = np.pi / 2 / self.steps
         cos, sin = np.cos(angle), np.sin(angle)
-        at, v_g = self._point(delta, self.moves.predictor(delta)), self.moves.predictor(v)
+        at, v_g = self._point(delta, self.moves.predictor(delta), offset), self.moves.predictor(v)
         gain = -at.r
         for step in range(self.steps + 1):
             h = angle if 0 < step < self.steps else angle / 2
             gain = gain - h * at.force * (v_g + h / 2 * at.kick_g)  # v' P dv + dv' P dv / 2
             if step < self.steps:
                 v, v_g = v + h * at.kick, v_g + h * at.kick_g
-                turned = self._point(cos * at.delta + sin * v, cos * at.g + sin * v_g)
+                turned = self._point(cos * at.delta + sin * v, cos * at.g + sin * v_g, offset)
                 at, v, v_g = turned, cos * v - sin * at.delta, cos * v_g - sin * at.g
         return at.delta, gain + at.r

@@ -28,6 +28,7 @@ METHODS = ("corrected", "mode", "evangelou")
 ENTRIES = 300_000  # of the arrays of one chunk, which then stay in the processor's cache
 DRAWN = ("logit", "cutpoint")  # the kinds of parameters that draws vary by themselves
 INFLATED = 10  # a factor of Evangelou's correction beyond which the user is told
+BANDWIDTH = 0.05  # in standard deviations: it smooths the quantiles of drawn effects
 
 
 class Plan:
@@ -199,15 +200,14 @@ class Conditional:
     def draw(self, rng: np.random.Generator, draws: int, progress: bool = True) -> Values:
         """Joint draws, by points: each state from its Gaussian, then what that leaves open."""
         points, weights, drawn = self.points, dict[str, Array](), dict[Key, Array]()
+        members = self._members(draws)
         for p in points.predictors:
             state, f = self.states[p.position], np.zeros((points.rows, draws))
             if p.is_integrated:
-                factor = state.hessian.factor
-                x = factor.root(rng.standard_normal((factor.dimension, draws)))
-                centre = state.weights + state.correction
+                x, centre = state.steps(rng, members), state.weights + state.correction
                 weights[p.name] = kriging_weights(state.prior, x) + centre[:, None]
             if not drawn:  # that of the estimates, which all predictors share
-                noise = self._noise(rng, draws)
+                noise = self._noise(rng, members)
             for innovations in self.plan.innovations[p.name]:
                 f += innovations.draw(state, rng, draws)
             drawn[Key("predictor", p.name)] = f
@@ -225,9 +225,13 @@ class Conditional:
                     f += matmul(roots[key].T, noise)
         return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)
 
-    def _noise(self, rng: np.random.Generator, draws: int) -> Array:
+    def _members(self, draws: int) -> Array:
+        """Which value of the parameters each of the next draws has."""
+        return np.zeros(draws, int)
+
+    def _noise(self, rng: np.random.Generator, members: Array) -> Array:
         """The weights of the errors' rows in each draw."""
-        return rng.standard_normal((self.error.size if self.error else 0, draws))
+        return rng.standard_normal((self.error.size if self.error else 0, len(members)))
 
     def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
         """The main predictor stands in for the parameters that draws do not vary."""
@@ -250,12 +254,26 @@ class Conditional:
 class Clustered(Conditional):
     """For several draws of the parameters, the rows of `members`, that share these states.
 
-    Its errors have a row for each of them, which leads to that draw's own values.
+    Its errors have a row for each of them, which leads to that draw's own values. Where a state has
+    a flow, each also gets one draw of the effects, from this `seed`, in place of their variance.
     """
 
-    def __init__(self, plan: Plan, states: States, members: Array) -> None:
+    def __init__(self, plan: Plan, states: States, members: Array, seed: int) -> None:
         super().__init__(plan, states, {})
-        self.members, self._drawn = members, 0
+        self.members, self.seed, self._drawn = members, seed, 0
+
+    @cached_property
+    def _effects(self) -> dict[int, Array]:
+        rng, every = np.random.default_rng(self.seed), np.arange(len(self.members))
+        flowing = ((t, state) for t, state in self.states.items() if state.flow)
+        return {t: kriging_weights(s.prior, s.steps(rng, every)) for t, s in flowing}
+
+    def _spread(self, p: PlacedPredictor, loaded: Loadings, method: str) -> tuple[Array, Array]:
+        if p.position not in self._effects:
+            return super()._spread(p, loaded, method)
+        t, q = self._covariances[p.name].parts(loaded)
+        shift = loaded.weighted(self.states[p.position].correction)
+        return shift + loaded.weighted(self._effects[p.position]).T, t + BANDWIDTH**2 * q
 
     @cached_property
     def _responses(self) -> dict[int, Array]:
@@ -271,10 +289,13 @@ class Clustered(Conditional):
                 gaps[key] += loaded[p.name].weighted(self._responses[p.position]).T
         return gaps
 
-    def _noise(self, rng: np.random.Generator, draws: int) -> Array:
-        """The members take turns."""
+    def _members(self, draws: int) -> Array:
+        """They take turns."""
         turns, self._drawn = self._drawn + np.arange(draws), self._drawn + draws
-        return np.eye(len(self.members))[:, turns % len(self.members)]
+        return turns % len(self.members)
+
+    def _noise(self, rng: np.random.Generator, members: Array) -> Array:
+        return np.eye(len(self.members))[:, members]
 
     def _folded_errors(self, chunk: slice, loaded: Mapping[str, Loadings]) -> dict[Key, Array]:
         return self._errors(chunk, loaded)

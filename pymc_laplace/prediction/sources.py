@@ -217,10 +217,16 @@ class PosteriorSource(ParameterSource):
 
         return [result for _, (_, result) in self.posterior.walk(task, at)]
 
-    def _given(self, plan: Plan, cluster: Cluster, states: States, method: str) -> Conditional:
-        if cluster.wide:
-            return Clustered(plan, _by_method(states, method), self.posterior.z[cluster.positions])
-        return Conditional(plan, _by_method(states, method), {})
+    def _given(self, plan: Plan, cluster: Cluster, states: States) -> Conditional:
+        if cluster.wide or any(state.flow for state in states.values()):
+            members = self.posterior.z[cluster.positions]
+            return Clustered(plan, states, members, cluster.positions[0])
+        return Conditional(plan, states, {})
+
+    def _by_method(self, states: States, method: str, draws: int) -> States:
+        if method == "corrected":
+            return {t: state.shaped(draws) for t, state in states.items()}
+        return _by_method(states, method)
 
     def each(self, function: Callable[[States], R], title: str) -> Iterator[tuple[int, R]]:
         first = self._first(range(len(self.marginals)))
@@ -241,7 +247,8 @@ class PosteriorSource(ParameterSource):
             block, task = job
 
             def moments(cluster: Cluster, states: States) -> tuple[Values, int]:
-                given, pieces = self._given(plan, cluster, states, method), []
+                states = self._by_method(states, method, len(self.chosen))
+                given, pieces = self._given(plan, cluster, states), []
                 zeros = np.zeros((len(cluster.positions), 1))
                 for chunk in plan.chunks(block):
                     values, gaps = given.moments(chunk, method)
@@ -292,7 +299,8 @@ class PosteriorSource(ParameterSource):
             task, rng = job
 
             def draw(cluster: Cluster, states: States) -> list[R]:
-                given = (self._given(plan, cluster, states, method) for plan in plans)
+                states = self._by_method(states, method, len(self.chosen))
+                given = (self._given(plan, cluster, states) for plan in plans)
                 return [function(block, counts[cluster.positions].sum(), rng) for block in given]
 
             return self._walk(first, task, draw)

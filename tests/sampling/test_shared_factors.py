@@ -12,6 +12,7 @@ import pymc_laplace as pml
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.exact_draws import Flow
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.prediction import state
 
 rng = np.random.default_rng(4)
 ROWS = pd.DataFrame({"g": np.arange(60) % 10, "year": 2000.0 + np.arange(60) // 4})
@@ -52,13 +53,19 @@ def test_few_factors_serve_all_the_draws(case):
     assert shared < 100 and apart > 390
 
 
-def test_predictions_and_effects(case):
+@pytest.fixture
+def normal_effects(monkeypatch):
+    """Drawn ones would add their Monte Carlo error."""
+    monkeypatch.setattr(state, "MISSED", np.inf)
+
+
+def test_predictions_and_effects(case, normal_effects):
     ours, exact = (pml.Posterior(idata, case[0], **QUIET) for idata in case[1:])
     assert_close(ours.predict(NEW, scale="response"), exact.predict(NEW, scale="response"))
     assert_close(*(next(iter(posterior.effects().values())) for posterior in (ours, exact)))
 
 
-def test_joint_draws_have_the_moments_of_the_predictions_and_keep_their_order(case):
+def test_joint_draws_have_the_moments_of_the_predictions_and_keep_their_order(case, normal_effects):
     model, shared, _ = case
     posterior = pml.Posterior(shared, model, **QUIET)
     draws = posterior.predict_draws(NEW, draws=20_000, random_seed=0)
