@@ -37,7 +37,7 @@ class Gaussian(Generic[F]):
         """Each row's part in the curvature of its cell."""
         return -self.likelihood.rows(self.g, 2)[2]
 
-    def remainder(self, steps: Array) -> Array:
+    def remainder(self: "Gaussian[P]", steps: Array) -> Array:
         """Each cell's log-density less its quadratic, at rows of steps from the centre."""
         quadratic = steps * (self.slope - self.factor.W * steps / 2)
         return self.likelihood.cells(self.g + steps, 0)[0] - quadratic

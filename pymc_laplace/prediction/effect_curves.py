@@ -33,7 +33,7 @@ def effect_curve(
     if by == covariate:
         raise ValueError(f"`by` must name another covariate than {covariate!r}.")
     varied, at = [covariate] if by is None else [by, covariate], dict(at or {})
-    part = Slice.of(source, target, varied, at, average)
+    part = Slice.of(source, target, varied, at, average, covariate)
     frame, held = part.frame, held_values(part.frame, varied, at)
     values = [
         shown_values(frame[name], at, points if name == covariate else None) for name in varied

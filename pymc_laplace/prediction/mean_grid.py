@@ -50,7 +50,7 @@ def mean_grid(
     if not varied or len(set(varied)) < len(varied):
         raise ValueError(f"Name at least one factor, and each only once, not {varied}.")
     at = dict(at or {})
-    part = Slice.of(source, target, varied, at, average, as_numbers=True)
+    part = Slice.of(source, target, varied, at, average)
     values = {
         name: _values(part.frame[name], at, name in varied, name in part.stepped)
         for name in [*varied, *part.frame]

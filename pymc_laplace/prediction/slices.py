@@ -33,11 +33,11 @@ class Slice:
         varied: list[str],
         held: Collection[str],
         average: Any,
-        as_numbers: bool = False,
+        along: str | None = None,
     ) -> "Slice":
         """An effect is kept if it is a curve, or if the named covariates place it.
 
-        The year in `year + (1 | year)` is a label, unless such columns count `as_numbers`.
+        The year in `year + (1 | year)` is a number, except beside a curve `along` another column.
         """
         if target.scale == "observation" or (target.scale == "link" and average is not False):
             raise ValueError("`scale` must be 'response', or 'link' without `average`.")
@@ -46,7 +46,7 @@ class Slice:
             is_sample(source, target.var_name),
         )
         named = list(dict.fromkeys([*varied, *held]))
-        numbers = columns.numbers if as_numbers else {}
+        numbers = {name: x for name, x in columns.numbers.items() if along in (None, name)}
         over = [] if isinstance(average, bool) else effect_names(average, list(samples), "average")
         kept = [
             name

@@ -182,3 +182,13 @@ def test_tables_print_every_column_and_escape_their_notes():
             assert "..." not in str(table) and long in str(table)
             assert str(table).split()[: table.shape[1]] == list(table)
     assert "&lt;b&gt;far" in fit.curve("depth")._repr_html_()
+
+
+def test_a_year_that_is_a_number_and_a_group_gives_its_trend():
+    frame = nets().assign(year=2000 + pd.factorize(nets()["lake"])[0])
+    fit = pml.fit(pml.from_formula("fish ~ year + depth + (1 | year)", frame, "poisson"))
+    trend = fit.curve("year", scale="link")["estimate"]
+    np.testing.assert_allclose(np.diff(trend), fit.params["year"])
+    one = fit.curve("depth", at={"depth": [3], "year": 2004}, scale="link")["estimate"]
+    row = pd.DataFrame({"depth": [3], "year": [2004]})
+    np.testing.assert_allclose(one, fit.predict(row)["mean"])
