@@ -40,9 +40,10 @@ def pytest_addoption(parser):
     parser.addoption("--analyses", action="store_true", help="also run the tests marked `analysis`")
 
 
-def share_of(path):
-    """By a checksum of the file's name, so that a new file moves no other."""
-    name = path.relative_to(TESTS).as_posix()
+def share_of(item):
+    """By a checksum of its file's name, so that a new file moves no other. Analyses go singly."""
+    name = item.path.relative_to(TESTS).as_posix()
+    name = item.name if item.get_closest_marker("analysis") else name
     return f"{zlib.crc32(name.encode()) % 2 + 1}/2"
 
 
@@ -55,7 +56,7 @@ def pytest_collection_modifyitems(config, items):
     kept, left = [], []
     for item in items:
         wanted = analyses or not item.get_closest_marker("analysis")
-        shared = not share or item.get_closest_marker("pymc") or share_of(item.path) == share
+        shared = not share or item.get_closest_marker("pymc") or share_of(item) == share
         (kept if wanted and shared else left).append(item)
     config.hook.pytest_deselected(items=left)
     items[:] = kept
