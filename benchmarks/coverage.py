@@ -112,6 +112,7 @@ DESIGNS = {
     "many": ("500 sites, range 0.15, normal", partial(sites, 500, 0.15, "normal")),
     "map": ("BYM2 on 49 areas, Poisson", areas),
     "series": ("AR1 over 40 years, Poisson", series),
+    "strong": ("4 groups with a large variance, normal", partial(groups, [10] * 4, "normal", 3.0)),
 }
 
 

@@ -170,7 +170,7 @@ class RestrictedSolution(Solution):
         return cls(estimator, estimator.near(fit.identifiability), fit)
 
     @cached_property
-    def information(self) -> Information:
+    def information(self) -> RestrictedInformation:
         return RestrictedInformation(self.estimator, self.estimate)
 
     @cached_property
@@ -187,9 +187,9 @@ class RestrictedSolution(Solution):
         kept &= ~(self.estimate.boundary | fit.estimate.boundary)
         return Uncertainty(self.identifiability, self.graph, np.where(kept, fit.z - self.z, 0.0))
 
-    @cached_property
+    @property
     def freedom(self) -> Freedom:
-        return Freedom(self.estimator.adjustment, self.information)
+        return self.information.freedom
 
     def unbent(self) -> Solution:
         """Without the bend in the adjustment, which would cut a profile short."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.errors import check_count, warn
 from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.prediction.allowance import Widened
@@ -22,6 +22,16 @@ def summarise(source: ParameterSource, summary: Summary, method: str) -> Summary
     return summary
 
 
+def warn_of_wild_means(source: ParameterSource, mean: Array, upper: Array, prob: float) -> None:
+    """Under a log link, the tail of a variance's posterior can make a mean as good as infinite."""
+    if source.is_sampled and prob >= 0.9 and (wild := (mean > 2 * upper) & (upper > 0)).any():
+        warn(
+            f"{wild.sum():,} of the means lie far above their intervals. They and their `sd` rest "
+            "on a few draws with huge variances, and change from run to run. Report the intervals "
+            "and a median, or narrow the priors of the variances."
+        )
+
+
 def predict(
     source: ParameterSource, target: Target, prob: float, threshold: Any, method: str
 ) -> xr.Dataset:
@@ -29,6 +39,8 @@ def predict(
         raise ValueError(f"Unknown method {method!r}. Choose one of {list(METHODS)}.")
     points = source.points(target)
     summary = summarise(source, Summary(points, prob, threshold), method)
+    if target.scale == "response" and not points.categories:
+        warn_of_wild_means(source, summary.table[0], summary.table[3], prob)
     source.undetermined(points).widen(summary.table)
     return summary.dataset(method=method, **source.attrs)
 

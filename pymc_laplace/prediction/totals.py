@@ -14,7 +14,7 @@ from pymc_laplace.estimating.small_sample.freedom import t_quantile
 from pymc_laplace.prediction.conditional import Conditional, joined
 from pymc_laplace.prediction.estimation_error import finite_or_zero
 from pymc_laplace.prediction.points import Key, Points
-from pymc_laplace.prediction.pointwise import summarise
+from pymc_laplace.prediction.pointwise import summarise, warn_of_wild_means
 from pymc_laplace.prediction.rows.arguments import as_frame
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
 from pymc_laplace.prediction.summary import Summary
@@ -71,6 +71,7 @@ def totals(
         else:
             columns = _by_draws(drawn, prob, levels)
 
+    warn_of_wild_means(source, mean, columns["upper"], prob)
     table = WideFrame({"mean": mean, "at_mode": centre} | columns, labels)
     undetermined = source.undetermined(points).totals(adding)
     table.loc[undetermined, ["sd", "log_sd", "upper"]] = np.inf

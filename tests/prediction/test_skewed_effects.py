@@ -1,6 +1,6 @@
 """A posterior's predictions for groups without events, against a grid over each group's effect."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -62,3 +62,11 @@ def test_a_prediction_repeats_on_any_cores_and_at_any_other_points():
     model = pml.from_formula("y ~ (1 | g)", ROWS, "poisson")
     other = pml.Posterior(idata, model, draws=4000, cores=2, progressbar=False)
     assert_allclose(other.predict(NEW[:1])["upper"], source.predict(NEW)["upper"][:1])
+
+
+def test_a_mean_that_rests_on_a_few_draws_gets_a_warning():
+    source, new = posterior("integration")[1], pd.DataFrame({"g": [99]})
+    for call in (partial(source.predict, scale="response"), source.predict_total):
+        with pytest.warns(pml.LaplaceWarning) as caught:
+            call(new)
+        assert any("far above their intervals" in str(warning.message) for warning in caught)

@@ -252,3 +252,13 @@ def test_the_df_of_an_f_test_give_it_the_right_mean():
     pooled = pooled_df(dfs)
     assert_allclose(pooled / (pooled - 2), (2 + 1.25 + 1) / 3)
     assert pooled_df(np.array([1.0, 1.0])) == 1 and pooled_df(np.array([1.5, 30])) == 2
+
+
+@pytest.mark.parametrize(("groups", "least"), [(4, 0.8), (8, 0.93), (20, 0.97)])
+def test_the_upper_limit_of_a_large_sd_is_near_the_exact_chi_square(groups, least):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), 6)
+    frame = pd.DataFrame({"g": g, "y": rng.normal(rng.normal(0, 10, groups)[g])})
+    squares = frame.groupby("g")["y"].mean().var() * (groups - 1)
+    exact = np.sqrt(squares / stats.chi2.ppf(0.025, groups - 1))
+    upper = pml.fit(pml.from_formula("y ~ (1 | g)", frame)).summary().loc["g_sd", "upper"]
+    assert least * exact < upper < exact

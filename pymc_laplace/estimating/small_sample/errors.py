@@ -90,7 +90,7 @@ class SmallSampleUncertainty(Uncertainty):
         return z
 
     def log_rise(self, rise: Array, se: Array) -> Array:
-        return tempered(rise, se)
+        return tempered(rise, se, self.freedom.fewest)
 
     def widened(self, ends: Array, prob: float) -> Array:
         """Other intervals that take the variances as known, with the same allowance.

@@ -150,23 +150,22 @@ class Freedom:
         return bool(np.log(np.linalg.eigvalsh(self._covariances[0])[-1]) > self.adjustment.growth)
 
     @cached_property
-    def least(self) -> float:
-        """The fewest df that any estimate gets, between 1 and `LEAST`.
+    def fewest(self) -> float:
+        """The df of any sum of the coefficients, at least, with the effects that have ranges held.
 
-        With the effects that have ranges held, and the relative changes A of inv(M), no sum of the
-        coefficients has fewer than 2 / (the largest eigenvalue of the sum of A^2).
+        For the relative changes A of inv(M), it is 2 / (the largest eigenvalue of sum A^2).
         """
         held = np.array([not step.of_range for step in self.steps if not step.flat], bool)
         root = np.linalg.inv(np.linalg.cholesky(self._covariances[0]))
         A = root @ self._covariance_changes[0][held] @ root.T
-        return 2 / float(np.clip(np.linalg.eigvalsh(np.sum(A @ A, axis=0))[-1], 2 / LEAST, 2))
+        return 2 / float(np.clip(np.linalg.eigvalsh(np.sum(A @ A, axis=0))[-1], 1e-12, 2))
 
     def satterthwaite(self, variance: Array, changes: Array) -> Array:
         """From a row of changes for each step that is not flat."""
         spread = np.sum(changes**2, axis=0)
         with np.errstate(all="ignore"):
             df = np.where(spread > 1e-12 * variance**2, 2 * variance**2 / spread, np.inf)
-        return np.maximum(df, self.least)
+        return np.maximum(df, min(self.fewest, LEAST))
 
     def df(self, slopes: Array, variance: Array) -> Array:
         """Of estimates with these rows of slopes along the adjustment's `directions`."""

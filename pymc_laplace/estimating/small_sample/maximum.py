@@ -1,5 +1,7 @@
 """The maximum of the restricted likelihood near a fit, and its curvature."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_laplace.core.types import Array
@@ -8,6 +10,7 @@ from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.small_sample.adjustment import Adjusted, Adjustment, held_parameters
+from pymc_laplace.estimating.small_sample.freedom import Freedom
 from pymc_laplace.estimating.uncertainty.curvature import Curvature
 from pymc_laplace.estimating.uncertainty.identifiability import Identifiability
 from pymc_laplace.estimating.uncertainty.information import Information
@@ -40,15 +43,22 @@ def _is_round(root: Array) -> bool:
     return bool(np.all((se > 0) & (se < 1)) and np.linalg.cond(root / se[:, None]) < NARROW)
 
 
-def tempered(rise: Array, se: Array) -> Array:
+def tempered(rise: Array, se: Array, df: float) -> Array:
     """The rise in the log of a standard deviation s, in place of Wald's `rise` for this `se`.
 
     What the data measure is a sum s^2 + c, as for the means of groups. Where c dominates, the error
     of log s is huge, and Wald's upper end absurd. So the step is taken in log(s^2 + c), for the c
-    that leaves that a standard error between one and two.
+    that leaves that a standard error between one and two. It reaches at least as far as for a sum
+    that is a chi-square on `df`, whose logarithm is skewed.
     """
-    share = 1 / np.maximum(2 * se - 1, 1)  # of s^2 in the sum
-    return np.where(rise > 0, np.log1p(np.expm1(2 * share * rise.clip(0)) / share) / 2, rise)
+
+    def in_sum(share: Array, skew: float) -> Array:  # the share of s^2
+        x = share * rise.clip(0)
+        return np.log1p(np.expm1(np.minimum(2 * x + skew * x**2, 100)) / share) / 2
+
+    wald = in_sum(1 / np.maximum(2 * se - 1, 1), 0)
+    skewed = in_sum(1 / np.clip(se * np.sqrt(2 * df), 1, 1e6), 1)
+    return np.where(rise > 0, np.maximum(wald, skewed), rise)
 
 
 class RestrictedEstimator(Estimator):
@@ -95,6 +105,10 @@ class RestrictedEstimator(Estimator):
 class RestrictedInformation(Information):
     estimator: RestrictedEstimator
 
+    @cached_property
+    def freedom(self) -> Freedom:
+        return Freedom(self.estimator.adjustment, self)
+
     @property
     def _by_forward_differences(self) -> Array:
         """They would hide a ridge."""
@@ -106,7 +120,7 @@ class RestrictedInformation(Information):
         scales = np.flatnonzero((coordinates.owner >= 0) & ~self.boundary[: coordinates.count])
         unit = np.tanh(self.w[scales])  # of w, for one of the log of a scale
         se = np.linalg.norm(self.root[scales], axis=1) / np.abs(unit)
-        rise = tempered(dw[scales] / unit, se)
+        rise = tempered(dw[scales] / unit, se, self.freedom.fewest)
         dw[scales] = unit * np.where(self.near_boundary[scales], np.expm1(rise), rise)
         return super().shifted(dw)
 
