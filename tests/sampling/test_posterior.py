@@ -42,7 +42,7 @@ def by_quadrature(name):
 @pytest.mark.parametrize("name", exact.CASES)
 def test_moments_and_evidence_match_quadrature(name, algorithm):
     case, (evidence, mean, sd) = by_quadrature(name)
-    idata = sample(case.model, 5000 if algorithm == "integration" else 600, algorithm=algorithm)
+    idata = sample(case.model, 5000 if algorithm == "integration" else 700, algorithm=algorithm)
     assert_moments(columns(idata, [rv.name for rv in case.model.free_RVs]), mean, sd)
     attrs = idata["posterior"].attrs
     assert attrs["sampler"].startswith(algorithm)

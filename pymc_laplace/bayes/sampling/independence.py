@@ -93,13 +93,14 @@ class Independence:
         self,
         target: LogPosterior,
         peaks: Sequence[PosteriorPeak],
+        arms: Array,
         workers: Workers[Array, Evaluated],
         rng: np.random.Generator,
     ) -> None:
         self.workers, self.rng, self.rounds = workers, rng, list[Round]()
         self.whitening = Whitening.at(peaks[0], target.coefficients)
         self.marginals = target.marginals
-        self.first = first_proposal(self.whitening, peaks, shoulder(target, peaks[0]))
+        self.first = first_proposal(self.whitening, peaks, shoulder(target, peaks[0]), arms)
 
     def pooled(self) -> tuple[Array, Array]:
         """All points so far, weighted as draws from the mixture of all the proposals."""

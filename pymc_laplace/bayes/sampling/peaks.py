@@ -73,7 +73,7 @@ def first_peak(target: LogPosterior, points: Array) -> PosteriorPeak | None:
         units = bending_steps(lambda x: target(x).logp, point, linear)
         # A prior such as Laplace's has its peak at a kink, which must be rounded off.
         for tried in (target, target.blurred(units * linear))[: 1 + linear.any()]:
-            with suppress(NumericalError, _Abandoned):
+            with suppress(NumericalError, Abandoned):
                 return _peak(tried, point, np.diag(units))
     return None
 
@@ -84,7 +84,7 @@ def all_peaks(
     """With those that these starts and some others lead to, by falling mass."""
     peaks, target = [first], target.around(first.centre)
     for point in [*points, *_beyond_valleys(target, first, rng)]:
-        with suppress(NumericalError, _Abandoned):
+        with suppress(NumericalError, Abandoned):
             other = _peak(target, _approach(target, point, peaks), first.basis)
             if all(peak.distance(other.centre) > 1 for peak in peaks):
                 peaks.append(other)
@@ -92,7 +92,7 @@ def all_peaks(
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
 
 
-class _Abandoned(Exception):
+class Abandoned(Exception):
     """A run has come close to a peak that was found before, or finds no end."""
 
 
@@ -100,7 +100,7 @@ def _approach(target: LogPosterior, point: Array, peaks: list[PosteriorPeak]) ->
     """Uphill in short steps, since the first peak's curvature means little elsewhere."""
     linear, basis = target.linear, peaks[0].basis
     steps = np.diag(np.where(linear, peaks[0].sd, np.maximum(STRIDE, peaks[0].sd)))
-    return _ascend(target, point, steps, np.linalg.solve(steps, basis), ~linear, peaks)
+    return ascend(target, point, steps, np.linalg.solve(steps, basis), ~linear, peaks)[0]
 
 
 def _beyond_valleys(target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> Array:
@@ -151,24 +151,29 @@ def bending_steps(logp: Callable[[Array], Array], point: Array, free: Array) -> 
     return steps
 
 
-def _ascend(
+def ascend(
     target: LogPosterior,
     point: Array,
     basis: Array,
     root: Array,
     capped: Array,
     known: Sequence[PosteriorPeak] = (),
-) -> Array:
-    """BFGS along the columns of `basis`, in which the covariance is about `root @ root.T`."""
+    tolerance: float = TOLERANCE,
+) -> tuple[Array, float]:
+    """BFGS along the columns of `basis`, in which the covariance is about `root @ root.T`.
+
+    Gives the point at which it ends, and the log-density there.
+    """
     calls = count()
 
     def slopes(w: Array) -> tuple[float, Array]:
         here = point + basis @ w
         if next(calls) > PATIENCE + 5 * len(w) or any(peak.distance(here) < 1.5 for peak in known):
-            raise _Abandoned
+            raise Abandoned
         return target.slopes(here, basis)
 
-    return point + basis @ bfgs(slopes, np.zeros(len(point)), capped, TOLERANCE, root @ root.T).w
+    top = bfgs(slopes, np.zeros(len(root)), capped, tolerance, root @ root.T)
+    return point + basis @ top.w, top.value
 
 
 def _peak(target: LogPosterior, point: Array, basis: Array) -> PosteriorPeak:
@@ -183,5 +188,5 @@ def _peak(target: LogPosterior, point: Array, basis: Array) -> PosteriorPeak:
         basis = basis @ whitening
         if values[0] > 0.01 and np.sum((slope @ whitening) ** 2) < 10 * TOLERANCE:
             return PosteriorPeak(point, basis, value)
-        point = _ascend(target, point, basis, np.eye(len(point)), np.zeros(len(point), bool))
+        point = ascend(target, point, basis, np.eye(len(point)), np.zeros(len(point), bool))[0]
     raise NumericalError("the posterior has no peak")

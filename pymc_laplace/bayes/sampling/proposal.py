@@ -9,7 +9,7 @@ entries that need it, and one Student t the others.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pymc_laplace.bayes.sampling.peaks import PosteriorPeak
 from pymc_laplace.bayes.sampling.straightening import Regression, Warp
 from pymc_laplace.core.types import Array
 
-SHOULDER = 0.25  # the share of the first round that is spread as the priors are
+SHOULDER = 0.25  # the share of the first round that is spread as the priors are, or along arms
 MIXED = 8  # entries in the mixture, unless more are no coefficients
 # Guards are wider copies with heavy tails, as a share and a width: of each component, which keeps
 # the weights bounded, and of the whole, a Cauchy, which finds mass far from the peak.
@@ -51,12 +51,18 @@ class Whitening:
 
 
 def first_proposal(
-    whitening: Whitening, peaks: Sequence[PosteriorPeak], shoulder: PosteriorPeak
+    whitening: Whitening, peaks: Sequence[PosteriorPeak], shoulder: PosteriorPeak, arms: Array
 ) -> StudentMixture:
     """In w. Each peak gets an equal share, since its mass is known only roughly."""
     parts = [whitening.student(peak, max(4, len(whitening.centre) / 3)) for peak in peaks]
-    shares = np.r_[np.full(len(parts), (1 - SHOULDER) / len(parts)), SHOULDER]
-    return _guarded(StudentMixture(shares, (*parts, whitening.student(shoulder, 2))), parts[0])
+    far = [whitening.student(replace(peaks[0], centre=point), 4) for point in arms]
+    shares = np.r_[
+        np.full(len(parts), (1 - SHOULDER) / len(parts)),
+        np.full(len(far), SHOULDER / max(len(far), 1)),
+        SHOULDER,
+    ]
+    mixture = StudentMixture(shares / shares.sum(), (*parts, *far, whitening.student(shoulder, 2)))
+    return _guarded(mixture, parts[0])
 
 
 def _guarded(mixture: StudentMixture, whole: Student) -> StudentMixture:

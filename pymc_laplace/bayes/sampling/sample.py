@@ -150,12 +150,15 @@ class _Run:
         if any(other.log_mass > peak.log_mass - SLIGHT for other in others):
             raise Unsuited("the posterior has several peaks")
         count = self.draws * self.chains
-        return integrate(target, peak, count, self.rng, self.cores, self.progressbar)
+        return integrate(
+            target, peak, self.survey.arms, count, self.rng, self.cores, self.progressbar
+        )
 
     def independence(self) -> Drawn:
         target, peaks = self.survey.target, self.survey.require(MOST_PROPOSED)
         with Workers.on_cores(target, self.cores, self.progressbar) as workers:
-            chains = Independence(target, peaks, workers, self.rng).run(self.draws, self.chains)
+            sampler = Independence(target, peaks, self.survey.arms, workers, self.rng)
+            chains = sampler.run(self.draws, self.chains)
         chains.warn_of_failures()
         return chains.drawn()
 

@@ -1,10 +1,12 @@
 """What is found out about a posterior before any sampler runs."""
 
 import logging
+from functools import cached_property
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
 
+from pymc_laplace.bayes.sampling.arms import arms
 from pymc_laplace.bayes.sampling.choice import PeakTrial, first_order_findings
 from pymc_laplace.bayes.sampling.drawn import Unsuited, method_names
 from pymc_laplace.bayes.sampling.peaks import PosteriorPeak, all_peaks, first_peak, starts
@@ -16,6 +18,7 @@ from pymc_laplace.bayes.sampling.propriety import (
 from pymc_laplace.bayes.sampling.target import LogPosterior
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.threads import blas_threads
+from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.problem import Problem
 from pymc_laplace.estimating.records import record_of
 from pymc_laplace.estimating.refinement import FieldError, accurate, field_findings, measure
@@ -50,6 +53,11 @@ class Survey:
         if reason := self._obstacle or self._crowding(most):
             raise Unsuited(reason)
         return self.peaks
+
+    @cached_property
+    def arms(self) -> Array:
+        with blas_threads(large=False):
+            return arms(self.target, self.peaks[0])
 
     def _crowding(self, most: int) -> str | None:
         size, others = self.target.size, int((~self.target.coefficients).sum())

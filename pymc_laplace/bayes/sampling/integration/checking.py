@@ -15,7 +15,8 @@ from pymc_laplace.bayes.sampling.weights import Weights
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.types import Array
 
-TYPICAL, EXTREME = 24, 6  # draws: at random, and those that count most in some variance
+TYPICAL, EXTREME = 24, 8  # draws: at random, and from the tails
+TAIL = 2.5  # standard deviations, beyond which a draw's square counts as the tail's
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,18 @@ class Check:
         self.weights = Weights(self.gaps[:TYPICAL])
 
     def _extremes(self) -> tuple[Array, Array]:
-        """And the share of each, with its repeats, in the variance of each reported value."""
+        """A systematic sample of the tails, and the share of each variance that each stands for."""
         _, first, repeats = np.unique(self.y[:, 0], return_index=True, return_counts=True)
         values = np.hstack([self.points, self.surrogate.evaluator.target.variables(self.points)])
-        shares = _standardised(values)[first] ** 2 * repeats[:, None] / len(self.y)
-        top = np.argsort(-shares.max(axis=1))[:EXTREME]
-        return first[top], shares[top]
+        squares = np.maximum(_standardised(values)[first] ** 2 - TAIL**2, 1e-12)
+        shares = squares * repeats[:, None] / len(self.y)
+        sizes = shares.max(axis=1)
+        order = np.lexsort((sizes, shares.argmax(axis=1)))
+        stops = (np.arange(EXTREME) + 0.5) * (each := sizes.sum() / EXTREME)
+        top, hits = np.unique(
+            order[np.searchsorted(sizes[order].cumsum(), stops)], return_counts=True
+        )
+        return first[top], shares[top] * (hits * each / sizes[top])[:, None]
 
     def _gaps(self, rows: Array, evaluate: Evaluate) -> tuple[Array, Array]:
         """And their slopes in y."""

@@ -45,6 +45,7 @@ class _Sample:
 def integrate(
     target: LogPosterior,
     peak: PosteriorPeak,
+    arms: Array,
     count: int,
     rng: np.random.Generator,
     cores: int | None,
@@ -52,7 +53,7 @@ def integrate(
 ) -> Drawn:
     """So many draws, whose error may not be small, or else `Unsuited`."""
     try:
-        return _Integration(target, peak, rng).run(count, cores, progressbar)
+        return _Integration(target, peak, arms, rng).run(count, cores, progressbar)
     except NumericalError as error:
         raise Unsuited(str(error)) from None
     except np.linalg.LinAlgError:
@@ -73,14 +74,19 @@ def _evaluate(evaluator: Evaluator, task: tuple[Array, Array | None]) -> Any:
 
 
 class _Integration:
-    def __init__(self, target: LogPosterior, peak: PosteriorPeak, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: LogPosterior, peak: PosteriorPeak, arms: Array, rng: np.random.Generator
+    ) -> None:
         self.evaluator = Evaluator(target, peak)
+        self.arms = np.linalg.solve(self.evaluator.whitening.basis, (arms - peak.centre).T).T
         self.target, self.rng, self.size = target, rng, self.evaluator.size
         self.nodes: list[Node] = []
         self.evaluations = self.target.size - self.size + 1  # of the likelihood, so far
         self.tried = np.zeros((0, self.size))  # the nodes, and those that failed
-        wide = Student(np.zeros(self.size), 1.2 * np.eye(self.size), 4.0)
-        self.proposal: Proposal | StudentMixture = StudentMixture(np.ones(1), (wide,))
+        centres = [np.zeros(self.size), *self.arms[:, : self.size]]
+        wide = tuple(Student(centre, 1.2 * np.eye(self.size), 4.0) for centre in centres)
+        shares = np.append(max(2 * len(arms), 1), np.ones(len(arms)))
+        self.proposal: Proposal | StudentMixture = StudentMixture(shares / shares.sum(), wide)
 
     def _add(self, w: Array) -> list[Node | str]:
         results = list(self.workers.map([(row, None) for row in w], "Covering the variances"))
@@ -150,6 +156,7 @@ class _Integration:
         results = self._add(np.vstack([0 * star[0], 1.5 * star, -1.5 * star]))
         if failure := next((result for result in results if isinstance(result, str)), None):
             raise Unsuited(failure)
+        self._add(self.arms)
         return Surrogate(self.evaluator, self.nodes, np.asarray)
 
     def _draws(self, surrogate: Surrogate, count: int) -> tuple[Array, Array, Weights]:
