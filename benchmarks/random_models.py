@@ -20,6 +20,9 @@ STRUCTURES = [
     *["field", "field", "nugget", "nugget", "anisotropic", "vecchia", "field and groups"],
     *["groups", "crossed", "nested", "slopes", "correlated", "CAR", "ICAR", "BYM2"],
 ]
+# And these draw from all the families, with effects along a line or on a mesh.
+SERIES_SEEDS = 200_000
+SERIES = ["mesh", "mesh", "AR1", "walk", "second walk", "smooth", "smooth and groups", "evolving"]
 KERNELS = {
     "Matern12": pm.gp.cov.Matern12,
     "Matern32": pm.gp.cov.Matern32,
@@ -110,9 +113,54 @@ class _Builder:
         self.add(self.sd**2 * K, self.unit)
         return effect
 
+    def mesh(self, times=1):
+        """A field that evolves over so many times."""
+        rng, scale = self.rng, 10.0 ** self.rng.integers(-2, 6)
+        points, ls = rng.random((self.units, 2)), np.exp(rng.uniform(np.log(0.1), np.log(0.5)))
+        K, time = pml.Matern(2, ls, 1.0)(points).eval(mode="FAST_COMPILE"), self.unit % times
+        rho, year = rng.uniform(0, 0.9), np.arange(self.units) % times
+        self.add(self.sd**2 * K * rho ** np.abs(year[:, None] - year), self.unit)
+        cov, sigma = (
+            pml.Matern(2, self.positive("ls", scale * ls), 1.0),
+            self.positive("s", self.sd),
+        )
+        field = pml.Field(scale * points[self.unit], cov, sigma, approx=pml.SPDE(cutoff=scale / 8))
+        if times == 1:
+            return field
+        self.truth["r"] = rho
+        return pml.SpaceTime(field, 2000 + time, pm.Uniform("r", -1, 1))
+
+    def series(self, kind):
+        rng, steps = self.rng, np.arange(self.units // 2)
+        time = self.unit // 2
+        if kind == "AR1":
+            self.truth["r"] = rho = rng.uniform(-0.6, 0.95)
+            self.add(self.sd**2 * rho ** np.abs(steps[:, None] - steps), time)
+            return pml.AR1(1990 + time, pm.Uniform("r", -1, 1), self.positive("sigma", self.sd))
+        order, values = 1 + (kind == "second walk"), rng.normal(size=len(steps))
+        for _ in range(order):
+            values = np.cumsum(values)
+        values -= np.polyval(np.polyfit(steps, values, order - 1), steps)
+        sigma = self.sd / values.std()
+        self.total += sigma * values[time]
+        return pml.RandomWalk(1990 + time, self.positive("sigma", sigma), order)
+
+    def smooth(self):
+        x = self.rng.random(self.units)[self.unit]
+        self.total += self.sd * np.cos(2 * np.pi * self.rng.integers(1, 4) * x)
+        return pml.Smooth(x * 10.0 ** self.rng.integers(-2, 4), self.positive("sigma", self.sd))
+
     def effects(self, kind):
         other = self.rng.integers(12, size=len(self.unit))
         match kind:
+            case "mesh" | "evolving":
+                return {"u": self.mesh(1 if kind == "mesh" else 3)}
+            case "AR1" | "walk" | "second walk":
+                return {"u": self.series(kind)}
+            case "smooth":
+                return {"u": self.smooth()}
+            case "smooth and groups":
+                return {"u": self.smooth(), "v": self.groups("s2", other)}
             case "groups":
                 return {"u": self.groups("s1", self.unit // 2)}
             case "crossed":
@@ -218,8 +266,8 @@ def _survival(f, shape, end):
 
 def random_model(seed):
     rng = np.random.default_rng([2026, seed])
-    family = rng.choice(FAMILIES if seed < FIELD_SEEDS else FIELD_FAMILIES)
-    structure = rng.choice(STRUCTURES)
+    family = rng.choice([FAMILIES, FIELD_FAMILIES, FAMILIES + FIELD_FAMILIES][seed // FIELD_SEEDS])
+    structure = rng.choice(STRUCTURES if seed < SERIES_SEEDS else SERIES)
     methods = ["laplace"] * 4 + ["laplace2"] * 3 + [pml.ELA(200)]
     if structure in ("groups", "slopes"):
         methods += ["quadrature"] * 4

@@ -15,7 +15,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import pymc_laplace as pml
-from benchmarks.random_models import FIELD_SEEDS, random_model
+from benchmarks.random_models import FIELD_SEEDS, SERIES_SEEDS, random_model
 from benchmarks.report import row, table
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.estimating.problem import Objective
@@ -23,7 +23,7 @@ from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import UNBOUNDED
 
 RANDOM_STARTS, TOLERANCE = 4, 0.01
-OFFSETS = {"classic": 0, "field": FIELD_SEEDS}  # of the seeds
+OFFSETS = {"classic": 0, "field": FIELD_SEEDS, "series": SERIES_SEEDS}  # of the seeds
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,7 @@ def fit(
     >>> fit = pml.fit(model)
     >>> fit.summary().round(2)
            estimate    se  lower  upper
-    sigma      0.92  0.61   0.40   3.24
+    sigma      0.92  0.61   0.40   4.67
     mu         1.23  0.63  -0.99   3.46
 
     With so few herds, REML gives a larger standard deviation:

@@ -70,6 +70,10 @@ class Design:
     def matrix(self) -> sparse.csr_array:
         return sparse_rows(self.index, self.weights, self.size)
 
+    @cached_property
+    def array(self) -> Array:
+        return self.matrix.toarray()
+
     def take(self, rows: Array) -> Design:
         weight = None if self.weight is None else self.weight[rows]
         factors = tuple(picks[rows] for picks in self.factors)

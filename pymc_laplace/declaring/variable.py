@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type_other import NoneConst
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.compat import shared_rng
@@ -92,7 +94,12 @@ def glmm_variable(record: Record, dtype: str, size: Any = None, rng: Any = None)
     rows = record.filled(axes[1:]).predictors["eta"].fixed
     signature = ",".join(f"({a})" for a in axes) + f"->({rows})"
     op = GLMMRV(bare, signature=signature, dtype=dtype)
-    return op.make_node(shared_rng() if rng is None else rng, size, *tensors).default_output()
+    rng = shared_rng() if rng is None else rng
+    if size is not None:
+        return op.make_node(rng, size, *tensors).default_output()
+    # The same node as that, which would take milliseconds to find the shape.
+    responses = pt.TensorType(dtype, record.predictors["eta"].fixed.type.shape)
+    return Apply(op, [rng, NoneConst, *tensors], [rng.type(), responses()]).default_output()
 
 
 def record_of(rv: TensorVariable) -> Record:

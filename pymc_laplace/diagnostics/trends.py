@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from pymc_laplace.core.columns import column_norms
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.starts.glm import column_norms
 
 CLEAR = 3.5  # standard errors, which chance reaches once in two thousand fits
 COPIES = 20  # whose slopes are compared, at two solves each

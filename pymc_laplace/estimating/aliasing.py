@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_laplace.core.columns import column_norms, row_space
 from pymc_laplace.core.types import Array
-from pymc_laplace.estimating.starts.glm import GLM, column_norms, row_space
+from pymc_laplace.estimating.starts.glm import GLM
 
 
 class Aliasing:

@@ -9,6 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_laplace.core.coefficients import ModeResponse
+from pymc_laplace.core.columns import Combinations
 from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Method, Result
@@ -116,6 +118,10 @@ class Function(ABC):
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         return self(z)[0]
 
+    def coefficient_information(self, z: Array, steps: Array) -> Array | None:
+        """Minus its Hessian along these columns in z, if that is known without differences."""
+        return None
+
     def centre(self, z: Array) -> bool:
         """Move its nodes to suit z, if it is an integral on nodes. Gives whether it is."""
         return False
@@ -130,7 +136,7 @@ class Objective(Function):
 
     def __init__(self, problem: Problem, constant: float = 0.0) -> None:
         self.graph, self.marginals, self.constant = problem.graph, problem.marginals, constant
-        self.results: list[Result] = []
+        self.problem, self.results = problem, []
         self.precision = FULL_PRECISION if problem.small else tuning.MODE_LARGE
 
     def with_method(self, method: Method) -> Objective:
@@ -158,3 +164,17 @@ class Objective(Function):
 
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         return self._evaluate(z, False, precision)[0]
+
+    def coefficient_information(self, z: Array, steps: Array) -> Array | None:
+        fixed, moved = self.problem.predictor, np.count_nonzero(steps, axis=1) > 0
+        plain = self.graph.extra is None and all(m.spec.method.first_order for m in self.marginals)
+        if not (plain and fixed.linear[moved].all()):
+            return None
+        self.value(z, self.precision)
+        if any(self.error_estimates):  # the first order has another term there
+            return None
+        X, information = Combinations(fixed.design(z, moved), steps[moved]), []
+        for t, (marginal, result) in enumerate(zip(self.marginals, self.results, strict=True)):
+            with marginal.working():
+                information.append(ModeResponse(result.gaussian, X[fixed.rows(t)]).information())
+        return sum(information[1:], information[0])

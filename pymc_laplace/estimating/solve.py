@@ -93,9 +93,9 @@ def by_label(graph: ModelGraph, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_finite_eta(graph: ModelGraph, start: Mapping[str, Any]) -> ModelGraph:
     """The search begins at the priors' centres, where log(a) or a / b may not exist."""
-    etas = graph.function([submodel.eta for submodel in graph.submodels])
+    etas = graph.of_z([submodel.eta for submodel in graph.submodels])
     for z in (graph.initial, graph.to_z(start, base=graph.initial)):
-        pairs = zip(etas(*graph.split(z)), graph.marginals, strict=True)
+        pairs = zip(etas(z), graph.marginals, strict=True)
         if all(not impossible(eta, m.data.y, m.response.vanishes).any() for eta, m in pairs):
             return graph.starting_at(z)
     raise ValueError(

@@ -57,6 +57,7 @@ SCREENING = 1e-3  # the precision of the mode when starts are only ranked
 GRID_COARSE, GRID_SMALL, GRID_MULTIMODAL = 2.5, 1.6, 1.1  # ratios of ranges: as fine as the peaks
 PEAKS, PEAKS_MULTIMODAL = 2, 4  # of a scan, that get a run of their own
 PEAK_DEPTH = 3.0  # the other parameters seldom lift a peak of a scan by more than this
+SHARP, CLEAR = 0.5, 3.0  # a standard error, and so many from any boundary: no other start has won
 ESCAPES = 3  # rounds of scans; each must find a higher maximum for the next to run
 HIGHER = 1e-3  # a gain that is not the error of a rough run
 DISTINCT = 0.01  # maxima further apart than this are not the same one

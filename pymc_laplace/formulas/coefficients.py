@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 from scipy.linalg import solve_triangular
 
+from pymc_laplace.core.columns import cross_product_root, dense, sparse_if_thin, triangle
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.coding import FixedTerm
 from pymc_laplace.declaring.priors import WIDE, Priors
@@ -39,8 +40,12 @@ def declare_coefficients(
     count, width = len(ours), WIDE * priors.unit
 
     # The factor of the reversed columns is lower triangular once it is turned back.
-    columns = np.column_stack([X[:, ours[::-1]], X[:, theirs], np.full(len(X), level)])
-    R: Any = np.linalg.qr(columns / np.sqrt(len(X)), mode="r")[:count][::-1]
+    columns, others = sparse_if_thin(X)[:, ours[::-1]], np.c_[X[:, theirs], np.full(len(X), level)]
+    if (R := cross_product_root(columns)) is None:
+        R = triangle(np.column_stack([dense(columns), others]))[:count]
+    else:
+        R = np.hstack([R, solve_triangular(R, columns.T @ others, trans="T")])
+    R = R[::-1] / np.sqrt(len(X))
     lower, coupling, target = R[:, :count][:, ::-1], R[:, count:-1], R[:, -1]
     weights = np.hstack([coupling, lower])
     inverse = solve_triangular(lower, np.eye(count), lower=True)

@@ -24,6 +24,10 @@ class Numbers:
         return Reader(self.columns, self, self.code.label)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
+        name = self.code.name
+        plain = name in self.columns and frame[name].dtype in (np.float64, np.int64)
+        if plain and np.isfinite(values := frame[name].to_numpy(float, copy=True)).all():
+            return values
         if self.fitted:
             return self.matrix(frame)[:, 0]
         if self.code.name in frame and is_factor(frame[self.code.name]):

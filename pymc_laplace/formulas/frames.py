@@ -52,7 +52,7 @@ def plain(frame: pd.DataFrame, dates: bool = True) -> pd.DataFrame:
 def _plain(column: pd.Series, dates: bool) -> pd.Series:
     if is_factor(column):
         return column.cat.remove_unused_categories()
-    if str(column.dtype) == "geometry":
+    if column.dtype in (np.float64, np.int64) or str(column.dtype) == "geometry":
         return column
     kind = pd.api.types.infer_dtype(column)
     if kind == "boolean":

@@ -197,6 +197,10 @@ FUNCTIONS = {
     **{"as_factor": transforms.factor, "contr": transforms.contr},
     **{"c": combine, "is_in": is_in, "ifelse": ifelse},
 }
+ROWWISE = {
+    *("I", "log", "log1p", "log2", "log10", "exp", "sqrt", "sin", "cos", "abs", "pmin", "pmax"),
+    *("scale", "center", "poly", "ifelse", *FACTORS),
+}
 # What these names meant in the release that wrote format 1
 LEGACY = {
     **dict.fromkeys(("C", "factor", "as_factor", "as_character"), C),

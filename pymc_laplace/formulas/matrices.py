@@ -1,10 +1,12 @@
 """Design matrices by formulaic, which remember their codings and transforms for new rows."""
 
+import ast
 import keyword
 import re
 import warnings
 from collections.abc import Collection
 from copy import deepcopy
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -20,7 +22,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 from pymc_laplace.formulas.frames import is_factor
-from pymc_laplace.formulas.functions import FACTORS, AsInR, call
+from pymc_laplace.formulas.functions import FACTORS, ROWWISE, AsInR, call
 from pymc_laplace.formulas.hypotheses import Product
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, check_operators
@@ -28,6 +30,7 @@ from pymc_laplace.formulas.transforms import check_design, is_coded, unwrapped_v
 from pymc_laplace.tables.labels import shown
 
 ALONE = 12  # rows that are evaluated by themselves, to see whether a term uses the others
+_REACHING = (ast.Attribute, ast.Subscript, ast.MatMult, ast.comprehension, ast.Starred)
 # formulaic cannot take a column such as `yield` in a call, so it sees another name.
 _KEYWORDS = {word: f"_keyword_{word}_" for word in keyword.kwlist}
 
@@ -40,6 +43,7 @@ def _restored(text: str) -> str:
     return re.sub(r"_keyword_([A-Za-z]+)_", r"`\1`", text)
 
 
+@lru_cache(maxsize=64)  # a declaration asks for each several times
 def _formula(text: str) -> Any:
     check_operators(text)
     try:
@@ -104,7 +108,10 @@ class Matrix:
         return text.replace("`", "")
 
     def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
-        data = frame[self.columns].rename(columns=_KEYWORDS)
+        data = frame
+        if not _KEYWORDS.keys().isdisjoint(self.columns) or not set(frame) <= set(self.columns):
+            columns = {_KEYWORDS.get(name, name): frame[name] for name in self.columns}
+            data = pd.DataFrame(columns, frame.index, copy=False)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -160,10 +167,11 @@ class Matrix:
             for term in _formula(self.text)
         }
         state = self._prepare(terms, frame)
-        spec = ModelSpec(SimpleFormula(list(terms)), na_action="ignore", transform_state=state)
+        formula = SimpleFormula(list(terms))
+        spec = ModelSpec(formula, na_action="ignore", output="numpy", transform_state=state)
         matrix = self._evaluate(spec, frame)
         self.spec, self.exposure = matrix.model_spec, exposure
-        self.labels = list(map(self._shown, matrix.columns))
+        self.labels = list(map(self._shown, self.spec.column_names))
         self._names = terms
         self.terms = {terms[t]: span for t, span in self.spec.term_indices.items() if span}
         for code, levels in self._levels():
@@ -173,9 +181,9 @@ class Matrix:
                 )
         values, self.entangled = self._checked(matrix), None
         # The rows with a column's extremes are the likeliest to change when they stand alone.
-        ends = (*values.argmin(axis=0), *values.argmax(axis=0)) if values.size else ()
-        calls = any(code.name is None for code in self.codes)
-        for row in sorted(set(ends))[: ALONE * calls]:
+        calls = values.size and not all(map(self._is_rowwise, self.codes))
+        ends = (*values.argmin(axis=0), *values.argmax(axis=0)) if calls else ()
+        for row in sorted(set(ends))[:ALONE]:
             try:
                 part = np.asarray(self._evaluate(self.spec, frame.iloc[[row]]), float)
                 same = np.isclose(part[0], values[row], rtol=1e-9, atol=1e-12)
@@ -184,6 +192,12 @@ class Matrix:
             if not same.all():
                 self.entangled = self.labels[same.argmin()]
         return values
+
+    def _is_rowwise(self, code: Code) -> bool:
+        """Whether its form shows that a value comes from its own row, or from fitted constants."""
+        if any(isinstance(node, _REACHING) for node in ast.walk(code.tree)):
+            return False
+        return set(code.names(called=True)) <= ROWWISE - self.scope.given
 
     def entries(self) -> list[str]:
         """The label of each column within its term: its levels, without their factors' names."""
@@ -258,6 +272,8 @@ class Matrix:
 
     def _checked(self, matrix: Any) -> Array:
         values = np.asarray(matrix, float)
+        if np.isfinite(values.sum()):
+            return values
         bad = ~np.isfinite(values) & ~((values == -np.inf) & self.exposure)
         for label, rows, column in zip(self.labels, bad.T, values.T, strict=True):
             problem = f"{label} is not finite, among the complete rows counted from 0"
@@ -303,6 +319,7 @@ def _mean(value: Any) -> Array:
     columns = np.transpose(list(value.values())) if isinstance(value, dict) else np.asarray(value)
     if columns.dtype.kind not in "iuf" or not columns.size:
         return np.full(1, np.nan)
-    columns = np.ma.masked_invalid(np.atleast_2d(columns.T).T)
-    mean, size = columns.mean(axis=0).filled(np.nan), np.abs(columns).mean(axis=0).filled(0)
-    return np.where(np.abs(mean) < 1e-6 * size, 0.0, mean)
+    known = np.isfinite(columns := np.atleast_2d(columns.T).T)
+    total, size = (np.sum(x, axis=0, dtype=float, where=known) for x in (columns, np.abs(columns)))
+    count = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
+    return np.where(np.abs(total) < 1e-6 * size, 0.0, total / count)

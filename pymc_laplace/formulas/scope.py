@@ -26,7 +26,7 @@ class Scope:
 
     def __init__(self, columns: Iterable[Any], context: Mapping[str, Any], legacy: bool) -> None:
         self.columns, self.values = list(columns), {*CONSTANTS, *_NAMESPACES, *context}
-        self.legacy = legacy
+        self.legacy, self.given = legacy, set(context)
         self.context = {
             **FUNCTIONS,
             **CONSTANTS,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_laplace.core.columns import column_norms, row_space
 from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.catalog import spelling
@@ -13,7 +14,6 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.aliasing import redundant_columns
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.starts.glm import column_norms, row_space
 from pymc_laplace.inference.implied.aspects import without
 from pymc_laplace.inference.same_fields import by_one_approximation
 

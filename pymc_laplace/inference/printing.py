@@ -160,7 +160,7 @@ def _estimates(
     table = pd.DataFrame(
         {"estimate": values, "se": uncertainty.reported_se, "lower": lower, "upper": upper}, labels
     )
-    table = table.apply(_rounded, axis=1)
+    table = pd.DataFrame(list(map(_rounded, table.to_dict("records"))), table.index, table.columns)
     marks = [
         uncertainty.confounded,
         uncertainty.singular,
@@ -180,8 +180,8 @@ def _p_value(p: float) -> str:
     return "<0.0001" if p < 1e-4 else _number(p, ".4f" if p < 0.01 else ".3f")
 
 
-def _rounded(row: pd.Series) -> pd.Series:
+def _rounded(row: dict[str, float]) -> dict[str, str]:
     """Four digits, or as many as it takes to tell the ends of the interval apart."""
     ratio = abs(row["estimate"]) / row["se"] if row["se"] > 0 else 0
     digits = min(int(np.log10(ratio)) + 2, 15) if ratio > 1000 else 4
-    return pd.Series({k: f"{v:.{4 if k == 'se' else digits}g}" for k, v in row.items()})
+    return {k: f"{v:.{4 if k == 'se' else digits}g}" for k, v in row.items()}

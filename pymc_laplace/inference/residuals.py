@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
+from pymc_laplace.core.columns import column_norms
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.families.modes import row_modes
 from pymc_laplace.core.methods.laplace import Laplace
@@ -14,7 +15,6 @@ from pymc_laplace.core.simulate import draw_given_data
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.starts.glm import column_norms
 
 KINDS = ("pearson", "deviance", "quantile")
 

@@ -21,7 +21,11 @@ EXACT = 24  # counts this close to an end of the support are summed, and the oth
 _ENDS, _GAUSS = np.linspace(-6, 6, 9)[:, None], np.polynomial.legendre.leggauss(4)
 LATTICE = 144, 89  # Fibonacci's, for responses whose support is not known
 MOST = 30.0  # the logarithm of a count whose probability adds nothing, and is lost in rounding
-CHUNK = 200  # rows at a time
+CHUNK = 500  # rows at a time
+_HERMITE, NEWTON = np.polynomial.hermite_e.hermegauss(11), 3
+NORMAL = 3.0  # the most by which the log of an integrand may miss a parabola at those nodes
+FEW = 9  # counts that are tried first
+LEFT = 1e-5  # a mass beyond them, whose square adds nothing
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,29 @@ class Forecast:
 
     def log_density(self, y: Array) -> Array:
         """By quadrature around the integrand's own mode, which large counts make narrow."""
+        if not self.family.log_concave:
+            return self._by_search(y)
+        logs, rough = self._by_hermite(y)
+        if rough.any():
+            logs[rough] = self[np.flatnonzero(rough)]._by_search(y[rough])
+        return logs
+
+    def _by_hermite(self, y: Array) -> tuple[Array, Array]:
+        """Also where the integrand is too far from normal for so few nodes."""
+        density, f, variance = self.family.density(y), self.mean, np.maximum(self.variance, 1e-16)
+        for _ in range(NEWTON):
+            _, d1, d2 = density.derivatives(f, 2)
+            c = 1 / (1 / variance - d2)
+            f = f + (step := c * (d1 - (f - self.mean) / variance))
+        nodes = f + np.sqrt(c) * _HERMITE[0][:, None]
+        logs = density.derivatives(nodes, 0)[0] - (nodes - self.mean) ** 2 / (2 * variance)
+        logs += _HERMITE[0][:, None] ** 2 / 2  # which leaves a constant, if it is normal
+        gaps = logs - (middle := logs[len(logs) // 2])
+        rough = ~(np.abs(gaps).max(axis=0) < NORMAL) | ~(step**2 < c)
+        masses = _HERMITE[1] @ np.exp(gaps) * np.sqrt(c / (2 * np.pi * variance))
+        return middle + np.log(masses) + density.constant, rough
+
+    def _by_search(self, y: Array) -> Array:
         density, variance = self.family.density(y), np.maximum(self.variance, 1e-16)
         f = row_modes(self.family, y, self.mean, variance, tolerance=0.03)
         precision = np.abs(density.derivatives(f, 2)[2]) + 1 / variance
@@ -108,9 +135,16 @@ def _sum_of_squares(forecast: Forecast) -> Array:
         y, weights = _count_rule(plain) if family.whole else _continuous_rule(plain)
     if family.has_zeros:
         y, weights = np.vstack([y, 0 * plain.mean]), np.vstack([weights, 1 + 0 * plain.mean])
-    node, row = np.nonzero(weights)
-    squares = np.exp(2 * forecast[row].log_density(y[node, row]))
-    return np.bincount(row, weights[node, row] * squares, len(forecast.mean))
+    # The rule for counts begins with 0, 1, 2 and so on, which often hold nearly all the mass.
+    stops = [FEW, EXACT - 1] if family.whole and not (family.categories or family.has_zeros) else []
+    total, mass = np.zeros((2, len(forecast.mean)))
+    for values, shares in zip(np.split(y, stops), np.split(weights, stops), strict=True):
+        node, row = np.nonzero(shares * ~(mass > 1 - LEFT))
+        if len(row):
+            p = np.exp(forecast[row].log_density(values[node, row]))
+            total += np.bincount(row, shares[node, row] * p * p, len(total))
+            mass += np.bincount(row, p, len(total))
+    return total
 
 
 def _mean_density(forecast: Forecast) -> Array:

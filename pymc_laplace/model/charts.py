@@ -64,6 +64,12 @@ class Box(Chart):
             lambda x: pt.log(x - self.near) - pt.log(self.far - x),
         )
 
+    def unconstrained(self, x: Array) -> Array:
+        """`forward`, for numbers."""
+        with np.errstate(all="ignore"):
+            near = np.log(self.sign * (x - self.near))
+            return np.choose(self.sides, [x, near, near - np.log(self.far - x)]).astype(x.dtype)
+
     def value(self, z: Any) -> Any:
         if (self.sides == 1).all() and not self.near.any() and (self.sign > 0).all():
             return pt.exp(z)  # the usual scale, in one node

@@ -4,7 +4,7 @@ A formula says so in the record. A hand-written expression may be anything, so i
 and only here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_laplace.compat import LOOKUPS
+from pymc_laplace.core.columns import Matrix, cross_product_root, sparse_if_thin
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.coding import Linear
 from pymc_laplace.model.graph import ModelGraph, Unknown
@@ -37,7 +38,7 @@ class FixedParts:
 
     def __init__(self, graph: ModelGraph) -> None:
         self.graph = graph
-        self._etas = graph.function([submodel.eta for submodel in graph.submodels])
+        self._etas = graph.of_z([submodel.eta for submodel in graph.submodels])
         self.unexposed = self._stacked(graph.initial) == -np.inf
         self.reach = [graph.reaching([submodel.eta]) for submodel in graph.submodels]
         others = [v for s in graph.submodels for v in s.parameters.flat() if v is not s.eta]
@@ -54,16 +55,17 @@ class FixedParts:
         for j in np.flatnonzero(self.linear).tolist():
             if j not in self._columns:
                 self._columns[j] = self._exact_column(j)
+        self._designs: dict[bytes, Matrix] = {}
 
     def _stacked(self, z: Array) -> Array:
-        pairs = zip(self._etas(*self.graph.split(z)), self.graph.marginals, strict=True)
+        pairs = zip(self._etas(z), self.graph.marginals, strict=True)
         return np.concatenate([np.broadcast_to(e, m.layout.rows) for e, m in pairs])
 
     def eta(self, z: Array) -> Array:
         """With zero in place of the minus infinity of a row without exposure."""
         return np.where(self.unexposed, 0.0, self._stacked(z))
 
-    def _declared_columns(self, u: Unknown) -> Array | None:
+    def _declared_columns(self, u: Unknown) -> Iterable[Array] | None:
         """As rows, if it is a term of a formula and of no other `eta`."""
         graph = self.graph
         submodel, *others = (t for t, reach in enumerate(self.reach) if reach[u.span].any())
@@ -71,8 +73,10 @@ class FixedParts:
         if linear is None or others or u.transform is not None:
             return None
         (term,) = (term for term in linear.terms if term.name == u.name)
-        columns = np.zeros((len(term.columns), len(self.unexposed)))
         design = graph.data[graph.model[linear.design]]
+        if linear.sign > 0 and len(design) == len(self.unexposed) and not self.unexposed.any():
+            return [design[:, k] for k in term.columns]
+        columns = np.zeros((len(term.columns), len(self.unexposed)))
         columns[:, self.rows(submodel)] = linear.sign * design[:, term.columns].T
         columns[:, self.unexposed] = 0
         return columns
@@ -127,6 +131,16 @@ class FixedParts:
             ahead, behind = (np.where(np.isfinite(v), v, here) for v in (ahead, behind))
             columns.append((ahead - behind) / (2 * step[j]))
         return np.array(columns).reshape(-1, len(self.unexposed)).T
+
+    def design(self, z: Array, which: Array) -> Matrix:
+        """The same, in sparse form if it is linear, mostly zero and far from collinear."""
+        if not self.linear[which].all():
+            return self.jacobian(z, which)
+        if (key := which.tobytes()) not in self._designs:
+            thin = sparse_if_thin(X := self.jacobian(z, which))
+            self._designs[key] = None if cross_product_root(thin) is None else thin
+            return X if self._designs[key] is None else thin
+        return self.jacobian(z, which) if self._designs[key] is None else self._designs[key]
 
     def acting(self, submodel: int, which: Array) -> Array:
         """Those of the marked linear entries whose columns are not zero in this submodel."""

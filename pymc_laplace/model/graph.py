@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -15,7 +15,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
@@ -24,9 +24,11 @@ from pymc_laplace.core.types import Array, Parameters, regroup
 from pymc_laplace.declaring.observed import ObservedGLMM, coding_of, marginal_of, observed_glmms
 from pymc_laplace.model.charts import Box, Chart, Ordered
 from pymc_laplace.model.supports import chart, initial_value, log_density
+from pymc_laplace.tensors.graphs import substituted
 from pymc_laplace.tensors.interpreter import Interpreter, pullback_graph, snapshot
 from pymc_laplace.tensors.probe import drawn_sources, value_ancestors
 from pymc_laplace.tensors.stability import stabilised
+from pymc_laplace.tensors.tape import Tape, Taped
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class ModelGraph:
         # A formula's default priors depend on each other, without making any a random effect.
         self.defaults = coding.defaults if (coding := coding_of(model)) else frozenset()
         self._lay_out(rvs, charts or {})
+        self._reached: dict[tuple[Any, ...], Array] = {}
 
         reported = [*rvs, *self.deterministics]
         self.names = [v.name for v in reported]
@@ -106,7 +109,9 @@ class ModelGraph:
         self.other_observations = sum(y.size for y in Interpreter([], observed)())
         self.values = [u.value for u in self.unknowns]
         self.examined: dict[tuple[Any, int], Any] = {}  # what `examination.rowwise` has found
-        self._forward = self.function(self.tensors)
+        places = {u.value: np.arange(self.size)[u.span].reshape(u.shape) for u in self.unknowns}
+        self._tape = Tape(places, graphs, self.data, self.initial)
+        self._forward = self.of_z(self.tensors)
 
     def _of_parameters(self, rvs: list[Any]) -> list[Any]:
         """The Deterministics that depend on these variables, and on no data."""
@@ -174,7 +179,8 @@ class ModelGraph:
         """The same graph, whose natural values are only this vector in its value variables."""
         other = copy.copy(self)
         other.names, other._reported = ["values"], [values]
-        vars(other).pop("_natural", None)
+        for cached in ("_natural", "copied"):
+            vars(other).pop(cached, None)
         vars(other)["labels"] = labels
         return other
 
@@ -187,12 +193,24 @@ class ModelGraph:
 
     def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
         """The expressions in the unconstrained values and the data, not in random variables."""
-        values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        return replace_rvs_by_values(
-            graphs,
-            rvs_to_values=values | {u.rv: u.value for u in self.unknowns},
-            rvs_to_transforms={u.rv: u.transform for u in self.unknowns},
-        )
+        return substituted(graphs, self._in_unknowns)
+
+    @cached_property
+    def _in_unknowns(self) -> dict[Any, Any]:
+        """Each random variable as such an expression. A transform may take other variables."""
+        known = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        unknowns = {u.rv: u for u in self.unknowns}
+
+        def add(u: Unknown) -> None:
+            inputs = [] if isinstance(u.transform, Chart | None) else u.rv.owner.inputs
+            for parent in (unknowns.keys() & set(ancestors(inputs))) - known.keys():
+                add(unknowns[parent])
+            inputs = substituted(inputs, known) if inputs else []
+            known[u.rv] = u.value if u.transform is None else u.transform.backward(u.value, *inputs)
+
+        for u in self.unknowns:
+            add(u)
+        return known
 
     def _logps(self, terms: Sequence[Any]) -> list[Any]:
         """Of each entry of each variable or potential, on the natural scale."""
@@ -213,21 +231,31 @@ class ModelGraph:
     def _unconstrain(rv: Any, transform: Any, known: Mapping[Any, Array]) -> Array:
         if transform is None:
             return known[rv]
+        if isinstance(transform, Box):
+            return transform.unconstrained(known[rv])
         return Interpreter([], [transform.forward(rv, *rv.owner.inputs)], known)()[0]
 
     def function(self, outputs: Sequence[Any], data: Mapping[Any, Array] | None = None) -> Any:
         """An interpreter of expressions in the value variables. Call it with `*split(z)`."""
         return Interpreter(self.values, outputs, {**self.data, **(data or {})})
 
+    def of_z(self, outputs: Sequence[Any]) -> Callable[[Array], list[Array]]:
+        """The same as a function of z. It is quickest for simple ones of its own `tensors`."""
+        if taped := self._tape.select(outputs):
+            return taped
+        return partial(_interpreted, self.function(outputs), self.unknowns)
+
     def split(self, z: Array) -> list[Array]:
-        return [z[u.span].reshape(u.shape).astype(u.value.dtype) for u in self.unknowns]
+        return _split(self.unknowns, z)
 
     def reaching(self, outputs: Sequence[Any]) -> Array:
         """Which entries of z belong to variables that these expressions depend on."""
-        behind, mask = value_ancestors(outputs), np.zeros(self.size, bool)
-        for u in self.unknowns:
-            mask[u.span] = u.value in behind
-        return mask
+        if (key := tuple(outputs)) not in self._reached:
+            behind, mask = value_ancestors(key), np.zeros(self.size, bool)
+            for u in self.unknowns:
+                mask[u.span] = u.value in behind
+            self._reached[key] = mask
+        return self._reached[key].copy()
 
     def by_submodel(self, flat: Sequence[Any]) -> list[Parameters]:
         """The values of `tensors`, as the parameters of each submodel."""
@@ -236,7 +264,7 @@ class ModelGraph:
 
     def parameters(self, z: Array) -> list[Parameters]:
         try:
-            return self.by_submodel(self._forward(*self.split(z)))
+            return self.by_submodel(self._forward(z))
         except ParameterValueError as error:
             raise NumericalError(str(error)) from None
 
@@ -248,16 +276,19 @@ class ModelGraph:
 
     def pullback(self, z: Array, gradients: Sequence[Parameters]) -> Array:
         """The gradient in z, from those in each GLMM's parameters."""
-        live, backward = self._backward
         flat = [g for gradient in gradients for g in gradient.flat()]
-        bars = [flat[i] for i in live]
-        slope = _joined(backward(*self.split(z), *bars))
+        pullback = self._forward.pullback if isinstance(self._forward, Taped) else self._by_graph
+        slope = pullback(z, flat)
         if not np.isfinite(slope).all() and not z.all():
             # PyTensor's slope of rho**0, as in an AR(1) matrix, is 0 / 0 at rho = 0 alone.
-            slope = _joined(backward(*self.split(np.where(z == 0, 1e-7, z)), *bars))
+            slope = pullback(np.where(z == 0, 1e-7, z), flat)
         if not np.isfinite(slope).all():
             raise NumericalError("the gradient of an expression in the model is not finite")
         return slope
+
+    def _by_graph(self, z: Array, adjoints: Sequence[Array]) -> Array:
+        live, backward = self._backward
+        return _joined(backward(*self.split(z), *(adjoints[i] for i in live)))
 
     @cached_property
     def _extra(self) -> Interpreter:
@@ -324,16 +355,24 @@ class ModelGraph:
         )
 
     @cached_property
-    def _natural(self) -> Interpreter:
-        return self.function(self._reported)
+    def _natural(self) -> Callable[[Array], list[Array]]:
+        return self.of_z(self._reported)
 
     def natural(self, z: Array) -> dict[str, Array]:
         """The variables on their own scale, and then the Deterministics of them."""
-        values = self._natural(*self.split(z))
+        values = self._natural(z)
         return {name: np.array(v, float) for name, v in zip(self.names, values, strict=True)}
 
     def natural_flat(self, z: Array) -> Array:
-        return _joined(list(self.natural(z).values()))
+        return _joined(self._natural(z))
+
+    @cached_property
+    def copied(self) -> tuple[Array, Array]:
+        """For each of `natural_flat` the entry of z that it is, or -1, and what the rest reach."""
+        spans = {u.value: np.arange(self.size)[u.span] for u in self.unknowns}
+        pairs = zip(self._reported, self._natural(self.initial), strict=True)
+        entries = _joined([spans.get(v, np.full(value.size, -1)) for v, value in pairs])
+        return entries.astype(int), self.reaching([v for v in self._reported if v not in spans])
 
     def tied(self, z: Array) -> Array:
         """Which of `natural_flat` are equal to a neighbour in an ordered vector."""
@@ -415,6 +454,14 @@ class ModelGraph:
             if not inside or u.name in self.outside(z):
                 raise ValueError(f"The value {value} lies outside the support of {u.name!r}.")
         return z
+
+
+def _split(unknowns: Sequence[Unknown], z: Array) -> list[Array]:
+    return [z[u.span].reshape(u.shape).astype(u.value.dtype) for u in unknowns]
+
+
+def _interpreted(function: Interpreter, unknowns: Sequence[Unknown], z: Array) -> list[Array]:
+    return function(*_split(unknowns, z))
 
 
 def _total(logps: Sequence[Any]) -> Any:

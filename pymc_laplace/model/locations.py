@@ -21,10 +21,7 @@ class Locations:
         tensors = [params[t].family[k] for t, k in self.slots]
         others = graph.reaching([v for p in params for v in p.flat() if v not in tensors])
         self.moved = graph.reaching(tensors) & ~others  # the entries of z that set only these
-        self._values = graph.function(tensors)
-
-    def values(self, z: Array) -> list[Array]:
-        return self._values(*self.graph.split(z))
+        self.values = graph.of_z(tensors)
 
     def stacked(self, values: list[Array]) -> Array:
         return np.concatenate([np.zeros(0), *map(np.ravel, values)])

@@ -47,7 +47,7 @@ class Scales:
                         positions.append(k)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
         self.bounded = graph.sides == 2
-        self._outputs, self._values = outputs, graph.function(outputs)
+        self._outputs, self._values = outputs, graph.of_z(outputs)
         self.sizes = [
             Size(*slot, k, entry)
             for slot, k, value in zip(self.slots, positions, self.raw(graph.initial), strict=True)
@@ -59,7 +59,7 @@ class Scales:
         return self.graph.reaching([self._outputs[slot]])
 
     def raw(self, z: Array) -> list[Array]:
-        return self._values(*self.graph.split(z))
+        return self._values(z)
 
     def log_sizes(self, z: Array) -> Array:
         parts = [slot[2].sizes(v) for slot, v in zip(self.slots, self.raw(z), strict=True)]

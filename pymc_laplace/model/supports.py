@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.charts import Box, Cholesky, Ordered, Simplex
-from pymc_laplace.tensors.graphs import untruncated
+from pymc_laplace.tensors.graphs import parameters, untruncated
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import symbolic_shape
 
@@ -33,6 +33,15 @@ _ELEMENTWISE = (
     *(maps.LogTransform, maps.LogOddsTransform, maps.IntervalTransform),
     transforms.LogExpM1,
 )
+# The support points of the commonest priors, whose graphs take longer to build than to run
+_CENTRES: dict[type, Callable[..., Any]] = {
+    type(pm.Flat.rv_op): lambda: 0.0,
+    type(pm.HalfFlat.rv_op): lambda: 1.0,
+    type(pm.Normal.rv_op): lambda mu, sigma: mu,
+    type(pm.MvNormal.rv_op): lambda mu, cov: mu,
+    type(pm.HalfNormal.rv_op): lambda start, sigma: start + sigma,
+    type(pm.LogNormal.rv_op): lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+}
 _LADDER = np.outer([-1, 1], 10 ** np.arange(-8, 12.1, 0.5)).ravel()
 _UNDERFLOW = -700.0  # the logarithm of about the least positive number
 
@@ -54,15 +63,25 @@ class _Span:
 
 def initial_value(rv: Any, start: Any, known: Mapping[Any, Array]) -> Array:
     """Its `initval`, or else its support point, given the variables before it."""
-    point = support_point(rv)
-    if rv in ancestors([point]):  # it asks for the variable's own shape, which needs no draw
-        zeros = pt.zeros(tuple(symbolic_shape(rv)), rv.dtype)
-        point = graph_replace(point, {rv: rv.type.filter_variable(zeros)})
-    (value,) = Interpreter([], [point], known)()
+    value = _support_point(rv, known)
     if start is None or isinstance(start, str):
         return value
     (given,) = Interpreter([], [pt.as_tensor_variable(start)], known)()
     return np.broadcast_to(given, value.shape).astype(rv.dtype)
+
+
+def _support_point(rv: Any, known: Mapping[Any, Array]) -> Array:
+    if (centre := _CENTRES.get(type(rv.owner.op))) and None not in rv.type.shape:
+        params = Interpreter([], parameters(rv), known)()
+        return np.full(rv.type.shape, centre(*params), rv.dtype)
+    if "LKJCholeskyCov" in type(rv.owner.op).__name__ and rv.ndim == 1:
+        n = int(Interpreter([], [rv.owner.inputs[-3]], known)()[0])
+        return np.eye(n, dtype=rv.dtype)[np.tril_indices(n)]
+    point = support_point(rv)
+    if rv in ancestors([point]):  # it asks for the variable's own shape, which needs no draw
+        zeros = pt.zeros(tuple(symbolic_shape(rv)), rv.dtype)
+        point = graph_replace(point, {rv: rv.type.filter_variable(zeros)})
+    return Interpreter([], [point], known)()[0]
 
 
 def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, bool]:
@@ -145,6 +164,9 @@ def _steps(transform: Any) -> list[Any]:
 def _image(rv: Any, steps: list[Any], end: float, known: Mapping[Any, Array]) -> Array:
     value = ends = np.full(known[rv].shape, end, float)
     for step in reversed(steps):
+        if type(step) is maps.LogTransform:
+            value = np.exp(value)
+            continue
         (value,) = Interpreter([], [step.backward(pt.constant(value), *rv.owner.inputs)], known)()
     # PyMC gives a mixture along one axis the bounds of all its components at once.
     return value if value.shape == ends.shape else ends

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.loadings import Loadings, kriging_weights
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, Parameters
 from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.prediction.points import Key, PlacedPredictor, Values
 from pymc_laplace.prediction.state import State
@@ -41,10 +41,11 @@ class EstimationError:
         coordinates, w = self.information.coordinates, self.information.w
         columns = np.linalg.qr(self.information.root.T, mode="r") if len(w) else np.zeros((0, 0))
         self.sides = [side for dw in columns[: coordinates.count] for side in self._sides(dw)]
-        self.steps = [STEP * coordinates.jacobian(w) @ dw for dw in columns[coordinates.count :]]
+        self.steps = STEP * np.asarray(columns[coordinates.count :]) @ self.information.jacobian.T
         self.responses = np.zeros((centre.prior.size, len(self.steps)))
-        for j, dz in enumerate(self.steps):
-            self.responses[:, j] = self._response(dz)
+        if len(self.steps):
+            pulls = np.transpose(self._pulls())
+            self.responses = kriging_weights(centre.prior, centre.hessian.solve(pulls))
 
     @property
     def size(self) -> int:
@@ -73,19 +74,18 @@ class EstimationError:
             "parameters is unknown. See fit.check(), or pass plug_in=True."
         )
 
-    def _response(self, dz: Array) -> Array:
-        centre, likelihood = self.centre, self.centre.gaussian.likelihood
-        response, moved = (
-            centre.marginal.response,
-            self.graph.parameters(centre.z + dz)[self.position],
-        )
-        after, before = (
-            params.eta - (0 if self.legacy else response.given(params.family).origin(params.eta))
-            for params in (moved, centre.params)
-        )
-        change = finite_or_zero(after - before)
-        pull = -likelihood.layout.pool(centre.gaussian.row_curvature * change)
-        return kriging_weights(centre.prior, centre.hessian.solve(pull))
+    def _pulls(self) -> list[Array]:
+        """How each of the `steps` changes the slopes of the cells."""
+        centre, response = self.centre, self.centre.marginal.response
+
+        def level(params: Parameters) -> Array:
+            eta = params.eta
+            return eta - (0 if self.legacy else response.given(params.family).origin(eta))
+
+        before, w = level(centre.params), centre.gaussian.row_curvature
+        moved = (self.graph.parameters(centre.z + dz)[self.position] for dz in self.steps)
+        pool = centre.gaussian.likelihood.layout.pool
+        return [-pool(w * finite_or_zero(level(params) - before)) for params in moved]
 
     def shifts(self, predictor: PlacedPredictor, chunk: slice, loadings: Loadings) -> Array:
         """Rows whose squares add up to the variance, and whose products to the covariance."""

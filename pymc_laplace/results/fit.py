@@ -145,7 +145,7 @@ class Fit(Predictions):
         >>> herds = pd.DataFrame({"herd": list("aabbccdd"), "cases": [0, 1, 7, 5, 2, 3, 12, 9]})
         >>> fit = pml.fit(pml.from_formula("cases ~ (1 | herd)", herds, "poisson"))
         >>> fit.summary().loc["herd_sd"].round(2).to_dict()
-        {'estimate': 0.92, 'se': 0.61, 'lower': 0.4, 'upper': 3.24}
+        {'estimate': 0.92, 'se': 0.61, 'lower': 0.4, 'upper': 4.67}
         """
         solution = self._solution
         columns = {

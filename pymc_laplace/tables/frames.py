@@ -26,8 +26,7 @@ def from_dict(columns: Mapping[Any, Any]) -> pd.DataFrame:
 
 def to_pandas(frame: Any, names: Iterable[Any]) -> pd.DataFrame:
     """These columns of a result of `as_frame`, under its index if it has one."""
-    columns = {name: _column(nw.from_native(frame[name], series_only=True)) for name in names}
-    table = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
+    table = pd.DataFrame({n: _plain_or_read(frame[n]) for n in names}, pd.RangeIndex(len(frame)))
     return table.set_axis(frame.index) if isinstance(frame, pd.DataFrame) else table
 
 
@@ -46,6 +45,12 @@ def is_categorical(column: Any) -> bool:
     series = nw.from_native(column, series_only=True)
     listed = series.dtype == nw.Categorical and not series.implementation.is_polars()
     return listed or series.dtype == nw.Enum
+
+
+def _plain_or_read(column: Any) -> Any:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "if":
+        return column.to_numpy()
+    return _column(nw.from_native(column, series_only=True))
 
 
 def _column(series: nw.Series) -> pd.Series:

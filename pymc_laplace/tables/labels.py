@@ -43,9 +43,12 @@ def label_values(labels: Any, name: str = "labels") -> pd.Index:
         if np.ndim(labels[0]):
             raise ValueError(f"`{name}` is a list of columns. Pass them as one DataFrame.")
     values = pd.Index(list(labels) if isinstance(labels, tuple) else labels)
+    distinct = values.unique()
+    if all(type(v) is int or (type(v) is str and v.strip()) for v in distinct.tolist()):
+        return values
     frame = values.to_frame()
     missing = (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
-    if blank := [v for v in values.unique() if isinstance(v, str) and not v.strip()]:
+    if blank := [v for v in distinct if isinstance(v, str) and not v.strip()]:
         missing = missing | values.isin(blank)
     remedy = "Drop those rows, or give them a label of their own."
     refuse_rows(

@@ -1,10 +1,10 @@
 """Columns of a design that are combinations of earlier ones. A formula drops them, as lme4 does."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.columns import sparse_if_thin, triangle
 from pymc_laplace.core.types import Array
 
 # Of a column's length. R's 1e-7 would drop the cube of a calendar year.
@@ -22,10 +22,10 @@ class Redundancy:
 
     @classmethod
     def of(cls, X: Array, among: list[int]) -> "Redundancy":
-        columns, norms = np.array(among, int), np.linalg.norm(X[:, among], axis=0)
+        columns, R = np.array(among, int), triangle(sparse_if_thin(X)[:, among])
+        norms = np.linalg.norm(R, axis=0)
         units = np.where(norms > 0, norms, 1.0)
-        R: Any = np.linalg.qr(X[:, among] / units, mode="r")
-        kept = _independent(R)
+        kept = _independent(R := R / units)
         scaled = (
             np.linalg.lstsq(R[:, kept], R[:, ~kept], rcond=0)[0] if not kept.all() else R[:, :0]
         )

@@ -21,7 +21,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array
@@ -37,12 +40,23 @@ Thunk = Callable[[], Any]  # a lazy one returns the positions of the inputs that
 _VECTORISED: dict[Any, Any] = {
     scalar.Add: lambda *x: reduce(np.add, x),
     scalar.Mul: lambda *x: reduce(np.multiply, x),
+    scalar.Sub: np.subtract,
+    scalar.TrueDiv: np.divide,
+    scalar.Neg: np.negative,
+    scalar.Exp: np.exp,
     scalar.Second: lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
     scalar.Cast: lambda x: x,
     scalar.Identity: lambda x: x,
     scalar.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     scalar.Softplus: lambda x: np.logaddexp(0, x),
 }
+_PLAIN = (DimShuffle, Dot, Join, MakeVector, Shape)  # they need no thunk, which is slow to make
+
+
+def performed(node: Apply, inputs: Sequence[Any]) -> Array:
+    """The one result of a node that needs no preparation."""
+    node.op.perform(node, list(inputs), storage := [[None]])
+    return np.asarray(storage[0][0])
 
 
 def _vectorised(node: Apply) -> Callable[..., Sequence[Any]]:
@@ -66,10 +80,12 @@ def _vectorised(node: Apply) -> Callable[..., Sequence[Any]]:
 
 
 def _function(node: Apply) -> Callable[..., Sequence[Any]] | None:
-    """For a node whose own thunk would loop in Python, or would call a compiler."""
+    """For a node whose own thunk would be slow, or would call a compiler."""
     op = node.op
     if isinstance(op, Elemwise) and type(op.scalar_op) in _VECTORISED:
         return _vectorised(node)
+    if isinstance(op, _PLAIN):
+        return lambda *inputs: [performed(node, inputs)]
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # pm.CAR sums an axis of a scalar
         return lambda x: [np.asarray(x, node.outputs[0].dtype)]
     if isinstance(op, OpFromGraph):
@@ -112,17 +128,17 @@ class _Program:
         ]
 
     def _thunk(self, node: Apply) -> Thunk:
-        twin = Apply(node.op, node.inputs, [v.type() for v in node.outputs])  # a thunk marks it
-        storage = {v: self.storage[v] for v in node.inputs}
-        computed = {v: self.computed[v] for v in node.inputs}
-        for v, copy in zip(node.outputs, twin.outputs, strict=True):
-            given = v in self.leaves
-            storage[copy] = [None] if given else self.storage[v]
-            computed[copy] = [False] if given else self.computed[v]
+        arguments = [self.storage[v] for v in node.inputs]
+        results = [
+            ([None], [False]) if v in self.leaves else (self.storage[v], self.computed[v])
+            for v in node.outputs
+        ]
         if (function := _function(node)) is None:
+            twin = Apply(node.op, node.inputs, [v.type() for v in node.outputs])  # a thunk marks it
+            cells = {v: (self.storage[v], self.computed[v]) for v in node.inputs}
+            cells.update(zip(twin.outputs, results, strict=True))
+            storage, computed = ({v: pair[k] for v, pair in cells.items()} for k in (0, 1))
             return twin.op.make_thunk(twin, storage, computed, [], impl="py")
-        arguments = [storage[v] for v in twin.inputs]
-        results = [(storage[v], computed[v]) for v in twin.outputs]
 
         def thunk() -> None:
             values = function(*[cell[0] for cell in arguments])
@@ -214,6 +230,8 @@ class Interpreter:
 
     def values(self, *inputs: Any) -> list[Any]:
         """The outputs in PyTensor's own form, which need not be that of an array."""
+        if all(v in self.known for v in self.outputs):
+            return [self.known[v] for v in self.outputs]
         if not hasattr(self._local, "program"):
             self._local.program = _Program(self)
         return self._local.program(inputs)

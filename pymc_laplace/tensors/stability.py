@@ -22,7 +22,7 @@ def _kind(node: Apply) -> Any:
     return getattr(node.op, "scalar_op", node.op)  # that of a Sum is Add
 
 
-def _is_fragile(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> bool:
+def is_fragile(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> bool:
     exponential: set[Variable] = set()  # what depends on an exp
     saturating: set[Variable] = set()  # what depends on a sum with an exp, or the like
     for node in toposort(outputs, leaves):
@@ -34,6 +34,8 @@ def _is_fragile(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> bool
             return True
         if isinstance(kind, scalar.TrueDiv) and node.inputs[1] in saturating:
             return True
+        if isinstance(kind, scalar.Sqrt):  # as of a sum of squares, which no rewrite helps
+            continue
         if grows or isinstance(kind, scalar.Exp):
             exponential.update(node.outputs)
         summed = grows and isinstance(kind, scalar.Add | scalar.Sub)
@@ -44,7 +46,7 @@ def _is_fragile(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> bool
 
 def stabilised(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> list[Variable]:
     """Equal expressions in the same `leaves`, which may be any variables of the graph."""
-    if not _is_fragile(outputs, leaves):
+    if not is_fragile(outputs, leaves):
         return list(outputs)
     stand_ins = {v: v.type() for v in set(leaves).intersection(ancestors(outputs, leaves))}
     copies = clone_replace(list(outputs), stand_ins)

@@ -128,6 +128,17 @@ class Prior(ABC):
     @abstractmethod
     def covariance(self, params: Arrays) -> Covariance: ...
 
+    def covariance_of(self, params: Arrays, A: Design) -> Covariance:
+        """That of the rows of a design."""
+        own = self.covariance(params)
+        if A.is_identity:
+            return own
+
+        def pullback(K_bar: Array) -> Arrays:
+            return own.pullback(np.asfortranarray(A.matrix.T @ (A.matrix.T @ mirror(K_bar)).T))
+
+        return Covariance(A.congruent(mirror(own.K)).T, pullback)
+
     @abstractmethod
     def draw(self, params: Arrays, rng: np.random.Generator, draws: int) -> Array:
         """Values by draws."""

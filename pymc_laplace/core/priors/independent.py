@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pymc_laplace.core.designs import Design
 from pymc_laplace.core.factors.constrained import SumToZero
-from pymc_laplace.core.priors.base import Precision, SparsePrior
+from pymc_laplace.core.linalg import matmul, mirror
+from pymc_laplace.core.priors.base import Covariance, Precision, SparsePrior
 from pymc_laplace.core.types import Array, Arrays
 
 
@@ -31,3 +33,15 @@ class Independent(SparsePrior):
             return *np.bincount(self.kind, bar * relative, len(sds)), bar * sds[self.kind]
 
         return Precision(np.ones(self.size), 0.0, pullback)
+
+    def covariance_of(self, params: Arrays, A: Design) -> Covariance:
+        """For a basis, without a matrix of terms by terms."""
+        if self.singular or 2 * A.index.shape[1] < self.size:
+            return super().covariance_of(params, A)
+        basis, loading = A.array, self.loading(params)
+
+        def pullback(K_bar: Array) -> Arrays:
+            bar = 2 * loading * np.sum(basis * matmul(mirror(K_bar), basis), axis=0)[:, None]
+            return self.precision(params).pullback(bar, bar[:0], 0.0)
+
+        return Covariance(matmul(scaled := basis * loading.T, scaled.T), pullback)

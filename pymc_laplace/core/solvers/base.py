@@ -82,6 +82,10 @@ class Hessian(HessianFactor):
     def solve(self, r: Array) -> Array:
         """The state whose predictor is C r."""
 
+    def times(self, rows: Array) -> Array:
+        """C times each row."""
+        return np.reshape([self.prior.predictor(self.solve(r)) for r in rows], rows.shape)
+
     @abstractmethod
     def products(self, x: Array, g: Array) -> Array:
         """g inv(K) g', for a state and its predictor in each row."""

@@ -34,6 +34,9 @@ class Solvers:
             return True
         variables = sum(prior.variables for prior in priors)
         fits = max([m, *(p.size for p in priors)]) <= limits.exact_sites
+        # A basis with more terms than there are cells would fill the sparse factor.
+        if fits and any(A.index.shape[1] > m for A in self.layout.designs):
+            return True
         return d > 0 and fits and m**3 <= 6 * d * d * variables
 
     @property

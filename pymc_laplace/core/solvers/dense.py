@@ -34,14 +34,18 @@ NO_DATA = 1e-100  # stands for the W = 0 of a cell without data, so that V exist
 class DenseJointPrior(Penalty["DenseHessian"]):
     def __init__(self, layout: CellLayout, params: tuple[Arrays, ...]) -> None:
         self.layout, self.params, self.X, self.m = layout, params, layout.X, layout.cells
-        self.designs, params = layout.given(params)
+        self.designs, self._of_priors = layout.given(params)
         self.size = self.m + self.X.shape[1]
-        self.parts = [prior.covariance(p) for prior, p in zip(layout.priors, params, strict=True)]
-        terms = [
-            part.K if A.is_identity else A.congruent(linalg.mirror(part.K)).T
-            for part, A in zip(self.parts, self.designs, strict=True)
-        ] or [np.zeros((self.m, self.m))]
+        effects = zip(layout.priors, self._of_priors, self.designs, strict=True)
+        self.terms = [prior.covariance_of(p, A) for prior, p, A in effects]
+        terms = [term.K for term in self.terms] or [np.zeros((self.m, self.m))]
         self.K = np.asfortranarray(sum(terms[1:], terms[0]))
+
+    def matrix(self, e: int) -> Array:
+        """The covariance of one effect's own values, with both of its triangles."""
+        if self.designs[e].is_identity:
+            return linalg.mirror(self.terms[e].K)
+        return self.layout.priors[e].matrix(self._of_priors[e])
 
     def times(self, a: Array) -> Array:
         return blas.dsymv(1.0, self.K, a, lower=1)
@@ -81,14 +85,11 @@ class DenseJointPrior(Penalty["DenseHessian"]):
     def pullback(self, K_bar: Array) -> tuple[Arrays, ...]:
         """The parameters' adjoints from that of K, a lower matrix."""
         out = []
-        for e, (part, A) in enumerate(zip(self.parts, self.designs, strict=True)):
-            if A.is_identity:
-                out.append(part.pullback(np.asfortranarray(K_bar)))
-                continue
-            half = (A.matrix.T @ linalg.mirror(K_bar)).T
-            out.append(part.pullback(np.asfortranarray(A.matrix.T @ half)))
+        for e, (term, A) in enumerate(zip(self.terms, self.designs, strict=True)):
+            out.append(term.pullback(np.asfortranarray(K_bar)))
             if (design := self.layout.designs[e]).factors:
-                bar = [2 * np.einsum("ij,ij->i", half, part.K[column]) for column in A.index.T]
+                half, K = (A.matrix.T @ linalg.mirror(K_bar)).T, self.matrix(e)
+                bar = [2 * np.einsum("ij,ij->i", half, K[column]) for column in A.index.T]
                 out[-1] += design.pullback(self.params[e], np.column_stack(bar))
         return tuple(out)
 
@@ -214,8 +215,12 @@ class DenseMoves(Moves):
         self.block, self.cell_block = np.zeros(edges[-1], np.intp), np.zeros(m, np.intp)
 
     @cached_property
+    def _matrices(self) -> list[Array]:
+        return [np.asfortranarray(self.prior.matrix(e)) for e in range(len(self.spans))]
+
+    @cached_property
     def _roots(self) -> list[Array]:
-        return [linalg.pivoted_root(part.K.copy(order="F")) for part in self.prior.parts]
+        return [linalg.pivoted_root(K.copy(order="F")) for K in self._matrices]
 
     def _added(self, step: Array) -> Array:
         pairs = zip(self.prior.designs, self.spans, strict=True)
@@ -245,9 +250,9 @@ class DenseMoves(Moves):
 
     def values(self, x: Array, step: Array) -> Arrays:
         a, values = x + step[..., : self.prior.m], []
-        for part, A, span in zip(self.prior.parts, self.prior.designs, self.spans, strict=True):
+        for K, A, span in zip(self._matrices, self.prior.designs, self.spans, strict=True):
             gathered = a if A.is_identity else (A.matrix.T @ a.T).T
-            values.append(step[..., span] + _times(part.K, gathered))
+            values.append(step[..., span] + _times(K, gathered))
         return tuple(values)
 
 

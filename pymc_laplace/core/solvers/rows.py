@@ -1,6 +1,7 @@
 """Sums of outer products of sparse rows, and quadratic forms in them, on a pattern."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class Couplings:
             yield entry_keys(leading[i], leading[j], sparse)
 
 
+def _as_slice(positions: Array) -> Array | slice:
+    """If they are a run, which NumPy then takes without a copy."""
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
+
+
 class Rows:
     """Rows z_i with value[i] at the variables index[i], and X[i] at the last ones."""
 
@@ -67,17 +73,25 @@ class Rows:
         # Two entries of a row at one variable meet on the diagonal, in both orders.
         same = ((a, b, index[:, a] == index[:, b]) for a, b, _ in self.pairs if a != b)
         self.repeats = {(a, b): 1 + rows for a, b, rows in same if rows.any()}
+        wide, whole = np.flatnonzero(couplings.wide), len(couplings.groups) == 1
         self.groups = [
-            (np.ix_(rows, couplings.wide), slot, pattern.position(variables[:, None], variables))
+            (
+                (slice(None), _as_slice(wide)) if whole else np.ix_(rows, wide),
+                _as_slice(slot),
+                pattern.position(variables[:, None], variables),
+            )
             for rows, variables, slot in couplings.groups
         ]
 
-    def _blocks(self, value: Array) -> Iterator[tuple[tuple[Array, ...], Array, Array, Array]]:
+    def _blocks(self, value: Array) -> Iterator[tuple[Any, Array | slice, Array, Array]]:
         """Each group, with its rows as a dense matrix over its own variables."""
         for where, slot, position in self.groups:
-            block, order = value[where], np.argsort(slot, kind="stable")
-            starts = np.searchsorted(slot[order], np.arange(len(position)))
-            yield where, slot, position, np.add.reduceat(block[:, order], starts, axis=1)
+            block = value[where]
+            if not isinstance(slot, slice):
+                order = np.argsort(slot, kind="stable")
+                starts = np.searchsorted(slot[order], np.arange(len(position)))
+                block = np.add.reduceat(block[:, order], starts, axis=1)
+            yield where, slot, position, block
 
     def gram(self, value: Array, A: RowMatrix, w: Array) -> Array:
         """sum_i w_i z_i z_i' on the pattern. A is the sparse matrix of `value`."""
@@ -86,7 +100,9 @@ class Rows:
             weight = w * self.repeats[a, b] if (a, b) in self.repeats else w
             np.add.at(out, position, weight * value[:, a] * value[:, b])
         for (rows, _), _, position, Z in self._blocks(value):
-            out[position] += matmul(Z.T, w[rows] * Z)  # an entry and its mirror count once
+            out[position] += matmul(
+                Z.T, w[rows].reshape(-1, 1) * Z
+            )  # an entry and its mirror count once
         if not self.p:
             return out
         wX, tail = w[:, None] * self.X, self.pattern.tail(out)

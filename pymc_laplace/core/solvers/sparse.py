@@ -254,6 +254,9 @@ class SparseHessian(Hessian):
     def solve(self, r: Array) -> Array:
         return self.factor.solve(self.prior.gather(r))
 
+    def times(self, rows: Array) -> Array:
+        return self.prior.predictor(self.solve(rows.T)).T
+
     @cached_property
     def variance(self) -> Array:
         return self.prior.quadratic(self.factor.inverse)[0]

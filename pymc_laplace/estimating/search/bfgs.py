@@ -42,10 +42,13 @@ def _inverse_curvature(f: Smooth, w: Array, gradient: Array, probed: Array) -> A
     """From differences of the gradient along the probed coordinates. The others are whitened."""
     B, h = np.eye(len(w)), tuning.PROBE
     for j in np.flatnonzero(probed):
-        value, moved = _attempt(f, w + h * np.eye(len(w))[j])
+        value, moved = _attempt(f, w + h * (np.arange(len(w)) == j))
         if value > -np.inf:
             B[j] = B[:, j] = (gradient - moved) / h
-    return positive_inverse(B)
+    # It is the identity, apart from these coordinates and the directions that they pull along.
+    span = np.linalg.qr(np.hstack([np.eye(len(w))[:, probed], B[:, probed]])).Q
+    inner = positive_inverse(span.T @ B @ span) - np.eye(span.shape[1])
+    return np.eye(len(w)) + span @ inner @ span.T
 
 
 def positive_inverse(B: Array) -> Array:
@@ -124,8 +127,9 @@ def _ascend(f: Smooth, w: Array, capped: Array, tolerance: float, H: Array | Non
         s, y, gained, fresh = reached[0] - w, gradient - reached[2], reached[1] - value, False
         w, value, gradient = reached
         if s @ y > 1e-12 * np.linalg.norm(s) * np.linalg.norm(y):
-            V = np.eye(len(w)) - np.outer(s, y) / (s @ y)
-            H = V @ H @ V.T + np.outer(s, s) / (s @ y)
+            t = s / (s @ y)
+            H = H - np.outer(H @ y, t)  # V H V' with V = I - t y', one side after the other
+            H -= np.outer(t, y @ H - s)
         else:  # convex along the step: go further in that direction next time
             H = H + np.outer(s, s) / max(abs(s @ gradient), 1e-300) * (s @ gradient > 0)
     return Ascent(

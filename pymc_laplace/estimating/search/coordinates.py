@@ -10,7 +10,10 @@ may reach a bound is treated as a variance is.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
+from pymc_laplace.core.coefficients import ModeResponse
+from pymc_laplace.core.columns import Combinations, well_conditioned_root
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.roles import SHAPES
@@ -159,17 +162,20 @@ class Coordinates:
         return z, slope
 
     def to_z(self, w: Array) -> Array:
+        return self._z(self._singles(w)[0], w)
+
+    def _z(self, singles: Array, w: Array) -> Array:
         z = self.origin.copy()
-        z[self.single] = self._singles(w)[0]
+        z[self.single] = singles
         z += self.basis @ w[self.count :]
         return z + self._made_up(z)
 
     def to_w(self, z: Array) -> Array:
         norms = np.linalg.norm(self.basis, axis=1)
         norms[self.single] = 0  # a cutpoint follows the coefficients
-        rows = norms > 0
-        gap = (z - self.origin - self._made_up(z))[rows] / norms[rows]
-        last = np.linalg.lstsq(self.basis[rows] / norms[rows, None], gap)[0] if rows.any() else []
+        rows, last = norms > 0, np.zeros(self.basis.shape[1])
+        if (gap := (z - self.origin - self._made_up(z))[rows] / norms[rows]).any():
+            last = np.linalg.lstsq(self.basis[rows] / norms[rows, None], gap)[0]
         singles = (z - self.basis @ last)[self.single]
         w = singles / self.unit
         w[self.located] = np.linalg.solve(self.mixing, singles[self.located])
@@ -192,18 +198,24 @@ class Coordinates:
 
         def smooth(w: Array) -> tuple[float, Array]:
             with np.errstate(over="ignore"):
-                value, gradient = function(self.to_z(w))
-                return value, np.where(self._clamped(w), 0.0, gradient @ self.jacobian(w))
+                singles, slopes = self._singles(w)
+                value, gradient = function(self._z(singles, w))
+                if len(self.folded) or self.located.any():
+                    pulled = gradient @ self.jacobian(w)
+                else:
+                    pulled = np.concatenate([gradient[self.single] * slopes, gradient @ self.basis])
+            pulled[: self.count][self._clamped(w[: self.count])] = 0
+            return value, pulled
 
         return smooth
 
-    def _clamped(self, w: Array) -> Array:
-        """The coordinates so close to a boundary that z no longer follows them."""
-        single = w[: self.count]
-        at_zero = np.abs(np.sin(single)) < tuning.EDGE
-        at_one = np.abs(np.cos(single)) < self.most
+    def _clamped(self, single: Array) -> Array:
+        """Those of them so close to a boundary that z no longer follows them."""
         vanished = self.scale & (np.abs(single) < self.least)
-        return np.pad(np.where(self.share, at_zero | at_one, vanished), (0, self.size - self.count))
+        if not self.share.any():
+            return vanished
+        at_zero = np.abs(np.sin(single)) < tuning.EDGE
+        return np.where(self.share, at_zero | (np.abs(np.cos(single)) < self.most), vanished)
 
     def gap(self, w: Array) -> Array:
         """The signed distance of each coordinate from its nearest boundary, or infinity."""
@@ -262,34 +274,38 @@ def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None 
         basis = np.hstack([basis, directions.collinear])
     if not basis.shape[1]:
         return basis
-    X = problem.predictor.jacobian(z, which) @ basis[which]
-    if free is not None and not problem.glm.edged.any():
-        X, basis = _centred(problem, X, basis, free)
+    X = Combinations(problem.predictor.design(z, which), basis[which])
+    if free is not None and problem.glm.families.levels and not problem.glm.edged.any():
+        centred, basis = _centred(problem, X @ np.eye(basis.shape[1]), basis, free)
+        X = Combinations(centred)
     objective = Objective(problem.with_method(Laplace()))
     objective.value(z, precision=1e-2)
-    information, rows = np.zeros((basis.shape[1],) * 2), []
+    information, responses = np.zeros((basis.shape[1],) * 2), []
     for t, result in enumerate(objective.results):
-        mode, columns = result.gaussian, X[problem.predictor.rows(t)]
         with problem.marginals[t].working():
-            d2, d3 = mode.likelihood.rows(mode.g, 3)[2:]
-            wX = -d2 * columns.T
-            pooled = mode.likelihood.layout.pool(wX)
-            C_wX = [mode.factor.prior.predictor(mode.factor.solve(r)) for r in pooled]
-        information += wX @ columns - pooled @ np.transpose(C_wX)  # X' (W - W C W) X
-        absorbed = mode.likelihood.layout.spread(np.array(C_wX)).T  # by the effects' mode
-        rows.append((columns - absorbed, d2, d3))
+            responses.append(ModeResponse(result.gaussian, X[problem.predictor.rows(t)]))
+            information += responses[-1].joint_information()
     if graph.extra is not None:
         try:
             slopes = [graph.extra_terms(z + 1e-4 * b)[1] - graph.extra_terms(z)[1] for b in basis.T]
             information -= np.array(slopes) @ basis / 1e-4
         except NumericalError:
             pass  # a hard edge next to the start; the search learns this curvature itself
+    return _within_linear_reach(problem, z, basis @ _unit_steps(information, responses))
+
+
+def _unit_steps(information: Array, responses: list[ModeResponse]) -> Array:
+    """Columns along which it is the identity, shortened where the likelihood bends."""
+    w, w1 = (np.abs(np.concatenate([getattr(r, name) for r in responses])) for name in ("w", "w1"))
+    # A unit step moves no row's predictor by more than 1 / sqrt(w).
+    is_straight = np.all(w1 <= tuning.MAX_BEND * w**1.5)
+    if is_straight and (root := well_conditioned_root(information)) is not None:
+        return lapack.dtrtri(root)[0]
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max())
     steps = vectors / np.sqrt(np.where(values > 0, values, 1.0))
-    moves, d2, d3 = map(np.concatenate, zip(*rows, strict=True))
-    basis = basis @ steps / np.maximum(_bend(moves @ steps, d2, d3) / tuning.MAX_BEND, 1)
-    return _within_linear_reach(problem, z, basis)
+    moves = np.vstack([response.moves(steps) for response in responses])
+    return steps / np.maximum(_bend(moves, w, w1) / tuning.MAX_BEND, 1)
 
 
 def _within_linear_reach(problem: Problem, z: Array, basis: Array) -> Array:
@@ -308,10 +324,11 @@ def _within_linear_reach(problem: Problem, z: Array, basis: Array) -> Array:
     return basis @ axes.T / np.maximum(lengths, 1)
 
 
-def _bend(moves: Array, d2: Array, d3: Array) -> Array:
+def _bend(moves: Array, w: Array, w1: Array) -> Array:
     """How fast the curvature changes, relative to itself, as the predictor moves by each column.
 
     Where the likelihood levels off, as under separation, a standard error is thousands of times
     the distance over which its curvature holds. A difference over such a unit would be nonsense.
     """
-    return np.abs(d3) @ np.abs(moves) ** 3 / (np.abs(d2) @ moves**2 + 1e-300)
+    squares = moves * moves
+    return w1 @ (squares * np.abs(moves)) / (w @ squares + 1e-300)

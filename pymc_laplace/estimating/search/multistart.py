@@ -16,8 +16,10 @@ from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.false_maxima import referee
+from pymc_laplace.model.scales import Scales
 
 SO_FAR = "the estimate so far"
+ENDS = "a short range", "a long range"  # starts that get a run only after a doubtful one
 UNBOUNDED = "the likelihood grows without limit towards a boundary"
 
 Start = tuple[str, Array]  # where it comes from, and z
@@ -110,8 +112,9 @@ class Search:
         """The best maximum from these starts, and from any better place that shows up."""
         small = self.problem.small
         best = self._from(first, tuning.TOLERANCE_ROUGH if small else None)
+        doubtful = self._is_doubtful(best)
         for start in others:
-            best = self._better(best, start)
+            best = self._better(best, start) if doubtful or start[0] not in ENDS else best
         for _ in range(tuning.ESCAPES):
             before = best
             for start in self._escapes(best):
@@ -121,6 +124,17 @@ class Search:
         if small or best is not before:
             best = self.run("the best run", best.w, H=best.H)
         return self.settle(best)
+
+    def _is_doubtful(self, top: Ascent) -> bool:
+        """Unless this is a sharp maximum of one field, well inside its range and its boundaries."""
+        scales, coordinates = self.problem.scales, self.coordinates
+        if top.failure or len(scales.spans) != 1 or _is_clustered(scales):
+            return True
+        ((i, (low, high)),) = scales.spans.items()
+        inside = np.log(low) < scales.log_sizes(coordinates.to_z(top.w))[i] < np.log(high)
+        se = np.sqrt(top.H.diagonal()[: coordinates.count])
+        clear = np.abs(coordinates.gap(top.w)[: coordinates.count]) > tuning.CLEAR * se
+        return not (inside and clear.all() and se.max() < tuning.SHARP)
 
     def runners_up(self, best: Optimum) -> Iterator[Array]:
         """Other maxima of this search that are nearly as high, which another method may prefer."""
@@ -281,6 +295,11 @@ def screen(problem: Problem, function: Function) -> list[Start]:
     return [*starts, *(("a loading of the other sign", flip * starts[0][1]) for flip in others)]
 
 
+def _is_clustered(scales: Scales) -> bool:
+    """Clusters of sites often give one peak for a range within them, and another between them."""
+    return any(scales.structure(scales.sizes[i]).prior.base.clustered for i in scales.spans)
+
+
 def _screen_ranges(problem: Problem, function: Function) -> list[Start]:
     starts, scales = problem.starts, problem.scales
     if not scales.spans:
@@ -295,15 +314,13 @@ def _screen_ranges(problem: Problem, function: Function) -> list[Start]:
             values[k] = rough_value(function, points[k])
         return values[k]
 
-    # Clusters of sites often give one peak for a range within them, and another between them.
-    clustered = any(scales.structure(scales.sizes[i]).prior.base.clustered for i in scales.spans)
-    if not (problem.small or clustered):  # walk uphill from the middle
+    if not (problem.small or _is_clustered(scales)):  # walk uphill from the middle
         k = count // 2
         for direction in (-1, 1):
             while 0 <= k + direction < count and value(k + direction) > value(k):
                 k += direction
         return [("the data", points[k])]
     k = max(range(count), key=value)
-    ends = {min(1, count - 1): "a short range", max(count - 2, 0): "a long range"}
+    ends = dict(zip((min(1, count - 1), max(count - 2, 0)), ENDS, strict=True))
     others = [(ends[j], points[j]) for j in sorted(ends) if j != k]
     return [("the data", points[k]), *others, *(starts.lopsided() if problem.small else ())]

@@ -168,5 +168,8 @@ class Adjusted(Function):
         (value, slope), (term, term_slope) = self.objective(z), self._term(z, True)
         return value + term, slope + term_slope
 
+    def coefficient_information(self, z: Array, steps: Array) -> Array | None:
+        return self.objective.coefficient_information(z, steps)
+
     def value(self, z: Array, precision: float = FULL_PRECISION) -> float:
         return self.objective.value(z, precision) + self._term(z, False)[0]

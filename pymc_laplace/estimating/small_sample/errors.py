@@ -82,7 +82,7 @@ class SmallSampleUncertainty(Uncertainty):
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Each is divided by the root of a chi-square, at one quantile for all its entries."""
         information, centre = self.restricted.information, self.estimate.z
-        root = information.coordinates.jacobian(information.w) @ information.root
+        root = information.jacobian @ information.root
         df = self.freedom.df(self.freedom.adjustment.directions, np.sum(root**2, axis=1))
         z, finite = self.restricted.draws(rng, count), np.isfinite(df)
         factor = np.sqrt(df[finite] / special.chdtri(df[finite], rng.random((count, 1))))

@@ -34,7 +34,7 @@ def _directions(information: Information) -> Array:
     coefficients = ~information.boundary
     coefficients[: coordinates.count] &= problem.predictor.mean[coordinates.single]
     levels = [step for _, step in problem.glm.families.levels]
-    return np.column_stack([coordinates.jacobian(information.w)[:, coefficients], *levels])
+    return np.column_stack([information.jacobian[:, coefficients], *levels])
 
 
 def _is_round(root: Array) -> bool:
@@ -43,7 +43,7 @@ def _is_round(root: Array) -> bool:
     return bool(np.all((se > 0) & (se < 1)) and np.linalg.cond(root / se[:, None]) < NARROW)
 
 
-def tempered(rise: Array, se: Array, df: float) -> Array:
+def tempered(rise: Array, se: Array, df: Array | float) -> Array:
     """The rise in the log of a standard deviation s, in place of Wald's `rise` for this `se`.
 
     What the data measure is a sum s^2 + c, as for the means of groups. Where c dominates, the error
@@ -75,7 +75,7 @@ class RestrictedEstimator(Estimator):
     def near(self, fit: Identifiability) -> Estimate:
         """For a large fit that is well determined, Newton's steps with its own curvature do."""
         information, z = fit.information, fit.estimate.z
-        root = information.coordinates.jacobian(information.w) @ information.root
+        root = information.jacobian @ information.root
         if (
             self.problem.small
             or fit.has_open_directions
@@ -120,7 +120,11 @@ class RestrictedInformation(Information):
         scales = np.flatnonzero((coordinates.owner >= 0) & ~self.boundary[: coordinates.count])
         unit = np.tanh(self.w[scales])  # of w, for one of the log of a scale
         se = np.linalg.norm(self.root[scales], axis=1) / np.abs(unit)
-        rise = tempered(dw[scales] / unit, se, self.freedom.fewest)
+        sizes = self.estimator.problem.scales.sizes
+        of_effects = np.array(
+            [sizes[i].effect is not None for i in coordinates.owner[scales]], bool
+        )
+        rise = tempered(dw[scales] / unit, se, np.where(of_effects, self.freedom.fewest, np.inf))
         dw[scales] = unit * np.where(self.near_boundary[scales], np.expm1(rise), rise)
         return super().shifted(dw)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_laplace.core.columns import column_norms, dense, least_squares, row_space, scaled
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
@@ -56,6 +57,7 @@ class GLM:
     def _move_to(self, z: Array) -> None:
         self.z, self.eta = z, self.predictor.eta(z)
         self.d0, self.d1, self.w = self._derivatives(self.eta)
+        self._directions: dict[bytes, Directions] = {}
 
     def _ridges(self) -> Array:
         """Columns in z that move only rows whose density has levelled off short of certainty.
@@ -120,16 +122,17 @@ class GLM:
     def _step(self, z: Array, moving: Array, d1: Array, w: Array) -> Array:
         """Newton's, kept inside any bounds."""
         root = np.sqrt(np.maximum(w, 1e-30 * (self.weights > 0)))
-        X, target = self.predictor.jacobian(z, moving) * root[:, None], d1 / np.where(root, root, 1)
+        X, target = scaled(self.predictor.design(z, moving), root), d1 / np.where(root, root, 1)
         norms, step = np.ones(len(z)), np.zeros(len(z))
         norms[moving] = column_norms(X)
-        X = X / norms[moving]
-        step[moving] = np.linalg.lstsq(X, target, rcond=self._resolution(moving) / 10)[0]
+        X = scaled(X, columns=1 / norms[moving])
+        step[moving] = least_squares(X, target, self._resolution(moving) / 10)
         low, high = np.multiply(self.bounds.reach(z, norms), norms)
         if ((step < low) | (step > high)).any():
             from scipy.optimize import lsq_linear  # slow to import, and seldom needed
 
-            step[moving] = lsq_linear(X, target, (low[moving], high[moving]), method="bvls").x
+            reach = low[moving], high[moving]
+            step[moving] = lsq_linear(dense(X), target, reach, method="bvls").x
         return step / norms
 
     def weighted(self, which: Array) -> Array:
@@ -183,17 +186,23 @@ class GLM:
 
     def directions(self, which: Array) -> Directions:
         """For the marked coefficients. The determined ones are orthonormal in `eta`."""
-        X = self.predictor.jacobian(self.z, which)[self.weights > 0]
-        norms = column_norms(X)
-        X = X / norms
+        if (key := which.tobytes()) not in self._directions:
+            self._directions[key] = self._directions_of(which)
+        return self._directions[key]
+
+    def _directions_of(self, which: Array) -> Directions:
+        X = self.predictor.design(self.z, which)[self.weights > 0]
+        X = scaled(X, columns=1 / (norms := column_norms(X)))
         kept, collinear = row_space(X, self._resolution(which))
         separated = np.zeros((len(norms), 0))
         if (perfect := self.perfect[self.weights > 0]).any():
             held = kept[self.graph.informed[which]].T
             inner, lost = row_space(np.vstack([X[~perfect] @ kept, (held / column_norms(held)).T]))
             kept, separated = kept @ inner, kept @ lost
-        embed = np.eye(len(which))[:, which] / norms
-        return Directions(embed @ kept, embed @ collinear, embed @ separated)
+        embedded = [np.zeros((len(which), part.shape[1])) for part in (kept, collinear, separated)]
+        for whole, part in zip(embedded, (kept, collinear, separated), strict=True):
+            whole[which] = part / norms[:, None]
+        return Directions(*embedded)
 
     @cached_property
     def unheld(self) -> Directions:
@@ -264,16 +273,3 @@ class GLM:
                 min(tuning.LEAST_VARIANCE, 1 / max(w[w > 0].mean() if w.any() else 0, 1e-9))
             )
         return float(np.clip(max(estimates), *tuning.VARIANCES))
-
-
-def column_norms(X: Array) -> Array:
-    norms = np.linalg.norm(X, axis=0)
-    return np.where(norms > 0, norms, 1.0)
-
-
-def row_space(X: Array, least: float = 1e-8) -> tuple[Array, Array]:
-    """Directions that X maps to orthonormal vectors, and directions that it maps to zero."""
-    R = np.linalg.qr(X, mode="r") if X.size else X
-    _, s, Vt = np.linalg.svd(np.vstack([R, np.zeros((X.shape[1],) * 2)]), full_matrices=False)
-    seen = s > least
-    return Vt[seen].T / s[seen], Vt[~seen].T

@@ -20,8 +20,20 @@ class Curvature(NamedTuple):
     error: Array  # of each coordinate's entry on its diagonal
 
 
+class KnownBlock(NamedTuple):
+    """The curvature among some coordinates. Their other entries come from the others' rows."""
+
+    among: Array
+    matrix: Array
+
+
 def curvature(
-    score: Callable[[Array, Array], Array], w: Array, gaps: Array, boundary: Array, quadratic: Array
+    score: Callable[[Array, Array], Array],
+    w: Array,
+    gaps: Array,
+    boundary: Array,
+    quadratic: Array,
+    known: KnownBlock,
 ) -> Curvature:
     """`score(w, which)` gives the gradient that the marked coordinates belong to.
 
@@ -39,14 +51,16 @@ def curvature(
             with suppress(NumericalError):  # next to a place where the likelihood does not exist
                 behind, width = (here, 1) if forward[k] else (score(centre - step, entry), 2)
                 rows[k] = (behind - score(centre + step, entry)) / (width * steps[k])
+        rows[known.among] = rows[:, known.among].T
+        rows[np.ix_(known.among, known.among)] = known.matrix
         # The likelihood is even in a coordinate around its boundary, so its cross terms vanish.
         return (rows + rows.T) / 2 * (np.outer(~boundary, ~boundary) | np.eye(len(w), dtype=bool))
 
     # No difference reaches across a boundary, where ELA's fixed draws leave a kink.
     steps = np.where(boundary, STEP, np.clip(np.abs(gaps) / 100, 1e-8, STEP))
-    matrix = difference(np.ones(len(w), bool), steps, quadratic)
+    matrix = difference(~known.among, steps, quadratic)
     size = np.abs(matrix.diagonal())
-    error, stiff = 2e-5 * size, ~boundary & (size > STIFF)
+    error, stiff = 2e-5 * size, ~boundary & ~known.among & (size > STIFF)
     scaled = matrix[np.ix_(stiff, stiff)] / np.sqrt(np.outer(size[stiff], size[stiff]))
     if stiff.any() and np.linalg.eigvalsh(scaled)[0] < (
         10 * STEP if quadratic[stiff].any() else STEP

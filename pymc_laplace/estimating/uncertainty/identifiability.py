@@ -53,7 +53,7 @@ class Identifiability:
     def flat(self) -> Array:
         """Which entries of z move along a flat direction."""
         information = self.information
-        return self.is_flat(information.coordinates.jacobian(information.w))
+        return self.is_flat(information.jacobian)
 
     def is_flat(self, slopes: Array) -> Array:
         """For rows of slopes in w, whether the flat directions would dominate their error."""

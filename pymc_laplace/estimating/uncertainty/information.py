@@ -19,6 +19,7 @@ from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_bas
 from pymc_laplace.estimating.uncertainty.curvature import (
     STEP,
     Curvature,
+    KnownBlock,
     boundary_curvature,
     curvature,
 )
@@ -74,6 +75,11 @@ class Information:
         self.boundary = np.zeros(len(self.w), bool)
         self.boundary[: self.coordinates.count] = estimate.boundary[self.coordinates.single]
 
+    @cached_property
+    def jacobian(self) -> Array:
+        """dz / dw."""
+        return self.coordinates.jacobian(self.w)
+
     @property
     def _by_forward_differences(self) -> Array:
         """With many rows the likelihood is near quadratic in the whitened coefficients."""
@@ -94,8 +100,9 @@ class Information:
         score = Score(self, problem)
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
         at = self.w + np.where(self.boundary, self.coordinates.clearance, 0)
+        gaps, known = self.coordinates.gap(at), self._of_coefficients(score, at)
         information, error = curvature(
-            score, at, self.coordinates.gap(at), self.boundary, self._by_forward_differences
+            score, at, gaps, self.boundary, self._by_forward_differences, known
         )
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
@@ -105,6 +112,17 @@ class Information:
             if information[k, k] > -0.05:  # or else it is no maximum, which must show
                 information[k, k] = boundary_curvature(fall, information[k, k], reach)
         return Curvature(information, error)
+
+    def _of_coefficients(self, score: Score, w: Array) -> KnownBlock:
+        coordinates, among = self.coordinates, self._last_coefficients
+        function = score.plain if self.integrated.any() else score.maximised
+        if among.any():
+            steps = coordinates.basis[:, among[coordinates.count :]]
+            with suppress(NumericalError):
+                matrix = function.coefficient_information(coordinates.to_z(w), steps)
+                if matrix is not None:
+                    return KnownBlock(among, matrix)
+        return KnownBlock(np.zeros_like(among), np.zeros((0, 0)))
 
     @cached_property
     def following(self) -> Array:
@@ -198,9 +216,15 @@ class Information:
         spread = np.linalg.norm(self.root, axis=1)
         return self.boundary | (np.abs(self.coordinates.gap(self.w)) < spread / 4)
 
+    @cached_property
+    def _centre(self) -> Array:
+        return self.coordinates.to_z(self.w)
+
     def shifted(self, dw: Array) -> Array:
         """z after a move: straight in z, as for Wald, but near a boundary in the scale."""
-        straight = self.coordinates.jacobian(self.w) @ np.where(self.near_boundary, 0, dw)
+        straight = self.jacobian @ np.where(self.near_boundary, 0, dw)
+        if not self.near_boundary.any():
+            return self._centre + straight
         share = np.pad(self.coordinates.share, (0, len(self.w) - self.coordinates.count))
         reach = np.where(share, np.pi / 2, 50.0)  # a share stops at its other bound
         curved = np.where(self.near_boundary, np.clip(dw, -reach, reach), 0)

@@ -55,19 +55,20 @@ class Uncertainty:
     def slopes(self) -> Array:
         """Of every reported value in w. From a boundary, the secant over one standard error."""
         information = self.information
-        natural, size = self.natural, len(information.w)
-        centre, columns = self.centre, []
+        natural, size, centre = self.natural, len(information.w), self.centre
+        (entries, transformed), J = self.graph.copied, information.jacobian
+        slopes = np.where(entries[:, None] < 0, 0.0, J[entries])
         spread = np.linalg.norm(information.root, axis=1)
         step = 1e-5 if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
-        for k, unit in enumerate(np.eye(size)):
+        for k in np.flatnonzero(J[transformed].any(axis=0) | information.coordinates.is_single):
+            unit = 1.0 * (np.arange(size) == k)
             if information.boundary[k]:
                 # A flat coordinate has no spread, apart from what leaks from the others.
                 h = spread[k] if spread[k] ** 2 * information.observed.matrix[k, k] > 0.5 else 0.1
-                columns.append((natural(information.shifted(h * unit)) - centre) / h)
+                slopes[:, k] = (natural(information.shifted(h * unit)) - centre) / h
             else:
                 ahead, behind = (natural(information.shifted(h * unit)) for h in (step, -step))
-                columns.append((ahead - behind) / (2 * step))
-        slopes = np.reshape(columns, (size, len(centre))).T
+                slopes[:, k] = (ahead - behind) / (2 * step)
         # Rounding error in a constant, such as the diagonal of a correlation matrix
         return np.where(np.abs(slopes) > 1e-10 * np.abs(centre)[:, None], slopes, 0.0)
 
@@ -208,9 +209,13 @@ class Uncertainty:
 
         For a variable, that is the usual interval on its unconstrained scale, transformed back.
         """
-        ends, boundary = np.zeros((len(self.slopes), 2)), self.information.boundary
-        for i, quantile in enumerate(np.broadcast_to(quantiles, len(ends))):
-            slope = self.slopes[i]
+        boundary, quantiles = self.information.boundary, np.broadcast_to(quantiles, len(self.root))
+        reach = quantiles * np.linalg.norm(self.root, axis=1)
+        ends = self.centre[:, None] + np.outer(reach, [-1, 1])
+        straight = ~self.slopes[:, self.information.coordinates.is_single].any(axis=1)
+        straight &= (self.graph.copied[0] >= 0) & ~(self.unidentified | self.singular)
+        for i in np.flatnonzero(~straight).tolist():
+            slope, quantile = self.slopes[i], quantiles[i]
             if self.unidentified[i] or self.singular[i]:
                 ends[i] = self._support[i]
                 continue

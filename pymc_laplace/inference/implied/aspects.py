@@ -11,10 +11,10 @@ from typing import Literal
 
 import numpy as np
 
+from pymc_laplace.core.columns import column_norms, cross_product_root, sparse_if_thin
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Solution
-from pymc_laplace.estimating.starts.glm import column_norms
 from pymc_laplace.estimating.tuning import RESOLUTION
 from pymc_laplace.inference.implied.covariances import EffectCovariance, Sums
 from pymc_laplace.inference.implied.other_terms import OtherTerms
@@ -70,6 +70,14 @@ def _level(family: Family, y: Array) -> Array:
         return sum(family.params, zero) / len(family.params) if family.categories else zero
 
     return family.each(mean, np.zeros(len(y)))
+
+
+def _orthonormal(X: Array) -> tuple[Array, Array]:
+    """A basis of its columns, and about the length that they have along each of those."""
+    if (R := cross_product_root(thin := sparse_if_thin(X))) is None:
+        return tuple(np.linalg.svd(X, full_matrices=False)[:2])  # type: ignore[return-value]
+    inverse = np.linalg.inv(R)
+    return thin @ inverse, np.full(len(R), 1 / np.sum(inverse**2))  # X'X loses twice the digits
 
 
 class SubmodelReading:
@@ -160,7 +168,7 @@ class Reading:
         # shows that it adds anything.
         X = problem.predictor.jacobian(self.reference, self.linear)
         X = self.read_rows(np.column_stack([X, *problem.glm.level_columns]))
-        U, lengths, _ = np.linalg.svd(X / column_norms(X), full_matrices=False)
+        U, lengths = _orthonormal(X / column_norms(X))
         self.columns = U[:, lengths > RESOLUTION]  # orthonormal
         self.rounding = 1e-14 / lengths[lengths > RESOLUTION].min(initial=1.0)  # of those
 

@@ -36,7 +36,7 @@ class Path(ABC):
     def __init__(self, solution: Solution, row: int, involved: Array) -> None:
         self.solution, self.row, self.surface = solution, row, Surface(solution, involved)
         self.z, information = solution.z, solution.information
-        J = information.coordinates.jacobian(information.w)
+        J = information.jacobian
         self.root = J @ information.root
         self.ridges = J @ information.flat_root * solution.problem.predictor.linear[:, None]
 
