@@ -168,7 +168,8 @@ class Objective(Function):
     def coefficient_information(self, z: Array, steps: Array) -> Array | None:
         fixed, moved = self.problem.predictor, np.count_nonzero(steps, axis=1) > 0
         plain = self.graph.extra is None and all(m.spec.method.first_order for m in self.marginals)
-        if not (plain and fixed.linear[moved].all()):
+        quick = all(m.spec.family.gaussian or m.solvers.has_cheap_squares for m in self.marginals)
+        if not (plain and (quick or self.problem.small) and fixed.linear[moved].all()):
             return None
         self.value(z, self.precision)
         if any(self.error_estimates):  # the first order has another term there

@@ -40,6 +40,11 @@ class Solvers:
         return d > 0 and fits and m**3 <= 6 * d * d * variables
 
     @property
+    def has_cheap_squares(self) -> bool:
+        """Whether a product with the squared entries of C costs less than a whole evaluation."""
+        return self.prefers_dense or self.sparse.budget < 6
+
+    @property
     def entries(self) -> int:
         """How many numbers the matrix of a first-order evaluation holds."""
         return self.layout.cells**2 // 2 if self.prefers_dense else self.sparse.pattern.length
