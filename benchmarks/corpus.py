@@ -6,6 +6,7 @@ time covers the declaration, a first-order ML fit and its asymptotic standard er
 """
 
 import json
+import logging
 import os
 import warnings
 from pathlib import Path
@@ -43,6 +44,8 @@ def in_r(entry):
 def by_glmm(entry, frame):
     family = entry["family"].replace("normal", "gaussian")
     options = {"satterthwaite": False, "reml": False, "anova_test": "Wald"}
+    if (response := entry["formula"].split()[0]) in frame.select_dtypes(exclude="number"):
+        frame = frame.assign(**{response: frame[response].factorize(sort=True)[0]})
     run = timing(lambda: glmm.fit(frame, entry["formula"], family, **options).loglik)
     try:
         run()
@@ -75,6 +78,7 @@ def main():
     if not path.exists():
         return print(f"{path} is absent.")
     warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
     summary = {}
     table(
         "data", "rows", "ours, ms", "R, ms", "glmm, ms", "our refit, ms", "log-likelihood less R's"

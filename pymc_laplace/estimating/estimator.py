@@ -1,6 +1,6 @@
 """From a prepared model to its estimate, by ML or REML and by any of the algorithms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +14,7 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.em_gradient import em_gradient
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.estimating.profiled import Profiled
 from pymc_laplace.estimating.restricted import restricted_likelihood, shared_entries
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.latent_scale import within_reach
@@ -64,6 +65,10 @@ class Estimator:
             return Objective(problem)
         return restricted_likelihood(problem, entries, z)
 
+    def profile(self) -> Profiled | None:
+        """The same function with the coefficients at their best, if that is quick."""
+        return Profiled.of(self.problem, self.restricted)
+
     def smoothed(self, z: Array) -> Problem:
         """With the methods that have the least Monte Carlo noise, of those that work at z."""
         marginals, parameters = [], self.problem.graph.parameters(z)
@@ -88,6 +93,8 @@ class Estimator:
             if rough_value(function, starts[0][1]) == -np.inf:
                 del starts[0]
         z = starts[0][1]
+        if estimate := self._profiled(z, lambda search: search.wide(*starts)):
+            return estimate
         free, reml = ~self.restricted | shared, self.settings.reml
         search = Search(self.problem, function, z, free, self.log, reml=reml)
         optimum = search.wide(*starts)
@@ -123,10 +130,29 @@ class Estimator:
                 mean, glm.z, z
             )  # the search leaves separated coefficients where they start
         if algorithm == "quasi-newton":
+            if estimate := self._profiled(z, lambda search: search.local(z)):
+                return estimate
             return self._finish(*self._dispersion(z, ~self.restricted), self.counted)
         if algorithm == "h-likelihood":
             return self._h_likelihood(z)
         return em_gradient(self.problem, self.settings, z, self.log)
+
+    def _profiled(self, z: Array, climb: Callable[[Search], Optimum]) -> Estimate | None:
+        """From cross-products, if the model allows, and if they keep their digits at the end."""
+        problem, plain = self.problem, self.settings.algorithm == "quasi-newton"
+        if not plain or (function := self.profile()) is None:
+            return None
+        log: list[Attempt] = []
+        with suppress(NumericalError):
+            optimum = climb(Search(problem, function, z, ~problem.predictor.mean, log))
+            z, top = function.completed(optimum.z), optimum.top
+            value = self.function(problem, z).value(z)
+            if abs(value - top.value) < tuning.SAME and not (
+                top.failure or problem.graph.outside(z)
+            ):
+                self.log += log
+                return Estimate(z, value, optimum.on_boundary, None, (0.0,))
+        return None
 
     def _level(self, z: Array) -> Array:
         """With the integrated coefficients near their best, since cutpoints may have moved far."""

@@ -100,6 +100,7 @@ class Prior(ABC):
     automatic = False  # whether the user left its approximation to be chosen
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
+    shares_root = False  # whether its one parameter is a root of the covariance of every group
     group_size: int | None = None  # of its independent groups of variables, if all are alike
 
     @cached_property

@@ -47,6 +47,8 @@ class Copies(SparsePrior):
     The design of new rows may reach past its values, into further copies.
     """
 
+    shares_root = True
+
     def __init__(self, inner: Coefficients, keys: Array) -> None:
         self.inner, self.keys, self.count = inner, keys, len(keys)
         self.group_size = k = inner.size

@@ -1,13 +1,16 @@
 """The maximum of the restricted likelihood near a fit, and its curvature."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
+from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.estimate import Estimate, Settings
 from pymc_laplace.estimating.estimator import Estimator
 from pymc_laplace.estimating.problem import Function, Problem
+from pymc_laplace.estimating.profiled import Profiled
 from pymc_laplace.estimating.search.bfgs import bfgs
 from pymc_laplace.estimating.small_sample.adjustment import Adjusted, Adjustment, held_parameters
 from pymc_laplace.estimating.small_sample.freedom import Freedom
@@ -71,6 +74,15 @@ class RestrictedEstimator(Estimator):
 
     def function(self, problem: Problem, z: Array, among: Array | bool = True) -> Function:
         return Adjusted(problem, self.adjustment)
+
+    def profile(self) -> Profiled | None:
+        """That of REML, which differs by a constant."""
+        profile, z = Profiled.of(self.problem, self.problem.predictor.mean), self.adjustment.z
+        if profile is not None:
+            with suppress(NumericalError):
+                z = profile.completed(z)
+                profile.constant += self.function(self.problem, z).value(z) - profile.value(z)
+        return profile
 
     def near(self, fit: Identifiability) -> Estimate:
         """For a large fit that is well determined, Newton's steps with its own curvature do."""

@@ -1,6 +1,7 @@
 """`Grouped`: row i gets design[i] @ chol @ x[group], with standard normal x."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_laplace.compat import shared_rng
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_finite
@@ -205,7 +207,9 @@ def _declare_root(name: str, Z: Array, columns: list[str], priors: Priors) -> An
     chol = priors.name(f"{name}_chol")
     if sd in priors.given or corr in priors.given:
         priors.chosen.add(chol)
-    packed = pm.LKJCholeskyCov(chol, eta, k, scales, compute_corr=False, dims=dims)
+    node = _lkj(k, float(eta)).owner
+    packed = node.op.make_node(shared_rng(), *node.inputs[1:-1], scales).default_output()
+    packed = priors.model.register_rv(packed, chol, dims=dims and (dims,))
     root, (i, j) = pm.math.expand_packed_triangular(k, packed), np.triu_indices(k, 1)
     root = root if whitening is None else pt.dot(whitening, root)
     norms = pt.sqrt((root**2).sum(axis=1))
@@ -214,6 +218,13 @@ def _declare_root(name: str, Z: Array, columns: list[str], priors: Priors) -> An
     shares = (root @ root.T)[i, j] / (norms[i] * norms[j])
     pm.Deterministic(corr, shares, dims=priors.dimension(f"{corr}_pair", pairs))
     return root
+
+
+@lru_cache(maxsize=16)
+def _lkj(k: int, eta: float) -> Any:
+    """PyMC takes as long to build its Op as a small fit takes. The Op serves any scales."""
+    scales = pm.HalfNormal.dist(size=k)
+    return pm.LKJCholeskyCov.dist(n=k, eta=eta, sd_dist=scales, compute_corr=False)
 
 
 def _reach(Z: Array, columns: list[str]) -> Array:
