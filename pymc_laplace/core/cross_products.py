@@ -59,7 +59,9 @@ class CrossProducts:
         for j, column in enumerate(Z.T):
             for sums, values in ((self.A, Z), (self.B, W)):
                 places = index[:, [j]] * values.shape[1] + np.arange(values.shape[1])
-                sums.flat += np.bincount(places.ravel(), (column * values.T).T.ravel(), sums.size)
+                sums.ravel()[:] += np.bincount(
+                    places.ravel(), (column * values.T).T.ravel(), sums.size
+                )
         self.A, self.B, self.D = self.A.reshape(-1, k, k), self.B.reshape(-1, k, len(W.T)), W.T @ W
         # The positions of the other effects' values in the matrix, with a row for each group
         ends = np.cumsum([0, *(s.prior.size for s in rest)])
