@@ -1,7 +1,8 @@
 """One timed fit in a process of its own, so that its peak memory is its own too.
 
-The time leaves out the import of PyMC, GPBoost or the R package. Ours includes the declaration,
-and a first call also the import of our modules and of the parts of SciPy that they need.
+The time leaves out the import of PyMC, GPBoost or the R package. Ours includes the declaration
+and the standard errors, and a first call also the import of our modules and of the parts of SciPy
+that they need.
 """
 
 import json
@@ -36,7 +37,6 @@ class Run:
     seconds: float
     loglik: float
     megabytes: float
-    se_seconds: float | None = None
     estimates: list[float] = field(default_factory=list)  # coefficients, scales, range
     se: list[float] = field(default_factory=list)
     at_rival: float | None = None  # its own log-likelihood at another engine's estimates
@@ -62,17 +62,18 @@ def ours(case, method=None, warm=True, refits=0, imported=False):
 
     if imported:
         pml.GLMM, pml.fit  # noqa: B018  (loads them)
-    fit, seconds = _typical(
-        lambda: pml.fit(declare(case), method, case.family == "normal", small_sample=False), warm
-    )
+
+    def with_errors():
+        fit = pml.fit(declare(case), method, case.family == "normal", small_sample=False)
+        return fit, fit.se
+
+    (fit, se), seconds = _typical(with_errors, warm)
     if not fit.converged:
         raise RuntimeError("our fit did not converge, so its time means nothing")
-    se, se_seconds = timed(lambda: fit.se)
     if refits:
         seconds = timed(lambda: pml.bootstrap(fit, refits, 0, progressbar=False))[1] / refits
     estimates, se = (np.hstack(list(values.values())).tolist() for values in (fit.params, se))
-    extra = {"se_seconds": se_seconds, "estimates": estimates, "se": se}
-    return {"seconds": seconds, "loglik": fit.loglik, **extra}
+    return {"seconds": seconds, "loglik": fit.loglik, "estimates": estimates, "se": se}
 
 
 def gpboost(case, rival, warm=True):

@@ -1,73 +1,59 @@
 """Fits with zeros, heavy tails and ranks beside glmmTMB's. Run ``python -m benchmarks.families``.
 
-Both times include the declaration and the standard errors, and are medians after a first fit.
+Both times include the declaration and the standard errors, and are medians of runs in turn.
 """
 
-import json
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-from statistics import median
+import warnings
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import pymc_laplace as pml
-from benchmarks.engines import ABSENT, timed
 from benchmarks.field_data import STUDIES, declare
+from benchmarks.interleaved import in_turns, r_session, timing
 from benchmarks.report import arguments, row, table
 
 
 def ours(study):
-    def fit():
-        found = pml.fit(declare(study), small_sample=False)
-        return found.loglik, found.se
-
-    loglik = fit()[0]
-    return {"seconds": median(timed(fit)[1] for _ in range(5)), "loglik": loglik}
+    fit = pml.fit(declare(study), small_sample=False)
+    fit.se  # noqa: B018
+    # The peer fits the logarithms.
+    return fit.loglik + (np.log(study.y).sum() if study.family == "lognormal" else 0)
 
 
-def peer(study):
-    """glmmTMB, or for ranks the package ordinal. None if that is not installed."""
-    if not shutil.which("Rscript"):
-        return None
-    columns = {"y": study.y, "group": study.group, "shift": study.offset, "trials": study.trials}
+def in_r(study):
+    """The package, the call and the frame."""
+    columns = {"y": study.y, "shift": study.offset, "trials": study.trials}
     for prefix, design in (("x", study.X), ("z", study.zero)):
         columns |= {f"{prefix}{j}": x for j, x in enumerate(() if design is None else design.T)}
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder) / "data.csv", Path(__file__).with_suffix(".R")
-        pd.DataFrame({k: v for k, v in columns.items() if v is not None}).to_csv(data, index=False)
-        command = ["Rscript", script, study.family, data, str(study.zero_effect)]
-        process = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
-    if process.returncode == ABSENT:
-        return None
-    process.check_returncode()
-    return json.loads(process.stdout.splitlines()[-1])
+    frame = pd.DataFrame({name: x for name, x in columns.items() if x is not None})
+    frame["group"] = pd.Categorical(study.group)
+    terms = [*frame.filter(regex=r"^x\d"), "(1 | group)"] + ["offset(shift)"] * ("shift" in frame)
+    if study.family == "ordinal":
+        return "ordinal", f"clmm(factor(y) ~ {' + '.join(terms)}, data = data)", frame
+    zero = " + ".join(["0", *frame.filter(regex=r"^z\d")] + ["(1 | group)"] * study.zero_effect)
+    response = {"betabinomial": "cbind(y, trials - y)", "lognormal": "log(y)"}.get(
+        study.family, "y"
+    )
+    family = {"lognormal": "gaussian", "ziGamma": "ziGamma('log')"}.get(study.family, study.family)
+    formula = f"{response} ~ 0 + {' + '.join(terms)}"
+    return "glmmTMB", f"glmmTMB({formula}, data, {family}, ziformula = ~ {zero})", frame
 
 
 def main():
     names = arguments(__doc__, STUDIES).parts
-    table(
-        "family",
-        "rows",
-        "ours, s",
-        "peer, s",
-        "its first call, s",
-        "log-likelihood, ours less theirs",
-        "times faster",
-    )
-    for name in names:
-        study = STUDIES[name]()
-        own, other = ours(study), peer(study)
-        figures = ["absent", "", "", ""]
-        if other:
-            gap, ratio = own["loglik"] - other["loglik"], other["seconds"] / own["seconds"]
-            figures = [
-                *(f"{other[k]:.2f}" for k in ("seconds", "first")),
-                f"{gap:+z.4f}",
-                f"{ratio:.1f}",
-            ]
-        row(name, len(study.y), f"{own['seconds']:.2f}", *figures)
+    warnings.simplefilter("ignore", pml.LaplaceWarning)
+    table("family", "rows", "ours, ms", "peer, ms", "log-likelihood less its", "times faster")
+    with r_session() as r:
+        for name in names:
+            study = STUDIES[name]()
+            own, peer = in_turns(timing(partial(ours, study)), r(*in_r(study)))
+            figures = ["absent", "", ""]
+            if peer:
+                gap, ratio = own.loglik - peer.loglik, peer.seconds / own.seconds
+                figures = [f"{1e3 * peer.seconds:.0f}", f"{gap:+z.4f}", f"{ratio:.1f}"]
+            row(name, len(study.y), f"{1e3 * own.seconds:.0f}", *figures)
 
 
 if __name__ == "__main__":

@@ -17,14 +17,15 @@ def median_and_worst(errors, spec):
     return f"{statistics.median(errors):{spec}} ({max(errors, key=abs):{spec}})"
 
 
-def arguments(description, parts, **options):
-    """The chosen `parts`, all by default. Each option is a pair of its default and its help."""
+def arguments(description, parts, default=None, **options):
+    """The chosen `parts`, or else all. Each option is a pair of its default and its help."""
+    default = default or list(parts)
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
-    for name, (default, text) in options.items():
-        parser.add_argument(f"--{name}", type=type(default), default=default, help=text)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
+    for name, (value, text) in options.items():
+        parser.add_argument(f"--{name}", type=type(value), default=value, help=text)
     chosen = parser.parse_args()
     if unknown := set(chosen.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    chosen.parts = chosen.parts or list(parts)
+    chosen.parts = chosen.parts or default
     return chosen

@@ -3,7 +3,6 @@
 import compileall
 import subprocess
 import sys
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -75,8 +74,6 @@ def exact(output):
         compare(f"{work}, `laplace2`", second, "GPBoost", peer, estimates=True)
     case = cases.spatial(300, nu=0.5)
     compare("exponential, 300 sites", measure("ours", case), "glmmTMB", measure("glmmTMB", case))
-    times = (f"{exact_fit('ours', n).se_seconds:.2f} s at {n:,} sites" for n in (1000, 2000))
-    print("\nStandard errors take", " and ".join(times))
 
 
 def classic(output):
@@ -104,9 +101,7 @@ def reml(output):
     case = cases.insteval()
     peer = measure("lme4", case)
     for work, warm in (("InstEval by REML, with SEs", True), ("the same, first call", False)):
-        fit = measure("ours", case, warm=warm)
-        fit = replace(fit, seconds=fit.seconds + fit.se_seconds)
-        compare(work, fit, "lme4", peer)
+        compare(work, measure("ours", case, warm=warm), "lme4", peer)
 
 
 def large(output):
@@ -124,11 +119,11 @@ def large(output):
     header()
     for (work, (_, whole)), peer in zip(works.items(), peers, strict=False):
         compare(work, whole, "GPBoost", peer, estimates=True)
-    table("work", "a tenth", "the whole", "growth in time", "in memory", "SEs")
+    table("work", "a tenth", "the whole", "growth in time", "in memory")
     for work, (tenth, whole) in works.items():
         costs = (f"{run.seconds:.3g} s, {run.megabytes:,.0f} MB" for run in (tenth, whole))
         growth = whole.seconds / tenth.seconds, whole.megabytes / tenth.megabytes
-        row(work, *costs, *(f"{g:.1f}" for g in growth), f"{whole.se_seconds:.3g} s")
+        row(work, *costs, *(f"{g:.1f}" for g in growth))
 
 
 def binary(output):
@@ -143,7 +138,7 @@ def binary(output):
     runs = {}
     for work, case in works.items():
         own = [measure("ours", case, method=method) for method in ("laplace", "ep", "auto")]
-        first, ep, auto = runs[work] = [replace(r, seconds=r.seconds + r.se_seconds) for r in own]
+        first, ep, auto = runs[work] = own
         costs = [f"{run.seconds:.3g} s, {run.megabytes:,.0f} MB" for run in (first, ep, auto)]
         row(work, *costs[:2], f"{ep.seconds / first.seconds:.1f}", costs[2])
     first, ep, _ = runs[work := "1,000 binary sites"]

@@ -145,7 +145,7 @@ def large():
     table("work", "nodes", "seconds", "MB", "times faster")
     for work, case in works.items():
         run = measure("ours", case, warm=False)
-        nodes, seconds = pml.SPDE(case.cutoff).covering(case.coords), run.seconds + run.se_seconds
+        nodes, seconds = pml.SPDE(case.cutoff).covering(case.coords), run.seconds
         ratio = f"{peer.seconds / seconds:.1f}" if peer else ""
         row(work, f"{len(nodes.vertices):,}", f"{seconds:.1f}", f"{run.megabytes:,.0f}", ratio)
 
