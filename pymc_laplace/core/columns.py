@@ -96,6 +96,12 @@ class Combinations:
     def __matmul__(self, B: Array) -> Array:
         return self.X @ (B if self.basis is None else self.basis @ B)
 
+    def array(self) -> Array:
+        return self.X if self.basis is None else self.X @ self.basis
+
+    def combined(self, B: Array) -> Combinations:
+        return Combinations(self.X, B if self.basis is None else self.basis @ B)
+
     def in_basis(self, M: Array) -> Array:
         """A quadratic form in the columns of X, as one in the combinations."""
         return M if self.basis is None else self.basis.T @ M @ self.basis

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from pymc_laplace.core.columns import Combinations
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.solvers.base import Hessian, Penalty
 from pymc_laplace.core.types import Array, Parameters
@@ -16,21 +17,27 @@ H = TypeVar("H", bound=Hessian)
 
 
 class WorkingModel(Generic[H]):
-    """The curvatures are taken at the effects g, and `X` has a row for each coefficient.
+    """The curvatures are taken at the effects g.
 
-    `states` has the effects that take up each of those rows, and `residuals` what they leave.
+    `states` has a row for each column of X, with the effects that take it up.
     """
 
-    def __init__(self, likelihood: Likelihood, g: Array, prior: Penalty[H], X: Array) -> None:
+    def __init__(
+        self, likelihood: Likelihood, g: Array, prior: Penalty[H], X: Combinations
+    ) -> None:
         self.likelihood, self.g, self.prior, layout = likelihood, g, prior, likelihood.layout
-        self.W = np.maximum(-likelihood.rows(g, 2)[2], 0)
+        self.X, self.W = X, np.maximum(-likelihood.rows(g, 2)[2], 0)
         self.hessian = prior.factor(layout.pool(self.W))
-        self._pulls = layout.pool(self.W * X)
+        self._pulls = X.pooled(self.W, layout)
+        self._pulls = self._pulls if X.basis is None else X.basis.T @ self._pulls
         self.states = np.array([self.hessian.solve(pull) for pull in self._pulls])
-        taken = np.array([prior.predictor(x) for x in self.states])
-        self.residuals = X - layout.spread(taken)
-        # As a sum of two squares it does not cancel where the effects take up nearly all of X.
-        M = self.residuals * self.W @ self.residuals.T + self.hessian.products(self.states, taken)
+        self._taken = taken = np.array([prior.predictor(x) for x in self.states])
+        if X.basis is None:
+            # As a sum of two squares it does not cancel where the effects take up nearly all of X.
+            residuals = X.X.T - layout.spread(taken)
+            M = residuals * self.W @ residuals.T + self.hessian.products(self.states, taken)
+        else:
+            M = X.in_basis(X.gram(self.W)) - self._pulls @ taken.T
         self.information = (M + M.T) / 2
 
     def gradient(self, vectors: Array, weights: Array) -> Parameters:
@@ -43,6 +50,9 @@ class WorkingModel(Generic[H]):
         adjoint.curvature()
         state, cells = np.zeros(self.prior.size), np.zeros(len(self.g))
         effects = adjoint.finish(state, cells, cells, state)
-        W_bar = weights @ (vectors @ self.residuals) ** 2 * (self.W > 0)
-        family = tuple(-W_bar * slopes[2] for slopes in likelihood.slopes(self.g, 2))
+        family = tuple(-slopes[2] * (self.W > 0) for slopes in likelihood.slopes(self.g, 2))
+        if family:
+            residuals = (self.X @ vectors.T).T - likelihood.layout.spread(vectors @ self._taken)
+            W_bar = weights @ residuals**2
+            family = tuple(W_bar * slope for slope in family)
         return Parameters(np.zeros(len(self.W)), family, effects)

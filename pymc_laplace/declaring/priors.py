@@ -71,7 +71,7 @@ class Priors:
     ) -> TensorVariable:
         """A pm.Data with these `dims` after the rows, which the `reader` fills from a new frame."""
         self.readers[key], self.containers[key] = reader, self.name(name)
-        return pm.Data(self.containers[key], values, dims=(self.rows, *dims))
+        return pm.Data(self.containers[key], values, dims=(self.rows, *dims), borrow=True)
 
     def describe(self, name: str, distribution: Any, *args: Any) -> None:
         self.lines[name] = f"~ {distribution.__name__}({', '.join(map(_shown, args))})"

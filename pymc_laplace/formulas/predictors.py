@@ -117,7 +117,8 @@ class LinearPredictor:
         if self.kept:
             labels = [self.matrix.labels[k] for k in self.kept]
             columns = priors.dimension(f"{self.prefix}column", labels)
-            reader, X = Reader(self.matrix.columns, self._new_design), X[:, self.kept]
+            reader = Reader(self.matrix.columns, self._new_design)
+            X = X if self.kept == list(range(X.shape[1])) else X[:, self.kept]
             beta = pt.concatenate(coefficients)
             fixed += priors.data(design_key, f"{self.prefix}design", X, reader, columns) @ beta
             mean += pt.dot(X.mean(axis=0), beta)

@@ -276,7 +276,7 @@ def whitened_basis(problem: Problem, z: Array, which: Array, free: Array | None 
         return basis
     X = Combinations(problem.predictor.design(z, which), basis[which])
     if free is not None and problem.glm.families.levels and not problem.glm.edged.any():
-        centred, basis = _centred(problem, X @ np.eye(basis.shape[1]), basis, free)
+        centred, basis = _centred(problem, X.array(), basis, free)
         X = Combinations(centred)
     objective = Objective(problem.with_method(Laplace()))
     objective.value(z, precision=1e-2)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_laplace.core.columns import Combinations
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.mode import FULL_PRECISION
@@ -56,7 +57,7 @@ class Adjustment:
         self.modes = [result.gaussian for result in self.results]
         self.X, self.outer = self._columns(directions), self._outer_information(directions)
         basis = _whitening(self.information(self.models(z, [m.factor.prior for m in self.modes])))
-        self.directions, self.X = directions @ basis, basis.T @ self.X
+        self.directions, self.X = directions @ basis, self.X.combined(basis)
         self.outer = basis.T @ self.outer @ basis
         self.is_normal = all(m.spec.family.gaussian for m in problem.marginals)
         effects = (e for submodel in self.graph.submodels for e in submodel.effects.values())
@@ -68,13 +69,15 @@ class Adjustment:
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
 
-    def _columns(self, directions: Array) -> Array:
-        """As rows: what each direction adds to `eta`, less what it adds to the cutpoints."""
+    def _columns(self, directions: Array) -> Combinations:
+        """What each direction adds to `eta`, less what it adds to the cutpoints."""
         fixed, glm = self.problem.predictor, self.problem.glm
-        X = directions[fixed.mean].T @ fixed.jacobian(self.z, fixed.mean).T
+        X = Combinations(fixed.design(self.z, fixed.mean), directions[fixed.mean])
         for (_, step), ones in zip(glm.families.levels, glm.level_columns, strict=True):
-            X -= np.outer(step @ directions / (step @ step), ones)
-        return np.where(glm.weights > 0, X, 0.0)
+            X = Combinations(X.array() - np.outer(ones, step @ directions / (step @ step)))
+        if X.basis is None:  # a row that does not count may have no finite slope
+            return Combinations(np.where(glm.weights[:, None] > 0, X.X, 0.0))
+        return X
 
     def _outer_information(self, directions: Array) -> Array:
         """That of priors, and of other likelihoods."""
@@ -102,7 +105,7 @@ class Adjustment:
         """Of each submodel. `priors` are those of its effects at z, in either solver's form."""
         models = []
         for t, params in enumerate(self.parameters(z)):
-            marginal, X = self.problem.marginals[t], self.X[:, self.problem.predictor.rows(t)]
+            marginal, X = self.problem.marginals[t], self.X[self.problem.predictor.rows(t)]
             with marginal.working():
                 prior = priors[t] if priors else marginal.solvers.prior(params.effects)
                 models.append(WorkingModel(marginal.likelihood(params), self.modes[t].g, prior, X))

@@ -58,6 +58,8 @@ class Identifiability:
     def is_flat(self, slopes: Array) -> Array:
         """For rows of slopes in w, whether the flat directions would dominate their error."""
         information = self.information
+        if not information.flat_root.size:
+            return np.zeros(len(slopes), bool)
         size = np.linalg.norm(slopes @ information.following, axis=1)
         se = np.linalg.norm(slopes @ information.root, axis=1)
         flat = np.linalg.norm(slopes @ information.flat_root, axis=1) > np.minimum(se, size)

@@ -201,7 +201,7 @@ class Information:
     @cached_property
     def root(self) -> Array:
         """The covariance of w is root @ root.T."""
-        return self.following @ self.inverse_root
+        return self.following @ self.inverse_root if self.integrated.any() else self.inverse_root
 
     @cached_property
     def flat_root(self) -> Array:
