@@ -262,3 +262,9 @@ def test_the_upper_limit_of_a_large_sd_is_near_the_exact_chi_square(groups, leas
     exact = np.sqrt(squares / stats.chi2.ppf(0.025, groups - 1))
     upper = pml.fit(pml.from_formula("y ~ (1 | g)", frame)).summary().loc["g_sd", "upper"]
     assert least * exact < upper < exact
+
+
+def test_the_df_hold_beside_groups_that_dwarf_the_noise():
+    frame = ROWS.assign(y=1e4 * np.sin(ROWS["g"]) + ROWS["y"])
+    tests = pml.fit(pml.from_formula("y ~ u + (1 | g)", frame)).tests()
+    assert_allclose(tests["df"], [8 - 1, 96 - 8 - 1], rtol=2e-3)

@@ -64,7 +64,10 @@ class Freedom:
         self._ranged[: coordinates.count] = adjustment.ranged[coordinates.single]
 
     def _step(self, dw: Array, flat: bool = False) -> Step:
-        h, information = STEP / np.abs(dw).max(), self.information
+        information = self.information
+        # A scale that is far below its start lies near w = 0, and its step must stay short of that.
+        gaps = np.where(information.boundary, 1, information.coordinates.gap(information.w))
+        h = STEP / np.abs(dw / np.abs(gaps).clip(tuning.EDGE, 1)).max()
         z = information.coordinates.to_z(information.w + h * dw)
         if flat and np.linalg.norm(dw[self._ranged]) > 0.1:
             return Step(z, ENDLESS / h, of_range=True)
