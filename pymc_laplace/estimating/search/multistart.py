@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pymc.distributions.transforms import CholeskyCovPacked
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
@@ -16,6 +17,7 @@ from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.false_maxima import referee
+from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
 SO_FAR = "the estimate so far"
@@ -196,6 +198,9 @@ class Search:
                 peaks &= (np.abs(grid - sizes[i]) > grid[1] - grid[0]) | (values > top.value)
             for k in sorted(np.flatnonzero(peaks), key=lambda k: -values[k])[:most]:
                 yield "a peak along a range", points[k]
+        vanished_entries = coordinates.single[at_edge[: coordinates.count]]
+        for signs in _mirrored_columns(problem.graph, vanished_entries):
+            yield "a mirrored correlation", np.where(self.free, signs * z, z)
         if at_edge.any() and small and coordinates.count > 1:
             # With a scale at zero, the variables that it multiplies may have gone anywhere. BYM2
             # beside normal noise can hide its highest peak that way.
@@ -258,6 +263,20 @@ class Search:
             return top
         rest = self.run("along a boundary", top.w, free=~boundary)
         return replace(top, w=rest.w, value=rest.value, failure=rest.failure)
+
+
+def _mirrored_columns(graph: ModelGraph, vanished: Array) -> Iterator[Array]:
+    """Signs for z that turn a column of a Cholesky factor whose diagonal entry has vanished.
+
+    That leaves the covariance as it is. But the likelihood rises from the boundary with one sign,
+    if it falls with the other.
+    """
+    for u in (u for u in graph.unknowns if isinstance(u.transform, CholeskyCovPacked)):
+        entries = np.arange(graph.size)[u.span].reshape(-1, u.shape[-1])
+        row, column = np.tril_indices(int(np.sqrt(2 * u.shape[-1])))
+        for factor in entries:
+            for j in row[(row == column) & np.isin(factor, vanished) & (row < row[-1])]:
+                yield np.where(np.isin(range(graph.size), factor[(column == j) & (row > j)]), -1, 1)
 
 
 def settled(function: Function, z: Array, maximise: Callable[[Array], Optimum]) -> Optimum:
