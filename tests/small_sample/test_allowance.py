@@ -268,3 +268,13 @@ def test_the_df_hold_beside_groups_that_dwarf_the_noise():
     frame = ROWS.assign(y=1e4 * np.sin(ROWS["g"]) + ROWS["y"])
     tests = pml.fit(pml.from_formula("y ~ u + (1 | g)", frame)).tests()
     assert_allclose(tests["df"], [8 - 1, 96 - 8 - 1], rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*not identified")
+def test_slopes_without_a_variance_of_the_intercepts_leave_the_coefficients_their_errors():
+    rng, g = np.random.default_rng(464), np.arange(150) % 15
+    z = rng.normal(size=150)
+    rows = {"g": g, "z": z, "y": rng.normal(size=150) + rng.normal(size=15)[g] * z * 0.35}
+    model = pml.from_formula("y ~ z + (1 + z | g)", rows)
+    default, asymptotic = (pml.fit(model, small_sample=k).tests()["se"] for k in (True, False))
+    assert_allclose(default, asymptotic, rtol=0.06)

@@ -114,7 +114,8 @@ class Freedom:
             return  # every row tells of the family's noise, so its error does not matter
         base = h(0)
         u = min(0.02 * 1e-4 / max(abs(h(1e-4) - base), 1e-300), 0.2)
-        second = 2 * h(u) - h(2 * u) - base
+        # A covariance is linear in w beside the diagonal of its root, and h may then be convex.
+        second = abs(2 * h(u) - h(2 * u) - base)
         if second > 1e-10:
             yield Step(at(u), float(np.sqrt(2 * CUT / second)), of_range=bool(self._ranged[k]))
         elif self._ranged[k]:
