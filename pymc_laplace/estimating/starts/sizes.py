@@ -68,7 +68,7 @@ class Starts:
     def lopsided(self) -> Iterator[tuple[str, Array]]:
         """A field with fine detail, in bands along one axis, or in place of the dispersion.
 
-        Copies in time may also alternate.
+        So may a smooth take the place of that, and copies in time may alternate.
         """
         if any(int(lag) % 2 for *_, lag in self.links.rhos):  # an even lag hides the sign
             yield "a negative correlation", self.links.start(self.reference, -1)
@@ -81,6 +81,14 @@ class Starts:
         }
         if noise and self.scales.spans:
             yield "little noise", self.moved(self.at(0.4), noise, self.everything)
+        curves = {
+            j: self.log_targets[j] + 2
+            for j, size in enumerate(sizes)
+            if size.effect is not None and self.scales.structure(size).prior.base.lacks_trend
+        }
+        if curves and (noise or shapes):
+            changes = curves | noise | {j: self.log_targets[j] - 2 for j in shapes}
+            yield "a curve with many bends", self.moved(self.reference, changes, self.everything)
         for i, (low, high) in self.scales.spans.items():
             if self.scales.is_anisotropic(sizes[i]):
                 yield (
