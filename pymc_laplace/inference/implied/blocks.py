@@ -86,12 +86,12 @@ class Block:
     def tangent(self, z: Array, units: Array) -> Tangent:
         J = self.slopes(z, units)
         # Rounding, as of cutpoints beside the square of a year, must not pass for a direction.
-        # One difference may be free of it by chance.
+        # One difference may be free of it by chance, and several give only its order of magnitude.
         here, rounding = self(z), 0.0
         for h in (0.7e-8, 1.1e-8, 1.9e-8):
             behind, ahead = (self(self.stepped(z, t * units)) for t in (-h, 2 * h))
             rounding = np.fmax(rounding, np.linalg.norm(2 * behind - 3 * here + ahead) / STEP)
-        floor = np.fmax(FAINT * np.fmax(np.linalg.norm(here), 1), rounding / BLURRED)
+        floor = np.fmax(FAINT * np.fmax(np.linalg.norm(here), 1), 10 * rounding / BLURRED)
         norms = np.fmax(np.linalg.norm(J, axis=0), floor)
         U, s, _ = np.linalg.svd(J / norms, full_matrices=False)
         return Tangent(z, units, J, U[:, s > BLURRED])
