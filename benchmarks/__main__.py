@@ -1,5 +1,5 @@
 """The benchmarks of speed, one after the other. Name some to run only those, or "long" for the
-studies of accuracy, which take about three hours.
+studies of accuracy, which take hours.
 """
 
 import os
