@@ -47,7 +47,7 @@ class Scales:
                         positions.append(k)
         self.moved = graph.reaching(outputs)  # the entries of z that set a size
         self.bounded = graph.sides == 2
-        self._outputs, self._values = outputs, graph.of_z(outputs)
+        self._outputs, self.raw = outputs, graph.of_z(outputs)
         self.sizes = [
             Size(*slot, k, entry)
             for slot, k, value in zip(self.slots, positions, self.raw(graph.initial), strict=True)
@@ -57,9 +57,6 @@ class Scales:
     def reaching(self, slot: int) -> Array:
         """The entries of z that set one parameter."""
         return self.graph.reaching([self._outputs[slot]])
-
-    def raw(self, z: Array) -> list[Array]:
-        return self._values(z)
 
     def log_sizes(self, z: Array) -> Array:
         parts = [slot[2].sizes(v) for slot, v in zip(self.slots, self.raw(z), strict=True)]

@@ -81,10 +81,9 @@ class Tape:
             held.update(zip(constants, values, strict=True))
             with np.errstate(all="ignore"):
                 for node in nodes:
-                    arguments = [held.get(v, self) for v in node.inputs]
-                    if all(x is not self for x in arguments) and (
-                        view := self._record(node, arguments, slots)
-                    ):
+                    if any(v not in held for v in node.inputs):
+                        continue
+                    if view := self._record(node, [held[v] for v in node.inputs], slots):
                         held[node.outputs[0]] = view
         except (*MISMATCHES, ParameterValueError):  # the interpreter reports it, if it is reached
             return

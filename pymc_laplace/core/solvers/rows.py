@@ -100,9 +100,8 @@ class Rows:
             weight = w * self.repeats[a, b] if (a, b) in self.repeats else w
             np.add.at(out, position, weight * value[:, a] * value[:, b])
         for (rows, _), _, position, Z in self._blocks(value):
-            out[position] += matmul(
-                Z.T, w[rows].reshape(-1, 1) * Z
-            )  # an entry and its mirror count once
+            # An entry and its mirror count once.
+            out[position] += matmul(Z.T, w[rows].reshape(-1, 1) * Z)
         if not self.p:
             return out
         wX, tail = w[:, None] * self.X, self.pattern.tail(out)
