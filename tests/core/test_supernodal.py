@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
+from pymc_laplace.core.factors.base import analyse
+from pymc_laplace.core.factors.blocks import BlockAnalysis
 from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis
 
 
@@ -52,14 +54,14 @@ CASES = {
 class Problem:
     """A random positive definite matrix on a mask, with its entries shuffled."""
 
-    def __init__(self, mask, options, seed=0):
+    def __init__(self, mask, options, seed=0, analyser=None):
         self.rng, self.size = np.random.default_rng(seed), len(mask)
         entries = np.argwhere(np.tril(mask + mask.T + np.eye(self.size)))
-        self.rows, self.cols = self.rng.permutation(entries).T
+        self.rows, self.cols = (entries if analyser else self.rng.permutation(entries)).T
         matrix = self.dense(self.rng.normal(size=len(entries)))
         self.matrix = matrix + (1 - np.linalg.eigvalsh(matrix)[0]) * np.eye(self.size)
         self.values = self.entries(self.matrix)
-        self.analysis = SupernodalAnalysis(self.size, self.rows, self.cols, **options)
+        self.analysis = (analyser or SupernodalAnalysis)(self.size, self.rows, self.cols, **options)
         self.factor = self.analysis.factor(self.values)
 
     def dense(self, values):
@@ -128,6 +130,17 @@ def test_random_patterns(size, share, last, reorder, seed):
     problem = Problem(mask, {"last": min(last, size), "reorder": reorder}, seed)
     check_against_dense(problem)
     check_root_adjoint(problem)
+
+
+@pytest.mark.parametrize(("count", "k"), [(1, 2), (9, 2), (4, 5)])
+def test_equal_blocks_have_a_factor_of_their_own(count, k):
+    problem = Problem(np.kron(np.eye(count), np.ones((k, k))), {}, analyser=analyse)
+    assert isinstance(problem.analysis, BlockAnalysis)
+    check_against_dense(problem)
+    check_root_adjoint(problem)
+    with pytest.raises(np.linalg.LinAlgError):
+        problem.analysis.factor(-problem.values)
+    assert not isinstance(Problem(blocks(6), {}, analyser=analyse).analysis, BlockAnalysis)
 
 
 @pytest.mark.parametrize("case", ["band", "blocks", "blocks and border", "all last"])
