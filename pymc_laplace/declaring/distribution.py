@@ -287,18 +287,18 @@ def _outermost(effect: Effect) -> TensorVariable:
 
 def _row_count(per_row: list[Any], y: TensorVariable | None, rows: Any) -> tuple[Any, Any]:
     """As a tensor, and if it is known, the responses. Without `observed`, they are all NaN."""
-    lengths = [t.shape[0] for t in per_row if t.ndim and t.type.shape[0] != 1]
-    lengths += [n for n in (rows, None if y is None else y.shape[0]) if n is not None]
-    lengths += [t.shape[0] for t in per_row if t.ndim]
-    if not lengths:
+    arrays = [t for t in per_row if t.ndim]
+    sources = [*(t for t in arrays if t.type.shape[0] != 1), rows, y, *arrays]
+    if (source := next((t for t in sources if t is not None), None)) is None:
         raise ValueError("No argument shows the number of rows. Pass `shape`.")
+    length = source if source is rows else source.shape[0]
     responses = None if y is None else probe(y)
     stated = None if rows is None else probe(rows)
-    if responses is None and (count := probe(lengths[0])) is not None:
+    if responses is None and (count := probe(length)) is not None:
         responses = np.full(int(count), np.nan)
     if responses is not None and stated is not None and stated != len(responses):
         raise ValueError(f"`dims` or `shape` gives {stated} rows, but there are {len(responses)}.")
-    return lengths[0], responses
+    return length, responses
 
 
 def _dtype(family: FamilyForm, y: TensorVariable | None, responses: Any) -> str:

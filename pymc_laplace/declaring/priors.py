@@ -1,6 +1,6 @@
 """The variables of a formula's model: each with a weak prior, unless the user names another."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -45,7 +45,7 @@ class Priors:
         self.model, self.given, self.legacy = model, given, legacy
         self.rows = ""  # the name of their dimension
         self.unit = 1.0  # of the predictor: the responses' standard deviation, or 1 under a link
-        self.mean_eta: Value = None  # over the rows, once it is declared
+        self.mean_eta: Callable[[], Value]  # over the rows, once it is declared
         self.lines: dict[str, str] = {}  # that describe each prior
         self.remarks: set[str] = set()  # on several of the priors
         self.notes: list[str] = []  # on the model

@@ -93,7 +93,8 @@ def impossible(eta: Array, y: Array, vanishes: Array | bool) -> Array:
 
 def _check_eta(tensor: TensorVariable, y: Array, vanishes: Array, name: str) -> None:
     try:
-        eta, other = probe(tensor), probe(tensor, 0.01)
+        eta = probe(tensor)
+        other = eta if eta is None or np.isfinite(eta).all() else probe(tensor, 0.01)
     except ValueError as error:
         raise ValueError(
             f"The parts of `{name}` do not fit together; check their lengths: {error}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.methods.base import Method
@@ -123,7 +124,9 @@ class Call:
     outer: pm.Model | None
 
     def declare(self, legacy: bool) -> FormulaModel:
-        return _Builder(self, legacy).model()
+        # PyTensor would note the stack for every variable, in a seventh of the time.
+        with pytensor.config.change_flags(traceback__limit=0):
+            return _Builder(self, legacy).model()
 
 
 class _Builder:
@@ -246,10 +249,11 @@ def _complete(data: Any, scope: Scope) -> tuple[pd.DataFrame, Array, list[str]]:
     """The rows without a missing value, their positions, and a note of the others."""
     as_stored = scope.legacy and isinstance(data, pd.DataFrame)
     table = data if as_stored else to_pandas(data, data.columns)
-    missing = table.isna()
-    kept, notes = np.flatnonzero(~missing.any(axis=1)), []
+    missing = np.array([pd.isna(column.array) for _, column in table.items()])
+    kept, notes = np.flatnonzero(~missing.any(axis=0)), []
     if len(kept) < len(table):
-        counts = ", ".join(f"{name} {n:,}" for name, n in missing.sum().items() if n)
+        pairs = zip(table, missing.sum(axis=1), strict=True)
+        counts = ", ".join(f"{name} {n:,}" for name, n in pairs if n)
         notes.append(
             f"{len(table) - len(kept):,} of {len(table):,} rows were dropped for missing values: "
             + counts

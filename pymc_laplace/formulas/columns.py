@@ -59,8 +59,8 @@ class Groups:
             raise ValueError(f"A group must be a column, or several, and {self.label} is not.")
 
     def __call__(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
-        labels = pd.DataFrame({name: raw(frame[name]) for name in self.columns})
-        return labels if len(self.columns) > 1 else labels[self.columns[0]]
+        labels = {name: raw(frame[name]) for name in self.columns}
+        return pd.DataFrame(labels) if len(labels) > 1 else labels[self.columns[0]]
 
     def numeric(self, frame: pd.DataFrame) -> tuple[str, ...]:
         """Its columns of numbers that were written without a coding."""

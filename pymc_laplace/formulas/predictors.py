@@ -1,6 +1,9 @@
 """The right side of a formula, as a predictor and its effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -26,10 +29,10 @@ from pymc_laplace.tables.redundancy import Redundancy, spans
 
 @dataclass(frozen=True)
 class DeclaredPredictor:
-    """`mean` is that of its `fixed` part over the rows."""
+    """`mean` gives that of its `fixed` part over the rows."""
 
     fixed: TensorVariable
-    mean: TensorVariable
+    mean: Callable[[], TensorVariable]
     effects: dict[str, DeclaredEffect]
     linear: Linear
 
@@ -112,7 +115,7 @@ class LinearPredictor:
         level = None if centre is None else centre - mean_offset
         coefficients = declare_coefficients(X, terms, level, priors)
 
-        fixed, mean = pt.zeros(()), pt.as_tensor(mean_offset)
+        parts = []
         design_key, offset_key = (Input("predictor", self.name, n) for n in ("design", "offset"))
         if self.kept:
             labels = [self.matrix.labels[k] for k in self.kept]
@@ -120,12 +123,16 @@ class LinearPredictor:
             reader = Reader(self.matrix.columns, self._new_design)
             X = X if self.kept == list(range(X.shape[1])) else X[:, self.kept]
             beta = pt.concatenate(coefficients)
-            fixed += priors.data(design_key, f"{self.prefix}design", X, reader, columns) @ beta
-            mean += pt.dot(X.mean(axis=0), beta)
+            parts += [priors.data(design_key, f"{self.prefix}design", X, reader, columns) @ beta]
         if self.offsets:
             needed = [name for source in self.offsets for name in source.columns]
             reader = Reader(needed, self._offset)
-            fixed += priors.data(offset_key, f"{self.prefix}offset", offset, reader)
+            parts += [priors.data(offset_key, f"{self.prefix}offset", offset, reader)]
+        fixed = reduce(add, parts) if parts else pt.zeros(())
+
+        def mean() -> TensorVariable:
+            return pt.as_tensor(mean_offset + (pt.dot(X.mean(axis=0), beta) if self.kept else 0))
+
         linear = Linear(
             priors.containers.get(design_key),
             priors.containers.get(offset_key),

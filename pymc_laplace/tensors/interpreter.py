@@ -180,9 +180,9 @@ class _Program:
                 cell[0], flag[0] = None, False
 
 
-def _current(v: SharedVariable) -> Any:
+def _current(v: SharedVariable, borrow: bool = False) -> Any:
     """`pm.set_data` stores missing values under a mask, which PyTensor's nodes do not expect."""
-    value = v.get_value()
+    value = v.get_value(borrow=borrow)
     return value.filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
 
 
@@ -217,7 +217,7 @@ class Interpreter:
             if v in given:
                 self.known[v] = given[v]
             elif isinstance(v, Constant | SharedVariable):
-                self.known[v] = v.data if isinstance(v, Constant) else _current(v)
+                self.known[v] = v.data if isinstance(v, Constant) else _current(v, borrow=True)
             else:
                 raise ValueError(f"The expression needs a value for {v}.")
         self._local = threading.local()

@@ -152,7 +152,7 @@ class _OrderedLogisticInFormula(FormulaFamily):
         name, labels = priors.name("cutpoints"), [f"{a}|{b}" for a, b in pairwise(self.levels)]
         prior = priors.prior(name, pm.Normal, start, 2 * WIDE, labels=labels)
         if name not in priors.given and not priors.legacy:
-            prior = pm.Normal.dist(start + priors.mean_eta, 2 * WIDE, size=len(start))
+            prior = pm.Normal.dist(start + priors.mean_eta(), 2 * WIDE, size=len(start))
             priors.lines[name] += " + the mean of eta"
         order = pm.distributions.transforms.ordered
         cutpoints = priors.register(name, prior, labels, transform=order, initval=start)
