@@ -55,13 +55,10 @@ def _typical(call, warm):
     return result, seconds
 
 
-def ours(case, method=None, warm=True, refits=0, imported=False):
+def ours(case, method=None, warm=True, refits=0):
     import pymc  # noqa: F401
 
     import pymc_laplace as pml
-
-    if imported:
-        pml.GLMM, pml.fit  # noqa: B018  (loads them)
 
     def with_errors():
         fit = pml.fit(declare(case), method, case.family == "normal", small_sample=False)

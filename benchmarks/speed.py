@@ -3,8 +3,10 @@
 import compileall
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -64,44 +66,63 @@ def vecchia_fit(engine, sites):
     return spatial_fit(engine, sites, 20)
 
 
+def in_turns(case, *engines, rounds=3):
+    """A `Run` for each pair of an engine and its options, with the median of its times.
+
+    Ours comes first, since GPBoost is given its estimates.
+    """
+    turns = []
+    for _ in range(rounds):
+        runs = []
+        for engine, options in engines:
+            rival = {"rival": runs[0].estimates} if engine == "GPBoost" else {}
+            runs.append(measure(engine, case, **options, **rival))
+        turns.append(runs)
+    return [
+        runs[0] and replace(runs[0], seconds=median(run.seconds for run in runs))
+        for runs in zip(*turns, strict=True)
+    ]
+
+
+OURS, SECOND, FIRST_CALL = ("ours", {}), ("ours", {"method": "laplace2"}), ("ours", {"warm": False})
+REFIT, GPBOOST, GLMMTMB = ("ours", {"refits": 100}), ("GPBoost", {}), ("glmmTMB", {})
+
+
 def exact(output):
     header()
-    compare("Matérn 3/2, 125 sites", exact_fit("ours", 125), "GPBoost", exact_fit("GPBoost", 125))
-    for sites in (1000, 2000):
-        work, peer = f"Matérn 3/2, {sites:,} sites", exact_fit("GPBoost", sites)
-        compare(work, exact_fit("ours", sites), "GPBoost", peer)
-        second = exact_fit("ours", sites, method="laplace2")
+    ours, peer = in_turns(cases.spatial(125), OURS, GPBOOST)
+    compare("Matérn 3/2, 125 sites", ours, "GPBoost", peer)
+    for sites, rounds in ((1000, 3), (2000, 1)):
+        work, engines = f"Matérn 3/2, {sites:,} sites", (OURS, SECOND, ("GPBoost", {"warm": False}))
+        ours, second, peer = in_turns(cases.spatial(sites), *engines, rounds=rounds)
+        compare(work, ours, "GPBoost", peer)
         compare(f"{work}, `laplace2`", second, "GPBoost", peer, estimates=True)
-    case = cases.spatial(300, nu=0.5)
-    compare("exponential, 300 sites", measure("ours", case), "glmmTMB", measure("glmmTMB", case))
+    ours, peer = in_turns(cases.spatial(300, nu=0.5), OURS, GLMMTMB)
+    compare("exponential, 300 sites", ours, "glmmTMB", peer)
 
 
 def classic(output):
     header()
-    case = cases.rongelap()
-    peer = measure("glmmTMB", case)
-    compare("Rongelap, first call", measure("ours", case, warm=False), "glmmTMB", peer)
-    cold = measure("ours", case, empty_caches=True, warm=False)
-    compare("Rongelap, empty caches", cold, "glmmTMB", peer)
-    refit = measure("ours", case, refits=100)
-    peer = measure("GPBoost", case, rival=refit.estimates)
-    compare("Rongelap, bootstrap refit", refit, "GPBoost", peer)
-    compare("Rongelap, a later fit", measure("ours", case), "GPBoost", peer)
-    case = cases.verbagg()
-    first, peer = measure("ours", case, warm=False, imported=True), measure("glmmTMB", case)
-    compare("VerbAgg", first, "glmmTMB", peer)
-    compare("VerbAgg", first, "lme4", measure("lme4", case))
-    compare("VerbAgg, with our imports", measure("ours", case, warm=False), "glmmTMB", peer)
-    refit, peer = measure("ours", case, refits=100), measure("GPBoost", case, rival=first.estimates)
-    compare("VerbAgg, bootstrap refit", refit, "GPBoost", peer, estimates=True)
+    uncached = "ours", {"warm": False, "empty_caches": True}
+    engines = OURS, FIRST_CALL, uncached, REFIT, GLMMTMB, GPBOOST
+    later, first, cold, refit, glmmtmb, gpboost = in_turns(cases.rongelap(), *engines)
+    compare("Rongelap, first call", first, "glmmTMB", glmmtmb)
+    compare("Rongelap, empty caches", cold, "glmmTMB", glmmtmb)
+    compare("Rongelap, bootstrap refit", refit, "GPBoost", gpboost)
+    compare("Rongelap, a later fit", later, "GPBoost", gpboost)
+    engines = OURS, FIRST_CALL, REFIT, GLMMTMB, ("lme4", {}), GPBOOST
+    later, first, refit, glmmtmb, lme4, gpboost = in_turns(cases.verbagg(), *engines)
+    compare("VerbAgg", later, "glmmTMB", glmmtmb)
+    compare("VerbAgg", later, "lme4", lme4)
+    compare("VerbAgg, first call", first, "glmmTMB", glmmtmb)
+    compare("VerbAgg, bootstrap refit", refit, "GPBoost", gpboost, estimates=True)
 
 
 def reml(output):
     header()
-    case = cases.insteval()
-    peer = measure("lme4", case)
-    for work, warm in (("InstEval by REML, with SEs", True), ("the same, first call", False)):
-        compare(work, measure("ours", case, warm=warm), "lme4", peer)
+    later, first, peer = in_turns(cases.insteval(), OURS, FIRST_CALL, ("lme4", {}))
+    compare("InstEval by REML, with SEs", later, "lme4", peer)
+    compare("the same, first call", first, "lme4", peer)
 
 
 def large(output):
