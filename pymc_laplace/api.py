@@ -162,6 +162,7 @@ def fit(
         )
         with blas_threads(large=True):
             findings = cheap_findings(solution)
+        solution.problem.highest.close()
     except NumericalError as error:
         raise ValueError(
             f"The likelihood cannot be evaluated at the start, because {error}. Check that each "

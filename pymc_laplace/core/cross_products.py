@@ -20,10 +20,11 @@ WIDEST, MOST = 150, 5_000_000  # columns of [Z X y], and its entries
 
 @dataclass(frozen=True)
 class Profile:
-    """The log-likelihood at the best `coefficients`, and its slopes in sigma and in each root."""
+    """The log-likelihood at the `coefficients`, and its slopes in those, sigma and each root."""
 
     value: float
     coefficients: Array
+    coefficient_slopes: Array
     sigma_slope: float
     root_slopes: list[Array]
 
@@ -71,8 +72,13 @@ class CrossProducts:
         self.integrated = self.effects + restricted * X.shape[1]
         self.df = float(weights.sum()) - restricted * X.shape[1]
 
-    def __call__(self, sigma: float, roots: Sequence[Array]) -> Profile:
-        """Raises LinAlgError where the cross-products have lost all their digits."""
+    def __call__(
+        self, sigma: float, roots: Sequence[Array], coefficients: Array | None = None
+    ) -> Profile:
+        """At the best coefficients, unless they are given and it is not restricted.
+
+        Raises LinAlgError where the cross-products have lost all their digits.
+        """
         A, B, c, L = self.A, self.B, self.integrated, roots[self.first] / sigma
         AL = A @ L
         P = np.eye(len(L)) + L.T @ AL
@@ -90,13 +96,17 @@ class CrossProducts:
         R, failed = lapack.dpotrf(S)
         if failed:
             raise np.linalg.LinAlgError("the residuals have no variance")
-        squares, J = R[-1, -1] ** 2, scales @ lapack.dtrtri(R)[0]
+        residual, J, q = R[:, -1].copy(), scales @ lapack.dtrtri(R)[0], self.effects
+        residual[: -1 if coefficients is None else q] = 0
+        if coefficients is not None:
+            residual[q:] -= R[q:, q:-1] @ coefficients
+        squares = residual @ residual
         logdet += 2 * np.log(R.diagonal()[:c]).sum()
         value = -(logdet + squares / sigma**2 + self.df * np.log(2 * np.pi * sigma**2)) / 2
 
         # The slope in a root L is (a a' / sigma^2 - Z' inv(V) Z) L over its groups, with
         # a = Z' inv(V) (y - X beta). The columns of H give a and what the others take of V1.
-        best = J[:, -1] * R[-1, -1]
+        best = J @ residual
         H = np.column_stack([J[:, :c], best / sigma])
         blocks = {self.first: (A - A @ taken @ A, (B - A @ U) @ H)}
         for e, at in zip(self.others, self.groups, strict=True):
@@ -107,4 +117,5 @@ class CrossProducts:
             total = np.einsum("gia,gja->ij", shared, shared) - own.sum(axis=0)
             slopes.append(total @ root / sigma**2)
             sigma_slope -= np.vdot(slopes[-1], root) / sigma
-        return Profile(float(value), -best[self.effects : -1], float(sigma_slope), slopes)
+        pull = residual @ R[:, q:-1] / sigma**2
+        return Profile(float(value), -best[q:-1], pull, float(sigma_slope), slopes)

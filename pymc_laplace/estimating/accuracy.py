@@ -39,7 +39,7 @@ def search(
     """The whole search, and again in other charts if it ends where one is nearly singular."""
     before = -np.inf
     while True:
-        estimator = Estimator(problem, settings, log)
+        estimator = Estimator(problem.remembering(), settings, log)
         estimate = estimator.wide(start)
         graph = problem.graph.around(estimate.z)
         if graph is problem.graph or not estimate.value > before + tuning.FREE_FALL:
@@ -108,6 +108,8 @@ class Maximum(Trial):
             before = np.zeros(()), estimate.value - solution.graph.extra_terms(solution.z)[0]
         else:
             before = self._first_order_step(self.marginals)
+        solution.information.inverse_root  # noqa: B018  (the last use of its own factors)
+        solution.problem.highest.close()
         moves, loglik = self._first_order_step(marginals)
         return in_standard_errors(solution, moves - before[0]), loglik - before[1]
 
@@ -123,7 +125,7 @@ class Maximum(Trial):
         if afresh:
             refitted = search(problem, solution.settings, self.start, self.log)
         else:
-            estimator = Estimator(problem, solution.settings, self.log)
+            estimator = Estimator(problem.remembering(), solution.settings, self.log)
             refitted = Solution(estimator, estimator.wide(near=solution.z))
         return Maximum(refitted, self.log, self.start)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.estimating.problem import Function
 
 ALGORITHMS = ("quasi-newton", "h-likelihood", "aemg", "mcemg")
 
@@ -28,3 +29,4 @@ class Estimate:
     error_estimates: tuple[float, ...]  # the method's, for each GLMM
     covariance: Array | None = None  # of z, from an algorithm that has its own
     rough_covariance: Array | None = None  # of z, as BFGS learnt it
+    shortcut: Function | None = None  # a quicker form of what was maximised, with all its digits

@@ -151,7 +151,9 @@ class Estimator:
                 top.failure or problem.graph.outside(z)
             ):
                 self.log += log
-                return Estimate(z, value, optimum.on_boundary, None, (0.0,))
+                exact = abs(value - top.value) < tuning.ALL_DIGITS * max(abs(value), 100)
+                shortcut = function.unprofiled() if exact else None
+                return Estimate(z, value, optimum.on_boundary, None, (0.0,), shortcut=shortcut)
         return None
 
     def _level(self, z: Array) -> Array:

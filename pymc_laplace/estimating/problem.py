@@ -18,6 +18,7 @@ from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.highest import Evaluation, Highest
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.sizes import Starts
 from pymc_laplace.model.coefficient_bounds import Bounds
@@ -31,7 +32,7 @@ class Problem:
     """Variations of it share the graph and the solvers, so that a refit builds neither."""
 
     def __init__(self, graph: ModelGraph) -> None:
-        self.graph, self.marginals = graph, graph.marginals
+        self.graph, self.marginals, self.highest = graph, graph.marginals, Highest(())
 
     @cached_property
     def predictor(self) -> FixedParts:
@@ -74,6 +75,12 @@ class Problem:
     def with_marginals(self, marginals: Sequence[Marginal]) -> Problem:
         other = copy.copy(self)
         other.marginals = tuple(marginals)
+        return other
+
+    def remembering(self) -> Problem:
+        """For one search and its checks."""
+        other = copy.copy(self)
+        other.highest = Highest(self.marginals)
         return other
 
     def with_method(self, method: Method) -> Problem:
@@ -145,16 +152,20 @@ class Objective(Function):
         return other
 
     def _evaluate(self, z: Array, gradient: bool, precision: float) -> tuple[float, Array]:
-        extra, slope = self.graph.extra_terms(z)
-        starts = (
-            [r.gaussian for r in self.results] if self.results else [None for _ in self.marginals]
-        )
-        self.results = [
-            marginal.evaluate(params, gradient=gradient, start=start, precision=precision)
-            for marginal, params, start in zip(
-                self.marginals, self.graph.parameters(z), starts, strict=True
-            )
-        ]
+        (extra, slope), highest = self.graph.extra_terms(z), self.problem.highest
+        best = highest.of(self.marginals)
+        if best and best.serves(z, gradient, precision):
+            self.results = best.results
+        else:
+            earlier = self.results or (best.results if best else [])
+            starts = [r.gaussian for r in earlier] if earlier else [None for _ in self.marginals]
+            self.results = [
+                marginal.evaluate(params, gradient=gradient, start=start, precision=precision)
+                for marginal, params, start in zip(
+                    self.marginals, self.graph.parameters(z), starts, strict=True
+                )
+            ]
+            highest.offer(self.marginals, Evaluation(z.copy(), precision, self.results))
         return sum(r.value for r in self.results) + extra + self.constant, slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:

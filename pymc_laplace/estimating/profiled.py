@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from pymc_laplace.core import cross_products
@@ -13,6 +15,8 @@ from pymc_laplace.estimating.problem import Function, Problem
 class Profiled(Function):
     """The coefficients of z are not read. `completed` gives it the best ones."""
 
+    _inverse: Array | None = None  # of `basis`, if the coefficients are read after all
+
     def __init__(self, problem: Problem, reml: bool) -> None:
         (marginal,), glm, self.results = problem.marginals, problem.glm, []
         self.graph, self.mean, self.origin = problem.graph, problem.predictor.mean, glm.z
@@ -22,6 +26,7 @@ class Profiled(Function):
         self.products = cross_products.CrossProducts(
             marginal.layout.structures, X, response.y - glm.eta, response.weights, reml
         )
+        self.reml = reml
         self.constant = np.linalg.slogdet(self.basis[self.mean])[1] if reml else 0.0
         self._no_slope = np.zeros(np.shape(self.graph.parameters(glm.z)[0].eta))
 
@@ -42,13 +47,21 @@ class Profiled(Function):
         )
         return cls(problem, bool(restricted.any())) if suited else None
 
+    def unprofiled(self) -> Profiled:
+        """The function that it profiles. A restricted one does not depend on the coefficients."""
+        other = copy.copy(self)
+        other._inverse = None if self.reml else np.linalg.inv(self.basis[self.mean])
+        return other
+
     def _at(self, z: Array) -> tuple[Parameters, cross_products.Profile]:
         (params,) = self.graph.parameters(z)
         if not (sigma := params.family[0].item()) > 0:
             raise NumericalError("the family's `sigma` is not positive")
+        roots = [root for (root,) in params.effects]
+        given = None if self._inverse is None else self._inverse @ (z - self.origin)[self.mean]
         try:
             with np.errstate(all="ignore"):
-                profile = self.products(np.float64(sigma), [root for (root,) in params.effects])
+                profile = self.products(np.float64(sigma), roots, given)
         except np.linalg.LinAlgError as error:
             raise NumericalError(str(error)) from None
         if not np.isfinite(profile.value):
@@ -59,7 +72,10 @@ class Profiled(Function):
         params, profile = self._at(z)
         sigma = np.full(params.family[0].shape, profile.sigma_slope)
         slopes = Parameters(self._no_slope, (sigma,), tuple((s,) for s in profile.root_slopes))
-        return profile.value + self.constant, self.graph.pullback(z, [slopes])
+        gradient = self.graph.pullback(z, [slopes])
+        if self._inverse is not None:
+            gradient[self.mean] = profile.coefficient_slopes @ self._inverse
+        return profile.value + self.constant, gradient
 
     def completed(self, z: Array) -> Array:
         return np.where(self.mean, self.origin + self.basis @ self._at(z)[1].coefficients, z)

@@ -42,10 +42,10 @@ def solve(
     problem = Problem(_with_finite_eta(problem.graph, start)).with_marginals(problem.marginals)
     if not all(m.response.active.any() for m in problem.marginals):
         raise ValueError("There is nothing to fit: every response is missing or has no weight.")
-    settings = Settings(restricted_entries(problem, reml), algorithm, seed, small_sample)
-    problem.glm.check_levels()
     automatic = [m.automatic and algorithm == "quasi-newton" for m in problem.marginals]
     with blas_threads(large=True):
+        settings = Settings(restricted_entries(problem, reml), algorithm, seed, small_sample)
+        problem.glm.check_levels()
         first = search(problem.first_order(automatic), settings, start, [])
         best, verdict, error = accurate(Maximum(first, first.estimator.log, start), automatic)
     best.solution.verdict, best.solution.field_error = verdict, error

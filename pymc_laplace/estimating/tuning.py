@@ -51,6 +51,7 @@ TOLERANCE_SMALL, TOLERANCE_LARGE = 1e-9, 1e-6  # 5e-5 and 1e-3 standard errors
 MODE_LARGE = 1e-8  # a large model's mode, which spares a Newton step and moves no printed digit
 TOLERANCE_VALUE = 1e-7  # where only the maximum's height counts, as in a profile
 SAME = 1e-7  # two computations of one log-likelihood that differ by more have lost digits
+ALL_DIGITS = 1e-13  # as a share of it, a difference that leaves enough of them for a Hessian
 TOLERANCE_ROUGH = 1e-4  # for a run that only competes with others
 
 # Several maxima

@@ -27,7 +27,7 @@ def refit(solution: Solution, responses: Sequence[Array], afresh: bool = False) 
     One run from the fit's fit estimate finds it where the likelihood has one clear peak.
     Elsewhere, or if asked `afresh`, it takes the whole search.
     """
-    problem = solution.problem.with_responses(responses)
+    problem = solution.problem.with_responses(responses).remembering()
     refitted = solution.refit(problem, None if afresh else solution.z)
     if not afresh and (refitted.estimate.failure or _may_have_rivals(solution, refitted)):
         both = refitted, solution.refit(problem)

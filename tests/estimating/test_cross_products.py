@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_laplace as pml
 from pymc_laplace.estimating.estimate import Settings
 from pymc_laplace.estimating.estimator import Estimator
+from pymc_laplace.estimating.highest import Highest
 from pymc_laplace.estimating.profiled import Profiled
 from pymc_laplace.estimating.solve import prepare
 
@@ -40,6 +41,10 @@ def test_the_value_and_the_gradient(terms, reml, weights, seed):
     expected = estimator.function(problem, z)(z)
     assert value == pytest.approx(expected[0], abs=1e-7)
     assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-5)
+    z = z + profile.basis.sum(axis=1)  # away from the best coefficients
+    (value, gradient), expected = profile.unprofiled()(z), estimator.function(problem, z)(z)
+    assert value == pytest.approx(expected[0], abs=1e-7)
+    assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-5)
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -52,6 +57,17 @@ def test_a_fit_is_the_same_without_it(terms, reml, monkeypatch):
     plain = pml.fit(model, reml=reml)
     assert quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert_allclose(table, plain.summary(), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["normal", "student_t"])
+def test_a_fit_is_the_same_if_it_recalls_no_evaluation(family, monkeypatch):
+    model = pml.from_formula("y ~ x + (1 | g) + (1 | h)", ROWS, family, method="laplace")
+    quick = pml.fit(model, small_sample=False)
+    assert quick._solution.problem.highest.of(quick._solution.problem.marginals) is None
+    monkeypatch.setattr(Highest, "of", lambda *_: None)
+    plain = pml.fit(model, small_sample=False)
+    assert quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
+    assert_allclose(quick.summary()[:4], plain.summary()[:4], rtol=1e-3)
 
 
 def test_groups_that_dwarf_the_noise_take_the_general_solver():

@@ -101,6 +101,8 @@ class Information:
         # Without noise in the responses, the gradient is a rounding error over a variance of zero.
         at = self.w + np.where(self.boundary, self.coordinates.clearance, 0)
         gaps, known = self.coordinates.gap(at), self._of_coefficients(score, at)
+        if self.estimate.shortcut and not self.coordinates.clearance[self.boundary].any():
+            score.maximised = self.estimate.shortcut
         information, error = curvature(
             score, at, gaps, self.boundary, self._by_forward_differences, known
         )
@@ -159,13 +161,14 @@ class Information:
             return function.value(z)
 
         try:
-            top, there = value(self.estimate.z), value(coordinates.to_z(w))
-            if profiled:
-                smooth = coordinates.pulled(function)
-                there = bfgs(smooth, w, coordinates.is_single, tuning.HIGHER, free=free).value
+            top = value(self.estimate.z)
+            if not profiled:
+                return top - value(coordinates.to_z(w))
+            function.centre(coordinates.to_z(w))
+            smooth = coordinates.pulled(function)
+            return top - bfgs(smooth, w, coordinates.is_single, tuning.HIGHER, free=free).value
         except NumericalError:
             return np.inf
-        return top - there
 
     def _bend(self) -> Array:
         """h'' / h' for each dispersion variable h(w).
