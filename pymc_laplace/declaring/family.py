@@ -123,7 +123,7 @@ class FormulaFamily:
 
     names: ClassVar[tuple[str, ...]] = ()
     form: ClassVar[type[FamilyForm]] = FamilyForm  # type: ignore[type-abstract]
-    options: ClassVar[tuple[str, ...]] = ()  # that it takes, of "link" and "trials"
+    options: ClassVar[tuple[str, ...]] = ()  # that it takes: "trials"
 
     priors: Priors
     frame: pd.DataFrame
@@ -142,6 +142,13 @@ class FormulaFamily:
 
     def __post_init__(self) -> None:
         self.y = self.read()
+
+    @property
+    def link_name(self) -> str:
+        """That of the user's own family, or the one that was asked for, or the default."""
+        if self.given is not None and self.names:
+            return self.given._form.link_name
+        return self.link or self.form.link_name
 
     def read(self) -> Array:
         return self.response.read(self.frame)
