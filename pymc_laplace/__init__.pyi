@@ -34,11 +34,13 @@ from .parts.families.binomial import Bernoulli, Binomial
 from .parts.families.by_row import ByRow
 from .parts.families.custom import Custom
 from .parts.families.gamma import Gamma
+from .parts.families.generalized_poisson import GeneralizedPoisson
 from .parts.families.hurdle import Hurdle
 from .parts.families.log_normal import LogNormal
 from .parts.families.negative_binomial import NegativeBinomial
 from .parts.families.negative_binomial1 import NegativeBinomial1
 from .parts.families.normal import Normal
+from .parts.families.ordered_beta import OrderedBeta
 from .parts.families.ordered_logistic import OrderedLogistic
 from .parts.families.poisson import Poisson
 from .parts.families.student_t import StudentT
@@ -70,6 +72,7 @@ __all__ = [
     "Field",
     "Fit",
     "Gamma",
+    "GeneralizedPoisson",
     "Grouped",
     "Hurdle",
     "Laplace2",
@@ -79,6 +82,7 @@ __all__ = [
     "NegativeBinomial",
     "NegativeBinomial1",
     "Normal",
+    "OrderedBeta",
     "OrderedLogistic",
     "Poisson",
     "Posterior",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.families.inversion import least_number
 from pymc_laplace.core.types import Array
 from pymc_laplace.model.examination import offset
 from pymc_laplace.prediction.averages import is_sample
@@ -16,6 +17,7 @@ from pymc_laplace.prediction.sources import FitSource
 from pymc_laplace.prediction.target import Target
 
 LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}  # the noise behind a link
+STEP = 1e-5  # of the predictor, for the slope of a proportion
 
 
 def explained(source: FitSource, var_name: str | None) -> pd.Series:
@@ -67,15 +69,22 @@ def _noise(family: Family, f: Array, variance: Array, weights: Array) -> float:
     if link == "log":  # that of a log-normal with the same coefficient of variation
         typical = np.full(len(f), np.log(average(np.exp(f + variance / 2))))
         return average(np.log1p(family.variance(typical) / family.mean(typical) ** 2))
+    if link == "inverse":  # by the delta method, at the mean predictor
+        typical = np.full(len(f), average(f))
+        return average(family.variance(typical) * typical**4)
     if link not in LATENT:
         raise ValueError(f"The link of the {family.name} family is unknown, so it has no r2.")
     if family.categories:
         return LATENT[link]
-    typical = family.link(np.full(len(f), average(family.expectation(f, variance)[0])))
-    p = family.inverse_link(typical)
+    p, zero = average(family.expectation(f, variance)[0]), np.zeros(len(f))
+    if family.plain_link:
+        typical = family.link(p + zero)
+    else:
+        typical = zero + least_number(lambda x: np.array(average(family.mean(x + zero)) >= p), ())
+    slope = (family.inverse_link(typical + STEP) - family.inverse_link(typical - STEP)) / (2 * STEP)
+    if not family.whole:  # by the delta method
+        return average(family.variance(typical) / slope**2)
     spread = family.variance(typical) / (family.trials * p * (1 - p))
-    if not family.whole:
-        return average(spread / (p * (1 - p)))
     # That of one trial, however they are grouped, and of any correlation between a row's trials
     correlation = (spread - 1) / np.maximum(family.trials - 1, 1)
-    return LATENT[link] + average(correlation / (p * (1 - p)))
+    return LATENT[link] + average(correlation * p * (1 - p) / slope**2)

@@ -100,9 +100,12 @@ class Observations:
             wide = (y**2).max(axis=0) + 16 * self.predictor.moments()[1]
             variance = np.where(np.isinf(variance), wide * max(p, 1 - p) / min(p, 1 - p), variance)
         quantiles, rest = np.zeros(len(mean)), np.arange(len(mean))
-        if not self.family.whole and (self.family.has_zeros or not self.family.known_support):
-            before, at = (self._cdf(y, slice(None)) for y in (-1e-300, 0.0))
-            rest = np.flatnonzero((p <= before) | (at < p))  # a search is slow to find a jump at 0
+        jumps = self.family.point_masses if self.family.known_support else (0.0,)
+        for jump in () if self.family.whole else jumps:  # a search is slow to find one
+            just_below = min(np.nextafter(jump, -np.inf), jump - 1e-300)
+            before, at = (self._cdf(x, slice(None))[rest] for x in (just_below, jump))
+            met = (before < p) & (p <= at)
+            quantiles[rest[met]], rest = jump, rest[~met]
         if len(rest):
             quantiles[rest] = invert(
                 lambda y, points: self._cdf(y, rest[points]),

@@ -63,9 +63,18 @@ def ratio_name(family: Family) -> str:
     """Of the exponential of an effect."""
     if family.link_name == "log" and family.whole:
         return "rate ratio"
+    if _lowers_hazard(family):
+        return "inverse hazard ratio"
     return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link_name, "ratio")
+
+
+def _lowers_hazard(family: Family) -> bool:
+    """The predictor is taken from the cutpoints, so a higher one makes a low rank less likely."""
+    return family.link_name == "cloglog" and bool(family.categories)
 
 
 def _scale(family: Family) -> str:
     link = family.link_name
+    if _lowers_hazard(family):
+        return "minus log hazard scale"
     return "its own units" if link == "identity" else f"{ON_LINK.get(link, link or 'link')} scale"

@@ -122,13 +122,23 @@ class MeanResponse(_OnLattice):
 
 @dataclass(frozen=True)
 class Category(_OnLattice):
-    """Its probability, from the predictor less its lower cutpoint, and from its width."""
+    """Its probability, from the predictor less its lower cutpoint, and from its width.
+
+    The `lowest` category has none, and takes its upper cutpoint less the predictor.
+    """
 
     pair: Pair
+    link: str
+    lowest: bool
+
+    def _probability(self, f: Array, width: Array) -> Array:
+        if self.lowest:
+            return between(-f, -np.inf, 0.0, self.link)
+        return between(f, 0.0, np.abs(width), self.link)
 
     def moments(self) -> tuple[Array, Array]:
         return _moments(
-            (weight * inner, between(f, 0.0, np.abs(width)), np.zeros(()))
+            (weight * inner, self._probability(f, width), np.zeros(()))
             for weight, width, given in self.pair.nodes()
             for inner, f in normal_rule(given.mean, given.variance, tilted=False)
         )
@@ -136,7 +146,7 @@ class Category(_OnLattice):
     @cached_property
     def _values(self) -> Array:  # type: ignore[override]
         _, f, width = self.pair.lattice(*FINE)
-        return between(f, 0.0, np.abs(width))
+        return self._probability(f, width)
 
 
 def averaged_odds(pair: Pair) -> tuple[Array, Mixture]:

@@ -13,6 +13,8 @@ from pymc_laplace.core.families.inversion import least_count, least_number
 from pymc_laplace.core.roles import POSITIVE, Kind, Role, Support
 from pymc_laplace.core.types import Array, Arrays
 
+NEAREST = 0.1  # of its mean: the least predictor that counts in a moment under the inverse link
+
 
 class Density(ABC):
     """log p(y | f) for fixed responses, as `constant` plus a function of the predictor f.
@@ -29,6 +31,11 @@ class Density(ABC):
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
         """Their derivatives in each parameter, up to order 4. Order 0 includes the constant."""
         return []
+
+
+def ruled_out(value: Array, slope: Array) -> Array:
+    """Where the predictor is too low for the response. A density that overflows has a slope."""
+    return (value == -np.inf) & (slope == 0)
 
 
 def parameter(kind: Kind, support: Support = POSITIVE, **options: Any) -> Any:
@@ -66,6 +73,7 @@ class Family(ABC):
     has_zeros: ClassVar[bool] = False  # whether a continuous response can be exactly zero
     multiplies: ClassVar[bool] = False  # whether exp(f) scales a mean, the odds or a hazard
     link_name = "identity"  # empty if it is unknown, or differs by row
+    links: ClassVar[tuple[str, ...]] = ()  # with the default first, if `link_name` is a field
     plain_link: ClassVar[bool] = True  # whether `inverse_link` needs no input, and `link` undoes it
     canonical: ClassVar[bool] = False  # whether f is the natural parameter of an exponential family
     smoothness: ClassVar[int] = 5  # how many of its derivatives in f are continuous
@@ -74,6 +82,17 @@ class Family(ABC):
     categories: ClassVar[int] = 0  # of a response whose values are only ranks
     labels: ClassVar[tuple[Any, ...]] = ()  # of those categories
     recoded: ClassVar[tuple[Any, ...]] = ()  # the same, if the responses are their ranks instead
+
+    def __post_init__(self) -> None:
+        if self.links:
+            self.check_link(self.link_name)
+
+    @classmethod
+    def check_link(cls, link: str) -> None:
+        if link not in (links := cls.links or (cls.link_name,)):
+            raise ValueError(
+                f"Unknown link {link!r} for the {cls.name} family. Choose one of {list(links)}."
+            )
 
     @abstractmethod
     def density(self, y: Array) -> Density: ...
@@ -101,6 +120,10 @@ class Family(ABC):
 
     def doubt(self) -> Finding | None:
         """What to tell the user if these are the estimates of its parameters."""
+        return None
+
+    def doubt_at(self, f: Array) -> Finding | None:
+        """The same at the fitted predictors, for a family that is not normalised."""
         return None
 
     def start(self, y: Array, variance: float, free: Sequence[bool]) -> Arrays:
@@ -135,7 +158,7 @@ class Family(ABC):
 
     def atoms(self, y: Array) -> Array:
         """Which responses have a probability, and not a density."""
-        return self.whole | (self.has_zeros & (y == 0))
+        return self.whole | np.isin(y, self.point_masses)
 
     def atoms_at(self, y: Array, f: Array) -> Array:
         """The same, with any that show only given the parameters and a likely predictor."""
@@ -150,6 +173,14 @@ class Family(ABC):
 
     def link(self, mean: Array) -> Array:
         return mean
+
+    def under_default_link(self, f: Array) -> tuple["Family", Array]:
+        """A family and a predictor that give the same distribution."""
+        return self, f
+
+    def link_unit(self, f: Array) -> Array:
+        """A change of the predictor that counts as large. A positive one has a unit of its own."""
+        return self.each(lambda part, f: np.where(part.innermost.needs_positive, np.abs(f), 1.0), f)
 
     def initial(self, y: Array) -> Array:
         """A finite predictor near the one that fits each row best.
@@ -190,11 +221,21 @@ class Family(ABC):
         low, high = self.support
         return y if self.whole else np.clip(y, low + np.finfo(float).tiny, np.nextafter(high, low))
 
+    def off_pole(self, f: Array, centre: Array) -> Array:
+        """1 / f has no moments for a normal f, so under that link they take f no nearer zero."""
+        return np.maximum(f, NEAREST * centre) if self.link_name == "inverse" else f
+
+    def _nodes(self, mean: Array, variance: Array, tilted: bool) -> Iterable[tuple[float, Array]]:
+        if self.link_name != "inverse":
+            return normal_rule(mean, variance, tilted)
+        rule, sd = normal_rule(np.zeros(()), np.ones(()), tilted=False), np.sqrt(variance)
+        return ((weight, self.off_pole(mean + sd * z, mean)) for weight, z in rule)
+
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of inverse_link(f) for a normal f."""
         centre = self.inverse_link(mean)
         first, second = np.zeros(np.shape(centre)), np.zeros(np.shape(centre))
-        for weight, f in normal_rule(mean, variance, tilted=False):
+        for weight, f in self._nodes(mean, variance, tilted=False):
             gap = self.inverse_link(f) - centre
             first += weight * gap
             second += weight * gap * gap
@@ -203,12 +244,33 @@ class Family(ABC):
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of y for a normal f."""
         centre, spread = self.expectation(mean, variance)
-        noise = sum(w * self.variance(f) for w, f in normal_rule(mean, variance, tilted=True))
+        noise = sum(w * self.variance(f) for w, f in self._nodes(mean, variance, tilted=True))
         return self.trials * centre, self.trials**2 * spread + noise
 
     @property
     def title(self) -> str:
-        return self.name
+        usual = not self.links or self.link_name == self.links[0]
+        return self.name if usual else f"{self.name} ({self.link_name} link)"
+
+    @property
+    def needs_positive(self) -> bool:
+        """Whether it has no distribution unless the predictor is positive."""
+        return False
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether at these parameters its density integrates to one, whatever the predictor."""
+        return True
+
+    @property
+    def point_masses(self) -> tuple[float, ...]:
+        """The values of a continuous response that have a probability."""
+        return (0.0,) if self.has_zeros else ()
+
+    @property
+    def continuous_part(self) -> "Family":
+        """One whose mean and variance show where the other values lie."""
+        return self.plain
 
     @property
     def vanishes(self) -> bool:
@@ -242,8 +304,9 @@ class Family(ABC):
 
     @property
     def has_scale(self) -> bool:
-        """Whether f has the unit of the responses, in which a parameter measures their noise."""
-        return any(role.kind == "sd" for role in self.roles)
+        """Whether f is measured against the responses' noise, and has no natural unit."""
+        with_unit = self.link_name in ("identity", "inverse") and not self.whole
+        return with_unit or any(role.kind == "sd" for role in self.roles)
 
     @property
     def data_names(self) -> tuple[str, ...]:
@@ -331,8 +394,12 @@ class LogLinkFamily(Family):
         return np.log(mean)
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        first = np.exp(mean + variance / 2)
-        return first, first**2 * np.expm1(variance)
+        return log_normal_moments(mean, variance)
+
+
+def log_normal_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    first = np.exp(mean + variance / 2)
+    return first, first**2 * np.expm1(variance)
 
 
 def normal_rule(mean: Array, variance: Array, tilted: bool) -> Iterator[tuple[float, Array]]:

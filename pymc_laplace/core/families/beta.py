@@ -40,17 +40,17 @@ class BetaDensity(Density):
         return mu, rest, sides[0], sides[1]
 
     @staticmethod
-    def _mean(f: Array, order: int) -> list[Array]:
-        """Derivatives of mu in f."""
-        s = softplus(f, 5)[1:]
-        return [*s, s[1] * (1 - 30 * s[1] + 120 * s[1] ** 2)][: order + 1]
+    def _softplus(f: Array, order: int) -> list[Array]:
+        """To the order 6. Its derivatives are mu and those of mu."""
+        s = softplus(f, min(order, 5))
+        return [*s, s[2] * (1 - 30 * s[2] + 120 * s[2] ** 2)] if order > 5 else s
 
     def derivatives(self, f: Array, order: int) -> list[Array]:
         _, _, a, b = self._in_shapes(f, order)
         in_mean = [self.nu**k * (a[k] + (-1) ** k * b[k]) for k in range(order + 1)]
-        out = compose(in_mean, self._mean(f, order))
+        soft = self._softplus(f, order + 1 if order else 0)
         # log mu + log(1 - mu) = f - 2 softplus(f)
-        out = [d - 2 * s for d, s in zip(out, softplus(f, order), strict=True)]
+        out = [d - 2 * s for d, s in zip(compose(in_mean, soft[1:]), soft, strict=False)]
         out[0] += f
         if order:
             out[1] += 1
@@ -64,7 +64,7 @@ class BetaDensity(Density):
             + k * nu ** (k - 1.0) * (a[k] + (-1) ** k * b[k])
             for k in range(order + 1)
         ]
-        out = compose(in_mean, self._mean(f, order))
+        out = compose(in_mean, softplus(f, order + 1)[1:])
         return [[out[0] + special.digamma(nu) + 2 / nu, *out[1:]]]
 
 

@@ -1,4 +1,4 @@
-"""Overdispersed successes in n trials, with the logit link and precision nu."""
+"""Overdispersed successes in n trials, with the binomial's links and precision nu."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_laplace.core.families.base import Density, parameter
-from pymc_laplace.core.families.binomial import BinomialDensity, BinomialFamily
+from pymc_laplace.core.families.base import Density, Family, parameter
+from pymc_laplace.core.families.binomial import LINKS, BinomialDensity, BinomialFamily
 from pymc_laplace.core.families.calculus import compose, log_rising, rising_sums
-from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.types import Array
 
 SUMMED = 60  # a tail of up to so many counts is summed, and a longer one integrated
@@ -18,18 +17,16 @@ SUMMED = 60  # a tail of up to so many counts is summed, and a longer one integr
 class BetaBinomialDensity(Density):
     """The binomial's, and three rising factorials that vanish as nu grows."""
 
-    def __init__(self, y: Array, n: Array, nu: Array) -> None:
+    def __init__(self, y: Array, n: Array, nu: Array, link: str) -> None:
         self.y, self.n, self.nu, self.log_nu = y, n, nu, np.log(nu)
-        self.binomial = BinomialDensity(y, n, "logit")
+        self.binomial, self.logs = BinomialDensity(y, n, link), LINKS[link].logs
         self.constant = self.binomial.constant
         self.total = log_rising(self.log_nu + np.zeros_like(y), n, 1)
 
     def _excess(self, f: Array, order: int, in_nu: int) -> list[Array]:
         """Its derivatives in f, after `in_nu` derivatives in log nu."""
-        up, down = softplus(f, order), softplus(-f, min(order, 1))
-        # log mu and log(1 - mu), along a first axis. Their higher derivatives are equal.
-        logs = [-np.array([down[0], up[0]]), *(np.array([d, -up[1]]) for d in down[1:])]
-        logs += [-d for d in up[2:]]
+        # log mu and log(1 - mu), along a first axis
+        logs = [np.array(pair) for pair in zip(*self.logs(f, order), strict=True)]
         counts = np.expand_dims([self.y, self.n - self.y], tuple(range(1, f.ndim)))
         outer = log_rising(self.log_nu + logs[0], counts, order + in_nu)
         out = [d[0] + d[1] for d in compose(outer[in_nu:], logs)]
@@ -46,10 +43,10 @@ class _NoSuccess(BetaBinomialDensity):
     """For a small mu, log P(0) = -sum mu^j T_j / j, with T_j the sum of (nu / (nu + i))^j."""
 
     def _small(self, f: Array, order: int, factors: Array, others: list[Array]) -> list[Array]:
-        log_mu = [-((-1) ** k) * d for k, d in enumerate(softplus(-f, order))]
+        log_mu = self.logs(f, order)[0]
         terms = [np.exp(j * log_mu[0]) * factor for j, factor in enumerate(factors, start=1)]
         outer = [-sum(j**k * t for j, t in enumerate(terms, start=1)) for k in range(order + 1)]
-        return list(np.where(f < -7, compose(outer, log_mu), others))
+        return list(np.where(log_mu[0] < -7, compose(outer, log_mu), others))
 
     @cached_property
     def _sums(self) -> Array:
@@ -67,27 +64,28 @@ class _NoSuccess(BetaBinomialDensity):
 @dataclass(frozen=True)
 class BetaBinomialFamily(BinomialFamily):
     nu: Array = parameter("shape", share=5**-0.5)  # as for the beta
-    name = title = "BetaBinomial"
+    name, title = "BetaBinomial", Family.title
     log_concave = canonical = False
 
     def density(self, y: Array) -> Density:
-        return BetaBinomialDensity(y, self.n, self.nu)
+        return BetaBinomialDensity(y, self.n, self.nu, self.link_name)
 
     def zero_density(self, rows: int) -> Density:
-        return _NoSuccess(np.zeros(rows), self.n, self.nu)
+        return _NoSuccess(np.zeros(rows), self.n, self.nu, self.link_name)
 
     def variance(self, f: Array) -> Array:
         return super().variance(f) * (self.nu + self.n) / (self.nu + 1)
 
     def _shapes(self, f: Array) -> tuple[Array, Array]:
-        a, b = (np.maximum(self.nu * special.expit(x), 1e-300) for x in (f, -f))
+        link = LINKS[self.link_name]
+        a, b = (np.maximum(self.nu * p, 1e-300) for p in (link.inverse(f), link.complement(f)))
         return a, b
 
     def cdf(self, y: Array, f: Array) -> Array:
         return _lower_tail(np.floor(y), self.n, *self._shapes(f))
 
     def sf(self, y: Array, f: Array) -> Array:
-        return _lower_tail(self.n - np.floor(y) - 1, self.n, *self._shapes(-f))
+        return _lower_tail(self.n - np.floor(y) - 1, self.n, *self._shapes(f)[::-1])
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         return rng.binomial(np.nan_to_num(self.n).astype(np.int64), rng.beta(*self._shapes(f)))

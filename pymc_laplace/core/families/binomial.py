@@ -16,13 +16,18 @@ from pymc_laplace.core.types import Array
 class Link(NamedTuple):
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
+    complement: Callable[[Array], Array]  # 1 - inverse, with the digits of its tail
+    logs: Callable[[Array, int], tuple[list[Array], list[Array]]]  # of those two, with derivatives
 
 
 LINKS = {
-    "logit": Link(special.logit, special.expit),
-    "probit": Link(special.ndtri, special.ndtr),
+    "logit": Link(special.logit, special.expit, lambda f: special.expit(-f), links.logit),
+    "probit": Link(special.ndtri, special.ndtr, lambda f: special.ndtr(-f), links.probit),
     "cloglog": Link(
-        lambda p: np.log(-np.log1p(-p)), lambda f: -np.expm1(-np.exp(np.minimum(f, 700)))
+        lambda p: np.log(-np.log1p(-p)),
+        lambda f: -np.expm1(-np.exp(np.minimum(f, 700))),
+        lambda f: np.exp(-np.exp(np.minimum(f, 700))),
+        links.cloglog,
     ),
 }
 
@@ -40,7 +45,7 @@ class BinomialDensity(Density):
             if order:
                 out[1] += y
             return out
-        success, failure = (links.probit if self.link == "probit" else links.cloglog)(f, order)
+        success, failure = LINKS[self.link].logs(f, order)
         return [y * a + (n - y) * b for a, b in zip(success, failure, strict=True)]
 
 
@@ -48,12 +53,8 @@ class BinomialDensity(Density):
 class BinomialFamily(Family):
     link_name: str = "logit"
     n: Array = datum()
-    name = "Binomial"
+    name, links = "Binomial", tuple(LINKS)
     whole = True
-
-    def __post_init__(self) -> None:
-        if self.link_name not in LINKS:
-            raise ValueError(f"Unknown link {self.link_name!r}. Choose one of {list(LINKS)}.")
 
     @property
     def multiplies(self) -> bool:  # type: ignore[override]

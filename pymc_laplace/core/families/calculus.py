@@ -41,6 +41,13 @@ def product(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
     return [sum(comb(n, k) * a[k] * b[n - k] for k in range(n + 1)) for n in range(len(a))]
 
 
+def confined(derivatives: list[Array], outside: Array, value: float) -> list[Array]:
+    """Of the function that is a constant `value` in the places `outside`."""
+    if not outside.any():
+        return derivatives
+    return [np.where(outside, 0.0 if k else value, d) for k, d in enumerate(derivatives)]
+
+
 def stirling(x: Array) -> Array:
     """log(x!) less Stirling's formula."""
     small, large = np.minimum(x, ASYMPTOTIC), 1 / np.maximum(x, ASYMPTOTIC)

@@ -1,16 +1,19 @@
-"""Positive responses with the log link: the shape is alpha, and the variance mu^2 / alpha."""
+"""Positive responses of the shape alpha, whose variance is mu^2 / alpha."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.base import Density, LogLinkFamily, Scipy, parameter
+from pymc_laplace.core.families.base import Density, Scipy, parameter
 from pymc_laplace.core.families.calculus import stirling, stirling_slope
+from pymc_laplace.core.families.mean_links import MeanLinkFamily
 from pymc_laplace.core.types import Array
 
 
 class GammaDensity(Density):
+    """Under the log link."""
+
     def __init__(self, y: Array, alpha: Array) -> None:
         self.log_y, self.alpha = np.log(y), alpha
         # Through Stirling's formula, since alpha log alpha - alpha and the log-gamma cancel
@@ -30,10 +33,15 @@ class GammaDensity(Density):
 
 
 @dataclass(frozen=True)
-class GammaFamily(LogLinkFamily):
+class GammaFamily(MeanLinkFamily):
     alpha: Array = parameter("shape")
-    name = "Gamma"
-    placeholder = 1.0
+    link_name: str = field(default="log", kw_only=True)
+    name, links = "Gamma", ("log", "inverse", "identity")
+    support, placeholder = (0.0, np.inf), 1.0
+
+    @property
+    def log_concave(self) -> bool:  # type: ignore[override]
+        return self.link_name != "identity"
 
     def check(self, y: Array) -> None:
         refuse_rows(
@@ -43,11 +51,14 @@ class GammaFamily(LogLinkFamily):
             "Model the zeros separately, with Hurdle(Gamma(alpha), logit_psi), or use Tweedie.",
         )
 
-    def density(self, y: Array) -> Density:
+    def default_density(self, y: Array) -> Density:
         return GammaDensity(y, self.alpha)
 
     def variance(self, f: Array) -> Array:
-        return np.exp(2 * f) / self.alpha
+        return self.inverse_link(f) ** 2 / self.alpha
 
     def distribution(self, f: Array) -> Scipy:
-        return Scipy("gamma", self.alpha, scale=np.exp(f) / self.alpha)
+        mean = self.inverse_link(f)
+        if self.needs_positive:  # any other predictor stands for the limit at zero
+            mean = np.clip(mean, 1e-150, 1e150)
+        return Scipy("gamma", self.alpha, scale=mean / self.alpha)

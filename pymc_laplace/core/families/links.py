@@ -24,6 +24,11 @@ def softplus(f: Array, order: int) -> list[Array]:
     return out[: order + 1]
 
 
+def mirrored(derivatives: list[Array]) -> list[Array]:
+    """Those of g(-f) in f, from those of g."""
+    return [-d if k % 2 else d for k, d in enumerate(derivatives)]
+
+
 def _from_hazard(value: Array, h: Array, drift: list[Array | float], order: int) -> list[Array]:
     """Derivatives of log F from h = (log F)', which obeys h' = h (drift - h), by Leibniz's rule."""
     hs = [h]
@@ -32,14 +37,23 @@ def _from_hazard(value: Array, h: Array, drift: list[Array | float], order: int)
     return [value, *hs][: order + 1]
 
 
+def logit(f: Array, order: int) -> tuple[list[Array], list[Array]]:
+    """Derivatives of log p and of log(1 - p). Beyond the first they are equal."""
+    failure, down = [-d for d in softplus(f, order)], softplus(-f, min(order, 1))
+    return [-down[0], *down[1:], *failure[2:]], failure
+
+
+def log_normal_cdf(x: Array, order: int) -> list[Array]:
+    """log Phi(x) and its derivatives."""
+    if not order:
+        return [special.log_ndtr(x)]
+    h = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+    return _from_hazard(special.log_ndtr(x), h, [-x, -1.0, 0.0, 0.0], order)
+
+
 def probit(f: Array, order: int) -> tuple[list[Array], list[Array]]:
     """Derivatives of log p and of log(1 - p)."""
-
-    def log_cdf(x: Array) -> list[Array]:
-        h = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
-        return _from_hazard(special.log_ndtr(x), h, [-x, -1.0, 0.0, 0.0], order)
-
-    return log_cdf(f), [(-1) ** k * d for k, d in enumerate(log_cdf(-f))]
+    return log_normal_cdf(f, order), mirrored(log_normal_cdf(-f, order))
 
 
 def cloglog(f: Array, order: int) -> tuple[list[Array], list[Array]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.families.base import Family, ruled_out
 from pymc_laplace.core.types import Array
 
 
@@ -18,8 +18,9 @@ def row_modes(
     def slope(f: Array, rows: Array) -> Array:
         """In standard deviations, on a scale on which an exponential is nearly straight."""
         some = rows.astype(np.intp)
-        _, d1, d2 = family[some].density(y[some]).derivatives(f, 2)
+        value, d1, d2 = family[some].density(y[some]).derivatives(f, 2)
         pull = d1 - (f - mean[some]) / variances[some]
+        pull[ruled_out(value, d1)] = np.inf
         return np.arcsinh(np.nan_to_num(pull / np.sqrt(np.abs(d2) + 1 / variances[some] + 1e-300)))
 
     rows, width = (np.arange(len(y)),), np.minimum(np.sqrt(variances), 1.0)

@@ -1,10 +1,11 @@
-"""Normal responses with the identity link."""
+"""Normal responses with the identity, log or inverse link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_laplace.core.families.base import Density, Family, Scipy, parameter
+from pymc_laplace.core.families.base import Density, Scipy, parameter
+from pymc_laplace.core.families.mean_links import MeanLinkFamily
 from pymc_laplace.core.types import Array
 
 
@@ -24,19 +25,32 @@ class NormalDensity(Density):
 
 
 @dataclass(frozen=True)
-class NormalFamily(Family):
+class NormalFamily(MeanLinkFamily):
     sigma: Array = parameter("sd")
-    name = "Normal"
-    gaussian = True
+    link_name: str = field(default="identity", kw_only=True)
+    name, links = "Normal", ("identity", "log", "inverse")
 
-    def density(self, y: Array) -> Density:
+    @property
+    def gaussian(self) -> bool:  # type: ignore[override]
+        return not self.is_relinked
+
+    @property
+    def log_concave(self) -> bool:  # type: ignore[override]
+        return not self.is_relinked
+
+    def check(self, y: Array) -> None:
+        super().check(y)
+        if self.is_relinked and np.any(y <= 0) and not np.any(y > 0):
+            raise ValueError(
+                f"Under the {self.link_name} link the mean is positive, but `observed` has no "
+                "positive value. Change its sign, or use the identity link."
+            )
+
+    def default_density(self, y: Array) -> Density:
         return NormalDensity(y, self.sigma)
 
     def variance(self, f: Array) -> Array:
         return np.zeros_like(f) + self.sigma**2
 
     def distribution(self, f: Array) -> Scipy:
-        return Scipy("norm", f, self.sigma)
-
-    def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return mean, variance
+        return Scipy("norm", self.inverse_link(f), self.sigma)

@@ -1,5 +1,6 @@
 """`BetaBinomial`."""
 
+from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -9,19 +10,20 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.core.families.beta_binomial import BetaBinomialFamily
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern
-from pymc_laplace.parts.families.binomial import Successes
+from pymc_laplace.parts.families.binomial import LOG_ODDS, Successes
 
 
 class _BetaBinomial(BetaBinomialFamily, FamilyForm):
     takes_zeros = True
 
     def dist(self, f: TensorVariable) -> TensorVariable:
-        a, b = self.nu * pt.sigmoid(f), self.nu * pt.sigmoid(-f)
+        odds = LOG_ODDS[self.link_name](f)
+        a, b = self.nu * pt.sigmoid(odds), self.nu * pt.sigmoid(-odds)
         return pm.BetaBinomial.dist(a, b, pt.cast(self.n, "int64"))
 
 
 class BetaBinomial(DeclaredFamily):
-    """Overdispersed successes in `n` trials, with the logit link.
+    """Overdispersed successes in `n` trials.
 
     Parameters
     ----------
@@ -30,6 +32,8 @@ class BetaBinomial(DeclaredFamily):
     nu
         The precision, `alpha + beta` of `pm.BetaBinomial`. The variance is the binomial's times
         `(nu + n) / (nu + 1)`.
+    link
+        `"logit"`, `"probit"` or `"cloglog"`.
 
     Examples
     --------
@@ -42,8 +46,8 @@ class BetaBinomial(DeclaredFamily):
     1.1
     """
 
-    def __init__(self, n: Any, nu: Any) -> None:
-        super().__init__(_BetaBinomial(), n, nu)
+    def __init__(self, n: Any, nu: Any, link: str = "logit") -> None:
+        super().__init__(_BetaBinomial(link), n, nu)
 
 
 class _BetaBinomialInFormula(Successes):
@@ -58,7 +62,10 @@ class _BetaBinomialInFormula(Successes):
                 "The family 'beta_binomial' takes successes with trials, as in "
                 "'cbind(successes, failures) ~ x'."
             )
-        return BetaBinomial(self.n, self.priors.positive("nu", 10))
+        return BetaBinomial(self.n, self.priors.positive("nu", 10), self.link_name)
 
 
-FamilyPattern(pm.BetaBinomial, BetaBinomial, lambda n, alpha, beta: [n, alpha + beta])
+for _link in _BetaBinomial.links:
+    FamilyPattern(
+        pm.BetaBinomial, partial(BetaBinomial, link=_link), lambda n, alpha, beta: [n, alpha + beta]
+    )

@@ -34,7 +34,7 @@ def _probit_odds(f: TensorVariable) -> TensorVariable:
 
 
 # Through the log odds, PyMC keeps both tails of any link accurate.
-_LOG_ODDS = {
+LOG_ODDS = {
     "logit": lambda f: f,
     "probit": _probit_odds,
     "cloglog": lambda f: pt.exp(f) + pt.log1mexp(-pt.exp(f)),
@@ -45,7 +45,7 @@ class _Binomial(BinomialFamily, FamilyForm):
     takes_zeros = True
 
     def dist(self, f: TensorVariable) -> TensorVariable:
-        return pm.Binomial.dist(pt.cast(self.n, "int64"), logit_p=_LOG_ODDS[self.link_name](f))
+        return pm.Binomial.dist(pt.cast(self.n, "int64"), logit_p=LOG_ODDS[self.link_name](f))
 
 
 class Binomial(DeclaredFamily):
@@ -139,7 +139,7 @@ class Successes(FormulaFamily):
 
 class _BinomialInFormula(Successes):
     names, form = ("binomial",), _Binomial
-    options: ClassVar[tuple[str, ...]] = ("link", "trials")
+    options: ClassVar[tuple[str, ...]] = ("trials",)
 
     def numbers(self) -> Array:
         """Or the codes of a factor with two levels."""
@@ -153,11 +153,11 @@ class _BinomialInFormula(Successes):
         return factor.cat.codes.to_numpy(float)
 
     def declare(self) -> Binomial:
-        return Binomial(1 if self.n is None else self.n, self.link or "logit")
+        return Binomial(1 if self.n is None else self.n, self.link_name)
 
 
 class _BernoulliInFormula(_BinomialInFormula):
-    names, options = ("bernoulli",), ("link",)
+    names, options = ("bernoulli",), ()
 
     def read(self) -> Array:
         return self.numbers()

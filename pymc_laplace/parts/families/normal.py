@@ -1,26 +1,34 @@
 """`Normal`."""
 
+from functools import partial
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.normal import NormalFamily
-from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, FamilyPattern, FormulaFamily
+from pymc_laplace.declaring.family import DeclaredFamily, FamilyPattern
+from pymc_laplace.parts.families.mean_links import MeanLinkForm, MeanLinkInFormula
+
+_MEANS = {"identity": lambda f: f, "log": pt.exp, "inverse": pt.reciprocal}
 
 
-class _Normal(NormalFamily, FamilyForm):
+class _Normal(NormalFamily, MeanLinkForm):
     def dist(self, f: TensorVariable) -> TensorVariable:
-        return pm.Normal.dist(f, self.sigma)
+        return pm.Normal.dist(_MEANS[self.link_name](f), self.sigma)
 
 
 class Normal(DeclaredFamily):
-    """Normal responses, with the identity link. Every method but `Separable` is exact.
+    """Normal responses. Under the identity link, every method but `Separable` is exact.
 
     Parameters
     ----------
     sigma
         The residual standard deviation: one value, or one for each row.
+    link
+        `"identity"`, `"log"` or `"inverse"`. Under the last two the mean is positive, though a
+        response need not be.
 
     Examples
     --------
@@ -33,15 +41,18 @@ class Normal(DeclaredFamily):
     2.0
     """
 
-    def __init__(self, sigma: Any) -> None:
-        super().__init__(_Normal(), sigma)
+    def __init__(self, sigma: Any, link: str = "identity") -> None:
+        super().__init__(_Normal(link_name=link), sigma)
 
 
-class _NormalInFormula(FormulaFamily):
+class _NormalInFormula(MeanLinkInFormula):
     names, form = ("normal", "gaussian"), _Normal
 
     def declare(self) -> Normal:
-        return Normal(self.priors.sd("sigma"))
+        # Under any link, sigma has the unit of the responses.
+        spread = self.priors.unit / (float(self.y.std()) or 1.0)
+        return Normal(self.priors.sd("sigma", spread), self.link_name)
 
 
-FamilyPattern(pm.Normal, Normal, lambda mu, sigma: [sigma])
+for _link in _Normal.links:
+    FamilyPattern(pm.Normal, partial(Normal, link=_link), lambda mu, sigma: [sigma])

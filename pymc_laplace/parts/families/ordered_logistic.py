@@ -1,5 +1,6 @@
 """`OrderedLogistic`."""
 
+from functools import partial
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -10,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
-from scipy.special import logit
 
 from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.families.binomial import LINKS
 from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.family import (
@@ -23,12 +24,14 @@ from pymc_laplace.declaring.family import (
     Typical,
 )
 from pymc_laplace.declaring.priors import WIDE
-from pymc_laplace.parts.families.binomial import coding_note, plain_levels
+from pymc_laplace.parts.families.binomial import LOG_ODDS, coding_note, plain_levels
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.frames import as_pandas
 from pymc_laplace.tables.labels import as_index, row_labels
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import trial_values
+
+FAR = 35.0  # from a cutpoint, within which the log odds of every link and their slope are finite
 
 
 class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
@@ -38,7 +41,13 @@ class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
 
     def _rank(self, f: TensorVariable) -> TensorVariable:
         cutpoints = pt.stack(pt.broadcast_arrays(*self.cutpoints), axis=-1)
-        return pm.OrderedLogistic.dist(f, cutpoints)
+        if self.link_name == "logit":
+            return pm.OrderedLogistic.dist(f, cutpoints)
+        # Any link is the logit of its own log odds, in which both tails keep their digits.
+        odds = LOG_ODDS[self.link_name](pt.clip(cutpoints - f[..., None], -FAR, FAR))
+        below, above = pt.sigmoid(odds), pt.sigmoid(-odds)
+        inner = above[..., :-1] * below[..., 1:] * -pt.expm1(odds[..., :-1] - odds[..., 1:])
+        return pm.Categorical.dist(pt.concatenate([below[..., :1], inner, above[..., -1:]], -1))
 
     def dist(self, f: TensorVariable) -> TensorVariable:
         return self._rank(f) if self.standard else pt.constant(self.values)[self._rank(f)]
@@ -47,6 +56,20 @@ class _OrderedLogistic(OrderedLogisticFamily, FamilyForm):
         return pm.logp(
             self._rank(f), sum(pt.cast(y >= value, "int64") for value in self.values[1:])
         )
+
+
+def cutpoint_columns(cutpoints: Any) -> list[TensorVariable]:
+    """Each as one value, or as one for each row."""
+    tensor = inputs.tensor(cutpoints, "cutpoints")
+    shape = tensor.type.shape
+    if None in shape and (given := trial_values([tensor], np.ones)) is not None:
+        shape = Interpreter([], [tensor], given)()[0].shape
+    if len(shape) not in (1, 2) or not shape[-1]:
+        raise ValueError(
+            f"`cutpoints` has the shape {shape}. Give a vector with one entry fewer than there "
+            "are categories, or such a row for each observation."
+        )
+    return [tensor[..., k] for k in range(shape[-1])]
 
 
 class OrderedLogistic(DeclaredFamily):
@@ -64,6 +87,8 @@ class OrderedLogistic(DeclaredFamily):
     categories
         Their labels from the lowest to the highest, such as `[1, 2, 3, 4, 5]`, which the responses
         and all results then use. By default they are counted from 0.
+    link
+        `"logit"`, `"probit"` or `"cloglog"`, which then takes the place of the log odds.
 
     Examples
     --------
@@ -77,25 +102,17 @@ class OrderedLogistic(DeclaredFamily):
     [-1.1, 1.1]
     """
 
-    def __init__(self, cutpoints: Any, categories: Any = None) -> None:
-        tensor = inputs.tensor(cutpoints, "cutpoints")
-        shape = tensor.type.shape
-        if None in shape and (given := trial_values([tensor], np.ones)) is not None:
-            shape = Interpreter([], [tensor], given)()[0].shape
-        if len(shape) not in (1, 2) or not shape[-1]:
-            raise ValueError(
-                f"`cutpoints` has the shape {shape}. Give a vector with one entry fewer than there "
-                "are categories, or such a row for each observation."
-            )
-        columns = (tensor[..., k] for k in range(shape[-1]))
+    def __init__(self, cutpoints: Any, categories: Any = None, link: str = "logit") -> None:
+        columns = cutpoint_columns(cutpoints)
+        count = len(columns)
         names = None if categories is None else tuple(as_index(categories).tolist())
-        if names is not None and not len(set(names)) == len(names) == shape[-1] + 1:
+        if names is not None and not len(set(names)) == len(names) == count + 1:
             raise ValueError(
-                f"With {shape[-1]} cutpoints there are {shape[-1] + 1} distinct categories, but "
+                f"With {count} cutpoints there are {count + 1} distinct categories, but "
                 f"they are given as {list(names)}."
             )
-        super().__init__(_OrderedLogistic((None,) * shape[-1], names), *columns)
-        self._row_labels = row_labels(cutpoints=cutpoints) if len(shape) == 2 else {}
+        super().__init__(_OrderedLogistic((None,) * count, names, link), *columns)
+        self._row_labels = row_labels(cutpoints=cutpoints) if columns[0].ndim else {}
 
     def _coded(self, observed: Any) -> Any:
         form: Any = self._form
@@ -148,7 +165,7 @@ class _OrderedLogisticInFormula(FormulaFamily):
     def declare(self) -> OrderedLogistic:
         """The default prior of the cutpoints moves with the mean of `eta`."""
         priors = self.priors
-        start = logit(np.cumsum(np.bincount(self.y))[:-1] / len(self.y))
+        start = LINKS[self.link_name].forward(np.cumsum(np.bincount(self.y))[:-1] / len(self.y))
         name, labels = priors.name("cutpoints"), [f"{a}|{b}" for a, b in pairwise(self.levels)]
         prior = priors.prior(name, pm.Normal, start, 2 * WIDE, labels=labels)
         if name not in priors.given and not priors.legacy:
@@ -156,7 +173,7 @@ class _OrderedLogisticInFormula(FormulaFamily):
             priors.lines[name] += " + the mean of eta"
         order = pm.distributions.transforms.ordered
         cutpoints = priors.register(name, prior, labels, transform=order, initval=start)
-        return OrderedLogistic(cutpoints, categories=self.levels)
+        return OrderedLogistic(cutpoints, self.levels, self.link_name)
 
     def adapt(self, family: Any) -> OrderedLogistic:
         """It takes the levels as its categories, unless it has named its own or has more."""
@@ -165,7 +182,7 @@ class _OrderedLogisticInFormula(FormulaFamily):
             self.levels = categories
         elif family._form.names is not None or len(categories) > len(self.levels):
             self.levels, self.y = categories, _positions(self.levels, categories)[self.y]
-        return OrderedLogistic(pt.stack(family._inputs, axis=-1), categories=self.levels)
+        return OrderedLogistic(pt.stack(family._inputs, axis=-1), self.levels, self.link_name)
 
     def observed(self) -> Array:
         return np.array(self.levels, object)[self.y]
@@ -180,8 +197,20 @@ def _positions(levels: list[Any], categories: list[Any]) -> Array:
     return np.array([categories.index(level) for level in levels])
 
 
-FamilyPattern(
-    pm.Categorical,
-    lambda cutpoints: OrderedLogistic(pt.atleast_1d(cutpoints)),
-    lambda p: [pm.math.logit(p.cumsum(axis=-1)[..., :-1])],
-)
+_QUANTILES = {
+    "logit": pm.math.logit,
+    "probit": lambda p: -np.sqrt(2) * pt.erfcinv(2 * p),
+    "cloglog": lambda p: pt.log(-pt.log1p(-p)),
+}
+
+
+def _cutpoints(link: str, p: TensorVariable) -> list[TensorVariable]:
+    return [_QUANTILES[link](p.cumsum(axis=-1)[..., :-1])]
+
+
+def _ranks(link: str, cutpoints: TensorVariable) -> OrderedLogistic:
+    return OrderedLogistic(pt.atleast_1d(cutpoints), link=link)
+
+
+for _link in LINKS:
+    FamilyPattern(pm.Categorical, partial(_ranks, _link), partial(_cutpoints, _link))
