@@ -72,7 +72,8 @@ def from_formula(
         A formula for the log odds of an extra zero, as glmmTMB's `ziformula`. A family of
         counts becomes zero-inflated, and `"gamma"`, `"lognormal"` and `"beta"` become hurdles.
     link
-        For the binomial families: `"logit"`, `"probit"` or `"cloglog"`.
+        `"logit"`, `"probit"` or `"cloglog"` for successes and ranks, and `"identity"`, `"log"` or
+        `"inverse"` for `"normal"` and `"gamma"`. Any other family takes only its own.
     weights
         The column that holds the `weights` of `GLMM`. Beside a binomial proportion, it holds the
         trials.

@@ -79,8 +79,8 @@ def find_family(
             f"Unknown family {given!r}. Choose one of {sorted(FORMULA_FAMILIES)}, perhaps after "
             f"one of {[f'{p}_' for p in PREFIXES]}, or pass a family such as pml.Poisson()."
         )
-    if link is not None and "link" not in kind.options:
-        raise ValueError(f"`link` applies to the families {_taking('link')} alone.")
+    if link is not None:
+        kind.form.check_link(link)
     if has_trials and "trials" not in kind.options:
         raise ValueError(
             f"The families {_taking('trials')}, and no others, take successes with trials, as in "

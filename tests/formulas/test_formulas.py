@@ -266,7 +266,7 @@ def test_the_posterior_predicts_from_a_frame(fit):
         ("y ~ dose %in% sex", {}, "write `b:a`"),
         ("y ~ v", {"context": {"v": np.arange(120.0)}}, "Make it a column"),
         ("y ~ dose", {"family": "poison"}, "Unknown family"),
-        ("y ~ dose", {"link": "probit"}, "`link` applies"),
+        ("y ~ dose", {"link": "probit"}, "Unknown link"),
         ("cbind(k, n - k) ~ dose", {}, "take successes with trials"),
         ("y ~ dose", {"priors": {"dosis": 1}}, "Is it 'dose'"),
         ("y ~ dose", {"zero": "~ (1 | herd)"}, "only with a 'hurdle_'"),
