@@ -96,9 +96,11 @@ class Widened(Conditional):
     def df_of_totals(self, adding: sparse.csr_array, drawn: Values) -> Values:
         """Each point gets that of the one total of the mean response in which it counts."""
         points, centres, sums = self.points, self._means[1], {}
+        family = points.family(points.everything, centres)
         for key in points.keys:
-            rise = points.response({**centres, key: centres[key] + 1e-4}) - points.response(centres)
-            sums[key] = adding @ sparse.diags_array(finite_or_zero(rise) / 1e-4)
+            step = 1e-4 * (family.link_unit(centres[key]) if key == points.main else 1)
+            rise = points.response({**centres, key: centres[key] + step}) - points.response(centres)
+            sums[key] = adding @ sparse.diags_array(finite_or_zero(rise / step))
         linear = sum(sums[key] @ finite_or_zero(drawn[key] - centres[key]).T for key in sums)
         df = self.variances.df_of_sums(sums, np.var(linear, axis=1))
         return dict.fromkeys(points.keys, df[abs(adding).argmax(axis=0)])

@@ -197,9 +197,10 @@ def slopes_of(predicted: Predicted, roots: Values) -> dict[Key, Array]:
     here = averaged(predicted, values)[:, 0]
     if predicted.points.target.scale == "link":
         return {main: np.ones(here.shape)}
+    least = 1e-9 * predicted.family.link_unit(predicted.mean[0])
     for key, root in roots.items():
         if root.any() or key == main:
-            step = STEP * np.linalg.norm(root, axis=0) + (1e-9 if key == main else 0)
+            step = STEP * np.linalg.norm(root, axis=0) + (least if key == main else 0)
             there = averaged(predicted, {**values, key: values[key] + step})[:, 0]
             slopes[key] = finite_or_zero((there - here) / step)
     return slopes

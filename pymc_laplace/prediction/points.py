@@ -109,7 +109,8 @@ class Points:
         self._data = {key: self._parameters.pop(key)(z, self.selection) for key in data}
         if self._data and target.scale == "observation":
             self.family(self.everything, {}).check(np.full(self.rows, np.nan))
-        if target.effects_only and target.scale != "link" and not self.form.plain_link:
+        apart = self.form.plain_link and self.form.link_name != "inverse"
+        if target.effects_only and target.scale != "link" and not apart:
             raise ValueError(
                 f"The mean of the {record.form.name} family is no function of the effects alone. "
                 "Use scale='link' with `effects_only`."

@@ -29,15 +29,20 @@ class _InverseLink:
     family: Family
     predictor: Mixture
 
+    @property
+    def _falls(self) -> bool:
+        return self.family.link_name == "inverse"
+
     def moments(self) -> tuple[Array, Array]:
         return pooled(*self.family.expectation(self.predictor.mean, self.predictor.variance))
 
     def above(self, level: float) -> Array:
         ends = self.family.inverse_link(np.array([-np.inf, np.inf]))
-        return self.predictor.above(self.family.link(np.clip(level, *ends)))
+        above = self.predictor.above(self.family.link(np.clip(level, *np.sort(ends))))
+        return 1 - above if self._falls else above
 
     def quantile(self, p: float) -> Array:
-        return self.family.inverse_link(self.predictor.quantile(p))
+        return self.family.inverse_link(self.predictor.quantile(1 - p if self._falls else p))
 
 
 Law = Mixture | _InverseLink | MeanResponse | Category | Observations | Ratings
@@ -128,10 +133,11 @@ class Summary:
         )
 
     def _by_category(self, predicted: Predicted) -> Iterator[Array]:
-        cuts, roots = (
-            next(part.params for rows, part in family.split() if predicted.mean[:, rows].size)
+        ranks, moved = (
+            next(part for rows, part in family.split() if predicted.mean[:, rows].size)
             for family in (predicted.family, predicted.moved)
         )
+        cuts, roots = ranks.params, moved.params
         for j in range(len(cuts) + 1):
             sign, edge = (1, j - 1) if j else (-1, 0)  # the first category mirrors the last
             root, width, width_root = (
@@ -146,7 +152,7 @@ class Summary:
                 predicted.variance + (root**2).sum(axis=0),
             )
             joint = (width_root**2).sum(axis=0), (root * width_root).sum(axis=0)
-            yield self._columns(Category(Pair(predictor, width, *joint)))
+            yield self._columns(Category(Pair(predictor, width, *joint), ranks.link_name, j == 0))
 
     def _columns(self, law: Law) -> Array:
         centre, spread = law.moments()

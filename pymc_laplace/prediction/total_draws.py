@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.priors.base import DensePrior
 from pymc_laplace.core.types import Array
@@ -130,7 +131,9 @@ def _sums(
     def added(values: Values) -> Array:
         if linear:  # the spread of the delta method
             values = {k: x + STEP * finite_or_zero(values[k] - x) for k, x in given.at_mode.items()}
-        return adding @ points.response(values).T / (STEP if linear else 1)
+        family, main = points.family(points.everything, values), points.main
+        f = family.each(Family.off_pole, values[main], given.at_mode[main])
+        return adding @ family.inverse_link(f).T / (STEP if linear else 1)
 
     at_mode = adding @ points.response(given.at_mode)
     sizes = [len(b) for b in np.array_split(np.arange(draws), -(-draws * points.rows // HELD))]
