@@ -94,7 +94,7 @@ def _given_effects(
 
 def _pearson(family: Family, y: Array, f: Array) -> Array:
     gap, variance = y - family.mean(f), family.variance(f)
-    if np.isinf(family.variance(0 * f)).any():
+    if np.isinf(family.variance(np.ones_like(f))).any():
         raise ValueError(
             f"The fitted {family.name} family has no finite variance, so it has no Pearson "
             "residuals. Use kind='quantile'."
@@ -104,6 +104,7 @@ def _pearson(family: Family, y: Array, f: Array) -> Array:
 
 def _deviance(family: Family, y: Array, f: Array) -> Array:
     """The signed root of twice what each row gains at its own best predictor."""
+    family, f = family.under_default_link(f)
     if not family.plain_link:
         return _deviance_by_search(family, y, f)
     density, best = family.density(y), family.link(y / np.where(family.trials, family.trials, 1))

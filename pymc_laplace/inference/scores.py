@@ -39,6 +39,10 @@ class Forecast:
     def __getitem__(self, rows: Array | slice) -> Forecast:
         return Forecast(self.family[rows], self.mean[rows], self.variance[rows])
 
+    @property
+    def _positive_variance(self) -> Array:
+        return np.maximum(self.variance, 1e-16 * self.family.link_unit(self.mean) ** 2)
+
     def log_density(self, y: Array) -> Array:
         """By quadrature around the integrand's own mode, which large counts make narrow."""
         if not self.family.log_concave:
@@ -50,7 +54,7 @@ class Forecast:
 
     def _by_hermite(self, y: Array) -> tuple[Array, Array]:
         """Also where the integrand is too far from normal for so few nodes."""
-        density, f, variance = self.family.density(y), self.mean, np.maximum(self.variance, 1e-16)
+        density, f, variance = self.family.density(y), self.mean, self._positive_variance
         for _ in range(NEWTON):
             _, d1, d2 = density.derivatives(f, 2)
             c = 1 / (1 / variance - d2)
@@ -64,7 +68,7 @@ class Forecast:
         return middle + np.log(masses) + density.constant, rough
 
     def _by_search(self, y: Array) -> Array:
-        density, variance = self.family.density(y), np.maximum(self.variance, 1e-16)
+        density, variance = self.family.density(y), self._positive_variance
         f = row_modes(self.family, y, self.mean, variance, tolerance=0.03)
         precision = np.abs(density.derivatives(f, 2)[2]) + 1 / variance
         rule = NormalCavity(f, precision**-0.5, self.mean - f, variance)
@@ -131,10 +135,12 @@ def _sum_of_squares(forecast: Forecast) -> Array:
             np.arange(family.categories) if family.recoded else family.labels, 0 * plain.mean
         )
         weights = np.ones(y.shape)
+    elif family.whole:
+        y, weights = _count_rule(plain)
     else:
-        y, weights = _count_rule(plain) if family.whole else _continuous_rule(plain)
-    if family.has_zeros:
-        y, weights = np.vstack([y, 0 * plain.mean]), np.vstack([weights, 1 + 0 * plain.mean])
+        y, weights = _continuous_rule(Forecast(family.continuous_part, plain.mean, plain.variance))
+    for atom in family.point_masses:
+        y, weights = np.vstack([y, atom + 0 * plain.mean]), np.vstack([weights, 1 + 0 * plain.mean])
     # The rule for counts begins with 0, 1, 2 and so on, which often hold nearly all the mass.
     stops = [FEW, EXACT - 1] if family.whole and not (family.categories or family.has_zeros) else []
     total, mass = np.zeros((2, len(forecast.mean)))
@@ -170,7 +176,8 @@ def _rule(forecast: Forecast, low: Array | float, high: Array | float) -> tuple[
         return axis.u(family.mean(f)), family.variance(f) / axis.slope(family.mean(f)) ** 2
 
     centre, noise = spread(forecast.mean)
-    slope = (spread(forecast.mean + 1e-4)[0] - centre) / 1e-4
+    step = 1e-4 * family.link_unit(forecast.mean)
+    slope = (spread(forecast.mean + step)[0] - centre) / step
     scale = np.sqrt(slope**2 * forecast.variance + noise)
     if axis.ends:
         centre = np.clip(np.nan_to_num(centre), low, high)
