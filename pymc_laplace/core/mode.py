@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.fading import Faded
+from pymc_laplace.core.families.base import ruled_out
 from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.solvers.base import CG_TOLERANCE, F, Penalty
@@ -14,6 +15,7 @@ from pymc_laplace.core.types import Array
 
 FULL_PRECISION = 1e-10  # in the predictor; the log-determinant's error is of the same order
 MAX_STEPS = 200
+RETREATS = 20  # from a start at which some responses are impossible
 STEEP = 1e12  # Newton's method is slow to climb from a log-density below minus this
 NEARBY = 0.1  # in the least standard deviation that any cell's data would leave
 
@@ -96,6 +98,23 @@ class _Search:
         point, zero = self.point(x := x + step, prior.predictor(x)), np.zeros(len(g))
         return self.point(0 * x, zero) if point.value < lik.rows(zero, 0)[0].sum() else point
 
+    def possible(self, at: _Point) -> _Point:
+        """From a point whose predictor is too low for some responses, and so rules them out.
+
+        Each row is expanded ever nearer to its limit, where it pushes back ever harder.
+        """
+        lik, f = self.likelihood, self.likelihood.initial
+        for _ in range(RETREATS):
+            if at.value > -np.inf or not ruled_out(*lik.rows(at.g, 1)).any():
+                break
+            target = lik.predictor(at.g)
+            for _ in range(RETREATS):
+                if not (low := ruled_out(*lik.at_predictor(target, 1))).any():
+                    break
+                target = np.where(low, (f + target) / 2, target)
+            at = self.first(at.x, f := np.where(low, f, target))
+        return at
+
     def is_noise(self, at: _Point, step: Array, dg: Array, size: float) -> bool:
         """Whether a tiny step is rounding error. After a true one, the next is far smaller."""
         new = self.point(at.x + step, at.g + dg)
@@ -152,7 +171,7 @@ def find_mode(
 ) -> Gaussian[F]:
     """`start`, a mode at other parameters, saves steps and leaves the result as it is."""
     search, at = _begin(likelihood, prior, start)
-    if at.value == -np.inf:
+    if at.value == -np.inf and (at := search.possible(at)).value == -np.inf:
         raise NumericalError("the log-density of the responses overflows")
     size, stalls = np.inf, 0
     for _ in range(MAX_STEPS):

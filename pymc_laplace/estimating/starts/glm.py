@@ -96,6 +96,8 @@ class GLM:
         if curved.any() and not self.predictor.jacobian(z, curved).any(axis=0).all():
             z = z + tuning.SADDLE * curved  # a product such as b * tanh(c * x) has a saddle at zero
         eta = self.predictor.eta(z)
+        if self._derivatives(eta)[0].sum() == -np.inf:
+            eta = self.predictor.eta(z := self._raised(z, eta))
         # The first step expands each row around its own best predictor, as IRLS does.
         _, d1, w = self._derivatives(self.initial)
         d1, value = d1 + w * (self.initial - eta), -np.inf
@@ -118,6 +120,13 @@ class GLM:
             if gain < tuning.TOLERANCE_SMALL:
                 break
         return z
+
+    def _raised(self, z: Array, eta: Array) -> Array:
+        """A low predictor can rule a response out, as under the inverse link. A high one cannot."""
+        counted, gaps = self.weights > 0, np.zeros(len(eta))
+        for rows in (rows[counted[rows]] for rows in self.rows):
+            gaps[rows] = (self.initial - eta)[rows].max(initial=0.0)
+        return self.bounds.stepped(z, self._step(z, self.predictor.mean, gaps, 1.0 * counted))
 
     def _step(self, z: Array, moving: Array, d1: Array, w: Array) -> Array:
         """Newton's, kept inside any bounds."""
