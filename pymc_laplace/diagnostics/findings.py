@@ -146,12 +146,16 @@ def _coefficients(solution: Solution) -> Iterator[Finding]:
 
 
 def _families(solution: Solution) -> Iterator[Finding]:
-    """Of the families whose last parameter, such as `p` or `logit_psi`, was estimated."""
+    """`doubt` is about a family's last parameter, such as `p`, and counts if that was estimated."""
     for part in solution.problem.glm.families.parts:
+        params = solution.params[part.submodel].family[part.slots.start : part.slots.stop]
+        family = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
         if part.free[-1:] == [True]:
-            params = solution.params[part.submodel].family[part.slots.start : part.slots.stop]
-            family = part.family.at(v[part.rows] if v.size > 1 else v for v in params)
             yield from filter(None, [family.doubt()])
+        if not family.innermost.is_normalised:
+            fitted = solution.gaussian(part.submodel)
+            f = fitted.likelihood.predictor(fitted.g)[part.rows]
+            yield from filter(None, [family.innermost.doubt_at(f)])
 
 
 def _variances(solution: Solution) -> Iterator[Finding]:
