@@ -102,10 +102,15 @@ class Verifier:
         for marginal, point in zip(self.graph.marginals, params, strict=True):
             f = np.broadcast_to(point.eta, marginal.layout.rows)
             effects = marginal.spec.names, marginal.layout.structures, point.effects
+            room = 1.0  # by which each effect moves the predictor
+            if marginal.spec.family.innermost.needs_positive:
+                room = min(room, f.min() / (len(point.effects) + 1))
+            if room <= 0:
+                return False
             for name, structure, p in zip(*effects, strict=True):
                 unit[name] = _unit_values(structure, p, rng)
                 g = structure.design.given(p).apply(unit[name])
-                size = np.abs(g).max() or 1.0
+                size = (np.abs(g).max() or 1.0) / room
                 small[name], f = unit[name] / size, f + g / size
             predictors.append(f)
         finite = all(np.isfinite(f).any() for f in predictors) and self._check_priors(trial, unit)
