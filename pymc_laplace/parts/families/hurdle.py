@@ -7,11 +7,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.hurdle import HurdleFamily, PositiveFamily, TruncatedFamily
-from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.declaring.effect import DeclaredEffect, check_effects
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
-from pymc_laplace.declaring.record import Predictor, Record
-from pymc_laplace.declaring.variable import glmm_variable
+from pymc_laplace.parts.families.own_draws import own_draws
 from pymc_laplace.parts.families.zero_inflated import ZeroInflatedForm, wrappable
 from pymc_laplace.tables.labels import row_labels
 
@@ -31,12 +29,8 @@ class _Truncated(TruncatedFamily, FamilyForm):
     inner: FamilyForm
 
     def dist(self, f: TensorVariable) -> TensorVariable:
-        """A GLMM without effects. PyMC's truncation gives up where a positive count is rare."""
-        inputs = dict(zip(self.input_names, self.inputs, strict=True))
-        bare, one = self.given([None] * len(inputs)), pt.ones((), "float64")
-        return glmm_variable(
-            Record(bare, inputs, one, {"eta": Predictor(f)}, {}, Laplace()), "int64"
-        )
+        """PyMC's truncation gives up where a positive count is rare."""
+        return own_draws(self, f)
 
     def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
         return self.inner.logp(y, f) - pt.log1mexp(self.inner.logp(0 * y, f))
