@@ -69,13 +69,67 @@ def with_zeros(frozen, odds, hurdle):
     return Law(logp, draw, share * plain.mean)
 
 
-def ranked(f, cuts):
-    p = np.diff(special.expit(np.r_[-np.inf, cuts, np.inf] - f[..., None]))
+def ranked(f, cuts, link=special.expit):
+    p = np.diff(link(np.r_[-np.inf, cuts, np.inf] - f[..., None]))
     return Law(
         lambda y: np.log((p * (y[..., None] == np.arange(4))).sum(axis=-1) + 1e-300),
         lambda rng: (rng.random((*f.shape, 1)) > p.cumsum(axis=-1)).sum(axis=-1),
         p @ np.arange(4),
     )
+
+
+def genpois_logpmf(y, mu, phi):
+    """Consul's formula, with a one that is always possible."""
+    theta, lam = mu / np.sqrt(phi), 1 - 1 / np.sqrt(phi)
+    mean = theta + lam * y
+    safe = np.where(mean > 0, mean, 1.0)
+    others = np.where(mean > 0, np.log(theta / safe) + stats.poisson.logpmf(y, safe), -np.inf)
+    return np.where(y == 1, np.log(theta) - mean, others)
+
+
+class GenPois:
+    """As a frozen distribution of SciPy's, for counts below 150."""
+
+    def __init__(self, f, phi):
+        self.mu, self.phi = np.exp(f), phi
+
+    def logpmf(self, y):
+        return genpois_logpmf(y, self.mu, self.phi)
+
+    def pmf(self, y):
+        return np.exp(self.logpmf(y))
+
+    def sf(self, zero):
+        return 1 - self.pmf(zero)
+
+    def mean(self):
+        return self.mu
+
+    def ppf(self, u):
+        y, total = np.zeros(u.shape), 0.0
+        for k in range(150):
+            y += (short := (total := total + self.pmf(k)) < u)
+            if not short.any():
+                break
+        return y
+
+    def rvs(self, random_state):
+        return self.ppf(random_state.random(self.mu.shape))
+
+
+def ordered_beta(f, nu, cuts):
+    zero, one = special.expit(cuts[0] - f), special.expit(f - cuts[1])
+    beta = stats.beta(nu * special.expit(f), nu * special.expit(-f))
+
+    def logp(y):
+        between = np.log(1 - zero - one) + beta.logpdf(np.where(y % 1, y, 0.5))
+        return np.where(y == 0, np.log(zero), np.where(y == 1, np.log(one), between))
+
+    def draw(rng):
+        u, between = rng.random(f.shape), beta.rvs(random_state=rng).clip(1e-12, 1 - 1e-12)
+        return np.where(u < zero, 0, np.where(u > 1 - one, 1, between))
+
+    return Law(logp, draw, one + (1 - zero - one) * beta.mean())
 
 
 def censored(f, shape):
@@ -165,6 +219,21 @@ KINDS = {
         lambda f, t: ranked(f, t["cuts"]),
         {"cuts": np.array([-1.0, 0.2, 1.5])},
     ),
+    "ordinal-cloglog": (
+        lambda t: pml.OrderedLogistic(t["cuts"], link="cloglog"),
+        lambda f, t: ranked(f, t["cuts"], stats.gumbel_l.cdf),
+        {"cuts": np.array([-1.4, -0.3, 0.6])},
+    ),
+    "ordered-beta": (
+        lambda t: pml.OrderedBeta(t["nu"], t["cuts"]),
+        lambda f, t: ordered_beta(f, t["nu"], t["cuts"]),
+        {"nu": 12.0, "cuts": np.array([-1.0, 2.2])},
+    ),
+    "zi-genpois": (
+        lambda t: pml.ZeroInflated(pml.GeneralizedPoisson(t["phi"]), odds(t)),
+        lambda f, t: with_zeros(GenPois(f, t["phi"]), odds(t), False),
+        {"phi": 1.8, **_ZEROS},
+    ),
     "zi-poisson": (
         lambda t: pml.ZeroInflated(pml.Poisson(), odds(t)),
         lambda f, t: with_zeros(stats.poisson(np.exp(f)), odds(t), False),
@@ -233,7 +302,7 @@ KINDS = {
 
 
 def truth(kind):
-    level = {} if kind == "ordinal" else {"a": 0.9}
+    level = {} if "ordinal" in kind else {"a": 0.9}
     return {**level, "b": 0.4, "sd": 0.6, **KINDS[kind][2]}
 
 

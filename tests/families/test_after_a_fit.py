@@ -68,7 +68,7 @@ def test_the_mean_response(kind):
     mean = (weights * given.mean).sum(axis=0)
     sd = np.sqrt((weights * (given.mean - mean) ** 2).sum(axis=0))
     found = fit.predict(scale="response", plug_in=True, **QUIET)
-    if kind == "ordinal":
+    if "ordinal" in kind:
         assert_allclose(found["mean"].sum("category"), 1, atol=1e-9)
         assert_allclose(found["mean"] @ found["category"], mean, rtol=0.01)
         return
@@ -83,7 +83,7 @@ def test_predictions_describe_their_draws(kind, scale):
     """At a few points, with the error of the estimates."""
     y = responses(kind)
     fit, level = fitted(kind), float(np.median(y[y > 0])) * 0.83
-    level = 0.3 if scale == "response" and (kind == "ordinal" or "binomial" in kind) else level
+    level = 0.3 if scale == "response" and ("ordinal" in kind or "binomial" in kind) else level
     found = fit.predict(scale=scale, prob=0.8, threshold=level, **QUIET)
     count = 60 if (kind, scale) == ("censored", "response") else 3000
     draws = fit.predict_draws(scale=scale, draws=count, random_seed=0, **QUIET)

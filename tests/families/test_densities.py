@@ -12,17 +12,20 @@ from pymc_laplace.core.families.beta import BetaFamily
 from pymc_laplace.core.families.beta_binomial import BetaBinomialFamily
 from pymc_laplace.core.families.binomial import BinomialFamily
 from pymc_laplace.core.families.gamma import GammaFamily
+from pymc_laplace.core.families.generalized_poisson import GeneralizedPoissonFamily
 from pymc_laplace.core.families.hurdle import PositiveFamily, TruncatedFamily
 from pymc_laplace.core.families.log_normal import LogNormalFamily
 from pymc_laplace.core.families.negative_binomial import NegativeBinomialFamily
 from pymc_laplace.core.families.negative_binomial1 import NegativeBinomial1Family
+from pymc_laplace.core.families.normal import NormalFamily
+from pymc_laplace.core.families.ordered_beta import OrderedBetaFamily
 from pymc_laplace.core.families.ordered_logistic import OrderedLogisticFamily
 from pymc_laplace.core.families.poisson import PoissonFamily
 from pymc_laplace.core.families.student_t import StudentTFamily
 from pymc_laplace.core.families.tweedie import TweedieFamily
 from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
 from tests import naive
-from tests.families.models import of, ranked, tweedie_logpdf, with_zeros
+from tests.families.models import GenPois, of, ordered_beta, ranked, tweedie_logpdf, with_zeros
 
 F, N = np.linspace(-2.5, 3, 23), np.arange(23.0) * 4 + 2
 
@@ -46,6 +49,12 @@ PLAIN = {
         (40.0,),
         lambda f, nu: stats.betabinom(N.astype(int), *shapes(f, nu)),
     ),
+    "betabinomial-probit": (
+        BetaBinomialFamily("probit", N),
+        (40.0,),
+        lambda f, nu: stats.betabinom(N.astype(int), nu * special.ndtr(f), nu * special.ndtr(-f)),
+    ),
+    "genpois": (GeneralizedPoissonFamily(), (2.0,), GenPois),
     "gamma": (GammaFamily(), (2.0,), lambda f, a: stats.gamma(a, scale=np.exp(f) / a)),
     "beta": (BetaFamily(), (30.0,), lambda f, nu: stats.beta(*shapes(f, nu))),
     "lognormal": (LogNormalFamily(), (0.6,), lambda f, s: stats.lognorm(s, scale=np.exp(f))),
@@ -67,7 +76,7 @@ def _zeros(name, hurdle):
 FAMILIES = {
     **{
         name: (*PLAIN[name][:2], lambda *x, name=name: of(PLAIN[name][2](*x)).logp)
-        for name in ("nb1", "betabinomial", "lognormal", "t")
+        for name in ("nb1", "betabinomial", "betabinomial-probit", "genpois", "lognormal", "t")
     },
     **{f"zi-{name}": _zeros(name, False) for name in PLAIN if PLAIN[name][0].whole},
     **{f"hurdle-{name}": _zeros(name, True) for name in PLAIN if name != "t"},
@@ -80,6 +89,26 @@ FAMILIES = {
         OrderedLogisticFamily((None,) * 3),
         (-1.0, 0.2, 2.0),
         lambda f, *cuts: ranked(f, cuts).logp,
+    ),
+    "ordinal-probit": (
+        OrderedLogisticFamily((None,) * 3, link_name="probit"),
+        (-1.0, 0.2, 2.0),
+        lambda f, *cuts: ranked(f, cuts, stats.norm.cdf).logp,
+    ),
+    "ordinal-cloglog": (
+        OrderedLogisticFamily((None,) * 3, link_name="cloglog"),
+        (-1.0, 0.2, 2.0),
+        lambda f, *cuts: ranked(f, cuts, stats.gumbel_l.cdf).logp,
+    ),
+    "ordered-beta": (
+        OrderedBetaFamily(),
+        (60.0, -1.0, 1.5),
+        lambda f, nu, *cuts: ordered_beta(f, nu, cuts).logp,
+    ),
+    "normal-log": (
+        NormalFamily(link_name="log"),
+        (2.0,),
+        lambda f, sigma: stats.norm(np.exp(f), sigma).logpdf,
     ),
 }
 families = pytest.mark.parametrize("name", FAMILIES)
@@ -105,6 +134,7 @@ def drawn(family, seed=0):
 def test_densities_match_the_references(name, seed, change):
     first, *others = FAMILIES[name][1]
     change = min(change, 2) if "lognormal" in name else change  # its variance would overflow
+    change = abs(change) if "genpois" in name else change  # small means need a phi above 1
     moved = first * np.exp(change) if at(name).roles[0].is_size else first - abs(change)
     y = drawn(family := at(name, params := (moved, *others)), seed)
     y = np.where(y > 0, y.clip(1e-200), y)
@@ -179,6 +209,70 @@ def test_the_beta_binomial_of_many_trials(nu):
 )
 def test_limits_keep_their_digits(family, limit, y):
     assert_allclose(terms(family, y, F)[0], limit(y), atol=1e-8)
+
+
+POSITIVE = {
+    "normal-inverse": (NormalFamily(link_name="inverse"), lambda f, s: stats.norm(1 / f, s)),
+    "gamma-inverse": (GammaFamily(link_name="inverse"), lambda f, a: stats.gamma(a, 0, 1 / f / a)),
+    "gamma-identity": (GammaFamily(link_name="identity"), lambda f, a: stats.gamma(a, 0, f / a)),
+    "underdispersed": (GeneralizedPoissonFamily(), GenPois),
+}
+
+
+@pytest.mark.parametrize("name", POSITIVE)
+def test_densities_that_a_low_predictor_rules_out(name):
+    (form, frozen), f = POSITIVE[name], np.linspace(1.5, 4, len(F))
+    family = form.at([np.asarray(0.6)])
+    y = 1.0 * family.draw(f, np.random.default_rng(0))
+    assert_allclose(terms(family, y, f)[0], of(frozen(f, 0.6)).logp(y), rtol=1e-10)
+    in_f = naive.difference(lambda t: terms(family, y, f + t, 4))
+    in_parameter = naive.difference(lambda t: terms(form.at([0.6 + np.asarray(t)]), y, f, 4), 5e-4)
+    for order in range(5):
+        assert_allclose(terms(family, y, f, order + 1)[1:], in_f[: order + 1], 1e-6, 1e-7)
+        (found,) = family.density(y).slopes(f, order)
+        assert_allclose(found, in_parameter[: order + 1], 1e-6, 1e-7)
+    assert_allclose(family.mean(f), frozen(f, 0.6).mean())
+    assert not family.log_concave or (terms(family, y, f, 2)[2] < 0).all()
+    value, *others = terms(family, y + 2, -f, 5)
+    assert (value == -np.inf).all()
+    assert not np.any(others)
+
+
+@pytest.mark.parametrize("phi", [0.05, 0.3, 0.8, 1.0, 1.5, 10.0, 300.0])
+def test_the_tails_of_the_generalized_poisson(phi):
+    y, family = np.arange(40_000.0), GeneralizedPoissonFamily(np.asarray(phi))
+    for mu in (1e-20, 0.4, 3.0, 20.0, 45.0, 90.0, 250.0, 3000.0):
+        p, f = GenPois(np.log(mu), phi).pmf(y), np.log(np.asarray(mu))
+        p /= p.sum()
+        some = np.unique(np.r_[0:80:3, np.linspace(0.5, 1.6, 40) * mu].astype(int))
+        assert_allclose(family.cdf(y[some], f), p.cumsum()[some], rtol=1e-5, atol=1e-7)
+        above = p[::-1].cumsum()[::-1][some + 1]
+        assert_allclose(family.sf(y[some], f), above, rtol=1e-5, atol=1e-12 * (phi < 1) + 1e-250)
+        if mu >= 20 and phi * mu > 4:  # so that enough counts are possible
+            assert_allclose([p @ y, p @ (y - mu) ** 2], [mu, family.variance(f)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("phi", [0.3, 7.0])
+@pytest.mark.parametrize("mu", [4.0, 200.0, 1e11])
+def test_draws_of_the_generalized_poisson(mu, phi):
+    family, f = GeneralizedPoissonFamily(np.asarray(phi)), np.full(500, np.log(mu))
+    y = family.draw(f, rng := np.random.default_rng(0))
+    share = rng.random(len(y))
+    u = share * family.cdf(y - 1, f) + (1 - share) * family.cdf(y, f)
+    assert stats.kstest(u, "uniform").pvalue > 1e-3
+    assert abs(y.mean() - mu) < 4 * np.sqrt(phi * mu / len(y))
+
+
+def test_the_beta_binomial_under_the_complementary_log_log():
+    family, f = BetaBinomialFamily("cloglog", N, np.asarray(8.0)), F / 2 - 0.5
+    frozen = stats.betabinom(N.astype(int), 8 * stats.gumbel_l.cdf(f), 8 * stats.gumbel_l.sf(f))
+    y = 1.0 * family.draw(f, np.random.default_rng(0))
+    found = [terms(family, y, f)[0], family.cdf(y, f), family.sf(y, f), family.variance(f)]
+    assert_allclose(found, [frozen.logpmf(y), frozen.cdf(y), frozen.sf(y), frozen.var()], atol=1e-8)
+    in_f = naive.difference(lambda t: terms(family, y, f + t, 4))
+    assert_allclose(terms(family, y, f, 5)[1:], in_f, rtol=1e-6, atol=1e-7)
+    in_nu = naive.difference(lambda t: terms(family.at([8.0 + np.asarray(t)]), y, f, 4))
+    assert_allclose(family.density(y).slopes(f, 4)[0], in_nu, rtol=1e-6, atol=1e-7)
 
 
 def test_a_truncated_count_keeps_its_digits_where_it_is_rare():
