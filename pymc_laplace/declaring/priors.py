@@ -46,6 +46,7 @@ class Priors:
         self.rows = ""  # the name of their dimension
         self.unit = 1.0  # of the predictor: the responses' standard deviation, or 1 under a link
         self.mean_eta: Callable[[], Value]  # over the rows, once it is declared
+        self.responses: Array  # as numbers, once they are read
         self.lines: dict[str, str] = {}  # that describe each prior
         self.remarks: set[str] = set()  # on several of the priors
         self.notes: list[str] = []  # on the model

@@ -187,6 +187,7 @@ class _Builder:
                 self.notes.append(f"{name}: {reading.note}")
 
             centre, priors.unit = reading.typical()
+            priors.responses = reading.y
             eta = self.predictors["eta"].declare(self.frame, priors, centre)
             linear, priors.mean_eta = {"eta": eta.linear}, eta.mean
             family = reading.declare() if given is None else reading.adapt(given)
@@ -249,7 +250,7 @@ class _Builder:
 def _complete(data: Any, scope: Scope) -> tuple[pd.DataFrame, Array, list[str]]:
     """The rows without a missing value, their positions, and a note of the others."""
     as_stored = scope.legacy and isinstance(data, pd.DataFrame)
-    table = data if as_stored else to_pandas(data, data.columns)
+    scope.original = table = data if as_stored else to_pandas(data, data.columns)
     missing = np.array([pd.isna(column.array) for _, column in table.items()])
     kept, notes = np.flatnonzero(~missing.any(axis=0)), []
     if len(kept) < len(table):

@@ -22,6 +22,7 @@ class Scope:
     A `legacy` scope reads a formula as the release that wrote format 1 did, for its files.
     """
 
+    original: pd.DataFrame  # the columns as they were given, with any categories that no row has
     incomplete: pd.DataFrame | None = None  # all the rows of the data, if some were dropped
 
     def __init__(self, columns: Iterable[Any], context: Mapping[str, Any], legacy: bool) -> None:
