@@ -47,7 +47,7 @@ def _data_share(posterior: SparseHessian, e: int, effect: EffectSpec) -> float:
     roots = [
         p for role, p in zip(effect.roles, prior.params[e], strict=True) if role.kind == "chol"
     ]
-    if any(np.linalg.cond(root) > 1e3 for root in roots):
+    if any(len(root) > len(root.T) or np.linalg.cond(root) > 1e3 for root in roots):
         return 0.0
     # With a nugget or in BYM2, the last variables get centred. The weakest coefficient decides.
     return float(

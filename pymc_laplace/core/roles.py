@@ -9,6 +9,7 @@ from pymc_laplace.core.types import Array
 
 Kind = Literal[
     "sd",
+    "sds",
     "variance",
     "chol",
     "matrix",
@@ -74,8 +75,8 @@ class Role:
                 return np.linalg.norm(value, axis=1)
             if self.kind == "matrix":
                 return np.sqrt([value.diagonal().mean()])
-            if self.kind in ("range", "variance"):
-                return np.ravel(value) ** (1 if self.kind == "range" else 0.5)
+            if self.kind in ("range", "sds", "variance"):
+                return np.ravel(value) ** (0.5 if self.kind == "variance" else 1)
             if self.kind == "fraction":
                 value = (value - self.support.lower) / (self.support.upper - value)
             typical = np.exp([np.log(np.abs(value) if self.kind == "sd" else value).mean()])

@@ -103,9 +103,12 @@ class Scales:
         weights, prior = self.loaded(size.submodel, size.effect)[0], self.structure(size).prior
         if not len(weights := weights[self.reached(size)]):
             return 1.0
-        if size.role.kind != "chol":
+        if size.role.kind not in ("chol", "sds"):
             return float(np.sqrt(np.mean(np.abs(weights).sum(axis=1) ** 2))) * prior.base.spread
         k = (*prior.base.shape, 1)[1]
+        if prior is prior.base:  # a row may list only its entries that are not zero
+            taken = self.structure(size).design.index[self.reached(size)] % k == size.entry
+            return float(np.sqrt(k * np.sum(weights[taken] ** 2) / len(weights))) or 1.0
         return float(np.sqrt(weights.shape[1] * np.mean(weights[:, size.entry :: k] ** 2))) or 1.0
 
     @cached_property

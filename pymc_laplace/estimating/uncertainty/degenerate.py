@@ -31,9 +31,10 @@ def singular_factors(problem: Problem, estimate: Estimate) -> Array:
             entries = graph.reaching([tensors[t].effects[e][0]])
             fitted, other = (params[t].effects[e][0] for params in values)
             correlated = np.tril(other @ other.T, -1).any()
-            if correlated and estimate.boundary[entries].any():
-                collapsed = abs(np.linalg.det(fitted)) < SINGULAR * abs(np.linalg.det(other))
-                behind |= entries & collapsed
+            if correlated and entries.sum() > 1 and estimate.boundary[entries].any():
+                now, usual = (np.linalg.svd(root, compute_uv=False) for root in (fitted, other))
+                with np.errstate(all="ignore"):
+                    behind |= entries & (np.log(now / usual).sum() < np.log(SINGULAR))
     return behind
 
 
