@@ -25,6 +25,8 @@ class Numbers:
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         name = self.code.name
+        if not self.columns and np.ndim(number := self.matrix.scope.value(self.code)) == 0:
+            return np.full(len(frame), number, float)  # as the trials in cbind(y, 6 - y) are
         plain = name in self.columns and frame[name].dtype in (np.float64, np.int64)
         if plain and np.isfinite(values := frame[name].to_numpy(float, copy=True)).all():
             return values
