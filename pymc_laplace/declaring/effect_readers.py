@@ -31,6 +31,11 @@ class Term:
     by: pd.Series | pd.DataFrame | None = None
     varying: Array | None = None
     numeric_by: tuple[str, ...] = ()  # the columns of `by` that hold numbers, and have no C()
+    # Of a term with a bar
+    written: str = ""  # for messages
+    factors: bool = False  # whether any stands before the bar
+    levels: tuple[Any, ...] | None = None  # if its coefficients are those of one factor's levels
+    skipped: tuple[Any, ...] = ()  # the categories between those levels that no row has
 
     def sd(self, reach: float = 1.0, name: str = "sd") -> Value:
         """Of values that move the predictor by `reach`, before any `varying`."""
@@ -46,9 +51,9 @@ class Term:
 class FormulaEffect:
     """Decorates a function of a `Term`, which every formula then knows by `name`.
 
-    Its other arguments are its options, or for "groups" the design's frame. `usage` follows "Write"
-    in a message. `has_slope` says from the options whether the effect lacks a straight line, which
-    then joins the fixed terms.
+    Its other arguments are its options, which for "groups" follow the design's frame. `usage`
+    follows "Write" in a message. `has_slope` says from the options whether the effect lacks a
+    straight line, which then joins the fixed terms.
     """
 
     name: str
@@ -57,7 +62,8 @@ class FormulaEffect:
     has_slope: Callable[[Mapping[str, Any]], bool] = lambda options: False
 
     def __call__(self, declare: Callable[..., DeclaredEffect]) -> Callable[..., DeclaredEffect]:
-        self.declare, FORMULA_EFFECTS[self.name] = declare, self
+        known = STRUCTURES if self.places == "groups" else FORMULA_EFFECTS
+        self.declare, known[self.name] = declare, self
         return declare
 
 
@@ -104,4 +110,5 @@ def effect_pattern(distribution: type) -> Callable[[ReadEffect], ReadEffect]:
 
 
 FORMULA_EFFECTS: dict[str, FormulaEffect] = {}
+STRUCTURES: dict[str, FormulaEffect] = {}  # those that hold a bar, since `ar1` is of both kinds
 EFFECT_PATTERNS: dict[type, ReadEffect] = {}

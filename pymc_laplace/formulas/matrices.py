@@ -21,6 +21,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.effect_readers import STRUCTURES
 from pymc_laplace.formulas.frames import is_factor
 from pymc_laplace.formulas.functions import FACTORS, ROWWISE, AsInR, call
 from pymc_laplace.formulas.hypotheses import Product
@@ -78,6 +79,10 @@ class Matrix:
             raise ValueError("A formula must name its columns, and takes no `.`.")
         self.text, self.scope, self.conditions = text, scope, conditions
         self.codes = [code for term in factors(text) for code in term]
+        for code in self.codes:
+            if code.function in STRUCTURES and code.function not in scope.given:
+                usage = STRUCTURES[code.function].usage
+                raise ValueError(f"{code.label} cannot be read. Write {usage}.")
         self.columns = scope.needed(self.codes)
         self.names = list(map(_label, _formula(text)))  # of its terms
         self.is_empty = not self.names
@@ -174,7 +179,7 @@ class Matrix:
         self.labels = list(map(self._shown, self.spec.column_names))
         self._names = terms
         self.terms = {terms[t]: span for t, span in self.spec.term_indices.items() if span}
-        for code, levels in self._levels():
+        for code, levels in self.levels():
             if len(levels) < 2:
                 raise ValueError(
                     f"The factor {code.label!r} has one level, {levels[0]!r}. Leave it out."
@@ -264,7 +269,14 @@ class Matrix:
                         "the rows of `data` or of a new frame. Make it a column."
                     )
 
-    def _levels(self) -> list[tuple[Code, Any]]:
+    def indicated(self) -> tuple[Any, ...] | None:
+        """The levels of its one factor, if it has a column for each of them and no other."""
+        if len(self.codes) != 1 or len(self.names) != 1 or not (coded := self.levels()):
+            return None
+        return tuple(pd.Index(coded[0][1]).tolist())
+
+    def levels(self) -> list[tuple[Code, Any]]:
+        """Of each factor."""
         states = (
             (self.written[text], state) for text, (_, state) in self.spec.encoder_state.items()
         )
@@ -287,7 +299,7 @@ class Matrix:
                 "depends on other rows. Use center(x) or scale(x), which keep the fitted mean, or "
                 "compute it as a column of both frames."
             )
-        for code, levels in self._levels():
+        for code, levels in self.levels():
             name = unwrapped(code).name
             if name in self.columns and len(new := frame[name][~frame[name].isin(levels)]):
                 raise ValueError(

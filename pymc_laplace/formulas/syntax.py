@@ -12,9 +12,17 @@ from typing import NamedTuple
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from pymc_laplace.declaring.effect_readers import STRUCTURES
 from pymc_laplace.formulas import dialect
 
 _QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
+# glmmTMB's structures over distances, each with what to write in its place
+_LACKING = {
+    "ou": "ar1(time, by=group) for whole numbers or dates, or field(time, nu=0.5, by=group)",
+    "exp": "field(x, y, nu=0.5)",
+    "mat": "field(x, y, nu=1), with the smoothness nu that you want",
+    "gau": "field(x, y, nu=2.5) for a smooth field, or pml.Field with pm.gp.cov.ExpQuad",
+}
 
 
 class Code:
@@ -88,11 +96,20 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class Bar:
-    """`(left | right)`. The `structure` of its covariance is "us", or with two bars "diag"."""
+    """`(left | right)`. The `structure` of its covariance is "us", or with two bars "diag".
+
+    Any other is written around it. Its `call` is then that without the bar, as in "rr(d=2)".
+    """
 
     left: str
     right: str
     structure: str
+    call: str = "us()"
+
+    @property
+    def label(self) -> str:
+        name = "" if self.structure == "us" else self.structure
+        return re.sub(r" ?([:/]) ?", r"\1", f"{name}({self.left} | {self.right})").replace("`", "")
 
 
 @dataclass(frozen=True)
@@ -141,9 +158,28 @@ def _tokens(text: str) -> Iterator[Token]:
             continue
         if kind == "name" and not (_is_name(word) or (word == "." and "`.`" not in text)):
             word = f"`{word}`"
+        elif kind == "python" and _around_bar(word):
+            kind = "structure"
         elif kind == "python" and not _from_r(word).function:
             word = f"I({word})"
         yield Token(kind, word)
+
+
+def _around_bar(call: str) -> tuple[str, str, str] | None:
+    """If it is a structure such as `rr(0 + f | a:b, d=2)`: its name, its bar, and the rest.
+
+    A bar is no Python, so this reads the characters.
+    """
+    name, _, inside = call.partition("(")
+    if (name not in STRUCTURES and name not in _LACKING) or not inside.endswith(")"):
+        return None
+    depth, has_bar = 0, False
+    for at, sign in enumerate(_QUOTED.sub(lambda match: "_" * len(match[0]), inside)):
+        depth += (sign in "([{") - (sign in ")]}")
+        has_bar |= sign == "|" and not depth
+        if depth < 0 or (sign == "," and not depth):
+            return (name, inside[:at], inside[at + 1 : -1]) if has_bar else None
+    return None
 
 
 def check_operators(text: str) -> None:
@@ -176,12 +212,30 @@ def _text(tokens: Iterable[Token]) -> str:
     return " ".join(token.text for token in tokens)
 
 
-def bar(text: str) -> Bar | None:
+def _in_python(tokens: Iterable[Token]) -> list[Token]:
+    return [Token(kind, _from_r(word).text if kind == "python" else word) for kind, word in tokens]
+
+
+def _bar(tokens: list[Token]) -> Bar | None:
     """From `left | right`, without its parentheses."""
-    match _split(_tokens(text), ("|", "||")):
+    match _split(tokens, ("|", "||")):
         case [(_, left), (sign, right)] if left and right:
             return Bar(_text(left), _text(right), "us" if sign == "|" else "diag")
     return None
+
+
+def _structure(call: str) -> Bar:
+    name, inside, arguments = _around_bar(call) or ("", "", "")
+    if name in _LACKING:
+        raise ValueError(
+            f"The formula has no structure `{name}`, so {call} cannot be fitted. Write "
+            f"{_LACKING[name]}. Its arguments are columns of numbers, and `by=` gives each group "
+            "its own copy."
+        )
+    bar = _bar(_in_python(_tokens(inside)))
+    if bar is None or bar.structure not in ("us", name):
+        raise ValueError(f"{call} cannot be read. Write {STRUCTURES[name].usage}, with one bar.")
+    return Bar(bar.left, bar.right, name, _from_r(f"{name}({arguments})").text)
 
 
 def _intercepts_hoisted(tokens: list[Token]) -> list[Token]:
@@ -223,7 +277,7 @@ def parse(
     *left, right = (side for _, side in _split(_tokens(formula), "~"))
     if len(left) > 1:
         raise ValueError("A formula has one `~`.")
-    right = [Token(kind, _from_r(word).text if kind == "python" else word) for kind, word in right]
+    right = _in_python(right)
     sides = [_text(side) for _, side in _split(right, ("|", "||"))]
     if len(sides) == 2 and sides[0] == "1":  # y ~ 1 | group
         right = [Token("context", "("), *right, Token("context", ")")]
@@ -232,13 +286,16 @@ def parse(
         effect: Bar | Code | None = None
         if len(term) == 1 and term[0].kind == "python" and Code(term[0].text).function in effects:
             effect = Code(term[0].text)
+        elif len(term) == 1 and term[0].kind == "structure":
+            effect = _structure(term[0].text)
         elif len(term) > 2 and term[0].text == "(" and len(_split(term, "*:/^")) == 1:
-            effect = bar(_text(term[1:-1]))
+            effect = _bar(term[1:-1])
         if effect is not None and sign != "-":
             terms.append(effect)
             continue
         for kind, text in term:
-            if text in ("|", "||") or (kind == "python" and Code(text).function in effects):
+            is_effect = kind == "python" and Code(text).function in effects
+            if is_effect or kind == "structure" or text in ("|", "||"):
                 raise ValueError(
                     f"{sign} {_text(term)} cannot be read. Add each group term in parentheses, as "
                     "in `+ (1 + x | group)`, and each effect or offset by itself. To multiply an "

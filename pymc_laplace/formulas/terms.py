@@ -8,16 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_laplace.core.limits import require_memory
 from pymc_laplace.declaring.coding import Reader
 from pymc_laplace.declaring.effect import DeclaredEffect
-from pymc_laplace.declaring.effect_readers import FORMULA_EFFECTS, Term
+from pymc_laplace.declaring.effect_readers import FORMULA_EFFECTS, STRUCTURES, FormulaEffect, Term
 from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.formulas.columns import CoordinateColumns, Groups, Numbers, Times
-from pymc_laplace.formulas.matrices import Matrix, factors
+from pymc_laplace.formulas.frames import is_factor
+from pymc_laplace.formulas.matrices import Matrix, factors, unwrapped
 from pymc_laplace.formulas.scope import Scope
-from pymc_laplace.formulas.syntax import Bar, Code, bar
-from pymc_laplace.formulas.transforms import SQUARE_BYTES
+from pymc_laplace.formulas.syntax import Bar, Code
 from pymc_laplace.parts.effects.steps import declare_rho
 from pymc_laplace.parts.effects.wrappers import Replicated, SpaceTime, Varying
 
@@ -44,25 +43,41 @@ class GroupTerm:
     slope = None
 
     def __init__(self, term: Bar, groups: Groups, scope: Scope) -> None:
-        self.structure, self.groups, self.matrix = term.structure, groups, Matrix(term.left, scope)
+        self.function, self.written = STRUCTURES[term.structure], term.label
+        self.groups, self.matrix = groups, Matrix(term.left, scope)
         self.columns = [*groups.columns, *self.matrix.columns]
-        self.names = groups.label, f"{term.left.replace(' ', '').replace('`', '')}|{groups.label}"
+        call = Code(term.call)
+        name = (options := call.options).pop("name", None)
+        self.options = _options(self.function, term.label, call.arguments, options, scope)
+        self.names: tuple[str, ...] = (
+            (groups.label, f"{term.left.replace(' ', '').replace('`', '')}|{groups.label}")
+            if name is None
+            else (scope.value(name),)
+        )
 
     def declare(self, name: str, frame: pd.DataFrame, priors: Priors) -> DeclaredEffect:
         design = pd.DataFrame(self.matrix.fit(frame), frame.index, self.matrix.labels)
         if design.empty:
             raise ValueError(f"The term for {self.groups.label} has no coefficient.")
-        self._check_size(*design.shape)
-        term = Term(name, priors, self.groups(frame))
-        return FORMULA_EFFECTS[self.structure].declare(term, design)
-
-    def _check_size(self, rows: int, k: int) -> None:
-        parameters = k * (k + 1) // 2 if self.structure == "us" else k
-        require_memory(
-            SQUARE_BYTES * parameters**2 + 8 * rows * k**2,
-            f"The term ({self.matrix.text} | {self.groups.label}), with {k:,} coefficients,",
-            "For a factor with many levels, write (1 | group:factor)",
+        levels = self.matrix.indicated()
+        term = Term(
+            name,
+            priors,
+            self.groups(frame),
+            written=self.written,
+            factors=bool(self.matrix.levels()),
+            levels=levels,
+            skipped=self._skipped(levels) if levels else (),
         )
+        return self.function.declare(term, design, **self.options)
+
+    def _skipped(self, levels: tuple[Any, ...]) -> tuple[Any, ...]:
+        column = self.matrix.scope.original.get(unwrapped(self.matrix.codes[0]).name)
+        if column is None or not is_factor(column):
+            return ()
+        used = (categories := column.cat.categories).isin(levels)
+        between = used.cumsum() * used[::-1].cumsum()[::-1] > 0
+        return tuple(categories[between & ~used].tolist())
 
     def readers(self) -> list[Reader]:
         """Once it is declared: of each of the effect's `row_inputs`."""
@@ -84,7 +99,11 @@ class CallTerm:
 
         kind = self.function.places
         self.written = given if kind == "coordinates" else given[:1]
-        self.options = self._options(call, given[len(self.written) :], options, scope)
+        self.options = _options(
+            self.function, call.label, given[len(self.written) :], options, scope
+        )
+        if not self.written:
+            raise _misuse(self.function, call.label)
         self.places: CoordinateColumns | Groups | Times
         if kind == "coordinates":
             self.places, stem = CoordinateColumns(given, scope), str(call.function)
@@ -99,25 +118,6 @@ class CallTerm:
             varying = [_as_number(self.varying.code)] if self.varying else []
             by = [f"C(`{column}`)" for column in self.by.columns] if self.by else []
             self.slope = Slope(_as_number(given[0]), [*varying, *by])
-
-    def _options(
-        self, call: Code, positional: list[Code], named: dict[str, Code], scope: Scope
-    ) -> dict[str, Any]:
-        """The values of the function's arguments after its term."""
-        _, *parameters = inspect.signature(self.function.declare).parameters.values()
-        signature = inspect.Signature(parameters)
-        if unknown := [key for key in named if key not in signature.parameters]:
-            known = [*signature.parameters, "by", "time", "varying", "name"]
-            raise ValueError(f"{call.function} has no option {unknown[0]!r}. It takes {known}.")
-        misuse = ValueError(f"{call.label} cannot be read. Write {self.function.usage}.")
-        if not self.written:
-            raise misuse
-        try:
-            codes = signature.bind(*positional, **named).arguments
-        except TypeError:
-            raise misuse from None
-        defaults = {parameter.name: parameter.default for parameter in parameters}
-        return defaults | {key: scope.value(code) for key, code in codes.items()}
 
     def declare(self, name: str, frame: pd.DataFrame, priors: Priors) -> DeclaredEffect:
         term = Term(
@@ -146,22 +146,44 @@ EffectTerm = GroupTerm | CallTerm
 
 
 def effect_terms(term: Bar | Code, scope: Scope) -> Iterator[EffectTerm]:
-    """`a/b` gives two. A structure of glmmTMB's, such as `diag`, holds a bar."""
+    """`a/b` gives two."""
     if isinstance(term, Code):
-        inner = bar(term.text.partition("(")[2].rpartition(")")[0]) if "|" in term.text else None
-        function = FORMULA_EFFECTS[str(term.function)]
-        if bool(inner) != (function.places == "groups"):
+        if any("|" in code.text and code.is_condition for code in term.arguments[:1]):
             raise ValueError(
-                f"{term.label} cannot be read. Write a series as ar1(time, by=group), with whole "
-                "numbers for the times, and coefficients as (1 + x | group)."
+                f"{term.label} cannot be read. Write {FORMULA_EFFECTS[str(term.function)].usage}, "
+                "and add by=group for a copy in each group."
             )
-        if inner is None:
-            yield CallTerm(term, scope)
-            return
-        term = Bar(inner.left, inner.right, function.name)
+        yield CallTerm(term, scope)
+        return
     if not (groups := factors(term.right)):
         raise ValueError(f"({term.left} | {term.right}) names no group.")
     yield from (GroupTerm(term, Groups(codes, scope), scope) for codes in groups)
+
+
+def _options(
+    function: FormulaEffect,
+    label: str,
+    positional: list[Code],
+    named: dict[str, Code],
+    scope: Scope,
+) -> dict[str, Any]:
+    """The values of the function's arguments after its term, and after any design."""
+    grouped = function.places == "groups"
+    parameters = list(inspect.signature(function.declare).parameters.values())[1 + grouped :]
+    signature = inspect.Signature(parameters)
+    if unknown := [key for key in named if key not in signature.parameters]:
+        known = [*signature.parameters, *(() if grouped else ("by", "time", "varying")), "name"]
+        raise ValueError(f"{function.name} has no option {unknown[0]!r}. It takes {known}.")
+    try:
+        codes = signature.bind(*positional, **named).arguments
+    except TypeError:
+        raise _misuse(function, label) from None
+    defaults = {parameter.name: parameter.default for parameter in parameters}
+    return defaults | {key: scope.value(code) for key, code in codes.items()}
+
+
+def _misuse(function: FormulaEffect, label: str) -> ValueError:
+    return ValueError(f"{label} cannot be read. Write {function.usage}.")
 
 
 def _listed(code: Code) -> list[Code]:

@@ -10,16 +10,17 @@ from pymc_laplace.core.types import Array, Arrays
 
 
 class Coefficients(SparsePrior):
-    """`chol @ x`, for k standard normal x."""
+    """k values `chol @ x`, for standard normal x. There are k of those too, or else `rank`."""
 
-    def __init__(self, k: int) -> None:
-        self.shape, self.index = (k,), np.tile(np.arange(k), (k, 1))
+    def __init__(self, k: int, rank: int | None = None) -> None:
+        self.shape, self.variables = (k,), rank or k
+        self.index = np.tile(np.arange(self.variables), (k, 1))
 
     def loading(self, params: Arrays) -> Array:
         return params[0]
 
     def precision(self, params: Arrays) -> Precision:
-        return Precision(np.ones(self.size), 0.0, lambda loading_bar, *_: (loading_bar,))
+        return Precision(np.ones(self.variables), 0.0, lambda loading_bar, *_: (loading_bar,))
 
     def covariance(self, params: Arrays) -> Covariance:
         (chol,) = params
@@ -47,25 +48,43 @@ class Copies(SparsePrior):
     The design of new rows may reach past its values, into further copies.
     """
 
-    shares_root = True
-
-    def __init__(self, inner: Coefficients, keys: Array) -> None:
-        self.inner, self.keys, self.count = inner, keys, len(keys)
-        self.group_size = k = inner.size
+    def __init__(self, inner: SparsePrior, keys: Array) -> None:
+        self.inner, self.keys, self.count, k = inner, keys, len(keys), inner.size
+        self.group_size, self.variables = inner.variables, self.count * inner.variables
+        self.shares_root = isinstance(inner, Coefficients) and inner.variables == k
         self.shape = (self.count, k) if k > 1 else (self.count,)
         self.block = np.arange(self.count).repeat(k)
-        self.index = k * self.block[:, None] + np.arange(k)
+        self.index = self._in_each(inner.index)
+
+    def _in_each(self, variables: Array) -> Array:
+        """These of one copy, for all the copies in turn."""
+        firsts = self.inner.variables * np.arange(self.count)
+        return np.add.outer(firsts, variables).reshape(-1, *variables.shape[1:])
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        rows, cols = self.inner.entries
+        return self._in_each(rows), self._in_each(cols)
+
+    @property
+    def lags(self) -> tuple[float, ...]:
+        return self.inner.lags
 
     def position(self, keys: Array) -> Array:
         """The copy of each key. Those above the last one count on from it."""
         return np.searchsorted(self.keys, keys) + np.maximum(keys - self.keys[-1] - 1, 0)
 
     def loading(self, params: Arrays) -> Array:
-        return params[0][None].repeat(self.count, axis=0).reshape(self.index.shape)
+        return self.inner.loading(params)[None].repeat(self.count, 0).reshape(self.index.shape)
 
     def precision(self, params: Arrays) -> Precision:
-        by_copy = self.count, *self.inner.index.shape
-        return Precision(np.ones(self.size), 0.0, lambda bar, *_: (bar.reshape(by_copy).sum(0),))
+        one, count = self.inner.precision(params), self.count
+
+        def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
+            by_copy = loading_bar.reshape(count, *self.inner.index.shape), Q_bar.reshape(count, -1)
+            return one.pullback(by_copy[0].sum(0), by_copy[1].sum(0), count * logdet_bar)
+
+        return Precision(one.Q[None].repeat(count, 0).ravel(), count * one.logdet, pullback)
 
     def covariance(self, params: Arrays) -> Covariance:
         one, K = self.inner.covariance(params), np.zeros((self.size, self.size), order="F")
@@ -79,7 +98,7 @@ class Copies(SparsePrior):
             return super().conditional(params, new)
         copy, k = np.divmod(np.arange(new.size), self.inner.size)
         unseen, K = copy >= self.count, self.inner.matrix(params)
-        loading = np.where(unseen[:, None], 0.0, params[0][k])
+        loading = np.where(unseen[:, None], 0.0, self.inner.loading(params)[k])
         index = self.index[np.where(unseen, k, np.arange(new.size))]
         return Extension(index, loading, unseen, lambda i, j: K[k[i], k[j]] * (copy[i] == copy[j]))
 

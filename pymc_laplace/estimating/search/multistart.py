@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ from pymc_laplace.model.scales import Scales
 SO_FAR = "the estimate so far"
 ENDS = "a short range", "a long range"  # starts that get a run only after a doubtful one
 UNBOUNDED = "the likelihood grows without limit towards a boundary"
+
+# Further runs for loadings of low rank. Where the first misses the best maximum, about half of the
+# others find it.
+FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 
 Start = tuple[str, Array]  # where it comes from, and z
 
@@ -88,16 +93,54 @@ class Search:
             if problem.graph.extra is None:
                 basis = np.hstack([basis, problem.glm.directions(coefficients).open])
         self.coordinates = Coordinates(problem, origin, free, basis, reml)
+        self.columns = [
+            (
+                np.searchsorted(self.coordinates.single, pivot),
+                np.searchsorted(self.coordinates.single, rest),
+            )
+            for axes in problem.starts.axes
+            for pivot, rest in axes.columns()
+            if free[pivot] and free[rest].all()
+        ]
 
     def smooth(self, w: Array) -> tuple[float, Array]:
         return self.coordinates.pulled(self.function)(w)
 
     def run(self, origin: str, w: Array, tolerance: float | None = None, **options: Any) -> Ascent:
         capped, start = self.coordinates.is_single, self.coordinates.to_z(w)
-        top = bfgs(self.smooth, w, capped, tolerance or self.tolerance, **options)
+        climb = self._through_anchors if self.columns else partial(bfgs, self.smooth)
+        top = climb(w, capped, tolerance or self.tolerance, **options)
         self.ends.append(top)
         self.log.append(Attempt(origin, self.problem.graph.natural_flat(start), top))
         return top
+
+    def _through_anchors(
+        self,
+        w: Array,
+        capped: Array,
+        tolerance: float,
+        H: Array | None = None,
+        free: Any = slice(None),
+    ) -> Ascent:
+        """BFGS, for which a negative anchor stands for its column of loadings with other signs.
+
+        The anchor is positive only by convention, and its bound would stop a run short.
+        """
+
+        def signs(w: Array) -> Array:
+            turned = np.ones(len(w))
+            for pivot, rest in self.columns:
+                turned[rest] = turned[pivot] = -1 if w[pivot] < 0 else 1
+            return turned
+
+        def smooth(w: Array) -> tuple[float, Array]:
+            value, gradient = self.smooth((turned := signs(w)) * w)
+            return value, turned * gradient
+
+        top = bfgs(smooth, w, capped, tolerance, H, free)
+        turned = signs(top.w)
+        gradient, H = turned[free] * top.gradient, np.outer(turned[free], turned[free]) * top.H
+        return replace(top, w=turned * top.w, gradient=gradient, H=H)
 
     def _from(self, start: Start, tolerance: float | None = None) -> Ascent:
         """A start on a boundary is a stationary point, so it is moved inside first."""
@@ -113,19 +156,32 @@ class Search:
     def wide(self, first: Start, *others: Start) -> Optimum:
         """The best maximum from these starts, and from any better place that shows up."""
         small = self.problem.small
-        best = self._from(first, tuning.TOLERANCE_ROUGH if small else None)
+        best = opening = self._from(first, tuning.TOLERANCE_ROUGH if small else None)
         doubtful = self._is_doubtful(best)
         for start in others:
             best = self._better(best, start) if doubtful or start[0] not in ENDS else best
+        for start in self._other_axes(first[1]):
+            best = self._better(best, start)
         for _ in range(tuning.ESCAPES):
             before = best
             for start in self._escapes(best):
                 best = self._better(best, start)
             if best.value < before.value + tuning.HIGHER:
                 break
-        if small or best is not before:
+        if small or best is not before or (self.columns and best is not opening):
             best = self.run("the best run", best.w, H=best.H)
         return self.settle(best)
+
+    def _other_axes(self, z: Array) -> Iterator[Start]:
+        """For loadings of low rank: a few runs, and more for each further maximum that shows."""
+        rng = np.random.default_rng(0)
+        for count in range(MOST_AXES if self.columns else 0):
+            gaps = np.diff(np.sort([top.value for top in self.ends]))
+            if count >= FEWEST_AXES + AXES_EACH * np.sum(gaps > tuning.DISTINCT):
+                return
+            for axes in self.problem.starts.axes:
+                z = axes.other(z, rng, anywhere=count % 3 == 2)
+            yield "other axes", z
 
     def _is_doubtful(self, top: Ascent) -> bool:
         """Unless this is a sharp maximum of one field, well inside its range and its boundaries."""

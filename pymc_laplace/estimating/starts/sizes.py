@@ -9,6 +9,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
+from pymc_laplace.estimating.starts.axes import find_axes
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.links import Links
 from pymc_laplace.estimating.starts.slopes import whitened
@@ -20,6 +21,7 @@ class Starts:
         self.scales, self.glm, self.everything = scales, glm, np.ones(scales.graph.size, bool)
         self.links = Links(scales, glm)
         self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
+        self.axes = list(find_axes(scales, glm, self.log_targets))
 
     def _target(self, i: int) -> float:
         size = self.scales.sizes[i]
@@ -63,6 +65,8 @@ class Starts:
             order = alike.index(id(sizes[i].role)) - (len(alike) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + tuning.APART * order
         z = whitened(self.scales, self.solve(self.glm.z, targets, self.everything), targets)
+        for axes in self.axes:
+            z = axes.start(z)
         return self.links.start(z)
 
     def lopsided(self) -> Iterator[tuple[str, Array]]:

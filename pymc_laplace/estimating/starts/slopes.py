@@ -10,6 +10,7 @@ import numpy as np
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.model.scales import Scales
+from pymc_laplace.parts.effects.structured import StructuredForm
 
 
 def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
@@ -30,10 +31,19 @@ def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
     return size * np.linalg.cholesky(np.linalg.inv(R.T @ R)) / norms[:, None]
 
 
+def is_structured(scales: Scales, slot: int) -> bool:
+    """Whether it is a parameter of a covariance such as `cs`, which cannot take every root."""
+    submodel, effect, _ = scales.slots[slot]
+    forms = scales.graph.submodels[submodel].spec.effects
+    return effect is not None and isinstance(forms[effect], StructuredForm)
+
+
 def whitened(scales: Scales, z: Array, log_targets: Array) -> Array:
     """z with each such `chol` whitened, where the variables can express that."""
     for slot, (submodel, effect, role) in enumerate(scales.slots):
-        if effect is not None and role.kind == "chol" and len(chol := scales.raw(z)[slot]) > 1:
+        if effect is None or role.kind != "chol" or is_structured(scales, slot):
+            continue
+        if len(chol := scales.raw(z)[slot]) > 1:
             design = scales.loaded(submodel, effect)[0].reshape(-1, len(chol))
             sds = np.exp(log_targets[[size.role is role for size in scales.sizes]])
             if (target := _whitening(design, chol, sds)) is not None:

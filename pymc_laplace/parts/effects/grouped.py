@@ -1,7 +1,6 @@
 """`Grouped`: row i gets design[i] @ chol @ x[group], with standard normal x."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.compat import shared_rng
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_finite
+from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.priors.copies import Coefficients, Copies
 from pymc_laplace.core.roles import FINITE, NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Arrays, Columns
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import EffectForm, Labels, Location
-from pymc_laplace.declaring.effect_readers import FormulaEffect, Term, spread
 from pymc_laplace.declaring.explicit import Colouring, Declarer
-from pymc_laplace.declaring.priors import WIDE, Priors
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.axes import label_array
 from pymc_laplace.tables.frames import as_frame
@@ -34,7 +31,6 @@ from pymc_laplace.tables.labels import (
     encode,
     in_column_order,
 )
-from pymc_laplace.tables.redundancy import Redundancy
 from pymc_laplace.tensors.probe import probe
 
 
@@ -76,7 +72,7 @@ class GroupedForm(EffectForm):
             pm.Normal(declare.raw, dims=declare.dims, shape=declare.axes.shape) @ chol.T
         )
 
-    def unfolded(self, prior: Any, index: Array) -> tuple[Coefficients, Array, Arrays]:
+    def unfolded(self, prior: Any, index: Array) -> tuple[SparsePrior, Array, Arrays]:
         group, coefficient = np.divmod(index, prior.inner.size)
         return prior.inner, coefficient, (group,)
 
@@ -134,19 +130,26 @@ class Grouped(DeclaredEffect):
             raise ValueError("Grouped needs either `sigma`, or `design` and `chol`, but not both.")
         if chol is not None and design is None:
             raise ValueError("`chol` needs a `design` with a column for each coefficient.")
-        codes, levels = (labels, None) if isinstance(labels, Variable) else encode(labels)
-        codes = inputs.index_tensor(codes, "labels")
+        data, named = grouped_inputs(labels, design)
         if design is None:
-            columns = pt.ones((codes.shape[0], 1), dtype="float64")
             root = inputs.scalar_tensor(sigma, "sigma")[None, None]
         else:
-            columns = inputs.matrix_tensor(design, "design")
-            root = _coefficient_root(sigma, chol, columns, column_names(design))
-        names = None if (frame := as_frame(design)) is None else tuple(frame.columns)
-        named = Labels(levels, names, column_names(labels), design_columns=column_names(design))
-        form, data = GroupedForm(intercept=design is None), {"labels": codes, "design": columns}
+            root = _coefficient_root(sigma, chol, data["design"], column_names(design))
+        form = GroupedForm(intercept=design is None)
         params = dict.fromkeys(form.parameter_names, root)
         super().__init__(form, data, params, named, labels=labels, design=design)
+
+
+def grouped_inputs(labels: Any, design: Any) -> tuple[Columns, Labels]:
+    codes, levels = (labels, None) if isinstance(labels, Variable) else encode(labels)
+    codes = inputs.index_tensor(codes, "labels")
+    if design is None:
+        columns = pt.ones((codes.shape[0], 1), dtype="float64")
+    else:
+        columns = inputs.matrix_tensor(design, "design")
+    names = None if (frame := as_frame(design)) is None else tuple(frame.columns)
+    named = Labels(levels, names, column_names(labels), design_columns=column_names(design))
+    return {"labels": codes, "design": columns}, named
 
 
 def _coefficient_root(sigma: Any, chol: Any, design: TensorVariable, names: Names | None) -> Any:
@@ -163,82 +166,3 @@ def _coefficient_root(sigma: Any, chol: Any, design: TensorVariable, names: Name
         raise ValueError(f"`{name}` has shape {shape}, but `design` has {k} columns.")
     root = in_column_order(root.T, axis_labels(given, 0), names, f"`{name}`").T
     return np.eye(k) * root if chol is None else root
-
-
-@FormulaEffect("diag", "diag(1 + x | group)", "groups")
-def _independent_term(term: Term, design: pd.DataFrame) -> DeclaredEffect:
-    Z, columns = design.to_numpy(), list(design)
-    if columns == ["Intercept"]:
-        return Grouped(term.places, term.sd())
-    if len(columns) == 1:
-        return Grouped(term.places, term.sd(spread(Z)[0]), design)
-    sigma = term.priors.sd(f"{term.name}_sd", _reach(Z, columns), columns)
-    return Grouped(term.places, sigma, design)
-
-
-@FormulaEffect("us", "us(1 + x | group)", "groups")
-def _correlated_term(term: Term, design: pd.DataFrame) -> DeclaredEffect:
-    if design.shape[1] == 1:
-        return _independent_term(term, design)
-    root = _declare_root(term.name, design.to_numpy(), list(design), term.priors)
-    return Grouped(term.places, design=design, chol=root)
-
-
-def _declare_root(name: str, Z: Array, columns: list[str], priors: Priors) -> Any:
-    """Of the covariance of the coefficients. It declares their sds and correlations too."""
-    sd, corr, k = priors.name(f"{name}_sd"), priors.name(f"{name}_corr"), len(columns)
-    as_written = priors.legacy or sd in priors.given
-    whitening = None if as_written else _whitening(Z)
-    reach = _reach(Z, columns) if whitening is None else np.ones(k)
-    scales = priors.prior(sd, pm.HalfNormal, WIDE * priors.unit / reach, labels=columns)
-    eta = priors.given.get(corr, 1.0)
-    if not (isinstance(scales, Variable) and scales.owner) or not (
-        isinstance(eta, int | float) and eta > 0
-    ):
-        raise ValueError(
-            f"The coefficients of {name!r} are correlated, so priors[{sd!r}] must be a "
-            f"distribution, and priors[{corr!r}] the positive `eta` of an LKJ distribution."
-        )
-    priors.lines[corr], dims = f"~ LKJ({eta:g})", None
-    if whitening is not None:
-        entries = [f"{a}, {b}" for a, b in zip(*np.tril_indices(k), strict=True)]
-        dims = priors.dimension(f"{name}_chol_entry", entries)
-        priors.remarks.add(f"The priors of {sd} and {corr} are for centred and scaled columns.")
-    chol = priors.name(f"{name}_chol")
-    if sd in priors.given or corr in priors.given:
-        priors.chosen.add(chol)
-    node = _lkj(k, float(eta)).owner
-    packed = node.op.make_node(shared_rng(), *node.inputs[1:-1], scales).default_output()
-    packed = priors.model.register_rv(packed, chol, dims=dims and (dims,))
-    root, (i, j) = pm.math.expand_packed_triangular(k, packed), np.triu_indices(k, 1)
-    root = root if whitening is None else pt.dot(whitening, root)
-    norms = pt.sqrt((root**2).sum(axis=1))
-    pairs = [f"{columns[a]}, {columns[b]}" for a, b in zip(i, j, strict=True)]
-    pm.Deterministic(sd, norms, dims=priors.dimension(f"{sd}_level", columns))
-    shares = (root @ root.T)[i, j] / (norms[i] * norms[j])
-    pm.Deterministic(corr, shares, dims=priors.dimension(f"{corr}_pair", pairs))
-    return root
-
-
-@lru_cache(maxsize=16)
-def _lkj(k: int, eta: float) -> Any:
-    """PyMC takes as long to build its Op as a small fit takes. The Op serves any scales."""
-    scales = pm.HalfNormal.dist(size=k)
-    return pm.LKJCholeskyCov.dist(n=k, eta=eta, sd_dist=scales, compute_corr=False)
-
-
-def _reach(Z: Array, columns: list[str]) -> Array:
-    """How far each coefficient moves the predictor. Beside an intercept, that is about a mean."""
-    if columns[0] != "Intercept":
-        return spread(Z)
-    means = Z[:, 1:].mean(axis=0)
-    slopes = spread(Z[:, 1:] - means)
-    return np.append((1 + np.sum((means / slopes) ** 2)) ** -0.5, slopes)
-
-
-def _whitening(Z: Array) -> Array | None:
-    """The upper triangle T for which the columns of Z T are orthogonal, with mean squares of 1."""
-    if Redundancy.of(Z, list(range(Z.shape[1]))).dropped.size:
-        return None
-    R: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
-    return np.triu(np.linalg.inv(R * np.sign(R.diagonal())[:, None]))
