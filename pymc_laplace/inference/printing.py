@@ -15,6 +15,7 @@ from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 from pymc_laplace.inference.anova import anova
 from pymc_laplace.inference.named_slopes import named_slopes
 from pymc_laplace.inference.wald_tests import WaldTests
+from pymc_laplace.parts.effects.loadings import Anchored
 from pymc_laplace.tables.wide import untypeset
 
 
@@ -27,7 +28,10 @@ def as_html(solution: Solution, figures: list[str]) -> str:
     parts = [f"<p>{'<br>'.join(map(escape, _heading(solution, figures)))}</p>"]
     with pd.option_context("display.max_colwidth", None):
         for title, table in _tables(solution).items():
-            parts += [f"<p><strong>{title}</strong></p>", table.to_html(border=0, escape=True)]
+            parts += [
+                f"<p><strong>{escape(title)}</strong></p>",
+                table.to_html(border=0, escape=True),
+            ]
     return untypeset("".join(parts))
 
 
@@ -121,7 +125,9 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
         columns = {"t": columns["z"], "df": list(map(_df, each["df"]))}
     for k, (name, values) in enumerate({**columns, "p": list(map(_p_value, each["p"]))}.items(), 4):
         coefficients.insert(k, name, values)
-    others = table[~tests.rows & ~(slopes.replaced if slopes else np.False_)]
+    loadings = [u for u in graph.unknowns if isinstance(u.transform, Anchored)]
+    apart = tests.rows | np.isin(graph.owners, [u.name for u in loadings])
+    others = table[~apart & ~(slopes.replaced if slopes else np.False_)]
     if slopes:
         named = _estimates(slopes.labels, slopes.values, slopes.uncertainty, slopes.intervals(0.95))
         others = pd.concat([named, others])
@@ -130,11 +136,25 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
         "Joint tests": _joint_tests(tests, each),
         "Variances and other parameters": others,
     }
+    for u in loadings:
+        tables[f"{u.name}, with standard errors"] = _loadings(solution, u.name, table)
     return {
         title: table if "" not in table or table[""].any() else table.drop(columns="")
         for title, table in tables.items()
         if len(table)
     }
+
+
+def _loadings(solution: Solution, name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """With a column for each axis. The anchors' zeros have no error."""
+    graph, rows = solution.graph, table[solution.graph.owners == name]
+    levels, axes = (graph.coords[dim] for dim in graph.dims[name] or ())
+    cells = [
+        estimate if se == "0" else f"{estimate} ({mark or se})"
+        for estimate, se, mark in zip(rows["estimate"], rows["se"], rows[""], strict=True)
+    ]
+    columns = [f"axis {axis}" for axis in axes]
+    return pd.DataFrame(np.reshape(cells, (len(levels), -1)), list(levels), columns)
 
 
 def _joint_tests(tests: WaldTests, each: pd.DataFrame) -> pd.DataFrame:

@@ -27,6 +27,7 @@ from pymc_laplace.inference.simulation import simulate
 from pymc_laplace.inference.storage import save
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.prediction.explained import explained
+from pymc_laplace.prediction.ordination import Ordination, covariance, ordination
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
 from pymc_laplace.results.predictions import Predictions
 
@@ -280,6 +281,58 @@ class Fit(Predictions):
         {'marginal': 0.0, 'conditional': 0.83, 'icc': 0.83}
         """
         return explained(FitSource(self._solution, plug_in=True), var_name)
+
+    def covariance(self, effect: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
+        """The fitted covariance of the coefficients within a group, as `VarCorr` gives in R.
+
+        Parameters
+        ----------
+        effect
+            The name of a term such as `(1 + x | g)` or `cs(0 + f | g)`, if there are several.
+        correlation
+            Give the correlations instead. They are NaN beside a variance of zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each coefficient.
+
+        Examples
+        --------
+        >>> visits = {"y": [1, 2, 0, 9, 7, 4, 3, 8, 15, 0, 1, 4], "week": [1, 2, 3] * 4}
+        >>> visits["patient"] = list("aaabbbcccddd")
+        >>> model = pml.from_formula("y ~ ar1(0 + factor(week) | patient)", visits, "poisson")
+        >>> pml.fit(model).covariance(correlation=True).iloc[0].round(2).tolist()
+        [1.0, 0.0, 0.0]
+        """
+        return covariance(FitSource(self._solution, plug_in=True), effect, correlation)
+
+    def ordination(self, effect: str | None = None) -> Ordination:
+        """The loadings of a term such as `rr(0 + species | site)`, and the scores of its groups.
+
+        They are rotated to the principal axes of the covariance, so they do not depend on the
+        anchors. A group's effects are its scores times the loadings.
+
+        Parameters
+        ----------
+        effect
+            The term's name, if there are several with more than one coefficient.
+
+        Returns
+        -------
+        Ordination
+            The frames `loadings` and `scores`, with a column for each axis, and the `shares` of
+            the variance along those.
+
+        Examples
+        --------
+        >>> counts = {"n": [9, 7, 0, 1, 2, 8, 14, 11, 1, 0, 1, 12], "species": list("xyz") * 4}
+        >>> counts["site"] = list("aaabbbcccddd")
+        >>> model = pml.from_formula("n ~ species + rr(0 + species | site, d=1)", counts, "poisson")
+        >>> pml.fit(model).ordination().loadings[1].round(1).to_dict()
+        {'x': 1.4, 'y': 0.9, 'z': -1.2}
+        """
+        return ordination(FitSource(self._solution, plug_in=True), effect)
 
     def check(self) -> Report:
         """Check convergence, the Hessian, boundaries, separation, identifiability and accuracy.

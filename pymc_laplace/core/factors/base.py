@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_laplace.core.factors.arrow import Arrow
-from pymc_laplace.core.factors.blocks import BlockAnalysis
+from pymc_laplace.core.factors.blocks import LARGEST, BlockAnalysis
 from pymc_laplace.core.factors.diagonal import DiagonalAnalysis
 from pymc_laplace.core.types import Array
 
@@ -63,9 +63,11 @@ def analyse(
     """Prepare to factorise matrices with this pattern, whose `last` variables are dense."""
     if np.array_equal(rows, np.arange(size)):
         return DiagonalAnalysis(size)
-    if blocks := BlockAnalysis.of(size, rows, cols):
+    if (blocks := BlockAnalysis.of(size, rows, cols)) and blocks.k <= LARGEST:
         return blocks
     arrow = Arrow(size, rows, cols, last)
+    if blocks and blocks.count > 3 and arrow.flops <= ARROW_FLOPS:  # which would join them all
+        return blocks
     if arrow.flops <= ARROW_FLOPS or len(arrow.rest) <= last + 50:
         return arrow
     from pymc_laplace.core.supernodal.analysis import SupernodalAnalysis

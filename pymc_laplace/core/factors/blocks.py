@@ -23,7 +23,7 @@ class BlockAnalysis:
     def of(cls, size: int, rows: Array, cols: Array) -> BlockAnalysis | None:
         """If the pattern has that form."""
         k = int((rows - cols).max()) + 1
-        if k > LARGEST or size % k or 2 * len(rows) != size * (k + 1):
+        if size % k or 2 * len(rows) != size * (k + 1):
             return None
         blocks, first = cls(size // k, k), np.arange(0, size, k)[:, None]
         pairs = (rows, blocks.i), (cols, blocks.j)

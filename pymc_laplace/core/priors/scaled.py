@@ -7,16 +7,11 @@ from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array, Arrays
 
 
-def steps(k: int) -> Series:
-    """One series over the times 0 to k - 1."""
-    return Series(np.arange(k)[:, None])
-
-
 class Scaled(SparsePrior):
     """`sd * x`, with one sd or k. If `serial`, rho follows, and corr(x_i, x_j) = rho**|i - j|."""
 
     def __init__(self, k: int, serial: bool) -> None:
-        self.shape, self.series = (k,), steps(k) if serial else None
+        self.shape, self.series = (k,), Series(np.arange(k)[:, None]) if serial else None
 
     @property
     def lags(self) -> tuple[float, ...]:

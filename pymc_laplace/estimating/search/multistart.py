@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.false_maxima import referee
+from pymc_laplace.estimating.search.turning import REVISITED, Turning
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
@@ -93,54 +93,18 @@ class Search:
             if problem.graph.extra is None:
                 basis = np.hstack([basis, problem.glm.directions(coefficients).open])
         self.coordinates = Coordinates(problem, origin, free, basis, reml)
-        self.columns = [
-            (
-                np.searchsorted(self.coordinates.single, pivot),
-                np.searchsorted(self.coordinates.single, rest),
-            )
-            for axes in problem.starts.axes
-            for pivot, rest in axes.columns()
-            if free[pivot] and free[rest].all()
-        ]
+        self.turning = Turning(problem.starts.axes, self.coordinates, free)
 
     def smooth(self, w: Array) -> tuple[float, Array]:
         return self.coordinates.pulled(self.function)(w)
 
     def run(self, origin: str, w: Array, tolerance: float | None = None, **options: Any) -> Ascent:
         capped, start = self.coordinates.is_single, self.coordinates.to_z(w)
-        climb = self._through_anchors if self.columns else partial(bfgs, self.smooth)
-        top = climb(w, capped, tolerance or self.tolerance, **options)
+        climb = self.turning.bfgs if self.turning.columns else bfgs
+        top = climb(self.smooth, w, capped, tolerance or self.tolerance, **options)
         self.ends.append(top)
         self.log.append(Attempt(origin, self.problem.graph.natural_flat(start), top))
         return top
-
-    def _through_anchors(
-        self,
-        w: Array,
-        capped: Array,
-        tolerance: float,
-        H: Array | None = None,
-        free: Any = slice(None),
-    ) -> Ascent:
-        """BFGS, for which a negative anchor stands for its column of loadings with other signs.
-
-        The anchor is positive only by convention, and its bound would stop a run short.
-        """
-
-        def signs(w: Array) -> Array:
-            turned = np.ones(len(w))
-            for pivot, rest in self.columns:
-                turned[rest] = turned[pivot] = -1 if w[pivot] < 0 else 1
-            return turned
-
-        def smooth(w: Array) -> tuple[float, Array]:
-            value, gradient = self.smooth((turned := signs(w)) * w)
-            return value, turned * gradient
-
-        top = bfgs(smooth, w, capped, tolerance, H, free)
-        turned = signs(top.w)
-        gradient, H = turned[free] * top.gradient, np.outer(turned[free], turned[free]) * top.H
-        return replace(top, w=turned * top.w, gradient=gradient, H=H)
 
     def _from(self, start: Start, tolerance: float | None = None) -> Ascent:
         """A start on a boundary is a stationary point, so it is moved inside first."""
@@ -160,28 +124,39 @@ class Search:
         doubtful = self._is_doubtful(best)
         for start in others:
             best = self._better(best, start) if doubtful or start[0] not in ENDS else best
-        for start in self._other_axes(first[1]):
-            best = self._better(best, start)
+        if self.turning.columns:
+            best = self._among_axes(best, first[1])
         for _ in range(tuning.ESCAPES):
             before = best
             for start in self._escapes(best):
                 best = self._better(best, start)
             if best.value < before.value + tuning.HIGHER:
                 break
-        if small or best is not before or (self.columns and best is not opening):
+        if small or best is not before or (self.turning.columns and best is not opening):
             best = self.run("the best run", best.w, H=best.H)
         return self.settle(best)
 
-    def _other_axes(self, z: Array) -> Iterator[Start]:
-        """For loadings of low rank: a few runs, and more for each further maximum that shows."""
-        rng = np.random.default_rng(0)
-        for count in range(MOST_AXES if self.columns else 0):
-            gaps = np.diff(np.sort([top.value for top in self.ends]))
-            if count >= FEWEST_AXES + AXES_EACH * np.sum(gaps > tuning.DISTINCT):
-                return
+    def _among_axes(self, best: Ascent, z: Array) -> Ascent:
+        """For loadings of low rank: a few more runs, and more for each further maximum."""
+        rng, maxima = np.random.default_rng(0), [best]
+        # Each coordinate's own curvature spares the probes, and pulls no run towards this maximum.
+        H = np.diag(
+            1 / np.linalg.pinv(best.H, hermitian=True).diagonal().clip(tuning.LEAST_CURVATURE)
+        )
+        for count in range(MOST_AXES):
+            if count >= FEWEST_AXES + AXES_EACH * (len(maxima) - 1):
+                break
             for axes in self.problem.starts.axes:
                 z = axes.other(z, rng, anywhere=count % 3 == 2)
-            yield "other axes", z
+            try:
+                w = self.coordinates.to_w(z)
+                top = self.run("other axes", w, tuning.TOLERANCE_ROUGH, H=H, known=maxima)
+            except NumericalError:
+                continue
+            if top.failure != REVISITED:
+                maxima += [top] * all(abs(top.value - m.value) > tuning.DISTINCT for m in maxima)
+                best = self._higher(best, top)
+        return best
 
     def _is_doubtful(self, top: Ascent) -> bool:
         """Unless this is a sharp maximum of one field, well inside its range and its boundaries."""
@@ -214,6 +189,9 @@ class Search:
             other = self._from(start, tuning.TOLERANCE_ROUGH)
         except NumericalError:
             return best
+        return self._higher(best, other)
+
+    def _higher(self, best: Ascent, other: Ascent) -> Ascent:
         if abs(other.value - best.value) > tuning.DISTINCT:
             points = [self.coordinates.to_z(top.w) for top in (best, other)]
             if (winner := referee(self.function, points)) is not None:

@@ -60,6 +60,10 @@ class Axes:
         axes = np.linalg.qr(rng.normal(size=(leading.shape[1], d))).Q
         return self.placed(z, self.unit * (leading @ axes))
 
+    def directions(self, z: Array) -> Array:
+        """An orthonormal basis of the axes at z."""
+        return np.linalg.qr(self.form.matrix(z[self.span]) / self.unit).Q
+
     def columns(self) -> Iterator[tuple[int, Array]]:
         """For each axis, the entry of z on the anchors' diagonal, and the others."""
         d, entries = self.form.rank, np.arange(self.span.start, self.span.stop)

@@ -20,7 +20,7 @@ from pymc_laplace.core.factors.blocks import LARGEST
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.priors.copies import Coefficients, Copies
-from pymc_laplace.core.priors.scaled import Scaled, steps
+from pymc_laplace.core.priors.scaled import Scaled
 from pymc_laplace.core.roles import NOT_NEGATIVE, STATIONARY, Role
 from pymc_laplace.core.types import Array, Columns, Value
 from pymc_laplace.declaring.effect import DeclaredEffect
@@ -84,8 +84,16 @@ class ScaledForm(StructuredForm):
         return Scaled(k, self.serial)
 
     def root(self, k: int, params: Columns) -> Value:
-        unit = steps(k).colour(params["rho"], np.eye(k)) if self.serial else np.eye(k)
-        return scaled_rows(params["sigma"], unit)
+        return scaled_rows(
+            params["sigma"], _serial_root(params["rho"], k) if self.serial else np.eye(k)
+        )
+
+
+def _serial_root(rho: Value, k: int) -> Value:
+    """Value i takes rho**(i - j) of innovation j. All but the first have the variance 1 - rho^2."""
+    i, j = np.indices((k, k))
+    powers = pt.concatenate([np.arange(2.0), rho ** np.arange(1.0, k)])  # after a 0 for j > i
+    return powers[np.maximum(i - j + 1, 0)] * pt.sqrt(1 - rho**2 * (1.0 * (j[:1] > 0)))
 
 
 def scaled_rows(sd: Value, root: Value) -> Value:
