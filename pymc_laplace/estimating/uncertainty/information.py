@@ -111,8 +111,10 @@ class Information:
         for k in np.flatnonzero(self.boundary).tolist():
             fall = partial(self._fall, score.maximised, k)
             reach = np.pi / 2 - 0.01 if self.coordinates.share[k] else 10.0
-            if information[k, k] > -0.05:  # or else it is no maximum, which must show
-                information[k, k] = boundary_curvature(fall, information[k, k], reach)
+            # An sd beside a correlation falls from zero with a slope, and may then be convex.
+            # Otherwise a convex one is no maximum, which must show.
+            if information[k, k] > -0.05 or fall(10 * STEP, False) > tuning.FREE_FALL:
+                information[k, k] = boundary_curvature(fall, max(information[k, k], 0.0), reach)
         return Curvature(information, error)
 
     def _of_coefficients(self, score: Score, w: Array) -> KnownBlock:
