@@ -105,6 +105,8 @@ def chart(rv: Any, transform: Any, known: Mapping[Any, Array]) -> tuple[Any, boo
     order = steps.pop() if steps and isinstance(steps[-1], transforms.Ordered) else None
     if rv.ndim and not all(isinstance(step, _ELEMENTWISE) for step in steps):
         return transform, False
+    if isinstance(op, pm.Uniform) and not order and _keeps_bounds(rv, steps):
+        steps = []  # its support says the same, and sooner
     first, last = (
         _image(rv, steps, end, known)
         for end in (0 if order and order.positive else -np.inf, np.inf)
@@ -159,6 +161,14 @@ def _steps(transform: Any) -> list[Any]:
     if isinstance(transform, transforms.Chain):
         return [step for link in transform.transform_list for step in _steps(link)]
     return [] if transform is None else [transform]
+
+
+def _keeps_bounds(uniform: Any, steps: list[Any]) -> bool:
+    """Whether the transform is onto the interval between its own arguments."""
+    if [isinstance(step, maps.IntervalTransform) for step in steps] != [True]:
+        return False
+    bounds = steps[0].args_fn(*uniform.owner.inputs)
+    return all(a is b for a, b in zip(bounds, parameters(uniform), strict=True))
 
 
 def _image(rv: Any, steps: list[Any], end: float, known: Mapping[Any, Array]) -> Array:
