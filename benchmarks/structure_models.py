@@ -24,7 +24,7 @@ class RandomFormula:
     truth: dict
 
 
-def _toeplitz(partial):
+def toeplitz(partial):
     """The correlations that have these partial ones, by Durbin's recursion."""
     correlations, weights = np.ones(1), np.zeros(0)
     for p in partial:
@@ -47,7 +47,7 @@ def _covariance(rng, structure, k, size, d):
             R = rho + (1 - rho) * R
         case "toep":
             truth["g_partial"] = partial = rng.uniform(-0.8, 0.9, k - 1) / np.arange(1, k)
-            R = _toeplitz(partial)
+            R = toeplitz(partial)
         case "ar1" | "hetar1":
             truth["g_rho"] = rho = rng.uniform(-0.8, 0.95)
             R = linalg.toeplitz(rho ** np.arange(k))

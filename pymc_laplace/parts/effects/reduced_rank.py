@@ -140,7 +140,8 @@ def _best_anchors(term: Term, Z: Array, d: int) -> Array:
     table -= table.mean(axis=0)
     # A column that the fixed terms fit exactly holds only rounding error.
     table /= column_norms(table) + 1e-6 * np.linalg.norm(table)
-    values, vectors = np.linalg.eigh(table.T @ table)
-    axes = vectors[:, -d:] * np.sqrt(values[-d:].clip(0))
+    axes = np.linalg.eigh(table.T @ table)[1][:, : -d - 1 : -1]
     # Rounding must not decide between equals, or a saved fit would not open on another machine.
-    return scipy.linalg.qr(axes.T * np.linspace(1.001, 1, len(axes)), pivoting=True)[2][:d]
+    axes = axes * np.linspace(1.001, 1, len(axes))[:, None]
+    # Elimination gives each axis in turn the row that has most of it, beside the earlier anchors.
+    return np.argsort(scipy.linalg.lu(axes, p_indices=True)[0])[:d]
