@@ -86,6 +86,8 @@ class Coordinates:
                     self.least[k], self.clearance[k] = tuning.SHAPE_EDGE, tuning.SHAPE_CLEARANCE
                 elif size.effect is None:
                     self.clearance[k] = tuning.NOISE_CLEARANCE
+            elif any(j == anchor for axes in problem.starts.axes for anchor, _ in axes.columns()):
+                self.power[k], self.zero[k] = 1, reference[j] - np.log(2)  # whitening hides that
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
