@@ -40,10 +40,12 @@ nav:
       - gallery/space_time_survey.md
       - gallery/random_slopes.md
       - gallery/zero_inflation.md
+      - gallery/joint_species.md
       - gallery/existing_model.md
   - Guides:
       - tutorial.md
       - formulas.md
+      - structures.md
       - marginalize.md
       - data.md
       - families.md

@@ -75,7 +75,7 @@ def ordination(
     kinds = None if by is None else _kinds(by, found.scores.index)
     (ax,) = panels(ax, 1, (7.2 if kinds is None else 8.6, 6.2))
 
-    dots = {"s": 26 if len(scores) < 100 else 10, "alpha": 0.75, "linewidths": 0}
+    dots = {"s": 24 if len(scores) < 250 else 10, "alpha": 0.75, "linewidths": 0}
     if kinds is None:
         ax.scatter(*scores.T, **dots | style)
     else:
@@ -84,7 +84,7 @@ def ordination(
             for k in range(len(kinds.categories))
         ]
         title = None if getattr(by, "name", None) is None else literal(by.name)
-        place = {"loc": "upper left", "bbox_to_anchor": (1.12, 1), "frameon": False}
+        place = {"loc": "upper left", "bbox_to_anchor": (1.1, 1), "frameon": False}
         ax.legend(points, list(map(literal, kinds.categories)), title=title, **place)
 
     reach = max(np.abs(scores).max(), 1.0)

@@ -57,7 +57,10 @@ class Turning:
         known: Sequence[Ascent] = (),
     ) -> Ascent:
         """As `bfgs`, but it gives up close to one of the `known` maxima, and below it."""
-        maxima, calls = [(top.value, self._directions(top.w)) for top in known], count(1)
+        maxima, calls = (
+            [(top.value, self._directions(top.w)) for top in known if not top.failure],
+            count(1),
+        )
 
         def turned(w: Array) -> tuple[float, Array]:
             value, gradient = f(w := (signs := self._signs(w)) * w)

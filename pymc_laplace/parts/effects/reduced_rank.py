@@ -32,7 +32,7 @@ from pymc_laplace.tables.labels import aligned, encode, shown
 from pymc_laplace.tensors.graphs import parameters
 from pymc_laplace.tensors.probe import probe
 
-LISTED = 12  # coefficients, up to which the correlation of each pair is reported
+LISTED = 8  # coefficients, up to which the correlation of each pair is reported
 
 
 @FormulaEffect("rr", "rr(0 + factor | group, d=2)", "groups")
