@@ -18,6 +18,7 @@ from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.false_maxima import referee
 from pymc_laplace.estimating.search.turning import REVISITED, Turning
+from pymc_laplace.estimating.starts.slopes import structured_entries
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
@@ -28,6 +29,7 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # Further runs for loadings of low rank. Where the first misses the best maximum, about half of the
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
+STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
 
 Start = tuple[str, Array]  # where it comes from, and z
 
@@ -235,6 +237,8 @@ class Search:
         vanished_entries = coordinates.single[at_edge[: coordinates.count]]
         for signs in _mirrored_columns(problem.graph, vanished_entries):
             yield "a mirrored correlation", np.where(self.free, signs * z, z)
+        if at_edge.any():
+            yield from self._other_correlations(z, vanished_entries)
         if at_edge.any() and small and coordinates.count > 1:
             # With a scale at zero, the variables that it multiplies may have gone anywhere. BYM2
             # beside normal noise can hide its highest peak that way.
@@ -244,6 +248,17 @@ class Search:
                 "off a boundary",
                 coordinates.to_z(np.where(at_edge & coordinates.edged, 1.5 * w, w)),
             )
+
+    def _other_correlations(self, z: Array, vanished: Array) -> Iterator[Start]:
+        """An sd at zero hides its correlations, and with others it may leave that boundary."""
+        problem = self.problem
+        for entries in structured_entries(problem.scales):
+            correlations = np.flatnonzero(entries & self.free & problem.scales.bounded)
+            if len(correlations) and entries[vanished].any():
+                for logit in (STRONG, -STRONG):
+                    start = np.where(entries & self.free, problem.starts.reference, z)
+                    start[correlations[0]] = logit
+                    yield "a strong correlation", start
 
     def settle(self, top: Ascent) -> Optimum:
         """Put a coordinate on its boundary where that costs nothing."""

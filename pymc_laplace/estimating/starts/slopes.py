@@ -3,6 +3,7 @@
 Their likelihood is a narrow valley near a correlation of -1, which a start at 0 does not find.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,22 @@ def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
     return size * np.linalg.cholesky(np.linalg.inv(R.T @ R)) / norms[:, None]
 
 
-def is_structured(scales: Scales, slot: int) -> bool:
-    """Whether it is a parameter of a covariance such as `cs`, which cannot take every root."""
-    submodel, effect, _ = scales.slots[slot]
-    forms = scales.graph.submodels[submodel].spec.effects
-    return effect is not None and isinstance(forms[effect], StructuredForm)
+def structured_entries(scales: Scales) -> Iterator[Array]:
+    """The entries of z behind each covariance such as `cs`."""
+    graph = scales.graph
+    for submodel, params in zip(graph.submodels, graph.expressions, strict=True):
+        for form, tensors in zip(submodel.spec.effects, params.effects, strict=True):
+            if isinstance(form, StructuredForm):
+                yield graph.reaching(tensors)
 
 
 def whitened(scales: Scales, z: Array, log_targets: Array) -> Array:
     """z with each such `chol` whitened, where the variables can express that."""
     for slot, (submodel, effect, role) in enumerate(scales.slots):
-        if effect is None or role.kind != "chol" or is_structured(scales, slot):
+        if effect is None or role.kind != "chol":
             continue
+        if isinstance(scales.graph.submodels[submodel].spec.effects[effect], StructuredForm):
+            continue  # it cannot take every root
         if len(chol := scales.raw(z)[slot]) > 1:
             design = scales.loaded(submodel, effect)[0].reshape(-1, len(chol))
             sds = np.exp(log_targets[[size.role is role for size in scales.sizes]])
