@@ -303,7 +303,7 @@ class Fit(Predictions):
         >>> visits["patient"] = list("aaabbbcccddd")
         >>> model = pml.from_formula("y ~ ar1(0 + factor(week) | patient)", visits, "poisson")
         >>> pml.fit(model).covariance(correlation=True).iloc[0].round(2).tolist()
-        [1.0, 0.0, 0.0]
+        [1.0, 0.79, 0.62]
         """
         return covariance(FitSource(self._solution, plug_in=True), effect, correlation)
 
