@@ -125,11 +125,14 @@ def _arrows(ax: Any, tips: Array, names: pd.Index, named: int) -> None:
         ax.annotate("", tips[k], (0, 0), arrowprops=arrow, zorder=2 + (rank < named))
         if rank < named:
             side, font = 1 if tips[k, 0] >= 0 else -1, {"fontsize": "small", "color": INK}
-            place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+            place: dict[str, Any] = {
+                "textcoords": "offset points",
+                "ha": "left" if side > 0 else "right",
+            }
             place["bbox"] = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3}
             texts.append(
                 ax.annotate(
-                    literal(names[k]), tips[k], (3 * side, 0), va="center", zorder=4, **place | font
+                    literal(names[k]), tips[k], (6 * side, 0), va="center", zorder=4, **place | font
                 )
             )
     ax.figure.draw_without_rendering()
@@ -141,3 +144,12 @@ def _arrows(ax: Any, tips: Array, names: pd.Index, named: int) -> None:
             if not (box := text.get_window_extent()).count_overlaps(taken):
                 break
         taken.append(box)
+        if abs(step) > 2:
+            line = {
+                "arrowstyle": "-",
+                "linestyle": ":",
+                "color": INK,
+                "linewidth": 0.7,
+                "shrinkA": 0,
+            }
+            ax.annotate("", text.xy, text.xyann, textcoords="offset points", arrowprops=line)

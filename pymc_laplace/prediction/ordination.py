@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_laplace.core.priors.copies import Copies
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.effect_tables import effect_tables
 from pymc_laplace.prediction.sources import ParameterSource
@@ -40,11 +39,11 @@ class _Chosen:
 
     def __init__(self, source: ParameterSource, name: str | None) -> None:
         known = {
-            name: (t, e, effect, prior)
+            name: (t, e, effect, prior, group)
             for t, submodel in enumerate(source.graph.submodels)
             for e, (name, effect) in enumerate(submodel.effects.items())
-            if isinstance(prior := source.marginals[t].layout.priors[e], Copies)
-            and prior.inner.size > 1
+            if (group := (prior := source.marginals[t].layout.priors[e]).one_group)
+            and group.size > 1
             and not effect.labels.translated
         }
         if not known:
@@ -55,14 +54,14 @@ class _Chosen:
         if name not in known and (name is not None or len(known) > 1):
             raise ValueError(f"`effect` must name one of {list(known)}.")
         self.source, self.name = source, name or next(iter(known))
-        self.t, self.e, effect, self.prior = known[self.name]
-        self.groups, self.coefficients = effect.form.axes(self.prior, effect.labels)
+        self.t, self.e, effect, prior, self.group = known[self.name]
+        self.groups, self.coefficients = effect.form.axes(prior, effect.labels)
 
     def covariance(self) -> Array:
         """For a posterior, its mean."""
 
         def matrix(states: States) -> Array:
-            return self.prior.inner.matrix(states[self.t].params.effects[self.e])
+            return self.group.matrix(states[self.t].params.effects[self.e])
 
         total, count = np.zeros(()), 0
         for weight, K in self.source.each(matrix, "Finding the covariance"):
@@ -81,7 +80,7 @@ def covariance(source: ParameterSource, effect: str | None, correlation: bool) -
 
 def ordination(source: ParameterSource, effect: str | None) -> Ordination:
     chosen = _Chosen(source, effect)
-    K, d = chosen.covariance(), chosen.prior.inner.variables
+    K, d = chosen.covariance(), chosen.group.variables
     values, vectors = np.linalg.eigh(K)
     sd, vectors = np.sqrt(values[::-1][:d].clip(0)), vectors[:, ::-1][:, :d]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(d)])

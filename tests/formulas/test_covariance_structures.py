@@ -204,6 +204,18 @@ def test_what_follows_a_fit(structure, k, tmp_path):
         pd.testing.assert_frame_equal(other.covariance(), K)
 
 
+@pytest.mark.pymc
+def test_a_posterior_of_loadings_lies_near_the_fit():
+    fit, model, frame = fitted("rr", 4)
+    quiet = {"cores": 1, "progressbar": False}
+    idata = pml.sample(model, 100, 2, random_seed=0, **quiet)
+    sd = idata.posterior["g_sd"].mean(("chain", "draw"))
+    assert (np.abs(sd - fit.params["g_sd"]) < fit.se["g_sd"]).all()
+    left_out = pml.compute_log_likelihood(idata, model, **quiet).log_likelihood["y"]
+    assert left_out.shape == (2, 100, len(frame))
+    assert np.isfinite(left_out).all()
+
+
 def test_nested_structures_have_the_right_degrees_of_freedom():
     toep, _, frame = fitted("toep", 3)
     formula = "y ~ 0 + f + x + hetar1(0 + f | g)"

@@ -101,6 +101,8 @@ class Prior(ABC):
     singular = False  # whether its covariance is so for all parameters
     quick_covariance = False  # whether a small one's covariance is quicker than its precision
     shares_root = False  # whether its one parameter is a root of the covariance of every group
+    structured = False  # whether that covariance has a pattern, such as equal correlations
+    one_group: SparsePrior | None = None  # the prior of each, if it has coefficients in groups
     group_size: int | None = None  # of its independent groups of variables, if all are alike
 
     @cached_property

@@ -48,7 +48,8 @@ class Copies(SparsePrior):
     The design of new rows may reach past its values, into further copies.
     """
 
-    def __init__(self, inner: SparsePrior, keys: Array) -> None:
+    def __init__(self, inner: SparsePrior, keys: Array, structured: bool = False) -> None:
+        self.one_group, self.structured = inner, structured
         self.inner, self.keys, self.count, k = inner, keys, len(keys), inner.size
         self.group_size, self.variables = inner.variables, self.count * inner.variables
         self.shares_root = isinstance(inner, Coefficients) and inner.variables == k

@@ -11,7 +11,6 @@ import numpy as np
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.model.scales import Scales
-from pymc_laplace.parts.effects.structured import StructuredForm
 
 
 def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
@@ -35,9 +34,9 @@ def _whitening(design: Array, chol: Array, sds: Array) -> Array | None:
 def structured_entries(scales: Scales) -> Iterator[Array]:
     """The entries of z behind each covariance such as `cs`."""
     graph = scales.graph
-    for submodel, params in zip(graph.submodels, graph.expressions, strict=True):
-        for form, tensors in zip(submodel.spec.effects, params.effects, strict=True):
-            if isinstance(form, StructuredForm):
+    for marginal, params in zip(graph.marginals, graph.expressions, strict=True):
+        for prior, tensors in zip(marginal.layout.priors, params.effects, strict=True):
+            if prior.base.structured:
                 yield graph.reaching(tensors)
 
 
@@ -46,7 +45,7 @@ def whitened(scales: Scales, z: Array, log_targets: Array) -> Array:
     for slot, (submodel, effect, role) in enumerate(scales.slots):
         if effect is None or role.kind != "chol":
             continue
-        if isinstance(scales.graph.submodels[submodel].spec.effects[effect], StructuredForm):
+        if scales.graph.marginals[submodel].layout.priors[effect].base.structured:
             continue  # it cannot take every root
         if len(chol := scales.raw(z)[slot]) > 1:
             design = scales.loaded(submodel, effect)[0].reshape(-1, len(chol))

@@ -70,10 +70,10 @@ class Anchored(Transform):
         return np.append(np.log(entries[: self.rank].clip(1e-100)), entries[self.rank :])
 
 
-class LoadingsRV(SymbolicRandomVariable):
-    name = "loadings"
+class RotatedNormalRV(SymbolicRandomVariable):
+    name = "rotated_normal"
     extended_signature = "[rng],[size],(k,k),(k,k),(k,d)->[rng],(k,d)"
-    _print_name = ("Loadings", "\\operatorname{Loadings}")
+    _print_name = ("RotatedNormal", "\\operatorname{RotatedNormal}")
 
     @classmethod
     def rv_op(
@@ -90,11 +90,11 @@ class LoadingsRV(SymbolicRandomVariable):
         return cls(inputs=[rng, size, basis, inverse, picks], outputs=[next_rng, draw])(*given)
 
 
-class Loadings(Continuous):
+class RotatedNormal(Continuous):
     """Its density is that of the free entries of W."""
 
-    rv_type = LoadingsRV
-    rv_op = LoadingsRV.rv_op
+    rv_type = RotatedNormalRV
+    rv_op = RotatedNormalRV.rv_op
 
     @classmethod
     def dist(cls, form: Anchored) -> Any:  # type: ignore[override]

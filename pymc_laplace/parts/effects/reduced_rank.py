@@ -19,7 +19,7 @@ from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
 from pymc_laplace.declaring.priors import WIDE, Priors
 from pymc_laplace.parts.effects import levels
-from pymc_laplace.parts.effects.loadings import Anchored, Loadings
+from pymc_laplace.parts.effects.loadings import Anchored, RotatedNormal
 from pymc_laplace.parts.effects.slopes import (
     check_parameter_count,
     reach,
@@ -52,9 +52,8 @@ def _reduced_rank_term(
     else:
         root = _declare(name, term, design, d, anchors)
     if d > 1 and k <= LISTED:
-        report_covariance(
-            priors, *(priors.name(f"{term.name}_{n}") for n in ("sd", "corr")), root, columns
-        )
+        sd, corr = priors.name(f"{term.name}_sd"), priors.name(f"{term.name}_corr")
+        report_covariance(priors, sd, corr, root, columns)
     else:
         report(term, "sd", pt.sqrt((root**2).sum(axis=1)), columns)
         priors.notes.append(f"{term.name}: fit.covariance({term.name!r}) gives the correlations")
@@ -98,7 +97,9 @@ def _declare(name: str, term: Term, design: pd.DataFrame, d: int, anchors: Any) 
         priors.dimension(f"{name}_axis", list(range(1, d + 1))),
     )
     form = Anchored(sigma * basis, rows)
-    return priors.model.register_rv(Loadings.dist(form), name, dims=dims, default_transform=form)
+    return priors.model.register_rv(
+        RotatedNormal.dist(form), name, dims=dims, default_transform=form
+    )
 
 
 def _users_sigma(name: str, priors: Priors) -> float:

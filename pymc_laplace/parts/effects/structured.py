@@ -20,7 +20,7 @@ from pymc_laplace.core.factors.blocks import LARGEST
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.priors.copies import Coefficients, Copies
-from pymc_laplace.core.priors.scaled import Scaled
+from pymc_laplace.core.repeated.scaled import Scaled
 from pymc_laplace.core.roles import NOT_NEGATIVE, STATIONARY, Role
 from pymc_laplace.core.types import Array, Columns, Value
 from pymc_laplace.declaring.effect import DeclaredEffect
@@ -46,7 +46,9 @@ class StructuredForm(GroupedForm):
 
     def build(self, data: Columns, active: Array) -> Structure:
         check_finite(data["design"], "design")
-        prior = Copies(self.one_group(data["design"].shape[1]), np.unique(data["labels"]))
+        prior = Copies(
+            self.one_group(data["design"].shape[1]), np.unique(data["labels"]), structured=True
+        )
         return Structure(prior, self.design(prior, data))
 
     def design(self, prior: Any, rows: Columns) -> Design:
