@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 FACTOR_BYTES = 40  # for each entry of a sparse factor: a fit holds about five such arrays
+SMALL_BLOCK = 12  # beyond this size, NumPy's calls on many matrices lose to the supernodal factor
 _CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from pymc_laplace.core.factors.arrow import Arrow
-from pymc_laplace.core.factors.blocks import LARGEST, BlockAnalysis
+from pymc_laplace.core.factors.blocks import BlockAnalysis
 from pymc_laplace.core.factors.diagonal import DiagonalAnalysis
+from pymc_laplace.core.limits import SMALL_BLOCK
 from pymc_laplace.core.types import Array
 
 # Up to this many operations, a few milliseconds, LAPACK is worth more than sparsity, and it
@@ -63,7 +64,7 @@ def analyse(
     """Prepare to factorise matrices with this pattern, whose `last` variables are dense."""
     if np.array_equal(rows, np.arange(size)):
         return DiagonalAnalysis(size)
-    if (blocks := BlockAnalysis.of(size, rows, cols)) and blocks.k <= LARGEST:
+    if (blocks := BlockAnalysis.of(size, rows, cols)) and blocks.k <= SMALL_BLOCK:
         return blocks
     arrow = Arrow(size, rows, cols, last)
     if blocks and blocks.count > 3 and arrow.flops <= ARROW_FLOPS:  # which would join them all

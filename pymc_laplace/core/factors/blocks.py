@@ -9,8 +9,6 @@ import numpy as np
 
 from pymc_laplace.core.types import Array
 
-LARGEST = 12  # beyond this size, NumPy's calls on many matrices lose to the supernodal factor
-
 
 class BlockAnalysis:
     """The pattern lists the lower triangle of each block in turn, row by row."""

@@ -10,8 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_laplace.compat import shared_rng
-from pymc_laplace.core.factors.blocks import LARGEST
-from pymc_laplace.core.limits import require_memory
+from pymc_laplace.core.limits import SMALL_BLOCK, require_memory
 from pymc_laplace.core.types import Array, Value
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_readers import FormulaEffect, Term, spread
@@ -31,7 +30,7 @@ def _independent_term(term: Term, design: pd.DataFrame) -> DeclaredEffect:
         return Grouped(term.places, term.sd())
     if len(columns) == 1:
         return Grouped(term.places, term.sd(spread(Z)[0]), design)
-    sparse = term.levels is not None and len(columns) > LARGEST
+    sparse = term.levels is not None and len(columns) > SMALL_BLOCK
     check_parameter_count(term, len(columns), 0 if sparse else Z.size * len(columns))
     sigma = term.priors.sd(f"{term.name}_sd", _reach(Z, columns), columns)
     return with_scales(term, design, sigma) if sparse else Grouped(term.places, sigma, design)

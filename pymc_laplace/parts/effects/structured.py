@@ -16,8 +16,7 @@ import pytensor.tensor as pt
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import check_finite
-from pymc_laplace.core.factors.blocks import LARGEST
-from pymc_laplace.core.limits import require_memory
+from pymc_laplace.core.limits import SMALL_BLOCK, require_memory
 from pymc_laplace.core.priors.base import SparsePrior
 from pymc_laplace.core.priors.copies import Coefficients, Copies
 from pymc_laplace.core.repeated.scaled import Scaled
@@ -53,7 +52,11 @@ class StructuredForm(GroupedForm):
 
     def design(self, prior: Any, rows: Columns) -> Design:
         whole = super().design(prior, rows)
-        return whole if prior.shares_root and prior.inner.size <= LARGEST else _without_zeros(whole)
+        return (
+            whole
+            if prior.shares_root and prior.inner.size <= SMALL_BLOCK
+            else _without_zeros(whole)
+        )
 
     def explicit(self, prior: Copies, params: Columns, declare: Declarer) -> Any:
         k = prior.inner.size
@@ -116,7 +119,7 @@ def with_scales(term: Term, design: pd.DataFrame, sd: Value, rho: Value = None) 
     """The effect whose coefficients are independent, or with `rho` an autoregression."""
     k, params = design.shape[1], {"sigma": sd, "rho": rho}
     form = ScaledForm(intercept=False, rank=k, one_sigma=not sd.ndim, serial=rho is not None)
-    if k <= LARGEST:
+    if k <= SMALL_BLOCK:
         return with_root(term, design, form.root(k, params))
     return _declared(form, term, design, params, k * (1 + _width(design.to_numpy())))
 
