@@ -14,6 +14,7 @@ from .core.methods.laplace2 import Laplace2
 from .core.methods.quadrature import Quadrature
 from .core.methods.separable import Separable
 from .declaring.distribution import GLMM
+from .declaring.predictor import Predictor
 from .formulas.building import from_formula
 from .inference.comparison import compare_fits, lrt
 from .inference.cross_validation import cross_validate
@@ -23,6 +24,7 @@ from .parts.effects.areal import BYM2, CAR, ICAR
 from .parts.effects.correlated import Correlated
 from .parts.effects.field import Field
 from .parts.effects.grouped import Grouped
+from .parts.effects.shared import Shared
 from .parts.effects.smooth import Smooth
 from .parts.effects.spde import SPDE
 from .parts.effects.temporal import AR1, RandomWalk
@@ -86,10 +88,12 @@ __all__ = [
     "OrderedLogistic",
     "Poisson",
     "Posterior",
+    "Predictor",
     "Quadrature",
     "RandomWalk",
     "Replicated",
     "Separable",
+    "Shared",
     "Smooth",
     "SpaceTime",
     "Spherical",

@@ -10,9 +10,10 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_laplace.bayes.centering import suited_to_centering
 from pymc_laplace.bayes.responses import declare_responses
+from pymc_laplace.core.effects import Structure
 from pymc_laplace.declaring.explicit import Declarer
 from pymc_laplace.declaring.observed import ObservedGLMM, marginal_of, submodels_of
-from pymc_laplace.declaring.record import Submodel
+from pymc_laplace.declaring.submodels import Member, Submodel, members_of
 from pymc_laplace.marginalizing.model import original_model, translation_of
 from pymc_laplace.model.copying import copy_model
 from pymc_laplace.tables.axes import storable, unused
@@ -62,22 +63,49 @@ def latent_model(model: pm.Model, *, centered: Centering = None) -> pm.Model:
     if translation_of(model):
         return original_model(model)
 
-    def predictor(submodel: Submodel) -> Any:
-        f, built = submodel.eta, marginal_of(submodel).settled().layout.structures
-        structures = dict(zip(submodel.effects, built, strict=True))
+    names = {
+        effect.shared.token: name
+        for submodel in submodels_of(model)
+        for name, effect in submodel.effects.items()
+        if effect.shared
+    }
+    declared: dict[str, Any] = {}  # the values of each effect
+
+    def with_effects(member: Member) -> dict[str, Any]:
+        """Its first predictor, and those of its family's parameters that have effects."""
+        submodel = Submodel((member,))
+        marginal = marginal_of(submodel).settled()
+        rows, built = marginal.layout.rows, marginal.layout.structures
+        keys = [key for key in member.predictors if submodel.position(0, key) is not None]
+        f = [member.predictors[key].fixed for key in keys]
+        effects = {
+            names[effect.shared.token] if effect.shared else key: (effect, structure, uses[0])
+            for (key, effect), structure, uses in zip(
+                submodel.effects.items(), built, submodel.usages.values(), strict=True
+            )
+        }
         # A centred effect takes in those before it, so the finest comes last.
-        for name in sorted(structures, key=lambda n: (chosen[n], structures[n].prior.variables)):
-            effect, structure = submodel.effects[name], structures[name]
-            axes = effect.labelled(name, structure, model)
-            coords = {dim: storable(labels) for dim, labels in axes.coords.items()}
-            pm.modelcontext(None).add_coords(coords)
-            names = (unused(f"{name}_{ending}", model) for ending in ("raw", "noise"))
-            values = effect.explicit(structure.prior, Declarer(axes, chosen[name], f, *names))
-            f = f + axes.by_row(values, effect.ordered_parameters)
-        return _unless_swapped(f, [v for data in submodel.data.effects for v in data])
+        for name in sorted(effects, key=lambda n: (chosen[n], effects[n][1].prior.variables)):
+            effect, structure, usage = effects[name]
+            designs = map(structure.design.take, np.arange(len(f) * rows).reshape(-1, rows))
+            axes = [effect.labelled(name, Structure(structure.prior, A), model) for A in designs]
+            if name not in declared:
+                j = keys.index(usage.predictor)
+                rest = f[j] + pt.zeros(rows) if j else f[j]
+                coords = {dim: storable(labels) for dim, labels in axes[j].coords.items()}
+                pm.modelcontext(None).add_coords(coords)
+                raw = (unused(f"{name}_{ending}", model) for ending in ("raw", "noise"))
+                declarer = Declarer(axes[j], chosen[name], rest, *raw)
+                declared[name] = effect.explicit(structure.prior, declarer)
+            for j, own in enumerate(axes):
+                if own.structure.design.weights.any() or not j:
+                    f[j] = f[j] + own.by_row(declared[name], effect.ordered_parameters)
+        f[0] = _unless_swapped(f[0], [v for data in submodel.data.effects for v in data])
+        return dict(zip(keys, f, strict=True))
 
     def declare(glmm: ObservedGLMM, dims: Any) -> Any:
-        predictors = {submodel.predictor: predictor(submodel) for submodel in glmm.submodels}
+        members = members_of(glmm.record, glmm.y, glmm.name)
+        predictors = {key: f for member in members for key, f in with_effects(member).items()}
         return declare_responses(glmm, dims, predictors)
 
     return copy_model(model, declare)

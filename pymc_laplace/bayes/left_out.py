@@ -6,8 +6,8 @@ of the parameters theta alone, so a draw must have left it out of the effects al
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import chain
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,28 @@ import xarray as xr
 from pymc_laplace.bayes.clusters import Cluster
 from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.bayes.rows import CountedRows
+from pymc_laplace.core.coupled_cavities import CoupledCavities, CoupledLeftOut
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.leave_one_out import Cavities, LeftOut
-from pymc_laplace.core.simulate import draw_responses
-from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.types import Array, Parameters, Seed
 from pymc_laplace.parallel import Workers, generators
 
 PRECISION = 1e-5  # of the mode, from which expectation propagation only starts
+AnyCavities = Cavities | CoupledCavities
+AnyLeftOut = LeftOut | CoupledLeftOut
+
+
+def cavities_of(marginal: Marginal, gaussian: Gaussian[Any]) -> AnyCavities:
+    return (CoupledCavities if marginal.is_coupled else Cavities)(marginal, gaussian)
+
+
+def rows_left_out(
+    cavities: AnyCavities, params: Parameters, pull: Array | None = None
+) -> AnyLeftOut:
+    if isinstance(cavities, CoupledCavities):
+        return CoupledLeftOut(cavities, params, pull)
+    return LeftOut(cavities, params, pull)
 
 
 @dataclass(frozen=True)
@@ -47,53 +63,51 @@ def leave_out(
     cores: int | None,
 ) -> LeftOutGroups:
     """The densities of all the GLMMs in `rows`, and new responses of those in `predicted`."""
-    graph, drawn = draws.graph, {t for glmm in predicted for t in glmm.positions}
+    graph, drawn = draws.graph, {t for glmm in predicted for t, _ in glmm.members}
 
-    def at(cluster: Cluster, last: list[Cavities] | None) -> list[Cavities]:
-        submodels = []
+    def at(cluster: Cluster, last: list[AnyCavities] | None) -> list[AnyCavities]:
+        submodels: list[AnyCavities] = []
         for t, params in enumerate(graph.parameters(cluster.z)):
             marginal = graph.marginals[t]
             # Only the sparse solver has draws where the log-density may be convex.
             sparse = t in drawn and not marginal.spec.family.log_concave
             find: Any = marginal.approximation if sparse else marginal.at_cells
-            submodels.append(
-                Cavities(marginal, find(params, last[t].gaussian if last else None, PRECISION))
-            )
+            gaussian = find(params, last[t].gaussian if last else None, PRECISION)
+            submodels.append(cavities_of(marginal, gaussian))
         return submodels
 
-    def moved(cluster: Cluster, cavities: list[Cavities], z: Array) -> Iterator[list[LeftOut]]:
+    def moved(
+        cluster: Cluster, cavities: list[AnyCavities], z: Array
+    ) -> Iterator[list[AnyLeftOut]]:
         """At each row of z."""
         with np.errstate(all="ignore"):
             pairs = zip(cavities, draws.clustering.shifts(cluster, z), strict=True)
             pulls = [c.matched.pull(shifts) for c, shifts in pairs]
         for own, *pull in zip(z, *pulls, strict=True):
-            yield list(map(LeftOut, cavities, graph.parameters(own), pull))
+            yield list(map(rows_left_out, cavities, graph.parameters(own), pull))
 
-    def each(cluster: Cluster, cavities: list[Cavities]) -> Iterator[list[LeftOut]]:
+    def each(cluster: Cluster, cavities: list[AnyCavities]) -> Iterator[list[AnyLeftOut]]:
         with draws.explaining(cluster.positions[0]):
             if cluster.wide:
                 yield from moved(cluster, cavities, draws.z[cluster.positions])
             else:
-                submodels = list(map(LeftOut, cavities, graph.parameters(cluster.z)))
+                submodels = list(map(rows_left_out, cavities, graph.parameters(cluster.z)))
                 yield from [submodels] * len(cluster.positions)
 
-    def density(glmm: CountedRows, submodels: list[LeftOut]) -> Array:
+    def density(glmm: CountedRows, submodels: list[AnyLeftOut]) -> Array:
         """A row's density is the product of its parts', and so is its response."""
-        return np.sum([submodels[t].log_densities[glmm.counted] for t in glmm.positions], axis=0)
+        parts = [submodels[t].log_densities[own][glmm.counted] for t, own in glmm.members]
+        return np.sum(parts, axis=0)
 
-    def response(glmm: CountedRows, submodels: list[LeftOut], rng: np.random.Generator) -> Array:
-        parts = []
-        for left_out in (submodels[t] for t in glmm.positions):
-            f = left_out.draw_predictors(rng)
-            parts.append(draw_responses(left_out.family, f, rng)[glmm.counted])
-        return reduce(np.multiply, parts)
+    def responses(submodels: list[AnyLeftOut], rng: np.random.Generator) -> list[Array]:
+        y = {t: submodels[t].draw(rng) for t in sorted(drawn)}
+        return [prod(y[t][own][glmm.counted] for t, own in glmm.members) for glmm in predicted]  # type: ignore[misc]
 
     def run(task: tuple[list[Cluster], np.random.Generator]) -> list[_Rows]:
         (clusters, rng), results = task, []
         for cluster, cavities in draws.walk(clusters, at):
             by_draw = [
-                [density(glmm, submodels) for glmm in rows]
-                + [response(glmm, submodels, rng) for glmm in predicted]
+                [density(glmm, submodels) for glmm in rows] + responses(submodels, rng)
                 for submodels in each(cluster, cavities)
             ]
             own = []
@@ -118,11 +132,11 @@ def leave_out(
         if is_shared:  # steps would spoil the weights' tails
             logs += draws.clustering.remainders(clusters, np.array([r.own[k] for r in results]))
         densities[glmm.name] = draws.labelled(logs, glmm.axes)
-    responses = {
+    new = {
         glmm.name: draws.labelled(glmm.as_responses(next(arrays)), glmm.axes) for glmm in predicted
     }
     for values in densities.values():
         values.attrs.update(effects="integrated")
-    for values in responses.values():
+    for values in new.values():
         values.attrs.update(effects="recovered", given="the other rows")
-    return LeftOutGroups(xr.Dataset(densities), xr.Dataset(responses))
+    return LeftOutGroups(xr.Dataset(densities), xr.Dataset(new))

@@ -90,15 +90,14 @@ def doubt_of_origin(
 
 def _other_data(idata: Any, graph: ModelGraph) -> str | None:
     observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
-    names = [submodel.name for submodel in graph.submodels]
+    names = [glmm.name for glmm in graph.glmms]
     if observed and not any(name in observed for name in names):
         raise ValueError(
             f"The posterior belongs to another model: it was sampled with the responses "
             f"{list(observed)}, and this model has {names}. Pass the model that was sampled."
         )
     now = [
-        ("responses", observed, t.name, m.data.y)
-        for t, m in zip(graph.submodels, graph.marginals, strict=True)
+        ("responses", observed, glmm.name, glmm.responses(graph.marginals)) for glmm in graph.glmms
     ]
     behind = set(ancestors(graph.model.basic_RVs))
     now += [("values", constant, v.name, x) for v, x in graph.data.items() if v in behind]

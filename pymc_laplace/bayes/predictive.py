@@ -81,7 +81,7 @@ def sample_conditional_predictive(
     rows, responses = draws.rows(), _draw_submodels(draws, rng, progressbar)
     attrs, every, counted = {"effects": "recovered", "given": "all rows"}, {}, {}
     for glmm in rows:
-        y = reduce(np.multiply, (responses[t] for t in glmm.positions))
+        y = reduce(np.multiply, (responses[t][:, own] for t, own in glmm.members))
         whole = glmm.as_responses(y)
         part = whole if glmm.counted.all() else glmm.as_responses(y[:, glmm.counted])
         every[glmm.name] = draws.labelled(whole, glmm.every_axes).assign_attrs(attrs)
@@ -109,30 +109,29 @@ def _draw_submodels(
     draws: PosteriorDraws, rng: np.random.Generator, progressbar: bool
 ) -> list[Array]:
     """The responses of each submodel, as draws by rows. A row without covariates gets NaN."""
-    graph, predictors = draws.graph, _predictors(draws)
+    graph, sums_at = draws.graph, _sums(draws)
     values = [np.empty((len(draws), marginal.layout.rows)) for marginal in graph.marginals]
     for i, z in enumerate(track(draws.z, len(draws), "Drawing responses", progressbar)):
         every = graph.parameters(z)
-        parts = zip(graph.marginals, every, predictors(i, every), values, strict=True)
-        for marginal, params, f, out in parts:
-            f = np.broadcast_to(f, marginal.layout.rows)
-            out[i] = draw_responses(marginal.response.given(params.family), f, rng)
+        parts = zip(graph.marginals, every, sums_at(i, every), values, strict=True)
+        for marginal, params, sums, out in parts:
+            out[i] = draw_responses(*marginal.given(params, sums), rng)
     return values
 
 
-def _predictors(draws: PosteriorDraws) -> Callable[[int, list[Parameters]], list[Array]]:
-    """Of each submodel at the i-th draw and its parameters, from the effects in the posterior."""
+def _sums(draws: PosteriorDraws) -> Callable[[int, list[Parameters]], list[Array]]:
+    """Of the effects in each submodel, as its predictors by its rows, at the i-th draw."""
     if draws.translation:
-        restored = Restored(draws).predictors()
+        restored = Restored(draws).sums()
         return lambda i, _: restored(i)
     axes = effect_axes(draws.graph)
     effects = {a.name: draws.values(a.name, a.coords) for of_submodel in axes for a in of_submodel}
 
     def at(i: int, params: list[Parameters]) -> list[Array]:
-        predictors = []
-        for of_submodel, p in zip(axes, params, strict=True):
-            pairs = zip(of_submodel, p.effects, strict=True)
-            predictors.append(sum((a.by_row(effects[a.name][i], p) for a, p in pairs), p.eta))
-        return predictors
+        sums = [np.zeros((m.layout.predictors, m.layout.rows)) for m in draws.graph.marginals]
+        for total, of_submodel, point in zip(sums, axes, params, strict=True):
+            for a, p in zip(of_submodel, point.effects, strict=True):
+                total += a.by_row(effects[a.name][i], p).reshape(total.shape)
+        return sums
 
     return at

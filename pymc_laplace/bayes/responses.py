@@ -1,5 +1,6 @@
 """The responses given their predictor, by PyMC's own distributions."""
 
+from dataclasses import replace
 from types import MethodType
 from typing import Any
 
@@ -9,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Constant
 
-from pymc_laplace.core.types import Columns
+from pymc_laplace.core.types import Columns, distinct_names
 from pymc_laplace.declaring.observed import ObservedGLMM
 from pymc_laplace.tensors.probe import probe
 
@@ -28,8 +29,12 @@ def _is_plain(glmm: ObservedGLMM) -> bool:
 def declare_responses(glmm: ObservedGLMM, dims: Any, predictors: Columns) -> Any:
     """`predictors` include their effects."""
     family, f = glmm.record.form, predictors["eta"]
-    inputs = zip(family.input_names, glmm.record.family.inputs, strict=True)
-    added = {name: value for name, value in predictors.items() if name != "eta"}
+    inputs = zip(distinct_names(family.input_names), glmm.record.family.inputs, strict=True)
+    added = {
+        name: replace(glmm.record.predictors[name], fixed=value).value
+        for name, value in predictors.items()
+        if name != "eta"
+    }
     values = [added[name] if name in added else _by_row(value, f) for name, value in inputs]
     if family.standard and _is_plain(glmm):
         rv = pm.modelcontext(None).register_rv(

@@ -55,10 +55,10 @@ class Restored:
             }
         )
 
-    def predictors(self) -> Callable[[int], list[Array]]:
-        """Of each submodel at the i-th draw, from the variables that the posterior has already."""
+    def sums(self) -> Callable[[int], list[Array]]:
+        """Of each submodel's effects at the i-th draw, from the variables in the posterior."""
         free = [named for named in self.translation.original if named.kind == "free"]
-        tensors = self.translation.predictors
+        tensors = self.translation.sums
         reached = set(ancestors(tensors, [named.variable for named in free]))
         given = {named.variable: self._read(named) for named in free if named.variable in reached}
         function = Interpreter(list(given), tensors, self.trial.values | self.draws.graph.data)

@@ -23,10 +23,10 @@ ALIGNED = "those that count in the likelihood"
 
 @dataclass(frozen=True)
 class CountedRows:
-    """Those of one GLMM. `positions` are those of its submodels."""
+    """Those of one GLMM. `members` has the position and the rows of each in its submodel."""
 
     name: str
-    positions: list[int]
+    members: list[tuple[int, slice]]
     every_axes: dict[str, Array]
     counted: Array  # whether each row counts
     axes: dict[str, Array]  # of those that do
@@ -52,9 +52,9 @@ def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:
         sharing = [rv.name for rv in graph.model.observed_RVs if dim in (graph.dims[rv.name] or ())]
         if not mask.all() and any(not np.array_equal(counted.get(n, ()), mask) for n in sharing):
             dim = unused(f"{name}_{dim}", graph.model)  # a dimension has one length in a group
-        y, family = graph.marginals[glmm.first].data.y[mask], glmm.submodels[0].family
-        positions = list(glmm.positions.values())
-        rows.append(CountedRows(name, positions, every_axes, mask, {dim: labels[mask]}, y, family))
+        y, family = glmm.responses(graph.marginals)[mask], glmm.places["eta"].member.family
+        members = [(place.t, place.rows(graph.marginals)) for place in glmm.places.values()]
+        rows.append(CountedRows(name, members, every_axes, mask, {dim: labels[mask]}, y, family))
     return rows
 
 
@@ -74,8 +74,7 @@ def with_every_row(idata: Any, graph: ModelGraph, z: Array) -> Any:
     idata = copy(idata)
     for glmm in glmm_rows(graph, z):
         if np.array_equal(observed.get(glmm.name, ()), glmm.as_responses(glmm.y)):
-            y = xr.DataArray(
-                graph.marginals[glmm.positions[0]].data.y, dims=f"{glmm.name}_every_row"
-            )
+            every = graph.glmm(glmm.name).responses(graph.marginals)
+            y = xr.DataArray(every, dims=f"{glmm.name}_every_row")
             extend_group(idata, "observed_data", xr.Dataset({glmm.name: y}))
     return idata

@@ -4,6 +4,8 @@ Rows that share their row of the effects' design form a cell. They add their log
 derivatives, so everything after that costs by the cell and not by the row.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +18,13 @@ from pymc_laplace.core.types import Array, Arrays
 
 
 class CellLayout:
-    """`X` holds the columns of the coefficients that are integrated out with the effects."""
+    """`X` holds the columns of the coefficients that are integrated out with the effects.
+
+    `pool` and `spread` go between cells and *entries*, which are the rows themselves unless those
+    have several `predictors`.
+    """
+
+    predictors = 1
 
     def __init__(
         self, structures: tuple[Structure, ...], rows: int, X: Array | None = None
@@ -29,6 +37,9 @@ class CellLayout:
         self.priors = tuple(s.prior for s in structures)
         self.designs = tuple(s.design.take(first) for s in structures)  # with a row for each cell
 
+    def changed(self, structures: tuple[Structure, ...], X: Array | None = None) -> CellLayout:
+        return CellLayout(structures, self.rows, X)
+
     def given(self, params: tuple[Arrays, ...]) -> tuple[tuple[Design, ...], tuple[Arrays, ...]]:
         """The designs at the effects' parameters, and the parameters that belong to the priors."""
         pairs = list(zip(self.designs, params, strict=True))
@@ -40,7 +51,7 @@ class CellLayout:
 
     def pool(self, values: Array) -> Array:
         """Add rows into cells, along the last axis."""
-        if self.cells == self.rows:
+        if self.cells == len(self.cell):
             return values
         if values.ndim == 1:
             return np.bincount(self.cell, values, self.cells)
@@ -48,7 +59,38 @@ class CellLayout:
 
     def spread(self, values: Array) -> Array:
         """Give each row its cell's value, along the last axis."""
-        return values if self.cells == self.rows else values[..., self.cell]
+        return values if self.cells == len(self.cell) else values[..., self.cell]
+
+    def lifted(self, change: Array) -> Array:
+        """How far this change of each row's `eta` moves the entries."""
+        return change
+
+    def entries(self, values: Array) -> Array:
+        """From each predictor's values in the rows, along the first axis."""
+        return values[0]
+
+    def tiled(self, values: Array) -> Array:
+        """Give each entry its row's value."""
+        return values
+
+    def folded(self, eta_bar: Array, family_bar: Arrays) -> Arrays:
+        """The adjoints of those two, from entries to rows."""
+        return eta_bar, *family_bar
+
+    def uncoupled(self, W: Array, transpose: bool = False) -> Array:
+        """The curvatures of entries or of cells, without those between two predictors."""
+        return W
+
+    def by_predictor(self, entries: Array) -> Array:
+        """Each predictor's values in the rows, along a new first axis."""
+        return entries[None]
+
+    def covariances(self, variances: Array) -> Array:
+        """Of each row's predictors, along two new first axes, from the entries' variances."""
+        return variances[None, None]
+
+    def _used(self, design: Design) -> Array:
+        return np.asarray(design.weights.any(axis=1))
 
     @cached_property
     def block(self) -> Array:
@@ -58,6 +100,9 @@ class CellLayout:
         offsets = np.cumsum([0, *(prior.block.max() + 1 for prior in self.priors)])
         effects = zip(self.priors, self.designs, offsets, strict=False)
         blocks = np.vstack([prior.block[A.index.T] + offset for prior, A, offset in effects])
+        # An effect ties nothing to a cell in which it has no weight.
+        used = np.vstack([np.tile(self._used(A), (A.index.shape[1], 1)) for A in self.designs])
+        blocks = np.where(used, blocks, blocks[used.argmax(axis=0), np.arange(self.cells)])
         linked = components(offsets[-1], np.tile(blocks[0], len(blocks)), blocks.ravel())
         return np.unique(linked[blocks[0]], return_inverse=True)[1]
 

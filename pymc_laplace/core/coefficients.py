@@ -21,7 +21,8 @@ class ModeResponse:
     """How the mode follows these columns. `taken` has a row for each of X: C w x, by cell."""
 
     def __init__(self, mode: Gaussian[Any], columns: Combinations) -> None:
-        self.mode, self.columns, self.layout = mode, columns, mode.likelihood.layout
+        self.mode, self.layout = mode, mode.likelihood.layout
+        self.columns = columns = columns.lifted(self.layout)
         self.w, self.w1, self.w2 = (-d for d in mode.likelihood.rows(mode.g, 4)[2:])
         self._pulls = columns.pooled(self.w, self.layout)
         self.taken = mode.factor.times(self._pulls)

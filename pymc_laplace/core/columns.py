@@ -99,6 +99,12 @@ class Combinations:
     def array(self) -> Array:
         return self.X if self.basis is None else self.X @ self.basis
 
+    def lifted(self, layout: CellLayout) -> Combinations:
+        """With a row for each entry."""
+        if layout.predictors == 1:
+            return self
+        return Combinations(layout.lifted(self.array().T).T)
+
     def combined(self, B: Array) -> Combinations:
         return Combinations(self.X, B if self.basis is None else self.basis @ B)
 

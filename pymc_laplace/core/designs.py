@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_laplace.core.indexing import RowMatrix, compress, distinct, sparse_rows
+from pymc_laplace.core.indexing import RowMatrix, compress, distinct, distinct_rows, sparse_rows
 from pymc_laplace.core.types import Array, Arrays
 
 Between = Callable[[Array, Array], Array]  # a symmetric matrix's entries, at rows and columns
+UNPICKED = -1  # among the picks of a factor, for an entry that it does not multiply
 PAIRS = 1_000_000  # entries that are asked for at once
 
 
@@ -85,7 +86,8 @@ class Design:
 
     def _picked(self, params: Any) -> list[Any]:
         loadings = params[len(params) - len(self.factors) :]
-        return [x.ravel()[at % x.size] for x, at in zip(loadings, self.factors, strict=True)]
+        pairs = zip(loadings, self.factors, strict=True)
+        return [x.ravel()[at % x.size] * (at != UNPICKED) + (at == UNPICKED) for x, at in pairs]
 
     def given(self, params: Any) -> Design:
         """At these parameters of the effect, which may be tensors."""
@@ -97,7 +99,9 @@ class Design:
         """The adjoints of its own parameters, from that of the weights that they give."""
         picked, bars = self._picked(params), []
         for k, (x, at) in enumerate(zip(params[-len(picked) :], self.factors, strict=True)):
-            bar = prod(picked[:k] + picked[k + 1 :], start=weight_bar * self.weights)
+            bar = prod(
+                picked[:k] + picked[k + 1 :], start=weight_bar * self.weights * (at != UNPICKED)
+            )
             bars.append(np.bincount(at.ravel() % x.size, bar.ravel(), x.size))
         return tuple(bars)
 
@@ -125,6 +129,27 @@ class Design:
             entries = between(self.index[batch[row], a[pair]], self.index[batch[row], b[pair]])
             total[batch] = np.bincount(row, products[row, pair] * entries, len(batch))
         return total
+
+
+def on_common_values(designs: Sequence[Design]) -> list[Design]:
+    """Designs of one effect at new rows, such that equal places are one value in all of them."""
+    if len(designs) == 1 or designs[0].places is None:
+        return [replace(design, size=max(d.size for d in designs)) for design in designs]
+    index, places = distinct_rows(np.vstack([np.asarray(design.places) for design in designs]))
+    parts = np.split(index, np.cumsum([design.size for design in designs]))
+    return [
+        replace(design, index=part[design.index], size=len(places), places=places)
+        for design, part in zip(designs, parts, strict=False)
+    ]
+
+
+def summed(designs: Sequence[Design]) -> Design:
+    """Of the sum of several uses of one effect at the same new rows."""
+    if len(designs) == 1:
+        return designs[0]
+    designs = on_common_values(designs)
+    index, weight = np.hstack([d.index for d in designs]), np.hstack([d.weights for d in designs])
+    return replace(designs[0], index=index, weight=weight)
 
 
 class DesignProduct:

@@ -52,6 +52,13 @@ class EffectSpec(ABC):
     def build(self, data: Columns, active: Array) -> Structure:
         """Check the data and do what depends on them alone. `active` marks the rows that count."""
 
+    def count_rows(self, data: Columns) -> int:
+        return len(data[self.placing])
+
+    def unstacked(self, data: Columns, active: Array) -> Structure:
+        """On its own rows, if it has a design for several predictors or responses."""
+        return self.build(data, active)
+
     def check_rows(self, data: Columns, rows: int) -> None:
         for name in self.row_names:
             if len(data[name]) != rows:

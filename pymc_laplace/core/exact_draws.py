@@ -70,7 +70,8 @@ class Flow:
             if matched and 0 < squares.max() < MILD:
                 self.skewness = self._tilted_skewness(c)
         roughness = self._by_block(squares).max()  # its cells' squared skewness and kurtosis
-        self.count = 0 if not roughness else FEW if squares.max() < MILD else TRAJECTORIES
+        mild = squares.max() < MILD and not marginal.is_coupled  # `D` lacks the mixed derivatives
+        self.count = 0 if mild and not roughness else FEW if mild else TRAJECTORIES
         # A trajectory's error in energy has a variance of about roughness / steps^4.
         self.steps = int(3 + 2 * roughness**0.25)
 
@@ -129,7 +130,7 @@ class Flow:
             delta, move, offset = delta + self.mean, np.zeros(1), np.zeros(1)
             if shifts is not None and force is not None:
                 move, offset = moves.kick(force)
-                offset = offset + self._by_cell(shifts.eta)
+                offset = offset + self._by_cell(gaussian.likelihood.layout.lifted(shifts.eta))
             for _ in range(self.count):
                 proposal, gain = self._trajectory(delta, moves.noise(rng, count), offset)
                 gain = self._by_block(gain)

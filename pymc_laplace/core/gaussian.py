@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from pymc_laplace.core.joint_normal import JointNormal
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.solvers.base import F, Hessian
 from pymc_laplace.core.types import Array, Parameters
@@ -47,10 +48,11 @@ class Gaussian(Generic[F]):
 
         The centre then moves by C times that.
         """
-        pull = -self.row_curvature * shifts.eta
+        layout = self.likelihood.layout
+        pull = -self.row_curvature * layout.lifted(shifts.eta)
         for slopes, shift in zip(self.likelihood.slopes(self.g, 1), shifts.family, strict=True):
-            pull += slopes[1] * shift
-        return self.likelihood.layout.pool(pull)
+            pull += slopes[1] * layout.tiled(shift)
+        return layout.pool(pull)
 
     @cached_property
     def shift(self: "Gaussian[P]") -> Array:
@@ -61,8 +63,9 @@ class Gaussian(Generic[F]):
         """To first order."""
         return self.joint - self.factor.logdet / 2
 
-    def moments(self: "Gaussian[P]") -> tuple[Array, Array]:
-        """The mean and variance of the effects' sum in each row, missing rows included."""
-        spread = self.likelihood.layout.spread
-        mean = self.g + self.factor.prior.predictor(self.shift)
-        return spread(mean), spread(self.factor.variance)
+    def moments(self: "Gaussian[P]") -> JointNormal:
+        """Of the effects' sum in each predictor of each row, missing rows included."""
+        layout = self.likelihood.layout
+        mean = layout.spread(self.g + self.factor.prior.predictor(self.shift))
+        variance = layout.spread(self.factor.variance)
+        return JointNormal(layout.by_predictor(mean), layout.covariances(variance))

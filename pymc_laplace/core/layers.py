@@ -185,6 +185,12 @@ class Layered(EffectSpec):
             roles += [role] * self.layers.count(kind)
         return tuple(roles)
 
+    def count_rows(self, data: Columns) -> int:
+        names = self.data_names[len(self.base.data_names) :]
+        by_layer = regroup(names, (len(INPUTS[layer]) for layer in self.layers))
+        averages = [own for k, own in zip(self.layers, by_layer, strict=True) if k == "weights"]
+        return len(data[averages[-1][0]]) if averages else self.base.count_rows(data)
+
     def build(self, data: Columns, active: Array) -> Structure:
         added = (data[name] for name in self.data_names[len(self.base.data_names) :])
         by_layer = regroup(added, (len(INPUTS[layer]) for layer in self.layers))

@@ -22,6 +22,7 @@ from pymc_laplace.core.indexing import summing
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.importance import BATCH, log_sum
+from pymc_laplace.core.simulate import draw_responses
 from pymc_laplace.core.solvers.base import Hessian, Moves
 from pymc_laplace.core.types import Array, Parameters
 
@@ -123,7 +124,11 @@ class LeftOut:
         # log p(y_i | y_-i). A row's weight is a power of its density.
         self.log_densities = np.where(likelihood.active, values, 0.0)
 
-    def draw_predictors(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator) -> Array:
+        """New responses."""
+        return draw_responses(self.family, self._draw_predictors(rng), rng)
+
+    def _draw_predictors(self, rng: np.random.Generator) -> Array:
         """Each from its distribution given the other rows.
 
         The quantiles come from one joint draw of the effects. So rows that share an effect move

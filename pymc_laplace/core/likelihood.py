@@ -160,6 +160,11 @@ class Likelihood:
     def at_predictor(self, f: Array, order: int) -> list[Array]:
         return self._weigh(self.density.derivatives(f, order))
 
+    def working(self, f: Array) -> tuple[Array, Array]:
+        """The slopes at f and positive weights, for a step of least squares."""
+        _, d1, d2 = self.at_predictor(f, 2)
+        return d1, np.abs(self.layout.uncoupled(d2))
+
     def rows(self, g: Array, order: int) -> list[Array]:
         """Each row's log-density, less its constant, and its derivatives up to `order`."""
         return self.at_predictor(self.predictor(g), order)
@@ -172,16 +177,23 @@ class Likelihood:
         slopes = self.density.slopes(self.predictor(g), order) if self.family.roles else []
         return [self._weigh(values) for values in slopes]
 
+    def through(self, g: Array, D: list[Array], D_bar: dict[int, Array]) -> Array:
+        """The adjoint of g for sum D_bar . D, where D[k] sums a derivative over each cell."""
+        return np.asarray(sum(bar * D[k + 1] for k, bar in D_bar.items()))
+
+    def _through_rows(self, g: Array, rows: list[Array], bars: dict[int, Array]) -> Array:
+        return sum((bar * rows[k + 1] for k, bar in bars.items()), rows[1])
+
     def pullback(
         self, g: Array, rows: list[Array], D_bar: dict[int, Array]
     ) -> tuple[Array, Arrays]:
         """The row adjoints of eta and the family's parameters, for log p(y | g) + sum D_bar . D.
 
-        D[k] is the k-th derivative summed over each cell, and `rows` holds those before summing.
+        `rows` holds the derivatives before they are summed.
         """
         spread = {k: self.layout.spread(bar) for k, bar in D_bar.items()}
 
         def total(d: list[Array]) -> Array:
             return sum((bar * d[k] for k, bar in spread.items()), d[0])
 
-        return total(rows[1:]), tuple(map(total, self.slopes(g, max(D_bar))))
+        return self._through_rows(g, rows, spread), tuple(map(total, self.slopes(g, max(D_bar))))

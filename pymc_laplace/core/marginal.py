@@ -13,6 +13,8 @@ import numpy as np
 
 from pymc_laplace.core.approximations import adapted, approximated, exact_if_cheap, settled
 from pymc_laplace.core.cells import CellLayout
+from pymc_laplace.core.coupled.layout import CoupledLayout
+from pymc_laplace.core.coupled.likelihood import CoupledLikelihood
 from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.errors import Finding, NumericalError
 from pymc_laplace.core.families.base import Family
@@ -79,7 +81,13 @@ class Marginal:
     def __init__(self, spec: Spec, data: Data) -> None:
         self.spec, self.data = spec, data
         self.response = Response(spec.family, data)
-        self.layout = CellLayout(spec.build(data.effects, self.response.active), len(data.y))
+        structures, response = spec.build(data.effects, self.response.active), self.response
+        if spec.family.predictors == 1:
+            self.layout = CellLayout(structures, len(data.y))
+        else:
+            scaled = spec.family.has_scale and response.active.any()
+            unit = float(response.initial[response.active].std()) if scaled else 1.0
+            self.layout = CoupledLayout(structures, len(data.y), unit if unit > 0 else 1.0)
         self.solvers = Solvers(self.layout)
         self._adopt(spec.method)
 
@@ -115,7 +123,7 @@ class Marginal:
     def with_coefficients(self, X: Array) -> Marginal:
         """The restricted likelihood: X beta joins the effects, under a flat prior."""
         other = copy.copy(self)
-        other.layout = CellLayout(self.layout.structures, self.layout.rows, X)
+        other.layout = self.layout.changed(self.layout.structures, X)
         other.solvers = Solvers(other.layout)
         catalog.require(self.spec.method, other.layout, self.spec.family)
         return other
@@ -126,7 +134,7 @@ class Marginal:
             return self
         pairs = zip(priors, self.layout.structures, strict=True)
         other = copy.copy(self)
-        other.layout = CellLayout(tuple(Structure(p, s.design) for p, s in pairs), self.layout.rows)
+        other.layout = self.layout.changed(tuple(Structure(p, s.design) for p, s in pairs))
         other.solvers = Solvers(other.layout)
         return other
 
@@ -161,7 +169,7 @@ class Marginal:
 
     def rivals(self, params: Parameters) -> Finding | None:
         """What to tell of other modes of the effects, which costs about three evaluations."""
-        if self.spec.family.log_concave or not self.layout.structures:
+        if self.spec.family.log_concave or not self.layout.structures or self.is_coupled:
             return None
         if self.spec.method.integrates_cells and self.layout.block_sizes.max() == 1:
             return None
@@ -170,7 +178,18 @@ class Marginal:
             return several_modes(find_mode(self.likelihood(params), prior, None, 1e-4))
         return None
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether its rows have effects in several predictors."""
+        return self.layout.predictors > 1
+
+    def given(self, params: Parameters, effects: Array) -> tuple[Family, Array]:
+        """The family and its argument, with these effects in each predictor."""
+        return self.response.given(params.family).shifted(effects[1:]), params.eta + effects[0]
+
     def likelihood(self, params: Parameters) -> Likelihood:
+        if isinstance(self.layout, CoupledLayout):
+            return CoupledLikelihood(self.response, self.layout, params)
         return Likelihood(self.response, self.layout, params)
 
     @contextmanager
@@ -198,7 +217,7 @@ class Marginal:
             request = Request(params.effects, gradient, start, precision)
             result = self.spec.method.evaluate(self.likelihood(params), self.solvers, request)
             if result.gradient is not None:
-                result = replace(result, gradient=shaped(result.gradient, params))
+                result = replace(result, gradient=self.shaped(result.gradient, params))
             slopes = result.gradient.flat() if result.gradient else []
             if not np.isfinite(result.value + sum(g.sum() for g in slopes)):
                 raise NumericalError("the log-likelihood or its gradient is not finite")
@@ -226,14 +245,16 @@ class Marginal:
             prior = self.solvers.prior(params.effects)
             return self.spec.method.approximate(self.likelihood(params), prior, start, precision)
 
+    def shaped(self, gradient: Parameters, params: Parameters) -> Parameters:
+        """A gradient by entries, in the shapes of the parameters."""
 
-def shaped(gradient: Parameters, params: Parameters) -> Parameters:
-    def by_row(bar: Array, like: Array) -> Array:
-        return bar if like.shape == bar.shape else np.full(like.shape, bar.sum())
+        def by_row(bar: Array, like: Array) -> Array:
+            return bar if like.shape == bar.shape else np.full(like.shape, bar.sum())
 
-    effects = tuple(
-        tuple(np.reshape(bar, p.shape) for bar, p in zip(bars, values, strict=True))
-        for bars, values in zip(gradient.effects, params.effects, strict=True)
-    )
-    family = tuple(map(by_row, gradient.family, params.family))
-    return Parameters(by_row(gradient.eta, params.eta), family, effects)
+        effects = tuple(
+            tuple(np.reshape(bar, p.shape) for bar, p in zip(bars, values, strict=True))
+            for bars, values in zip(gradient.effects, params.effects, strict=True)
+        )
+        folded = self.layout.folded(gradient.eta, gradient.family)
+        eta, *family = map(by_row, folded, (params.eta, *params.family))
+        return Parameters(eta, tuple(family), effects)

@@ -26,8 +26,9 @@ class Mode(Gaussian[Any]):
     @property
     def drift(self) -> Array:
         """To second order, the skewness moves the mean by C (d3 c / 2)."""
-        c, (*_, d3, d4) = self.factor.variance, self.likelihood.cells(self.g, 4)
-        return Faded(self.likelihood.family, d3, d4, c).t3 * c / 2
+        c, D = self.factor.variance, self.likelihood.cells(self.g, 4)
+        trusted = Faded(self.likelihood.family, D[3], D[4], c).w
+        return trusted * self.likelihood.through(self.g, D, {2: c}) / 2
 
 
 class _Point(NamedTuple):
@@ -65,7 +66,10 @@ class _Search:
             if not W.min() < 0:
                 raise
             # Not concave here: climb with the curvature's size in its place.
-            self.factor, exact = self.prior.factor(np.abs(W)), False
+            self.factor, exact = (
+                self.prior.factor(np.abs(self.likelihood.layout.uncoupled(W))),
+                False,
+            )
             return self._past_convexity(x, d1, W), False
         return self.factor.step(x, d1), exact
 
@@ -91,8 +95,7 @@ class _Search:
     def first(self, x: Array, f: Array) -> _Point:
         """One step of weighted least squares, with each row's log-density expanded around f."""
         lik, prior = self.likelihood, self.prior
-        _, d1, d2 = lik.at_predictor(f, 2)
-        g, w = prior.predictor(x), np.abs(d2)
+        (d1, w), g = lik.working(f), prior.predictor(x)
         slope = lik.layout.pool(d1 + w * (f - lik.predictor(g)))
         step, _ = self.step(x, slope, lik.layout.pool(w), exact=False)
         point, zero = self.point(x := x + step, prior.predictor(x)), np.zeros(len(g))

@@ -23,6 +23,7 @@ Kind = Literal[
     "cutpoint",
     "other",
 ]
+DISPERSIONS = ("sigma", "alpha", "phi", "nu")  # a family's dispersion is the first that it has
 
 
 @dataclass(frozen=True)

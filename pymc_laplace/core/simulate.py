@@ -1,5 +1,7 @@
 """Draws from the model: effects, from their prior or given the data, then new responses."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pymc_laplace.core.effects import Structure
@@ -14,14 +16,14 @@ from pymc_laplace.core.types import Array, Arrays
 def draw_effects(
     structures: tuple[Structure, ...],
     params: tuple[Arrays, ...],
-    rng: np.random.Generator,
-    shape: tuple[int, int],
+    streams: Iterable[np.random.Generator],
+    shape: tuple[int, int, int],
 ) -> Array:
-    """The sum of the effects, as draws by rows."""
-    total = np.zeros(shape)
-    for structure, effect_params in zip(structures, params, strict=True):
-        values = structure.prior.draw(structure.design.of_prior(effect_params), rng, shape[0])
-        total += (structure.design.given(effect_params).matrix @ values).T
+    """The sum of the effects, by predictors, by draws, by rows. Each takes one of the `streams`."""
+    (count, draws, rows), total = shape, np.zeros(shape)
+    for structure, own, rng in zip(structures, params, streams, strict=False):
+        values = structure.prior.draw(structure.design.of_prior(own), rng, draws)
+        total += (structure.design.given(own).matrix @ values).reshape(count, rows, draws).mT
     return total
 
 
@@ -29,11 +31,11 @@ def draw_given_data(
     marginal: Marginal, gaussian: Gaussian[SparseHessian], rng: np.random.Generator, draws: int
 ) -> Array:
     """The same, given the data."""
-    if not marginal.layout.structures:
-        return np.zeros((draws, marginal.layout.rows))
+    if not (layout := marginal.layout).structures:
+        return np.zeros((1, draws, layout.rows))
     flow = Flow(marginal, gaussian)
     cells = [flow.draw(rng).g[0] for _ in range(draws)]
-    return marginal.layout.spread(np.array(cells))
+    return layout.by_predictor(layout.spread(np.array(cells)))
 
 
 def draw_responses(family: Family, f: Array, rng: np.random.Generator) -> Array:

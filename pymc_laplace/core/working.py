@@ -4,11 +4,12 @@ Its coefficients have the information M = X' inv(inv(W) + K) X. The restricted l
 profile likelihood less log det(M) / 2.
 """
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from pymc_laplace.core.columns import Combinations
+from pymc_laplace.core.gaussian import Gaussian
 from pymc_laplace.core.likelihood import Likelihood
 from pymc_laplace.core.solvers.base import Hessian, Penalty
 from pymc_laplace.core.types import Array, Parameters
@@ -17,16 +18,23 @@ H = TypeVar("H", bound=Hessian)
 
 
 class WorkingModel(Generic[H]):
-    """The curvatures are taken at the effects g.
+    """The curvatures are taken at the effects of the `mode`, without any between two predictors.
 
-    `states` has a row for each column of X, with the effects that take it up.
+    X has a row for each entry. `states` has one for each column, with the effects that take it up.
     """
 
     def __init__(
-        self, likelihood: Likelihood, g: Array, prior: Penalty[H], X: Combinations
+        self, likelihood: Likelihood, mode: Gaussian[Any], prior: Penalty[H], X: Combinations
     ) -> None:
-        self.likelihood, self.g, self.prior, layout = likelihood, g, prior, likelihood.layout
-        self.X, self.W = X, np.maximum(-likelihood.rows(g, 2)[2], 0)
+        self.likelihood, self.g, self.prior, self.X = likelihood, mode.g, prior, X
+        layout = likelihood.layout
+        self.W = np.maximum(-layout.uncoupled(likelihood.rows(self.g, 2)[2]), 0)
+        self._moving = self.W > 0
+        if layout.predictors > 1:
+            # The others keep their weights. On average a log scale's do not depend on that scale.
+            later = slice(layout.rows, None)
+            self.W[later] = np.maximum(layout.uncoupled(mode.row_curvature), 0)[later]
+            self._moving[later] = False
         self.hessian = prior.factor(layout.pool(self.W))
         self._pulls = X.pooled(self.W, layout)
         self._pulls = self._pulls if X.basis is None else X.basis.T @ self._pulls
@@ -50,7 +58,8 @@ class WorkingModel(Generic[H]):
         adjoint.curvature()
         state, cells = np.zeros(self.prior.size), np.zeros(len(self.g))
         effects = adjoint.finish(state, cells, cells, state)
-        family = tuple(-slopes[2] * (self.W > 0) for slopes in likelihood.slopes(self.g, 2))
+        curvatures = (slopes[2] for slopes in likelihood.slopes(self.g, 2))
+        family = tuple(-likelihood.layout.uncoupled(d2) * self._moving for d2 in curvatures)
         if family:
             residuals = (self.X @ vectors.T).T - likelihood.layout.spread(vectors @ self._taken)
             W_bar = weights @ residuals**2

@@ -24,9 +24,17 @@ from pymc_laplace.declaring.coding import Coding, Linear
 from pymc_laplace.declaring.effect import DeclaredEffect, Effect, check_effects
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm, check_family
 from pymc_laplace.declaring.op import MarginalLikelihood
-from pymc_laplace.declaring.record import Predictor, Record
+from pymc_laplace.declaring.predictor import Predictor
+from pymc_laplace.declaring.record import Record, RecordedPredictor
 from pymc_laplace.declaring.refusals import validate
-from pymc_laplace.declaring.variable import GLMMRV, glmm_variable, record_of
+from pymc_laplace.declaring.submodels import Submodel, members_of, submodels_from
+from pymc_laplace.declaring.variable import (
+    GLMMRV,
+    glmm_variable,
+    is_glmm,
+    record_of,
+    tied_to_earlier,
+)
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import as_index, check_row_order, is_default, row_labels
 from pymc_laplace.tensors.probe import free_inputs, probe
@@ -50,7 +58,8 @@ class GLMM(Distribution):
         The fixed part of the predictor, on the link scale and with any offset. A scalar serves
         every row.
     effects
-        A dict from names to effects, such as `pml.Field` and `pml.Grouped`. It may be empty.
+        A dict from names to effects, such as `pml.Field` and `pml.Grouped`. It may be empty. For
+        effects in a parameter of the family see `Predictor`, and for one in two GLMMs `Shared`.
     method
         How to integrate. `"auto"` takes the cheapest method that is accurate for the data. The
         others are `"laplace"`, `"laplace2"`, `"ep"`, `"ela"`, `"quadrature"`, or an instance of
@@ -146,15 +155,22 @@ class GLMM(Distribution):
             raise NotImplementedError(
                 "The log-probability of a GLMM takes one vector of responses."
             )
-        terms = []
-        for submodel in tag.tag.record.filled(tensors).submodels(pt.cast(value, "float64")):
-            op = MarginalLikelihood(submodel.spec)
-            terms.append(op(*submodel.data.flat(), *submodel.parameters.flat())[0])
+        record, terms = tag.tag.record.filled(tensors), []
+        earlier = [m for e in record.earlier for m in members_of(e.record, pt.cast(e.y, "float64"))]
+        for submodel in submodels_from([*earlier, *members_of(record, pt.cast(value, "float64"))]):
+            # p(y | earlier) = p(y, earlier) / p(earlier)
+            given = [member for member in submodel.members if member in earlier]
+            if len(given) < len(submodel.members):
+                terms += [_loglik(submodel), *(-_loglik(part) for part in submodels_from(given))]
         return reduce(add, terms)
 
     def support_point(rv: TensorVariable, *args: Any) -> TensorVariable:
         record = record_of(rv)
         return pt.cast(record.family.support_point(record.predictors["eta"].fixed), rv.dtype)
+
+
+def _loglik(submodel: Submodel) -> Any:
+    return MarginalLikelihood(submodel.spec)(*submodel.data.flat(), *submodel.parameters.flat())[0]
 
 
 def add_glmm(
@@ -185,10 +201,13 @@ def add_glmm(
         rows = model.dim_lengths[dims[0]]
     record, dtype = _record(family, eta, effects, method, weights, y, rows)
     predictors = {key: replace(p, linear=linear.get(key)) for key, p in record.predictors.items()}
-    rv = glmm_variable(replace(record, predictors=predictors, coding=coding), dtype)
-    _check_names(model, name, dims or (), [*effects, *family._effects])
+    every = [*effects.items(), *family._effects]
+    seeds = {e._effect.shared.token: e._seed for _, e in every if e._effect.shared}
+    record = replace(record, predictors=predictors, coding=coding, seeds=seeds)
+    rv = glmm_variable(tied_to_earlier(record, model), dtype)
+    _check_names(model, name, dims or (), record.effects)
     indexes = row_labels(observed=observed, eta=eta, weights=weights) | family._row_labels
-    for label, effect in {**effects, **family._effects}.items():
+    for label, effect in every:
         indexes |= {f"{key} of {label!r}": index for key, index in effect._row_labels.items()}
     if dims and not is_default(coords := model.coords.get(dims[0]) or ()):
         indexes[f"the dimension {dims[0]!r}"] = as_index(coords)
@@ -231,15 +250,37 @@ def _name_taken(effect: str) -> ValueError:
     )
 
 
-def _check_names(model: pm.Model, name: str, dims: Any, effects: list[str]) -> None:
+def _are_shared(first: Effect, second: Effect) -> bool:
+    return bool(first.shared and second.shared and first.shared.token == second.shared.token)
+
+
+def _check_names(model: pm.Model, name: str, dims: Any, effects: Mapping[str, Effect]) -> None:
     taken = {*model.named_vars, *model.dim_lengths, *dims, name, "chain", "draw"}
     for rv in model.basic_RVs:
-        if isinstance(rv.owner.op, GLMMRV):
-            taken.update(rv.owner.op.record.effects)
+        for key, other in rv.owner.op.record.effects.items() if is_glmm(rv) else ():
+            if key not in effects or not _are_shared(effects[key], other):
+                taken.add(key)
     for effect in effects:
         if effect in taken or model.name_for(effect) in taken:
             raise _name_taken(effect)
-        taken.add(effect)
+
+
+def _uses(
+    effects: Mapping[str, DeclaredEffect], predictor: str, every: dict[str, Effect]
+) -> tuple[str, ...]:
+    """Add them to those of the record, and give their names there."""
+    names = []
+    for name, declared in effects.items():
+        effect, key = declared._effect, name
+        if effect.shared:
+            effect = replace(effect, shared=replace(effect.shared, name=name))
+        if name in every and _are_shared(effect, every[name]):
+            key = f"{name}_{predictor}"
+        if key in every:
+            raise _name_taken(key)
+        every[key] = effect
+        names.append(key)
+    return tuple(names)
 
 
 def _record(
@@ -254,29 +295,39 @@ def _record(
     """From checked arguments, with the dtype of the responses."""
     check_family(family)
     check_effects(effects)
-    if twice := [name for name in effects if name in family._effects]:
-        raise _name_taken(twice[0])
+    if isinstance(eta, Predictor):
+        raise TypeError(
+            "A Predictor is for the family's parameters. Pass `eta` and `effects` here."
+        )
     eta = inputs.column_tensor(eta, "eta")
     weights = inputs.column_tensor(1 if weights is None else weights, "weights")
-    every = {name: effect._effect for name, effect in {**effects, **family._effects}.items()}
+    used = [effect._effect for _, effect in (*effects.items(), *family._effects)]
     # The rows follow the predictors before the responses, so new predictors give new draws.
-    per_row = [*map(_outermost, every.values()), eta, *family._inputs, weights]
+    per_row = [
+        *map(_outermost, used),
+        *(effect.by_row for effect in used),
+        eta,
+        *family._inputs,
+        weights,
+    ]
     length, responses = _row_count(per_row, y, rows)
 
     family = family._for(responses)
     values = dict(zip(distinct_names(family._form.input_names), family._inputs, strict=True))
-    predictors = {"eta": Predictor(eta, tuple(effects))}
+    every: dict[str, Effect] = {}
+    predictors = {"eta": RecordedPredictor(eta, _uses(effects, "eta", every))}
     for name, added in family._predictors.items():
-        predictors[name] = Predictor(values.pop(name), tuple(added))
+        uses = _uses(added._effects, name, every)
+        predictors[name] = RecordedPredictor(values.pop(name), uses, family._links[name])
     record = Record(family._form, values, weights, predictors, every, resolve(method))
     if any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in free_inputs(record.values())):
         raise ValueError(f"The GLMM depends on a pm.Minibatch. {_NO_BATCHES}")
-    for submodel in record.submodels():
+    for member in members_of(record):
         if responses is not None:
-            validate(submodel, responses)
-        if submodel.eta.ndim == 0 or submodel.eta.type.shape[0] == 1:
-            fixed = pt.broadcast_to(submodel.eta, (length,))
-            predictors[submodel.predictor] = replace(predictors[submodel.predictor], fixed=fixed)
+            validate(Submodel((member,)), responses)
+        if member.eta.ndim == 0 or member.eta.type.shape[0] == 1:
+            fixed = pt.broadcast_to(member.eta, (length,))
+            predictors[member.predictor] = replace(predictors[member.predictor], fixed=fixed)
     return replace(record, predictors=predictors), _dtype(record.form, y, responses)
 
 

@@ -45,6 +45,18 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class Sharing:
+    """Effects with one `token` have the same values, which their first so many `layers` make.
+
+    `name` is the user's for this use. The record needs another if the GLMM has it twice.
+    """
+
+    token: str
+    layers: int
+    name: str = ""
+
+
+@dataclass(frozen=True)
 class Effect:
     """`layers` run from the inside out. Its values are tensors, arrays, or None on the Op."""
 
@@ -53,6 +65,24 @@ class Effect:
     inputs: Mapping[str, Value]
     parameters: Mapping[str, Value]
     layers: tuple[Layer, ...] = ()
+    shared: Sharing | None = None
+
+    @property
+    def inner(self) -> Effect:
+        """Without the layers that only one use of a shared effect has."""
+        count = self.shared.layers if self.shared else len(self.layers)
+        outer = self.layers[count:]
+        inputs = {k: v for k, v in self.inputs.items() if all(k not in own.inputs for own in outer)}
+        kept = {
+            k: v for k, v in self.parameters.items() if all(k != own.parameter for own in outer)
+        }
+        return replace(self, inputs=inputs, parameters=kept, layers=self.layers[:count])
+
+    @property
+    def by_row(self) -> Value:
+        """The input that has its rows, whatever is averaged within."""
+        averages = self.layers_of("weights")
+        return self.inputs[averages[-1].input if averages else self.form.placing]
 
     def mapped(self, function: Callable[[Value], Value]) -> Effect:
         inputs = {name: function(value) for name, value in self.inputs.items()}
@@ -214,6 +244,8 @@ class Effect:
 
 class DeclaredEffect:
     """What users call. `columns` are its arguments that have a row for each row."""
+
+    _seed: Value = None  # of a shared one: the random number from which all GLMMs draw its values
 
     def __init__(
         self,

@@ -15,9 +15,10 @@ from pytensor.tensor.variable import TensorVariable
 from scipy.special import logit
 
 from pymc_laplace.core.families.base import Family
-from pymc_laplace.core.types import Array
+from pymc_laplace.core.types import Array, Value, distinct_names
 from pymc_laplace.declaring.coding import Reader
 from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import row_labels
@@ -61,18 +62,32 @@ class FamilyForm(Family):
 
 
 class DeclaredFamily:
-    # The effects of each input that is a predictor
-    _predictors: Mapping[str, Mapping[str, DeclaredEffect]] = MappingProxyType({})
+    _predictors: Mapping[str, Predictor] = MappingProxyType({})  # by the inputs they stand for
 
     def __init__(self, form: FamilyForm, *values: Any) -> None:
-        """`values` are those of the form's data, and then of its parameters."""
-        pairs = list(zip(form.input_names, values, strict=True))
+        """`values` are those of the form's data, and then of its parameters or their predictors."""
+        keys = distinct_names(form.input_names)
+        given = dict(zip(keys, values, strict=True))
+        self._predictors = {key: v for key, v in given.items() if isinstance(v, Predictor)}
+        if data := [key for key in keys[: len(form.data_names)] if key in self._predictors]:
+            raise TypeError(f"`{data[0]}` must be data, and a Predictor stands for a parameter.")
+        roles = dict(zip(keys[len(form.data_names) :], form.roles, strict=True))
+        self._links = {key: p._link_for(roles[key]) for key, p in self._predictors.items()}
+        given |= {key: predictor._eta for key, predictor in self._predictors.items()}
+        pairs = list(zip(form.input_names, given.values(), strict=True))
         self._form, self._row_labels = form, row_labels(**dict(pairs))
         self._inputs = [inputs.column_tensor(value, name) for name, value in pairs]
 
     @property
-    def _effects(self) -> dict[str, DeclaredEffect]:
-        return {name: e for effects in self._predictors.values() for name, e in effects.items()}
+    def _arguments(self) -> list[Any]:
+        """Its inputs, as another family that is built on it takes them."""
+        pairs = zip(distinct_names(self._form.input_names), self._inputs, strict=True)
+        return [self._predictors[k]._with(v) if k in self._predictors else v for k, v in pairs]
+
+    @property
+    def _effects(self) -> list[tuple[str, DeclaredEffect]]:
+        """With their names."""
+        return [pair for p in self._predictors.values() for pair in p._effects.items()]
 
     @property
     def _filled(self) -> FamilyForm:
@@ -80,7 +95,7 @@ class DeclaredFamily:
 
     def _tensors(self) -> list[TensorVariable]:
         """Behind which are all its data and variables."""
-        effects = (effect._effect for effect in self._effects.values())
+        effects = (effect._effect for _, effect in self._effects)
         return [*self._inputs, *(v for effect in effects for v in effect.parameters.values())]
 
     def _mapped(self, change: Callable[[TensorVariable], TensorVariable]) -> "DeclaredFamily":
@@ -88,6 +103,12 @@ class DeclaredFamily:
         other = copy.copy(self)
         other._inputs, other._row_labels = list(map(change, self._inputs)), {}
         return other
+
+    def _modelled(self, name: str, predictor: Predictor) -> "DeclaredFamily":
+        """With a predictor in the place of this parameter."""
+        keys = distinct_names(self._form.input_names)
+        values = dict(zip(keys, self._arguments, strict=True)) | {name: predictor}
+        return DeclaredFamily(self._form, *values.values())
 
     def _coded(self, observed: Any) -> Any:
         """The responses as numbers, if it has its own way to read them."""
@@ -123,7 +144,7 @@ class FormulaFamily:
 
     names: ClassVar[tuple[str, ...]] = ()
     form: ClassVar[type[FamilyForm]] = FamilyForm  # type: ignore[type-abstract]
-    options: ClassVar[tuple[str, ...]] = ()  # that it takes: "trials"
+    options: ClassVar[tuple[str, ...]] = ()  # that it takes: "trials", "dispersion" or "se"
 
     priors: Priors
     frame: pd.DataFrame
@@ -134,6 +155,8 @@ class FormulaFamily:
     link: str | None
     has_zero_formula: bool
     given: DeclaredFamily | None
+    se: Reader | None
+    modelled: Callable[[float], Predictor] | None  # declares a dispersion near a typical value
     note: str | None = None  # on how it has read the responses
 
     def __init_subclass__(cls) -> None:
@@ -168,6 +191,15 @@ class FormulaFamily:
         """The family, with a variable for each of its parameters."""
         raise NotImplementedError
 
+    def dispersion(self, name: str, typical: float) -> Value:
+        return self.modelled(typical) if self.modelled else self.priors.positive(name, typical)
+
+    def sigma(self, unit: float) -> Value:
+        """A dispersion that is a standard deviation in this unit."""
+        if self.modelled:
+            return self.modelled(unit)
+        return self.priors.sd("sigma", self.priors.unit / unit)
+
     def adapt(self, family: DeclaredFamily) -> DeclaredFamily:
         """The user's own family, as these responses need it."""
         return family
@@ -194,8 +226,8 @@ class FamilyPattern:
     distribution: type
     family: Callable[..., DeclaredFamily]
     arguments: Callable[..., Sequence[TensorVariable]]
-    # exp(f) from the Op's parameters, for a response whose effects all lie in its zeros
-    exp_predictor: Callable[..., TensorVariable] | None = None
+    # The inverse link of f from the Op's parameters, for a response whose effects all lie elsewhere
+    mean: Callable[..., TensorVariable] | None = None
 
     def __post_init__(self) -> None:
         FAMILY_PATTERNS.append(self)

@@ -17,7 +17,7 @@ from pymc_laplace.core.likelihood import check_length
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.record import Submodel
+from pymc_laplace.declaring.submodels import Submodel
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources, free_inputs, probe
 

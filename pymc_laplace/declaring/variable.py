@@ -1,11 +1,13 @@
 """The random variable behind `GLMM`, and its draws."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from math import prod
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
@@ -21,7 +23,8 @@ from pymc_laplace.core.simulate import draw_effects
 from pymc_laplace.core.threads import blas_threads
 from pymc_laplace.core.types import Array, Frozen, freeze, thaw
 from pymc_laplace.declaring import backends
-from pymc_laplace.declaring.record import Record, Submodel
+from pymc_laplace.declaring.record import Earlier, Record
+from pymc_laplace.declaring.submodels import Submodel, members_of
 
 
 @lru_cache(maxsize=4)  # predictive sampling draws from the same design thousands of times
@@ -31,14 +34,19 @@ def _structures(spec: Spec, rows: int, effects: tuple[Frozen, ...]) -> tuple[Str
     return tuple(Structure(p, s.design) for p, s in zip(priors, declared, strict=True))
 
 
-def _draw(submodel: Submodel, rng: np.random.Generator) -> Array:
+def _draw(submodel: Submodel, rng: np.random.Generator, seeds: Mapping[str, Any]) -> Array:
     rows, family = len(submodel.eta), submodel.family
     structures = _structures(submodel.spec, rows, tuple(map(freeze, submodel.data.effects)))
     for name, values in zip(family.data_names, family.data, strict=True):
         check_length(name, values, rows)
+    streams = (
+        np.random.default_rng(int(seeds[effect.shared.token])) if effect.shared else rng
+        for effect in submodel.effects.values()
+    )
     with blas_threads(large=False):
-        effects = draw_effects(structures, submodel.parameters.effects, rng, (1, rows))
-    return family.draw(submodel.eta + effects[0], rng)
+        shape = family.predictors, 1, rows
+        first, *others = draw_effects(structures, submodel.parameters.effects, streams, shape)[:, 0]
+    return family.shifted(others).draw(submodel.eta + first, rng)
 
 
 @backends.called_back
@@ -59,8 +67,10 @@ class GLMMRV(RandomVariable):
     def draw(self, seed: int, inputs: Sequence[Any]) -> Array:
         """One draw of the responses, with new effects."""
         rng, (_, *values) = np.random.default_rng(seed), map(np.asarray, inputs)
-        draws = (_draw(submodel, rng) for submodel in self.record.filled(values).submodels())
-        return np.asarray(prod(draws))
+        record = self.record.filled(values)
+        tokens = (effect.shared.token for effect in record.effects.values() if effect.shared)
+        seeds = record.seeds or {token: rng.integers(2**62) for token in tokens}
+        return np.asarray(prod(_draw(Submodel((m,)), rng, seeds) for m in members_of(record)))
 
     def rng_fn(self, rng: np.random.Generator, *args: Any) -> Array:  # type: ignore[override]
         *inputs, size = args
@@ -102,7 +112,29 @@ def glmm_variable(record: Record, dtype: str, size: Any = None, rng: Any = None)
     return Apply(op, [rng, NoneConst, *tensors], [rng.type(), responses()]).default_output()
 
 
+def is_glmm(rv: TensorVariable) -> bool:
+    return isinstance(rv.owner.op, GLMMRV)
+
+
 def record_of(rv: TensorVariable) -> Record:
-    """With the tensors that the variable has now."""
+    """With the tensors that the variable has now, and apart from any earlier GLMMs."""
     _, *tensors = rv.owner.op.dist_params(rv.owner)
-    return rv.owner.op.record.filled(tensors)
+    return replace(rv.owner.op.record.filled(tensors), earlier=())
+
+
+def tied_to_earlier(record: Record, model: pm.Model) -> Record:
+    """With the model's GLMMs that its shared effects lead to, directly or through others."""
+    variables = (v for v in model.named_vars.values() if v in model.basic_RVs)
+    records = {rv: record_of(rv) for rv in variables if is_glmm(rv)} if record.seeds else {}
+    tokens = set(record.seeds)
+    for _ in records:
+        tokens.update(*(r.seeds for r in records.values() if tokens & r.seeds.keys()))
+    tied = {rv: other for rv, other in records.items() if tokens & other.seeds.keys()}
+    for rv, other in tied.items():
+        if other.method != record.method:
+            raise ValueError(
+                f"GLMMs that share an effect are one integral, and so need one method. {rv.name!r} "
+                f"has {other.method.name!r}, and this one {record.method.name!r}."
+            )
+    earlier = (Earlier(replace(other, seeds={}), rv) for rv, other in tied.items())
+    return replace(record, earlier=tuple(earlier))

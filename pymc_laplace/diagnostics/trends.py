@@ -19,6 +19,8 @@ COPIES = 20  # whose slopes are compared, at two solves each
 def missing_trends(solution: Solution) -> Iterator[Finding]:
     predictor = solution.problem.predictor
     for t, marginal in enumerate(solution.problem.marginals):
+        if marginal.is_coupled:  # the score below is for the coefficients of one predictor
+            continue
         effects = marginal.spec.names, marginal.layout.structures, solution.params[t].effects
         for name, structure, params in zip(*effects, strict=True):
             if not structure.prior.base.lacks_trend:

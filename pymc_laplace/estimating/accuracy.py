@@ -14,6 +14,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.fading import term_sizes
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.base import Result
+from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.methods.laplace2 import Laplace2
 from pymc_laplace.core.types import Array, Parameters
@@ -30,6 +31,7 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.information import Score
 
 NEAR = 0.01  # a gain that is left, in log-likelihood: a step of a seventh of a standard error
+SCREEN = 100  # draws of ELA, where it stands in for the second order
 VANISHED = 9.0  # a standard deviation this far below its start, in logarithms, is zero
 
 
@@ -195,12 +197,13 @@ def may_be_biased(solution: Solution, tolerance: float) -> bool:
     with np.errstate(all="ignore"):
         pairs = zip(function.results, rough, strict=True)
         sizes = [term_sizes(result.gaussian).sum() for result, marked in pairs if marked]
-    if sum(sizes) < tolerance / 4:  # so small a term cannot tilt the likelihood that far
+    # So small a term cannot tilt the likelihood that far, unless it lacks mixed derivatives.
+    if sum(sizes) < tolerance / 4 and not any(m.is_coupled for m in marginals):
         return False
     if any(m.spec.family.smoothness < Laplace2.derivatives for m in marginals):
         return True
     second = [
-        m.with_method(Laplace2("diagonal")) if k else m
+        m.with_method(ELA(SCREEN) if m.is_coupled else Laplace2("diagonal")) if k else m
         for m, k in zip(marginals, rough, strict=True)
     ]
     problem = estimator.counted.with_marginals(second)

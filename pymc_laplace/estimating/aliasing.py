@@ -1,4 +1,4 @@
-"""Combinations of coefficients that change no fitted row, in `eta` or in the log odds of a zero."""
+"""Combinations of coefficients that change no fitted row, in `eta` or in another predictor."""
 
 from functools import cached_property
 
@@ -18,6 +18,7 @@ class Aliasing:
             (t, k)
             for t, k in self.locations.slots
             if self.graph.submodels[t].family.roles[k].kind == "logit"
+            or k in self.graph.submodels[t].links
         ]
         tensors = self.graph.expressions
         behind = self.graph.reaching([tensors[t].family[k] for t, k in self.odds])

@@ -14,7 +14,6 @@ import numpy as np
 
 from pymc_laplace.core.e_step import CompleteData, EStep
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.methods.base import Result
 from pymc_laplace.core.methods.separable import inversion_refusal
 from pymc_laplace.core.types import Array
@@ -49,12 +48,12 @@ class _Complete(Function):
     def __call__(self, z: Array) -> tuple[float, Array]:
         total, slope = self.graph.extra_terms(z)
         gradients = []
-        for sample, params, base in zip(
-            self.samples, self.graph.parameters(z), self.bases, strict=True
+        for marginal, sample, params, base in zip(
+            self.graph.marginals, self.samples, self.graph.parameters(z), self.bases, strict=True
         ):
             _, value, gradient = sample.evaluate(params, base)
             total += value
-            gradients.append(shaped(gradient, params))
+            gradients.append(marginal.shaped(gradient, params))
         if not np.isfinite(total):
             raise NumericalError("the complete log-likelihood is not finite")
         return total, slope + self.graph.pullback(z, gradients)
@@ -187,6 +186,8 @@ def _groups(samples: Sequence[CompleteData], count: int) -> list[list[CompleteDa
 
 def _require(problem: Problem, settings: Settings) -> None:
     reasons = [inversion_refusal(m.layout) for m in problem.marginals]
+    if any(marginal.is_coupled for marginal in problem.marginals):
+        reasons.append("it takes effects in one predictor only")
     if settings.reml:
         reasons.append("it maximises the likelihood, and has no restricted form")
     if reason := next(filter(None, reasons), None):

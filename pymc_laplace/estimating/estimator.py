@@ -73,7 +73,8 @@ class Estimator:
         """With the methods that have the least Monte Carlo noise, of those that work at z."""
         marginals, parameters = [], self.problem.graph.parameters(z)
         for marginal, params in zip(self.counted.marginals, parameters, strict=True):
-            *preferred, last = map(marginal.with_method, marginal.spec.method.for_hessian())
+            methods = (m for m in marginal.spec.method.for_hessian() if not marginal.refusal(m))
+            *preferred, last = map(marginal.with_method, methods)
             marginals.append(next((m for m in preferred if _evaluates(m, params)), last))
         return self.counted.with_marginals(marginals)
 

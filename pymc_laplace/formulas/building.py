@@ -13,18 +13,19 @@ import pytensor
 from pymc_laplace.core.errors import warn
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.core.types import Array
-from pymc_laplace.declaring.coding import Coding
+from pymc_laplace.declaring.coding import Coding, Linear, Reader
 from pymc_laplace.declaring.distribution import add_glmm
 from pymc_laplace.declaring.effect_readers import FORMULA_EFFECTS
 from pymc_laplace.declaring.family import DeclaredFamily, FormulaFamily
 from pymc_laplace.declaring.observed import coding_of
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.formulas import frames
 from pymc_laplace.formulas.columns import Numbers
 from pymc_laplace.formulas.model import FormulaModel
 from pymc_laplace.formulas.own_families import adopted
 from pymc_laplace.formulas.predictors import LinearPredictor
-from pymc_laplace.formulas.responses import LeftSide, find_family
+from pymc_laplace.formulas.responses import LeftSide, check_option, find_family
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Code, Side, parse
 from pymc_laplace.formulas.text import misreadings
@@ -45,6 +46,8 @@ def from_formula(
     method: str | Method = "auto",
     *,
     zero: str | None = None,
+    dispersion: str | None = None,
+    se: str | None = None,
     link: str | None = None,
     weights: str | None = None,
     context: Mapping[str, Any] | None = None,
@@ -71,9 +74,17 @@ def from_formula(
     zero
         A formula for the log odds of an extra zero, as glmmTMB's `ziformula`. A family of
         counts becomes zero-inflated, and `"gamma"`, `"lognormal"` and `"beta"` become hurdles.
+        `"~ ."` stands for the terms of `formula`, without its offsets.
+    dispersion
+        A formula for the log of the family's `sigma`, `alpha`, `phi` or `nu`, as glmmTMB's
+        `dispformula`. Like `zero`, it may have effects.
+    se
+        The column of the known standard errors of normal responses, as in a meta-analysis. They
+        take the place of `sigma`.
     link
         `"logit"`, `"probit"` or `"cloglog"` for successes and ranks, and `"identity"`, `"log"` or
-        `"inverse"` for `"normal"` and `"gamma"`. Any other family takes only its own.
+        `"inverse"` for `"normal"` and `"gamma"`. Any other family takes only its own. With
+        `"poisson"`, a hurdle has the Poisson link of `Hurdle`, and `zero` models its log numbers.
     weights
         The column that holds the `weights` of `GLMM`. Beside a binomial proportion, it holds the
         trials.
@@ -95,13 +106,27 @@ def from_formula(
     """
     if (frame := as_frame(from_dict(data) if isinstance(data, Mapping) else data)) is None:
         raise TypeError(f"`data` must be a DataFrame, not {type(data).__name__}.")
-    if not isinstance(priors, Mapping | None) or not isinstance(weights, str | None):
-        raise TypeError("`priors` must be a dict by name, and `weights` the name of a column.")
+    if not isinstance(priors, Mapping | None):
+        raise TypeError("`priors` must be a dict by name.")
+    for argument, column in {"weights": weights, "se": se}.items():
+        if not isinstance(column, str | None):
+            raise TypeError(f"`{argument}` must be the name of a column.")
     load_parts()
     outer = pm.Model.get_context(error_if_none=False)
     objects = {"SPDE": SPDE, "Vecchia": Vecchia, **(context or {})}
     call = Call(
-        formula, frame, family, dict(priors or {}), method, zero, link, weights, objects, outer
+        formula,
+        frame,
+        family,
+        dict(priors or {}),
+        method,
+        zero=zero,
+        dispersion=dispersion,
+        se=se,
+        link=link,
+        weights=weights,
+        context=objects,
+        outer=outer,
     )
     model = call.declare(legacy=False)
     for note in getattr(coding_of(model), "notes", ()):
@@ -119,6 +144,8 @@ class Call:
     priors: dict[str, Any]
     method: str | Method
     zero: str | None
+    dispersion: str | None
+    se: str | None
     link: str | None
     weights: str | None
     context: dict[str, Any]
@@ -143,20 +170,58 @@ class _Builder:
         self.left = LeftSide(left, self.scope)
         self.kind, self.zeros = find_family(call.family, call.link, self.left.trials is not None)
         self.predictors = {"eta": LinearPredictor(right, self.scope, "eta")}
-        if logit_psi := self._zero_predictor():
-            self.predictors["logit_psi"] = logit_psi
+        self._add_dispersion(right)
+        self._add_zeros(right)
+        self.linear: dict[str, Linear] = {}  # of the predictors that have been declared
         self._read_data()
 
     def _parse(self, formula: str) -> tuple[Code | None, Side]:
         return parse(formula, self.scope.columns, {*FORMULA_EFFECTS, "offset"}, self.scope.legacy)
 
-    def _zero_predictor(self) -> LinearPredictor | None:
-        """None for `~ 0`, as in glmmTMB."""
-        formula = self.zeros.default_formula if self.call.zero is None else self.call.zero
+    def _further(self, formula: str, argument: str, main: Side) -> Side:
         left, right = self._parse(formula)
-        predictor = LinearPredictor(right, self.scope, "logit_psi", "zero_", sign=-1)
-        self.zeros.check(formula, left is not None, bool(predictor.terms), predictor.is_empty)
-        return None if predictor.is_empty else predictor
+        if left is not None:
+            raise ValueError(f"`{argument}` takes no response. Write it as '~ x'.")
+        return right.after(main)
+
+    def _add_dispersion(self, main: Side) -> None:
+        call = self.call
+        if call.se is not None:
+            check_option(self.kind, call.family, "se")
+        if call.dispersion is None:
+            return
+        check_option(self.kind, call.family, "dispersion")
+        if call.se is not None:
+            raise ValueError(
+                "`se` and `dispersion` both set sigma. For more variation than `se`, add an effect "
+                "for each row, as (1 | study). For a multiple of it, write "
+                f"dispersion='~ 1 + offset(log({call.se}))' alone."
+            )
+        name = self.kind.form.dispersion_name()
+        side = self._further(call.dispersion, "dispersion", main)
+        self.predictors[name] = LinearPredictor(side, self.scope, name, "dispersion_")
+        if self.predictors[name].is_empty:
+            raise ValueError(
+                f"dispersion={call.dispersion!r} has no term. To fix the dispersion, pass "
+                f"priors={{{name!r}: value}}. For glmmTMB's model without residuals, leave out the "
+                "effect that has a level for each row, or fix sigma at a small value."
+            )
+
+    def _add_zeros(self, main: Side) -> None:
+        """`~ 0` means none, as in glmmTMB."""
+        zeros = self.zeros
+        formula = zeros.default_formula if self.call.zero is None else self.call.zero
+        side = self._further(formula, "zero", main)
+        predictor = LinearPredictor(side, self.scope, zeros.predictor, "zero_", zeros.sign)
+        zeros.check(formula, predictor.is_empty)
+        if not predictor.is_empty:
+            self.predictors[zeros.predictor] = predictor
+        if zeros.link == "poisson" and self.predictors["eta"].offsets:
+            warn(
+                "Under the Poisson link the formula is the log weight of a group, so its offset "
+                "does not change the chance of a catch. An area swept multiplies the numbers, as "
+                "in sdmTMB: move it to zero='~ . + offset(log(area))'."
+            )
 
     def _read_data(self) -> None:
         """`table` has the columns that it needs, and `frame` the `kept` rows of those."""
@@ -165,7 +230,7 @@ class _Builder:
         if not legacy and self.left.code.name in alone:
             raise ValueError(f"The response {self.left.code.label} is a term of the formula too.")
         needed = [*self.left.columns, *(name for p in predictors for name in p.columns)]
-        needed = list(dict.fromkeys([*needed, call.weights] if call.weights else needed))
+        needed = list(dict.fromkeys([*needed, *filter(None, [call.weights, call.se])]))
         frames.check_columns(call.data, needed, "`data`")
         self.table = call.data[needed]
         self.frame, self.kept, self.notes = _complete(self.table, self.scope)
@@ -189,13 +254,10 @@ class _Builder:
             centre, priors.unit = reading.typical()
             priors.responses = reading.y
             eta = self.predictors["eta"].declare(self.frame, priors, centre)
-            linear, priors.mean_eta = {"eta": eta.linear}, eta.mean
+            self.linear["eta"], priors.mean_eta = eta.linear, eta.mean
             family = reading.declare() if given is None else reading.adapt(given)
-            if "logit_psi" in self.predictors:
-                priors.unit = priors.unit if priors.legacy else 1.0  # of log odds
-                logit_psi = self.predictors["logit_psi"].declare(self.frame, priors, 0.0)
-                linear["logit_psi"] = logit_psi.linear
-                family = self.zeros.modelled(family, logit_psi.fixed, logit_psi.effects)
+            if self.zeros.predictor in self.predictors:
+                family = self.zeros.modelled(family, self._declare(self.zeros.predictor, priors, 0))
             else:
                 family = self.zeros.left_out(family, reading.observed(), name)
             priors.refuse_unused()
@@ -209,28 +271,53 @@ class _Builder:
                 observed=reading.observed(),
                 dims=priors.rows,
                 coding=self._coding(priors),
-                linear=linear,
+                linear=self.linear,
             )
         return model
 
+    def _declare(
+        self, name: str, priors: Priors, centre: float, link: str = "identity"
+    ) -> Predictor:
+        """One of the further predictors, which as a logarithm or log odds has no unit."""
+        unit, priors.unit = priors.unit, priors.unit if priors.legacy else 1.0
+        declared = self.predictors[name].declare(self.frame, priors, centre)
+        self.linear[name], priors.unit = declared.linear, unit
+        return Predictor(declared.fixed, declared.effects, link)
+
     def _read_response(self, priors: Priors, given: DeclaredFamily | None) -> FormulaFamily:
-        left, weights = self.left, self.call.weights
+        left, call = self.left, self.call
+
+        def column(name: str | None) -> Reader | None:
+            return None if name is None else Numbers(Code(f"`{name}`"), self.scope).reader
+
+        def modelled(typical: float) -> Predictor:
+            return self._declare(self.kind.form.dispersion_name(), priors, np.log(typical), "log")
+
         return self.kind(
             priors,
             self.frame,
             response=left.values.reader,
             factor=left.factor(self.frame),
             trials=left.trials.reader if left.trials else None,
-            weights=None if weights is None else Numbers(Code(f"`{weights}`"), self.scope).reader,
-            link=self.call.link,
-            has_zero_formula="logit_psi" in self.predictors,
+            weights=column(call.weights),
+            link=None if self.zeros.link == "poisson" else call.link,
+            has_zero_formula=self.zeros.predictor in self.predictors,
             given=given,
+            se=column(call.se),
+            modelled=None if call.dispersion is None else modelled,
         )
 
     def _coding(self, priors: Priors) -> Coding:
-        title = self.call.formula
-        if "logit_psi" in self.predictors:
-            title += f", with zeros ~ {(self.call.zero or '1').lstrip('~ ')}"
+        call, further = self.call, []
+        if self.zeros.predictor in self.predictors:
+            part = "log numbers" if self.zeros.link == "poisson" else "zeros"
+            further.append(f"{part} ~ {(call.zero or '1').lstrip('~ ')}")
+        if call.dispersion is not None:
+            name = self.kind.form.dispersion_name()
+            further.append(f"log {name} ~ {call.dispersion.lstrip('~ ')}")
+        if call.se is not None:
+            further.append(f"the known standard errors {call.se}")
+        title = f"{call.formula}, with {' and '.join(further)}" if further else call.formula
         return Coding(
             title=title,
             notes=[*self.notes, *priors.notes],

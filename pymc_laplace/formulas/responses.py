@@ -79,14 +79,25 @@ def find_family(
             f"Unknown family {given!r}. Choose one of {sorted(FORMULA_FAMILIES)}, perhaps after "
             f"one of {[f'{p}_' for p in PREFIXES]}, or pass a family such as pml.Poisson()."
         )
-    if link is not None:
+    if link not in (None, "poisson"):
         kind.form.check_link(link)
     if has_trials and "trials" not in kind.options:
         raise ValueError(
             f"The families {_taking('trials')}, and no others, take successes with trials, as in "
             "'cbind(successes, failures) ~ x'."
         )
-    return kind, Zeros(prefix, kind.form)
+    return kind, Zeros(prefix, kind.form, "poisson" if link == "poisson" else "logit")
+
+
+def check_option(kind: type[FormulaFamily], given: str | DeclaredFamily, option: str) -> None:
+    """That `dispersion` or `se` applies to this family."""
+    if not isinstance(given, str):
+        raise ValueError(
+            f"Give `family` by name to use `{option}`. In a family of your own, pass the parameter "
+            "a pml.Predictor or a column."
+        )
+    if option not in kind.options:
+        raise ValueError(f"`{option}` applies to {_taking(option)}, and not to {given!r}.")
 
 
 def _key(name: str) -> str:
@@ -94,5 +105,5 @@ def _key(name: str) -> str:
 
 
 def _taking(option: str) -> str:
-    names = sorted(name for name, kind in FORMULA_FAMILIES.items() if option in kind.options)
-    return " and ".join(map(repr, names))
+    *names, last = sorted(repr(n) for n, kind in FORMULA_FAMILIES.items() if option in kind.options)
+    return f"{', '.join(names)} and {last}" if names else last

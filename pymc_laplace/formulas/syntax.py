@@ -119,6 +119,15 @@ class Side:
     fixed: str
     effects: list[Bar | Code]
 
+    def after(self, main: "Side") -> "Side":
+        """With the terms of the `main` formula for a dot. Its offsets stay there, as in glmmTMB."""
+        terms = [f"{sign} {_text(term)}" for sign, term in _split(_tokens(self.fixed), "+-")]
+        if not any(term.strip("+ ") == "." for term in terms):
+            return self
+        others = (term if term[0] != " " else f"+{term}" for term in terms if term.strip("+ ."))
+        copied = [e for e in main.effects if isinstance(e, Bar) or e.function != "offset"]
+        return Side(" ".join([main.fixed, *others]), [*copied, *self.effects])
+
 
 def _outside_quotes(text: str, change: Callable[[str], str]) -> str:
     parts = _QUOTED.split(text)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_laplace.core.columns import column_norms, row_space
+from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.linalg import log_volume
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.methods.catalog import spelling
@@ -30,36 +31,47 @@ class _Responses:
     solution: Solution
     glmm: ObservedGLMM
 
+    def _by_member(self, values: Sequence[Array]) -> list[Array]:
+        return self.glmm.by_member(self.solution.problem.marginals, values)
+
     @property
     def marginal(self) -> Marginal:
-        return self.solution.problem.marginals[self.glmm.positions["eta"]]
+        """That which has its first member."""
+        return self.solution.problem.marginals[self.glmm.places["eta"].t]
+
+    @property
+    def family(self) -> Family:
+        """Of that member, with the data."""
+        return self.marginal.response.family.member(self.glmm.places["eta"].k)[1]
+
+    @property
+    def y(self) -> Array:
+        return self.glmm.responses(self.solution.problem.marginals)
 
     @property
     def weights(self) -> Array:
-        marginals = self.solution.problem.marginals
-        return np.max([marginals[t].response.weights for t in self.glmm.positions.values()], axis=0)
+        weights = [marginal.response.weights for marginal in self.solution.problem.marginals]
+        return np.max(self._by_member(weights), axis=0)
 
     @property
     def atoms(self) -> Array:
         """The rows that have a probability, and in none of the submodels a density."""
-        glm, atoms = self.solution.problem.glm, self.weights > 0
+        glm = self.solution.problem.glm
+        atoms = [np.ones(marginal.layout.rows, bool) for marginal in glm.marginals]
         for rows, group, family in zip(
             glm.rows, glm.families.parts, glm.families.held, strict=True
         ):
-            if group.submodel in self.glmm.positions.values():
-                atoms[group.rows] &= family.atoms_at(group.y, glm.initial[rows])
-        return atoms
+            atoms[group.submodel][group.rows] = family.atoms_at(group.y, glm.initial[rows])
+        return np.all([self.weights > 0, *self._by_member(atoms)], axis=0)
 
     def equals(self, other: "_Responses") -> bool:
-        m, n, weights = self.marginal, other.marginal, self.weights
-        if not np.array_equal(m.data.y, n.data.y, equal_nan=True):
+        ours, theirs, weights = self.family, other.family, self.weights
+        if not np.array_equal(self.y, other.y, equal_nan=True):
             return False
         if not np.array_equal(weights, other.weights):
             return False
-        known = m.spec.family.known_support and n.spec.family.known_support
-        return not known or bool(
-            np.all((m.response.family.trials == n.response.family.trials) | (weights == 0))
-        )
+        known = ours.known_support and theirs.known_support
+        return not known or bool(np.all((ours.trials == theirs.trials) | (weights == 0)))
 
 
 def _counterparts(a: Solution, b: Solution) -> list[tuple[_Responses, _Responses]]:
@@ -78,12 +90,16 @@ def _counterparts(a: Solution, b: Solution) -> list[tuple[_Responses, _Responses
 
 def counterpart_submodels(a: Solution, b: Solution) -> list[int] | None:
     """For each submodel of `a`, the position of its like in `b`, if all are divided alike."""
-    order = []
+    order: dict[int, int] = {}
     for ours, theirs in _counterparts(a, b):
-        if ours.glmm.positions.keys() != theirs.glmm.positions.keys():
+        if ours.glmm.places.keys() != theirs.glmm.places.keys():
             return None
-        order += [theirs.glmm.positions[name] for name in ours.glmm.positions]
-    return order
+        for name, place in ours.glmm.places.items():
+            like = theirs.glmm.places[name]
+            alike = (like.k, len(like.submodel.members)) == (place.k, len(place.submodel.members))
+            if not alike or order.setdefault(place.t, like.t) != like.t:
+                return None
+    return [order[t] for t in sorted(order)]
 
 
 def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
@@ -99,7 +115,9 @@ def by_one_method(solutions: Sequence[Solution]) -> list[Solution]:
         for automatic in (False, True)
     )
     best = given[0].spec.method if given else EP(corrected=True)
-    unfit = (best.unsupported_reason(m.layout) or best.rank < m.spec.method.rank for m in chosen)
+    if not given and any(m.is_coupled for m in chosen):
+        best = max((m.spec.method for m in chosen if m.is_coupled), key=lambda m: m.rank)
+    unfit = (m.refusal(best) or best.rank < m.spec.method.rank for m in chosen)
     if not any(s.verdict for s in solutions) or not (given or chosen) or any(unfit):
         return list(solutions)  # `check_comparable` refuses different methods
     return [

@@ -8,12 +8,13 @@ import pandas as pd
 
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.errors import warn
+from pymc_laplace.core.joint_normal import JointNormal
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.inference import refits
 from pymc_laplace.inference.folds import Folds, assign_folds
-from pymc_laplace.inference.scores import NAMES, scores
+from pymc_laplace.inference.scores import NAMES, Forecast, MixedForecast, scores
 
 COLUMNS = ["mean", "sd", "link_mean", "link_sd", *NAMES]
 
@@ -170,8 +171,8 @@ def cross_validate(
     solution = solution_of(fit)
     glmm, marginals = solution.graph.glmm(var_name), solution.problem.marginals
     weights, structures = solution.weights(glmm), dict[str, Structure]()
-    for t in glmm.positions.values():
-        structures.update(zip(marginals[t].spec.names, marginals[t].layout.structures, strict=True))
+    for place in glmm.places.values():
+        structures |= place.structures(marginals)
     fold = assign_folds(structures, weights > 0, folds, by, block_size, random_seed)
     function, numbers = partial(_hold_out, solution, glmm.name, fold, refit), range(fold.max() + 1)
     attempts = refits.attempt_each(function, numbers, "Cross-validation", n_jobs, progressbar)
@@ -196,7 +197,7 @@ def cross_validate(
             "that the other folds do not determine, and were left out. Use other folds, or "
             "priors=True."
         )
-    given = {"fold": fold, "observed": marginals[glmm.positions["eta"]].data.y, "weight": weights}
+    given = {"fold": fold, "observed": glmm.responses(marginals), "weight": weights}
     table = pd.DataFrame(given).join(pd.DataFrame(values, columns=COLUMNS)).rename_axis("row")
     return CrossValidation(table[fold >= 0], failures)
 
@@ -204,25 +205,42 @@ def cross_validate(
 def _hold_out(solution: Solution, var_name: str, fold: Array, refit: bool, k: int) -> Array:
     """The `COLUMNS` of the rows in fold k."""
     glmm, marginals, out = solution.graph.glmm(var_name), solution.problem.marginals, fold == k
-    responses = [marginal.data.y for marginal in marginals]
-    y = responses[glmm.positions["eta"]][out]
-    for t in glmm.positions.values():
-        responses[t] = np.where(out, np.nan, responses[t])
-    families, means, variances = {}, {}, {}
-    fitted = refits.refit(solution, responses) if refit else solution
-    for name, t in glmm.positions.items():
-        marginal, params = marginals[t].with_response(responses[t]), fitted.params[t]
+    responses, y = [marginal.data.y for marginal in marginals], glmm.responses(marginals)[out]
+    held = {p.t: p.rows(marginals).start + np.flatnonzero(out) for p in glmm.places.values()}
+    for t, rows in held.items():
+        responses[t] = responses[t].astype(float)
+        responses[t][rows] = np.nan
+    fitted, families, normals = refits.refit(solution, responses) if refit else solution, {}, {}
+    for name, place in glmm.places.items():
+        t, params = place.t, fitted.params[place.t]
+        marginal = marginals[t].with_response(responses[t])
         with marginal.working():
-            g, variance = marginal.at_cells(params).moments()
-        families[name] = marginals[t].response.given(params.family)[out]
-        means[name], variances[name] = (params.eta + g)[out], variance[out]
-    mean, variance = means["eta"], variances["eta"]
+            effects = marginal.at_cells(params).moments()
+        effects.mean[0] += params.eta
+        normals[name] = JointNormal(effects.mean[:, held[t]], effects.covariance[..., held[t]])
+        families[name] = marginals[t].response.given(params.family)[held[t]]
+
+    def forecast(normal: JointNormal) -> Forecast:
+        """Given the other predictors of the first member."""
+        own = normals | {"eta": normal}
+        means = {name: x.mean[0] for name, x in own.items()}
+        variances = {name: x.covariance[0, 0] for name, x in own.items()}
+        given = {
+            name: families[name].shifted(own[name].mean[1:]).member(place.k)[1]
+            for name, place in glmm.places.items()
+        }
+        whole = glmm.record.form.averaged(given, means, variances) if len(own) > 1 else given["eta"]
+        return Forecast(whole, means["eta"], variances["eta"])
+
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        family = glmm.record.form.averaged(families, means, variances)
-        centre, spread = family.moments(mean, variance)
-    moments = [centre, np.sqrt(spread), mean, np.sqrt(variance)]
-    values = np.column_stack([*moments, *family.each(scores, y, mean, variance)])
+        whole, others = forecast(normal := normals["eta"]), range(1, len(normals["eta"].mean))
+        if others:
+            nodes = tuple((weight, forecast(node)) for weight, node in normal.nodes(others))
+            whole = MixedForecast(whole.family, whole.mean, whole.variance, nodes)
+        centre, spread = whole.moments()
+    moments = [centre, np.sqrt(spread), whole.mean, np.sqrt(whole.variance)]
+    values = np.column_stack([*moments, *scores(whole, y)])
     undetermined = Aliasing(fitted.problem.glm).undetermined_rows()
-    for t in glmm.positions.values():
-        values[undetermined[solution.problem.predictor.rows(t)][out]] = np.nan
+    for t, rows in held.items():
+        values[undetermined[solution.problem.predictor.rows(t)][rows]] = np.nan
     return values

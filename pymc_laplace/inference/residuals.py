@@ -62,7 +62,7 @@ def row_residuals(solution: Solution, var_name: str | None, kind: str, random_se
     rng = np.random.default_rng(random_seed) if kind == "quantile" else None
     weights = solution.weights(glmm)
     family, y, f = _given_effects(solution, glmm, weights > 0, rng)
-    with solution.problem.marginals[glmm.positions["eta"]].working():
+    with solution.problem.marginals[glmm.places["eta"].t].working():
         if rng:
             # Under the model, the data and one joint draw of the effects given the data are a draw
             # from their joint distribution. So these residuals are independent and normal.
@@ -77,19 +77,21 @@ def _given_effects(
     solution: Solution, glmm: ObservedGLMM, counted: Array, rng: np.random.Generator | None
 ) -> tuple[Family, Array, Array]:
     """The family, the responses and the predictor, at a draw of the effects or else their mode."""
-    families, predictors = {}, {}
-    for name, t in glmm.positions.items():
-        marginal, params = solution.problem.marginals[t], solution.params[t]
+    families, predictors, marginals = {}, {}, solution.problem.marginals
+    for name, place in glmm.places.items():
+        marginal, params = marginals[place.t], solution.params[place.t]
         with marginal.working():
             if rng:
-                g = draw_given_data(marginal, solution.gaussian(t), rng, 1)[0]
+                g = draw_given_data(marginal, solution.gaussian(place.t), rng, 1)[:, 0]
             else:
-                g = marginal.layout.spread(marginal.at_cells(params).g)
-        families[name] = marginal.response.given(params.family)
-        predictors[name] = np.where(counted, params.eta + g, 0.0)
-    marginal = solution.problem.marginals[glmm.positions["eta"]]
-    y = np.where(counted, marginal.data.y, marginal.response.y)
-    return glmm.record.form.joined(families, predictors), y, predictors["eta"]
+                g = marginal.layout.by_predictor(
+                    marginal.layout.spread(marginal.at_cells(params).g)
+                )
+        families[name], f = place.given(marginal, params, g)
+        predictors[name] = np.where(counted, f, 0.0)
+    placeholders, *_ = glmm.by_member(marginals, [m.response.y for m in marginals])
+    y = np.where(counted, glmm.responses(marginals), placeholders)
+    return glmm.whole(families, predictors), y, predictors["eta"]
 
 
 def _pearson(family: Family, y: Array, f: Array) -> Array:
@@ -150,30 +152,32 @@ def scaled_deviance(solution: Solution, var_name: str | None) -> ScaledDeviance:
     glmm = solution.graph.glmm(var_name)
     counted = solution.weights(glmm) > 0
     deviance = float(np.sum(row_residuals(solution, var_name, "deviance", None)[counted] ** 2))
-    df = float(counted.sum() - sum(_hat_trace(solution, t) for t in glmm.positions.values()))
+    leverages = {t: _leverages(solution, t) for t in glmm.positions}
+    df = float(counted.sum() - np.sum(glmm.by_member(solution.problem.marginals, leverages)))
     # Cutpoints and the log odds of zeros are coefficients in all but their place.
     locations = [
         tensor
-        for submodel in glmm.submodels
-        for role, tensor in zip(submodel.family.roles, submodel.family.params, strict=True)
+        for family in (place.member.family for place in glmm.places.values())
+        for role, tensor in zip(family.roles, family.params, strict=True)
         if role.kind in ("logit", "cutpoint")
     ]
     df -= int(solution.graph.reaching(locations).sum())
     return ScaledDeviance(deviance, df, float(special.chdtrc(df, deviance)))
 
 
-def _hat_trace(solution: Solution, submodel: int) -> float:
+def _leverages(solution: Solution, submodel: int) -> Array:
     problem = solution.problem
     marginal, params = problem.marginals[submodel], solution.params[submodel]
     with marginal.working():
         w = marginal.at_cells(params).row_curvature
+        own = marginal.layout.uncoupled(w)[: marginal.layout.rows]
         X = problem.predictor.jacobian(solution.z, problem.predictor.mean)
-        X = _orthonormal(X[problem.predictor.rows(submodel)], np.abs(w))
+        X = _orthonormal(X[problem.predictor.rows(submodel)], np.abs(own))
         if not (X.shape[1] or marginal.spec.effects):
-            return 0.0
+            return np.zeros(len(X))
         both = marginal.with_method(Laplace()).with_coefficients(X)
-        W = both.layout.pool(w)
-        return float(W @ both.solvers.prior(params.effects).factor(W).variance)
+        variance = both.solvers.prior(params.effects).factor(both.layout.pool(w)).variance
+        return (w * both.layout.spread(variance)).reshape(-1, len(X)).sum(axis=0)
 
 
 def _orthonormal(X: Array, w: Array) -> Array:

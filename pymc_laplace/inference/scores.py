@@ -6,6 +6,7 @@ With p the predictive distribution, the logarithmic score is -log p(y), the sphe
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ _ENDS, _GAUSS = np.linspace(-6, 6, 9)[:, None], np.polynomial.legendre.leggauss(
 LATTICE = 144, 89  # Fibonacci's, for responses whose support is not known
 MOST = 30.0  # the logarithm of a count whose probability adds nothing, and is lost in rounding
 CHUNK = 500  # rows at a time
+STACKED = 20_000  # densities at a time, over the nodes of other predictors
 _HERMITE, NEWTON = np.polynomial.hermite_e.hermegauss(11), 3
 NORMAL = 3.0  # the most by which the log of an integrand may miss a parabola at those nodes
 FEW = 9  # counts that are tried first
@@ -37,7 +39,13 @@ class Forecast:
     variance: Array
 
     def __getitem__(self, rows: Array | slice) -> Forecast:
-        return Forecast(self.family[rows], self.mean[rows], self.variance[rows])
+        return self.changed(lambda family: family[rows], rows)
+
+    def changed(self, change: Callable[[Family], Family], rows: Array | slice) -> Forecast:
+        return Forecast(change(self.family), self.mean[rows], self.variance[rows])
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.family.moments(self.mean, self.variance)
 
     @property
     def _positive_variance(self) -> Array:
@@ -91,20 +99,59 @@ class Forecast:
         return f, np.log(weights) - (f - self.mean) ** 2 / (2 * variance)
 
 
-def scores(family: Family, y: Array, mean: Array, variance: Array) -> Array:
-    """A row for each of `NAMES`, for one family.
+@dataclass(frozen=True)
+class MixedForecast(Forecast):
+    """Over the weighted `nodes` of other predictors. Its own family has those at their means."""
+
+    nodes: tuple[tuple[float, Forecast], ...]
+
+    def changed(self, change: Callable[[Family], Family], rows: Array | slice) -> MixedForecast:
+        nodes = tuple((weight, node.changed(change, rows)) for weight, node in self.nodes)
+        return MixedForecast(change(self.family), self.mean[rows], self.variance[rows], nodes)
+
+    def moments(self) -> tuple[Array, Array]:
+        weights, nodes = zip(*self.nodes, strict=True)
+        means, variances = np.swapaxes([node.moments() for node in nodes], 0, 1)
+        mean = np.dot(weights, means)
+        return mean, np.dot(weights, variances + (means - mean) ** 2)
+
+    def log_density(self, y: Array) -> Array:
+        weights, nodes = zip(*self.nodes, strict=True)
+        batch = max(STACKED // len(y), 1)
+        stacks = (_stacked(nodes[k : k + batch]) for k in range(0, len(nodes), batch))
+        logs = [stack.log_density(np.resize(y, len(stack.mean))) for stack in stacks]
+        return logsumexp(np.concatenate(logs).reshape(-1, len(y)).T + np.log(weights), axis=1)
+
+
+def _stacked(forecasts: Sequence[Forecast]) -> Forecast:
+    """Of the same responses, one after another."""
+    columns = zip(*((f.mean, f.variance, *f.family.inputs) for f in forecasts), strict=True)
+    shape = forecasts[0].mean.shape
+    mean, variance, *inputs = (np.ravel([np.broadcast_to(v, shape) for v in c]) for c in columns)
+    return Forecast(forecasts[0].family.given(inputs), mean, variance)
+
+
+def scores(whole: Forecast, y: Array) -> Array:
+    """A row for each of `NAMES`.
 
     For the last two, a continuous response is taken on the scale u, where |p| is finite.
     """
-    parts = [np.zeros((len(NAMES), 0))]
-    for first in range(0, len(y), CHUNK):
-        rows = slice(first, first + CHUNK)
-        forecast, seen = Forecast(family, mean, variance)[rows], y[rows]
-        with np.errstate(all="ignore"):
-            log_p, squares = forecast.log_density(seen), _sum_of_squares(forecast)
-            p = np.exp(log_p) * np.where(family.atoms(seen), 1.0, _Scale(family[rows]).slope(seen))
-        parts.append(np.array([-log_p, family.whole - 2 * p + squares, -p / np.sqrt(squares)]))
-    return np.hstack(parts)
+    values = np.zeros((len(NAMES), len(y)))
+    for k, (rows, _) in enumerate(whole.family.split()):
+        own = whole.changed(lambda family, k=k: list(family.split())[k][1], rows)  # type: ignore[misc]
+        positions = np.arange(len(y))[rows]
+        for first in range(0, len(positions), CHUNK):
+            chunk = slice(first, first + CHUNK)
+            values[:, positions[chunk]] = _of_one_family(own[chunk], y[positions[chunk]])
+    return values
+
+
+def _of_one_family(forecast: Forecast, y: Array) -> Array:
+    family = forecast.family
+    with np.errstate(all="ignore"):
+        log_p, squares = forecast.log_density(y), _sum_of_squares(forecast)
+        p = np.exp(log_p) * np.where(family.atoms(y), 1.0, _Scale(family).slope(y))
+    return np.array([-log_p, family.whole - 2 * p + squares, -p / np.sqrt(squares)])
 
 
 class _Scale:

@@ -1,5 +1,7 @@
 """New responses from a fitted model."""
 
+from itertools import repeat
+
 import numpy as np
 import xarray as xr
 
@@ -14,8 +16,8 @@ from pymc_laplace.tables.axes import coordinate, label_array
 def _draw(
     solution: Solution, glmm: ObservedGLMM, rng: np.random.Generator, draws: int, conditional: bool
 ) -> Array:
-    positions = glmm.positions.values()
-    return np.prod([_draw_submodel(solution, t, rng, draws, conditional) for t in positions], 0)
+    drawn = {t: _draw_submodel(solution, t, rng, draws, conditional) for t in glmm.positions}
+    return np.prod(glmm.by_member(solution.problem.marginals, drawn), axis=0)
 
 
 def _draw_submodel(
@@ -26,13 +28,12 @@ def _draw_submodel(
         if conditional:
             g = draw_given_data(marginal, solution.gaussian(submodel), rng, draws)
         else:
-            g = draw_effects(
-                marginal.layout.structures, params.effects, rng, (draws, marginal.layout.rows)
-            )
+            shape = marginal.layout.predictors, draws, marginal.layout.rows
+            g = draw_effects(marginal.layout.structures, params.effects, repeat(rng), shape)
     given = marginal.spec.family.given(marginal.data.family)  # a missing response may lack its data
     unknown = given.each(lambda family: sum(map(np.isnan, family.data)))
-    f = np.where(unknown, np.nan, params.eta + g)
-    return draw_responses(marginal.response.given(params.family), f, rng)
+    family, f = marginal.given(params, g)
+    return draw_responses(family, np.where(unknown, np.nan, f), rng)
 
 
 def simulate(
@@ -66,9 +67,9 @@ def check_replicable(solution: Solution) -> None:
 
 def replicate(solution: Solution, rng: np.random.Generator) -> list[Array]:
     """New responses for every submodel, missing where the data's are."""
-    responses = []
-    for glmm in solution.graph.glmms:
-        missing = np.isnan(solution.problem.marginals[glmm.positions["eta"]].data.y)
-        y = np.where(missing, np.nan, _draw(solution, glmm, rng, 1, False)[0])
-        responses += [y] * len(glmm.submodels)
-    return responses
+    graph, marginals, responses = solution.graph, solution.problem.marginals, {}
+    drawn = [_draw_submodel(solution, t, rng, 1, False)[0] for t in range(len(marginals))]
+    for glmm in graph.glmms:
+        y = np.prod(glmm.by_member(marginals, drawn), axis=0)
+        responses[glmm.name] = np.where(np.isnan(glmm.responses(marginals)), np.nan, y)
+    return [np.concatenate([responses[m.name] for m in s.members]) for s in graph.submodels]

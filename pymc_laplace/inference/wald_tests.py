@@ -122,8 +122,11 @@ class WaldTests:
                 "Leave out `ratios`."
             )
 
+        locations = self.solution.problem.locations
+
         def linked(z: Array) -> Array:
-            odds = (graph.parameters(z)[t].family[k] for t, k in self.aliasing.odds)
+            values = dict(zip(locations.slots, locations.values(z), strict=True))
+            odds = (values[slot] for slot in self.aliasing.odds)
             return np.hstack([predictor.eta(z), *odds])
 
         bent = [u.name for u in self.variables if reported.bends(graph, z, u, linked)]

@@ -147,8 +147,14 @@ class Affine:
         return replace(self, offset=total, pieces=self.pieces + other.pieces)
 
     def negated(self) -> Affine:
-        pieces = tuple(piece.times("weight", pt.constant(-1.0)) for piece in self.pieces)
-        return replace(self, offset=None if self.offset is None else -self.offset, pieces=pieces)
+        return self.times(-1.0)
+
+    def times(self, factor: float) -> Affine:
+        weight, offset = pt.constant(factor, dtype="float64"), self.offset
+        if offset is not None:
+            offset = -offset if factor == -1 else weight * offset
+        pieces = tuple(piece.times("weight", weight) for piece in self.pieces)
+        return replace(self, offset=offset, pieces=pieces)
 
 
 def offset(v: TensorVariable) -> Affine:

@@ -14,6 +14,8 @@ from pymc_laplace.core.methods.catalog import resolve
 from pymc_laplace.declaring.distribution import GLMM
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.observed import submodels_of
+from pymc_laplace.declaring.predictor import Predictor
+from pymc_laplace.declaring.submodels import Submodel
 from pymc_laplace.declaring.variable import GLMMRV
 from pymc_laplace.marginalizing.affine import Piece
 from pymc_laplace.marginalizing.choice import Roles
@@ -125,7 +127,7 @@ class _Translator:
         self.dropped = self._dropped(effects)
         self.tracer, self.observations = self._trace(effects)
         self.effects: dict[str, Integrated] = {}
-        self.predictors: dict[str, dict[str, TensorVariable]] = {}
+        self.uses: dict[Cut, dict[str, DeclaredEffect]] = {}
 
     def _dropped(self, effects: list[TensorVariable]) -> list[Named]:
         """What is drawn given the effects, as a prediction or a missing response is."""
@@ -151,31 +153,23 @@ class _Translator:
         """Again, if a variable has become two sources, which would then pass for independent."""
         kept: set[TensorVariable] = set()
         observed = [v for v in self.original if v.kind == "observed" and v.variable in self.gone]
-        for rv in effects:
-            if len(names := [v.name for v in observed if rv in self.gone[v.variable]]) > 1:
-                raise refusal(
-                    [rv],
-                    f"it enters the likelihoods of both {names[0]!r} and {names[1]!r}. "
-                    "To share an effect, stack the responses in one GLMM with pml.ByRow.",
-                )
         trials = self.trial, TrialPoint(self.original, 1)
         while True:
             tracer = Tracer(effects, self.trial, kept)
             observations = [observation(v, self.original, tracer, trials) for v in observed]
             cuts = [cut for seen in observations for cut in seen.cuts.values()]
-            rvs = [source.rv for cut in cuts for source in {p.source for p in cut.traced.pieces}]
+            rvs = [source.rv for source in {p.source for cut in cuts for p in cut.traced.pieces}]
             twice = {rv for rv in rvs if rvs.count(rv) > 1}
             if not twice:
                 return tracer, observations
             if twice <= kept:
-                raise refusal(
-                    [rv for rv in effects if rv in twice],
-                    "it enters both predictors of a response.",
-                )
+                problem = "it enters the predictors in two forms, which cannot be tied together."
+                raise refusal([rv for rv in effects if rv in twice], problem)
             kept |= twice
 
     def declare(self, method: Method) -> None:
         observations = {seen.given: seen for seen in self.observations}
+        self._integrate()
         for named in self.original:
             if named in observations:
                 self._glmm(observations[named], method)
@@ -183,31 +177,48 @@ class _Translator:
                 named.register(self.model)
 
     def _glmm(self, seen: Observation, method: Method) -> None:
-        name, family = seen.named.name, seen.family
-        fixed = {key: cut.fixed for key, cut in seen.cuts.items()}
-        effects = {key: self._effects(cut) for key, cut in seen.cuts.items()}
-        self.predictors[name] = {key: cut.predictor for key, cut in seen.cuts.items()}
+        name, family, cuts = seen.named.name, seen.family, seen.cuts
         dims = seen.named.dims if seen.named.variable.ndim == 1 else None
         dims = dims if dims and dims[0] else None
+
+        def predictor(key: str, link: str) -> Predictor:
+            return Predictor(cuts[key].fixed, self.uses[cuts[key]], link)
+
         try:
+            for key in cuts.keys() - {"eta", "logit_psi"}:
+                family = family._modelled(key, predictor(key, "log"))
             if seen.zeros:
-                family = seen.zeros.modelled(family, fixed["logit_psi"], effects["logit_psi"])
-            y = seen.responses
-            GLMM(name, family, fixed["eta"], effects["eta"], method, observed=y, dims=dims)
+                family = seen.zeros.modelled(family, predictor("logit_psi", "identity"))
+            eta, y = cuts["eta"], seen.responses
+            GLMM(name, family, eta.fixed, self.uses[eta], method, observed=y, dims=dims)
         except ValueError as error:
             raise ValueError(f"{name!r} cannot become a GLMM. {error}") from None
 
-    def _effects(self, cut: Cut) -> dict[str, DeclaredEffect]:
+    def _integrate(self) -> None:
+        """Each source becomes one of the `effects`, and each predictor gets its `uses` of them."""
         namer, order = Namer(self.original, self.model.coords, self.tracer), self.tracer.effects
-        by_source: dict[Source, list[Piece]] = {}
-        for piece in sorted(cut.affine.pieces, key=lambda p: order.index(p.source.rv)):
-            by_source.setdefault(piece.source, []).append(piece)
-        effects = {}
+        by_source: dict[Source, dict[Cut, list[Piece]]] = {}
+        for cut in (cut for seen in self.observations for cut in seen.cuts.values()):
+            self.uses[cut] = {}
+            for piece in sorted(cut.affine.pieces, key=lambda p: order.index(p.source.rv)):
+                by_source.setdefault(piece.source, {}).setdefault(cut, []).append(piece)
         for source, pieces in by_source.items():
-            name, naming, reported = namer(source, cut.node)
-            self.effects[name] = replace(integrate(pieces, self.trial, naming), reported=reported)
-            effects[name] = self.effects[name].effect
-        return effects
+            name, naming, reported = namer(source, next(iter(pieces)).node)
+            effect = integrate(list(pieces.values()), self.trial, naming)
+            self.effects[name] = replace(effect, reported=reported)
+            for cut, use in zip(pieces, effect.uses, strict=True):
+                self.uses[cut][name] = use
+
+    def _sums(self, submodel: Submodel) -> TensorVariable:
+        """Of the effects in each of its predictors, by its rows."""
+        observations, blocks = {seen.named.name: seen for seen in self.observations}, []
+        for k, member in enumerate(submodel.members):
+            sums = [pt.zeros_like(member.y, "float64")] * submodel.family.predictors
+            for key in member.predictors:
+                if (cut := observations[member.name].cuts[key]).traced.pieces:
+                    sums[submodel.position(k, key) or 0] = cut.effects
+            blocks.append(pt.stack(sums))
+        return pt.concatenate(blocks, axis=1)
 
     def translation(self, folded: dict[TensorVariable, TensorVariable]) -> Translation:
         model, observed = self.model, [seen.named for seen in self.observations]
@@ -230,7 +241,7 @@ class _Translator:
             self.effects,
             restored,
             observed,
-            [self.predictors[s.name][s.predictor] for s in submodels_of(model)],
+            list(map(self._sums, submodels_of(model))),
             fixed=lost | self.trial.frozen,
             sized=containers([*self.tracer.effects, *roots, *shaped]),
         )

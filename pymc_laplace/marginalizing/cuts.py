@@ -27,15 +27,17 @@ from pymc_laplace.tensors.graphs import (
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """The predictor is `sign` times the `node`, or times its logarithm if that is `exponential`."""
+    """The predictor is `shift` plus `factor` times the `node`, or its log if `exponential`."""
 
     node: TensorVariable
     traced: Affine
-    sign: int = 1
+    factor: float = 1
+    shift: TensorVariable | None = None
 
     @property
     def affine(self) -> Affine:
-        return replace(self.traced if self.sign > 0 else self.traced.negated(), exponential=0)
+        scaled = self.traced if self.factor == 1 else self.traced.times(self.factor)
+        return replace(scaled, exponential=0).plus(Affine(self.shift, ()))
 
     @property
     def fixed(self) -> Value:
@@ -44,34 +46,43 @@ class Cut:
         return 0.0 if offset is None else offset
 
     @property
-    def predictor(self) -> TensorVariable:
-        """In the model's own variables."""
-        sign = self.traced.exponential
-        return self.sign * (pt.log(sign * self.node) if sign else self.node)
+    def effects(self) -> TensorVariable:
+        """Their sum in the predictor, from the model's own variables."""
+        sign, offset = self.traced.exponential, self.traced.offset
+        whole = pt.log(sign * self.node) if sign else self.node
+        rest = whole if offset is None else pt.where(pt.isinf(offset), 0.0, whole - offset)
+        return self.factor * rest
 
     def on(self, tensors: Sequence[TensorVariable], f: TensorVariable) -> list[TensorVariable]:
-        """These, as functions of another predictor."""
-        f = f if self.sign > 0 else -f
+        """These, as functions of another predictor. The cut has no shift, and only a sign."""
+        f = f if self.factor > 0 else -f
         if sign := self.traced.exponential:
             f = pt.exp(f) if sign > 0 else -pt.exp(f)
         new = pt.cast(f, self.node.dtype)
         return substituted(tensors, {self.node: new})
 
 
-def cuts(tensors: Sequence[TensorVariable], rows: int, tracer: Tracer) -> Iterator[Cut]:
-    """From the last to the first."""
+def linear_vectors(tensors: Sequence[TensorVariable], rows: int, tracer: Tracer) -> Iterator[Cut]:
+    """Those behind the tensors that may be a predictor, from the last to the first."""
     trial, live = tracer.trial, [v for v in tensors if tracer.depends(v)]
     nodes = [v for node in toposort(live, trial.values) for v in node.outputs]
     for v in [*nodes[::-1], *(rv for rv in tracer.effects if rv in behind(live, trial.values))]:
         if (affine := tracer.values.get(v)) is None or v.ndim != 1 or trial.shape(v) != (rows,):
             continue
-        passed = [u for u in behind(live, {v, *trial.values}) if u is not v]
         # The logarithm of a factor with both signs is no offset.
-        real = affine.offset is None or not (
+        if affine.offset is None or not (
             affine.exponential and np.isnan(trial(affine.offset)).any()
-        )
-        if real and set(passed).isdisjoint(tracer.effects):
+        ):
             yield Cut(v, affine)
+
+
+def cuts(tensors: Sequence[TensorVariable], rows: int, tracer: Tracer) -> Iterator[Cut]:
+    """Those of them through which all the effects pass."""
+    live = [v for v in tensors if tracer.depends(v)]
+    for cut in linear_vectors(tensors, rows, tracer):
+        passed = {u for u in behind(live, {cut.node, *tracer.trial.values}) if u is not cut.node}
+        if passed.isdisjoint(tracer.effects):
+            yield cut
 
 
 def links_last(rv: TensorVariable, tracer: Tracer) -> TensorVariable:

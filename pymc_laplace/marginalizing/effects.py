@@ -1,4 +1,4 @@
-"""The pieces of one source in a predictor, as the effect that a user would have declared."""
+"""The pieces of one source in the predictors, as the effect that a user would have declared."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -20,6 +20,7 @@ from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.parts.effects.arrays import EveryGroup, IndependentForm
 from pymc_laplace.parts.effects.correlated import Correlated
 from pymc_laplace.parts.effects.field import Field
+from pymc_laplace.parts.effects.shared import Shared
 from pymc_laplace.parts.effects.wrappers import Replicated, Varying, Wrapper
 from pymc_laplace.tables.labels import Names
 from pymc_laplace.tensors.graphs import containers, is_number
@@ -31,14 +32,15 @@ Naming = Callable[[Array], Names | None]  # the labels that tell these entries o
 
 @dataclass(frozen=True, eq=False)
 class Integrated:
-    """Each value of the `effect` is an entry of `scale * source`, flattened.
+    """Each value of the effect is an entry of `scale * source`, flattened. It has one of its `uses`
+    in each predictor that it enters.
 
     `layout` says which. Without one, the effect has values only for what `index` picks. `exact`
     is false for a field, whose distances and shared sites differ from PyMC's by its jitter.
     """
 
     source: Source
-    effect: DeclaredEffect
+    uses: list[DeclaredEffect]
     scale: TensorVariable
     index: TensorVariable
     layout: Array | None
@@ -63,21 +65,29 @@ class _Entries:
         return v.owner.inputs[0] if widened else v[:, 0]
 
 
-def integrate(pieces: Sequence[Piece], trial: TrialPoint, naming: Naming) -> Integrated:
+def integrate(uses: Sequence[Sequence[Piece]], trial: TrialPoint, naming: Naming) -> Integrated:
+    """From the pieces of one source in each predictor."""
+    pieces = [piece for use in uses for piece in use]
     source, common = pieces[0].source, reduce(Counter.__and__, (Counter(p.scales) for p in pieces))
-    index = np.hstack([trial(piece.widened().index) for piece in pieces])
     gp = process_of(source.covariance, trial) if isinstance(source, Coloured) else None
-    if gp is None and (layout := _groups(source, index)) is not None:
-        return _slopes(pieces, list(common.elements()), layout, trial, naming)
+    if gp is None and len(uses) == 1:
+        index = np.hstack([trial(piece.widened().index) for piece in pieces])
+        if (layout := _groups(source, index)) is not None:
+            return _slopes(pieces, list(common.elements()), layout, trial, naming)
     scales = [s for s in common.elements() if s.place is None or isinstance(source, White)]
-    rows, every = _entries(pieces, [scales] * len(pieces), trial), np.arange(source.size)
-    scale = product(scales, every)
+    rows, every = (
+        [_entries(use, [scales] * len(use), trial) for use in uses],
+        np.arange(source.size),
+    )
+    scale, index = product(scales, every), rows[0].index
+    whole: Array | None = every
+    make: Callable[[Any], DeclaredEffect] = partial(_array, source, scales, naming(every))
     if isinstance(source, Coloured):
         make = partial(_dense, source, gp, scale, trial, naming)
         whole = every if gp is None and source.shape[0] == 1 else None
-        return Integrated(source, _placed(make, rows, source), scale, rows.index, whole, not gp)
-    make = partial(_array, source, scales, naming(every))
-    return Integrated(source, _placed(make, rows, source), scale, rows.index, every)
+    if len(uses) > 1:
+        make = Shared(make(index := pt.constant(every))).__getitem__
+    return Integrated(source, [_placed(make, r, source) for r in rows], scale, index, whole, not gp)
 
 
 def _array(
@@ -237,7 +247,9 @@ def _slopes(
 
     index, scale = trial(rows.index), sds[coefficient[:-1]]
     if rows.loading is not None or np.ptp(group[index], axis=1).any():
-        return Integrated(source, _placed(single, rows, source), scale, rows.index, layout.ravel())
+        return Integrated(
+            source, [_placed(single, rows, source)], scale, rows.index, layout.ravel()
+        )
     codes, first = pt.constant(group)[rows.index], coefficient[index[0]]
     if steady := (coefficient[index] == first).all():
         design = (
@@ -250,4 +262,4 @@ def _slopes(
     if steady:
         fits &= pt.eq(pt.constant(coefficient)[rows.index], first)
     codes = pt.where(fits.all(axis=1), codes[:, 0], count)
-    return Integrated(source, grouped(codes, design), scale, rows.index, layout.ravel())
+    return Integrated(source, [grouped(codes, design)], scale, rows.index, layout.ravel())

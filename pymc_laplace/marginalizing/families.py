@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
@@ -20,6 +21,7 @@ from pymc_laplace.tensors.graphs import behind, op_of, parameters, unspread
 from pymc_laplace.tensors.interpreter import Interpreter
 from pymc_laplace.tensors.probe import drawn_sources
 
+_LINKS = {"identity": lambda mean: mean, "log": pt.log, "logit": pm.math.logit}
 _PIECEWISE = (ps.Clip, ps.Switch, ps.Abs, type(ps.maximum), type(ps.minimum))
 
 
@@ -32,11 +34,13 @@ def recognise(
     dist: TensorVariable, rows: int, tracer: Tracer, trials: Sequence[TrialPoint]
 ) -> Recognition | None:
     """At two points of the model."""
+    if not any(map(tracer.depends, dist.owner.inputs)):
+        return _without_effects(dist, trials)
     if not (patterns := _patterns(dist)):
         return None
     params = parameters(dist)
     candidates = list(cuts(params, rows, tracer))
-    for cut in (*candidates, *(replace(cut, sign=-1) for cut in candidates)):
+    for cut in (*candidates, *(replace(cut, factor=-1) for cut in candidates)):
         on_f = cut.on(params, f := pt.dvector("f"))
         for pattern in patterns:
             arguments = [_at_zero(v, cut, tracer, trials) for v in pattern.arguments(*params)]
@@ -48,13 +52,15 @@ def recognise(
     return None
 
 
-def without_effects(dist: TensorVariable, trials: Sequence[TrialPoint]) -> Recognition | None:
-    """The same for one that no effect enters, by the first pattern that gives a predictor."""
+def _without_effects(dist: TensorVariable, trials: Sequence[TrialPoint]) -> Recognition | None:
+    """By the first pattern that gives a predictor."""
     for pattern in _patterns(dist):
-        if pattern.exp_predictor:
+        if pattern.mean:
             params = [pt.cast(unspread(v), "float64") for v in parameters(dist)]
-            eta = simplest(pt.log(simplest(pattern.exp_predictor(*params), trials)), trials)
-            return Recognition(Cut(eta, offset(eta)), pattern.family(*pattern.arguments(*params)))
+            family = pattern.family(*(simplest(v, trials) for v in pattern.arguments(*params)))
+            link = _LINKS[family._form.link_name]
+            eta = simplest(link(simplest(pattern.mean(*params), trials)), trials)
+            return Recognition(Cut(eta, offset(eta)), family)
     return None
 
 

@@ -1,7 +1,7 @@
 """An observed variable, as a family and its named predictors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -15,11 +15,12 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.declaring.family import DeclaredFamily
 from pymc_laplace.marginalizing.affine import offset
 from pymc_laplace.marginalizing.cuts import Cut, cuts, links_last
-from pymc_laplace.marginalizing.families import recognise, simplest, without_effects
+from pymc_laplace.marginalizing.families import recognise, simplest
 from pymc_laplace.marginalizing.flattening import flattened
 from pymc_laplace.marginalizing.imputation import whole
 from pymc_laplace.marginalizing.links import has_link
 from pymc_laplace.marginalizing.refusals import refusal
+from pymc_laplace.marginalizing.scales import stand_ins
 from pymc_laplace.marginalizing.tracing import Tracer
 from pymc_laplace.marginalizing.trials import TrialPoint
 from pymc_laplace.model.copying import Named
@@ -30,7 +31,10 @@ from pymc_laplace.tensors.graphs import behind, op_of, unspread, value_parents
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`family` lacks any `zeros`, whose predictor is the cut "logit_psi"."""
+    """`family` lacks any `zeros`, whose predictor is the cut "logit_psi".
+
+    Any other cut but "eta" is the logarithm of the family's parameter of its name.
+    """
 
     given: Named
     named: Named  # the same, with any missing responses put back
@@ -72,14 +76,18 @@ def observation(
             raise refusal(roots, problem) from None
     for rewrite in (lambda v, _: v, links_last):
         dist = rewrite(rv, tracer)
-        if mixture := _with_zeros(given, named, dist, tracer, trials):
-            return mixture
-        if known := recognise(dist, rows, tracer, trials):
-            return Observation(given, named, {"eta": known.cut}, known.family)
+        if seen := _known(given, named, dist, tracer, trials):
+            return seen
         # A link may begin with a linear step, as the probit's erfc(-f / sqrt(2)) does.
         for cut in cuts(dist.owner.inputs, rows, tracer):
             if has_link(dist, cut, tracer):
                 return Observation(given, named, {"eta": cut}, _custom(dist, cut))
+        for stand_in in stand_ins(dist, rows, tracer):
+            seen = _known(given, named, stand_in.dist, tracer, trials)
+            if seen is None or any(stand_in.enters(cut.fixed) for cut in seen.cuts.values()):
+                continue
+            if scale := stand_in.parameter(seen.family, tuple(trials)):
+                return replace(seen, cuts=seen.cuts | dict([scale]))
     raise refusal(roots, _obstacle(named, tracer))
 
 
@@ -92,21 +100,18 @@ def _custom(dist: TensorVariable, cut: Cut) -> DeclaredFamily:
     return Custom(on)
 
 
-def _with_zeros(
+def _known(
     given: Named, named: Named, dist: TensorVariable, tracer: Tracer, trials: Sequence[TrialPoint]
 ) -> Observation | None:
-    if (mixture := ZeroMixture.of(dist)) is None:
-        return None
+    """As one of our families, with or without extra zeros."""
     rows = tracer.trial(named.value).size
+    if (mixture := ZeroMixture.of(dist)) is None:
+        known = recognise(dist, rows, tracer, trials)
+        return known and Observation(given, named, {"eta": known.cut}, known.family)
     if (logit_psi := _log_odds(simplest(mixture.psi, trials), rows, tracer, trials)) is None:
         return None
-    if tracer.depends(mixture.inner):
-        inner = recognise(mixture.inner, rows, tracer, trials)
-    else:
-        inner = without_effects(mixture.inner, trials)
+    inner = recognise(mixture.inner, rows, tracer, trials)
     if inner is None or (zeros := mixture.zeros(inner.family)) is None:
-        return None
-    if logit_psi.traced.pieces and not zeros.take_effects:
         return None
     return Observation(
         given, named, {"eta": inner.cut, "logit_psi": logit_psi}, inner.family, zeros
@@ -136,7 +141,8 @@ def _obstacle(named: Named, tracer: Tracer) -> str:
             steps["a product of effects" if len(parents) > 1 and name == "mul" else name] = None
     path = f" Here they pass through {', '.join(steps)}." if steps else ""
     return (
-        f"effects must add to one linear predictor, which sets the mean of {named.name!r} "
-        "through a link such as exp or invlogit. They cannot enter a scale, a second parameter or "
-        f"another nonlinear function.{path}"
+        f"effects must add to a linear predictor, which sets the mean of {named.name!r} through a "
+        "link such as exp or invlogit. In the families of pymc-laplace they may also set the "
+        "zeros, and the log of one scale or shape. For other parameters, declare a pml.Custom with "
+        f"a pml.Predictor. They cannot pass through another nonlinear function.{path}"
     )

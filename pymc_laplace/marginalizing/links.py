@@ -1,7 +1,7 @@
 """Whether a distribution that is none of our families still takes its predictor through a link.
 
-`Custom` would integrate any smooth function of one vector. But an effect in a scale, or bent before
-the other terms join it, makes another kind of model, in which nothing has measured our methods.
+`Custom` would integrate any smooth function of one vector. But an effect that is bent before the
+other terms join it makes another kind of model, in which nothing has measured our methods.
 """
 
 from collections.abc import Iterator

@@ -25,8 +25,8 @@ class Translation:
     """`original` is a copy of the user's model, on the same pm.Data as the marginal one.
 
     `restored` are its integrated variables and their Deterministics. `observed` has the variable
-    behind each GLMM, and `predictors` that of each submodel, in the original's variables.
-    The `fixed` data cannot change, and nor can the shapes of the `sized`.
+    behind each GLMM. `sums` has the effects of each submodel, as its predictors by its rows, in
+    the original's variables. The `fixed` data cannot change, and nor can the shapes of the `sized`.
     """
 
     original: list[Named]
@@ -34,7 +34,7 @@ class Translation:
     effects: dict[str, Integrated]
     restored: list[Named]
     observed: list[Named]
-    predictors: list[TensorVariable]
+    sums: list[TensorVariable]
     fixed: set[TensorVariable]
     sized: set[TensorVariable]
 

@@ -22,7 +22,8 @@ from pymc_laplace.tensors.probe import drawn_sources
 class Namer:
     """An effect stands for a variable or a Deterministic that is its source, rearranged and scaled.
 
-    A centred one is the variable. Otherwise the first Deterministic to scale it is preferred.
+    A centred one is the variable. Otherwise the first Deterministic to scale it, or to take its
+    mean off, is preferred.
     """
 
     def __init__(
@@ -34,7 +35,8 @@ class Namer:
     def __call__(self, source: Source, predictor: TensorVariable) -> tuple[str, Naming, Any]:
         """Its name, its labels, and the factor of each entry in what has that name."""
         trial, rv = self.tracer.trial, self.named[source.rv]
-        centred = drawn_sources(self.tracer.readings[source.rv].fixed)
+        reading = self.tracer.readings[source.rv]
+        centred = drawn_sources(reading.fixed) and source is reading.source
         holders = [] if centred else self._scaling(source, predictor)
         holders += [(rv, piece) for piece in self._whole(rv) if piece.source is source]
         if not isinstance(source, White):  # a field's values take no factor for each entry

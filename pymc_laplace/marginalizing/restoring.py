@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor.variable import TensorVariable
 
+from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.model import Translation
 from pymc_laplace.model.graph import ModelGraph
@@ -40,17 +40,22 @@ class Restorer:
         inputs = [*rvs, *self._shared, *(noises[e.source.rv] for e in self.effects.values())]
         self._outputs = Interpreter(inputs, outputs, graph.data)
         self._places = {
-            name: self._place(name, structure.design, graph)
+            name: self._place(name, marginal, e, graph)
             for marginal in graph.marginals
-            for name, structure in zip(marginal.spec.names, marginal.layout.structures, strict=True)
+            for e, name in enumerate(marginal.spec.names)
             if name in self.effects
         }
 
-    def _place(self, name: str, design: TensorVariable, graph: ModelGraph) -> tuple[Array, Array]:
+    def _place(
+        self, name: str, marginal: Marginal, e: int, graph: ModelGraph
+    ) -> tuple[Array, Array]:
         """Positions among the effect's values, and the entries of the source that they are."""
         if (effect := self.effects[name]).layout is not None:
             return np.arange(len(effect.layout)), effect.layout
-        values, first = np.unique(design.index, return_index=True)
+        spec = marginal.spec.effects[e]
+        data = dict(zip(spec.data_names, marginal.data.effects[e], strict=True))
+        structure = spec.unstacked(data, marginal.response.active)
+        values, first = np.unique(structure.design.index, return_index=True)
         return values, Interpreter([], [effect.index], graph.data)()[0].ravel()[first]
 
     def __call__(

@@ -52,7 +52,7 @@ class Verifier:
         self._priors = Interpreter(inputs, [logp(rv, stand_ins[rv]) for rv in translation.readings])
         densities = [logp(named.variable, _filled(named)) for named in translation.observed]
         self._responses = Interpreter(inputs, densities)
-        self._predictors = Interpreter(inputs, substituted(translation.predictors, stand_ins))
+        self._sums = Interpreter(inputs, substituted(translation.sums, stand_ins))
 
     def verify(self) -> None:
         checked, problem = 0, "its density is not finite near the variables' initial values"
@@ -98,24 +98,25 @@ class Verifier:
 
     def _check(self, trial: TrialPoint, params: list[Parameters]) -> bool:
         """False if PyMC's density is not finite here."""
-        rng, unit, small, predictors = np.random.default_rng(0), {}, {}, []
+        rng, unit, small, sums = np.random.default_rng(0), {}, {}, []
         for marginal, point in zip(self.graph.marginals, params, strict=True):
-            f = np.broadcast_to(point.eta, marginal.layout.rows)
+            total = np.zeros((marginal.layout.predictors, marginal.layout.rows))
             effects = marginal.spec.names, marginal.layout.structures, point.effects
             room = 1.0  # by which each effect moves the predictor
             if marginal.spec.family.innermost.needs_positive:
-                room = min(room, f.min() / (len(point.effects) + 1))
+                room = min(room, point.eta.min() / (len(point.effects) + 1))
             if room <= 0:
                 return False
             for name, structure, p in zip(*effects, strict=True):
                 unit[name] = _unit_values(structure, p, rng)
                 g = structure.design.given(p).apply(unit[name])
                 size = (np.abs(g).max() or 1.0) / room
-                small[name], f = unit[name] / size, f + g / size
-            predictors.append(f)
-        finite = all(np.isfinite(f).any() for f in predictors) and self._check_priors(trial, unit)
-        if finite:
-            self._check_responses(self._values(trial, small), params, predictors)
+                small[name] = unit[name] / size
+                total += g.reshape(total.shape) / size
+            sums.append(total)
+        finite = all(np.isfinite(p.eta + g).any() for p, g in zip(params, sums, strict=True))
+        if finite := finite and self._check_priors(trial, unit):
+            self._check_responses(self._values(trial, small), params, sums)
         return finite
 
     def _check_priors(self, trial: TrialPoint, unit: dict[str, Array]) -> bool:
@@ -130,22 +131,24 @@ class Verifier:
         return True
 
     def _check_responses(
-        self, values: list[Array], params: list[Parameters], predictors: list[Array]
+        self, values: list[Array], params: list[Parameters], sums: list[Array]
     ) -> None:
-        graph, their_predictors = self.graph, self._predictors(*values)
+        graph, their_sums = self.graph, self._sums(*values)
+        densities = list(map(_log_density, graph.marginals, params, sums))
+        predictors = [point.eta + total[0] for point, total in zip(params, sums, strict=True)]
         for glmm, theirs in zip(graph.glmms, self._responses(*values), strict=True):
-            ours = np.zeros(())
-            for t in glmm.positions.values():
-                if not np.allclose(predictors[t], their_predictors[t], 1e-9, self.tolerance):
+            for t in glmm.positions:
+                room = self.tolerance + 1e-9 * np.abs(predictors[t])
+                if not np.all(np.abs(sums[t] - their_sums[t]) <= room, where=np.isfinite(room)):
                     raise _mismatch(self.translation.readings, f"the predictor of {glmm.name!r}")
-                ours = ours + _log_density(graph.marginals[t], params[t], predictors[t])
+            ours = sum(glmm.by_member(graph.marginals, densities), np.zeros(()))
             same = np.isclose(ours, theirs.ravel(), self.tolerance, self.tolerance)
-            same |= np.isnan(graph.marginals[glmm.first].data.y)
-            for t in glmm.positions.values():
-                family = graph.submodels[t].family
-                if family.categories or "n" in family.data_names:
+            same |= np.isnan(glmm.responses(graph.marginals))
+            members = glmm.places.values(), glmm.by_member(graph.marginals, predictors)
+            for place, f in zip(*members, strict=True):
+                if (family := place.member.family).categories or "n" in family.data_names:
                     # PyMC's probabilities round to 0 or 1, where ours keep their tails.
-                    same |= (ours < -12) & (np.abs(predictors[t]) > 3)
+                    same |= (ours < -12) & (np.abs(f) > 3)
             if not same.all():
                 raise _mismatch(self.translation.readings, f"the density of {glmm.name!r}")
 
@@ -176,9 +179,9 @@ def _unit_values(structure: Structure, params: Arrays, rng: np.random.Generator)
     return u / (np.sqrt(a @ u) or 1.0)
 
 
-def _log_density(marginal: Marginal, params: Parameters, f: Array) -> Array:
-    response = marginal.response
-    density = response.density(response.given(params.family))
+def _log_density(marginal: Marginal, params: Parameters, sums: Array) -> Array:
+    response, (family, f) = marginal.response, marginal.given(params, sums)
+    density = family.density(response.y)
     counts = response.active & ~np.isneginf(f)
     value = density.derivatives(np.where(counts, f, 0.0), 0)[0] + density.constant
     return np.where(counts, value, 0.0)

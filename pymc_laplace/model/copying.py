@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pymc_laplace.core.methods.base import Method
 from pymc_laplace.declaring.observed import ObservedGLMM, observed_glmms
 from pymc_laplace.declaring.record import Record
-from pymc_laplace.declaring.variable import glmm_variable
+from pymc_laplace.declaring.variable import glmm_variable, tied_to_earlier
 
 
 class GraphCopy:
@@ -100,7 +100,10 @@ def copy_dims(
 
 
 def copy_model(model: pm.Model, declare: Callable[[ObservedGLMM, Any], Any]) -> pm.Model:
-    """`declare` gets a GLMM on the copied tensors, and its dims, in the new model."""
+    """`declare` gets a GLMM on the copied tensors, and its dims, in the new model.
+
+    Its `places` still are those of the original.
+    """
     glmms, copied = {glmm.rv: glmm for glmm in observed_glmms(model)}, GraphCopy()
     with pm.Model(model=None, check_bounds=model.check_bounds) as new:
         copy_dims(model, new, copied)
@@ -119,8 +122,9 @@ def model_with_records(model: pm.Model, change: Callable[[ObservedGLMM], Record]
 
     def declare(glmm: ObservedGLMM, dims: Any) -> Any:
         rng, size, *_ = glmm.rv.owner.inputs
-        rv = glmm_variable(change(glmm), glmm.rv.dtype, size, rng)
-        return pm.modelcontext(None).register_rv(rv, glmm.name, observed=glmm.y, dims=dims)
+        new = pm.modelcontext(None)
+        rv = glmm_variable(tied_to_earlier(change(glmm), new), glmm.rv.dtype, size, rng)
+        return new.register_rv(rv, glmm.name, observed=glmm.y, dims=dims)
 
     return copy_model(model, declare)
 
@@ -129,7 +133,10 @@ def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
     """A copy whose submodels use one method, or one each. With None they keep their own."""
 
     def with_method(glmm: ObservedGLMM) -> Record:
-        asked = filter(None, (methods[t % len(methods)] for t in glmm.positions.values()))
+        # GLMMs that share an effect must keep one method.
+        tied = [other for other in observed_glmms(model) if other.record.seeds]
+        positions = [t for g in (tied if glmm.record.seeds else [glmm]) for t in g.positions]
+        asked = filter(None, (methods[t % len(methods)] for t in positions))
         best = max(asked, key=lambda method: method.rank, default=glmm.record.method)
         return replace(glmm.record, method=best)  # its submodels share one
 

@@ -21,6 +21,7 @@ from pymc_laplace.compat import LOOKUPS
 from pymc_laplace.core.columns import Matrix, cross_product_root, sparse_if_thin
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.coding import Linear
+from pymc_laplace.declaring.observed import Place
 from pymc_laplace.model.graph import ModelGraph, Unknown
 from pymc_laplace.tensors.interpreter import MISMATCHES, Interpreter
 from pymc_laplace.tensors.rows import AtNewRows, is_index, sources
@@ -163,13 +164,14 @@ def declared_linear(graph: ModelGraph, linear: Linear | None) -> Linear | None:
     return linear if free and data else None
 
 
-def offset(graph: ModelGraph, submodel: int) -> Array:
-    """Of a submodel: a formula's own, or else the terms of its `eta` that no variable changes."""
-    if linear := declared_linear(graph, graph.submodels[submodel].linear):
+def offset(graph: ModelGraph, place: Place) -> Array:
+    """Of a member: a formula's own, or else the terms of its `eta` that no variable changes."""
+    predictor = place.member.predictors[place.member.predictor]
+    if linear := declared_linear(graph, predictor.linear):
         return linear.sign * np.asarray(
             graph.data[graph.model[linear.offset]] if linear.offset else 0
         )
-    constant = [v for v in _terms(graph.submodels[submodel].eta) if not graph.reaching([v]).any()]
+    constant = [v for v in _terms(predictor.fixed) if not graph.reaching([v]).any()]
     return np.asarray(sum(graph.function(constant)(*graph.split(graph.initial))))
 
 

@@ -21,7 +21,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array, Parameters, regroup
-from pymc_laplace.declaring.observed import ObservedGLMM, coding_of, marginal_of, observed_glmms
+from pymc_laplace.declaring.observed import (
+    ObservedGLMM,
+    coding_of,
+    marginal_of,
+    observed_glmms,
+    placed,
+    submodels_in,
+)
 from pymc_laplace.model.charts import Box, Chart, Ordered
 from pymc_laplace.model.supports import chart, initial_value, log_density
 from pymc_laplace.tensors.graphs import substituted
@@ -70,7 +77,7 @@ class ModelGraph:
         self.model, self.priors, declared = model, priors, observed_glmms(model)
         self.others = [rv for rv in model.observed_RVs if all(rv is not g.rv for g in declared)]
         self.others += model.potentials
-        submodels = [submodel for glmm in declared for submodel in glmm.submodels]
+        submodels = submodels_in(declared)
         tensors = [v for submodel in submodels for v in submodel.parameters.flat()]
         behind = set(ancestors([*tensors, *self.others]))
         rvs = [rv for rv in model.free_RVs if every or rv in behind]
@@ -86,15 +93,16 @@ class ModelGraph:
 
         reported = [*rvs, *self.deterministics]
         self.names = [v.name for v in reported]
-        graphs = self._in_values([*tensors, *reported])
-        self.tensors, self._reported = graphs[: len(tensors)], graphs[len(tensors) :]
-        valued = dict(zip(tensors, self.tensors, strict=True))
+        recorded = [v for glmm in declared for v in glmm.record.parameters()]
+        graphs = self._in_values([*recorded, *reported])
+        valued, self._reported = dict(zip(recorded, graphs, strict=False)), graphs[len(recorded) :]
         # Their parameters are expressions in the value variables.
-        self.glmms = [
-            replace(g, record=g.record.mapped(lambda v: valued.get(v, v))) for g in declared
-        ]
-        self.submodels = [submodel for glmm in self.glmms for submodel in glmm.submodels]
+        self.glmms = placed(
+            [replace(g, record=g.record.mapped(lambda v: valued.get(v, v))) for g in declared]
+        )
+        self.submodels = submodels_in(self.glmms)
         self.expressions = [submodel.parameters for submodel in self.submodels]
+        self.tensors = [v for parameters in self.expressions for v in parameters.flat()]
         self.declared = tensors  # the same as `tensors`, in the model's random variables
         self._counts = [len(parameters.flat()) for parameters in self.expressions]
         self.other_logps = self._logps(self.others)
@@ -110,7 +118,7 @@ class ModelGraph:
         self.values = [u.value for u in self.unknowns]
         self.examined: dict[tuple[Any, int], Any] = {}  # what `examination.rowwise` has found
         places = {u.value: np.arange(self.size)[u.span].reshape(u.shape) for u in self.unknowns}
-        self._tape = Tape(places, graphs, self.data, self.initial)
+        self._tape = Tape(places, [*self.tensors, *self._reported], self.data, self.initial)
         self._forward = self.of_z(self.tensors)
 
     def _of_parameters(self, rvs: list[Any]) -> list[Any]:

@@ -41,6 +41,7 @@ class Scales:
             for e, (part, values) in enumerate(parts, start=-1):
                 for k, (role, tensor) in enumerate(zip(part.roles, values, strict=True)):
                     sized = role.is_size and (e < 0 or role.kind not in ("shape", "fraction"))
+                    sized &= e >= 0 or k not in submodel.links  # that is among the `Locations`
                     if sized and graph.reaching([tensor]).any():
                         self.slots.append((t, None if e < 0 else e, role))
                         outputs.append(tensor)

@@ -11,6 +11,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.plots.canvas import literal, panels, ratio_ticks, wrapped
 from pymc_laplace.prediction.effect_tables import effect_tables
+from pymc_laplace.prediction.parts import about_effect
 from pymc_laplace.prediction.quantities import attributes, ratio_name
 from pymc_laplace.prediction.sources import ParameterSource, source_of
 
@@ -128,18 +129,18 @@ def _of_effect(source: ParameterSource, effect: str | None, z: float, ratios: bo
     prior = marginal.layout.priors[marginal.spec.names.index(effect)]
     table = effect_tables(source)[effect]
     has_slopes, count = submodel.effects[effect].dimensions(prior)[-1] == "coef", prior.shape[-1]
-    if ratios and not submodel.family.multiplies:
-        raise ValueError(f"Under the link of {submodel.name}, exp(effect) is no ratio.")
+    family, subject = about_effect(submodel, effect)
+    if ratios and not family.multiplies:
+        raise ValueError(f"Under the link of {subject}, exp(effect) is no ratio.")
     levels, coefficients = table.index, None
     if has_slopes:
         levels, coefficients = levels.droplevel(-1)[::count], levels.get_level_values(-1)[:count]
     mean, sd = (table[name].to_numpy().reshape(len(levels), -1) for name in ("mean", "sd"))
     values, quantity = mean + np.multiply.outer([-z, 0, z], sd), table.attrs["quantity"]
     if ratios:
-        values, quantity = np.exp(values), ratio_name(submodel.family)
-        if submodel.predictor != "eta":
-            form = source.graph.glmm(submodel.name).record.form
-            quantity += f" of {form.subject(submodel.name, submodel.predictor)}"
+        values, quantity = np.exp(values), ratio_name(family)
+        if submodel.usages[effect][0].predictor != "eta":
+            quantity += f" of {subject}"
     return _Intervals(effect, levels, values, quantity, float(ratios), coefficients)
 
 

@@ -60,7 +60,8 @@ def residuals(
     r = row_residuals(solution, var_name, "quantile", random_seed)
     levels = None
     if against is None:
-        eta = solution.params[solution.graph.glmm(var_name).positions["eta"]].eta
+        place = solution.graph.glmm(var_name).places["eta"]
+        eta = solution.params[place.t].eta[place.rows(solution.problem.marginals)]
         x, label = np.broadcast_to(eta, r.shape), "predictor without the effects"
         if np.ptp(x[np.isfinite(r)]) == 0:
             x, label = np.arange(len(r)), "row"

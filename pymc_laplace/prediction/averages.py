@@ -15,6 +15,8 @@ import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from pymc_laplace.core.families.base import Family, normal_rule
+from pymc_laplace.core.families.zero_inflated import BERNOULLI
+from pymc_laplace.core.joint_normal import JointNormal
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
 from pymc_laplace.prediction.estimation_error import finite_or_zero
@@ -24,7 +26,7 @@ from pymc_laplace.prediction.quantities import OF_PROBABILITIES, quantity, span
 from pymc_laplace.prediction.rows.arguments import as_frame
 from pymc_laplace.prediction.rows.table import fitted_effects
 from pymc_laplace.prediction.sources import ParameterSource
-from pymc_laplace.prediction.target import BERNOULLI, Target, effect_names
+from pymc_laplace.prediction.target import Target, effect_names
 from pymc_laplace.tables.wide import WideFrame
 
 COLUMNS = ("estimate", "se", "lower", "upper")
@@ -90,8 +92,8 @@ def estimates(source: ParameterSource, target: Target, prob: float) -> pd.DataFr
 
 
 def effect_notes(points: Points) -> list[str]:
-    averaged = [effect.name for p in points.predictors for effect in p.averaged.values()]
-    kept = [effect.name for p in points.predictors for effect in p.effects.values()]
+    averaged = [use.name for p in points.predictors for uses in p.averaged.values() for use in uses]
+    kept = [use.name for p in points.predictors for uses in p.effects.values() for use in uses]
     zero = [
         name for name in points.target.effects(points.glmm.record) if name not in averaged + kept
     ]
@@ -105,11 +107,25 @@ def effect_notes(points: Points) -> list[str]:
 def averaged(predicted: Predicted, values: Values) -> Array:
     """g, by categories, by the rows of the values, by points."""
     points = predicted.points
-    f = values[points.main]
     if points.target.scale == "link":
-        return f[None]
-    v = values.get(Key("averaged", points.main.name), np.zeros(f.shape))
-    odds_v = values.get(Key("averaged", "logit_psi"), np.zeros(f.shape))
+        return values[points.main][None]
+    normal = points.joint(values, "averaged")
+    # The log odds of zeros need no nodes unless they are correlated with another predictor.
+    spread = np.count_nonzero(normal.covariance.reshape(*normal.covariance.shape[:2], -1), axis=-1)
+    among = [
+        j
+        for j, key in enumerate(points.keys)
+        if j and np.count_nonzero(spread[j]) > (key == points.odds)
+    ]
+    nodes = normal.nodes(among) if among else [(1.0, normal)]
+    return np.sum([weight * _given(predicted, values, node) for weight, node in nodes], axis=0)
+
+
+def _given(predicted: Predicted, values: Values, normal: JointNormal) -> Array:
+    """The same, if only the first predictor and any log odds vary, and independently."""
+    points, f, v = predicted.points, normal.mean[0], normal.covariance[0, 0]
+    values = {**values, **dict(zip(points.keys, normal.mean, strict=True))}
+    odds_v = normal.covariance[-1, -1] * bool(points.odds)
 
     def mean(family: Family, f: Array, v: Array, odds_v: Array) -> Array:
         plain: Any = family.plain
@@ -143,9 +159,10 @@ def _by_draws(predicted: Predicted, prob: float) -> Array:
     estimate = averaged(predicted, {**values, **wider}).mean(axis=1)
     copies = -(-NODES // len(predicted.mean)) if variances else 1
     nodes = {key: np.tile(x, (copies, 1)) for key, x in values.items()}
-    for name in variances:
-        key, sd = Key("predictor", name), np.sqrt(nodes[Key("variance", name)])
-        nodes[key] = nodes[key] + sd * ndtri((rng.permutation(len(sd)) + 0.5) / len(sd))[:, None]
+    keys, count = predicted.points.keys, copies * len(predicted.mean)
+    among = [j for j, key in enumerate(keys) if key.name in variances]
+    z = [ndtri((rng.permutation(count) + 0.5) / count)[:, None] for _ in among]
+    nodes |= zip(keys, predicted.points.joint(nodes, "variance").given(among, z).mean, strict=True)
     g = averaged(predicted, nodes)
     ends = np.quantile(g, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="hazen")
     return np.array([estimate, g.std(axis=1), *ends])
@@ -167,10 +184,9 @@ def _by_delta(predicted: Predicted, prob: float) -> Array:
         k: np.pad(root, [(0, len(points.predictors)), (0, 0)])
         for k, root in predicted.roots.items()
     }
-    for row, predictor in enumerate(points.predictors, len(predicted.root)):
-        roots[Key("predictor", predictor.name)][row] = np.sqrt(
-            predicted.variance_of(predictor.name)[0]
-        )
+    of_effects = points.joint(values, "variance").root()[:, :, 0]
+    for j, key in enumerate(points.keys):
+        roots[key][len(predicted.root) :] = of_effects[:, j]
 
     def moved(change: Array) -> Array:
         return averaged(predicted, {**values, points.main: values[points.main] + change})[:, 0]

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from pymc_laplace.core.designs import Design, on_common_values, summed
 from pymc_laplace.core.indexing import sorted_unique
 from pymc_laplace.core.linalg import matmul
 from pymc_laplace.core.loadings import Loadings, StateCovariance, kriging_weights
@@ -19,7 +20,7 @@ from pymc_laplace.core.solvers.pattern import Pattern
 from pymc_laplace.core.solvers.sparse import SparseHessian
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.estimation_error import EstimationError, finite_or_zero
-from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values
+from pymc_laplace.prediction.points import Key, PlacedPredictor, Points, Values, covariance
 from pymc_laplace.prediction.predicted import Predicted
 from pymc_laplace.prediction.state import State, States
 from pymc_laplace.progress import track
@@ -36,7 +37,7 @@ class Plan:
 
     def __init__(self, points: Points, states: States, progressbar: bool) -> None:
         self.points, self.states, self.progressbar = points, states, progressbar
-        self.size = min(map(self._chunk_size, points.predictors))
+        self.size = min(map(self._chunk_size, points.predictors + points.pairs))
 
     def chunks(self, within: slice | None = None) -> list[slice]:
         return self.points.chunks(self.size, within)
@@ -50,7 +51,8 @@ class Plan:
     @cached_property
     def patterns(self) -> dict[str, Pattern]:
         """The solver's pattern, with every pair of variables that one of the points loads on."""
-        return {p.name: self._pattern(p) for p in self.points.predictors if p.effects}
+        every = self.points.predictors + self.points.pairs
+        return {p.name: self._pattern(p) for p in every if p.effects}
 
     def _pattern(self, predictor: PlacedPredictor) -> Pattern:
         state = self.states[predictor.position]
@@ -74,30 +76,37 @@ class Plan:
 
     @cached_property
     def innovations(self) -> dict[str, list[Innovations]]:
-        points = self.points
-        return {
-            p.name: [Innovations(p, e, points.z, points.everything) for e in p.effects]
-            for p in points.predictors
-        }
+        """Each under the first predictor that has its effect."""
+        points, users = self.points, dict[tuple[int, int], list[PlacedPredictor]]()
+        for p in points.predictors:
+            for e in p.effects:
+                users.setdefault((p.position, e), []).append(p)
+        innovations: dict[str, list[Innovations]] = {p.name: [] for p in points.predictors}
+        for (_, e), sharing in users.items():
+            innovations[sharing[0].name] += [Innovations(sharing, e, points.z, points.everything)]
+        return innovations
 
 
 class Innovations:
-    """What an effect's values at the data leave open at the points."""
+    """What an effect's values at the data leave open at the points, in the predictors it enters."""
 
-    def __init__(self, predictor: PlacedPredictor, e: int, z: Array, rows: slice) -> None:
-        self.predictor, self.e, self.rows = predictor, e, rows
-        self.design = predictor.design(e, z, rows)
-        self.noise = predictor.marginal.layout.priors[e].innovations(self.design)
+    def __init__(self, predictors: list[PlacedPredictor], e: int, z: Array, rows: slice) -> None:
+        self.predictors, self.e, self.rows = predictors, e, rows
+        self.layout, self.designs = predictors[0].marginal.layout, self._designs(z)
+        self.noise = self.layout.priors[e].innovations(summed(self.designs))
 
-    def draw(self, state: State, rng: np.random.Generator, draws: int) -> Array | float:
+    def _designs(self, z: Array) -> list[Design]:
+        return on_common_values([p.design(self.e, z, self.rows) for p in self.predictors])
+
+    def draw(self, state: State, rng: np.random.Generator, draws: int) -> dict[str, Array]:
         if self.noise is None:
-            return 0.0
-        predictor, e, design = self.predictor, self.e, self.design
-        params = predictor.marginal.layout.designs[e].of_prior(state.params.effects[e])
+            return {}
+        e, fitted = self.e, self.layout.designs[self.e]
+        params = fitted.of_prior(state.params.effects[e])
         noise = self.noise(params, state.prior.roots.get(e), rng, draws)
-        if predictor.effects[e].effect.layers_of("loading"):
-            design = predictor.design(e, state.z, self.rows)
-        return design.matrix[:, design.size - len(noise) :] @ noise
+        designs = self._designs(state.z) if fitted.factors else self.designs
+        pairs = zip(self.predictors, designs, strict=True)
+        return {p.name: A.matrix[:, A.size - len(noise) :] @ noise for p, A in pairs}
 
 
 def loadings(predictor: PlacedPredictor, state: State, chunk: slice) -> Loadings:
@@ -116,7 +125,7 @@ class Conditional:
 
     @cached_property
     def _covariances(self) -> dict[str, StateCovariance]:
-        mixed = (p for p in self.points.predictors if p.effects)
+        mixed = (p for p in self.points.predictors + self.points.pairs if p.effects)
         return {p.name: self.plan.covariance(p, self.states[p.position].hessian) for p in mixed}
 
     def _loadings(self, chunk: slice) -> dict[str, Loadings]:
@@ -147,15 +156,22 @@ class Conditional:
         return values
 
     def effect_roots(self, sums: csr_array) -> dict[Key, Array]:
-        """Roots of the covariance that its effects give to these sums of each predictor."""
-        points, roots = self.points, {}
-        for key, p in zip(points.keys, points.predictors, strict=True):
-            if p.effects:
-                state = self.states[p.position]
-                covariance = loadings(p, state, points.everything).covariance(state.hessian, sums)
-                values, vectors = np.linalg.eigh(covariance)
-                roots[key] = (vectors * np.sqrt(np.maximum(values, 0))).T
-        return roots
+        """Of the joint covariance that the effects give to these sums of each predictor."""
+        points, count = self.points, sums.shape[0]
+        if not (mixed := [p for p in points.predictors if p.effects]):
+            return {}
+        loaded = [loadings(p, self.states[p.position], points.everything) for p in mixed]
+        joint = np.zeros((len(mixed), count, len(mixed), count))
+        for i, (p, own) in enumerate(zip(mixed, loaded, strict=True)):
+            hessian = self.states[p.position].hessian
+            joint[i, :, i] = own.covariance(hessian, sums)
+            for j in (j for j in range(i) if mixed[j].position == p.position):
+                cross = own.summed(sums)[0].T @ hessian.factor.solve(loaded[j].summed(sums)[0])
+                joint[i, :, j], joint[j, :, i] = cross, cross.T
+        sds = np.sqrt(np.einsum("iaia->i", joint)).repeat(count) + 1e-300  # of any unit
+        values, vectors = np.linalg.eigh(joint.reshape(len(sds), -1) / sds / sds[:, None])
+        roots = np.hsplit((vectors * np.sqrt(np.maximum(values, 0))).T * sds, len(mixed))
+        return {Key("predictor", p.name): root for p, root in zip(mixed, roots, strict=True)}
 
     def moments(self, chunk: slice, method: str) -> tuple[Values, Values]:
         """Each predictor's mean and variances, the family's parameters, and their errors.
@@ -170,6 +186,14 @@ class Conditional:
             if p.effects:
                 shift, values[variance] = self._spread(p, loaded[p.name], method)
                 values[mean] = values[mean] + shift
+        own = {p.name: p for p in self.points.predictors if p.effects}
+        for both in (both for both in self.points.pairs if own.keys() >= set(both.names)):
+            loaded[both.name] = loadings(both, self.states[both.position], chunk)
+            spreads = (
+                self._spread(p, loaded[p.name], "mode")
+                for p in (both, *map(own.__getitem__, both.names))
+            )
+            values[Key("variance", both.name)] = covariance(*(variance for _, variance in spreads))
         return values, self._errors(chunk, loaded)
 
     def _spread(self, p: PlacedPredictor, loaded: Loadings, method: str) -> tuple[Array, Array]:
@@ -199,18 +223,19 @@ class Conditional:
 
     def draw(self, rng: np.random.Generator, draws: int, progress: bool = True) -> Values:
         """Joint draws, by points: each state from its Gaussian, then what that leaves open."""
-        points, weights, drawn = self.points, dict[str, Array](), dict[Key, Array]()
+        points, weights = self.points, dict[int, Array]()
         members = self._members(draws)
+        drawn = {key: np.zeros((points.rows, draws)) for key in points.keys}
         for p in points.predictors:
-            state, f = self.states[p.position], np.zeros((points.rows, draws))
-            if p.is_integrated:
+            state = self.states[p.position]
+            if p.is_integrated and p.position not in weights:
                 x, centre = state.steps(rng, members), state.weights + state.correction
-                weights[p.name] = kriging_weights(state.prior, x) + centre[:, None]
-            if not drawn:  # that of the estimates, which all predictors share
+                weights[p.position] = kriging_weights(state.prior, x) + centre[:, None]
+            if p is points.predictors[0]:  # that of the estimates, which all predictors share
                 noise = self._noise(rng, members)
             for innovations in self.plan.innovations[p.name]:
-                f += innovations.draw(state, rng, draws)
-            drawn[Key("predictor", p.name)] = f
+                for name, f in innovations.draw(state, rng, draws).items():
+                    drawn[Key("predictor", name)] += f
 
         chunks = self.plan.chunks()
         for chunk in track(chunks, len(chunks), "Drawing", progress and self.plan.progressbar):
@@ -220,7 +245,7 @@ class Conditional:
                 f = drawn[key := Key("predictor", p.name)][chunk]
                 f += p.fixed(self.z, chunk)[:, None]
                 if p.effects:
-                    f += loaded[p.name].weighted(weights[p.name])
+                    f += loaded[p.name].weighted(weights[p.position])
                 if roots:
                     f += matmul(roots[key].T, noise)
         return {key: f.T for key, f in drawn.items()} | self._drawn_parameters(noise)

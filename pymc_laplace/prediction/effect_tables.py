@@ -6,6 +6,7 @@ import pandas as pd
 from pymc_laplace.core.loadings import Loadings
 from pymc_laplace.core.types import Array
 from pymc_laplace.marginalizing.model import translation_of
+from pymc_laplace.prediction.parts import about_effect
 from pymc_laplace.prediction.quantities import of_effects, span
 from pymc_laplace.prediction.sources import ParameterSource
 from pymc_laplace.prediction.state import State, States
@@ -35,7 +36,6 @@ def effect_tables(source: ParameterSource) -> dict[str, pd.DataFrame]:
 
     tables = {}
     for submodel, marginal in zip(graph.submodels, source.marginals, strict=True):
-        subject = graph.glmm(submodel.name).record.form.subject(submodel.name, submodel.predictor)
         for (name, effect), prior in zip(
             submodel.effects.items(), marginal.layout.priors, strict=True
         ):
@@ -45,7 +45,7 @@ def effect_tables(source: ParameterSource) -> dict[str, pd.DataFrame]:
                 sites = effect.labels.coordinates(prior.sites)
                 columns |= {f"x{k}": coordinate for k, coordinate in enumerate(sites.T)}
             tables[name] = table = pd.DataFrame(columns, effect.index(prior))
-            table.attrs = of_effects(submodel.family, subject, response=False) | span(mean)
+            table.attrs = of_effects(*about_effect(submodel, name), response=False) | span(mean)
             if prior.sites is not None and effect.labels.columns:
                 table.attrs["coordinates"] = list(map(str, effect.labels.columns))
     return tables

@@ -84,8 +84,8 @@ class EstimationError:
 
         before, w = level(centre.params), centre.gaussian.row_curvature
         moved = (self.graph.parameters(centre.z + dz)[self.position] for dz in self.steps)
-        pool = centre.gaussian.likelihood.layout.pool
-        return [-pool(w * finite_or_zero(level(params) - before)) for params in moved]
+        layout = centre.gaussian.likelihood.layout
+        return [-layout.pool(w * layout.lifted(finite_or_zero(level(p) - before))) for p in moved]
 
     def shifts(self, predictor: PlacedPredictor, chunk: slice, loadings: Loadings) -> Array:
         """Rows whose squares add up to the variance, and whose products to the covariance."""

@@ -22,16 +22,18 @@ STEP = 1e-5  # of the predictor, for the slope of a proportion
 
 def explained(source: FitSource, var_name: str | None) -> pd.Series:
     graph, solution, glmm = source.graph, source.solution, source.graph.glmm(var_name)
-    t, record = glmm.first, glmm.record
-    marginal, likelihood = source.marginals[t], solution.likelihood(t)
-    if len(list(likelihood.family.split())) > 1:
+    record, place = glmm.record, glmm.places["eta"]
+    t, own, likelihood = place.t, place.rows(source.marginals), solution.likelihood(place.t)
+    if record.predictors.keys() - {"eta", "logit_psi"}:
+        raise ValueError("With a Predictor the rows differ in their noise, and so there is no r2.")
+    if len(list((whole := likelihood.family.member(place.k)[1]).split())) > 1:
         raise ValueError("Rows of different families have no common variance, and so no r2.")
     samples, names = is_sample(source, var_name), record.predictors["eta"].effects
     over = [name for name in names if samples[name]]
     points = source.points(Target(var_name=var_name, scale="link", over=over))
-    rows = likelihood.active
-    family = likelihood.family.plain.innermost[rows]
-    weights = likelihood.weights[rows] * family.trials
+    rows = likelihood.active[own]
+    family = whole.plain.innermost[rows]
+    weights = likelihood.weights[own][rows] * family.trials
     with points.working():
         given = source.conditional(points, "corrected")
         pieces = [given.means(chunk) for chunk in given.plan.chunks()]
@@ -41,13 +43,17 @@ def explained(source: FitSource, var_name: str | None) -> pd.Series:
             variance = np.concatenate([piece[Key("averaged", "eta")] for piece in pieces])[rows]
         # An effect with a value of its own for each row is overdispersion.
         lone, params = 0.0, solution.params[t].effects
-        for e, (name, structure) in enumerate(zip(names, marginal.layout.structures, strict=True)):
-            roles, design = record.effects[name].form.roles, structure.design
-            each_row = design.is_lookup and len(np.unique(design.unit[rows])) == len(f)
+        structures = place.structures(source.marginals)
+        for e, name in ((e, usage.name) for e, usage, _ in place.submodel.uses(place.k)):
+            roles, design = record.effects[name].form.roles, structures[name].design
+            plain = (
+                design.index.shape[1] == 1 and np.all(design.weights == 1) and not design.factors
+            )
+            each_row = plain and len(np.unique(design.unit[rows])) == len(f)
             if name in over and each_row and len(roles) == 1 and roles[0].independent:
                 lone += float(np.mean(params[e][0] ** 2))
         noise = lone + _noise(family, f, variance, weights)
-    fixed, count = f - np.broadcast_to(offset(graph, t), len(rows))[rows], max(weights.sum(), 2)
+    fixed, count = f - np.broadcast_to(offset(graph, place), len(rows))[rows], max(weights.sum(), 2)
     of_fixed, of_effects = (
         float(np.cov(fixed, aweights=weights, ddof=0)) * count / (count - 1),
         np.average(variance, weights=weights) - lone,

@@ -119,8 +119,9 @@ class _OfFit(JointMeans):
         """The effects' variances become rows of the roots."""
         values = self._averaged({k: x for k, x in predicted.values.items() if k.kind != "variance"})
         roots = self._averaged(predicted.roots)
-        for owner, more in of_effects.items():
-            roots = {key: np.vstack([x, more * (key == owner)]) for key, x in roots.items()}
+        if of_effects:
+            none = 0 * next(iter(of_effects.values()))
+            roots = {key: np.vstack([x, of_effects.get(key, none)]) for key, x in roots.items()}
         return Predicted(self.cells, self.cells.everything, values, roots)
 
     def _is_open(self, weights: sparse.csr_array) -> Array:

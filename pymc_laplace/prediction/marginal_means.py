@@ -16,7 +16,7 @@ from pymc_laplace.prediction.joint_means import joint_means
 from pymc_laplace.prediction.mean_grid import MeanGrid, mean_grid, names_of
 from pymc_laplace.prediction.quantities import quantity, ratio_name, span
 from pymc_laplace.prediction.sources import ParameterSource
-from pymc_laplace.prediction.target import BERNOULLI, Target
+from pymc_laplace.prediction.target import Target
 from pymc_laplace.tables.labels import shown
 from pymc_laplace.tables.wide import WideFrame
 
@@ -123,13 +123,12 @@ def _ratio_name(grid: MeanGrid) -> str:
         if points.form.link_name == "identity":
             raise ValueError("A mean that may be negative has no ratio. Leave out `ratios`.")
         return f"ratio of the {quantity(points)['quantity']}"
-    family = BERNOULLI if points.target.part == "psi" else points.form
-    if not family.multiplies:
+    if not points.form.multiplies:
         raise ValueError(
             "The link is not known to be a log, a logit or a complementary log-log, so the "
             "exponential of a difference is no ratio. Leave out `ratios`, or pass scale='response'."
         )
-    return ratio_name(family)
+    return ratio_name(points.form)
 
 
 def _text(level: Any) -> str:
@@ -149,8 +148,11 @@ def _table(grid: MeanGrid, index: pd.MultiIndex, columns: Mapping[str, Array]) -
     values = {name: x.T.ravel() for name, x in columns.items()}
     table = WideFrame(values, index if index.nlevels > 1 else index.get_level_values(0))
     table.attrs["notes"] = grid.notes + effect_notes(points)
-    if len(points.predictors) < len(points.glmm.record.predictors) and not points.target.part:
-        table.attrs["notes"].append("without the extra zeros, which scale='response' includes")
+    if points.target.scale == "link" and not points.target.part:
+        left_out = {"logit_psi": "extra zeros", "log_n": "numbers"}
+        for name in left_out.keys() & points.glmm.record.predictors.keys():
+            note = f"without the {left_out[name]}, which scale='response' includes"
+            table.attrs["notes"].append(note)
     if (lost := table["estimate"].isna() | np.isinf(table["se"])).any():
         table.attrs["notes"].append(
             f"not estimable from these data: {shown(table.index[lost].tolist(), 6)}"

@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations, combinations_with_replacement
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import Design, summed
 from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.joint_normal import JointNormal
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array, distinct_names
@@ -20,18 +22,29 @@ from pymc_laplace.declaring.effect import Effect
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.rows.placement import Column
 from pymc_laplace.prediction.rows.table import new_rows
-from pymc_laplace.prediction.target import BERNOULLI, Target, effect_names
+from pymc_laplace.prediction.target import Target, effect_names
 from pymc_laplace.tables.axes import coordinate, label_array
 
 
 class Key(NamedTuple):
-    """Names a quantity at the points. "averaged" is the variance of the averaged effects."""
+    """Names a quantity at the points. "averaged" is the variance of the averaged effects.
+
+    Under the name of a `pair` of predictors, either kind of variance is their covariance.
+    """
 
     kind: Literal["predictor", "variance", "averaged", "parameter"]
     name: str
 
 
 Values = Mapping[Key, Array]  # the points lie along the last axis
+
+
+def pair(*names: str) -> str:
+    return ", ".join(names)
+
+
+def covariance(of_sum: Array, *variances: Array) -> Array:
+    return (of_sum - sum(variances)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +55,41 @@ class PlacedEffect:
 
 
 class PlacedPredictor:
-    """Its effects are those of the submodel at `position`, by their place in that.
+    """One predictor, or the effects of the sum of two, under the name that `pair` gives.
 
+    Its effects are those of the submodel at `position`, by their place in that, each with its uses.
     The `effects` are predicted. Of the `averaged` ones, only the distribution counts.
     """
 
-    def __init__(self, points: "Points", name: str, marginals: Sequence[Marginal]) -> None:
-        glmm, table = points.glmm, points.table
-        self.graph, self.name, self.nugget = points.graph, name, points.target.nugget
-        self.position = glmm.positions.get(name, glmm.first)
-        self.is_integrated, self.marginal = name in glmm.positions, marginals[self.position]
+    def __init__(self, points: "Points", marginals: Sequence[Marginal], *names: str) -> None:
+        glmm, table, place = points.glmm, points.table, points.glmm.place_of(names[0])
+        self.graph, self.names, self.nugget = points.graph, names, points.target.nugget
+        self.name, self.position, self.marginal = pair(*names), place.t, marginals[place.t]
+        self.is_integrated = place.submodel.position(place.k, names[0]) is not None
         self._rows = points.selection
-        self._fixed = table.of("predictor", name).get("fixed")
-        self.effects: dict[int, PlacedEffect] = {}
-        self.averaged: dict[int, PlacedEffect] = {}
-        for e, effect in enumerate(glmm.record.predictors[name].effects):
-            if columns := table.of("effect", effect):
-                group = self.averaged if effect in points.target.over else self.effects
-                group[e] = PlacedEffect(effect, glmm.record.effects[effect], columns)
+        self._fixed = table.of("predictor", self.name).get("fixed")
+        self.effects: dict[int, list[PlacedEffect]] = {}
+        self.averaged: dict[int, list[PlacedEffect]] = {}
+        for e, usage, _ in place.submodel.uses(place.k):
+            if usage.predictor in names and (columns := table.of("effect", usage.name)):
+                group = self.averaged if usage.name in points.target.over else self.effects
+                effect = glmm.record.effects[usage.name]
+                group.setdefault(e, []).append(PlacedEffect(usage.name, effect, columns))
 
     def fixed(self, z: Array, chunk: slice) -> Array:
         """Minus infinity stands for no exposure. An own row without covariates gives NaN."""
         rows = self._rows[chunk]
         return np.zeros(len(rows)) if self._fixed is None else self._fixed(z, rows)
 
+    def _design(self, e: int, uses: list[PlacedEffect], z: Array, chunk: slice) -> Design:
+        designs = []
+        for placed in uses:
+            rows = {key: column(z, self._rows[chunk]) for key, column in placed.columns.items()}
+            designs.append(placed.effect.new_design(self.marginal.layout.priors[e], rows))
+        return replace(summed(designs), nugget=self.nugget)
+
     def design(self, e: int, z: Array, chunk: slice) -> Design:
-        placed = self.effects.get(e) or self.averaged[e]
-        rows = {key: column(z, self._rows[chunk]) for key, column in placed.columns.items()}
-        design = placed.effect.new_design(self.marginal.layout.priors[e], rows)
-        return replace(design, nugget=self.nugget)
+        return self._design(e, self.effects[e], z, chunk)
 
     def designs(self, z: Array, chunk: slice) -> dict[int, Design]:
         return {e: self.design(e, z, chunk) for e in self.effects}
@@ -79,9 +98,9 @@ class PlacedPredictor:
         """What the averaged effects add to its variance. They are independent."""
         total, layout = np.zeros(chunk.stop - chunk.start), self.marginal.layout
         effects = self.graph.parameters(z)[self.position].effects
-        for e in self.averaged:
+        for e, uses in self.averaged.items():
             params = layout.designs[e].of_prior(effects[e])
-            total += layout.priors[e].variances(params, self.design(e, z, chunk))
+            total += layout.priors[e].variances(params, self._design(e, uses, z, chunk))
         return total
 
 
@@ -96,13 +115,18 @@ class Points:
         self.graph, self.z, self.glmm = graph, z, graph.glmm(target.var_name)
         record = self.glmm.record
         without = effect_names(target.without, list(record.effects), "without")
-        self.target = target = replace(target, without=without)
+        target = replace(target, without=record.named(without), over=record.named(target.over))
+        self.target, self._of_response = target, target.part_of(record).of_response
         self.table = new_rows(graph, self.glmm, marginals, z, target)
         self.rows, self.form = self.table.count, target.family(record)
         self.selection, self._marginals = np.arange(self.rows), marginals  # rows of the table
-        self.predictors = [PlacedPredictor(self, n, marginals) for n in target.predictors(record)]
-        self.keys = [Key("predictor", predictor.name) for predictor in self.predictors]
-        self.main = self.keys[0]
+        self.keys = [Key("predictor", name) for name in target.predictors(record)]
+        self.main, *others = self.keys
+        # The log odds of zeros multiply the rest. Any other predictor is integrated over by nodes.
+        is_inflated = self.form.plain is not self.form
+        self.odds = others.pop() if is_inflated and others else None
+        self.others = others
+        self._place()
         self._inputs = distinct_names(self.form.input_names)
         self._parameters = self.table.of("family")
         data = [key for key in self._inputs[: len(self.form.data_names)] if key in self._parameters]
@@ -116,13 +140,21 @@ class Points:
                 "Use scale='link' with `effects_only`."
             )
 
+    def _place(self) -> None:
+        """`pairs` has the sums of predictors whose effects are correlated given the data."""
+        self.predictors = [PlacedPredictor(self, self._marginals, key.name) for key in self.keys]
+        mixed = (p for p in self.predictors if p.effects or p.averaged)
+        self.pairs = [
+            PlacedPredictor(self, self._marginals, p.name, q.name)
+            for p, q in combinations(mixed, 2)
+            if p.position == q.position
+        ]
+
     def take(self, rows: Array) -> "Points":
         """Some of them. The `index` and the `coords` still are those of all."""
         other = copy.copy(self)
         other.selection, other.rows = self.selection[rows], len(rows)
-        other.predictors = [
-            PlacedPredictor(other, p.name, self._marginals) for p in self.predictors
-        ]
+        other._place()
         other._data = {key: column[rows] for key, column in self._data.items()}
         return other
 
@@ -160,6 +192,11 @@ class Points:
         values = {Key("parameter", k): column(z, rows) for k, column in self._parameters.items()}
         for predictor in (p for p in self.predictors if p.averaged):
             values[Key("averaged", predictor.name)] = predictor.averaged_variance(z, chunk)
+        for both in self.pairs:
+            if all(Key("averaged", name) in values for name in both.names):
+                variances = (values[Key("averaged", name)] for name in both.names)
+                total = both.averaged_variance(z, chunk)
+                values[Key("averaged", both.name)] = covariance(total, *variances)
         return values
 
     def fixed(self, z: Array, chunk: slice) -> dict[Key, Array]:
@@ -167,15 +204,29 @@ class Points:
         predictors = {Key("predictor", p.name): p.fixed(z, chunk) for p in self.predictors}
         return predictors | self.parameters(z, chunk)
 
-    def family(self, chunk: slice, values: Values) -> Family:
-        """With None for each input that the scale does not need."""
-        if self.form is BERNOULLI:
-            return BERNOULLI
+    def family(self, chunk: slice, values: Values, linked: bool = True) -> Family:
+        """With None for each input that the scale does not need.
+
+        Unless they are `linked`, the predictors stand for its parameters as they are.
+        """
+        if not self._of_response:
+            return self.form
         inputs = {key: column[chunk] for key, column in self._data.items()}
         for key, value in values.items():
             if key.kind in ("parameter", "predictor") and key != self.main:
                 inputs[key.name] = value
+            if key in self.others and linked:
+                inputs[key.name] = self.glmm.record.predictors[key.name].link.inverse(value)
         return self.form.given([inputs.get(key) for key in self._inputs])
+
+    def joint(self, values: Values, kind: Literal["variance", "averaged"]) -> JointNormal:
+        """Of the predictors, in the order of their `keys`, with this kind of covariances."""
+        mean = np.array(np.broadcast_arrays(*(values[key] for key in self.keys)))
+        matrix = np.zeros((len(mean), *mean.shape))
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(self.keys), 2):
+            name = a.name if i == j else pair(a.name, b.name)
+            matrix[i, j] = matrix[j, i] = values.get(Key(kind, name), 0.0)
+        return JointNormal(mean, matrix)
 
     def from_origin(self, chunk: slice, values: Values) -> dict[Key, Array]:
         """The predictors among them, of which the main one counts from any cutpoints."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -60,8 +61,9 @@ class Predicted:
 
     @cached_property
     def moved(self) -> Family:
-        """The same with the roots in place of its parameters."""
-        return self.points.family(self.chunk, {key: self.root_of(key) for key in self.values})
+        """The same with the roots in place of its parameters, and zeros for `points.others`."""
+        roots = {key: self.root_of(key) * (key not in self.points.others) for key in self.values}
+        return self.points.family(self.chunk, roots, linked=False)
 
     def within(self, chunk: slice) -> Predicted:
         """At some of its points."""
@@ -79,6 +81,9 @@ class Predicted:
         main, values = factors[self.points.main], dict(self.values)
         for key, factor in factors.items():
             values[Key("variance", key.name)] = self.variance_of(key.name) * factor**2
+        for both in self.points.pairs:
+            if (key := Key("variance", both.name)) in values:
+                values[key] = values[key] * prod(factors[Key("predictor", n)] for n in both.names)
         values |= {key: values[key] * main for key in self.points.noise}
         roots = {key: root * factors.get(key, main) for key, root in self.roots.items()}
         return Predicted(self.points, self.chunk, values, roots)

@@ -34,9 +34,13 @@ def quantity(points: Points) -> dict[str, Any]:
     if target.effects_only:
         return of_effects(family, name, target.scale == "response")
     if target.part == "psi":
-        event = points.glmm.record.form.subject(name, points.main.name)
-        measure = "log odds" if target.scale == "link" else "probability"
+        form = points.glmm.record.form
+        event = form.subject(name, "logit_psi")
+        measure = ON_LINK[family.link_name] if target.scale == "link" else "probability"
         return {"quantity": f"{measure} of {event}"}
+    if target.part not in (None, "family"):
+        scale = f" ({_scale(family)})" if target.scale == "link" else ""
+        return {"quantity": f"{target.part} of {name}{scale}"}
     if target.scale == "link":
         words = f"predictor of {name} ({_scale(family)})"
     elif target.scale == "observation":

@@ -72,7 +72,7 @@ class State:
             return self
         reach = np.outer([0, -3, 3], np.sqrt(np.maximum(self.hessian.variance, 0)))
         here, *ends = self.gaussian.remainder(reach)
-        if np.abs(ends - here).max() < MISSED / np.sqrt(draws):
+        if not self.marginal.is_coupled and np.abs(ends - here).max() < MISSED / np.sqrt(draws):
             return self
         other = copy.copy(self)
         other.flow = Flow(self.marginal, self.gaussian)

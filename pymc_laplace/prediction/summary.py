@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pymc_laplace.core.families.base import Family
+from pymc_laplace.core.joint_normal import JointNormal
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.small_sample.freedom import t_cdf, t_quantile
 from pymc_laplace.prediction.categories import Ratings, threshold_ranks
@@ -22,6 +23,7 @@ from pymc_laplace.tables import inputs
 
 COLUMNS = ("mean", "sd", "lower", "upper")
 BLOCK = 400  # points whose values on a lattice are held at once
+NODES, MERGED = 100, 25  # of a parameter's predictor; `Observations` would merge more than these
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Summary:
         return Ratings(law, self.recoded) if self.recoded else law
 
     def add(self, predicted: Predicted) -> None:
-        whole = predicted.family.plain_link or self.scale == "link"
+        whole = (predicted.family.plain_link and not self.points.others) or self.scale == "link"
         for chunk in [predicted.chunk] if whole else self.points.chunks(BLOCK, predicted.chunk):
             self.table[:, chunk] = self._allowing(predicted.within(chunk))
 
@@ -116,16 +118,43 @@ class Summary:
         odds = predicted.moved.each(
             lambda f, r: 0 * r + (0 if f.log_odds is None else f.log_odds), root
         )
-        return predicted.family.each(
-            self._on_scale,
-            predicted.mean,
-            predicted.variance + (root**2).sum(axis=0),
-            predicted.variance_of("logit_psi") + (odds**2).sum(axis=0),
-            (odds * root).sum(axis=0),
-        )
+        points = self.points
+        # Without a predictor for zeros, a second place stands for their log odds all the same.
+        order = [0, -1 if points.odds else 0, *range(1, 1 + len(points.others))]
+        effects, counts = points.joint(predicted.values, "variance"), np.ones(len(order))
+        counts[1] = bool(points.odds)
+        roots = np.array([root, odds, *map(predicted.root_of, points.others)])
+        covariance = effects.covariance[order][:, order] * np.outer(counts, counts)[..., None, None]
+        mean = effects.mean[order]
+        mean[1] = 0
+        normal = JointNormal(mean, covariance + np.einsum("irp,jrp->ijp", roots, roots)[:, :, None])
+        if not (others := range(2, len(order))):
+            return self._given(predicted, normal)
+        few = self.scale == "observation" and not points.form.gaussian
+        table = self._given(predicted, normal.sampled(others, MERGED if few else NODES))
+        if len(predicted.mean) == 1:  # those nodes reach less far than a rule's
+            ends, self._ends = self._ends, False
+            weights, nodes = zip(*normal.nodes(others), strict=True)
+            means, sds = np.swapaxes([self._given(predicted, node)[:2] for node in nodes], 0, 1)
+            table[0], self._ends = np.dot(weights, means), ends
+            table[1] = np.sqrt(np.dot(weights, sds**2 + (means - table[0]) ** 2))
+        return table
 
-    def _on_scale(self, family: Family, mean: Array, variance: Array, *joint: Array) -> Array:
-        odds = np.array(np.inf) if family.log_odds is None else family.log_odds
+    def _given(self, predicted: Predicted, normal: JointNormal) -> Array:
+        """Its first predictor, the move of any log odds, and the values of all others."""
+        (mean, shift, *others), C = normal.mean, normal.covariance
+        family = predicted.family
+        if others:
+            copies = len(mean) // len(predicted.mean), 1
+            values = {key: np.tile(x, copies) for key, x in predicted.values.items()}
+            values |= zip(self.points.others, others, strict=True)
+            family = self.points.family(predicted.chunk, values)
+        return family.each(self._on_scale, mean, C[0, 0], shift, C[1, 1], C[0, 1])
+
+    def _on_scale(
+        self, family: Family, mean: Array, variance: Array, shift: Array, *joint: Array
+    ) -> Array:
+        odds = np.array(np.inf) if family.log_odds is None else family.log_odds + shift
         return self._table(
             mean,
             lambda f: self._law(family, Pair(Mixture(f, variance), odds, *joint)),

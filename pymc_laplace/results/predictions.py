@@ -103,8 +103,9 @@ class Predictions(ABC):
             Leave out `eta`, to map the effects themselves.
         part
             For `Hurdle` and `ZeroInflated`: `"psi"` for the chance that a row is no extra zero,
-            or `"family"` for the response if it is none. The default is the whole response, and
-            on the link scale the predictor of `"family"`.
+            or `"family"` for the response if it is none. Under the Poisson link, also `"numbers"`
+            or `"weight"`. For a parameter that is a `Predictor`, its name, such as `"sigma"`, or
+            `"dispersion"`. The default is the whole response, and on the link scale `eta`.
         which
             For `ByRow`: the key of each point's family, or one key for all.
         without

@@ -62,11 +62,6 @@ def grouped():
             "its whole numbers",
         ),
         (
-            lambda: pml.ByRow({0: pml.Hurdle(pml.Poisson(), 0, grouped())}, [0, 0, 0]),
-            [0, 1, 2],
-            "no `effects`",
-        ),
-        (
             lambda: pml.Hurdle(pml.Poisson(), pd.Series([0.0, 1, 2], list("cba"))),
             pd.Series([0, 1, 2], list("abc")),
             "different orders",

@@ -269,7 +269,10 @@ def test_the_posterior_predicts_from_a_frame(fit):
         ("y ~ dose", {"link": "probit"}, "Unknown link"),
         ("cbind(k, n - k) ~ dose", {}, "take successes with trials"),
         ("y ~ dose", {"priors": {"dosis": 1}}, "Is it 'dose'"),
-        ("y ~ dose", {"zero": "~ (1 | herd)"}, "only with a 'hurdle_'"),
+        ("y ~ dose", {"zero": "y ~ dose"}, "takes no response"),
+        ("y ~ dose", {"dispersion": "~ dose"}, "`dispersion` applies to 'beta'"),
+        ("y ~ dose", {"se": "dose"}, "`se` applies to 'normal'"),
+        ("y ~ dose", {"link": "poisson"}, "is for a hurdle of amounts"),
         ("herd ~ dose", {"family": "ordinal"}, "have no order"),
     ],
 )

@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_laplace as pml
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.inference import refits
-from pymc_laplace.inference.scores import scores
+from pymc_laplace.inference.scores import Forecast, scores
 from tests import naive
 from tests.inference.cases import FAMILIES, Case, quietly_fit
 
@@ -113,7 +113,7 @@ def test_scores_against_brute_force(family, mean, sd, n, phi, seed):
     mean, variance, n, phi = (np.full(1, float(v)) for v in (mean, sd**2, n, phi))
     given = core.given([n] * len(core.data_names) + [phi] * len(core.roles))
     np.testing.assert_allclose(
-        scores(given, y, mean, variance)[:, 0], np.ravel(expected), atol=1e-3
+        scores(Forecast(given, mean, variance), y)[:, 0], np.ravel(expected), atol=1e-3
     )
 
 

@@ -140,9 +140,9 @@ def test_truncated_responses_are_fitted_predicted_and_drawn(name):
             -1,
             lambda f, a: pm.TruncatedNormal.dist(f, a, lower=0, upper=np.where(GROUP, 1, np.inf)),
         ),
-        ("enter a scale", -1, lambda f, a: pm.TruncatedNormal.dist(a, exp(f), lower=0)),
+        ("pml.Custom with", -1, lambda f, a: pm.TruncatedNormal.dist(a, exp(f), lower=0)),
         (
-            "enter a scale",
+            "pml.Custom with",
             -1,
             lambda f, a: pm.NormalMixture.dist([0.5, 0.5], a, exp(f)[:, None] * [1, 2]),
         ),

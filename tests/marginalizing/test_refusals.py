@@ -34,19 +34,13 @@ CASES = {
     "'u' .*through pow": lambda: poisson(u()[g] ** 3),
     "'u' .*through tanh": lambda: poisson(sd() * pt.tanh(pm.Normal("u", shape=G))[g]),
     "'u' .*exp and then add": lambda: pm.Normal("y", sd() + pt.exp(u()[g]), observed=numbers),
-    "'u' .*enter a scale": lambda: pm.Normal("y", 0, pt.exp(u()[g]), observed=numbers),
-    "'u' .*a scale": twice(lambda v: pm.Normal("y", (f := v[g]), pt.exp(f), observed=numbers)),
-    "'u' .*second parameter": lambda: pm.NegativeBinomial("y", 3, pt.exp(u()[g]), observed=counts),
-    "'u' and 'v' .*one linear predictor": lambda: pm.ZeroInflatedPoisson(
-        "y", pm.math.invlogit(u()[g]), pt.exp(u("v")[g]), observed=counts
+    "'u' .*log of one scale": lambda: pm.Normal("y", 0, pt.softplus(u()[g]), observed=numbers),
+    "'u' and 'v' .*one scale or shape": lambda: pm.StudentT(
+        "y", pt.exp(u()[g]), sigma=pt.exp(u("v")[g]), observed=numbers
     ),
     "'y' .*not smooth enough": lambda: pm.Bernoulli(
         "y", pt.clip(pm.math.invlogit(u()[g]), 1e-6, 1 - 1e-6), observed=binary
     ),
-    "'u' .*both predictors of a response": twice(
-        lambda v: pm.HurdlePoisson("y", pm.math.invlogit(v[h]), pt.exp(v[g]), observed=counts)
-    ),
-    "'u' .*both 'y' and 'y2'": twice(lambda v: [poisson(v[g]), poisson(v[h], "y2")]),
     "'u' .*Potential 'soft'": twice(
         lambda v: [poisson(v[g]), pm.Potential("soft", -(v.sum() ** 2))]
     ),

@@ -215,6 +215,7 @@ def test_bad_arguments_are_named(drawn, options):
 
 def test_the_comparison_can_use_it(drawn, uncompiled):
     options = {"sampler": "independence", "draws": 20, "chains": 1, "progressbar": False}
+    options["random_seed"] = 0
     with pytest.raises(ValueError, match=r"`tune`.*reference_kwargs"):
         pml.compare_with_nuts(drawn[0], tune=5, **options)
     reference = {"tune": 5, "nuts_sampler": "pymc", "max_treedepth": 3}

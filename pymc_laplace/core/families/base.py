@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pymc_laplace.core.errors import Finding, refuse_rows
 from pymc_laplace.core.families.inversion import least_count, least_number
-from pymc_laplace.core.roles import POSITIVE, Kind, Role, Support
+from pymc_laplace.core.roles import DISPERSIONS, POSITIVE, Kind, Role, Support
 from pymc_laplace.core.types import Array, Arrays
 
 NEAREST = 0.1  # of its mean: the least predictor that counts in a moment under the inverse link
@@ -93,6 +93,11 @@ class Family(ABC):
             raise ValueError(
                 f"Unknown link {link!r} for the {cls.name} family. Choose one of {list(links)}."
             )
+
+    @classmethod
+    def dispersion_name(cls) -> str:
+        names = [role.name for role in _declared(cls)[1]]
+        return next(name for name in DISPERSIONS if name in names)
 
     @abstractmethod
     def density(self, y: Array) -> Density: ...
@@ -365,6 +370,29 @@ class Family(ABC):
         """The same, where its other predictors are normal and independent of "eta"."""
         return families["eta"]
 
+    @property
+    def further(self) -> tuple[int, ...]:
+        """The positions of its parameters that have effects."""
+        return ()
+
+    @property
+    def predictors(self) -> int:
+        """With effects, if its argument counts as one."""
+        return 1 + len(self.further)
+
+    def shifted(self, effects: Sequence[Array] | Array) -> "Family":
+        """Itself as a function of one predictor, given the effects in each of its others."""
+        return self
+
+    def member(self, k: int) -> tuple[slice, "Family"]:
+        """The rows and the family of one of the responses that it joins, or else its own."""
+        return slice(None), self
+
+    @property
+    def named_parts(self) -> dict[str, "Part"]:
+        """What may be predicted beside the response."""
+        return {}
+
     def subject(self, response: str, predictor: str) -> str:
         """In words, what one of its predictors is about."""
         return response
@@ -376,6 +404,14 @@ class Family(ABC):
     def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(family, *arrays)`, apart for each family if the rows have several."""
         return function(self, *arrays)
+
+
+class Part(NamedTuple):
+    """The `family` takes the `predictor` as its argument. If it is `of_response`, it has inputs."""
+
+    predictor: str
+    family: Family
+    of_response: bool = False
 
 
 @dataclass(frozen=True)

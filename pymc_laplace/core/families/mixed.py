@@ -38,7 +38,7 @@ class MixedFamily(Family):
     whole, has_scale = _of_all("whole"), _of_all("has_scale")
     has_zeros, known_support = _of_all("has_zeros"), _of_all("known_support")
     multiplies = _of_all("multiplies")
-    atoms, atoms_at = map(_by_part, ["atoms", "atoms_at"])
+    atoms, atoms_at, seen = map(_by_part, ["atoms", "atoms_at", "seen"])
     placeholder, trials = _by_row("placeholder"), _by_row("trials")
     initial, link, inverse_link = map(_by_part, ["initial", "link", "inverse_link"])
     variance, cdf, sf = map(_by_part, ["variance", "cdf", "sf"])
@@ -93,7 +93,7 @@ class MixedFamily(Family):
     def split(self) -> Iterator[tuple[Array, Family]]:
         for k, part in enumerate(self.parts):
             rows = np.flatnonzero(self.which == k)
-            yield rows, part[rows]
+            yield from ((rows[own], family) for own, family in part[rows].split())
 
     def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         whole = [np.broadcast_arrays(a, self.which)[0] for a in arrays]
@@ -125,6 +125,19 @@ class MixedFamily(Family):
 
     def draw(self, f: Array, rng: np.random.Generator) -> Array:
         return self.each(lambda part, f: part.draw(f, rng), f)
+
+
+@dataclass(frozen=True)
+class JoinedFamily(MixedFamily):
+    """Of responses that share an effect, with the rows of one after those of another."""
+
+    def member(self, k: int) -> tuple[slice, Family]:
+        rows = slice(*np.searchsorted(self.which, [k, k + 1]).tolist())
+        return rows, self.parts[k][rows]
+
+    def check(self, y: Array) -> None:
+        for rows, family in map(self.member, range(len(self.parts))):
+            family.check(y[rows])
 
 
 class _MixedDensity(Density):

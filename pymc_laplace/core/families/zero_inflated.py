@@ -8,13 +8,15 @@ import numpy as np
 from scipy import special
 
 from pymc_laplace.core.errors import Finding
-from pymc_laplace.core.families.base import Density, Family
+from pymc_laplace.core.families.base import Density, Family, Part
+from pymc_laplace.core.families.binomial import BinomialFamily
 from pymc_laplace.core.families.calculus import compose, product
 from pymc_laplace.core.families.links import softplus
 from pymc_laplace.core.families.wrapping import Wrapping
 from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, Arrays
 
+BERNOULLI = BinomialFamily("logit", np.ones(()))
 CERTAIN = 10.0  # log odds at which one extra zero is expected in 20,000 rows
 
 
@@ -28,7 +30,8 @@ class ZeroInflatedDensity(Density):
         constant = np.where(self.zero, 0.0, within.constant)
         self.constant = constant + special.log_expit(np.where(self.zero, -logit_psi, logit_psi))
 
-    def _chosen(self, odds: Array, zero: Sequence[Array], others: Sequence[Any]) -> list[Array]:
+    def chosen(self, odds: Array, zero: Sequence[Array], others: Sequence[Any]) -> list[Array]:
+        """Of these terms for the zeros that may come from within, and those for other rows."""
         counts = self.either & (odds > -700)  # below that, nothing times infinity
         pairs = zip(zero, others, strict=True)
         return [np.where(self.zero, np.where(counts, a, 0.0), b) for a, b in pairs]
@@ -37,15 +40,15 @@ class ZeroInflatedDensity(Density):
         with np.errstate(over="ignore", invalid="ignore"):
             within = self.inner.derivatives(f, order)
             odds = self.logit_psi + within[0]
-            return self._chosen(odds, compose(softplus(odds, order), within), within)
+            return self.chosen(odds, compose(softplus(odds, order), within), within)
 
     def slopes(self, f: Array, order: int) -> list[list[Array]]:
         with np.errstate(over="ignore", invalid="ignore"):
             within = self.inner.derivatives(f, order)
             odds = self.logit_psi + within[0]
             share = compose(softplus(odds, order + 1)[1:], within)
-            out = [self._chosen(odds, product(share, d), d) for d in self.inner.slopes(f, order)]
-        in_psi = self._chosen(odds, share, [0.0] * (order + 1))
+            out = [self.chosen(odds, product(share, d), d) for d in self.inner.slopes(f, order)]
+        in_psi = self.chosen(odds, share, [0.0] * (order + 1))
         sign = np.where(self.zero, -1, 1)
         in_psi[0] += sign * special.expit(-sign * self.logit_psi)
         return [*out, in_psi]
@@ -99,6 +102,10 @@ class ZeroInflatedFamily(Wrapping):
     def given(self, inputs: Sequence[Any]) -> Self:
         *inner, logit_psi = *inputs, *self.inputs[len(inputs) :]
         return replace(self, inner=self.inner.given(inner), logit_psi=logit_psi)
+
+    @property
+    def named_parts(self) -> dict[str, Part]:
+        return {"psi": Part("logit_psi", BERNOULLI), "family": Part("eta", self.inner, True)}
 
     def subject(self, response: str, predictor: str) -> str:
         return response if predictor == "eta" else "no extra zero"

@@ -7,11 +7,13 @@ import numpy as np
 from pymc_laplace.core.cells import CellLayout
 from pymc_laplace.core.likelihood import Likelihood, Response
 from pymc_laplace.core.methods.base import Method, Request, Result
+from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.methods.laplace import Laplace
 from pymc_laplace.core.solvers.choice import Solvers
 
 NEGLIGIBLE = 0.05  # in log-likelihood, at any parameters
+FEW = 10  # effects in an independent block, up to which ELA's weights hold at any parameters
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,12 @@ class Auto(Method):
 
     name = "auto"
     rank = 0
-    automatic = True
+    automatic = couples = True
 
     def settled(self, response: Response, layout: CellLayout) -> Method:
+        if layout.predictors > 1:
+            variables = sum(prior.variables for prior in layout.priors)
+            return ELA() if variables <= FEW * len(layout.block_sizes) else Laplace()
         exact = response.family.gaussian or not layout.structures
         return Laplace() if exact or _first_order_bound(response, layout) < NEGLIGIBLE else EP()
 

@@ -46,6 +46,7 @@ class Method(ABC):
     # Of the effects beside binary responses. Beyond it, draws or nodes may give a false maximum.
     trusted_sd: ClassVar[float] = float("inf")
     integrates_cells: ClassVar[bool] = False  # whether it is exact for cells that are independent
+    couples: ClassVar[bool] = False  # whether it takes effects in several predictors of a row
     has_truncation: ClassVar[bool] = False
     automatic: ClassVar[bool] = False  # whether it leaves the choice to a fit or a sampler
 

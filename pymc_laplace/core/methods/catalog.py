@@ -43,6 +43,8 @@ def spelling(method: Method) -> str:
 
 def refusal(method: Method, layout: CellLayout, family: Family) -> str | None:
     """Why the method does not apply, if it does not."""
+    if layout.predictors > 1 and not method.couples:
+        return "it treats one predictor of a row at a time, and here several have effects"
     if method.derivatives > family.smoothness:
         return (
             f"it needs {method.derivatives} continuous derivatives of the log-density, and the "
@@ -81,7 +83,7 @@ def references(method: Method, solvers: Solvers, family: Family, reml: bool) -> 
         (method.refined(layout), True),
     ]
     suitable = [other for other, suits in candidates if other and suits]
-    return [other for other in suitable if other.derivatives <= family.smoothness]
+    return [other for other in suitable if refusal(other, layout, family) is None]
 
 
 def _affordable(solvers: Solvers) -> bool:

@@ -79,6 +79,10 @@ class ELA(Corrected):
         option = "" if self.proposal == "laplace" else f", proposal={self.proposal!r}"
         return f"ELA(draws={self.draws}, seed={self.seed}{option})"
 
+    @property
+    def couples(self) -> bool:  # type: ignore[override]
+        return self.proposal == "laplace"
+
     def evaluate(self, likelihood: Likelihood, solvers: Solvers, request: Request) -> Result:
         if self.proposal == "laplace" or likelihood.is_quadratic:
             return super().evaluate(likelihood, solvers, request)

@@ -46,7 +46,7 @@ class Sensitivity:
         """The chain rule through the mode, by one solve with the factor that is at hand."""
         at, D_bar = self.at, self.D
         D_bar[2] = D_bar.get(2, 0.0) - self.covariance.curvature()  # W = -D2
-        g_bar = np.asarray(self.g + sum(bar * at.D[k + 1] for k, bar in D_bar.items()))
+        g_bar = self.g + at.likelihood.through(at.mode.g, at.D, D_bar)
         solved = at.hessian.solve(g_bar)
         D_bar[1] = D_bar.get(1, 0.0) + at.hessian.prior.predictor(solved)  # dg = C dD1
         eta, family = at.likelihood.pullback(at.mode.g, at.rows, D_bar)
@@ -60,15 +60,16 @@ def without_pole(at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
     There a convex cell cancels the curvature of all else. With r = -W c, the first order then grows
     as log(1 + r) / 2 without limit, and would draw every search to it.
     """
-    if at.likelihood.family.log_concave or at.D[2].max() <= 0:
+    layout = at.likelihood.layout
+    if at.likelihood.family.log_concave or (D2 := layout.uncoupled(at.D[2])).max() <= 0:
         return 0.0, 0.0
     c = at.hessian.variance
-    if not (u := np.maximum(at.D[2] * c / FLAT - 1, 0)).any():
+    if not (u := np.maximum(D2 * c / FLAT - 1, 0)).any():
         return 0.0, 0.0
     if bar is not None:
         r_bar = -(u**2) / (1 + u**3) / FLAT
-        bar.D[2] = r_bar * c
-        bar.covariance.add_variance(r_bar * at.D[2])
+        bar.D[2] = layout.uncoupled(r_bar * c, transpose=True)
+        bar.covariance.add_variance(r_bar * D2)
     return float(-np.log1p(u**3).sum() / 3), 1.0
 
 
@@ -98,7 +99,7 @@ class Corrected(Method):
 class Laplace(Corrected):
     name = "laplace"
     rank = 1
-    first_order = has_false_maxima = True
+    first_order = has_false_maxima = couples = True
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
         return without_pole(at, bar)

@@ -30,6 +30,8 @@ class Solvers:
         """The dense solver costs cells^3, and the sparse one must take a root of each dense K."""
         m, d = self.layout.cells, self.dense_size
         priors = self.layout.priors
+        if self.layout.predictors > 1:  # a signed weight near zero has no good inverse
+            return False
         if any(p.quick_covariance for p in priors) and max(m, *(p.size for p in priors)) <= SMALL:
             return True
         variables = sum(prior.variables for prior in priors)

@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_laplace.core.columns import Combinations
 from pymc_laplace.core.errors import NumericalError
-from pymc_laplace.core.marginal import shaped
 from pymc_laplace.core.mode import FULL_PRECISION
 from pymc_laplace.core.roles import SHAPES
 from pymc_laplace.core.solvers.base import Hessian, Penalty
@@ -57,7 +56,7 @@ class Adjustment:
         self.modes = [result.gaussian for result in self.results]
         self.X, self.outer = self._columns(directions), self._outer_information(directions)
         basis = _whitening(self.information(self.models(z, [m.factor.prior for m in self.modes])))
-        self.directions, self.X = directions @ basis, self.X.combined(basis)
+        self.directions, self.X = directions @ basis, [X.combined(basis) for X in self.X]
         self.outer = basis.T @ self.outer @ basis
         self.is_normal = all(m.spec.family.gaussian for m in problem.marginals)
         effects = (e for submodel in self.graph.submodels for e in submodel.effects.values())
@@ -69,7 +68,17 @@ class Adjustment:
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
 
-    def _columns(self, directions: Array) -> Combinations:
+    def _columns(self, directions: Array) -> list[Combinations]:
+        """What each direction adds to the entries of each submodel."""
+        problem, X, columns = self.problem, self._first_columns(directions), []
+        for t, marginal in enumerate(problem.marginals):
+            columns.append(first := X[problem.predictor.rows(t)])
+            if marginal.is_coupled:
+                slopes = [first.array().T, *problem.locations.slopes(self.z, directions, t)]
+                columns[-1] = Combinations(marginal.layout.entries(np.array(slopes)).T)
+        return columns
+
+    def _first_columns(self, directions: Array) -> Combinations:
         """What each direction adds to `eta`, less what it adds to the cutpoints."""
         fixed, glm = self.problem.predictor, self.problem.glm
         X = Combinations(fixed.design(self.z, fixed.mean), directions[fixed.mean])
@@ -105,10 +114,10 @@ class Adjustment:
         """Of each submodel. `priors` are those of its effects at z, in either solver's form."""
         models = []
         for t, params in enumerate(self.parameters(z)):
-            marginal, X = self.problem.marginals[t], self.X[self.problem.predictor.rows(t)]
+            marginal, X = self.problem.marginals[t], self.X[t]
             with marginal.working():
                 prior = priors[t] if priors else marginal.solvers.prior(params.effects)
-                models.append(WorkingModel(marginal.likelihood(params), self.modes[t].g, prior, X))
+                models.append(WorkingModel(marginal.likelihood(params), self.modes[t], prior, X))
         return models
 
     def information(self, models: Sequence[WorkingModel[Any]]) -> Array:
@@ -132,7 +141,9 @@ class Adjustment:
             self.problem.marginals, self.held, models, self.parameters(z), strict=True
         ):
             with marginal.working():
-                slopes = shaped(model.gradient(vectors.T, (beyond - 1) / (2 * values)), params)
+                slopes = marginal.shaped(
+                    model.gradient(vectors.T, (beyond - 1) / (2 * values)), params
+                )
             pairs = zip(held, slopes.family, strict=True)
             family = tuple(slope * (not is_held) for is_held, slope in pairs)
             gradients.append(replace(slopes, family=family))

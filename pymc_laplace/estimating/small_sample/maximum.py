@@ -32,10 +32,13 @@ def is_uncertain(fit: Identifiability) -> bool:
 
 
 def _directions(information: Information) -> Array:
-    """Columns in z for the coefficients, and for a common shift of any cutpoints."""
+    """Columns in z for the coefficients of `eta` and of any other predictor with effects, and for a
+    common shift of any cutpoints.
+    """
     problem, coordinates = information.estimator.problem, information.coordinates
     coefficients = ~information.boundary
-    coefficients[: coordinates.count] &= problem.predictor.mean[coordinates.single]
+    beside_effects = problem.predictor.mean | problem.locations.beside_effects
+    coefficients[: coordinates.count] &= beside_effects[coordinates.single]
     levels = [step for _, step in problem.glm.families.levels]
     return np.column_stack([information.jacobian[:, coefficients], *levels])
 

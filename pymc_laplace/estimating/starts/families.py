@@ -1,14 +1,17 @@
 """Starts for the families' parameters, at which the fit without effects holds them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
+from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.families.base import Family
 from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.parameter_links import IDENTITY, ParameterLink
 from pymc_laplace.core.types import Array, Arrays
 from pymc_laplace.estimating import tuning
 from pymc_laplace.model.locations import Locations
@@ -43,9 +46,9 @@ class FamilyStarts:
         self.locations, self.marginals = locations, marginals
         self.parts = list(self._parts(z))
         starts = [part.start(part.spread) for part in self.parts]
+        self.held: list[Family] = []  # for each of the `parts`
         self.z = self._located(z, starts) if locations.moved.any() else z
         located = self._parts(self.z) if locations.moved.any() else self.parts
-        self.held: list[Family] = []  # for each of the `parts`
         for part, start in zip(located, starts, strict=True):
             triples = zip(part.family.roles, start, part.family.params, strict=True)
             self.held.append(part.family.at(a if role.is_size else b for role, a, b in triples))
@@ -83,10 +86,33 @@ class FamilyStarts:
                     )
         return self.locations.stacked(list(by_slot.values()))
 
+    def _linked(
+        self,
+        values: Sequence[Sequence[Array]],
+        change: Callable[[ParameterLink, Array, Array], Any],
+    ) -> list[Arrays]:
+        """Each of those through a function of its link, of itself, and of the held parameter."""
+        changed = []
+        for k, (part, own) in enumerate(zip(self.parts, values, strict=True)):
+            links = self.locations.graph.submodels[part.submodel].links
+            params = self.held[k].params if self.held else own
+            triples = zip(
+                (links.get(slot, IDENTITY) for slot in part.slots), own, params, strict=True
+            )
+            changed.append(tuple(starmap(change, triples)))
+        return changed
+
+    def sized(self, z: Array, variances: Sequence[float]) -> Array:
+        """With any dispersion that is a predictor at its share of what each part leaves."""
+        sources = (1 + len(self.marginals[part.submodel].spec.effects) for part in self.parts)
+        triples = zip(self.parts, variances, sources, strict=True)
+        return self._located(z, [part.start(variance / count) for part, variance, count in triples])
+
     def _located(self, z: Array, starts: list[Arrays]) -> Array:
         """The z whose locations come closest to their starts, by damped Gauss-Newton steps."""
         locations, sides = self.locations, self.locations.graph.sides
         now, which = locations.values(z), locations.moved
+        starts = self._linked(starts, lambda link, value, _: link(value))
         targets = self._by_slot(starts, [np.full(v.shape, np.nan) for v in now])
         units = np.where(self._relative(now) & (targets != 0), np.abs(targets), 1.0)
         weights = np.where(np.isnan(targets), 0.0, self._shares(now) / units)
@@ -123,19 +149,21 @@ class FamilyStarts:
     def _relative(self, values: list[Array]) -> Array:
         """Which of the stacked locations have a unit of their own."""
         roles = (self.marginals[t].spec.family.roles[k] for t, k in self.locations.slots)
+        triples = zip(values, roles, self.locations.links, strict=True)
         return np.concatenate(
-            [np.full(v.size, r.kind == "other") for v, r in zip(values, roles, strict=True)]
+            [np.full(v.size, r.kind == "other" and link == IDENTITY) for v, r, link in triples]
         )
 
     def weighted(self, eta: Sequence[Array]) -> Array:
         """Columns for all of z, with norms of 1 for a step that a single row would notice."""
-        locations, slopes = self.locations, []
+        locations, slopes = self.locations, list[Any]()
         with np.errstate(all="ignore"):
             for part, family in zip(self.parts, self.held, strict=True):
                 by_row = family.density(part.y).slopes(eta[part.submodel][part.rows], 0)
-                slopes.append(
-                    [np.sqrt(np.mean(np.nan_to_num(d, posinf=0, neginf=0) ** 2)) for (d,) in by_row]
-                )
+                slopes.append([np.nan_to_num(d, posinf=0, neginf=0) for (d,) in by_row])
+        slopes = self._linked(
+            slopes, lambda link, d, at: np.sqrt(np.mean((d * link.slope(at)) ** 2))
+        )
         now = locations.values(self.z)
         weights = 2 * self._shares(now) * self._by_slot(slopes, [np.zeros(v.shape) for v in now])
         X = np.zeros((len(weights), len(self.z)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_laplace.core.columns import column_norms, dense, least_squares, row_space, scaled
 from pymc_laplace.core.marginal import Marginal
+from pymc_laplace.core.parameter_links import IDENTITY
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.families import FamilyStarts, Responses
@@ -49,10 +50,13 @@ class GLM:
         for rows, part, family in zip(self.rows, families.parts, families.held, strict=True):
             self.initial[rows] = family.initial(part.y)
             self.densities.append(family.density(part.y))
+        self.z: Array
         self._move_to(self._fit(families.z))
         self.ridges = self._ridges()
         if self.ridges.size:
             self._move_to(self._off_ridges())
+        if any(link != IDENTITY for link in locations.links):
+            self.z = families.sized(self.z, self.unexplained)
 
     def _move_to(self, z: Array) -> None:
         self.z, self.eta = z, self.predictor.eta(z)

@@ -48,7 +48,7 @@ class Yardstick:
         family = response.family.at(solution.graph.parameters(glm.z)[t].family)[rows]
         self.probes = (glm.initial + PROBES * sd)[:, stacked][:, rows] - _level(family, self.y)
         count = max(int(np.sum(~fit.problem.predictor.linear)) for fit, _ in submodels)
-        self.sums = Sums(marginals, rows, count)
+        self.sums = Sums(marginals, rows, count, self.unit)
         self.covariance = 1e-6 * self.unexplained  # the size of those in the largest reading
         # Normal noise in a row that has a unit to itself is the same thing as an effect.
         self.noise, family = np.zeros(len(rows), bool), marginals[0].spec.family
@@ -90,7 +90,7 @@ class SubmodelReading:
         self._covariances = {
             name: EffectCovariance(yardstick.sums, structure, self.graph, effect)
             for (name, effect), structure in zip(
-                self.record.effects.items(), self.marginal.layout.structures, strict=True
+                self.record.effects.items(), yardstick.sums.structures(self.marginal), strict=True
             )
         }
 

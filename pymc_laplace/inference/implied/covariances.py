@@ -7,6 +7,7 @@ compared by entries of K, at pairs of rows that are close or random.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,19 +17,31 @@ from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.kernels.pairs import Listed
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.priors.base import SparsePrior
-from pymc_laplace.core.types import Array, Arrays
+from pymc_laplace.core.types import Array, Arrays, distinct_names
 from pymc_laplace.declaring.effect import Effect
 from pymc_laplace.model.graph import ModelGraph
 
 SMALL = 300  # up to this many units, a matrix of units by units takes about a millisecond
 
 
+def _predictors(marginal: Marginal) -> list[str]:
+    family = marginal.spec.family
+    names = distinct_names(role.name for role in family.roles)
+    return ["eta", *(names[slot] for slot in family.further)]
+
+
 class Sums:
     """The same functions for several models of one response. It takes one row of each cell."""
 
-    def __init__(self, marginals: Sequence[Marginal], active: Array, parameters: int) -> None:
-        rng = np.random.default_rng(0)
-        effects = [structure for m in marginals for structure in m.layout.structures]
+    def __init__(
+        self, marginals: Sequence[Marginal], active: Array, parameters: int, unit: float
+    ) -> None:
+        """`unit` is that of the first predictor. Those of parameters count as further rows."""
+        rng, self.unit = np.random.default_rng(0), unit
+        self.predictors = list(dict.fromkeys(name for m in marginals for name in _predictors(m)))
+        effects = [structure for m in marginals for structure in self.structures(m)]
+        starts = marginals[0].layout.rows * np.arange(len(self.predictors))
+        active = np.add.outer(starts, active).ravel()
         first = distinct([s.design.unit[active] for s in effects], len(active))[1]
         self.first, self.rows, cells = first, active[first], len(first)
         count = 6 + int(np.sqrt(2 * parameters))
@@ -39,6 +52,18 @@ class Sums:
             links = [np.array([chain, np.roll(chain, 1)]) for chain in chains]
             self.pairs = np.hstack([np.tile(np.arange(cells), (2, 1)), *links])
         self.size = count**2 if self.pairs is None else self.pairs.shape[1]
+
+    def structures(self, marginal: Marginal) -> Sequence[Structure]:
+        """Its effects, with rows for each predictor that any of the models has."""
+        if len(self.predictors) == 1:
+            return marginal.layout.structures
+        own, rows = _predictors(marginal), marginal.layout.rows
+        places = [own.index(name) if name in own else 0 for name in self.predictors]
+        factors = [1.0, *(self.unit * (name in own) for name in self.predictors[1:])]
+        taken = np.add.outer(rows * np.array(places), np.arange(rows)).ravel()
+        designs = (s.design.take(taken) for s in marginal.layout.structures)
+        scaled = (replace(A, weight=A.weights * np.repeat(factors, rows)[:, None]) for A in designs)
+        return list(map(Structure, marginal.layout.priors, scaled))
 
     def _chain(self, structure: Structure) -> Array:
         """The cells in an order in which each is close to the next, as this effect sees them."""
@@ -53,7 +78,7 @@ class Sums:
 
     def of_diagonal(self, variances: Array) -> Array:
         """Of a diagonal matrix, given for the active rows."""
-        variances = variances[self.first]
+        variances = np.pad(variances, (0, len(variances) * (len(self.predictors) - 1)))[self.first]
         if self.pairs is None:
             return (self.U.T * variances @ self.V).ravel()
         return np.where(self.pairs[0] == self.pairs[1], variances[self.pairs[0]], 0.0)

@@ -28,6 +28,12 @@ class Wrapper(DeclaredEffect):
         step: int = 1,
         **column: Any,
     ) -> None:
+        if effect._effect.shared and kind in ("by", "time"):
+            raise ValueError(
+                "Copies of a Shared effect would be other values. Put Shared around the Replicated "
+                "or the SpaceTime."
+            )
+        self._seed = effect._seed
         self._effect = effect._effect.wrapped(kind, data, parameter, labels, step)
         self._row_labels, self._places = row_labels(**column), effect._places
         if kind == "weights":
@@ -38,7 +44,7 @@ class Wrapper(DeclaredEffect):
             self._row_labels = inner | self._row_labels
 
 
-def _checked(effect: Any, wrapper: str) -> DeclaredEffect:
+def checked_effect(effect: Any, wrapper: str) -> DeclaredEffect:
     if not isinstance(effect, DeclaredEffect):
         raise TypeError(
             f"The first argument of {wrapper} must be an effect, such as pml.Field(...), not "
@@ -77,7 +83,7 @@ class Replicated(Wrapper):
     def __init__(self, effect: DeclaredEffect, by: Any) -> None:
         codes, levels = (by, None) if isinstance(by, Variable) else encode(by, "by")
         data, labels = {"by": inputs.index_tensor(codes, "by")}, replace(_named(by), levels=levels)
-        super().__init__(_checked(effect, "Replicated"), "by", data, labels, by=by)
+        super().__init__(checked_effect(effect, "Replicated"), "by", data, labels, by=by)
 
 
 class SpaceTime(Wrapper):
@@ -115,7 +121,7 @@ class SpaceTime(Wrapper):
         times, labels = line_and_labels(time, "time")
         labels = replace(labels, columns=_named(time).columns)
         rho = inputs.scalar_tensor(rho, "rho")
-        effect = _checked(effect, "SpaceTime")
+        effect = checked_effect(effect, "SpaceTime")
         super().__init__(effect, "time", {"time": times}, labels, rho, int(step), time=time)
 
 
@@ -145,7 +151,7 @@ class Varying(Wrapper):
     """
 
     def __init__(self, effect: DeclaredEffect, x: Any) -> None:
-        effect, values = _checked(effect, "Varying"), inputs.column_tensor(x, "x")
+        effect, values = checked_effect(effect, "Varying"), inputs.column_tensor(x, "x")
         if free_inputs([values]):
             ones = pt.ones(values.shape if values.ndim else (), dtype="float64")
             super().__init__(effect, "loading", {"x": ones}, Labels(), values, x=x)
@@ -180,7 +186,7 @@ class Averaged(Wrapper):
     """
 
     def __init__(self, effect: DeclaredEffect, weights: Any) -> None:
-        names = row_names(_checked(effect, "Averaged")._places, effect._effect.labels.ids)
+        names = row_names(checked_effect(effect, "Averaged")._places, effect._effect.labels.ids)
         matrix, columns = weight_matrix(weights, names)
         if isinstance(matrix, Variable):
             index = pt.broadcast_to(pt.arange(matrix.shape[1]), matrix.shape)

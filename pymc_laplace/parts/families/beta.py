@@ -43,9 +43,10 @@ class Beta(DeclaredFamily):
 
 class _BetaInFormula(FormulaFamily):
     names, form = ("beta", "beta_family"), _Beta
+    options = ("dispersion",)
 
     def declare(self) -> Beta:
-        return Beta(self.priors.positive("nu", 10))
+        return Beta(self.dispersion("nu", 10))
 
 
-FamilyPattern(pm.Beta, Beta, lambda alpha, beta: [alpha + beta])
+FamilyPattern(pm.Beta, Beta, lambda a, b: [a + b], lambda a, b: a / (a + b))

@@ -51,7 +51,7 @@ class BetaBinomial(DeclaredFamily):
 
 
 class _BetaBinomialInFormula(Successes):
-    names, form, options = ("beta_binomial",), _BetaBinomial, ("trials",)
+    names, form, options = ("beta_binomial",), _BetaBinomial, ("trials", "dispersion")
 
     def weights_are_trials(self, y: Array) -> bool:
         return True
@@ -62,7 +62,7 @@ class _BetaBinomialInFormula(Successes):
                 "The family 'beta_binomial' takes successes with trials, as in "
                 "'cbind(successes, failures) ~ x'."
             )
-        return BetaBinomial(self.n, self.priors.positive("nu", 10), self.link_name)
+        return BetaBinomial(self.n, self.dispersion("nu", 10), self.link_name)
 
 
 for _link in _BetaBinomial.links:

@@ -14,7 +14,9 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.mixed import MixedFamily
 from pymc_laplace.core.types import Array
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import label_values, row_labels
 from pymc_laplace.tensors.probe import probe
@@ -103,11 +105,6 @@ class ByRow(DeclaredFamily):
             )
         if any(isinstance(family, ByRow) for family in families.values()):
             raise ValueError("A ByRow cannot hold another. Give one of them all the families.")
-        if any(family._effects for family in families.values()):
-            raise ValueError(
-                "Within ByRow, a Hurdle takes no `effects` of its own. Declare that response as a "
-                "GLMM of its own, in the same model."
-            )
         self._keys, self._families = tuple(families), list(families.values())
         self._inputs, self._row_labels = (
             [_position_tensor(self._keys, which)],
@@ -117,6 +114,10 @@ class ByRow(DeclaredFamily):
             self._row_labels |= {
                 f"{n} of {key!r}": index for n, index in family._row_labels.items()
             }
+
+    @property
+    def _effects(self) -> list[tuple[str, DeclaredEffect]]:
+        return [pair for family in self._families for pair in family._effects]
 
     def _tensors(self) -> list[Any]:
         return [*self._inputs, *(t for family in self._families for t in family._tensors())]
@@ -135,11 +136,19 @@ class ByRow(DeclaredFamily):
             family._for(None if y is None else np.where(rows == k, y, np.nan))
             for k, family in enumerate(self._families)
         ]
-        given = _ByRow(tuple(f._filled for f in families), which)
+        given = _ByRow(
+            tuple(f._form.given(list(map(_plain, f._arguments))) for f in families), which
+        )
         form = _ByRow(tuple(f._form for f in families), keys=self._keys)
         family = DeclaredFamily(form, *given.inputs)
         family._row_labels = self._row_labels
         return family
+
+
+def _plain(argument: Any) -> Any:
+    """The log odds of zeros are no predictor here, unless they have effects."""
+    is_trivial = isinstance(argument, Predictor) and argument._link == "identity"
+    return argument._eta if is_trivial and not argument._effects else argument
 
 
 def _position_tensor(keys: Sequence[Any], which: Any) -> Any:

@@ -1,5 +1,6 @@
 """`Custom`."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -14,9 +15,11 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.base import Density
 from pymc_laplace.core.families.numerical import EVERYWHERE, NumericalFamily
+from pymc_laplace.core.parameter_links import ParameterLink
 from pymc_laplace.core.roles import FINITE, Role
 from pymc_laplace.core.types import Array, regroup
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.parts.families.smoothness import smoothness
 from pymc_laplace.parts.families.traced import TracedDistribution, detach, trials
 from pymc_laplace.tables import inputs
@@ -145,7 +148,8 @@ class Custom(DeclaredFamily):
         vector, and each row may depend only on its own entry. The function may also use the
         model's variables and data directly.
     *params
-        Numbers, columns or expressions, for `dist`.
+        Numbers, columns or expressions, for `dist`. A `Predictor` among them arrives as a vector on
+        the parameter's own scale, and takes the name of that argument of `dist`.
 
     Examples
     --------
@@ -168,10 +172,19 @@ class Custom(DeclaredFamily):
                 f"lambda f, sigma: pm.Gumbel.dist(f, sigma), not {dist!r}."
             )
         names = [f"params[{k}]" for k in range(len(params))]
-        tensors = list(map(inputs.tensor, params, names))
-        for tensor, name in zip(tensors, names, strict=True):
-            tensor.name = tensor.name or (None if tensor.owner else name)
-        self._row_labels = row_labels(**dict(zip(names, params, strict=True)))
+        fixed = [p._eta if isinstance(p, Predictor) else p for p in params]
+        self._row_labels = row_labels(**dict(zip(names, fixed, strict=True)))
+        self._params, tensors, self._predictors = list(params), [], {}
+        for k, (given, name) in enumerate(zip(params, names, strict=True)):
+            if isinstance(given, Predictor):
+                self._params[k] = given._with(inputs.column_tensor(given._eta, name))
+                tensors.append(pt.dvector(_argument(dist, k)))
+                self._predictors[tensors[-1].name] = self._params[k]
+            else:
+                tensors.append(tensor := inputs.tensor(given, name))
+                tensor.name = tensor.name or (None if tensor.owner else name)
+                self._params[k] = tensor
+        self._stand_ins = [v for v in tensors if v.name in self._predictors and not v.owner]
         self._f = pt.dvector("f")
         with pm.Model(model=None) as scratch:
             rv = dist(self._f, *tensors)
@@ -179,18 +192,29 @@ class Custom(DeclaredFamily):
             raise TypeError("`dist` must return a `.dist()`, and declare no variable of a model.")
         if rv.ndim != 1 or self._f not in ancestors([rv]):
             raise ValueError("`dist` must give one number for each entry of the predictor `f`.")
-        self._dist, self._params, self._rv, self._inputs = dist, tensors, rv, []
+        if unused := [v.name for v in self._stand_ins if v not in ancestors([rv])]:
+            raise ValueError(f"`dist` does not use the Predictor {unused[0]!r}.")
+        self._dist, self._rv = dist, rv
+        self._inputs = [predictor._eta for predictor in self._predictors.values()]
 
     def _tensors(self) -> list[Any]:
-        return [*self._params, self._rv]
+        given = (p for p in self._params if not isinstance(p, Predictor))
+        return [*super()._tensors(), *given, self._rv]
 
     def _mapped(self, change: Callable[[Any], Any]) -> DeclaredFamily:
-        return Custom(self._dist, *map(change, self._params))
+        params = (
+            p._with(change(p._eta)) if isinstance(p, Predictor) else change(p) for p in self._params
+        )
+        return Custom(self._dist, *params)
 
     def _for(self, y: Array | None) -> DeclaredFamily:
         if y is None:
             raise ValueError("Custom needs the number of rows. Pass `shape` to the GLMM.")
-        traced, tensors = detach(self._rv, self._f, len(y))
+        traced, given = detach(self._rv, self._f, len(y), self._stand_ins)
+        predictors = list(self._predictors.values())
+        links = (ParameterLink(predictor._link) for predictor in predictors)
+        pairs = zip(links, predictors, strict=True)
+        tensors = [*given, *(link.inverse(p._eta, pt.exp, pt.sigmoid) for link, p in pairs)]
         form = _Custom(traced, 5, True, (None,) * len(tensors))
         form.check(y)
         try:
@@ -207,9 +231,17 @@ class Custom(DeclaredFamily):
         checked = _usable((form.given([1.0 * v for v in trials(tensors, s)]) for s in SIZES), y)
         form = replace(form, continuous=_smoothness(*checked), has_cdf=_has_cdf(*checked))
         _compare_with_pymc(*checked)
-        family = DeclaredFamily(form, *tensors)
+        family = DeclaredFamily(form, *given, *predictors)
         family._row_labels = self._row_labels
         return family
+
+
+def _argument(dist: Callable[..., Any], k: int) -> str:
+    """The name that the function has for one of `params`."""
+    arguments = inspect.signature(dist).parameters.values()
+    names = [a.name for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    name = names[1 + k] if 1 + k < len(names) else f"params_{k}"
+    return f"{name}_" if name == "eta" else name
 
 
 def _usable(families: Iterator[_Custom], y: Array) -> tuple[_Custom, Array, Array]:

@@ -48,9 +48,10 @@ class Gamma(DeclaredFamily):
 
 class _GammaInFormula(MeanLinkInFormula):
     names, form = ("gamma",), _Gamma
+    options = ("dispersion",)
 
     def declare(self) -> Gamma:
-        return Gamma(self.priors.positive("alpha", 3), self.link_name)
+        return Gamma(self.dispersion("alpha", 3), self.link_name)
 
 
 FamilyPattern(pm.Gamma, Gamma, lambda alpha, scale: [alpha], lambda alpha, scale: alpha * scale)

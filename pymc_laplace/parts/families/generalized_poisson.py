@@ -51,6 +51,7 @@ class GeneralizedPoisson(DeclaredFamily):
 
 class _GeneralizedPoissonInFormula(FormulaFamily):
     names, form = ("generalized_poisson", "genpois"), _GeneralizedPoisson
+    options = ("dispersion",)
 
     def declare(self) -> GeneralizedPoisson:
-        return GeneralizedPoisson(self.priors.positive("phi", 1))
+        return GeneralizedPoisson(self.dispersion("phi", 1))

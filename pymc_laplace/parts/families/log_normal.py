@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.log_normal import LogNormalFamily
@@ -51,13 +50,14 @@ class LogNormal(DeclaredFamily):
 
 class _LogNormalInFormula(FormulaFamily):
     names, form = ("lognormal",), _LogNormal
+    options = ("dispersion",)
 
     def typical(self) -> Typical:
         logs = np.log(self.y[self.y > 0]) if np.any(self.y > 0) else np.zeros(1)
         return Typical(float(logs.mean()), max(float(logs.std()), 1.0))
 
     def declare(self) -> LogNormal:
-        return LogNormal(self.priors.sd("sigma"))
+        return LogNormal(self.sigma(self.priors.unit))
 
 
-FamilyPattern(pm.LogNormal, LogNormal, lambda mu, sigma: [sigma], lambda mu, sigma: pt.exp(mu))
+FamilyPattern(pm.LogNormal, LogNormal, lambda mu, sigma: [sigma], lambda mu, sigma: mu)

@@ -42,9 +42,10 @@ class NegativeBinomial(DeclaredFamily):
 
 class _NegativeBinomialInFormula(FormulaFamily):
     names, form = ("negative_binomial", "nbinom2"), _NegativeBinomial
+    options = ("dispersion",)
 
     def declare(self) -> NegativeBinomial:
-        return NegativeBinomial(self.priors.positive("alpha", 3))
+        return NegativeBinomial(self.dispersion("alpha", 3))
 
 
 FamilyPattern(pm.NegativeBinomial, NegativeBinomial, lambda n, p: [n], lambda n, p: n * (1 - p) / p)

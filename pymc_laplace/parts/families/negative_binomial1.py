@@ -42,9 +42,10 @@ class NegativeBinomial1(DeclaredFamily):
 
 class _NegativeBinomial1InFormula(FormulaFamily):
     names, form = ("negative_binomial1", "nbinom1"), _NegativeBinomial1
+    options = ("dispersion",)
 
     def declare(self) -> NegativeBinomial1:
-        return NegativeBinomial1(self.priors.positive("phi", 1))
+        return NegativeBinomial1(self.dispersion("phi", 1))
 
 
 FamilyPattern(pm.NegativeBinomial, NegativeBinomial1, lambda n, p: [1 / n])

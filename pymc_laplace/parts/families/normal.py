@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.families.normal import NormalFamily
+from pymc_laplace.declaring.coding import Input
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyPattern
 from pymc_laplace.parts.families.mean_links import MeanLinkForm, MeanLinkInFormula
 
@@ -47,12 +49,18 @@ class Normal(DeclaredFamily):
 
 class _NormalInFormula(MeanLinkInFormula):
     names, form = ("normal", "gaussian"), _Normal
+    options = ("dispersion", "se")
 
     def declare(self) -> Normal:
-        # Under any link, sigma has the unit of the responses.
-        spread = self.priors.unit / (float(self.y.std()) or 1.0)
-        return Normal(self.priors.sd("sigma", spread), self.link_name)
+        if self.se is None:  # under any link, sigma has the unit of the responses
+            return Normal(self.sigma(float(self.y.std()) or 1.0), self.link_name)
+        se = self.se.read(self.frame)
+        remedy = "Leave out an estimate without error, or give it a standard error."
+        refuse_rows(se <= 0, se, "`se` must be positive", remedy)
+        known = self.priors.data(Input("family", "", "sigma"), "se", se, self.se)
+        return Normal(known, self.link_name)
 
 
-for _link in _Normal.links:
+FamilyPattern(pm.Normal, Normal, lambda mu, sigma: [sigma], lambda mu, sigma: mu)
+for _link in _Normal.links[1:]:
     FamilyPattern(pm.Normal, partial(Normal, link=_link), lambda mu, sigma: [sigma])

@@ -70,6 +70,7 @@ class OrderedBeta(DeclaredFamily):
 
 class _OrderedBetaInFormula(FormulaFamily):
     names, form = ("ordered_beta", "ordbeta"), _OrderedBeta
+    options = ("dispersion",)
 
     def declare(self) -> OrderedBeta:
         if np.isin(self.y, (0, 1)).all():
@@ -77,7 +78,7 @@ class _OrderedBetaInFormula(FormulaFamily):
                 f"{self.response.label} has no values between 0 and 1. Use the family 'bernoulli'."
             )
         priors, start = self.priors, typical_cutpoints(self.y)
-        nu, name, labels = priors.positive("nu", 10), priors.name("cutpoints"), ["lower", "upper"]
+        nu, name, labels = self.dispersion("nu", 10), priors.name("cutpoints"), ["lower", "upper"]
         prior = priors.prior(name, pm.Normal, start, 2 * WIDE, labels=labels)
         order = pm.distributions.transforms.ordered
         return OrderedBeta(nu, priors.register(name, prior, labels, transform=order, initval=start))

@@ -41,9 +41,10 @@ class StudentT(DeclaredFamily):
 
 class _StudentTInFormula(FormulaFamily):
     names, form = ("student_t", "t", "t_family"), _StudentT
+    options = ("dispersion",)
 
     def declare(self) -> StudentT:
-        return StudentT(self.priors.declare("nu", pm.Gamma, 2, 0.1), self.priors.sd("sigma"))
+        return StudentT(self.priors.declare("nu", pm.Gamma, 2, 0.1), self.sigma(self.priors.unit))
 
 
-FamilyPattern(pm.StudentT, StudentT, lambda nu, mu, sigma: [nu, sigma])
+FamilyPattern(pm.StudentT, StudentT, lambda nu, mu, sigma: [nu, sigma], lambda nu, mu, sigma: mu)

@@ -84,11 +84,11 @@ def trials(tensors: Sequence[TensorVariable], size: float) -> list[Array]:
 
 
 def _outer_tensors(
-    rv: TensorVariable, f: TensorVariable, rows: int
+    rv: TensorVariable, predictors: Sequence[TensorVariable], rows: int
 ) -> tuple[list[Any], dict[Any, Any]]:
     """The largest parts of the graph that need no predictor, and constants for its fixed shapes."""
     named = [v for v in ancestors([rv]) if v.name and drawn_sources([v]) == [v] and v is not rv]
-    inner, shapes = {f}, set()
+    inner, shapes = set(predictors), set()
     for node in toposort([rv], named):
         sized = node
         if isinstance(node.op, pm.Truncated):
@@ -127,10 +127,13 @@ def _only_carries(op: Any) -> bool:
 
 
 def detach(
-    rv: TensorVariable, f: TensorVariable, rows: int
+    rv: TensorVariable, f: TensorVariable, rows: int, modelled: Sequence[TensorVariable] = ()
 ) -> tuple["TracedDistribution", list[Any]]:
-    """The distribution on stand-ins, and the tensors for its inputs: data first."""
-    tensors, fixed = _outer_tensors(rv, f, rows)
+    """The distribution on stand-ins, and the tensors for its inputs: data first.
+
+    The `modelled` parameters have stand-ins already. They come last, and get no tensors.
+    """
+    tensors, fixed = _outer_tensors(rv, [f, *modelled], rows)
     tensors.sort(key=lambda v: bool(drawn_sources([v])))
     leaves = []
     for v in tensors:
@@ -145,6 +148,7 @@ def detach(
         leaves.append(Leaf(v.type(name=next(named, "input")), shape, by_row, free))
     stand_ins = {v: leaf.stand_in for v, leaf in zip(tensors, leaves, strict=True)}
     columns = [c for v, leaf in zip(tensors, leaves, strict=True) for c in leaf.split(v)]
+    leaves += [Leaf(v, (rows,), True, True) for v in modelled]
     return TracedDistribution(clone_replace(rv, fixed | stand_ins), f, leaves, rows), columns
 
 
@@ -182,7 +186,8 @@ class TracedDistribution:
 
     def on(self, f: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
         """The distribution on other tensors."""
-        columns = iter(inputs)
+        pairs = zip(inputs, self.owners, strict=True)
+        columns = (v + pt.zeros_like(f) if leaf.by_row and not v.ndim else v for v, leaf in pairs)
         new = {
             leaf.stand_in: leaf.joined([next(columns) for _ in np.ndindex(leaf.columns)])
             for leaf in self.leaves

@@ -71,7 +71,8 @@ class Tweedie(DeclaredFamily):
 
 class _TweedieInFormula(FormulaFamily):
     names, form = ("tweedie",), _Tweedie
+    options = ("dispersion",)
 
     def declare(self) -> Tweedie:
-        phi = self.priors.positive("phi", np.sqrt(np.abs(self.y).mean() or 1))
+        phi = self.dispersion("phi", np.sqrt(np.abs(self.y).mean() or 1))
         return Tweedie(phi, self.priors.declare("p", pm.Uniform, 1, 2))

@@ -1,5 +1,6 @@
 """`ZeroInflated`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
@@ -7,9 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.families.zero_inflated import ZeroInflatedFamily
+from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.family import FORMULA_FAMILIES, DeclaredFamily, FamilyForm, check_family
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.parts.catalog import load_parts
-from pymc_laplace.tables.labels import row_labels
 
 
 class ZeroInflatedForm(ZeroInflatedFamily, FamilyForm):
@@ -46,6 +48,17 @@ def wrappable(family: Any, wrapper: str, remedy: str, counts_only: bool = False)
     raise ValueError(f"{wrapper} takes {', '.join(names)}, and not {what}. {remedy}")
 
 
+def zero_part(given: Any, effects: Mapping[str, DeclaredEffect] | None = None) -> Predictor:
+    if not isinstance(given, Predictor):
+        return Predictor(given, effects)
+    if effects is not None or given._link != "identity":
+        raise ValueError(
+            "A Predictor for `logit_psi` holds all its effects, and is on the link scale already. "
+            "Leave out `effects` and `link`."
+        )
+    return given
+
+
 class ZeroInflated(DeclaredFamily):
     """Counts with more zeros than `family` gives, as in `pm.ZeroInflatedPoisson`.
 
@@ -55,7 +68,7 @@ class ZeroInflated(DeclaredFamily):
         `Poisson`, `NegativeBinomial`, `NegativeBinomial1`, `Binomial` or `BetaBinomial`.
     logit_psi
         The log odds that a row comes from `family`, and is no extra zero: one value, or one for
-        each row. It is minus the zero part of glmmTMB. For effects in it, use `Hurdle`.
+        each row. It is minus the zero part of glmmTMB. For effects in it, pass a `Predictor`.
 
     Examples
     --------
@@ -71,6 +84,5 @@ class ZeroInflated(DeclaredFamily):
     def __init__(self, family: DeclaredFamily, logit_psi: Any) -> None:
         remedy = "For amounts with zeros, use Hurdle or Tweedie."
         form = ZeroInflatedForm(wrappable(family, "ZeroInflated", remedy, counts_only=True))
-        super().__init__(form, *family._inputs, logit_psi)
-        self._predictors = {"logit_psi": {}}
-        self._row_labels = family._row_labels | row_labels(logit_psi=logit_psi)
+        super().__init__(form, *family._arguments, zero_part(logit_psi))
+        self._row_labels = family._row_labels | self._row_labels

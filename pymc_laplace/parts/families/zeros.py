@@ -1,9 +1,8 @@
 """Whether a formula, or a mixture of PyMC's, asks for a hurdle or for a zero inflation.
 
-Either gives a family the second predictor "logit_psi".
+Either gives a family a second predictor.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,9 +10,9 @@ import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.types import Array, Value
-from pymc_laplace.declaring.effect import DeclaredEffect
+from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.family import DeclaredFamily, FamilyForm
+from pymc_laplace.declaring.predictor import Predictor
 from pymc_laplace.parts.families.hurdle import Hurdle
 from pymc_laplace.parts.families.zero_inflated import ZeroInflated
 from pymc_laplace.tensors.graphs import is_number, untruncated
@@ -28,10 +27,20 @@ class Zeros:
 
     prefix: str | None
     form: type[FamilyForm]
+    link: str = "logit"
 
     @property
-    def take_effects(self) -> bool:
-        """Whether they are a hurdle's, as they must be if the family has no zeros of its own."""
+    def predictor(self) -> str:
+        return "log_n" if self.link == "poisson" else "logit_psi"
+
+    @property
+    def sign(self) -> int:
+        """Of that predictor in a formula, whose log odds are those of a zero, as in glmmTMB."""
+        return 1 if self.link == "poisson" else -1
+
+    @property
+    def are_hurdle(self) -> bool:
+        """As they must be if the family has no zeros of its own."""
         has_none = self.form.takes_zeros and not self.form.whole
         return self.prefix in ("hurdle", "truncated") or has_none
 
@@ -39,20 +48,21 @@ class Zeros:
     def default_formula(self) -> str:
         return "1" if self.prefix in ("hurdle", "zero_inflated") else "0"
 
-    def check(self, formula: str, has_response: bool, has_effects: bool, is_empty: bool) -> None:
-        if has_response or (has_effects and not self.take_effects):
-            raise ValueError("`zero` takes no response, and effects only with a 'hurdle_' family.")
+    def check(self, formula: str, is_empty: bool) -> None:
+        if self.link == "poisson" and (is_empty or not self.are_hurdle):
+            raise ValueError(
+                "link='poisson' is for a hurdle of amounts. Pass family='hurdle_gamma' or "
+                "'hurdle_lognormal', and the terms of the log numbers in `zero`, such as '~ .'."
+            )
         if is_empty and self.default_formula != "0":
             raise ValueError(
                 f"zero={formula!r} leaves out the zeros, which a '{self.prefix}_' family needs."
             )
 
-    def modelled(
-        self, family: DeclaredFamily, logit_psi: Value, effects: Mapping[str, DeclaredEffect]
-    ) -> DeclaredFamily:
-        if self.take_effects:
-            return Hurdle(family, logit_psi, effects)
-        return ZeroInflated(family, logit_psi)
+    def modelled(self, family: DeclaredFamily, predictor: Predictor) -> DeclaredFamily:
+        if self.are_hurdle:
+            return Hurdle(family, predictor, link=self.link)
+        return ZeroInflated(family, predictor)
 
     def left_out(self, family: DeclaredFamily, y: Array, name: str) -> DeclaredFamily:
         """The family of the response `name`, which has no predictor for its zeros."""

@@ -58,9 +58,10 @@ def given_inputs(
     for name, effect in record.effects.items():
         if name in target.without:
             continue
-        if at is not None and name in at:
-            if at[name] is not None:
-                effects[name] = unpack(name, effect, fitted[name], at[name])
+        key = effect.shared.name if effect.shared and name not in (at or ()) else name
+        if at is not None and key in at:
+            if at[key] is not None:
+                effects[name] = unpack(name, effect, fitted[name], at[key])
         elif at is not None and name in target.over:
             effects[name] = anywhere(effect)
         elif at is None or follows:

@@ -33,13 +33,21 @@ class Placement:
     """It fills `columns` by input, and `coords`, which label the points under a column's name.
 
     `fitted` has the model's own inputs. An effect that is not `wanted` only labels and counts them.
+    The uses of a shared one number their `unseen` groups together.
     """
 
     def __init__(
-        self, new: NewData, name: str, effect: Effect, prior: Prior, fitted: Columns, wanted: bool
+        self,
+        new: NewData,
+        name: str,
+        effect: Effect,
+        prior: Prior,
+        fitted: Columns,
+        wanted: bool,
+        unseen: dict[Any, int] | None,
     ) -> None:
         self.new, self.name, self.effect = new, name, effect
-        self.prior, self.fitted, self.wanted = prior, fitted, wanted
+        self.prior, self.fitted, self.wanted, self.unseen = prior, fitted, wanted, unseen
         self.columns: dict[str, Column] = {}
         self.coords: dict[str, tuple[Array, str | None]] = {}
         self.unequal: tuple[float, float] | None = None  # the sds among which a typical one stands
@@ -143,6 +151,7 @@ class Placement:
                     values, shown = fitted, label_array(levels)[np.searchsorted(keys, fitted)]
                 else:
                     values, shown = new_groups(self.name, value, levels, keys, labels.columns, "by")
+        values = values if layer.kind == "time" else self._renumbered(key, values, shown)
         self._label({f"{self.name}_{layer.kind}": shown}, labels.columns)
         return self._column(values, title)
 
@@ -207,7 +216,18 @@ class Placement:
             if labels.translated and self._follows:
                 self._refuse_other_place(key, location.values)
         self._label(location.coords, labels.columns)
-        return self._column(location.values, title)
+        values = location.values
+        if form.grouping and location.coords:
+            values = self._renumbered(key, values, *location.coords.values())
+        return self._column(values, title)
+
+    def _renumbered(self, key: str, codes: Array, labels: Array) -> Array:
+        if self.unseen is None:
+            return codes
+        codes, first = codes.copy(), self.fitted[key].max() + 1
+        for row in np.flatnonzero(codes >= first):
+            codes[row] = first + self.unseen.setdefault((key, labels[row]), len(self.unseen))
+        return codes
 
     def _design(self, key: str, value: Any) -> Column:
         title, fitted = f"the {key} of {self.name!r}", self.fitted[key]

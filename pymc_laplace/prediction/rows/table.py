@@ -1,7 +1,9 @@
 """The table of new rows. Behind it, nothing knows in which form the user gave them."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +47,7 @@ class NewRows:
 def new_rows(
     graph: ModelGraph, glmm: ObservedGLMM, marginals: Sequence[Marginal], z: Array, target: Target
 ) -> NewRows:
-    record, rows = glmm.record, marginals[glmm.first].layout.rows
+    record, rows = glmm.record, len(glmm.responses(marginals))
     wanted = target.effects(record)
     priors, fitted = {}, {}
     for name, prior, values in fitted_effects(glmm, marginals):
@@ -57,10 +59,13 @@ def new_rows(
 
     checked = bool(given.data) and given.frame is None  # a frame has checks of its own
     columns = _fixed_parts(new, record, target, checked) | _family(new, record, target, checked)
-    placements = []
+    placements, unseen = [], defaultdict[Any, dict[Any, int]](dict)
     for name, values in given.effects.items():
         effect = record.effects[name]
-        placements.append(Placement(new, name, effect, priors[name], fitted[name], name in wanted))
+        groups = unseen[effect.shared.token] if effect.shared else None
+        placements.append(
+            Placement(new, name, effect, priors[name], fitted[name], name in wanted, groups)
+        )
         placements[-1].place(values)
     new.refuse_unused()
 
@@ -81,10 +86,12 @@ def fitted_effects(
     glmm: ObservedGLMM, marginals: Sequence[Marginal]
 ) -> Iterator[tuple[str, Prior, Columns]]:
     """Each effect's name, its prior, and its inputs at the model's own rows."""
-    for t, submodel in enumerate(glmm.submodels, glmm.first):
-        for e, (name, effect) in enumerate(submodel.effects.items()):
-            values = dict(zip(effect.inputs, marginals[t].data.effects[e], strict=True))
-            yield name, marginals[t].layout.priors[e], values
+    for place in glmm.places.values():
+        marginal, effects = marginals[place.t], list(place.submodel.effects.values())
+        for e, usage, keys in place.submodel.uses(place.k):
+            data = dict(zip(effects[e].inputs, marginal.data.effects[e], strict=True))
+            values = {own: data[key] for own, key in zip(usage.effect.inputs, keys, strict=True)}
+            yield usage.name, marginal.layout.priors[e], values
 
 
 def _fixed_parts(
@@ -117,9 +124,10 @@ def _finite(column: Column, name: str) -> Column:
 
 def _family(new: NewData, record: Record, target: Target, checked: bool) -> dict[Input, Column]:
     needed, given = target.family_inputs(record), dict[str, Array]()
-    if target.which is not None and target.part != "psi":
+    of_response = target.part_of(record).of_response
+    if target.which is not None and of_response:
         given["which"] = record.form.positions(target.which)
-    if target.trials is not None and target.part != "psi":
+    if target.trials is not None and of_response:
         if "n" not in record.form.data_names:
             raise ValueError("`trials` applies to the Binomial and Bernoulli families alone.")
         if target.scale != "observation" and "n" not in needed.values():

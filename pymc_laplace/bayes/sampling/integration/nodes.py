@@ -108,10 +108,11 @@ class Evaluator:
 
         Also what the effects leave of each column of X.
         """
-        precision, residuals = self.prior_precision.copy(), self.X.copy()
+        precision, residuals = self.prior_precision.copy(), []
         for t, result in enumerate(results):
             gaussian, marginal = result.gaussian, self.target.marginals[t]
-            X, layout = residuals[:, self.target.problem.predictor.rows(t)], marginal.layout
+            own, layout = self.X[:, self.target.problem.predictor.rows(t)], marginal.layout
+            residuals.append(X := layout.lifted(own.copy()))
             with marginal.working():
                 pulls = gaussian.row_curvature * X
                 for column, pull in zip(X, layout.pool(pulls), strict=True):
@@ -121,7 +122,7 @@ class Evaluator:
                 precision += pulls @ X.T
         if not np.linalg.eigvalsh(precision).min(initial=1) > 0:
             raise NumericalError("the coefficients have no information")
-        return (precision + precision.T) / 2, residuals
+        return (precision + precision.T) / 2, np.hstack(residuals)
 
     def _slopes(self, outer: Array, b: Array) -> tuple[Sloped, Array]:
         """With the quadratic prior. Also those in b alone."""

@@ -1,0 +1,1 @@
+"""Effects in several parameters of a family, whose predictors one density couples."""
