@@ -13,6 +13,7 @@ from benchmarks.report import arguments
 QUICK = (
     "corpus",
     "families",
+    "formulas",
     "widths",
     "speed exact classic reml large imports",
     "surveys cod",

@@ -15,15 +15,23 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import pymc_laplace as pml
+from benchmarks.predictor_models import random_predictors
 from benchmarks.random_models import FIELD_SEEDS, SERIES_SEEDS, random_model
 from benchmarks.report import row, table
+from benchmarks.structure_models import random_structure
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.estimating.problem import Objective
 from pymc_laplace.estimating.search.false_maxima import is_diffuse
 from pymc_laplace.estimating.search.multistart import UNBOUNDED
 
 RANDOM_STARTS, TOLERANCE = 4, 0.01
-OFFSETS = {"classic": 0, "field": FIELD_SEEDS, "series": SERIES_SEEDS}  # of the seeds
+KINDS = {
+    "classic": random_model,
+    "field": lambda seed: random_model(FIELD_SEEDS + seed),
+    "series": lambda seed: random_model(SERIES_SEEDS + seed),
+    "structures": random_structure,
+    "predictors": random_predictors,
+}
 
 
 @dataclass(frozen=True)
@@ -55,8 +63,8 @@ def _best(fit, truth, rng):
     return best
 
 
-def run(seed):
-    case = random_model(seed)
+def run(seed, kind="classic"):
+    case = KINDS[kind](seed)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -75,10 +83,10 @@ def main(argv=None):
     parser.add_argument("--models", type=int, default=300, help="for each set of families")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--n-jobs", type=int, default=-1)
-    parser.add_argument("--families", choices=list(OFFSETS), nargs="+", default=list(OFFSETS))
+    parser.add_argument("--families", choices=list(KINDS), nargs="+", default=list(KINDS))
     args = parser.parse_args(argv)
     seeds = range(args.first, args.first + args.models)
-    jobs = (delayed(run)(OFFSETS[kind] + seed) for kind in args.families for seed in seeds)
+    jobs = (delayed(run)(seed, kind) for kind in args.families for seed in seeds)
     outcomes = []
     for o in Parallel(args.n_jobs, return_as="generator")(jobs):
         outcomes.append(o)
