@@ -49,6 +49,7 @@ nav:
       - marginalize.md
       - data.md
       - families.md
+      - predictors.md
       - space_time.md
       - methods.md
       - nuts.md

@@ -36,6 +36,11 @@ class FamilyForm(Family):
         """Whether every response that it takes is whole."""
         return self.whole
 
+    @property
+    def of_log_mean(self) -> "FamilyForm":
+        """Under the log link, the same family with the log of its mean as the predictor."""
+        return self
+
     @abstractmethod
     def dist(self, f: TensorVariable) -> TensorVariable:
         """y given f, as a PyMC `.dist()`."""

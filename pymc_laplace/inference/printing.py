@@ -48,9 +48,13 @@ def _heading(solution: Solution, figures: list[str]) -> list[str]:
         rows = f"{marginal.layout.rows - missing:,} observations"
         rows += f" ({missing:,} missing, left out)" if missing else ""
         effects = f"method {spec.method.name}; effects: {', '.join(spec.names) or 'none'}"
-        if submodel.predictor == "eta":
+        if submodel.predictor == "eta" or len(submodel.members) > 1:
+            names = (
+                m.name if m.predictor == "eta" else f"{m.predictor} of {m.name}"
+                for m in submodel.members
+            )
             lines += [
-                f"{submodel.name}: {marginal.response.family.title} GLMM, {rows}",
+                f"{', '.join(names)}: {marginal.response.family.title} GLMM, {rows}",
                 f"{kind}, {effects}",
             ]
         elif spec.names:

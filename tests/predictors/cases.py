@@ -185,6 +185,21 @@ def poisson_link(declare, a, b, c, s, t, k):
 
 
 @case
+def lognormal_poisson_link(declare, a, c, s, t, k):
+    if declare:
+        family = pml.Hurdle(pml.LogNormal(k / 3), c, {"v": pml.Grouped(h, t)}, link="poisson")
+        return declare("y", family, a, {"u": pml.Grouped(g, s)}, observed=amounts)
+
+    def density(weight, n):
+        psi, sigma = -np.expm1(-np.exp(n)), k / 3
+        median = np.exp(n + weight - sigma**2 / 2) / psi
+        positive = stats.lognorm.logpdf(np.where(amounts > 0, amounts, 1), sigma, scale=median)
+        return np.where(amounts > 0, np.log(psi) + positive, -np.exp(n))
+
+    return Plain(density, [a + 0 * x, c + 0 * x], [on(s * Zg), on(second=t * Zh)])
+
+
+@case
 def shared_in_a_hurdle(declare, a, c, s, load, k):
     if declare:
         u = pml.Shared(pml.Grouped(g, s))

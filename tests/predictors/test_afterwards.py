@@ -40,6 +40,7 @@ MEANS = {
         "numbers": lambda weight, n: np.exp(n),
         "weight": lambda weight, n: np.exp(weight),
     },
+    "lognormal_poisson_link": {None: lambda weight, n: np.exp(weight + n)},
     "shared_in_a_hurdle": {None: lambda f, odds: special.expit(odds) * np.exp(f)},
     "custom": {None: lambda f, scale: f, "scale": lambda f, scale: np.exp(scale)},
     "two_responses": {None: lambda f, scale: np.exp(f)},

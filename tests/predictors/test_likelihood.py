@@ -153,3 +153,23 @@ REFUSALS = {
 def test_refusals(message):
     with pm.Model(), pytest.raises((ValueError, TypeError), match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.parametrize("name", ["normal_scale", "three_predictors", "two_responses"])
+def test_the_restricted_term_has_the_right_gradient(name):
+    adjustment = pml.fit(model(name))._solution.restricted.estimator.adjustment
+    z = adjustment.z + 0.05
+    expected = naive.gradient(lambda at: adjustment.term(at, None, False)[0], z)
+    assert_allclose(adjustment.term(z, None, True)[1], expected, rtol=1e-4, atol=1e-6)
+
+
+def test_effects_in_a_scale_cost_no_degrees_of_freedom_within_groups():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(8), 60)
+    frame = {"g": group, **{f"x{k}": rng.normal(size=480) for k in range(8)}}
+    frame["y"] = rng.normal(0, np.exp(np.linspace(-1, 1, 8)[group]))
+    formula = "y ~ " + " + ".join(f"x{k}" for k in range(8))
+    fit = pml.fit(pml.from_formula(formula, frame, dispersion="~ (1 | g)", method="laplace"))
+    tests = fit.tests()
+    assert tests.loc["x0", "df"] > 60 and 5 < tests.loc["dispersion_Intercept", "df"] < 10
+    middle = fit.summary().loc["dispersion_Intercept", ["lower", "upper"]].mean()
+    assert middle == pytest.approx(fit.params["dispersion_Intercept"], abs=0.03)

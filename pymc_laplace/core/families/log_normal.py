@@ -45,3 +45,39 @@ class LogNormalFamily(LogLinkFamily):
 
     def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return super().expectation(mean + self.sigma**2 / 2, variance)
+
+
+class _MeanDensity(Density):
+    def __init__(self, around_median: Density, sigma: Array) -> None:
+        self.inner, self.sigma, self.constant = around_median, sigma, around_median.constant
+
+    def derivatives(self, f: Array, order: int) -> list[Array]:
+        return self.inner.derivatives(f - self.sigma**2 / 2, order)
+
+    def slopes(self, f: Array, order: int) -> list[list[Array]]:
+        (direct,) = self.inner.slopes(f - self.sigma**2 / 2, order)
+        pairs = zip(direct, self.derivatives(f, order + 1)[1:], strict=True)
+        return [[slope - self.sigma * d for slope, d in pairs]]
+
+
+@dataclass(frozen=True)
+class MeanLogNormalFamily(LogNormalFamily):
+    """The predictor is the log of the mean, and not of the median."""
+
+    gaussian = False
+
+    def density(self, y: Array) -> Density:
+        return _MeanDensity(super().density(y), self.sigma)
+
+    def inverse_link(self, f: Array) -> Array:
+        return np.exp(f)
+
+    def step(self, y: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        f, width = super().step(y, low, high)
+        return f + self.sigma**2 / 2, width
+
+    def distribution(self, f: Array) -> Scipy:
+        return super().distribution(f - self.sigma**2 / 2)
+
+    def expectation(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return super().expectation(mean - self.sigma**2 / 2, variance)

@@ -19,6 +19,7 @@ from pymc_laplace.core.solvers.base import Hessian, Penalty
 from pymc_laplace.core.types import Array, Parameters
 from pymc_laplace.core.working import WorkingModel
 from pymc_laplace.estimating.problem import Function, Objective, Problem
+from pymc_laplace.estimating.small_sample.net_dispersion import NetDispersion
 from pymc_laplace.model.graph import ModelGraph
 
 # The restricted likelihood may rise for ever as a range grows, or a variance beside binary data.
@@ -54,6 +55,7 @@ class Adjustment:
         pairs = zip(problem.marginals, self.fitted, strict=True)
         self.results = [marginal.evaluate(params) for marginal, params in pairs]
         self.modes = [result.gaussian for result in self.results]
+        self.net = list(map(self._net, range(len(self.modes))))
         self.X, self.outer = self._columns(directions), self._outer_information(directions)
         basis = _whitening(self.information(self.models(z, [m.factor.prior for m in self.modes])))
         self.directions, self.X = directions @ basis, [X.combined(basis) for X in self.X]
@@ -67,6 +69,11 @@ class Adjustment:
         located = [tensor for role, tensor in chain.from_iterable(given) if role.kind in LOCATIONS]
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
         self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
+
+    def _net(self, t: int) -> NetDispersion:
+        submodel = self.graph.submodels[t]
+        links = {k: submodel.links[k] for k in submodel.family.further if not self.held[t][k]}
+        return NetDispersion(self.problem.marginals[t], self.modes[t], self.fitted[t], links)
 
     def _columns(self, directions: Array) -> list[Combinations]:
         """What each direction adds to the entries of each submodel."""
@@ -117,7 +124,8 @@ class Adjustment:
             marginal, X = self.problem.marginals[t], self.X[t]
             with marginal.working():
                 prior = priors[t] if priors else marginal.solvers.prior(params.effects)
-                models.append(WorkingModel(marginal.likelihood(params), self.modes[t], prior, X))
+                likelihood = marginal.likelihood(self.net[t](params))
+                models.append(WorkingModel(likelihood, self.modes[t], prior, X))
         return models
 
     def information(self, models: Sequence[WorkingModel[Any]]) -> Array:
@@ -137,13 +145,12 @@ class Adjustment:
         if not gradient:
             return term, np.zeros(len(z))
         gradients = []
-        for marginal, held, model, params in zip(
-            self.problem.marginals, self.held, models, self.parameters(z), strict=True
+        for marginal, held, net, model, params in zip(
+            self.problem.marginals, self.held, self.net, models, self.parameters(z), strict=True
         ):
             with marginal.working():
-                slopes = marginal.shaped(
-                    model.gradient(vectors.T, (beyond - 1) / (2 * values)), params
-                )
+                slopes = model.gradient(vectors.T, (beyond - 1) / (2 * values))
+                slopes = net.pulled(marginal.shaped(slopes, net(params)), params)
             pairs = zip(held, slopes.family, strict=True)
             family = tuple(slope * (not is_held) for is_held, slope in pairs)
             gradients.append(replace(slopes, family=family))

@@ -110,6 +110,6 @@ class Hurdle(DeclaredFamily):
                 "The Poisson link is for amounts: Gamma or LogNormal, with the log link."
             )
         positive = (_Truncated if inner.whole else _Positive)(inner)
-        form = _PoissonLink(inner) if link == "poisson" else _Hurdle(positive)
+        form = _PoissonLink(inner.of_log_mean) if link == "poisson" else _Hurdle(positive)
         super().__init__(form, *family._arguments, zero_part(logit_psi, effects))
         self._row_labels = family._row_labels | self._row_labels

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_laplace.core.families.log_normal import LogNormalFamily
+from pymc_laplace.core.families.log_normal import LogNormalFamily, MeanLogNormalFamily
 from pymc_laplace.declaring.family import (
     DeclaredFamily,
     FamilyForm,
@@ -21,6 +22,15 @@ class _LogNormal(LogNormalFamily, FamilyForm):
 
     def dist(self, f: TensorVariable) -> TensorVariable:
         return pm.LogNormal.dist(f, self.sigma)
+
+    @property
+    def of_log_mean(self) -> FamilyForm:
+        return _MeanLogNormal()
+
+
+class _MeanLogNormal(MeanLogNormalFamily, FamilyForm):
+    def dist(self, f: TensorVariable) -> TensorVariable:
+        return pm.LogNormal.dist(f - self.sigma**2 / 2, self.sigma)
 
 
 class LogNormal(DeclaredFamily):
@@ -60,4 +70,4 @@ class _LogNormalInFormula(FormulaFamily):
         return LogNormal(self.sigma(self.priors.unit))
 
 
-FamilyPattern(pm.LogNormal, LogNormal, lambda mu, sigma: [sigma], lambda mu, sigma: mu)
+FamilyPattern(pm.LogNormal, LogNormal, lambda mu, sigma: [sigma], lambda mu, sigma: pt.exp(mu))
