@@ -38,6 +38,7 @@ nav:
       - gallery/prevalence.md
       - gallery/disease_map.md
       - gallery/space_time_survey.md
+      - gallery/point_pattern.md
       - gallery/random_slopes.md
       - gallery/zero_inflation.md
       - gallery/joint_species.md
@@ -51,9 +52,11 @@ nav:
       - families.md
       - predictors.md
       - space_time.md
+      - point_patterns.md
       - methods.md
       - nuts.md
       - prediction.md
+      - grids.md
       - inference.md
       - means.md
       - migration.md

@@ -30,6 +30,7 @@ LONG = (
     "accuracy",
     "allowance",
     "coverage",
+    "cox",
     "sweep",
 )
 NAMES = list(dict.fromkeys(job.split()[0] for job in QUICK + LONG))

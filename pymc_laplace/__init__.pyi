@@ -44,6 +44,7 @@ from .parts.families.negative_binomial1 import NegativeBinomial1
 from .parts.families.normal import Normal
 from .parts.families.ordered_beta import OrderedBeta
 from .parts.families.ordered_logistic import OrderedLogistic
+from .parts.families.point_process import PointProcess
 from .parts.families.poisson import Poisson
 from .parts.families.student_t import StudentT
 from .parts.families.tweedie import Tweedie
@@ -52,6 +53,7 @@ from .parts.kernels.radial import Matern, Spherical
 from .results.fit import Fit
 from .results.posterior import Posterior, predict, predict_draws
 from .tables.geography import lonlat_to_km
+from .tables.point_patterns import point_pattern
 
 __version__: str
 __all__ = [
@@ -86,6 +88,7 @@ __all__ = [
     "Normal",
     "OrderedBeta",
     "OrderedLogistic",
+    "PointProcess",
     "Poisson",
     "Posterior",
     "Predictor",
@@ -118,6 +121,7 @@ __all__ = [
     "lrt",
     "marginalize",
     "plots",
+    "point_pattern",
     "predict",
     "predict_draws",
     "recover_effects",

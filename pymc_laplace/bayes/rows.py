@@ -38,7 +38,7 @@ class CountedRows:
         if self.family.recoded and np.array(self.family.recoded).dtype.kind in "iuf":
             ranks = self.family.labelled(values)
             return ranks.astype(float) if ranks.dtype == object else ranks
-        return values.astype(int) if self.family.whole and not np.isnan(values).any() else values
+        return values.astype(int) if self.family.whole and np.all(values % 1 == 0) else values
 
 
 def glmm_rows(graph: ModelGraph, z: Array) -> list[CountedRows]:

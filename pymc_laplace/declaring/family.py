@@ -150,6 +150,8 @@ class FormulaFamily:
     names: ClassVar[tuple[str, ...]] = ()
     form: ClassVar[type[FamilyForm]] = FamilyForm  # type: ignore[type-abstract]
     options: ClassVar[tuple[str, ...]] = ()  # that it takes: "trials", "dispersion" or "se"
+    columns: ClassVar[tuple[str, ...]] = ()  # of the frame, that it reads by name
+    kept: ClassVar[tuple[str, ...]] = ()  # for predictions, if the frame has them
 
     priors: Priors
     frame: pd.DataFrame

@@ -230,6 +230,8 @@ class _Builder:
         if not legacy and self.left.code.name in alone:
             raise ValueError(f"The response {self.left.code.label} is a term of the formula too.")
         needed = [*self.left.columns, *(name for p in predictors for name in p.columns)]
+        if isinstance(call.family, str):
+            needed += [*self.kind.columns, *(n for n in self.kind.kept if n in call.data.columns)]
         needed = list(dict.fromkeys([*needed, *filter(None, [call.weights, call.se])]))
         frames.check_columns(call.data, needed, "`data`")
         self.table = call.data[needed]

@@ -69,7 +69,7 @@ def find_family(
         check_family(given)
         # The forms of ByRow and Custom depend on the rows.
         form: Any = type(given._form.innermost) if hasattr(given, "_form") else FamilyForm
-        kinds = (kind for kind in FORMULA_FAMILIES.values() if kind.form is form)
+        kinds = (kind for kind in FORMULA_FAMILIES.values() if issubclass(form, kind.form))
         return next(kinds, FormulaFamily), Zeros(None, form)
     key = _key(given)
     prefix = next((prefix for prefix in PREFIXES if key.startswith(_key(prefix))), None)

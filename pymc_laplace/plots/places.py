@@ -1,18 +1,21 @@
 """Where the points of a prediction lie, what its axes are called, and which panel has each."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_laplace.core.errors import check_finite, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import is_default, label_values
+from pymc_laplace.tables.places import named_axes
+from pymc_laplace.tables.rasters import Raster
 
 EMPTIEST = 20  # the most cells of a grid for each point on it
 UNITS = {"metre": "m", "kilometre": "km"}
@@ -24,10 +27,13 @@ class Places:
 
     values: Any
     names: list[str]
+    west: float | None = None  # the least longitude, if they are degrees
 
     @classmethod
     def of(cls, prediction: Any, where: Any) -> "Places":
-        if where is None:
+        if where is None and hasattr(prediction, "geom_type"):
+            where, names = prediction.geometry, _axis_names(prediction)
+        elif where is None:
             where, names = _own_coordinates(prediction)
         else:
             where, names = _matched(where, prediction), _axis_names(where)
@@ -42,13 +48,36 @@ class Places:
                 f"The points have {values.shape[1]} coordinates. Pass the two to draw, such as "
                 "longitude and latitude, as `where`."
             )
-        return cls(values, names)
+        if values.shape[1] < 2 or named_axes(tuple(names)) != [0, 1] or np.abs(values).max() > 360:
+            return cls(values, names)
+        places = cls(values, names, _west(values[:, 0]))
+        return replace(places, values=places.unbroken(values))
+
+    def unbroken(self, points: Array) -> Array:
+        """With longitudes that run on across the date line."""
+        if self.west is None:
+            return points
+        behind = points[:, 0] < self.west - (360 - np.ptp(self.unwrapped)) / 2
+        return points + np.outer(behind, [360, 0])
+
+    @property
+    def unwrapped(self) -> Array:
+        return (self.values[:, 0] - self.west) % 360
+
+    @property
+    def aspect(self) -> float:
+        """A degree east is shorter than a degree north."""
+        if self.west is None:
+            return 1.0
+        return float(1 / max(np.cos(np.radians(self.corners[:, 1].mean())), 0.2))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Array) -> "Places":
-        return Places(self.values.iloc[rows] if self.are_shapes else self.values[rows], self.names)
+        return replace(
+            self, values=self.values.iloc[rows] if self.are_shapes else self.values[rows]
+        )
 
     @property
     def are_shapes(self) -> bool:
@@ -72,14 +101,37 @@ class Places:
             if extent == 0:
                 return None
             gaps = np.diff(np.unique(coordinate))
-            count = round(extent / np.median(gaps[gaps > 1e-6 * extent]))
+            gaps = gaps[gaps > 1e-6 * extent]  # rounded coordinates make them unequal
+            single = gaps[gaps < 1.5 * np.median(gaps)]
+            count = round(extent / single.mean())
             position = (coordinate - low) * count / extent
             cells *= count + 1
-            irregular = count < 2 or np.abs(position - position.round()).max() > 0.05
+            irregular = count < 2 or np.abs(position - position.round()).max() > 0.15
             if irregular or cells > EMPTIEST * len(self):
                 return None
             axes.append((low + np.linspace(0, extent, count + 1), position.round().astype(int)))
         return axes
+
+
+def _west(longitudes: Array) -> float:
+    """The first beyond the widest gap, if that is over twice the gap at the date line."""
+    ordered = np.unique(longitudes)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    return float(ordered[gaps.argmax() if gaps.max() > 2 * gaps[0] else 0])
+
+
+def as_points(grid: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, pd.DataFrame, Any]:
+    """A prediction on a grid as one at points, with their coordinates and the system of those."""
+    raster = Raster.of(grid, names)
+    shown = [name for name in grid if set(grid[name].dims) == set(raster.dims)]
+    columns = {name: ("point", raster.column(grid[name]), grid[name].attrs) for name in shown}
+    coords = {name: value for name, value in grid.coords.items() if not value.ndim}
+    for dim in (dim for dim in raster.dims[:-2] if grid.sizes[dim] > 1):
+        coords[f"{dim}_by"] = xr.Variable("point", raster.column(grid[dim]), {"long_name": dim})
+    where = pd.DataFrame(
+        raster.centres, columns=_crs_names(raster.crs) or list(map(str, raster.axes))
+    )
+    return xr.Dataset(columns, coords, grid.attrs), where, raster.crs
 
 
 def _own_coordinates(prediction: Any) -> tuple[Array, list[str]]:
@@ -97,12 +149,16 @@ def _own_coordinates(prediction: Any) -> tuple[Array, list[str]]:
     return fields[0], titles if all(titles) else ["x", "y"]
 
 
+def _crs_names(crs: Any) -> list[str]:
+    if crs is None or crs.is_geographic:
+        return [] if crs is None else ["longitude", "latitude"]
+    unit = crs.axis_info[0].unit_name
+    return [f"{name} ({UNITS.get(unit, unit)})" for name in ("easting", "northing")]
+
+
 def _axis_names(where: Any) -> list[str]:
-    if (crs := getattr(where, "crs", None)) is not None:
-        if crs.is_geographic:
-            return ["longitude", "latitude"]
-        unit = crs.axis_info[0].unit_name
-        return [f"{name} ({UNITS.get(unit, unit)})" for name in ("easting", "northing")]
+    if names := _crs_names(getattr(where, "crs", None)):
+        return names
     names = list(getattr(where, "columns", [getattr(where, "name", None)]))
     named = not hasattr(where, "geom_type") and all(isinstance(name, str) for name in names)
     return names if named else ["x", "y"]

@@ -8,11 +8,13 @@ import numpy as np
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
 from pymc_laplace.plots.canvas import label_map, literal, panels, wrapped
+from pymc_laplace.plots.cells import lattice_cells
 from pymc_laplace.plots.colours import OPTIONS, ColourScale, surrounds
-from pymc_laplace.plots.places import Places, split
+from pymc_laplace.plots.places import Places, as_points, split
 from pymc_laplace.prediction.quantities import attributes
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.places import CoordinateSystem, crs_of
+from pymc_laplace.tables.rasters import is_grid
 
 MOST = 60  # panels that a figure of its own can hold
 
@@ -31,17 +33,19 @@ def maps(
 ) -> Array:
     """Map a prediction and its uncertainty, in one panel for each column or for each year.
 
-    Points on a regular grid, whole or masked, fill their cells. Other points are dots. Along a
-    single coordinate the values are a curve, and the mean has its interval as a band. Each column
-    has a colour scale of its own.
+    Points on a grid fill their cells, also if it is masked, turned or curved. Other points are
+    dots. Along a single coordinate the values are a curve, and the mean has its interval as a band.
+    Each column has a colour scale of its own.
 
     Parameters
     ----------
     prediction
-        A result of `predict`, a table of `Fit.effects`, or a dict of columns.
+        A result of `predict` or `predict_shapes`, totals by polygons, a table of `Fit.effects`, or
+        a dict of columns.
     where
         The place of each point: one or two columns of coordinates, or a GeoSeries of points or
-        polygons. The default is the field's coordinates in `prediction`. If its index holds the
+        polygons. The default is the prediction's own places.
+        If its index holds the
         names of the prediction's areas, it is matched by them.
     columns
         What to map, such as `"upper"` or `"exceedance"`. The default is `"mean"` and `"sd"`, or
@@ -83,6 +87,11 @@ def maps(
         raise ValueError("With `by`, map one column at a time.")
     if centre is not None and "norm" in style:
         raise ValueError("`centre` and `norm` both set the colour scale. Pass one of them.")
+    crs = crs_of(prediction if where is None else where)
+    if is_grid(prediction) and "point" not in prediction.dims and where is None:
+        _check_columns(prediction, names)
+        prediction, where, crs = as_points(prediction, names)
+    _check_columns(prediction, names)
     values, places = [_column(prediction, name) for name in names], Places.of(prediction, where)
     if any(len(column) != len(places) for column in values):
         raise ValueError(
@@ -91,8 +100,8 @@ def maps(
     groups, attrs = split(prediction, by, places), attributes(prediction)
     if axes is None and len(groups) > MOST:
         raise ValueError(f"`by` has {len(groups):,} labels. For over {MOST} panels, pass `axes`.")
-    if crs_of(where) and crs_of(sites):
-        sites = CoordinateSystem(crs_of(where).srs).read(sites)
+    if crs and crs_of(sites):
+        sites = CoordinateSystem(crs.srs).read(sites)
     marks = None if sites is None else inputs.matrix(sites, "sites")
     if marks is not None and marks.shape[1] != places.dimensions:
         raise ValueError(
@@ -116,7 +125,13 @@ def maps(
         for ax, rows in zip(shown, groups.values(), strict=True):
             _map(ax, places[rows], column[rows], scale, others)
             if marks is not None:
-                ax.scatter(*marks.T, s=9, color="black", edgecolors="white", linewidths=0.4)
+                ax.scatter(
+                    *places.unbroken(marks).T,
+                    s=9,
+                    color="black",
+                    edgecolors="white",
+                    linewidths=0.4,
+                )
         _same_extent(shown, places.names)
         scale.bar(shown, words, size[1] * (1 + (len(shown) > across)) - 0.8)
     for k, (ax, key) in enumerate(zip(axes, groups, strict=True) if by is not None else ()):
@@ -128,16 +143,20 @@ def maps(
     return axes
 
 
-def _column(prediction: Any, name: str) -> Array:
+def _check_columns(prediction: Any, names: list[str]) -> None:
     if not hasattr(prediction, "keys"):
         raise TypeError("`prediction` must be a result of predict, a table or a dict of columns.")
-    if name not in prediction:
-        remedy = " Pass `threshold` to predict." if name == "exceedance" else ""
-        raise ValueError(f"The prediction has no {name!r}, only {list(prediction)}.{remedy}")
-    if "threshold" in getattr(prediction[name], "dims", ()):
-        raise ValueError("Choose one threshold to map, as in prediction.sel(threshold=1.0).")
-    if "category" in getattr(prediction[name], "dims", ()):
-        raise ValueError("Choose one category to map, as in prediction.sel(category=0).")
+    for name in names:
+        if name not in prediction:
+            remedy = " Pass `threshold` to predict." if name == "exceedance" else ""
+            raise ValueError(f"The prediction has no {name!r}, only {list(prediction)}.{remedy}")
+        if "threshold" in getattr(prediction[name], "dims", ()):
+            raise ValueError("Choose one threshold to map, as in prediction.sel(threshold=1.0).")
+        if "category" in getattr(prediction[name], "dims", ()):
+            raise ValueError("Choose one category to map, as in prediction.sel(category=0).")
+
+
+def _column(prediction: Any, name: str) -> Array:
     return np.atleast_1d(inputs.column(prediction[name], name))
 
 
@@ -163,7 +182,7 @@ def _layout(places: Places, columns: int, groups: int) -> tuple[tuple[float, flo
     extent = np.ptp(places.corners, axis=0)
     if len(extent) == 1 or not extent.all():
         return (4.6, 3.5), max(columns, min(groups, 3))
-    ratio = float(np.clip(extent[1] / extent[0], 0.2, 1.6))
+    ratio = float(np.clip(places.aspect * extent[1] / extent[0], 0.2, 1.6))
     if groups > 1:
         across = int(np.clip(np.ceil(np.sqrt(groups * ratio)), 1, groups))
         width = min(9.5 / across, 7.5 if ratio < 0.6 else 4.4)
@@ -175,8 +194,9 @@ def _layout(places: Places, columns: int, groups: int) -> tuple[tuple[float, flo
 def _map(ax: Any, places: Places, values: Array, scale: ColourScale, style: dict[str, Any]) -> None:
     values = np.where(np.isfinite(values), values, np.nan)
     if places.are_shapes:
-        shapes, style = places.values, {"edgecolor": "0.35", "linewidth": 0.3, **style}
+        shapes = places.values
         series = require("geopandas", "examples").GeoSeries(shapes.to_numpy(), crs=shapes.crs)
+        style = {"edgecolor": "0.35", "linewidth": _outlines(places), **style}
         series.plot(ax=ax, color=scale.colours.to_rgba(np.ma.masked_invalid(values)), **style)
         return
     if (grid := places.grid()) is not None:
@@ -186,11 +206,29 @@ def _map(ax: Any, places: Places, values: Array, scale: ColourScale, style: dict
         ax.pcolormesh(
             x, y, image, **{"shading": "nearest", "rasterized": True} | scale.style | style
         )
+    elif (cells := lattice_cells(places.values)) is not None:
+        seamless = {
+            "edgecolors": "face",
+            "linewidths": 0.5,
+            "antialiased": False,
+            "rasterized": True,
+        }
+        collection = require("matplotlib.collections", "plots").PolyCollection
+        ax.add_collection(collection(cells, array=values, **seamless | scale.style | style))
+        ax.autoscale_view()
     else:
         size = float(np.clip(20_000 / len(values), 1, 45))
         dots = {"s": size, "edgecolors": "0.4", "linewidths": 0.3 * (size > 15)}
         ax.scatter(*places.values.T, c=values, **dots | scale.style | style)
-    ax.set_aspect("equal")
+    ax.set_aspect(places.aspect)
+
+
+def _outlines(places: Places) -> Array:
+    """Their widths in points: a small share of each area's own, on a map about 300 points wide."""
+    polygons, shapely = places.values.to_numpy(), require("shapely", "examples")
+    widths = 4 * shapely.area(polygons) / np.maximum(shapely.length(polygons), 1e-300)
+    points = np.nan_to_num(300 * widths / np.ptp(places.corners, axis=0).max())
+    return np.where(shapely.area(polygons) > 0, np.minimum(points / 50, 0.3), 0.3)
 
 
 def _same_extent(axes: Array, names: list[str]) -> None:

@@ -248,6 +248,8 @@ class Points:
     @property
     def index(self) -> pd.Index:
         """That of the frame of new rows, if there is one."""
+        if self.table.raster:
+            return self.table.raster.index
         return pd.RangeIndex(self.rows) if self.table.index is None else self.table.index
 
     @property

@@ -42,7 +42,8 @@ def predict(
     if target.scale == "response" and not points.categories:
         warn_of_wild_means(source, summary.table[0], summary.table[3], prob)
     source.undetermined(points).widen(summary.table)
-    return summary.dataset(method=method, **source.attrs)
+    table, raster = summary.dataset(method=method, **source.attrs), points.table.raster
+    return raster.dataset(table) if raster else table
 
 
 def predict_draws(
@@ -51,7 +52,7 @@ def predict_draws(
     check_count("draws", draws, 1)
     points = source.points(target)
     with points.working():
-        (batches,) = source.drawing([points], draws, "corrected", random_seed, _on_scale)
+        (batches,) = source.drawing([points], draws, "corrected", random_seed, on_scale)
     values = batches[0] if len(batches) == 1 else np.concatenate(batches)[source.order(draws)]
     if (undetermined := source.undetermined(points).marked).any():
         values = values.astype(float)
@@ -59,10 +60,11 @@ def predict_draws(
     if target.scale == "observation":
         values = points.form.labelled(values)
     dims = ("draw", "point", "category")[: values.ndim]
-    return xr.DataArray(values, points.coords, dims, points.glmm.name, {"scale": target.scale})
+    drawn = xr.DataArray(values, points.coords, dims, points.glmm.name, {"scale": target.scale})
+    return points.table.raster.filled(drawn) if points.table.raster else drawn
 
 
-def _on_scale(given: Conditional, draws: int, rng: np.random.Generator) -> Array:
+def on_scale(given: Conditional, draws: int, rng: np.random.Generator) -> Array:
     points, values = given.points, given.draw(rng, draws)
     if isinstance(given, Widened):
         values = given.with_tails(values, rng)

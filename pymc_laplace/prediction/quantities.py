@@ -49,6 +49,8 @@ def quantity(points: Points) -> dict[str, Any]:
         family.link_name in OF_PROBABILITIES and family.whole and family.innermost is family
     ):
         words = f"probability of {name}"
+    elif "area" in family.data_names:
+        words = "intensity"
     else:
         words = f"expected {name}"
     return {"quantity": f"{words}, without extra zeros" if target.part == "family" else words}

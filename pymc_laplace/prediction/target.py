@@ -31,7 +31,7 @@ class Target:
     without: str | Sequence[str] = ()
     over: Sequence[str] = ()  # the effects that are averaged over their distribution
     by: Any = None  # these three make totals
-    weights: Any = 1
+    weights: Any = None
     normalize: bool = False
 
     def __post_init__(self) -> None:

@@ -5,23 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import ndtr
 
 from pymc_laplace.core.errors import check_count, check_finite
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.small_sample.freedom import t_quantile
+from pymc_laplace.prediction.adding import adding_of
 from pymc_laplace.prediction.conditional import Conditional, joined
 from pymc_laplace.prediction.estimation_error import finite_or_zero
-from pymc_laplace.prediction.points import Key, Points
+from pymc_laplace.prediction.points import Key
 from pymc_laplace.prediction.pointwise import summarise, warn_of_wild_means
-from pymc_laplace.prediction.rows.arguments import as_frame
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
 from pymc_laplace.prediction.summary import Summary
 from pymc_laplace.prediction.target import Target
 from pymc_laplace.prediction.total_draws import STEP, TotalDraws, TotalSampler
-from pymc_laplace.tables import frames, inputs
-from pymc_laplace.tables.labels import label_values, shown
+from pymc_laplace.tables import inputs
 from pymc_laplace.tables.wide import WideFrame
 
 METHODS = {"corrected": "corrected", "epsilon": "mode"}  # each with that of its Gaussian
@@ -46,7 +44,8 @@ def totals(
     points = source.points(target)
     if points.categories:
         raise ValueError("Ordered categories have no mean to add up. Use predict_draws.")
-    labels, adding = _adding(points)
+    groups = adding_of(points)
+    labels, adding = groups.labels, groups.matrix
 
     with points.working():
         pilot, at_mode = source.for_means(points.rows), None
@@ -77,7 +76,8 @@ def totals(
     table.loc[undetermined, ["sd", "log_sd", "upper"]] = np.inf
     table.loc[undetermined, "lower"] = 0.0 if positive else -np.inf
     table.loc[undetermined, list(levels)] = np.nan
-    return table[["mean", "sd", "lower", "upper", "log_sd", "at_mode", "median", *levels]]
+    order = ["mean", "sd", "lower", "upper", "log_sd", "at_mode", "median", *levels]
+    return groups.shaped(table[order])
 
 
 def _levels(threshold: Any) -> dict[str, float]:
@@ -119,63 +119,6 @@ def _by_delta(
         above = {name: np.log(mean / max(level, 0.0)) / log_sd for name, level in levels.items()}
     columns = {"sd": sd, "lower": lower, "upper": upper, "log_sd": log_sd, "median": mean}
     return columns | {name: ndtr(z / stretch) for name, z in above.items()}
-
-
-def _named_columns(points: Points) -> dict[Any, Any]:
-    """Those that `by` and `weights` may name. A frame's own come last, and so win."""
-    target, record = points.target, points.glmm.record
-    columns = {name: values for name, (values, _) in points.table.coords.items()}
-    columns |= {title: values for values, title in points.table.coords.values() if title}
-    at = as_frame(record, target)
-    if at is None:
-        graph = points.graph
-        columns |= {v.name: graph.data[v] for v in graph.model.data_vars if v in graph.data}
-        at = record.coding.frame if record.coding else None
-    for entry in at.values() if isinstance(at, Mapping) else [at]:
-        if (frame := frames.as_frame(entry)) is not None:
-            columns |= {name: frame[name] for name in frame.columns}
-    return columns | dict(target.data or {})
-
-
-def _column(points: Points, argument: str, given: Any) -> Any:
-    """The values, or those of the column that is named. `by` may name several."""
-    several = isinstance(given, list) and argument == "by" and len(given) != points.rows
-    if not (isinstance(given, str) or (several and all(isinstance(n, str) for n in given))):
-        return given
-    columns, names = _named_columns(points), given if several else [given]
-    if unknown := [name for name in names if name not in columns]:
-        if several and len(names) == 1:
-            return given  # one label for all
-        raise ValueError(
-            f"`{argument}` names {unknown[0]!r}, but the points have the columns "
-            f"{shown(list(columns), 20)}. Pass a frame with that column, or its values."
-        )
-    named = {name: frames.as_pandas(columns[name]) for name in names}
-    table = pd.DataFrame(
-        {n: pd.Series(c if np.ndim(c) else np.ravel(c)).array for n, c in named.items()}
-    )
-    return table if len(names) > 1 else table[names[0]]
-
-
-def _adding(points: Points) -> tuple[pd.Index, sparse.csr_array]:
-    """The label of each total, and the matrix that gives them from the points."""
-    target, rows = points.target, points.rows
-    by, weights = _column(points, "by", target.by), _column(points, "weights", target.weights)
-    if not (by is None or pd.api.types.is_list_like(by)):
-        raise TypeError(f"`by` needs a column's name, or a label for each point, not {by!r}.")
-    values = label_values(["total"] if by is None else by, "by")
-    weights = np.atleast_1d(inputs.column(weights, "weights"))
-    check_finite(weights, "weights")
-    for name, column in (("by", values), ("weights", weights)):
-        if len(column) not in (1, rows):
-            raise ValueError(f"`{name}` has {len(column):,} rows, but there are {rows:,} points.")
-    codes, labels = values.factorize(sort=True)
-    codes, weights = np.broadcast_to(codes, rows), weights * np.ones(rows)
-    if target.normalize:
-        if not (sums := np.bincount(codes, weights)).all():
-            raise ValueError(f"The weights of {labels[np.abs(sums).argmin()]!r} add up to zero.")
-        weights /= sums[codes]
-    return labels.set_names(values.names), sparse.csr_array((weights, (codes, np.arange(rows))))
 
 
 def _bias(given: Conditional) -> Array:

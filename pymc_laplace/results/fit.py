@@ -29,10 +29,10 @@ from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.prediction.explained import explained
 from pymc_laplace.prediction.ordination import Ordination, covariance, ordination
 from pymc_laplace.prediction.sources import FitSource, ParameterSource
-from pymc_laplace.results.predictions import Predictions
+from pymc_laplace.results.spatial import SpatialPredictions
 
 
-class Fit(Predictions):
+class Fit(SpatialPredictions):
     """A maximum likelihood or REML fit. It keeps the data that it was made with.
 
     Attributes

@@ -10,10 +10,10 @@ from pymc_laplace.bayes.draws import PosteriorDraws
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.types import Seed
 from pymc_laplace.prediction.sources import ParameterSource, PosteriorSource
-from pymc_laplace.results.predictions import Predictions
+from pymc_laplace.results.spatial import SpatialPredictions
 
 
-class Posterior(Predictions):
+class Posterior(SpatialPredictions):
     """A sampled posterior, with the predictions, totals, curves, means and effects of a `Fit`.
 
     Each draw of the parameters gives normal effects, with their mean corrected for skewness. The
@@ -51,7 +51,7 @@ class Posterior(Predictions):
         cores: int | None = None,
         progressbar: bool = True,
     ) -> None:
-        if isinstance(idata, Predictions):
+        if isinstance(idata, SpatialPredictions):
             kind = type(idata).__name__
             raise TypeError(
                 f"This takes the result of pm.sample. For a {kind}, call its own method."

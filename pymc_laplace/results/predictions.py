@@ -77,7 +77,8 @@ class Predictions(ABC):
             effect takes its inner effect's entry and its own column, as in `(coords, year)`, or
             one frame with all those columns. Without `at`, the points are the model's own rows,
             those with missing responses included. A model from a formula takes a frame of new rows,
-            and then no `data`.
+            and then no `data`. Any model takes a grid of xarray's with a layer for each covariate,
+            and the result is then on that grid.
         data
             New values for the model's `pm.Data`: every covariate and offset, with a row for each
             point. Here and in `at`, a single row serves every point.
@@ -225,7 +226,7 @@ class Predictions(ABC):
         at: Any = None,
         data: Mapping[str, Any] | None = None,
         *,
-        weights: Any = 1,
+        weights: Any = None,
         by: Any = None,
         normalize: bool = False,
         threshold: float | Sequence[float] | None = None,
@@ -250,10 +251,12 @@ class Predictions(ABC):
             The points, as in `predict`.
         weights
             What each point counts for, such as the area of its cell or its population: the name of
-            a column, a value for each point, or one value for all.
+            a column, a value for each point, or one value for all. On a grid, `"area"` is that of
+            its cells. The default is 1, and for a point process the area.
         by
             The name of a column, a list of such names, or a label for each point. There is a total
-            for each label.
+            for each label. Polygons, as in a GeoDataFrame, get one each, and the result is then a
+            GeoDataFrame too. `[polygons, "year"]` gives one for each pair.
         normalize
             Divide each total by the sum of its weights. That gives a weighted mean, such as the
             prevalence in a district.

@@ -82,7 +82,7 @@ class BinomialFamily(Family):
             ~(n >= 0) | (n % 1 != 0),
             n,
             "`n` must hold whole, non-negative numbers of trials",
-            "Give each row its number of trials.",
+            "For effective sample sizes, use Binomial(n, fractional=True).",
         )
         check_counts(y, "Give the number of successes, not their proportion, with Binomial(n).")
         refuse_rows(
@@ -110,3 +110,28 @@ class BinomialFamily(Family):
 
     def distribution(self, f: Array) -> Scipy:
         return Scipy("binom", np.nan_to_num(self.n).astype(np.int64), self.inverse_link(f))
+
+
+@dataclass(frozen=True)
+class FractionalBinomialFamily(BinomialFamily):
+    """With effective sample sizes. A draw is the share of successes in round(n) trials, times n."""
+
+    def check(self, y: Array) -> None:
+        n, remedy = self.n, "Give each row its effective number of trials."
+        refuse_rows(~(n >= 0) | np.isinf(n), n, "`n` must not be negative or infinite", remedy)
+        check_counts(y, None)
+        refuse_rows(y > n * (1 + 1e-12), y, "`observed` has more successes than trials", remedy)
+
+    def cdf(self, y: Array, f: Array) -> Array:
+        """The incomplete beta function continues that of whole trials."""
+        k, failure = np.floor(y), LINKS[self.link_name].complement(f)
+        inside = special.betainc(np.maximum(self.n - k, 1e-300), np.maximum(k + 1, 1), failure)
+        return np.where(k < 0, 0.0, np.where(k >= self.n, 1.0, inside))
+
+    def sf(self, y: Array, f: Array) -> Array:
+        return 1 - self.cdf(y, f)
+
+    def draw(self, f: Array, rng: np.random.Generator) -> Array:
+        n = np.nan_to_num(self.n)
+        whole = np.maximum(np.round(n), 1)
+        return rng.binomial(whole.astype(np.int64), self.inverse_link(f)) / whole * n

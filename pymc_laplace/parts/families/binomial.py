@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.errors import refuse_rows
-from pymc_laplace.core.families.binomial import LINKS, BinomialFamily
+from pymc_laplace.core.families.binomial import LINKS, BinomialFamily, FractionalBinomialFamily
 from pymc_laplace.core.types import Array, Value
 from pymc_laplace.declaring.coding import Input, Reader
 from pymc_laplace.declaring.family import (
@@ -48,6 +48,19 @@ class _Binomial(BinomialFamily, FamilyForm):
         return pm.Binomial.dist(pt.cast(self.n, "int64"), logit_p=LOG_ODDS[self.link_name](f))
 
 
+class _FractionalBinomial(FractionalBinomialFamily, _Binomial):
+    standard = integer = takes_zeros = False
+
+    def dist(self, f: TensorVariable) -> TensorVariable:
+        whole = pt.maximum(pt.round(self.n), 1)
+        return _Binomial(self.link_name, whole).dist(f) / whole * self.n
+
+    def logp(self, y: TensorVariable, f: TensorVariable) -> TensorVariable:
+        n, odds = self.n, LOG_ODDS[self.link_name](f)
+        ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
+        return ways + y * odds - n * pt.softplus(odds)
+
+
 class Binomial(DeclaredFamily):
     """The number of successes in `n` trials.
 
@@ -57,6 +70,9 @@ class Binomial(DeclaredFamily):
         The trials: one number, or one for each row. Rows with no trials add nothing.
     link
         `"logit"`, `"probit"` or `"cloglog"`.
+    fractional
+        Accept successes and trials that are not whole, as the effective sample sizes of a survey
+        are. A draw is then `n` times the share of successes in `round(n)` trials.
 
     Examples
     --------
@@ -68,8 +84,8 @@ class Binomial(DeclaredFamily):
     0.25
     """
 
-    def __init__(self, n: Any, link: str = "logit") -> None:
-        super().__init__(_Binomial(link), n)
+    def __init__(self, n: Any, link: str = "logit", fractional: bool = False) -> None:
+        super().__init__((_FractionalBinomial if fractional else _Binomial)(link), n)
 
 
 class Bernoulli(DeclaredFamily):
@@ -122,10 +138,13 @@ class Successes(FormulaFamily):
 
     def _from_proportions(self, shares: Array, trials: Reader) -> Array:
         self.note = f"a proportion of the trials in {trials.label}"
-        y, label = shares * trials.read(self.frame), self.response.label
+        n, label = trials.read(self.frame), self.response.label
+        y = shares * n
         remedy = "For counts, write prop(successes, trials) ~ x."
         problem = f"With `weights` as the trials, {label} must be a proportion"
         refuse_rows((shares < 0) | (shares > 1), shares, problem, remedy)
+        if np.any(n % 1):
+            return y
         problem = f"{label} times `weights`, its trials, is no whole number of successes"
         refuse_rows(np.abs(y - y.round()) > ROUNDED, y, problem, f"Is it rounded? {remedy}")
         return y.round()
@@ -153,7 +172,11 @@ class _BinomialInFormula(Successes):
         return factor.cat.codes.to_numpy(float)
 
     def declare(self) -> Binomial:
-        return Binomial(1 if self.n is None else self.n, self.link_name)
+        if fractional := self.n is not None and bool(np.any(self.n.get_value() % 1)):
+            self.priors.notes.append(
+                "the trials are not whole, and count as effective sample sizes"
+            )
+        return Binomial(1 if self.n is None else self.n, self.link_name, fractional)
 
 
 class _BernoulliInFormula(_BinomialInFormula):

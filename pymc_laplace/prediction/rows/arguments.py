@@ -1,7 +1,7 @@
 """The documented forms of `at`, as the values of the GLMM's inputs by name."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -13,10 +13,13 @@ from pymc_laplace.declaring.coding import Coding, Input
 from pymc_laplace.declaring.record import Record
 from pymc_laplace.formulas.frames import read_frame
 from pymc_laplace.model.graph import ModelGraph
+from pymc_laplace.prediction.rows import grids
 from pymc_laplace.prediction.rows.entries import anywhere, as_declared, unpack
 from pymc_laplace.prediction.target import Target
 from pymc_laplace.tables import frames
 from pymc_laplace.tables.labels import check_row_order, is_default, row_labels
+from pymc_laplace.tables.polygons import are_polygons
+from pymc_laplace.tables.rasters import Raster, as_dataset, is_grid
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Given:
     data: Columns = field(default_factory=dict)
     fitted: bool = False
     frame: Any = None
+    raster: Raster | None = None
 
 
 def given_inputs(
@@ -38,6 +42,21 @@ def given_inputs(
     """`fitted` has the inputs of each effect at the model's own `rows`."""
     if isinstance(target.at, Given):
         return target.at
+    if is_grid(target.at) and record.coding:
+        names = [*as_dataset(target.at).variables, grids.AREA]
+        keys, _ = _needed(record, record.coding, target, names)
+        raster, frame = grids.for_formula(record, record.coding, target, keys)
+        return replace(_from_frame(record, record.coding, target, frame), raster=raster)
+    if is_grid(target.at):
+        raster = grids.raster_for_pymc(graph, record, target)
+        plain = grids.for_pymc(graph, record, target, raster.frame, raster.centres_in)
+        return replace(given_inputs(graph, record, plain, fitted, rows), raster=raster)
+    if (
+        isinstance(target.at, pd.DataFrame)
+        and hasattr(target.at, "geom_type")
+        and not record.coding
+    ):
+        target = grids.for_pymc(graph, record, target, target.at, lambda _: target.at.geometry)
     _check_row_order(target)
     at, data = as_frame(record, target), target.data or {}
     if record.coding and (frame := frames.as_frame(at)) is not None:
@@ -77,7 +96,7 @@ def given_inputs(
 def as_frame(record: Record, target: Target) -> Any:
     """A dict of a formula's columns is a frame, and any other `at` stays as it is."""
     at = target.at
-    if not record.coding or not isinstance(at, Mapping):
+    if not record.coding or not isinstance(at, Mapping) or is_grid(at):
         return at
     columns = set(at) & set(record.coding.frame)  # a group's effect has the name of its column
     plain = not target.data and not any(v is None or isinstance(v, tuple) for v in at.values())
@@ -87,11 +106,16 @@ def as_frame(record: Record, target: Target) -> Any:
     return at
 
 
-def _from_frame(record: Record, coding: Coding, target: Target, frame: Any) -> Given:
-    """An effect that is left out needs no columns, nor does the place of one that is averaged."""
+def _needed(
+    record: Record, coding: Coding, target: Target, columns: Iterable[Any]
+) -> tuple[list[Input], dict[str, dict[str, Any]]]:
+    """The inputs to read from a frame with these columns, and the effects' other inputs.
+
+    An effect that is left out needs no columns, nor does the place of one that is averaged.
+    """
 
     def available(key: Input) -> bool:
-        return set(coding.readers[key].columns) <= set(frame.columns)
+        return set(coding.readers[key].columns) <= set(columns)
 
     keys = [] if target.effects_only else coding.inputs("predictor", *target.predictors(record))
     if target.trials is None:
@@ -112,7 +136,11 @@ def _from_frame(record: Record, coding: Coding, target: Target, frame: Any) -> G
         if name in target.over and not placed:
             effects[name] = anywhere(effect)
         keys += [key for key in coded if key.name not in effects[name]]
+    return keys, effects
 
+
+def _from_frame(record: Record, coding: Coding, target: Target, frame: Any) -> Given:
+    keys, effects = _needed(record, coding, target, frame.columns)
     table = read_frame(frame, coding.columns(keys), coding.frame)
     data = dict(target.data or {})
     for key in keys:
@@ -137,7 +165,8 @@ def _resized(graph: ModelGraph, data: Columns, rows: int) -> bool:
 
 def _check_row_order(target: Target) -> None:
     given = {"trials": target.trials, "which": target.which}
-    given |= {"by": target.by, "weights": target.weights, "at": target.at}
+    by = None if are_polygons(target.by) else target.by
+    given |= {"by": by, "weights": target.weights, "at": target.at}
     for argument, columns in (("at", target.at), ("data", target.data)):
         for name, value in columns.items() if isinstance(columns, Mapping) else ():
             given |= _leaves(value, f"{argument}[{name!r}]")

@@ -21,6 +21,7 @@ from pymc_laplace.prediction.rows.new_data import NewData
 from pymc_laplace.prediction.rows.placement import Column, Placement, repeated
 from pymc_laplace.prediction.target import Target
 from pymc_laplace.tables import inputs
+from pymc_laplace.tables.rasters import Raster
 
 ARGUMENTS = {"n": "trials", "which": "which"}  # that give inputs of the family
 
@@ -38,6 +39,7 @@ class NewRows:
     coords: Mapping[str, tuple[Array, str | None]]
     index: pd.Index | None
     unequal: Mapping[str, tuple[float, float]]
+    raster: Raster | None  # if the rows are the cells of one
 
     def of(self, kind: str, owner: str = "") -> dict[str, Column]:
         """The columns of one predictor or effect, or of the family."""
@@ -78,8 +80,10 @@ def new_rows(
             placed.check(count)
             columns |= {Input("effect", placed.name, k): c for k, c in placed.columns.items()}
             unequal |= {placed.name: placed.unequal} if placed.unequal else {}
-    index = given.frame.index if isinstance(given.frame, pd.DataFrame) else None
-    return NewRows(count, columns, coords, index, unequal)
+    index = (
+        given.frame.index if isinstance(given.frame, pd.DataFrame) and not given.raster else None
+    )
+    return NewRows(count, columns, coords, index, unequal, given.raster)
 
 
 def fitted_effects(

@@ -1,0 +1,104 @@
+"""Polygons: their checks, their areas, and their shares of points and of cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.types import Array
+from pymc_laplace.extras import require
+from pymc_laplace.tables.inputs import shapes
+from pymc_laplace.tables.places import crs_of, transformed
+
+PARTS = 200  # of the extent, in which a straight side follows a change of projection
+EQUAL_AREA = "+proj=cea +datum=WGS84 +units=km +over"
+
+
+def shapely() -> Any:
+    return require("shapely", "examples")
+
+
+def _listed(value: Any) -> Array | None:
+    lone = isinstance(getattr(value, "geom_type", None), str)
+    return shapes([value] if lone else value)
+
+
+def are_polygons(value: Any) -> bool:
+    given = _listed(value)
+    return given is not None and any("Polygon" in getattr(v, "geom_type", "") for v in given)
+
+
+def is_geographic(crs: Any) -> bool:
+    from pyproj import CRS
+
+    return crs is not None and CRS.from_user_input(crs).is_geographic
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """An array of Shapely's, in a coordinate system if that is known."""
+
+    values: Array
+    crs: Any = None
+
+    @classmethod
+    def polygons(cls, given: Any, argument: str) -> Shapes:
+        if (values := _listed(given)) is None:
+            raise TypeError(
+                f"`{argument}` must hold polygons: one of Shapely's, a list of them, a GeoSeries "
+                f"or a GeoDataFrame. This {type(given).__name__} has none."
+            )
+        kinds = np.array([shape.geom_type if shape else "nothing" for shape in values])
+        remedy = "Give a line a width with its `.buffer`, and drop what is empty."
+        refuse_rows(
+            ~np.char.endswith(kinds, "Polygon"), kinds, f"`{argument}` needs polygons", remedy
+        )
+        if (invalid := ~shapely().is_valid(values)).any():
+            reasons, remedy = (
+                shapely().is_valid_reason(values),
+                "Mend them with shapely.make_valid.",
+            )
+            refuse_rows(invalid, reasons, f"`{argument}` has invalid polygons", remedy)
+        return cls(values, crs_of(given))
+
+    def to_crs(self, crs: Any) -> Shapes:
+        """They stay as they are if either system is unknown."""
+        from pyproj import CRS
+
+        if self.crs is None or crs is None:
+            return self
+        if CRS.from_user_input(self.crs).equals(crs, ignore_axis_order=True):
+            return self
+        extent = np.ptp(shapely().total_bounds(self.values).reshape(2, 2), axis=0).max()
+        fine = shapely().segmentize(self.values, extent / PARTS) if extent else self.values
+        return Shapes(shapely().transform(fine, lambda xy: transformed(xy, self.crs, crs)), crs)
+
+    @property
+    def areas(self) -> Array:
+        """In the square of the system's unit, or for degrees in square kilometres."""
+        flat = self.to_crs(EQUAL_AREA) if is_geographic(self.crs) else self
+        return np.asarray(shapely().area(flat.values))
+
+    def shares_of(self, places: Shapes) -> sparse.csr_array:
+        """Of each place in each of these polygons. A point on a common border is divided."""
+        polygons, cells = self.to_crs(places.crs).values, places.values
+        shapely().prepare(polygons)
+        polygon, place = shapely().STRtree(cells).query(polygons, "intersects")
+        cut = ~shapely().contains_properly(polygons[polygon], cells[place])
+        shares, sizes = np.ones(len(place)), shapely().area(cells[place[cut]])
+        common = shapely().area(shapely().intersection(polygons[polygon[cut]], cells[place[cut]]))
+        borders = np.bincount(place[cut], minlength=len(cells))[place[cut]]
+        shares[cut] = np.divide(common, sizes, out=1 / borders, where=sizes > 0)
+        matrix = sparse.csr_array((shares, (polygon, place)), (len(polygons), len(cells)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def beside(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A GeoDataFrame with a row of the table for each."""
+        frame = require("geopandas", "examples").GeoDataFrame
+        return frame(pd.DataFrame(table), geometry=self.values, crs=self.crs)
