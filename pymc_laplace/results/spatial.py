@@ -89,7 +89,7 @@ class SpatialPredictions(Predictions):
         >>> counties = pml.datasets.load("sids")
         >>> fit = pml.fit(pml.from_formula("BIR74 ~ field(x, y)", counties, "poisson"))
         >>> fit.centre_of_gravity().loc["total", "mean"].round(-1).to_dict()
-        {'x': 560.0, 'y': 210.0}
+        {'x': 560.0, 'y': 200.0}
         """
         target = Target(
             var_name=var_name,

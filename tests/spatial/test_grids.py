@@ -129,9 +129,9 @@ def test_totals_take_points_by_the_fields_coordinates(fit, districts):
 
 
 def test_bad_polygons_are_named(fit, grid, districts):
-    with pytest.warns(pml.LaplaceWarning, match="as little as 50% of the polygons .'east'"):
+    with pytest.warns(pml.LaplaceWarning, match=r"as little as 50% of the polygons .'east'"):
         fit.predict_total(grid.fillna(0), by=districts.translate(2750)[1:2], draws=20)
-    with pytest.raises(ValueError, match="No point lies in the polygons .'west'"):
+    with pytest.raises(ValueError, match=r"No point lies in the polygons .'west'"):
         fit.predict_total(grid, by=districts.translate(1e5))
     with pytest.raises(ValueError, match=r"invalid polygons.*Self-intersection"):
         fit.predict_total(grid, by=shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]))
