@@ -24,6 +24,7 @@ SDMTMB = {
     "one field": (-6423.6253, 4.1),
     "yearly fields": (-6418.4758, 9.2),
     "hurdle": (-6242.7911, 26.0),
+    "walking fields": (-6320.7586, 14.0),
 }
 
 
@@ -35,19 +36,24 @@ def cod_inputs():
 def cod_model(name, trawls, mesh):
     import pymc as pm
 
+    def over_time(field):
+        if name == "walking fields":
+            return pml.SpaceTime(field, pd.factorize(trawls["year"], sort=True)[0], walk=1)
+        return pml.Replicated(field, trawls["year"])
+
     def fields(prefix="", yearly=True):
         cov = pml.Matern(2, pm.HalfFlat(f"{prefix}range") / 2, nu=1)
         scales = pm.HalfFlat(f"{prefix}sd", shape=1 + yearly)
         own = [
             pml.Field(trawls[["X", "Y"]], cov, scales[k], approx=mesh) for k in range(1 + yearly)
         ]
-        later = {f"{prefix}yearly": pml.Replicated(field, trawls["year"]) for field in own[1:]}
+        later = {f"{prefix}yearly": over_time(field) for field in own[1:]}
         return {f"{prefix}lasting": own[0], **later}
 
     with pm.Model() as model:
-        if name == "one field":
+        if name in ("one field", "walking fields"):
             X = np.column_stack([np.ones(len(trawls)), trawls[["depth_scaled", "depth_scaled2"]]])
-            eta, effects = X @ pm.Flat("beta", shape=3), fields(yearly=False)
+            eta, effects = X @ pm.Flat("beta", shape=3), fields(yearly=name != "one field")
         else:
             which = pm.Data("which", pd.factorize(trawls["year"], sort=True)[0])
             eta, effects = pm.Flat("beta", shape=9)[which], fields()

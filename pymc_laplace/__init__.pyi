@@ -23,7 +23,7 @@ from .parts.effects.areal import BYM2, CAR, ICAR
 from .parts.effects.correlated import Correlated
 from .parts.effects.field import Field
 from .parts.effects.grouped import Grouped
-from .parts.effects.smooth import Smooth
+from .parts.effects.smooth import Smooth, TensorSmooth
 from .parts.effects.spde import SPDE
 from .parts.effects.temporal import AR1, RandomWalk
 from .parts.effects.vecchia import Vecchia
@@ -94,6 +94,7 @@ __all__ = [
     "SpaceTime",
     "Spherical",
     "StudentT",
+    "TensorSmooth",
     "Tweedie",
     "Varying",
     "Vecchia",

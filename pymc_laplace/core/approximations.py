@@ -39,8 +39,7 @@ def approximated(prior: Any, wanted: Approximation | None) -> Prior:
     if prior is prior.base:
         return _field(prior.declared, wanted)
     inner, labels = approximated(prior.inner, wanted), prior.series.labels[prior.copy]
-    step = prior.series.clock.step if prior.timed else None
-    return repeat(inner, prior.own, labels, step, inner.base)[0]
+    return repeat(inner, prior.own, labels, prior.dynamics, inner.base)[0]
 
 
 def _field(declared: SparseField, wanted: Approximation) -> Prior:

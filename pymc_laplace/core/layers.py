@@ -21,6 +21,7 @@ from pymc_laplace.core.indexing import distinct_rows
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.repeated.choice import repeat
+from pymc_laplace.core.repeated.dynamics import Dynamics
 from pymc_laplace.core.roles import FINITE, STATIONARY, Role
 from pymc_laplace.core.types import Array, Arrays, Columns, distinct_names, regroup
 
@@ -133,13 +134,13 @@ class Composition:
         tables = [*([time] for time in inner), [*keys, *self.keys, last]]
         return [np.column_stack([own.ravel() for own in table]) for table in tables]
 
-    def structure(self, form: EffectSpec, base: Prior, steps: Sequence[int]) -> Structure:
-        """`steps` has one for each layer of times."""
+    def structure(self, form: EffectSpec, base: Prior, dynamics: Sequence[Dynamics]) -> Structure:
+        """`dynamics` has one for each layer of times."""
         if not (self.keys or self.times):
             return Structure(base, self.design)
         prior, value, keys = form.unfolded(base, self.design.index.ravel())
-        for labels, step in zip_longest(self._labels(keys), steps):
-            prior, value = repeat(prior, value, labels, step, base)
+        for labels, in_time in zip_longest(self._labels(keys), dynamics):
+            prior, value = repeat(prior, value, labels, in_time, base)
         index = value.reshape(self.design.index.shape)
         return Structure(prior, replace(self.design, index=index, size=prior.size))
 
@@ -157,7 +158,7 @@ class Composition:
 
 @dataclass(frozen=True)
 class Layered(EffectSpec):
-    """`layers` run from the inside out, and `steps` has one for each layer of times.
+    """`layers` run from the inside out, and `dynamics` has one for each layer of times.
 
     Its data are the base effect's and then each layer's. Its parameters are the base effect's,
     then each rho, and then each loading, which `Design` takes from the end.
@@ -165,7 +166,7 @@ class Layered(EffectSpec):
 
     base: EffectSpec
     layers: tuple[LayerKind, ...]
-    steps: tuple[int, ...]
+    dynamics: tuple[Dynamics, ...]
 
     @property
     def data_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -181,9 +182,8 @@ class Layered(EffectSpec):
         roles = list(self.base.roles)
         if "time" in self.layers:
             roles = [replace(role, independent=False) for role in roles]
-        for kind, role in PARAMETERS.items():
-            roles += [role] * self.layers.count(kind)
-        return tuple(roles)
+        roles += [PARAMETERS["time"] for in_time in self.dynamics if not in_time.walk]
+        return (*roles, *[PARAMETERS["loading"]] * self.layers.count("loading"))
 
     def build(self, data: Columns, active: Array) -> Structure:
         added = (data[name] for name in self.data_names[len(self.base.data_names) :])
@@ -195,4 +195,4 @@ class Layered(EffectSpec):
         entries = Composition.of(base.design, list(zip(self.layers, by_layer, strict=True)))
         if (rows := len(entries.design.index)) != len(active):
             raise ValueError(f"`weights` has {rows} rows, but the response has {len(active)}.")
-        return entries.structure(self.base, base.prior, self.steps)
+        return entries.structure(self.base, base.prior, self.dynamics)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from pymc_laplace.core.effects import EffectSpec, Structure
 from pymc_laplace.core.layers import INPUTS, PARAMETERS, Composition, Layered, LayerKind
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.repeated.base import Repeated
+from pymc_laplace.core.repeated.dynamics import Dynamics
 from pymc_laplace.core.roles import Role
 from pymc_laplace.core.types import Array, Columns, Value, distinct_names
 from pymc_laplace.declaring.effect_form import EffectForm, Labels
@@ -32,7 +33,7 @@ class Layer:
     inputs: tuple[str, ...]
     parameter: str | None
     labels: Labels
-    step: int = 1  # of times, over which `rho` holds
+    dynamics: Dynamics | None = None  # of times
 
     @property
     def input(self) -> str:
@@ -60,16 +61,21 @@ class Effect:
         return replace(self, inputs=inputs, parameters=parameters)
 
     def wrapped(
-        self, kind: LayerKind, inputs: Columns, parameter: Value, labels: Labels, step: int = 1
+        self,
+        kind: LayerKind,
+        inputs: Columns,
+        parameter: Value,
+        labels: Labels,
+        dynamics: Dynamics | None = None,
     ) -> Effect:
         """Under one more layer. A name that it has already gets a number."""
         names = distinct_names([*self.inputs, *INPUTS[kind]])[len(self.inputs) :]
         added = {new: inputs[name] for new, name in zip(names, INPUTS[kind], strict=True)}
         parameters, key = dict(self.parameters), None
-        if role := PARAMETERS.get(kind):
-            key = distinct_names([*parameters, role.name])[-1]
+        if parameter is not None:
+            key = distinct_names([*parameters, PARAMETERS[kind].name])[-1]
             parameters[key] = parameter
-        layers = (*self.layers, Layer(kind, names, key, labels, step))
+        layers = (*self.layers, Layer(kind, names, key, labels, dynamics))
         return replace(self, inputs={**self.inputs, **added}, parameters=parameters, layers=layers)
 
     def layers_of(self, *kinds: LayerKind) -> list[Layer]:
@@ -80,14 +86,17 @@ class Effect:
         """As the core knows it."""
         if not self.layers:
             return self.form
-        steps = tuple(layer.step for layer in self.layers_of("time"))
-        return Layered(self.form, tuple(layer.kind for layer in self.layers), steps)
+        dynamics = tuple(layer.dynamics for layer in self.layers if layer.dynamics)
+        return Layered(self.form, tuple(layer.kind for layer in self.layers), dynamics)
 
     @property
     def roles(self) -> dict[str, Role]:
         """Of each parameter, in the order in which the core takes them."""
         layers = [*self.layers_of("time"), *self.layers_of("loading")]
-        names = [*self.form.parameter_names, *(str(layer.parameter) for layer in layers)]
+        names = [
+            *self.form.parameter_names,
+            *(layer.parameter for layer in layers if layer.parameter),
+        ]
         return dict(zip(names, self.spec.roles, strict=True))
 
     @property
@@ -148,7 +157,8 @@ class Effect:
         if not self.depth:
             return self.form.explicit(prior, self.form_parameters, declare)
         colouring = self.form.whitened(prior.base, self.form_parameters)
-        rhos = [self.parameters[str(layer.parameter)] for layer in self.layers_of("time")]
+        names = [layer.parameter for layer in self.layers_of("time")]
+        rhos = [self.parameters[name] if name else 0.0 for name in names]
         for copies, rho in zip(self._series(prior), rhos or [0.0], strict=True):
             colouring = _in_copies(copies, rho, colouring)
         return self.form.coloured(colouring, self.form_parameters, declare)
@@ -186,6 +196,14 @@ class Effect:
         names = ["copy" if self.layers_of("by") or self.form.grouping else "time"]
         names += [*["time"] * (self.depth - 1), *inner[self.form.grouping :]]
         return tuple(name + "_inner" * names[:k].count(name) for k, name in enumerate(names))
+
+    def notes(self, prior: Prior) -> Iterator[str]:
+        """What a printed model or fit says about it."""
+        if note := self.form.note(prior.base, self.labels):
+            yield note
+        for layer in self.layers:
+            if layer.dynamics and layer.dynamics.walk:
+                yield _walk_note(layer.dynamics, layer.labels)
 
     def labelled(self, name: str, structure: Structure, model: pm.Model) -> EffectAxes:
         """Under names for its dimensions that the model does not use.
@@ -251,14 +269,22 @@ def check_effects(effects: Any) -> None:
 
 
 def _in_copies(prior: Repeated, rho: Value, inner: Colouring) -> Colouring:
-    count = prior.series.count
+    count, noise = prior.series.count, prior.series.noise
 
     def colour(z: Any) -> Any:
-        x = prior.series.colour(rho, z.reshape((count, -1))).reshape((count, inner.size, -1))
+        x = prior.series.colour(rho, z.reshape((noise, -1))).reshape((count, inner.size, -1))
         values = inner.colour(x.swapaxes(0, 1).reshape((inner.size, -1)))
         return values.reshape((prior.inner.size * count, -1))[prior.own * count + prior.copy]
 
-    return Colouring(count * inner.size, colour)
+    return Colouring(noise * inner.size, colour)
+
+
+def _walk_note(dynamics: Dynamics, labels: Labels) -> str:
+    step = f"{dynamics.step:,} {labels.dates}" if labels.dates else f"{dynamics.step:,}"
+    start = f"a walk of order {dynamics.walk} in steps of {step} along {_name(labels, 'time')}"
+    if not dynamics.center:
+        return f"{start}, which begins with one step"
+    return f"{start}, with no {('mean', 'mean or linear trend')[dynamics.walk - 1]} at any place"
 
 
 def _name(labels: Labels, default: str) -> Any:

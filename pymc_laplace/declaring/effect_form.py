@@ -77,6 +77,7 @@ class EffectForm(EffectSpec):
     source: ClassVar[str] = "the effect"  # what `index` points into, for messages
     placed: ClassVar[bool] = True  # whether new rows must say where they lie in it
     is_curve: ClassVar[bool] = False  # whether it is a fitted function, and no sample of units
+    has_edf: ClassVar[bool] = False  # whether a fit gives its effective degrees of freedom
     varies_by_place: ClassVar[bool] = False  # whether its variance does
     grouping: ClassVar[int] = 0  # how many of its axes `unfolded` turns into keys
 
@@ -127,6 +128,10 @@ class OnLine(EffectForm):
 
     is_curve = True
 
+    @property
+    def cyclic(self) -> bool:
+        return False
+
     def checked(self, values: Array) -> Array:
         check_finite(values, self.placing)
         return values
@@ -136,7 +141,8 @@ class OnLine(EffectForm):
 
     def locate(self, name: str, value: Any, prior: Any, labels: Labels) -> Location:
         values = labels.along(value, what := self.placing)
-        warn_if_far(f"the {what} of {name!r}", values, prior.places, STEPS * (what == "time"))
+        if not self.cyclic:
+            warn_if_far(f"the {what} of {name!r}", values, prior.places, STEPS * (what == "time"))
         return self.located(name, values, prior, labels)
 
     def located(self, name: str, values: Array, prior: Any, labels: Labels) -> Location:

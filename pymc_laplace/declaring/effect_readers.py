@@ -1,6 +1,6 @@
 """How the front ends find an effect: as a function in a formula, and as a variable of PyMC's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -13,8 +13,10 @@ from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.priors import Priors
 
 # What places a row: one column of numbers or dates, one of labels, or several of numbers or shapes.
-# With "groups", the call holds a bar, as in diag(1 + x | group).
-Places = Literal["line", "labels", "coordinates", "groups"]
+# "covariates" are a line if there is one of them, and else coordinates. With "groups", the call
+# holds a bar, as in diag(1 + x | group).
+Places = Literal["line", "labels", "coordinates", "covariates", "groups"]
+Trends = list[tuple[int, ...]]  # products of covariates, each by its position in the call
 # From the entry of a variable that each row picks, and a factor on all the entries
 MakeEffect = Callable[[TensorVariable, TensorVariable], DeclaredEffect]
 
@@ -30,6 +32,7 @@ class Term:
     time: pd.Series | None = None
     by: pd.Series | pd.DataFrame | None = None
     varying: Array | None = None
+    walked: float = 1.0  # the standard deviation of any walk over `time`, in those of a step
     numeric_by: tuple[str, ...] = ()  # the columns of `by` that hold numbers, and have no C()
     # Of a term with a bar
     written: str = ""  # for messages
@@ -37,10 +40,12 @@ class Term:
     levels: tuple[Any, ...] | None = None  # if its coefficients are those of one factor's levels
     skipped: tuple[Any, ...] = ()  # the categories between those levels that no row has
 
-    def sd(self, reach: float = 1.0, name: str = "sd") -> Value:
-        """Of values that move the predictor by `reach`, before any `varying`."""
+    def sd(
+        self, reach: float = 1.0, name: str = "sd", labels: Sequence[Any] | None = None
+    ) -> Value:
+        """Of values that move the predictor by `reach`, before any `varying` or walk."""
         size = 1.0 if self.varying is None else spread(self.varying)
-        return self.priors.sd(f"{self.name}_{name}", reach * size)
+        return self.priors.sd(f"{self.name}_{name}", reach * size * self.walked, labels)
 
     def parameter(self, name: str, distribution: Any, *arguments: Any) -> Value:
         """With this default prior."""
@@ -52,14 +57,14 @@ class FormulaEffect:
     """Decorates a function of a `Term`, which every formula then knows by `name`.
 
     Its other arguments are its options, which for "groups" follow the design's frame. `usage`
-    follows "Write" in a message. `has_slope` says from the options whether the effect lacks a
-    straight line, which then joins the fixed terms.
+    follows "Write" in a message. From the options and the number of covariates, `trends` gives
+    the straight parts that the effect lacks, which then join the fixed terms.
     """
 
     name: str
     usage: str
     places: Places = "line"
-    has_slope: Callable[[Mapping[str, Any]], bool] = lambda options: False
+    trends: Callable[[Mapping[str, Any], int], Trends] = lambda options, count: []
 
     def __call__(self, declare: Callable[..., DeclaredEffect]) -> Callable[..., DeclaredEffect]:
         known = STRUCTURES if self.places == "groups" else FORMULA_EFFECTS

@@ -80,5 +80,4 @@ def effect_notes(submodels: Sequence[Submodel], marginals: Sequence[Marginal]) -
     for submodel, marginal in zip(submodels, marginals, strict=True):
         effects = zip(submodel.effects.items(), marginal.layout.priors, strict=True)
         for (name, effect), prior in effects:
-            if note := effect.form.note(prior.base, effect.labels):
-                yield f"{name}: {note}"
+            yield from (f"{name}: {note}" for note in effect.notes(prior))

@@ -21,19 +21,19 @@ def missing_trends(solution: Solution) -> Iterator[Finding]:
     for t, marginal in enumerate(solution.problem.marginals):
         effects = marginal.spec.names, marginal.layout.structures, solution.params[t].effects
         for name, structure, params in zip(*effects, strict=True):
-            if not structure.prior.base.lacks_trend:
-                continue
             prior, design = structure.prior, structure.design.given(params)
-            along = prior.places[:, 0] - prior.places[:, 0].mean()
+            if not prior.base.is_smooth or not (along := prior.base.trends(prior.places).T).size:
+                continue
+            along = along - along.mean(axis=1, keepdims=True)
             X = np.nan_to_num(predictor.jacobian(solution.z, predictor.mean)[predictor.rows(t)])
-            line = design.apply(along)[:, None]
+            line = np.column_stack(list(map(design.apply, along)))
             copies = _copies(prior.group)
             with marginal.working():
                 mode = solution.gaussian(t, at_mode=True)
-                (common, _), chi2, df = _score(mode, X, line), 0.0, 0
+                (common, count), chi2, df = _score(mode, X, line), 0.0, 0
                 if len(copies) > 1:  # beside a level for each, so that only their slopes count
                     X = np.column_stack([X, line, *map(design.apply, copies)])
-                    lines = np.column_stack([design.apply(c * along) for c in copies])
+                    lines = np.column_stack([design.apply(c * x) for c in copies for x in along])
                     chi2, df = _score(mode, X, lines)
             start = f"The effect {name!r} has no linear part, and neither has `eta`"
             if df and chdtrc(df, chi2) < 2 * ndtr(-CLEAR):
@@ -43,9 +43,12 @@ def missing_trends(solution: Solution) -> Iterator[Finding]:
                 )
                 remedy = "Add its `x` or `time` to `eta`, with a coefficient for each copy."
                 yield Finding("trend", cause, remedy)
-            elif common > CLEAR**2:
+            elif count and chdtrc(count, common) < 2 * ndtr(-CLEAR):
                 cause = f"{start}, but the data show one, at {np.sqrt(common):.3g} standard errors."
-                yield Finding("trend", cause, "Add its `x` or `time` to `eta`, with a coefficient.")
+                remedy = "Add its `x` or `time` to `eta`, with a coefficient"
+                if len(along) > 1:
+                    remedy += " for each column, and in a tensor product for their products"
+                yield Finding("trend", cause, f"{remedy}.")
 
 
 def _copies(group: Array) -> list[Array]:

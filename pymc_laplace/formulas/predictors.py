@@ -56,14 +56,14 @@ class LinearPredictor:
                 if scope.legacy or all(offset.code.text != o.code.text for o in self.offsets):
                     self.offsets.append(offset)
         self.scope, self.fixed = scope, side.fixed
-        self.slopes: list[Slope] = [term.slope for term in self.terms if term.slope]
+        self.slopes: list[Slope] = [slope for term in self.terms for slope in term.slopes]
         self.matrix = self._with_slopes(centred=set())
         sources: list[Matrix | Numbers | EffectTerm] = [self.matrix, *self.offsets, *self.terms]
         self.columns = [name for source in sources for name in source.columns]
         self.group_terms = [term for term in self.terms if isinstance(term, GroupTerm)]
 
-    def _with_slopes(self, centred: set[str]) -> Matrix:
-        slopes = (slope.text(slope.covariate in centred) for slope in self.slopes)
+    def _with_slopes(self, centred: set[tuple[str, ...]]) -> Matrix:
+        slopes = (slope.text(slope.covariates in centred) for slope in self.slopes)
         return Matrix(" + ".join([self.fixed, *slopes]), self.scope)
 
     @property
@@ -144,7 +144,8 @@ class LinearPredictor:
         return DeclaredPredictor(fixed if self.sign > 0 else -fixed, mean, effects, linear)
 
     def _hypotheses(self) -> dict[str, Hypothesis]:
-        products = self.matrix.products({Code(slope.covariate).label for slope in self.slopes})
+        curves = {Code(x).label for slope in self.slopes for x in slope.covariates}
+        products = self.matrix.products(curves)
         terms = hypotheses(products, self.redundancy, self.kept)
         return {self.prefix + term: hypothesis for term, hypothesis in terms}
 
@@ -168,7 +169,7 @@ class LinearPredictor:
         """A curve's line turns about its covariate's mean, unless other terms free its level."""
         X = self.matrix.fit(frame)
         pinned = {
-            slope.covariate
+            slope.covariates
             for slope in self.slopes
             if not spans(self._with_constant(X), Matrix(slope.levels, self.scope).fit(frame))
         }

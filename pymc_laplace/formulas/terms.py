@@ -17,19 +17,22 @@ from pymc_laplace.formulas.frames import is_factor
 from pymc_laplace.formulas.matrices import Matrix, factors, unwrapped
 from pymc_laplace.formulas.scope import Scope
 from pymc_laplace.formulas.syntax import Bar, Code
-from pymc_laplace.parts.effects.steps import declare_rho
-from pymc_laplace.parts.effects.wrappers import Replicated, SpaceTime, Varying
+from pymc_laplace.parts.effects.steps import common_step, declare_rho, walk_spread
+from pymc_laplace.parts.effects.wrappers import Replicated, SpaceTime, Varying, check_walk
 
 
 @dataclass(frozen=True)
 class Slope:
-    """The fixed term for the straight part of a curve: its `covariate` times these `factors`."""
+    """The fixed term for the straight part of a curve: its `covariates` times these `factors`."""
 
-    covariate: str
+    covariates: tuple[str, ...]
     factors: list[str]
 
     def text(self, centred: bool) -> str:
-        return ":".join([f"center({self.covariate})" if centred else self.covariate, *self.factors])
+        """A product is always centred, since far from zero it would be collinear with its parts."""
+        centred = centred or len(self.covariates) > 1
+        covariates = (f"center({x})" if centred else x for x in self.covariates)
+        return ":".join([*covariates, *self.factors])
 
     @property
     def levels(self) -> str:
@@ -37,20 +40,59 @@ class Slope:
         return f"0 + {':'.join(self.factors)}" if self.factors else "1"
 
 
+class Evolution:
+    """The options `time`, `walk` and `center`, which it takes out of those of a term."""
+
+    NAMES = ("time", "walk", "center")
+
+    def __init__(self, options: dict[str, Code], scope: Scope) -> None:
+        self.times = Times(options.pop("time"), scope) if "time" in options else None
+        given = {key: scope.value(options.pop(key)) for key in self.NAMES if key in options}
+        if given and self.times is None:
+            raise ValueError(
+                f"`{next(iter(given))}` applies to the copies of an effect over time. Give `time` "
+                "too, as in field(x, y, time=year, walk=1)."
+            )
+        self.walk, self.center = given.get("walk"), given.get("center", False)
+        check_walk(self.walk, self.center)
+
+    def on(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Its fields of a `Term`."""
+        if self.times is None:
+            return {}
+        time = self.times(frame)
+        return {
+            "time": time,
+            "walked": walk_spread(time, self.walk, self.center) if self.walk else 1,
+        }
+
+    def apply(self, effect: DeclaredEffect, term: Term) -> DeclaredEffect:
+        if term.time is None:
+            return effect
+        if self.walk:
+            step = common_step(term.time)
+            return SpaceTime(effect, term.time, None, self.walk, self.center, step=step)
+        rho, step = declare_rho(term.name, term.time, term.by, term.priors)
+        return SpaceTime(effect, term.time, rho, step=step)
+
+
 class GroupTerm:
     """Such as `(1 + x | g)`. Its effect takes the first of its `names` that is free."""
 
-    slope = None
+    slopes: tuple[Slope, ...] = ()
 
     def __init__(self, term: Bar, groups: Groups, scope: Scope) -> None:
         self.function, self.written = STRUCTURES[term.structure], term.label
         self.groups, self.matrix = groups, Matrix(term.left, scope)
-        self.columns = [*groups.columns, *self.matrix.columns]
         call = Code(term.call)
         name = (options := call.options).pop("name", None)
+        self.evolution = Evolution(options, scope)
         self.options = _options(self.function, term.label, call.arguments, options, scope)
+        time = self.evolution.times.columns if self.evolution.times else []
+        self.columns = [*groups.columns, *self.matrix.columns, *time]
+        stem = "_".join([groups.label, *time[:1]])
         self.names: tuple[str, ...] = (
-            (groups.label, f"{term.left.replace(' ', '').replace('`', '')}|{groups.label}")
+            (stem, f"{term.left.replace(' ', '').replace('`', '')}|{stem}")
             if name is None
             else (scope.value(name),)
         )
@@ -68,8 +110,9 @@ class GroupTerm:
             factors=bool(self.matrix.levels()),
             levels=levels,
             skipped=self._skipped(levels) if levels else (),
+            **self.evolution.on(frame),
         )
-        return self.function.declare(term, design, **self.options)
+        return self.evolution.apply(self.function.declare(term, design, **self.options), term)
 
     def _skipped(self, levels: tuple[Any, ...]) -> tuple[Any, ...]:
         column = self.matrix.scope.original.get(unwrapped(self.matrix.codes[0]).name)
@@ -82,7 +125,9 @@ class GroupTerm:
     def readers(self) -> list[Reader]:
         """Once it is declared: of each of the effect's `row_inputs`."""
         labels, design = (Reader(source.columns, source) for source in (self.groups, self.matrix))
-        return [labels] if self.matrix.labels == ["Intercept"] else [labels, design]
+        readers = [labels] if self.matrix.labels == ["Intercept"] else [labels, design]
+        times = self.evolution.times
+        return [*readers, Reader(times.columns, times)] if times else readers
 
 
 class CallTerm:
@@ -91,49 +136,53 @@ class CallTerm:
     def __init__(self, call: Code, scope: Scope) -> None:
         self.function = FORMULA_EFFECTS[str(call.function)]
         given, options = call.arguments, call.options
-        self.time = Times(options.pop("time"), scope) if "time" in options else None
+        self.evolution = Evolution(options, scope)
         self.by = Groups(_listed(options.pop("by")), scope) if "by" in options else None
         self.varying = Numbers(options.pop("varying"), scope) if "varying" in options else None
-        self.layers = [layer for layer in (self.time, self.by, self.varying) if layer]
+        self.layers = [layer for layer in (self.evolution.times, self.by, self.varying) if layer]
         name = options.pop("name", None)
 
         kind = self.function.places
-        self.written = given if kind == "coordinates" else given[:1]
+        self.written = given if kind in ("coordinates", "covariates") else given[:1]
         self.options = _options(
             self.function, call.label, given[len(self.written) :], options, scope
         )
-        if not self.written:
+        constant = kind == "covariates" and not all(scope.needed([code]) for code in given)
+        if not self.written or constant:
             raise _misuse(self.function, call.label)
         self.places: CoordinateColumns | Groups | Times
         if kind == "coordinates":
             self.places, stem = CoordinateColumns(given, scope), str(call.function)
+        elif len(self.written) > 1:
+            self.places = CoordinateColumns(given, scope)
+            stem = "_".join([str(call.function), *(code.label for code in given)])
+            if len({code.label for code in given}) < len(given):
+                raise ValueError(f"{call.label} has the same covariate twice.")
         else:
             self.places = Groups(given[:1], scope) if kind == "labels" else Times(given[0], scope)
             stem = f"{call.function}_{given[0].label}"
         self.columns = [name for reader in self.readers() for name in reader.columns]
         copies = [layer.columns[0] for layer in self.layers if layer.columns]
         self.names = ("_".join([stem, *copies]) if name is None else scope.value(name),)
-        self.slope: Slope | None = None
-        if self.function.has_slope(self.options):  # one for each copy
-            varying = [_as_number(self.varying.code)] if self.varying else []
-            by = [f"C(`{column}`)" for column in self.by.columns] if self.by else []
-            self.slope = Slope(_as_number(given[0]), [*varying, *by])
+        varying = [_as_number(self.varying.code)] if self.varying else []
+        by = [f"C(`{column}`)" for column in self.by.columns] if self.by else []
+        self.slopes = tuple(  # one for each copy
+            Slope(tuple(_as_number(given[j]) for j in product), [*varying, *by])
+            for product in self.function.trends(self.options, len(self.written))
+        )
 
     def declare(self, name: str, frame: pd.DataFrame, priors: Priors) -> DeclaredEffect:
         term = Term(
             name,
             priors,
-            time=self.time(frame) if self.time else None,
             by=self.by(frame) if self.by else None,
             varying=self.varying(frame) if self.varying else None,
             places=self.places(frame),
             computed=not all(code.name for code in self.written),
             numeric_by=self.by.numeric(frame) if self.by else (),
+            **self.evolution.on(frame),
         )
-        effect = self.function.declare(term, **self.options)
-        if term.time is not None:
-            rho, step = declare_rho(name, term.time, term.by, priors)
-            effect = SpaceTime(effect, term.time, rho, step=step)
+        effect = self.evolution.apply(self.function.declare(term, **self.options), term)
         if term.by is not None:
             effect = Replicated(effect, term.by)
         return effect if term.varying is None else Varying(effect, term.varying)
@@ -172,7 +221,8 @@ def _options(
     parameters = list(inspect.signature(function.declare).parameters.values())[1 + grouped :]
     signature = inspect.Signature(parameters)
     if unknown := [key for key in named if key not in signature.parameters]:
-        known = [*signature.parameters, *(() if grouped else ("by", "time", "varying")), "name"]
+        shared = [*Evolution.NAMES, *(() if grouped else ("by", "varying")), "name"]
+        known = [*signature.parameters, *shared]
         raise ValueError(f"{function.name} has no option {unknown[0]!r}. It takes {known}.")
     try:
         codes = signature.bind(*positional, **named).arguments

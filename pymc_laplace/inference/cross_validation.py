@@ -1,7 +1,8 @@
-"""Cross-validation: by rows, by groups or sites, and by spatial blocks."""
+"""Cross-validation: by rows, by groups or sites, by spatial blocks, and by time."""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.aliasing import Aliasing
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.inference import refits
-from pymc_laplace.inference.folds import Folds, assign_folds
+from pymc_laplace.inference.folds import Folds, assign_folds, future_folds, row_times
 from pymc_laplace.inference.scores import NAMES, scores
 
 COLUMNS = ["mean", "sd", "link_mean", "link_sd", *NAMES]
@@ -109,6 +110,8 @@ def cross_validate(
     *,
     by: str | None = None,
     block_size: float | None = None,
+    time: Any = None,
+    horizon: int = 1,
     refit: bool = True,
     var_name: str | None = None,
     random_seed: Seed = None,
@@ -130,6 +133,11 @@ def cross_validate(
     block_size
         Hold out squares of this width, in the units of the field's coordinates. Use about the
         distance from the data at which you will predict.
+    time
+        Leave the future out: each of the last `folds` distinct times is predicted from the rows
+        before it. Give each row's time, or the name of a column that the formula uses.
+    horizon
+        With `time`, how many distinct times ahead to predict.
     refit
         Estimate the parameters again without each fold. `False` keeps those of `fit`, which is
         quicker and a little optimistic.
@@ -172,8 +180,21 @@ def cross_validate(
     weights, structures = solution.weights(glmm), dict[str, Structure]()
     for t in glmm.positions.values():
         structures.update(zip(marginals[t].spec.names, marginals[t].layout.structures, strict=True))
-    fold = assign_folds(structures, weights > 0, folds, by, block_size, random_seed)
-    function, numbers = partial(_hold_out, solution, glmm.name, fold, refit), range(fold.max() + 1)
+    if time is None:
+        if horizon != 1:
+            raise ValueError("`horizon` applies only with `time`.")
+        fold, seen = assign_folds(structures, weights > 0, folds, by, block_size, random_seed), None
+    elif any(option is not None for option in (by, block_size, random_seed)):
+        raise ValueError("`time` sets the folds. Leave out `by`, `block_size` and `random_seed`.")
+    else:
+        times = row_times(time, glmm.record.coding and glmm.record.coding.frame, weights > 0)
+        fold, seen = future_folds(times, weights > 0, folds, horizon)
+        if len(marginals) > len(glmm.positions):
+            warn(
+                f"Only {glmm.name!r} has its future left out. The other GLMMs keep all their rows."
+            )
+    function = partial(_hold_out, solution, glmm.name, fold, seen, refit)
+    numbers = range(fold.max() + 1)
     attempts = refits.attempt_each(function, numbers, "Cross-validation", n_jobs, progressbar)
     values, failures = np.full((len(fold), len(COLUMNS)), np.nan), attempts.failures
     for k, result in attempts.results.items():
@@ -201,13 +222,15 @@ def cross_validate(
     return CrossValidation(table[fold >= 0], failures)
 
 
-def _hold_out(solution: Solution, var_name: str, fold: Array, refit: bool, k: int) -> Array:
-    """The `COLUMNS` of the rows in fold k."""
+def _hold_out(
+    solution: Solution, var_name: str, fold: Array, seen: Array | None, refit: bool, k: int
+) -> Array:
+    """The `COLUMNS` of the rows in fold k. A row is hidden until the fold in which it is `seen`."""
     glmm, marginals, out = solution.graph.glmm(var_name), solution.problem.marginals, fold == k
     responses = [marginal.data.y for marginal in marginals]
     y = responses[glmm.positions["eta"]][out]
     for t in glmm.positions.values():
-        responses[t] = np.where(out, np.nan, responses[t])
+        responses[t] = np.where(out if seen is None else seen > k, np.nan, responses[t])
     families, means, variances = {}, {}, {}
     fitted = refits.refit(solution, responses) if refit else solution
     for name, t in glmm.positions.items():

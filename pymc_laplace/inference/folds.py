@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.errors import check_count
+from pymc_laplace.core.errors import check_count, check_finite
 from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.types import Array, Seed
+from pymc_laplace.tables import inputs
+from pymc_laplace.tables.dates import days, is_dates
 
 Folds = int | str | ArrayLike
 
@@ -51,6 +53,49 @@ def assign_folds(
     fold = np.full(len(active), -1)
     fold[active] = unit
     return fold
+
+
+def future_folds(time: Array, active: Array, folds: Any, horizon: int) -> tuple[Array, Array]:
+    """Each of the last times is a fold. Gives each row's, or -1, and the first fold that sees it.
+
+    Fold k sees the times up to `horizon` before its own.
+    """
+    if np.ndim(folds) or isinstance(folds, str):
+        raise ValueError("With `time`, `folds` is the number of last times that are predicted.")
+    check_count("folds", folds, 1)
+    check_count("horizon", horizon, 1)
+    times = np.unique(time[active])
+    if len(times) < folds + horizon:
+        raise ValueError(
+            f"{folds} folds with a horizon of {horizon} need {folds + horizon} distinct times, and "
+            f"there are {len(times)}. Use fewer `folds`."
+        )
+    position = np.searchsorted(times, time) - (len(times) - folds)
+    return np.where(active & (position >= 0), position, -1), position + horizon
+
+
+def row_times(time: Any, frame: pd.DataFrame | None, active: Array) -> Array:
+    """As numbers in their order, from the name of a column of a formula's frame, or from values."""
+    if isinstance(time, str):
+        if frame is None or time not in frame:
+            raise ValueError(
+                f"`time` names {time!r}, which is no column of the model's formula. Pass the "
+                "times themselves, with one for each row."
+            )
+        time = frame[time]
+    elif isinstance(time, pd.Series) and frame is not None and not time.index.equals(frame.index):
+        # The formula may have dropped rows.
+        if not (time.index.is_unique and frame.index.isin(time.index).all()):
+            raise ValueError("`time` must have the index of the formula's data, or be an array.")
+        time = time.loc[frame.index]
+    if np.shape(time) != active.shape:
+        raise ValueError(f"`time` has shape {np.shape(time)}, but there are {len(active)} rows.")
+    if getattr(getattr(time, "dtype", None), "ordered", False):
+        codes = pd.Categorical(time).codes
+        time = np.where(codes < 0, np.nan, codes)
+    values = days(time) if is_dates(time) else inputs.column(np.asarray(time), "time")
+    check_finite(np.where(active, values, 0), "time")
+    return values
 
 
 def _labelled(labels: ArrayLike, active: Array) -> Array:

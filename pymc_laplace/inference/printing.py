@@ -14,6 +14,7 @@ from pymc_laplace.estimating.solution import Solution
 from pymc_laplace.estimating.uncertainty.wald import Uncertainty
 from pymc_laplace.inference.anova import anova
 from pymc_laplace.inference.named_slopes import named_slopes
+from pymc_laplace.inference.smoothness import effective_df
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.parts.effects.loadings import Anchored
 from pymc_laplace.tables.wide import untypeset
@@ -134,6 +135,7 @@ def _tables(solution: Solution) -> dict[str, pd.DataFrame]:
     tables = {
         "Coefficients": coefficients,
         "Joint tests": _joint_tests(tests, each),
+        "Effective degrees of freedom": effective_df(solution).round(2),
         "Variances and other parameters": others,
     }
     for u in loadings:

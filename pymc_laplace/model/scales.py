@@ -104,7 +104,7 @@ class Scales:
         if not len(weights := weights[self.reached(size)]):
             return 1.0
         if size.role.kind not in ("chol", "sds"):
-            return float(np.sqrt(np.mean(np.abs(weights).sum(axis=1) ** 2))) * prior.base.spread
+            return float(np.sqrt(np.mean(np.abs(weights).sum(axis=1) ** 2))) * prior.spread
         k = (*prior.base.shape, 1)[1]
         if prior is prior.base:  # a row may list only its entries that are not zero
             taken = self.structure(size).design.index[self.reached(size)] % k == size.entry

@@ -24,6 +24,7 @@ from pymc_laplace.inference.printing import as_html, as_text
 from pymc_laplace.inference.profiles.curves import profile
 from pymc_laplace.inference.residuals import ScaledDeviance, row_residuals, scaled_deviance
 from pymc_laplace.inference.simulation import simulate
+from pymc_laplace.inference.smoothness import effective_df
 from pymc_laplace.inference.storage import save
 from pymc_laplace.inference.wald_tests import WaldTests
 from pymc_laplace.prediction.explained import explained
@@ -248,6 +249,27 @@ class Fit(Predictions):
         seed  3.17   2     3.0  0.18
         """
         return anova(WaldTests(self._solution))
+
+    def edf(self) -> pd.DataFrame:
+        """The effective degrees of freedom of each smooth and random walk, as mgcv counts them.
+
+        They include the straight part that the effect leaves to the fixed terms, and no constant.
+        So a straight line has 1. An effect with copies has the total of them all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, with its `edf` and the `most` that it could have. If a smooth
+            comes close to that, raise its `k`.
+
+        Examples
+        --------
+        >>> hauls = {"depth": range(9), "count": [1, 3, 9, 16, 22, 18, 8, 4, 1]}
+        >>> pml.fit(pml.from_formula("count ~ s(depth, k=7)", hauls, "poisson")).edf().round(1)
+                 edf  most
+        s_depth  3.0     6
+        """
+        return effective_df(self._solution)
 
     def r2(self, *, var_name: str | None = None) -> pd.Series:
         """Nakagawa's shares of explained variance, on the link scale.

@@ -151,6 +151,93 @@ def smooth(k):
     return Case(lambda d, t: pml.Smooth(d["dose"], t[0], k), lambda d: d["dose"], cov)
 
 
+def cycle(order, period=9):
+    def cov(old, new, t):
+        D = np.linalg.matrix_power(np.roll(np.eye(period), 1, axis=1) - np.eye(period), order)
+        phase = both(old, new, "year") % period
+        return t[0] ** 2 * np.linalg.pinv(D.T @ D)[np.ix_(phase, phase)]
+
+    return Case(
+        lambda d, t: pml.RandomWalk(d["year"], t[0], order, cyclic=True, period=period),
+        lambda d: d["year"],
+        cov,
+    )
+
+
+def apart(B, free, fitted):
+    """The columns of B, less their regression on the `free` ones over the `fitted` rows."""
+    return B - free @ np.linalg.lstsq(free[fitted], B[fitted], rcond=None)[0]
+
+
+def distinct_old(x, old):
+    return np.unique(x[: len(old)], axis=0, return_index=True)[1]
+
+
+def surface(k):
+    def cov(old, new, t):
+        xy = both(old, new, ["X", "Y"])
+        planes, fitted = np.column_stack([np.ones(len(xy)), xy]), distinct_old(xy, old)
+        r = naive.distances(xy, 1.0)[:, fitted]
+        E, Z = r**2 * np.log(r + (r == 0)), scipy.linalg.null_space(planes[fitted].T)
+        values, vectors = np.linalg.eigh(Z.T @ E[fitted] @ Z)
+        B = apart(E @ Z @ (vectors / np.sqrt(values))[:, 3 - k :], planes, fitted)
+        return t[0] ** 2 * B @ B.T * len(fitted) / (B[fitted] ** 2).sum()
+
+    return Case(lambda d, t: pml.Smooth(d[["X", "Y"]], t[0], k), lambda d: d[["X", "Y"]], cov)
+
+
+def cubic(x, fitted, k, period):
+    """The cardinal splines at x, and their penalty, by the spline's reproducing kernel."""
+    u = (x - fitted.min()) / (period or np.ptp(fitted))
+    seen = np.unique((u[: len(fitted)] % 1).round(12) if period else u[: len(fitted)])
+    knots = np.quantile([*seen, 1] if period else seen, np.linspace(0, 1, k))[: k - bool(period)]
+
+    def columns(at):
+        r = np.abs(at[:, None] - knots)
+        kernel = -(((r % 1) * (1 - r % 1)) ** 2) if period else r**3
+        return np.hstack([kernel, np.vander(at, 1 if period else 2)])
+
+    top, m = columns(knots), len(knots)
+    weights = np.linalg.inv(np.vstack([top, np.pad(top[:, m:].T, ((0, 0), (0, top.shape[1] - m)))]))
+    return columns(u) @ weights[:, :m], weights[:m, :m], np.vander(u, 1 if period else 2)
+
+
+def tensor(columns, periods, k=5):
+    """One margin alone is a cyclic smooth."""
+
+    def cov(old, new, t):
+        x = both(old, new, columns).astype(float)
+        margins = [cubic(a, a[: len(old)], k, p) for a, p in zip(x.T, periods, strict=True)]
+        ones = np.ones((len(x), 1))
+        (B1, S1, F1), (B2, S2, F2) = [*margins, (ones, np.zeros((1, 1)), ones)][:2]
+        B, free = (
+            np.einsum("ia,ib->iab", *pair).reshape(len(x), -1) for pair in ((B1, B2), (F1, F2))
+        )
+        fitted = distinct_old(
+            np.where(np.array(periods, bool), x % [p or 1 for p in periods], x), old
+        )
+        B, penalty = apart(B, free, fitted), 0
+
+        def pinv(S):
+            return np.linalg.pinv(S, 1e-11, hermitian=True)
+
+        I1, I2 = np.eye(len(S1)), np.eye(len(S2))
+        parts = [
+            (np.kron(S1, I2), np.kron(pinv(S1), I2 - S2 @ pinv(S2)), t[0]),
+            (np.kron(I1, S2), np.kron(I1 - S1 @ pinv(S1), pinv(S2)), t[2]),
+        ]
+        for S, alone, sigma in parts:
+            penalty += S * np.diag(B @ alone @ B.T)[fitted].mean() / sigma**2
+        return B @ pinv(penalty) @ B.T
+
+    def effect(d, t):
+        if len(columns) == 1:
+            return pml.Smooth(d[columns[0]], t[0], k, period=periods[0])
+        return pml.TensorSmooth(d[columns], [t[0], t[2]], k, period=periods)
+
+    return Case(effect, lambda d: d[columns if len(columns) > 1 else columns[0]], cov)
+
+
 def lagged(old, new, column, rho):
     time = both(old, new, column)
     return rho ** np.abs(time[:, None] - time)
@@ -169,6 +256,21 @@ def evolving(case, time="year", k=4):
         lambda d, t: pml.SpaceTime(case.effect(d, t), d[time], t[k]),
         lambda d: (case.at(d), d[time]),
         lambda old, new, t: case.cov(old, new, t) * lagged(old, new, time, t[k]),
+    )
+
+
+def walking(case, order=1, center=False, time="year"):
+    """Without `center` it has no past, so new rows must not reach back."""
+
+    def cov(old, new, t):
+        steps = both(old, new, time) - old[time].min() + 1
+        in_time = walk(order, time).cov(old, new, [1]) if center else np.minimum.outer(steps, steps)
+        return case.cov(old, new, t) * in_time
+
+    return Case(
+        lambda d, t: pml.SpaceTime(case.effect(d, t), d[time], walk=order, center=center),
+        lambda d: (case.at(d), d[time]),
+        cov,
     )
 
 
@@ -257,6 +359,21 @@ CASES = {
     "walk": walk(1),
     "second-order walk": walk(2),
     "smooth": smooth(10),
+    "cyclic walk": cycle(1),
+    "replicated cyclic walk": replicated(cycle(2, 5)),
+    "cyclic smooth": tensor(["dose"], [1.5], 7),
+    "surface": surface(9),
+    "tensor": tensor(["dose", "X"], [None, None]),
+    "replicated cyclic tensor": replicated(tensor(["dose", "X"], [1.5, None], 4), "sex"),
+    "walking mesh": walking(mesh(nugget=True), time="age"),
+    "replicated walking field": replicated(walking(NUGGET, time="age")),
+    "walking groups": walking(GROUPED, time="age"),
+    "interaction of type II": walking(GROUPED, 2, True),
+    "interaction of type IV": walking(ICAR, 1, True),
+    "replicated centred BYM2": replicated(walking(BYM2, 2, True, "age"), "sex"),
+    "centred walking field": walking(EXACT, 2, True),
+    "centred walking Vecchia": walking(VECCHIA, 1, True),
+    "evolving walking slopes": evolving(walking(SLOPES, 1, True, "age")),
     "replicated mesh": replicated(MESH),
     "replicated field": replicated(NUGGET),
     "replicated singular field": replicated(SINGULAR),

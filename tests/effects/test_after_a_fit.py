@@ -18,6 +18,8 @@ CHOSEN = [
     "mesh",
     "second-order walk",
     "replicated smooth",
+    "tensor",
+    "interaction of type IV",
     "replicated slopes",
     "replicated field",
     "field in two times",

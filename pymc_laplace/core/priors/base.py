@@ -95,7 +95,8 @@ class Prior(ABC):
     continuous = False  # whether its values are those of a function, at the places of the data
     spread = 1.0  # about the standard deviation of a value, at a scale of one
     resolution = 0.0  # the least range that it can show
-    lacks_trend = False  # whether it leaves a straight line along its places to `eta`
+    is_smooth = False  # whether it penalises the bends of a function
+    evolves = False  # whether it has copies that are linked over time
     approximate = False  # whether it stands for an exact field
     automatic = False  # whether the user left its approximation to be chosen
     singular = False  # whether its covariance is so for all parameters
@@ -176,6 +177,10 @@ class Prior(ABC):
     def places(self) -> Array:
         """Those of its own values. Unless it has coordinates, a place is a value's position."""
         return np.arange(self.size, dtype=float)[:, None]
+
+    def trends(self, places: Array) -> Array:
+        """The functions besides a constant that it leaves to `eta`, as columns."""
+        return places[:, :0]
 
     @property
     def lags(self) -> tuple[float, ...]:

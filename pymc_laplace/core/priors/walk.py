@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_laplace.core.designs import Design
+from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.factors.constrained import SumToZero
 from pymc_laplace.core.limits import require_memory
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
@@ -31,7 +32,7 @@ class Walk(SparsePrior):
         self.step = step
         pin = 10.0 / count ** (2 * order - 1)  # about the precision of its ends
         self.spread = np.sqrt(count / 6 if order == 1 else max(count**3 / 420, 0.05))
-        self.lacks_trend = order == 2
+        self.is_smooth = order == 2
         trend = SumToZero(t[::-1], pin, t - t.mean())
         self.constraints = (SumToZero(t, pin), trend)[:order]
 
@@ -39,12 +40,24 @@ class Walk(SparsePrior):
     def places(self) -> Array:
         return self.start + self.step * super().places
 
+    def trends(self, places: Array) -> Array:
+        return (places[:, : self.order - 1] - self.start) / (self.step * self.size)
+
     @cached_property
-    def _lower(self) -> sparse.coo_array:
+    def differences(self) -> sparse.csr_array:
         steps = [-1.0, 1.0] if self.order == 1 else [1.0, -2.0, 1.0]
         shape = self.size - self.order, self.size
-        D = sparse.diags_array(steps, offsets=range(len(steps)), shape=shape)
-        return sparse.coo_array(sparse.tril(D.T @ D))
+        return sparse.diags_array(steps, offsets=range(len(steps)), shape=shape, format="csr")
+
+    @cached_property
+    def _lower(self) -> sparse.coo_array:
+        return sparse.coo_array(sparse.tril(self.differences.T @ self.differences))
+
+    @property
+    def logdet(self) -> float:
+        """Of D D'."""
+        n = float(self.size)
+        return np.log(n if self.order == 1 else n * n * (n * n - 1) / 12)
 
     @property
     def entries(self) -> tuple[Array, Array]:
@@ -54,9 +67,7 @@ class Walk(SparsePrior):
         return np.full((self.size, 1), params[0])
 
     def precision(self, params: Arrays) -> Precision:
-        n = float(self.size)
-        determinant = n if self.order == 1 else n * n * (n * n - 1) / 12  # of D D'
-        return Precision(self._lower.data, np.log(determinant), lambda bar, *_: (bar.sum(),))
+        return Precision(self._lower.data, self.logdet, lambda bar, *_: (bar.sum(),))
 
     def _between(self, new: Design) -> tuple[Array, Array]:
         """The steps on either side of each new time, as columns, and the weight of each."""
@@ -102,11 +113,30 @@ class Walk(SparsePrior):
                     path = path.cumsum(axis=0)
                 total += path[steps]
             if bridged:
-                motion = _brownian(np.column_stack([ends[:, 0] + fraction, ends]), rng, draws)
+                offsets = np.column_stack([fraction, 0 * fraction, fraction > 0])
+                motion = _brownian(ends[:, :1] + offsets, rng, draws)
                 total += motion[:, :1] - motion[:, 1:]
             return params[0] * np.einsum("ia,iad->id", weight, total)
 
         return draw if beyond.any() or bridged else None
+
+
+def steps_after_first(time: Array, step: int) -> Array:
+    position, rest = np.divmod(time - time.min(), step)
+    problem = f"`time` must lie a multiple of `step`, {step}, after the first"
+    refuse_rows(rest > 0, time, problem, "Use a shorter step.")
+    return position
+
+
+def walk_over(time: Array, order: int, step: int) -> tuple[Walk, Array]:
+    """From the first of these whole times to the last, and the position of each in it."""
+    position = steps_after_first(time, step)
+    if (count := int(position.max()) + 1) <= order:
+        raise ValueError(
+            f"A centred walk of order {order} must span {order + 1} times, and `time` spans "
+            f"{count}."
+        )
+    return Walk(int(time.min()), count, order, step), position
 
 
 def _brownian(times: Array, rng: np.random.Generator, draws: int) -> Array:

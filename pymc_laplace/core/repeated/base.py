@@ -13,6 +13,7 @@ from pymc_laplace.core.errors import Finding
 from pymc_laplace.core.indexing import distinct, distinct_rows
 from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Covariance, Listing, Prior, places_of
+from pymc_laplace.core.repeated.dynamics import Dynamics
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array, Arrays
 
@@ -20,15 +21,15 @@ from pymc_laplace.core.types import Array, Arrays
 class Repeated(Prior):
     """Value j is the value `own[j]` of the inner prior, in the copy `copy[j]`; sorted by copy.
 
-    Its parameters are the inner ones, and then rho if it is `timed`. Its places are the inner
-    ones, and then the label of a copy.
+    Its parameters are the inner ones, and then rho if it `has_rho`. Its places are the inner
+    ones, and then the label of a copy. Independent copies have no `dynamics`.
     """
 
     def __init__(
         self,
         inner: Prior,
         series: Series,
-        timed: bool,
+        dynamics: Dynamics | None,
         copy: Array,
         value: Array,
         gridded: bool,
@@ -36,21 +37,24 @@ class Repeated(Prior):
     ) -> None:
         """It is `gridded` if every copy has all the inner values."""
         self.declared = base
-        self.inner, self.series, self.timed, self.copy, self.own = inner, series, timed, copy, value
+        self.inner, self.series, self.copy, self.own = inner, series, copy, value
+        self.dynamics, self.has_rho = dynamics, dynamics is not None and not dynamics.walk
+        self.evolves = inner.evolves or dynamics is not None
+        self.spread = inner.spread * series.spread
         self.gridded, self.shape = gridded, (len(value),)
         if gridded and inner.size > 1:
             self.shape = (series.count, *inner.shape)
         self.sites = None if inner.sites is None else inner.sites[value]
-        self.singular, self.approximate = inner.singular, inner.approximate
+        self.singular, self.approximate = inner.singular or series.singular, inner.approximate
         self.group = series.group[copy]
 
     def split(self, params: Arrays) -> tuple[Arrays, float]:
         """The inner parameters, and rho."""
-        return (params[:-1], float(params[-1])) if self.timed else (params, 0.0)
+        return (params[:-1], float(params[-1])) if self.has_rho else (params, 0.0)
 
     def merged(self, inner: Arrays, rho: float) -> Arrays:
         """The reverse of `split`, for their adjoints."""
-        return (*inner, np.asarray(rho)) if self.timed else inner
+        return (*inner, np.asarray(rho)) if self.has_rho else inner
 
     def unpack(self, new: Design) -> tuple[Design, Array, Array]:
         """The distinct inner places, and for each place the inner one and the label."""
@@ -68,7 +72,7 @@ class Repeated(Prior):
 
     @property
     def lags(self) -> tuple[float, ...]:
-        if not self.timed:
+        if not self.has_rho:
             return self.inner.lags
         gaps = self.series.gap / self.series.clock.step
         return (*self.inner.lags, float(np.median(gaps)) if len(gaps) else 1.0)
@@ -84,19 +88,12 @@ class Repeated(Prior):
 
     def listed(self, i: Array, j: Array) -> Listing:
         inner, labels = self.inner.listed(self.own[i], self.own[j]), self.series.labels
-        clock = self.series.clock
-        same, lag = clock.lags(labels[self.copy[i]], labels[self.copy[j]])
-        lag, which = np.unique(lag, return_inverse=True)
+        series = self.series.listed(labels[self.copy[i]], labels[self.copy[j]])
 
         def evaluate(params: Arrays) -> tuple[Array, Callable[[Array], Arrays]]:
             theta, rho = self.split(params)
-            (k, back), c = inner(theta), same * clock.power(rho, lag)[which]
-
-            def pullback(bar: Array) -> Arrays:
-                rho_bar = clock.slope(rho, lag) @ np.bincount(which, bar * k)
-                return self.merged(back(bar * c), float(rho_bar))
-
-            return k * c, pullback
+            (k, theta_bar), (c, rho_bar) = inner(theta), series(rho)
+            return k * c, lambda bar: self.merged(theta_bar(bar * c), rho_bar(bar * k))
 
         return evaluate
 

@@ -43,7 +43,7 @@ class _OfDense(Repeated):
     def between(self, params: Arrays, new: Design) -> Between:
         (theta, rho), (places, at, labels) = self.split(params), self.unpack(new)
         inner = self.inner.between(theta, places)
-        return lambda i, j: inner(at[i], at[j]) * self.series.correlation(rho, labels[i], labels[j])
+        return lambda i, j: inner(at[i], at[j]) * self.series.covariance(rho, labels[i], labels[j])
 
     def _with_own(self, params: Arrays, new: Design, rows: Array, values: Array) -> Array:
         """The covariances of these pairs of a new place and one of its own values."""
@@ -81,12 +81,12 @@ class _OfDense(Repeated):
         """As those of `ExactField`, in all the copies."""
         places, at, labels = self.unpack(new)
         field, site = self.inner.stand_in.joined(places_of(places))
-        series, copy = Series.of(np.vstack([self.series.labels, labels]), self.series.clock)
+        series, copy = self.series.at(np.vstack([self.series.labels, labels]))
         old_copy, new_copy = copy[self.copy], copy[self.series.count :]
 
         def draw(params: Arrays, root: Root | None, rng: np.random.Generator, draws: int) -> Array:
             inner_params, rho = self.split(params)
-            z = field.draw_variables(inner_params, rng, series.count * draws)
+            z = field.draw_variables(inner_params, rng, series.noise * draws)
             x = series.coloured_draws(rho, z, draws)
 
             def values(sites: Array, copies: Array, loading: Array) -> Array:
@@ -122,7 +122,7 @@ class DenseProduct(_OfDense, DensePrior):
 
     def conditional(self, params: Arrays, new: Design) -> Array:
         (theta, rho), (places, at, labels) = self.split(params), self.unpack(new)
-        c = self.series.correlation(rho, labels[:, None], self.series.labels)
+        c = self.series.covariance(rho, labels[:, None], self.series.labels)
         return self.inner.conditional(theta, places)[np.ix_(at, self.own)] * c[:, self.copy]
 
     def _times_cross(self, params: Arrays, new: Design, weights: Array) -> Array:

@@ -79,7 +79,7 @@ class SparseSolver:
 
     def _coordinates(self, size: int) -> Array | None:
         """Those of the largest effect that evolves over time, if it has any."""
-        timed = [e for e, prior in self.sparse.items() if prior.lags]
+        timed = [e for e, prior in self.sparse.items() if prior.evolves]
         for e in sorted(timed, key=lambda e: -self.sparse[e].variables):
             if (known := self.sparse[e].coordinates) is not None:
                 coordinates = np.full((size, known.shape[1]), np.nan)

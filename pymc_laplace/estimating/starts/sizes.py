@@ -88,7 +88,7 @@ class Starts:
         curves = {
             j: self.log_targets[j] + 2
             for j, size in enumerate(sizes)
-            if size.effect is not None and self.scales.structure(size).prior.base.lacks_trend
+            if size.effect is not None and self.scales.structure(size).prior.base.is_smooth
         }
         if curves and (noise or shapes):
             changes = curves | noise | {j: self.log_targets[j] - 2 for j in shapes}

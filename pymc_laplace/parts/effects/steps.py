@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_laplace.core.layers import whole_times
+from pymc_laplace.core.repeated.dynamics import Dynamics
 from pymc_laplace.core.repeated.series import Series
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.priors import Priors
@@ -23,6 +24,16 @@ def gaps(time: pd.Series, by: Any = None) -> Array:
     series = np.zeros(len(times), int) if by is None else label_values(by, "by").factorize()[0]
     between = Series.of(np.column_stack([series, times]))[0].gap
     return between if len(between) else np.ones(1, int)
+
+
+def common_step(time: pd.Series) -> int:
+    return int(np.gcd.reduce(gaps(time)))
+
+
+def walk_spread(time: pd.Series, order: int, center: bool) -> float:
+    """About the standard deviation of a walk over these times, in those of a `common_step`."""
+    dynamics = Dynamics(common_step(time), order, center)
+    return dynamics.series(np.append(0, gaps(time).cumsum())[:, None]).spread
 
 
 def declare_rho(name: str, time: pd.Series, by: Any, priors: Priors) -> tuple[Any, int]:

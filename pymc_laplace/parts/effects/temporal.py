@@ -9,17 +9,18 @@ import pytensor.tensor as pt
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
-from pymc_laplace.core.errors import check_count, refuse_rows
+from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.layers import whole_times
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.priors.copies import Scalar
-from pymc_laplace.core.priors.walk import Walk
+from pymc_laplace.core.priors.cycle import Cycle
+from pymc_laplace.core.priors.walk import Walk, steps_after_first, walk_over
 from pymc_laplace.core.types import Array, Columns
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, OnLine, line_and_labels
-from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
+from pymc_laplace.declaring.effect_readers import FormulaEffect, Term, Trends
 from pymc_laplace.declaring.explicit import Colouring
-from pymc_laplace.parts.effects.steps import declare_rho, gaps
+from pymc_laplace.parts.effects.steps import common_step, declare_rho, gaps
 from pymc_laplace.parts.effects.wrappers import SpaceTime
 from pymc_laplace.tables import inputs
 
@@ -82,18 +83,10 @@ class _RandomWalk(OnLine):
     order: int
     step: int
     data_names, dimension, roles = ("time",), "time", (SIGMA,)
+    has_edf = True
 
     def build(self, data: Columns, active: Array) -> Structure:
-        time = whole_times(data["time"])
-        position, rest = np.divmod(time - time.min(), self.step)
-        problem = f"`time` must lie a multiple of `step`, {self.step}, after the first"
-        refuse_rows(rest > 0, time, problem, "Use a shorter step.")
-        if (count := int(position.max()) + 1) <= self.order:
-            raise ValueError(
-                f"A RandomWalk of order {self.order} must span {self.order + 1} times, and `time` "
-                f"spans {count}."
-            )
-        return self.lookup(Walk(int(time.min()), count, self.order, self.step), position)
+        return self.lookup(*walk_over(whole_times(data["time"]), self.order, self.step))
 
     def checked(self, values: Array) -> Array:
         return whole_times(values)
@@ -114,6 +107,32 @@ class _RandomWalk(OnLine):
         return Colouring(prior.size - self.order, colour)
 
 
+@dataclass(frozen=True)
+class _CyclicWalk(_RandomWalk):
+    period: int | None
+
+    @property
+    def cyclic(self) -> bool:
+        return True
+
+    def build(self, data: Columns, active: Array) -> Structure:
+        time = whole_times(data["time"])
+        position = steps_after_first(time, self.step)
+        count = self.period // self.step if self.period else int(position.max()) + 1
+        return self.lookup(Cycle(int(time.min()), count, self.order, self.step), position % count)
+
+    def note(self, prior: Walk, labels: Labels) -> str:
+        return f"a cycle with a period of {prior.size * self.step:,} {labels.dates or ''}".strip()
+
+    def whitened(self, prior: Walk, params: Columns) -> Colouring:
+        def colour(z: Any) -> Any:
+            for _ in range(self.order):  # steps that sum to zero close the circle
+                z = (z - z.mean(axis=0)).cumsum(axis=0)
+            return params["sigma"] * (z - z.mean(axis=0))
+
+        return Colouring(prior.size, colour)
+
+
 class RandomWalk(DeclaredEffect):
     """A random walk in even steps from the first time to the last, summing to zero.
 
@@ -127,6 +146,11 @@ class RandomWalk(DeclaredEffect):
         1 or 2. The second is smooth, and has no linear trend: put `time` in `eta` for that.
     step
         A whole number of units of `time`: for dates days, and with times of day seconds.
+    cyclic
+        Whether the first time follows the last, as for the weeks of a year. Such a walk repeats
+        itself, and needs no trend in `eta`.
+    period
+        Of a cyclic walk, in units of `time`. The default ends one step after the last time.
 
     Examples
     --------
@@ -140,13 +164,36 @@ class RandomWalk(DeclaredEffect):
     {2020: -1.0, 2021: -0.6, 2022: 0.1, 2023: 0.5, 2024: 1.0}
     """
 
-    def __init__(self, time: Any, sigma: Any, order: int = 1, *, step: int = 1) -> None:
+    def __init__(
+        self,
+        time: Any,
+        sigma: Any,
+        order: int = 1,
+        *,
+        step: int = 1,
+        cyclic: bool = False,
+        period: int | None = None,
+    ) -> None:
         if isinstance(order, bool) or order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
         check_count("step", step, 1)
+        _check_cycle(cyclic, period)
+        if period and period % step:
+            raise ValueError(f"`period` must be a multiple of `step`, {step}, and it is {period}.")
         times, labels = line_and_labels(time, "time")
         data, params = {"time": times}, {"sigma": inputs.scalar_tensor(sigma, "sigma")}
-        super().__init__(_RandomWalk(int(order), int(step)), data, params, labels, time=time)
+        walk = int(order), int(step)
+        form = _CyclicWalk(*walk, period) if cyclic else _RandomWalk(*walk)
+        super().__init__(form, data, params, labels, time=time)
+
+
+def _check_cycle(cyclic: Any, period: Any) -> None:
+    if not isinstance(cyclic, bool | np.bool_):
+        raise TypeError(f"`cyclic` must be True or False, not {cyclic!r}.")
+    if period is not None:
+        check_count("period", period, 3)
+        if not cyclic:
+            raise ValueError("`period` applies to a cyclic walk. Give cyclic=True too.")
 
 
 @FormulaEffect("ar1", "ar1(time), or ar1(time, by=subject)")
@@ -156,13 +203,17 @@ def _ar1_term(term: Term) -> AR1:
     return AR1(term.places, rho, sigma, step=step)
 
 
-@FormulaEffect(
-    "rw", "rw(time), or rw(time, order=2)", has_slope=lambda options: options["order"] == 2
-)
-def _walk_term(term: Term, *, order: int = 1) -> RandomWalk:
+def _line(options: Any, count: int) -> Trends:
+    return [(0,)] if options["order"] == 2 and not options["cyclic"] else []
+
+
+@FormulaEffect("rw", "rw(time), rw(time, order=2), or rw(week, cyclic=True)", trends=_line)
+def _walk_term(
+    term: Term, *, order: int = 1, cyclic: bool = False, period: int | None = None
+) -> RandomWalk:
     """It takes the steps of its times, and its `sd` is that of one unit."""
-    between = gaps(term.places)
-    step = 1 if term.priors.legacy else int(np.gcd.reduce(between))
-    sd = term.sd(max(between.sum() / 6, step) ** (order - 0.5))
+    _check_cycle(cyclic, period)
+    step = 1 if term.priors.legacy else int(np.gcd(common_step(term.places), period or 0))
+    sd = term.sd(max((period or gaps(term.places).sum()) / 6, step) ** (order - 0.5))
     sigma = sd if step == 1 else sd * step ** (order - 0.5)
-    return RandomWalk(term.places, sigma, order, step=step)
+    return RandomWalk(term.places, sigma, order, step=step, cyclic=cyclic, period=period)

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_laplace.core.errors import check_count
 from pymc_laplace.core.layers import LayerKind, padded
+from pymc_laplace.core.repeated.dynamics import Dynamics
 from pymc_laplace.core.types import Columns, Value
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels, line_and_labels
@@ -25,10 +27,10 @@ class Wrapper(DeclaredEffect):
         data: Columns,
         labels: Labels,
         parameter: Value = None,
-        step: int = 1,
+        dynamics: Dynamics | None = None,
         **column: Any,
     ) -> None:
-        self._effect = effect._effect.wrapped(kind, data, parameter, labels, step)
+        self._effect = effect._effect.wrapped(kind, data, parameter, labels, dynamics)
         self._row_labels, self._places = row_labels(**column), effect._places
         if kind == "weights":
             check_row_order(effect._row_labels)
@@ -81,9 +83,10 @@ class Replicated(Wrapper):
 
 
 class SpaceTime(Wrapper):
-    """A copy of an effect for each time, with correlation `rho**lag` between the copies.
+    """A copy of an effect for each time, in an autoregression or a random walk.
 
-    Each copy has the effect's own covariance, so its `sigma` is the marginal one.
+    With `rho`, the copies have the correlation `rho**lag`, and each has the effect's own
+    covariance. With `walk`, that covariance is the one of a step.
 
     Parameters
     ----------
@@ -93,8 +96,20 @@ class SpaceTime(Wrapper):
         A whole number for each row, such as its year, or a date. There may be gaps.
     rho
         The correlation at a lag of `step`, strictly between -1 and 1.
+    walk
+        In place of `rho`: 1 adds an independent copy at each step, beginning with one at the first
+        time, as in sdmTMB. 2 adds one to the change between steps, and needs `center`.
+    center
+        Whether the walk of each place sums to zero from the first time to the last, as a
+        `RandomWalk` does. Of order 2 it then has no linear trend either. Around an `ICAR`, this is
+        Knorr-Held's interaction of type IV.
     step
         A whole number of units of `time`: for dates days, and with times of day seconds.
+
+    References
+    ----------
+    Knorr-Held, L. (2000). Bayesian modelling of inseparable space-time variation in disease risk.
+    *Statistics in Medicine* 19, 2555–2567.
 
     Examples
     --------
@@ -110,13 +125,42 @@ class SpaceTime(Wrapper):
     [0.54, 0.27]
     """
 
-    def __init__(self, effect: DeclaredEffect, time: Any, rho: Any, *, step: int = 1) -> None:
+    def __init__(
+        self,
+        effect: DeclaredEffect,
+        time: Any,
+        rho: Any = None,
+        walk: int | None = None,
+        center: bool = False,
+        *,
+        step: int = 1,
+    ) -> None:
         check_count("step", step, 1)
+        check_walk(walk, center)
+        if (rho is None) == (walk is None):
+            raise ValueError(
+                "SpaceTime needs either `rho`, for an autoregression, or `walk`, for a random "
+                "walk, but not both."
+            )
         times, labels = line_and_labels(time, "time")
         labels = replace(labels, columns=_named(time).columns)
-        rho = inputs.scalar_tensor(rho, "rho")
-        effect = _checked(effect, "SpaceTime")
-        super().__init__(effect, "time", {"time": times}, labels, rho, int(step), time=time)
+        rho = None if rho is None else inputs.scalar_tensor(rho, "rho")
+        effect, dynamics = (
+            _checked(effect, "SpaceTime"),
+            Dynamics(int(step), int(walk or 0), bool(center)),
+        )
+        super().__init__(effect, "time", {"time": times}, labels, rho, dynamics, time=time)
+
+
+def check_walk(walk: Any, center: Any) -> None:
+    if walk is not None and (isinstance(walk, bool | np.bool_) or walk not in (1, 2)):
+        raise ValueError(f"`walk` must be 1 or 2, not {walk!r}.")
+    if not isinstance(center, bool | np.bool_):
+        raise TypeError(f"`center` must be True or False, not {center!r}.")
+    if center and walk is None:
+        raise ValueError("`center` applies to a random walk. Give walk=1 or walk=2 too.")
+    if walk == 2 and not center:
+        raise ValueError("walk=2 needs center=True, since it has no first slope to start from.")
 
 
 class Varying(Wrapper):

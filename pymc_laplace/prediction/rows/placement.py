@@ -44,6 +44,7 @@ class Placement:
         self.coords: dict[str, tuple[Array, str | None]] = {}
         self.unequal: tuple[float, float] | None = None  # the sds among which a typical one stands
         self._inner: int | None = None  # within an average, its rows, which are not the points
+        self._walked = np.ones(2)  # the least and the greatest factor of any walk on those
         self._follows = True  # whether `data` has these rows
 
     def place(self, given: Columns) -> None:
@@ -126,9 +127,9 @@ class Placement:
         fitted = self.fitted[key]
         if value is None:
             raise self._unspecified(f"`{layer.kind}`")
-        if value is ANYWHERE:  # all copies have one distribution
+        if value is ANYWHERE:
             self.new.used.update(self.new.behind(self.effect.inputs[key]))
-            return self._column(fitted[:1], title)
+            return self._column(self._typical_copy(layer), title)
         value = self._declared(key) if value is DECLARED else self._from_data(key, title, value)
         with refusals_of(self.name):
             if layer.kind == "time":
@@ -224,6 +225,15 @@ class Placement:
             raise self._unspecified(title)
         return self._column(fitted[:1], title)
 
+    def _typical_copy(self, layer: Layer) -> Array:
+        """All have one distribution, except in a walk. There it is that of the median variance."""
+        if not (layer.dynamics and layer.dynamics.walk):
+            return self.fitted[layer.input][:1]
+        times = np.unique(whole_times(self.fitted[layer.input]))[:, None]
+        sd = np.sqrt(layer.dynamics.series(times).covariance(0.0, times, times))
+        self._walked = self._walked * [sd.min(), sd.max()]
+        return times[np.argsort(sd)[len(sd) // 2]]
+
     def _typical_place(self) -> Array:
         """That of the data with the median variance. They differ on a map, for example."""
         form, prior, graph = self.effect.form, self.prior.base, self.new.graph
@@ -235,7 +245,8 @@ class Placement:
             *graph.split(self.new.z)
         )
         sd = np.sqrt(prior.variances(tuple(params), design))
-        self.unequal = (sd.min(), sd.max()) if sd.max() > 1.05 * sd.min() else None
+        low, high = self._walked * [sd.min(), sd.max()]
+        self.unequal = (low, high) if high > 1.05 * low else None
         return places[[np.argsort(sd)[len(places) // 2]]]
 
     def _transformed(self, key: str) -> list[Any]:
