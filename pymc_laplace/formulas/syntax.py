@@ -186,10 +186,13 @@ def check_operators(text: str) -> None:
     """Refuse those that have a meaning within a call alone."""
     for kind, sign in _tokens(text):
         if kind == "operator" and sign[0] in "%!<>=&":
-            nested = " For `a %in% b` between terms, write `b:a`." if sign == "%" else ""
+            advice = {
+                "%": " For `a %in% b` between terms, write `b:a`.",
+                "=": " A group term takes options as a call, such as diag(1 | g, time=year).",
+            }
             raise ValueError(
                 f"`{sign}` does not join terms. Put a condition or arithmetic in I(), as in "
-                f"I(x > 0), I(!sick) or I(x %% 2).{nested}"
+                f"I(x > 0), I(!sick) or I(x %% 2).{advice.get(sign, '')}"
             )
 
 

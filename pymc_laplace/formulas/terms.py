@@ -20,6 +20,8 @@ from pymc_laplace.formulas.syntax import Bar, Code
 from pymc_laplace.parts.effects.steps import common_step, declare_rho, walk_spread
 from pymc_laplace.parts.effects.wrappers import Replicated, SpaceTime, Varying, check_walk
 
+EVOLVING = ("us", "diag", "homdiag")  # the terms with a bar that take `time`
+
 
 @dataclass(frozen=True)
 class Slope:
@@ -86,7 +88,7 @@ class GroupTerm:
         self.groups, self.matrix = groups, Matrix(term.left, scope)
         call = Code(term.call)
         name = (options := call.options).pop("name", None)
-        self.evolution = Evolution(options, scope)
+        self.evolution = Evolution(options if term.structure in EVOLVING else {}, scope)
         self.options = _options(self.function, term.label, call.arguments, options, scope)
         time = self.evolution.times.columns if self.evolution.times else []
         self.columns = [*groups.columns, *self.matrix.columns, *time]
@@ -221,8 +223,8 @@ def _options(
     parameters = list(inspect.signature(function.declare).parameters.values())[1 + grouped :]
     signature = inspect.Signature(parameters)
     if unknown := [key for key in named if key not in signature.parameters]:
-        shared = [*Evolution.NAMES, *(() if grouped else ("by", "varying")), "name"]
-        known = [*signature.parameters, *shared]
+        in_time = Evolution.NAMES if not grouped or function.name in EVOLVING else ()
+        known = [*signature.parameters, *in_time, *(() if grouped else ("by", "varying")), "name"]
         raise ValueError(f"{function.name} has no option {unknown[0]!r}. It takes {known}.")
     try:
         codes = signature.bind(*positional, **named).arguments

@@ -106,10 +106,9 @@ class Scales:
         if size.role.kind not in ("chol", "sds"):
             return float(np.sqrt(np.mean(np.abs(weights).sum(axis=1) ** 2))) * prior.spread
         k = (*prior.base.shape, 1)[1]
-        if prior is prior.base:  # a row may list only its entries that are not zero
-            taken = self.structure(size).design.index[self.reached(size)] % k == size.entry
-            return float(np.sqrt(k * np.sum(weights[taken] ** 2) / len(weights))) or 1.0
-        return float(np.sqrt(weights.shape[1] * np.mean(weights[:, size.entry :: k] ** 2))) or 1.0
+        # A row may list only its entries that are not zero.
+        taken = self.structure(size).design.index[self.reached(size)] % k == size.entry
+        return float(np.sqrt(k * np.sum(weights[taken] ** 2) / len(weights))) * prior.spread or 1.0
 
     @cached_property
     def spans(self) -> dict[int, tuple[float, float]]:

@@ -115,6 +115,13 @@ def test_cod_by_year_with_its_totals(cod):
     assert_allclose(totals["log_sd"], log_sd, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*(mesh is too coarse|approximation is biased)")
+def test_cod_on_walking_fields(cod):
+    expected = {"beta": [3.8266, -1.9678, -1.5066], "range": 36.613, "sd": [0.5078, 1.1007]}
+    fit = pml.fit(cod_model("walking fields", *cod), small_sample=False)
+    agrees(fit, SDMTMB["walking fields"][0], **expected, phi=11.512, p=1.529)
+
+
 def test_cod_in_two_parts(cod):
     with pytest.warns(pml.LaplaceWarning, match="first-order approximation is biased"):
         fit = pml.fit(cod_model("hurdle", *cod))

@@ -25,7 +25,7 @@ class Basis(SparsePrior):
         free, curves = self._unpenalised(x), self.curves(x)
         self.linear = np.linalg.lstsq(free[counted], curves[counted], rcond=None)[0]
         curves -= free @ self.linear
-        self.variances = (curves[counted] ** 2).mean(axis=0)
+        self.mean_squares = (curves[counted] ** 2).mean(axis=0)
         self.basis, self.variables = curves, curves.shape[1]
         self.index = np.broadcast_to(np.arange(self.variables), curves.shape)
 
@@ -46,7 +46,7 @@ class Basis(SparsePrior):
 
     def slopes(self, params: Arrays) -> Array:
         """Of the `scales`, with a column for each parameter."""
-        return np.full((self.variables, 1), self.variances.sum() ** -0.5)
+        return np.full((self.variables, 1), self.mean_squares.sum() ** -0.5)
 
     def loading(self, params: Arrays) -> Array:
         return self.basis * self.scales(params)

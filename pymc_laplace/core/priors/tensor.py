@@ -80,7 +80,7 @@ class Tensor(Basis):
         alone = np.count_nonzero(self.penalties, axis=1) == 1
         for penalty in self.penalties.T:
             along = alone & (penalty > 0)
-            penalty *= np.sum(self.variances[along] / penalty[along])
+            penalty *= np.sum(self.mean_squares[along] / penalty[along])
 
     def trends(self, places: Array) -> Array:
         """The straight line along each margin that is not cyclic, and their products."""

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_laplace.core.types import Array
 
-LONGEST = {1: 32, 2: 8}  # runs, by the order. Their condition numbers are below 200,000.
+LONGEST = {1: 32, 2: 4}  # runs, by the order, with which 1,000 steps keep nine decimals
 
 
 def contrasts(count: int, order: int) -> sparse.csr_array:
@@ -21,7 +21,7 @@ def contrasts(count: int, order: int) -> sparse.csr_array:
     else:
         pieces = min(-(-count // LONGEST[order]), LONGEST[order])
         lengths = [len(run) for run in np.array_split(np.arange(count), pieces)]
-        runs = sparse.block_diag([_lines(n, order) for n in lengths], "csc")
+        runs = sparse.block_diag([sparse.coo_array(_lines(n, order)) for n in lengths], "csc")
         within = [sparse.block_diag([contrasts(n, order) for n in lengths])]
     # Any order + 1 columns in a row have one combination whose moments vanish.
     moments, size = runs.T @ _lines(count, order), runs.shape[1] - order

@@ -234,7 +234,7 @@ class Blocks(_OfDense, SparsePrior):
 
     def conditional(self, params: Arrays, new: Design) -> Extension:
         labels, inverse = self.unpack(new)[2], self._roots(params).inverse
-        group = self.series.group[self.series.neighbours(labels)[:, 0]]
+        group = self.series.groups_of(labels)
         index = self._variables(group)
         loading, real = np.zeros(index.shape), np.arange(index.shape[1]) < self.sizes[group, None]
         loading[real] = self._with_own(params, new, np.nonzero(real)[0], index[real])

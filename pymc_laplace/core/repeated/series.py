@@ -191,11 +191,16 @@ class Series:
             x, phi, step = x + phi[:, None] * x[earlier], phi * phi[earlier], 2 * step
         return x
 
-    def neighbours(self, new: Array) -> Array:
-        """For each new label, the copies of its group on either side, or the nearest one twice.
+    def groups_of(self, new: Array) -> Array:
+        """Of each new label. A new group gets any, with which it has no correlation."""
+        return self.group[self._either_side(new)[:, 0]]
 
-        A new group gets any copy, with which it has no correlation.
-        """
+    def neighbours(self, new: Array) -> Array:
+        """For each new label, the copies of the `complete` series that foretell it."""
+        return self._either_side(new)
+
+    def _either_side(self, new: Array) -> Array:
+        """For each new label, the copies of its group on either side, or the nearest one twice."""
         joint, copy = Series.of(np.vstack([self.labels, new]))
         old, at = copy[: self.count], copy[self.count :]
         before = np.maximum(np.searchsorted(old, at, "right") - 1, 0)

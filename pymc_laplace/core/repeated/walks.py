@@ -212,12 +212,8 @@ class CentredWalks(_Walks):
         x = root @ z.reshape((len(root), -1))
         return x.reshape((self.noise, -1))[time * len(self.lengths) + self.group]
 
-    def _first_copies(self, new: Array) -> Array:
-        """Of each new label's group."""
-        return self.walk.size * self.group[super().neighbours(new)[:, :1]]
-
     def neighbours(self, new: Array) -> Array:
-        return self._first_copies(new) + self._at_times(new[:, -1]).index
+        return self.walk.size * self.groups_of(new)[:, None] + self._at_times(new[:, -1]).index
 
     def kriging(self, rho: float, new: Array, neighbours: Array) -> Array:
         known = lags(new, self.labels[neighbours[:, 0]])[0]

@@ -131,7 +131,8 @@ class TensorSmooth(DeclaredEffect):
 
 
 def _columns(x: Any) -> int:
-    shape = np.shape(probe(x) if isinstance(x, Variable) else x)
+    values: Any = probe(x) if isinstance(x, Variable) else x
+    shape = np.shape(values)
     return shape[1] if len(shape) > 1 else 1
 
 
