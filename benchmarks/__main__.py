@@ -24,6 +24,7 @@ QUICK = (
 LONG = (
     "speed binary scaling",
     "surveys totals large",
+    "interactions",
     "prediction",
     "sampling agreement calibration",
     "accuracy",

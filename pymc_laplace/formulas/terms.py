@@ -224,7 +224,8 @@ def _options(
     signature = inspect.Signature(parameters)
     if unknown := [key for key in named if key not in signature.parameters]:
         in_time = Evolution.NAMES if not grouped or function.name in EVOLVING else ()
-        known = [*signature.parameters, *in_time, *(() if grouped else ("by", "varying")), "name"]
+        shared = in_time if grouped else ("by", *in_time, "varying")
+        known = [*signature.parameters, *shared, "name"]
         raise ValueError(f"{function.name} has no option {unknown[0]!r}. It takes {known}.")
     try:
         codes = signature.bind(*positional, **named).arguments

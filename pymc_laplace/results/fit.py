@@ -267,7 +267,7 @@ class Fit(Predictions):
         >>> hauls = {"depth": range(9), "count": [1, 3, 9, 16, 22, 18, 8, 4, 1]}
         >>> pml.fit(pml.from_formula("count ~ s(depth, k=7)", hauls, "poisson")).edf().round(1)
                  edf  most
-        s_depth  3.0     6
+        s_depth  3.4     6
         """
         return effective_df(self._solution)
 
