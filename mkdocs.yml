@@ -37,6 +37,7 @@ nav:
       - gallery/index.md
       - gallery/prevalence.md
       - gallery/disease_map.md
+      - gallery/seasonal_map.md
       - gallery/space_time_survey.md
       - gallery/random_slopes.md
       - gallery/zero_inflation.md
@@ -50,6 +51,7 @@ nav:
       - data.md
       - families.md
       - space_time.md
+      - smooths.md
       - methods.md
       - nuts.md
       - prediction.md
