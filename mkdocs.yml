@@ -37,6 +37,7 @@ nav:
       - gallery/index.md
       - gallery/prevalence.md
       - gallery/disease_map.md
+      - gallery/seasonal_map.md
       - gallery/space_time_survey.md
       - gallery/point_pattern.md
       - gallery/random_slopes.md
@@ -52,6 +53,7 @@ nav:
       - families.md
       - predictors.md
       - space_time.md
+      - smooths.md
       - point_patterns.md
       - methods.md
       - nuts.md

@@ -213,3 +213,22 @@ def test_a_posterior(name):
     singly = -np.log(np.exp(-account.rows(z)).mean(axis=0))[:N]
     ours = idata["log_likelihood"]["y"].mean(("chain", "draw"))
     assert float(ours.mean()) == pytest.approx(singly.mean(), abs=0.06)
+
+
+def test_smooths_in_two_predictors_count_their_own_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    frame = {"x": rng.uniform(0, 6, 400), "z": rng.uniform(0, 6, 400)}
+    frame["y"] = rng.normal(np.sin(frame["x"]), np.exp(0.6 * np.cos(1.5 * frame["z"]) - 1))
+    fit = pml.fit(pml.from_formula("y ~ s(x)", frame, dispersion="~ s(z)", method="laplace"))
+    assert_allclose(fit.edf()["edf"], [7.3, 6.2], atol=1.2)  # about those of mgcv's gaulss
+    assert (fit.edf()["most"] == 9).all()
+
+
+def test_a_walk_is_averaged_at_the_time_of_each_row():
+    rng, (group, year) = np.random.default_rng(0), np.indices((30, 6)).reshape(2, -1)
+    walks = rng.normal(0, 0.4, (30, 6)).cumsum(axis=1).ravel()
+    frame = {"g": group, "year": year, "y": rng.poisson(np.exp(1 + walks))}
+    fit = pml.fit(pml.from_formula("y ~ homdiag(1 | g, time=year, walk=1)", frame, "poisson"))
+    level, sd = fit.params.values()
+    expected = np.exp(level + np.array([1, 6, 9]) * sd**2 / 2)
+    assert_allclose(fit.predict_average({"year": [0, 5, 8]})["estimate"], expected, rtol=1e-6)

@@ -134,7 +134,11 @@ def _needed(
         places = [key for key in coded if key.name in effect.placing_inputs]
         placed = places and effect.form.varies_by_place and all(map(available, places))
         if name in target.over and not placed:
-            effects[name] = anywhere(effect)
+            walks = {
+                layer.input for layer in effect.layers if layer.dynamics and layer.dynamics.walk
+            }
+            timed = {key.name for key in places if key.name in walks and available(key)}
+            effects[name] = {k: v for k, v in anywhere(effect).items() if k not in timed}
         keys += [key for key in coded if key.name not in effects[name]]
     return keys, effects
 
