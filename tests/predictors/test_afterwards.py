@@ -220,7 +220,7 @@ def test_smooths_in_two_predictors_count_their_own_degrees_of_freedom():
     frame = {"x": rng.uniform(0, 6, 400), "z": rng.uniform(0, 6, 400)}
     frame["y"] = rng.normal(np.sin(frame["x"]), np.exp(0.6 * np.cos(1.5 * frame["z"]) - 1))
     fit = pml.fit(pml.from_formula("y ~ s(x)", frame, dispersion="~ s(z)", method="laplace"))
-    assert_allclose(fit.edf()["edf"], [7.3, 6.2], atol=1.2)  # about those of mgcv's gaulss
+    assert_allclose(fit.edf()["edf"], [7.584, 6.046], atol=0.05)  # mgcv's, with gaulss(b=0)
     assert (fit.edf()["most"] == 9).all()
 
 
