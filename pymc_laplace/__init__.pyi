@@ -47,6 +47,7 @@ from .parts.families.student_t import StudentT
 from .parts.families.tweedie import Tweedie
 from .parts.families.zero_inflated import ZeroInflated
 from .parts.kernels.radial import Matern, Spherical
+from .parts.pc_priors import PCRange, PCShare
 from .results.fit import Fit
 from .results.posterior import Posterior, predict, predict_draws
 from .tables.geography import lonlat_to_km
@@ -84,6 +85,8 @@ __all__ = [
     "Normal",
     "OrderedBeta",
     "OrderedLogistic",
+    "PCRange",
+    "PCShare",
     "Poisson",
     "Posterior",
     "Quadrature",

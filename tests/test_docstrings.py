@@ -6,13 +6,19 @@ from functools import cached_property
 from pathlib import Path
 from pkgutil import resolve_name
 
+import pymc as pm
 import pytest
 
 import pymc_laplace as pml
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
 ENTRIES = dict(re.findall(r"^::: (\S+)\n( +options:\n +members: false)?", REFERENCE, re.MULTILINE))
-FOR_PYMC = {"logp", "support_point", "full_from_distance"}  # methods that only PyMC calls
+FOR_PYMC = {
+    "logp",
+    "support_point",
+    "full_from_distance",
+    "square_dist",
+}  # methods that only PyMC calls
 
 
 def public():
@@ -55,7 +61,9 @@ def test_docstring_is_complete(name):
     assert ">>>" in found.get("Examples", ""), "no example"
     if "Attributes" in found or entry is pml.LaplaceWarning:  # users do not construct these
         return
-    signature = inspect.signature(entry)
+    # A distribution with PyMC's own constructor passes its arguments on to `dist`.
+    plain = inspect.isclass(entry) and entry.__new__ is pm.Distribution.__new__
+    signature = inspect.signature(entry.dist if plain else entry)
     lines = re.findall(r"^\S.*", found.get("Parameters", ""), re.MULTILINE)
     listed = {own.strip(" *") for line in lines for own in line.split(" : ")[0].split(",")}
     assert listed == set(signature.parameters) - {"self"}

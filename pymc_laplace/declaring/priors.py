@@ -13,17 +13,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_laplace.core.types import Array, Value
 from pymc_laplace.declaring.coding import Input, Reader
+from pymc_laplace.declaring.prior_text import as_numbers, described
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import aligned
 
 WIDE = 2.5  # standard deviations of the predictor, as in rstanarm and Bambi
-
-
-def _shown(value: Any) -> str:
-    values = [f"{entry:.3g}" for entry in np.ravel(value)]
-    if len(set(values)) == 1:
-        return values[0]
-    return f"[{', '.join(values[:4] + ['...'] * (len(values) > 4))}]"
 
 
 def _shape(labels: Sequence[Any] | None) -> tuple[int, ...]:
@@ -54,6 +48,7 @@ class Priors:
         self.chosen = set(given)  # the variables whose priors are the user's
         self.readers: dict[Input, Reader] = {}
         self.containers: dict[Input, str] = {}
+        self.ranges: dict[str, tuple[Value, Value]] = {}  # the `ls` and stretch that fields share
 
     def name(self, *wanted: str) -> str:
         """The first of these that is free."""
@@ -75,19 +70,16 @@ class Priors:
         return pm.Data(self.containers[key], values, dims=(self.rows, *dims), borrow=True)
 
     def describe(self, name: str, distribution: Any, *args: Any) -> None:
-        self.lines[name] = f"~ {distribution.__name__}({', '.join(map(_shown, args))})"
+        self.lines[name] = f"~ {distribution.__name__}({', '.join(map(as_numbers, args))})"
 
     def users(self, name: str, labels: Sequence[Any] | None = None) -> Value:
         """The user's prior of this name: fixed values, or a `.dist()` with the labels' shape."""
         prior, what, shape = self.given[name], f"priors[{name!r}]", _shape(labels)
         if not isinstance(prior, Variable):
             prior = inputs.numbers(aligned(prior, 0, tuple(labels) if labels else None, what), what)
-            self.lines[name] = f"= {_shown(prior)}"
+            self.lines[name] = f"= {as_numbers(prior, 6)}"
         elif prior.name is None and prior.owner and hasattr(prior.owner.op, "dist_params"):
-            kind = getattr(prior.owner.op, "name", "")
-            params = prior.owner.op.dist_params(prior.owner)
-            values = ", ".join(_shown(p.data) if hasattr(p, "data") else "..." for p in params)
-            self.lines[name] = f"~ yours: {kind}({values})"
+            self.lines[name] = f"~ yours: {described(prior)}"
         else:
             raise TypeError(
                 f"{what} must be a number or a distribution without a name, such as "

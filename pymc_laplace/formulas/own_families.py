@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_laplace.core.types import Array
 from pymc_laplace.declaring.family import DeclaredFamily
+from pymc_laplace.declaring.prior_text import described
 from pymc_laplace.declaring.priors import Priors
 from pymc_laplace.model.copying import GraphCopy
 from pymc_laplace.tables.labels import check_row_order
@@ -44,7 +45,7 @@ def adopted(
         if v in behind and v in outer.free_RVs:
             transform, start = outer.rvs_to_transforms[v], outer.rvs_to_initial_values.get(v)
             model.register_rv(v, priors.name(name), default_transform=transform, initval=start)
-            priors.lines[name] = "~ yours"
+            priors.lines[name] = f"~ yours: {described(v)}"
             priors.chosen.add(name)
         elif name in data_vars and v in outer.data_vars:
             priors.name(name)

@@ -17,6 +17,7 @@ from pymc_laplace.core.types import Array, Value
 from pymc_laplace.declaring.coding import Input
 from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
+from pymc_laplace.declaring.prior_text import as_numbers
 from pymc_laplace.declaring.priors import WIDE, Priors
 from pymc_laplace.parts.effects import levels
 from pymc_laplace.parts.effects.loadings import Anchored, RotatedNormal
@@ -68,7 +69,7 @@ def _fixed(name: str, term: Term, design: pd.DataFrame, d: int, anchors: Any) ->
             f"To hold the loadings fixed, {what} must have the shape {(len(labels), d)}, and the "
             "term no `anchors`. For their prior, give pm.Normal.dist(0, sigma)."
         )
-    term.priors.lines[name] = "= yours"
+    term.priors.lines[name] = f"= {as_numbers(values, 6)}"
     return pt.constant(values)
 
 
