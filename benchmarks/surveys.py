@@ -22,6 +22,7 @@ from benchmarks.speed import vecchia_fit
 # errors on one core of a machine of the same kind.
 SDMTMB = {
     "one field": (-6423.6253, 4.1),
+    "rotated field": (-6421.6467, 2.0),
     "yearly fields": (-6418.4758, 9.2),
     "hurdle": (-6242.7911, 26.0),
 }
@@ -36,7 +37,8 @@ def cod_model(name, trawls, mesh):
     import pymc as pm
 
     def fields(prefix="", yearly=True):
-        cov = pml.Matern(2, pm.HalfFlat(f"{prefix}range") / 2, nu=1)
+        stretch = pm.Flat("stretch", shape=2) if name == "rotated field" else None
+        cov = pml.Matern(2, pm.HalfFlat(f"{prefix}range") / 2, nu=1, stretch=stretch)
         scales = pm.HalfFlat(f"{prefix}sd", shape=1 + yearly)
         own = [
             pml.Field(trawls[["X", "Y"]], cov, scales[k], approx=mesh) for k in range(1 + yearly)
@@ -45,7 +47,7 @@ def cod_model(name, trawls, mesh):
         return {f"{prefix}lasting": own[0], **later}
 
     with pm.Model() as model:
-        if name == "one field":
+        if name in ("one field", "rotated field"):
             X = np.column_stack([np.ones(len(trawls)), trawls[["depth_scaled", "depth_scaled2"]]])
             eta, effects = X @ pm.Flat("beta", shape=3), fields(yearly=False)
         else:

@@ -23,6 +23,13 @@ def shared_rng() -> Any:
     return pytensor.shared(np.random.default_rng())
 
 
+def float_op(kind: Any) -> Any:
+    """An instance of a scalar Op with a float result. PyTensor 2 must be told that type."""
+    if hasattr(kind, "resolve_dtypes"):
+        return kind()
+    return kind(pytensor.scalar.upgrade_to_float, name=kind.__name__)
+
+
 def new_idata(**groups: xr.Dataset) -> Any:
     if version("arviz").startswith("0."):  # the later one takes seconds to import
         import arviz as az

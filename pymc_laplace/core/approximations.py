@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from pymc_laplace.core.limits import limits
-from pymc_laplace.core.meshes.lattice import NODE_BYTES, mesh_around, nodes_around
+from pymc_laplace.core.meshes.lattice import NODE_BYTES
 from pymc_laplace.core.priors.approximation import EXACT, Approximation
 from pymc_laplace.core.priors.base import Prior
-from pymc_laplace.core.priors.field import ExactField, FieldPrior, SparseField
-from pymc_laplace.core.priors.spde import MeshField
+from pymc_laplace.core.priors.field import ExactField, FieldPrior
 from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.repeated.choice import repeat
 from pymc_laplace.core.types import Arrays
@@ -43,7 +42,7 @@ def approximated(prior: Any, wanted: Approximation | None) -> Prior:
     return repeat(inner, prior.own, labels, step, inner.base)[0]
 
 
-def _field(declared: SparseField, wanted: Approximation) -> Prior:
+def _field(declared: Any, wanted: Approximation) -> Prior:
     kernel, sites, has_nugget = declared.kernel, declared.sites, declared.has_nugget
     field: FieldPrior
     if wanted.kind == "exact":
@@ -53,9 +52,7 @@ def _field(declared: SparseField, wanted: Approximation) -> Prior:
         metric = replace(declared.metric, steps=np.array(wanted.steps))
         field = VecchiaField(kernel, sites, declared.active, has_nugget, wanted.neighbors, metric)
     elif wanted.sides:
-        mesh = mesh_around(sites, np.array(wanted.sides))
-        field = MeshField(kernel, sites, declared.active, has_nugget, mesh, declared.metric)
-        field.refined_sides = wanted.sides
+        field = declared.refined(wanted.sides)
     else:
         field = copy.copy(declared)
     field.replaces = declared
@@ -83,6 +80,8 @@ def adapted(prior: Prior, params: Arrays) -> Prior:
 def work(prior: Any, approximation: Approximation) -> float:
     """Of one evaluation. The constants were measured on fields in the plane."""
     declared = prior.base.declared
+    if approximation.kind != "mesh" and not declared.stationary:
+        return np.inf  # beside a barrier there is no kernel
     if approximation.kind == "exact":
         return _exact_work(prior)
     if approximation.kind == "vecchia":
@@ -91,7 +90,7 @@ def work(prior: Any, approximation: Approximation) -> float:
         total = 3 * declared.size * (approximation.neighbors / 20) ** 2
     elif approximation.sides:
         most = max(QUICK, limits.refined_size)
-        total = nodes_around(declared.sites, np.array(approximation.sides), most)
+        total = declared.nodes_around(np.array(approximation.sides), most)
     else:
         total = declared.nodes
     while prior is not prior.base:

@@ -14,6 +14,7 @@ Kind = Literal[
     "chol",
     "matrix",
     "range",
+    "stretch",
     "fraction",
     "correlation",
     "loading",
@@ -62,7 +63,7 @@ class Role:
     @property
     def is_size(self) -> bool:
         """Whether it measures noise or distance. Any other is searched as it stands."""
-        return self.kind not in ("logit", "cutpoint", "correlation", "loading", "other")
+        return self.kind not in ("logit", "cutpoint", "correlation", "loading", "stretch", "other")
 
     def sizes(self, value: Array) -> Array:
         """As positive numbers: ranges, standard deviations, or the odds of a fraction.

@@ -7,6 +7,7 @@ from typing import Any
 
 from pymc_laplace.core.marginal import Marginal
 from pymc_laplace.core.priors.approximation import Approximation
+from pymc_laplace.core.priors.base import Prior
 
 ATTRIBUTE = "approximations"  # of a group of draws
 
@@ -35,7 +36,7 @@ def as_recorded(marginals: Sequence[Marginal], record: str | None) -> tuple[Marg
             if declared is not None and record is None:
                 declared = replace(declared, extrapolates=False)
             elif declared is not None and name in entries:
-                declared = _allowed(declared, _parsed(entries[name]), prior.base.automatic)
+                declared = _allowed(declared, _parsed(entries[name]), prior.base)
             wanted.append(declared)
         result.append(marginal.approximated(wanted))
     return tuple(result)
@@ -46,10 +47,11 @@ def _parsed(entry: dict[str, Any]) -> Approximation:
     return replace(parsed, sides=tuple(parsed.sides), steps=tuple(parsed.steps))
 
 
-def _allowed(declared: Approximation, recorded: Approximation, automatic: bool) -> Approximation:
+def _allowed(declared: Approximation, recorded: Approximation, field: Prior) -> Approximation:
     """A record that this field cannot have given is of another model, which the caller finds."""
-    if automatic:
-        possible = recorded.kind != "mesh" or declared.kind == "mesh"
+    if field.automatic:
+        possible = declared.kind == "mesh" if recorded.kind == "mesh" else field.stationary
+        possible = possible and len(recorded.sides) in (0, field.places.shape[1])
     else:
         possible = recorded.closeness == declared.closeness
     if recorded.kind == declared.kind == "vecchia":

@@ -10,13 +10,15 @@ from pymc_laplace.estimating.accuracy import Maximum
 from pymc_laplace.estimating.refinement import ApproximateField, approximate_fields, changed
 from pymc_laplace.estimating.solution import Solution
 
+Key = tuple[bytes, bool, bool]
+
 
 def by_one_approximation(solutions: Sequence[Solution]) -> list[Solution]:
     """Each default field takes the closest approximation that any fit has for its sites.
 
     The errors of the log-likelihoods are then alike, and drop out of their differences.
     """
-    closest: dict[tuple[bytes, bool], Approximation] = {}
+    closest: dict[Key, Approximation] = {}
     for solution in solutions:
         for marginal in solution.problem.marginals:
             for prior in filter(lambda prior: prior.base.sites is not None, marginal.layout.priors):
@@ -27,13 +29,17 @@ def by_one_approximation(solutions: Sequence[Solution]) -> list[Solution]:
     return [_refitted(solution, closest) for solution in solutions]
 
 
-def _key(prior: Prior) -> tuple[bytes, bool]:
-    """Its sites, and whether it has copies."""
+def _key(prior: Prior) -> Key:
+    """Its sites, whether it has copies, and whether it may be computed without a mesh."""
     assert prior.base.sites is not None
-    return prior.base.sites.tobytes(), prior is not prior.base
+    return (
+        prior.base.sites.tobytes(),
+        prior is not prior.base,
+        prior.base.mesh is None or prior.base.stationary,
+    )
 
 
-def _refitted(solution: Solution, closest: dict[tuple[bytes, bool], Approximation]) -> Solution:
+def _refitted(solution: Solution, closest: dict[Key, Approximation]) -> Solution:
     changes: list[tuple[ApproximateField, Approximation]] = []
     for field in approximate_fields(Maximum(solution, [])):
         wanted = closest[_key(field.prior)]

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from pymc_laplace.core.errors import NumericalError, warn
 from pymc_laplace.core.kernels.pairs import Cross, Diagonal
+from pymc_laplace.core.kernels.stretch import principal_axes
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.solution import Fitted, Solution, solution_of
 from pymc_laplace.estimating.uncertainty.wald import normal_quantile
@@ -45,7 +46,7 @@ def correlation(
         Count the nugget in the variance, so that the curve starts below 1.
     direction
         A vector along which the sites lie. Without it, an anisotropic field gets a curve along
-        each coordinate.
+        each of its axes.
     max_distance
         Where the curve ends. The default is at most the extent of the sites.
     ax
@@ -75,7 +76,9 @@ def correlation(
     curves, (low, high) = field.at(field.solution.z, lags), field.band(lags, prob)
     (ax,) = panels(ax, 1)
     for k, curve in enumerate(curves):
-        along = {"label": f"{style.get('label', '')} along x{k}".strip()} if len(curves) > 1 else {}
+        axis = f"the {('long', 'short')[k]} axis" if field.rotated else f"x{k}"
+        label = f"{style.get('label', '')} along {axis}".strip()
+        along = {"label": label} if len(curves) > 1 else {}
         (line,) = ax.plot(distance, curve, **style | along)
         ax.fill_between(distance, low[k], high[k], color=line.get_color(), alpha=0.2, linewidth=0)
     if len(curves) > 1:
@@ -102,11 +105,13 @@ class _Correlation:
         self.effect, self.prior = fields[self.name]
         if not self.prior.stationary:
             raise ValueError(
-                f"The kernel of {self.name!r} is not stationary, so its correlation is no "
-                "function of the distance."
+                f"The kernel of {self.name!r} is not stationary, or has a barrier, so its "
+                "correlation is no function of the distance."
             )
         self._parameters = graph.function(list(self.effect.form_parameters.values()))
         self.extent = np.ptp(np.asarray(self.prior.sites), axis=0)
+        kinds = [role.kind for role in self.effect.form.roles]
+        self.rotated = "stretch" in kinds and len(self.extent) == 2
 
     def at(self, z: Array, lags: Array) -> Array:
         given = zip(self.effect.form.roles, self._parameters(*self.graph.split(z)), strict=True)
@@ -120,13 +125,20 @@ class _Correlation:
     def directions(self, direction: Any) -> Array:
         """Unit vectors, as rows."""
         if direction is None:
-            each = np.eye(len(self.extent))
+            each = self._axes() if self.rotated else np.eye(len(self.extent))
             curves = self._survey(each)[1]
             return each[:1] if np.allclose(curves, curves[0], atol=1e-6) else each
         vector = np.atleast_1d(inputs.column(direction, "direction"))
         if len(vector) != len(self.extent) or not 0 < np.linalg.norm(vector) < np.inf:
             raise ValueError(f"`direction` must be {len(self.extent)} numbers, not all zero.")
         return vector[None] / np.linalg.norm(vector)
+
+    def _axes(self) -> Array:
+        """Of the first stretch among its parameters, the longer first."""
+        values = self._parameters(*self.graph.split(self.solution.z))
+        given = zip(self.effect.form.roles, values, strict=True)
+        stretch = next(value for role, value in given if role.kind == "stretch")
+        return principal_axes(stretch).T
 
     def _survey(self, directions: Array) -> tuple[Array, Array]:
         """The fitted curves at every scale up to the extent of the sites."""

@@ -1,5 +1,6 @@
 """The mesh of a field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,13 @@ from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.declaring.observed import marginal_of, submodels_of
 from pymc_laplace.estimating.solution import solution_of
+from pymc_laplace.extras import require
 from pymc_laplace.parts.effects.spde import SPDE
 from pymc_laplace.plots.canvas import label_map, panels
+from pymc_laplace.tables.barriers import outlines
+from pymc_laplace.tables.geography import km_to_lonlat
 from pymc_laplace.tables.labels import Names
+from pymc_laplace.tables.places import CoordinateSystem
 from pymc_laplace.tensors.probe import probe
 
 AROUND = 0.35  # of the sites' extent, that the default view shows on each side
@@ -26,10 +31,14 @@ class _Drawing:
     sites: Array | None
     columns: Names | None
     note: str = ""
+    system: CoordinateSystem | None = None
+    rings: Sequence[Array] = ()  # of a barrier
 
 
 def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any = None) -> Any:
-    """Draw the mesh of an `SPDE` field, with the sites on it.
+    """Draw the mesh of an `SPDE` field, with the sites and any barrier on it.
+
+    A mesh on the globe is drawn by longitude and latitude.
 
     Parameters
     ----------
@@ -60,7 +69,18 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
     drawing = _chosen(source, effect)
     vertices, sites = drawing.vertices, drawing.sites
     (ax,) = panels(ax, 1, (6.0, 5.6))
-    ax.triplot(*vertices.T, drawing.triangles, color="0.55", linewidth=0.4)
+    system, names = drawing.system, drawing.columns or "xy"
+    if vertices.shape[1] == 3:
+        middle, names = _middle(sites, system), ("longitude", "latitude")
+        ax.plot(*_arcs(vertices, drawing.triangles, middle).T, color="0.55", linewidth=0.4)
+        vertices = _degrees(vertices, middle)
+        sites = None if sites is None else _degrees(sites, middle)
+    else:
+        ax.triplot(*vertices.T, drawing.triangles, color="0.55", linewidth=0.4)
+        if system and system.geographic:
+            names = tuple(("km east", "km north")[axis] for axis in system.axes)
+    if drawing.rings:
+        _fill(ax, drawing.rings)
     if sites is not None:
         size = min(9, 6000 / len(sites))
         ax.scatter(*sites.T, s=size, color="C3", linewidths=0, zorder=3, rasterized=True)
@@ -70,8 +90,45 @@ def mesh(source: Any, effect: str | None = None, *, whole: bool = False, ax: Any
             high = (sites.max(axis=0) + reach).clip(max=vertices.max(axis=0) + reach / 10)
             ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(aspect="equal", title=f"{len(vertices):,} vertices{drawing.note}")
-    label_map(ax, drawing.columns or "xy")
+    label_map(ax, names)
     return ax
+
+
+def _middle(sites: Array | None, system: CoordinateSystem | None) -> float:
+    """The longitude at the centre of the map: the user's own, unless its edge parts the sites."""
+    if sites is None or system is None:
+        return 0.0
+    east = np.sort(_degrees(sites, system.middle)[:, 0])
+    gaps = np.diff(east, append=east[0] + 360)
+    widest = gaps.argmax()
+    return (
+        (east[widest] + gaps[widest] / 2) % 360 - 180
+        if gaps[widest] > 90 + gaps[-1]
+        else system.middle
+    )
+
+
+def _degrees(positions: Array, middle: float) -> Array:
+    lonlat = km_to_lonlat(positions)
+    lonlat[:, 0] = (lonlat[:, 0] - middle + 180) % 360 + middle - 180
+    return lonlat
+
+
+def _arcs(vertices: Array, triangles: Array, middle: float) -> Array:
+    """Points along the edges, with NaN between two edges and where one leaves the map."""
+    ends = np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2).reshape(-1, 2)
+    start, end = vertices[np.unique(np.sort(ends), axis=0).T]
+    along = np.append(np.linspace(0, 1, 9), np.nan)[:, None]
+    points = _degrees((start[:, None] + along * (end - start)[:, None]).reshape(-1, 3), middle)
+    return np.insert(points, np.flatnonzero(np.abs(np.diff(points[:, 0])) > 90) + 1, np.nan, axis=0)
+
+
+def _fill(ax: Any, rings: Sequence[Array]) -> None:
+    """With an outline, which shows a barrier that is thinner than a pixel. It sets no limits."""
+    Path = require("matplotlib.path", "plots").Path
+    outline = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+    style = {"facecolor": "tan", "edgecolor": "saddlebrown", "linewidth": 0.7, "zorder": 2.5}
+    ax.add_artist(require("matplotlib.patches", "plots").PathPatch(outline, **style))
 
 
 def _chosen(source: Any, name: str | None) -> _Drawing:
@@ -80,14 +137,24 @@ def _chosen(source: Any, name: str | None) -> _Drawing:
             raise ValueError(
                 "This SPDE has no mesh yet. Pass its Field, or its `covering(points)`."
             )
-        return _Drawing(source.vertices, source.triangles, None, source._columns)
+        rings = [] if source._polygons is None else outlines(source._polygons[0])
+        return _Drawing(source.vertices, source.triangles, None, source._columns, rings=rings)
     drawn = {}
     for key, (prior, labels) in _effects(source).items():
         note = ""
         if prior.automatic and prior.mesh is None:  # a fit may have replaced the declared mesh
             prior, note = prior.declared, f", replaced by {prior.approximation}"
         if (grid := prior.mesh) is not None:
-            drawn[key] = _Drawing(grid.vertices, grid.triangles, prior.sites, labels.columns, note)
+            rings = grid.barrier.rings if grid.barrier else []
+            drawn[key] = _Drawing(
+                grid.vertices,
+                grid.triangles,
+                prior.sites,
+                labels.columns,
+                note,
+                labels.system,
+                rings,
+            )
     if not drawn:
         raise ValueError("There is no Field with approx=pml.SPDE(), and so no mesh.")
     alike = len({drawing.vertices.tobytes() for drawing in drawn.values()}) == 1

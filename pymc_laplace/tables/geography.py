@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_laplace.core.errors import refuse_rows
+from pymc_laplace.core.meshes.sphere import ECCENTRICITY2, RADIUS
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables.inputs import column
-
-# WGS 84: the equatorial radius in kilometres, and the squared eccentricity
-RADIUS, ECCENTRICITY2 = 6378.137, 6.69437999014e-3
 
 
 def lonlat_to_km(lon: Any, lat: Any) -> Array:

@@ -42,7 +42,7 @@ class CoordinateSystem:
         if (crs := crs_of(value)) is None:
             return value
         points = inputs.numbers(value, "coords").reshape(-1, 2)
-        return _transformed(points, crs, self.crs)[:, np.argsort(self.axes)]
+        return transformed(points, crs, self.crs)[:, np.argsort(self.axes)]
 
     def positions(self, coords: Array) -> Array:
         """Between which the kernel takes its distances."""
@@ -51,7 +51,7 @@ class CoordinateSystem:
         lonlat = self._degrees(coords)
         if self.centre is None:
             return lonlat_to_km(*lonlat.T)
-        return self._replaced(coords, _transformed(lonlat, 4326, self._flat_map))
+        return self._replaced(coords, transformed(lonlat, 4326, self.flat_map))
 
     def coordinates(self, positions: Array) -> Array:
         """The other way."""
@@ -60,8 +60,8 @@ class CoordinateSystem:
         if self.centre is None:
             lonlat, positions = km_to_lonlat(positions), positions[:, :2]
         else:
-            lonlat = _transformed(positions[:, self.axes], self._flat_map, 4326)
-        east, north = _transformed(lonlat, 4326, self.crs).T
+            lonlat = transformed(positions[:, self.axes], self.flat_map, 4326)
+        east, north = transformed(lonlat, 4326, self.crs).T
         east = (east - self.middle + 180) % 360 + self.middle - 180
         return self._replaced(positions, np.column_stack([east, north]).round(9))
 
@@ -75,13 +75,13 @@ class CoordinateSystem:
         return replace(self, centre=(float(centre[0]), float(centre[1])))
 
     @property
-    def _flat_map(self) -> str:
+    def flat_map(self) -> str:
         assert self.centre is not None
         return "+proj=aeqd +lon_0={!r} +lat_0={!r} +datum=WGS84 +units=km".format(*self.centre)
 
     def _degrees(self, coords: Array) -> Array:
         lonlat_to_km(*coords[:, self.axes].T)  # which refuses what cannot be degrees
-        return _transformed(coords[:, self.axes], self.crs, 4326)
+        return transformed(coords[:, self.axes], self.crs, 4326)
 
     def _replaced(self, coords: Array, pair: Array) -> Array:
         coords = coords.copy()
@@ -89,7 +89,7 @@ class CoordinateSystem:
         return coords
 
 
-def _transformed(points: Array, source: Any, target: Any) -> Array:
+def transformed(points: Array, source: Any, target: Any) -> Array:
     from pyproj import Transformer
 
     moved = np.column_stack(

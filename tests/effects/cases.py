@@ -18,6 +18,7 @@ from scipy.spatial import Delaunay
 import pymc_laplace as pml
 from tests import naive
 from tests.core.models import W
+from tests.effects import geometry
 
 # sigma, a range, a nugget, a share, two correlations and a loading
 THETA = np.array([0.7, 0.5, 0.3, 0.6, 0.65, -0.4, 1.3])
@@ -113,6 +114,54 @@ def mesh(stretch=None, **options):
         approx=pml.SPDE(vertices=VERTICES, triangles=TRIANGLES),
         **options,
     )
+
+
+def rotated(approx=None, **options):
+    """Its ranges are t[1] and t[2], and its angle t[5]. Without a mesh, nu is t[6]."""
+
+    def correlation(xy, t):
+        turn = geometry.rotation(t[5])
+        if isinstance(approx, pml.SPDE):
+            return mesh_covariance(xy @ turn, t[1:3], VERTICES @ turn)
+        return naive.matern(naive.distances(xy @ turn, t[1:3]), t[6])
+
+    def kernel(t):
+        return pml.Matern(2, t[1:3], 1 if isinstance(approx, pml.SPDE) else t[6], angle=t[5])
+
+    return field(kernel, correlation, approx=approx, **options)
+
+
+def around_land(angle=None, **options):
+    def correlation(xy, t):
+        ls, turn = (t[1], np.eye(2)) if angle is None else (t[1:3], geometry.rotation(t[angle]))
+        return geometry.around_land(xy, VERTICES, TRIANGLES, turn / ls, len(OLD))
+
+    return field(
+        lambda t: (
+            pml.Matern(2, t[1], 1) if angle is None else pml.Matern(2, t[1:3], 1, angle=t[angle])
+        ),
+        correlation,
+        approx=pml.SPDE(None, VERTICES, TRIANGLES, geometry.LAND),
+        **options,
+    )
+
+
+def _degrees(d):
+    return np.column_stack([360 * d["X"], 180 * d["Y"] - 90])
+
+
+GLOBE = Case(
+    lambda d, t: pml.Field(
+        _degrees(d),
+        pml.Matern(2, 8e3 * t[1], 1),
+        t[0],
+        None,
+        pml.SPDE(None, geometry.GLOBE),
+        crs=4326,
+    ),
+    _degrees,
+    lambda old, new, t: t[0] ** 2 * geometry.on_globe(_degrees(pd.concat([old, new])), 8e3 * t[1]),
+)
 
 
 def indexed(effect, matrix):
@@ -253,6 +302,12 @@ SINGULAR = field(
 CASES = {
     "mesh": MESH,
     "anisotropic mesh with a nugget": mesh(stretch=3, nugget=True),
+    "rotated field with a free nu": rotated(),
+    "rotated Vecchia with a free nu": rotated(pml.Vecchia(30), nugget=True),
+    "rotated mesh": rotated(pml.SPDE(vertices=VERTICES, triangles=TRIANGLES)),
+    "barrier with a nugget": around_land(nugget=True),
+    "evolving rotated barrier": evolving(around_land(angle=5)),
+    "mesh on the globe": GLOBE,
     "AR1": AR1,
     "walk": walk(1),
     "second-order walk": walk(2),

@@ -91,7 +91,11 @@ def test_columns_named_as_degrees_need_a_crs(names):
         (DATA.geometry, {"crs": 3413}, "the shapes are in 'WGS 84'"),
         (DATA.geometry, {"crs": "flat"}, "must be 'planar' or a code"),
         (DATA[["lon", "lat"]].to_numpy()[:, ::-1], {"crs": 4326}, "beyond 90 degrees"),
-        (rng.uniform(-80, 80, (40, 2)), {"crs": 4326, "approx": pml.SPDE()}, "needs a flat map"),
+        (
+            rng.uniform(-80, 80, (40, 2)),
+            {"crs": 4326, "approx": pml.Vecchia(ls=[1, 2])},
+            "needs a flat map",
+        ),
     ],
 )
 def test_refusals(coords, options, message):

@@ -91,6 +91,17 @@ def test_cod_on_one_field(cod):
     agrees(fit, SDMTMB["one field"][0], **expected, phi=13.0008, p=1.5892)
 
 
+def test_cod_on_a_rotated_field(cod):
+    formula = "density ~ depth_scaled + depth_scaled2 + field(X, Y, approx=mesh, anisotropy=True)"
+    fit = pml.fit(
+        pml.from_formula(formula, cod[0], "tweedie", None, "laplace", context={"mesh": cod[1]})
+    )
+    beta = {"Intercept": 3.7773, "depth_scaled": -1.8584, "depth_scaled2": -1.3417}
+    ranges = {"field_ls": 16.004 / 2, "field_ls_major": 25.59 / 2, "field_ls_minor": 10.01 / 2}
+    angle = np.arctan2(2 * 1.0360, 1.7876 - 1.1598) / 2  # from sdmTMB's H
+    agrees(fit, SDMTMB["rotated field"][0], **beta, **ranges, field_sd=1.8884, field_angle=angle)
+
+
 def test_cod_by_year_with_its_totals(cod):
     beta = [2.0885, 2.7615, 2.5241, 1.4067, 1.7978, 2.3229, 2.5467, 2.5195, 1.8145]
     fit = pml.fit(cod_model("yearly fields", *cod))

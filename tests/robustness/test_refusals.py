@@ -133,7 +133,7 @@ KERNEL = pm.gp.cov.Matern32(2, ls=1.0)
         (lambda: pml.Field(XY, pm.gp.cov.Matern32(2, ls=[1, 2, 3])), ["`ls` must be one number"]),
         (lambda: pml.Field(XY, pm.gp.cov.Linear(2, 0), approx=pml.Vecchia()), ["Linear"]),
         (lambda: pml.Field(XY, KERNEL, approx=pml.Vecchia(0)), ["`neighbors`"]),
-        (lambda: pml.Field(XY, pml.Matern(2, 1.0, nu=pm.HalfFlat("nu"))), ["`nu` must be a fixed"]),
+        (lambda: pml.Field(XY, pml.Matern(2, 1.0, nu=0)), ["`nu` must be a positive"]),
         (lambda: pml.Field(XY, pml.Spherical(4, 1.0)), ["up to 3 dimensions"]),
         (lambda: pml.Field(pd.date_range("2020", periods=4), KERNEL), ["dates", "Timedelta"]),
     ],

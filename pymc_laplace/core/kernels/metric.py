@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels.pairs import Cross
+from pymc_laplace.core.kernels.stretch import unstretching
 from pymc_laplace.core.kernels.tree import Kernel
 from pymc_laplace.core.types import Array, Arrays
 
@@ -69,6 +70,10 @@ class Metric:
     def declared(cls, kernel: Kernel, trials: tuple[Arrays, ...], extents: Array) -> Metric:
         columns = len(extents)
         logs, group = np.zeros(columns), np.arange(columns)
+        if columns == 2 and (k := _stretch_among(kernel)) is not None:
+            metric = RotatedMetric(logs, group, extents, 0 * group)
+            is_fixed = trials and np.array_equal(trials[0][k], trials[1][k])
+            return metric.following(kernel, trials[0]) if is_fixed else metric
         if trials and columns > 1:
             with suppress(NumericalError):  # a trial value may lie outside the kernel's support
                 logs, other = (log_ranges(kernel, trial, columns) for trial in trials)
@@ -92,3 +97,33 @@ class Metric:
             flattest = FLATTEST * self.extents / ((self.extents / scales).max() or 1.0)
             scales = np.where(self.extents > 0, np.minimum(scales, flattest), scales)
         return scales / scales.max()
+
+    def scaled(self, points: Array) -> Array:
+        return points / self.scales
+
+    def distance(self, steps: Array) -> float:
+        """From its own steps to these."""
+        return float(np.ptp(steps - self.steps))
+
+
+class RotatedMetric(Metric):
+    """Its steps are those of the kernel's stretch."""
+
+    def following(self, kernel: Kernel, params: Arrays) -> Metric:
+        stretch = params[_stretch_among(kernel) or 0]
+        steps = stretch / np.log(STRETCH) / max(np.hypot(*stretch) / np.log(FLATTEST), 1)
+        return replace(self, steps=np.round(steps).astype(int) * (np.hypot(*steps) > 1))
+
+    def scaled(self, points: Array) -> Array:
+        return points @ unstretching(np.log(STRETCH) * self.steps)
+
+    def distance(self, steps: Array) -> float:
+        return float(np.hypot(*(steps - self.steps)))
+
+
+def _stretch_among(kernel: Kernel) -> int | None:
+    """Its position among the parameters, if the kernel has one range, and that is rotated."""
+    ranges = [role for role in kernel.roles if role.kind == "range"]
+    kinds = [role.kind for role in kernel.roles]
+    is_rotated = "stretch" in kinds and [role.columns for role in ranges] == [(0, 1)]
+    return kinds.index("stretch") if is_rotated else None

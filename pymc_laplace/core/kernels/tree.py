@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.kernels import profiles
 from pymc_laplace.core.kernels.pairs import Axes, Pairs
-from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, POSITIVE, Role
+from pymc_laplace.core.kernels.stretch import ellipse, unstretching
+from pymc_laplace.core.roles import FINITE, MINOR, NOT_NEGATIVE, POSITIVE, Role
 from pymc_laplace.core.types import Array, Arrays, regroup
 
 Pullback = Callable[[Array], Arrays]
@@ -35,46 +37,81 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class Radial(Kernel):
-    """A profile of the distance, scaled by one `ls` or by one for each column."""
+    """A profile of the distance, scaled by one `ls` or by one for each column.
+
+    If it is `rotated`, one `ls` is followed by the stretch of its two columns. Last comes any
+    shape that is a parameter: `alpha`, or a `nu` that is None here.
+    """
 
     profile: str
     columns: Axes
-    nu: float = 0.0
+    nu: float | None = 0.0
+    rotated: bool = False
 
     @property
     def roles(self) -> tuple[Role, ...]:
         peaked = self.profile in ("spherical", "cosine")
-        ls = Role("ls", "range", POSITIVE, self.columns, multimodal=peaked)
-        alpha = Role("alpha", "shape", POSITIVE)
-        return (ls, alpha) if self.profile == "rational_quadratic" else (ls,)
+        roles = [Role("ls", "range", POSITIVE, self.columns, multimodal=peaked)]
+        if self.rotated:
+            roles.append(Role("stretch", "stretch", FINITE))
+        if self.profile == "rational_quadratic":
+            roles.append(Role("alpha", "shape", POSITIVE))
+        if self.nu is None:
+            roles.append(Role("nu", "shape", POSITIVE))
+        return tuple(roles)
 
     def evaluate(self, pairs: Pairs, params: Arrays) -> tuple[Array, Pullback]:
-        ls = params[0]
-        if not all(np.all(p > 0) for p in params):
+        ranges, shapes = params[: 1 + self.rotated], params[1 + self.rotated :]
+        if not all(np.all(p > 0) for p in (params[0], *shapes)):
             raise NumericalError("a kernel's parameter is not positive")
-        if ls.size == 1:
-            r = pairs.distance(self.columns) * (1 / ls.item())
-        else:
-            shares = [
-                (pairs.distance((c,)) / s) ** 2 for c, s in zip(self.columns, ls, strict=True)
-            ]
-            r2 = reduce(np.add, shares)
-            r = np.sqrt(r2)
-        shape = params[1].item() if len(params) > 1 else self.nu
-        k, slope = getattr(profiles, self.profile)(r, shape)
+        r, back = (_rotated if self.rotated else _scaled)(pairs, self.columns, *ranges)
+        shape: Any = shapes[0].item() if shapes else self.nu
+        k, slope = getattr(profiles, self.profile)(r.copy() if shapes else r, shape)
 
         def pullback(k_bar: Array) -> Arrays:
-            if ls.size == 1:
-                ls_bar = np.vdot(k_bar, slope()) / ls
+            bars = back(k_bar, slope())
+            if not shapes:
+                return bars
+            if self.nu is None:
+                in_shape = profiles.matern_in_nu(r, shape)
             else:
-                weight = k_bar * slope() / np.where(r2 > 0, r2, 1)
-                ls_bar = np.array([np.vdot(weight, share) for share in shares]) / ls
-            if len(params) == 1:
-                return (ls_bar,)
-            u = r * r / (2 * shape)
-            return ls_bar, np.full(params[1].shape, np.vdot(k_bar, k * (u / (1 + u) - np.log1p(u))))
+                u = r * r / (2 * shape)
+                in_shape = k * (u / (1 + u) - np.log1p(u))
+            return *bars, np.full(shapes[0].shape, np.vdot(k_bar, in_shape))
 
         return k, pullback
+
+
+# The distances r in ranges, and a map from the adjoint of k and -r k'(r) to those of the ranges
+Distances = tuple[Array, Callable[[Array, Array], Arrays]]
+
+
+def _scaled(pairs: Pairs, columns: Axes, ls: Array) -> Distances:
+    if ls.size == 1:
+        r = pairs.distance(columns) * (1 / ls.item())
+        return r, lambda k_bar, slope: (np.vdot(k_bar, slope) / ls,)
+    shares = [(pairs.distance((c,)) / s) ** 2 for c, s in zip(columns, ls, strict=True)]
+    r2 = reduce(np.add, shares)
+
+    def pullback(k_bar: Array, slope: Array) -> Arrays:
+        weight = k_bar * slope / np.where(r2 > 0, r2, 1)
+        return (np.array([np.vdot(weight, share) for share in shares]) / ls,)
+
+    return np.sqrt(r2), pullback
+
+
+def _rotated(pairs: Pairs, columns: Axes, ls: Array, stretch: Array) -> Distances:
+    (x, y), B = map(pairs.lag, columns), unstretching(stretch) / ls.item()
+    r2 = (B[0, 0] * x + B[0, 1] * y) ** 2 + (B[1, 0] * x + B[1, 1] * y) ** 2
+
+    def pullback(k_bar: Array, slope: Array) -> Arrays:
+        # ls^2 r^2 = lag' expm(-M) lag, and k falls by `slope` with log r.
+        weight = k_bar * slope / np.where(r2 > 0, r2, 1)
+        along = weight * x
+        moments = np.array([np.vdot(along, x), np.vdot(weight * y, y), 2 * np.vdot(along, y)])
+        return np.vdot(k_bar, slope) / ls, moments @ ellipse(-stretch)[1] / (2 * ls.item() ** 2)
+
+    return np.sqrt(r2), pullback
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Triangular meshes in the plane."""
+"""Triangular meshes: in the plane, on the globe, and cut by a barrier."""

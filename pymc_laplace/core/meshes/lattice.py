@@ -66,7 +66,7 @@ def lattice_mesh(sites: Array, side: float | None) -> Mesh:
         area = max(hull.area, hull.diameter**2 / 40)
         side = float(np.sqrt(area / HEIGHT / np.clip(len(sites) / 2, *NODES)))
     box = np.prod(2 * hull.reach[[0, 12]] / side + 4)
-    band = _band(hull.diameter / side)
+    band = band_width(hull.diameter / side)
     nodes = (hull.area / side + 6 * band * hull.diameter) / side / HEIGHT
     require_memory(
         max(NODE_BYTES * nodes, 200 * box),
@@ -82,7 +82,8 @@ def lattice_mesh(sites: Array, side: float | None) -> Mesh:
     return Mesh(centre + side * points, triangles)
 
 
-def _band(diameter: float) -> float:
+def band_width(diameter: float) -> float:
+    """In sides, around sites that span this many."""
     return max(LEAST_BAND, BAND_GROWTH * np.sqrt(diameter))
 
 
@@ -102,7 +103,7 @@ def _lattices_around(sites: Array, most: float) -> list[Array] | None:
     """
     tree = KDTree(_thinned(sites))
     diameter = float(np.linalg.norm(np.ptp(sites, axis=0)))
-    band = min(_band(diameter), WIDEST_BAND)
+    band = min(band_width(diameter), WIDEST_BAND)
     step = 2 ** max(int(np.ceil(np.log2(WIDE_MARGIN * diameter / (2 * band)))), 0)
     radius = int((diameter / step + 2 * band) / HEIGHT) + 2
     u, v = np.mgrid[-2 * radius : 2 * radius + 1, -radius : radius + 1].reshape(2, -1)

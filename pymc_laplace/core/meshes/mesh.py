@@ -1,6 +1,7 @@
 """A mesh: its checks, its finite elements, and the triangle of any point."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,8 +24,12 @@ class Mesh:
     Its triangles have their usual shape once each axis is divided by `stretch`.
     """
 
+    even = 1.01  # the most by which the finest triangles of a mesh that we make differ in size
+    barrier: Any = None
+    triangles: Array
+
     def __init__(self, vertices: Array, triangles: Array, stretch: Array | None = None) -> None:
-        self.stretch = np.ones(2) if stretch is None else stretch
+        self.stretch = np.ones(vertices.shape[1]) if stretch is None else stretch
         check_finite(vertices, "vertices")
         refuse_rows(
             (triangles < 0) | (triangles >= len(vertices)),
@@ -37,9 +42,10 @@ class Mesh:
         corners = self.vertices[self.triangles]
         self._starts = corners[:, [1, 2, 0]]
         self.sides = corners[:, [2, 0, 1]] - self._starts  # each faces its corner
-        self.signed_area = _cross(self.sides[:, 0], self.sides[:, 1]) / 2
+        self.signed_area = self._signed_areas()
+        self.area = np.abs(self.signed_area)
         self.longest = np.linalg.norm(self.sides / self.stretch, axis=2).max(axis=1)
-        flat = ~(np.abs(self.signed_area) > 1e-10 * self.longest**2)
+        flat = ~(self.area > 1e-10 * self.longest**2)
         refuse_rows(flat, triangles, "`triangles` holds some without area", "Drop those rows.")
         # Once all turn the same way, two triangles pass their common edge in opposite directions.
         tail = np.where(self.signed_area[:, None] > 0, self.triangles, self.triangles[:, ::-1])
@@ -54,20 +60,26 @@ class Mesh:
         outer = ~np.isin(head * n + tail, tail * n + head)
         self.boundary = self.vertices[np.column_stack([tail[outer], head[outer]])]
 
+    def _signed_areas(self) -> Array:
+        return _cross(self.sides[:, 0], self.sides[:, 1]) / 2
+
     @cached_property
     def mass(self) -> Array:
         """The lumped mass matrix: a third of the area around each vertex."""
-        return np.bincount(self.triangles.ravel(), np.repeat(np.abs(self.signed_area) / 3, 3))
+        return np.bincount(self.triangles.ravel(), np.repeat(self.area / 3, 3))
 
     @cached_property
     def stiffness(self) -> list[sparse.csr_array]:
-        """For each axis, the integrals of products of the basis functions' slopes along it."""
+        """The integrals of products of the basis functions' slopes: xx, yy, and xy + yx."""
+        x, y = self.sides[:, :, 1], -self.sides[:, :, 0]
+        xx, yy, xy = (a[:, :, None] * b[:, None] for a, b in ((x, x), (y, y), (x, y)))
+        return [self._assembled(products) for products in (xx, yy, xy + xy.swapaxes(1, 2))]
+
+    def _assembled(self, products: Array) -> sparse.csr_array:
+        """From those of each triangle's sides. A slope is a side, turned, over twice the area."""
         i, j = np.repeat(self.triangles, 3, axis=1).ravel(), np.tile(self.triangles, 3).ravel()
-        scale = 4 * np.abs(self.signed_area)[:, None, None]
-        return [
-            sparse.csr_array(((across[:, :, None] * across[:, None] / scale).ravel(), (i, j)))
-            for across in (self.sides[:, :, 1], self.sides[:, :, 0])
-        ]
+        scale = self.area / (2 * self.signed_area) ** 2
+        return sparse.csr_array(((products * scale[:, None, None]).ravel(), (i, j)))
 
     @cached_property
     def _centres(self) -> KDTree:
@@ -77,6 +89,10 @@ class Mesh:
         """Of each point in each triangle of its row."""
         offset = points[:, None, None] - self._starts[triangle]
         return _cross(self.sides[triangle], offset) / (2 * self.signed_area[triangle, None])
+
+    def weights(self, points: Array, triangle: Array) -> Array:
+        """Of the corners of each point's triangle."""
+        return self._barycentric(points, triangle[:, None])[:, 0]
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The triangle of each point, and the weights of its corners."""
@@ -92,20 +108,24 @@ class Mesh:
                 inside = candidates[best].min(axis=1) >= -ON_EDGE
                 triangle[batch], weights[batch] = np.where(inside, near[best], -1), candidates[best]
                 if count == total and not inside.all():
-                    x, y = points[batch[~inside][0]]
+                    point = ", ".join(f"{x:.8g}" for x in points[batch[~inside][0]])
                     raise ValueError(
-                        f"The point ({x:.8g}, {y:.8g}) lies outside the mesh. Check its unit and "
+                        f"The point ({point}) lies outside the mesh. Check its unit and "
                         "the order of its columns, or fit with a mesh that covers it, as "
                         "pml.SPDE().covering(points) makes."
                     )
             count = min(8 * count, total)
         return triangle, weights
 
-    def margins(self, points: Array, scales: Array) -> Array:
-        """The distance of each point from the boundary, with each axis divided by its scale."""
-        start, along = self.boundary[:, 0] / scales, np.diff(self.boundary, axis=1)[:, 0] / scales
+    def margins(self, points: Array, scales: Array, axes: Array | None = None) -> Array:
+        """The distance of each point from the boundary, with each axis divided by its scale.
+
+        The columns of `axes` are those axes, if they are not the coordinates.
+        """
+        metric = (np.eye(2) if axes is None else axes) / scales
+        start, along = self.boundary[:, 0] @ metric, np.diff(self.boundary, axis=1)[:, 0] @ metric
         margins = []
-        for batch in np.array_split(points / scales, len(points) * len(start) // CANDIDATES + 1):
+        for batch in np.array_split(points @ metric, len(points) * len(start) // CANDIDATES + 1):
             offset = batch[:, None] - start
             t = ((offset * along).sum(axis=2) / (along**2).sum(axis=1)).clip(0, 1)
             margins.append(np.linalg.norm(offset - t[:, :, None] * along, axis=2).min(axis=1))

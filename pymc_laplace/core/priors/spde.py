@@ -1,15 +1,16 @@
 """A Matérn field with nu = 1, as linear elements on a mesh (Lindgren, Rue and Lindström 2011).
 
-With the lumped mass matrix C, the stiffness G_k along each axis, and a_k = ls_k^2 / 2,
+With the lumped mass matrix C, and the H and v of `operators`,
 
-    H = C + a_0 G_0 + a_1 G_1,      Q = H inv(C) H / (4 pi sqrt(a_0 a_1))
+    Q = H inv(C) H / v
 
 is the precision of the vertices at a marginal variance of one. The nugget is a second variable.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -21,10 +22,12 @@ from pymc_laplace.core.factors.base import Analysis, analyse
 from pymc_laplace.core.indexing import distinct_rows
 from pymc_laplace.core.kernels.metric import Metric
 from pymc_laplace.core.kernels.tree import Kernel
+from pymc_laplace.core.meshes.lattice import mesh_around, nodes_around
 from pymc_laplace.core.meshes.mesh import Mesh
 from pymc_laplace.core.priors.approximation import Approximation
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, places_of
 from pymc_laplace.core.priors.field import SparseField
+from pymc_laplace.core.priors.operators import Operator, OperatorWeights
 from pymc_laplace.core.priors.vecchia import VecchiaField
 from pymc_laplace.core.roots import Root
 from pymc_laplace.core.types import Array, Arrays
@@ -34,7 +37,6 @@ LONGEST_SIDE, LEAST_MARGIN = 1 / 3, 1 / 2
 SPECTRAL = 800  # up to this many nodes, one set of eigenvalues costs less than a fit's factors
 SAMPLE = 5000  # of the sites, by which a mesh is judged
 ANCHORS = 30  # the vertices from which a place beyond the fine triangles is kriged
-_PRODUCTS = np.array(list(combinations_with_replacement(range(3), 2))).T
 
 
 def _on_pattern(
@@ -51,6 +53,7 @@ class MeshField(SparseField):
 
     mesh: Mesh
     approximate = True
+    cuts = np.array([[1, 0, 0.87, 0.87], [0, 1, 0.5, -0.5]])  # directions, for nested dissection
     refined_sides: tuple[float, ...] = ()  # along each axis, unless it has the declared mesh
     _last: tuple[Array, Array, Array, Array] | None = None
 
@@ -62,9 +65,24 @@ class MeshField(SparseField):
         has_nugget: bool,
         mesh: Mesh,
         metric: Metric,
+        operator: Operator,
     ) -> None:
         super().__init__(kernel, sites, active, has_nugget, metric)
-        self.mesh, self.singular = mesh, not has_nugget
+        self.mesh, self.operator, self.singular = mesh, operator, not has_nugget
+
+    def mesh_around(self, sides: Array) -> Mesh:
+        """One of its own kind, with these sides near the sites."""
+        return mesh_around(self.sites, sides)
+
+    def nodes_around(self, sides: Array, most: float) -> float:
+        """Of that mesh, or infinity if they are over `most`."""
+        return nodes_around(self.sites, sides, most)
+
+    def refined(self, sides: tuple[float, ...]) -> MeshField:
+        given = self.kernel, self.sites, self.active, self.has_nugget
+        field = type(self)(*given, self.mesh_around(np.array(sides)), self.metric, self.operator)
+        field.refined_sides = sides
+        return field
 
     @property
     def nodes(self) -> int:
@@ -91,11 +109,12 @@ class MeshField(SparseField):
     def _terms(self) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
         """Those of H, and those of H inv(C) H."""
         mesh, inverse = self.mesh, sparse.diags_array(1 / self.mesh.mass)
-        terms = [sparse.diags_array(mesh.mass), *mesh.stiffness]
+        terms = [sparse.diags_array(mesh.mass), *self.operator.stiffness(mesh)]
         ring = mesh.stiffness[0].copy()
         ring.data[:] = 1
-        products = [terms[k] @ inverse @ terms[m] for k, m in _PRODUCTS.T]
-        both = [(P + P.T) / (1 + (k == m)) for P, k, m in zip(products, *_PRODUCTS, strict=True)]
+        pairs = list(zip(*np.triu_indices(len(terms)), strict=True))
+        products = [terms[k] @ inverse @ terms[m] for k, m in pairs]
+        both = [(P + P.T) / (1 + (k == m)) for P, (k, m) in zip(products, pairs, strict=True)]
         return _on_pattern(ring, terms), _on_pattern(ring @ ring, both)
 
     @cached_property
@@ -109,8 +128,8 @@ class MeshField(SparseField):
 
     @property
     def coordinates(self) -> Array:
-        turned = self.mesh.vertices @ [[1, 0, 0.87, 0.87], [0, 1, 0.5, -0.5]]  # four ways to cut
-        return np.vstack([turned, np.full((self.variables - self.nodes, 4), np.nan)])
+        unknown = np.full((self.variables - self.nodes, self.cuts.shape[1]), np.nan)
+        return np.vstack([self.mesh.vertices @ self.cuts, unknown])
 
     @cached_property
     def resolution(self) -> float:  # type: ignore[override]
@@ -118,42 +137,53 @@ class MeshField(SparseField):
 
     @cached_property
     def _spectrum(self) -> Array:
-        root = self.mesh.mass**-0.5
-        G = sum(G_k.toarray() for G_k in self.mesh.stiffness)
-        return np.linalg.eigvalsh(root[:, None] * G * root).clip(0)
+        root, (G,) = self.mesh.mass**-0.5, self.operator.stiffness(self.mesh)
+        return np.linalg.eigvalsh(root[:, None] * G.toarray() * root).clip(0)
 
-    def _logdet(self, a: Array) -> tuple[float, Callable[[], Array]]:
-        """Of inv(C) H, and its slopes in log a. If those are tied, it shares their sum out."""
-        if a.size == 1 and self.nodes <= SPECTRAL:
-            x = a * self._spectrum
-            return np.log1p(x).sum(), lambda: np.full(2, (x / (1 + x)).sum() / 2)
-        (rows, cols, terms), a = self._terms[0], np.append(1, a * np.ones(2))
-        factor = self._analysis.factor(a @ terms)
+    def _logdet(self, w: Array) -> tuple[float, Callable[[], Array]]:
+        """Of inv(C) H, and its slopes in w."""
+        if len(w) == 2 and self.nodes <= SPECTRAL:
+            x = w[0] + w[1] * self._spectrum
+            return np.log(x).sum(), lambda: np.array([(1 / x).sum(), (self._spectrum / x).sum()])
+        rows, cols, terms = self._terms[0]
+        factor = self._analysis.factor(w @ terms)
         logdet = factor.logdet - np.log(self.mesh.mass).sum()
-        return logdet, lambda: (a * (terms @ (factor.inverse() * (2 - (rows == cols)))))[1:]
+        return logdet, lambda: terms @ (factor.inverse() * (2 - (rows == cols)))
+
+    def _weights(self, params: Arrays) -> OperatorWeights:
+        if not params[2].min() > 0:
+            raise NumericalError("a kernel's parameter is not positive")
+        return self.operator.weights(params[2:])
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, ...]:
+        """Of the terms of H, one for each term of Q."""
+        return np.triu_indices(len(self._terms[0][2]))
+
+    def _entries_of_precision(self, weights: OperatorWeights) -> Array:
+        (k, m), w = self._pairs, weights.w
+        smooth = (w[k] * w[m] / weights.v) @ self._terms[1][2]
+        return np.append(smooth, np.ones(self.variables - self.nodes))
 
     def precision(self, params: Arrays) -> Precision:
-        (rows, cols, products), ls, n = self._terms[1], params[2] * np.ones(2), self.nodes
-        if not ls.min() > 0:
-            raise NumericalError("a kernel's parameter is not positive")
-        scale, (logdet, slopes) = 1 / (2 * np.pi * ls.prod()), self._logdet(params[2] ** 2 / 2)
-        weights = scale * np.append(1, ls**2 / 2)[_PRODUCTS].prod(axis=0)
+        (rows, cols, products), weights = self._terms[1], self._weights(params)
+        (k, m), w, (logdet, slopes) = self._pairs, weights.w, self._logdet(weights.w)
 
         def pullback(loading_bar: Array, Q_bar: Array, logdet_bar: float) -> Arrays:
-            # Each adjoint here is in the logarithm.
-            bar = weights * (products @ (Q_bar[: len(rows)] * (2 - (rows == cols))))
-            a_bar = np.bincount(_PRODUCTS.ravel(), np.tile(bar, 2))[1:] + 2 * logdet_bar * slopes()
-            ls_bar = (2 * a_bar - bar.sum() - n * logdet_bar) / ls
+            bar = products @ (Q_bar[: len(rows)] * (2 - (rows == cols))) / weights.v
+            w_bar = np.bincount(k, bar * w[m]) + np.bincount(m, bar * w[k])
+            log_v_bar = -bar @ (w[k] * w[m]) - self.nodes * logdet_bar
+            kernel_bar = weights.pullback(w_bar + 2 * logdet_bar * slopes(), log_v_bar)
             sigma_bar = np.einsum("ij,ij", loading_bar[:, :3], self.located[1])
-            return sigma_bar, loading_bar[:, 3:].sum(), ls_bar.reshape(params[2].size, -1).sum(1)
+            return sigma_bar, loading_bar[:, 3:].sum(), *kernel_bar
 
-        Q = np.append(weights @ products, np.ones(self.variables - n))
-        return Precision(Q, 2 * logdet + np.log(scale * self.mesh.mass).sum(), pullback)
+        total = 2 * logdet + np.log(self.mesh.mass / weights.v).sum()
+        return Precision(self._entries_of_precision(weights), total, pullback)
 
     @cached_property
     def _fine(self) -> Array:
         """The smallest triangles of a lattice, among which all the sites lie."""
-        return self.mesh.longest < 1.01 * self.mesh.longest.min()
+        return self.mesh.longest < self.mesh.even * self.mesh.longest.min()
 
     @cached_property
     def _anchors(self) -> tuple[VecchiaField, Array, KDTree]:
@@ -165,23 +195,24 @@ class MeshField(SparseField):
         return field, vertex[np.argsort(field.index[:, 0])], KDTree(points / self.mesh.stretch)
 
     def _placed(self, places: Array) -> tuple[Array, Array, Array]:
-        """Each one's vertices and their weights, and which lie beyond the fine triangles."""
+        """Each one's triangle and its corners' weights, and which lie beyond the fine triangles."""
         # The error of the estimates asks for the same places at many parameters.
         if (last := self._last) is not None and np.array_equal(last[0], places):
             return last[1:]
         beyond, mesh = np.zeros(len(places), bool), self.mesh
-        if self.extrapolates:
+        if kriges := self.extrapolates and self.stationary:
             beyond = self._anchors[2].query(places / mesh.stretch)[0] > mesh.longest.min()
         triangle, weights = np.zeros(len(places), np.intp), np.zeros((len(places), 3))
         triangle[~beyond], weights[~beyond] = mesh.locate(places[~beyond])
-        if self.extrapolates:
+        if kriges:
             beyond |= ~self._fine[triangle]
-        self._last = last = places.copy(), mesh.triangles[triangle], weights, beyond
+        self._last = last = places.copy(), triangle, weights, beyond
         return last[1:]
 
     def smooth(self, params: Arrays, places: Array) -> Extension:
         """Large triangles lose the field's variance, so there the kernel extends the fine ones."""
-        index, weights, beyond = self._placed(places)
+        triangle, weights, beyond = self._placed(places)
+        index = self.mesh.triangles[triangle]
         if not beyond.any():
             return Extension(index, params[0] * weights)
         field, vertex, _ = self._anchors
@@ -213,7 +244,8 @@ class MeshField(SparseField):
     @property
     def sides(self) -> tuple[float, ...]:
         """The usual length of an edge near the sites, along each axis."""
-        return self.refined_sides or (float(np.median(np.linalg.norm(self._edges, axis=2))),) * 2
+        usual = float(np.median(np.linalg.norm(self._edges, axis=2)))
+        return self.refined_sides or (usual,) * self.sites.shape[1]
 
     @cached_property
     def _edges(self) -> Array:
@@ -244,12 +276,13 @@ class MeshField(SparseField):
         return None if self.resolves(params) else next(self.accuracy_warnings(params))
 
     def resolves(self, params: Arrays) -> bool:
-        in_ranges = np.linalg.norm(self._edges / (2 * params[2]), axis=2)
+        along = self._edges @ self.operator.axes(params[2:], self.sites.shape[1])
+        in_ranges = np.linalg.norm(along / (2 * self.operator.ranges(params[2:])), axis=2)
         return bool(np.median(in_ranges) <= LONGEST_SIDE)
 
     def accuracy_warnings(self, params: Arrays) -> Iterator[Finding]:
-        ranges, sample = 2 * np.broadcast_to(params[2], 2), self._sample
-        lengths = " by ".join(f"{r:.3g}" for r in 2 * params[2].ravel())
+        ranges = 2 * self.operator.ranges(params[2:])
+        lengths = " by ".join(f"{r:.3g}" for r in ranges)
         fitted = f"the fitted range, 2 ls, is {lengths}"
         if not self.resolves(params):
             yield Finding(
@@ -260,8 +293,12 @@ class MeshField(SparseField):
                 f"Use pml.SPDE(cutoff={ranges.min() / 8:.2g}). Under pml.fit and pml.sample, "
                 "pml.SPDE() refines itself.",
             )
-        margin = np.quantile(self.mesh.margins(self.sites[sample], ranges), 0.05)
-        if margin < LEAST_MARGIN:
+        if not len(self.mesh.boundary):
+            return
+        margins = self.mesh.margins(
+            self.sites[self._sample], ranges, self.operator.axes(params[2:], 2)
+        )
+        if (margin := np.quantile(margins, 0.05)) < LEAST_MARGIN:
             yield Finding(
                 "approximation",
                 f"The margin of the mesh is too narrow: some sites lie within {margin:.2g} ranges "

@@ -55,14 +55,14 @@ class VecchiaField(SparseField):
 
     def misfit(self, params: Arrays) -> Finding | None:
         steps = self.metric.following(self.kernel, params[2:]).steps
-        if np.ptp(steps - self.metric.steps) < 2 or self.complete:
+        if self.metric.distance(steps) < 2 or self.complete:
             return None
         return Finding(
             "approximation",
             "Vecchia's neighbours suit other ranges than the sampler visits, so the field is less "
             "accurate than it could be. A sampler keeps one set of neighbours.",
-            "Choose them by the ranges of a fit, with pml.Vecchia(ls=...), which takes one for "
-            "each column.",
+            "Use pml.sample, or choose them by the ranges of a fit, with pml.Vecchia(ls=...), "
+            "which takes one for each column.",
         )
 
     @cached_property
@@ -70,7 +70,7 @@ class VecchiaField(SparseField):
         """The points of the smooth part in max-min order, and the point of each site."""
         from pymc_laplace.core.priors.neighbors import maxmin_order
 
-        scaled = self.sites / self.metric.scales
+        scaled = self.metric.scaled(self.sites)
         close = KDTree(scaled).query_pairs(self._reach, output_type="ndarray")
         cluster = components(self.size, close[:, 0], close[:, 1])
         # Sorted first, so that ties do not depend on the order of the rows.
@@ -82,9 +82,9 @@ class VecchiaField(SparseField):
         heads = np.concatenate([part[maxmin_order(scaled[part])] for part in parts])
         return self.sites[heads], np.argsort(cluster[heads])[cluster]
 
-    @property
+    @cached_property
     def _reach(self) -> float:
-        return COINCIDENT * float((np.ptp(self.sites, axis=0) / self.metric.scales).max())
+        return COINCIDENT * float(np.ptp(self.metric.scaled(self.sites), axis=0).max())
 
     @property
     def points(self) -> Array:
@@ -95,7 +95,7 @@ class VecchiaField(SparseField):
         from pymc_laplace.core.priors.neighbors import earlier_neighbors
 
         count = max(min(self.count, len(self.points) - 1), 1)
-        scaled = self.points / self.metric.scales
+        scaled = self.metric.scaled(self.points)
         nearest = earlier_neighbors(scaled, count)
         first = self._surroundings.observed
         if self.extrapolates and first < len(scaled):
@@ -109,7 +109,7 @@ class VecchiaField(SparseField):
         from pymc_laplace.core.priors.surroundings import Surroundings
 
         observed = len(np.unique(self._ordered[1][self.active]))
-        return Surroundings(self.points / self.metric.scales, observed)
+        return Surroundings(self.metric.scaled(self.points), observed)
 
     @property
     def nodes(self) -> int:
@@ -174,12 +174,12 @@ class VecchiaField(SparseField):
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.points / self.metric.scales)
+        return KDTree(self.metric.scaled(self.points))
 
     def smooth(self, params: Arrays, places: Array) -> Extension:
         from pymc_laplace.core.priors.regressions import regress
 
-        sigma, rows, scaled = params[0], len(places), places / self.metric.scales
+        sigma, rows, scaled = params[0], len(places), self.metric.scaled(places)
         count = self.nodes if self.complete else self.count  # an exact field predicts exactly
         distance, index = self._tree.query(scaled, k=list(range(1, count + 1)))
         if self.extrapolates:

@@ -237,6 +237,10 @@ class Search:
         vanished_entries = coordinates.single[at_edge[: coordinates.count]]
         for signs in _mirrored_columns(problem.graph, vanished_entries):
             yield "a mirrored correlation", np.where(self.free, signs * z, z)
+        for stretch in problem.starts.stretches:
+            if stretch.entries[vanished_entries].any():
+                for turned in stretch.turned(z, problem.starts.reference):
+                    yield "an angle past its bound", np.where(self.free, turned, z)
         if at_edge.any():
             yield from self._other_correlations(z, vanished_entries)
         if at_edge.any() and small and coordinates.count > 1:

@@ -13,6 +13,7 @@ from pymc_laplace.estimating.starts.axes import find_axes
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.links import Links
 from pymc_laplace.estimating.starts.slopes import whitened
+from pymc_laplace.estimating.starts.stretches import find_stretches
 from pymc_laplace.model.scales import Scales
 
 
@@ -22,6 +23,7 @@ class Starts:
         self.links = Links(scales, glm)
         self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
         self.axes = list(find_axes(scales, glm, self.log_targets))
+        self.stretches = find_stretches(scales)
 
     def _target(self, i: int) -> float:
         size = self.scales.sizes[i]
@@ -76,6 +78,8 @@ class Starts:
         """
         if any(int(lag) % 2 for *_, lag in self.links.rhos):  # an even lag hides the sign
             yield "a negative correlation", self.links.start(self.reference, -1)
+        for stretch in self.stretches:
+            yield from (("a field in bands", z) for z in stretch.directions(self.reference))
         sizes = self.scales.sizes
         shapes = [j for j, size in enumerate(sizes) if size.role.kind in SHAPES]
         noise = {

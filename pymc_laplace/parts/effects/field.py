@@ -3,12 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import pymc as pm
 from pymc.gp.cov import BaseCovariance
 
-from pymc_laplace.core.kernels.tree import Constant
 from pymc_laplace.core.limits import limits
 from pymc_laplace.core.priors.field import find_sites
 from pymc_laplace.core.types import Array
@@ -16,9 +13,10 @@ from pymc_laplace.declaring.effect import DeclaredEffect
 from pymc_laplace.declaring.effect_form import Labels
 from pymc_laplace.declaring.effect_readers import FormulaEffect, Term
 from pymc_laplace.parts.effects.field_form import FieldForm
+from pymc_laplace.parts.effects.field_parameters import declare_nu, declare_range
 from pymc_laplace.parts.effects.spde import SPDE, on_mesh
 from pymc_laplace.parts.effects.vecchia import Vecchia, by_neighbors
-from pymc_laplace.parts.kernels.globe import placed_kernel
+from pymc_laplace.parts.kernels.globe import Flatness, placed_kernel
 from pymc_laplace.parts.kernels.radial import Matern
 from pymc_laplace.tables import inputs
 from pymc_laplace.tables.labels import axis_labels, column_names, in_column_order
@@ -52,7 +50,7 @@ class Field(DeclaredEffect):
         The standard deviation of an independent effect for each site.
     approx
         `Vecchia(neighbors)` for many sites. It takes stationary kernels, their sums and products.
-        `SPDE()` for very many rows in the plane, and under `Replicated` or `SpaceTime`.
+        `SPDE()` for very many rows, for a barrier, and under `Replicated` or `SpaceTime`.
     crs
         What the coordinates are, unless they are shapes that know it: a code such as 4326, or
         `"planar"` for numbers as they stand. Longitude and latitude give distances in km. Shapes
@@ -93,12 +91,10 @@ class Field(DeclaredEffect):
         if not isinstance(approx, Vecchia | SPDE | None):
             raise TypeError(f"`approx` must be pml.Vecchia(), pml.SPDE() or None, not {approx!r}.")
         names = column_names(coords)
-        flat = isinstance(approx, SPDE) or getattr(approx, "ls", None) is not None
-        points, width, kernel, params, system = placed_kernel(coords, cov, crs, flat)
-        if system and system.geographic and getattr(approx, "vertices", None) is not None:
-            raise ValueError("For a mesh of your own, project both it and the sites.")
+        placed = placed_kernel(coords, cov, crs, _flatness(approx))
+        points, width, kernel, params, system = placed
         for k, role in enumerate(kernel.roles):
-            if names and params[k].ndim:
+            if names and params[k].ndim and role.kind != "stretch":
                 given = axis_labels(params[k], params[k].ndim - 1) or ()
                 wanted = [names[c] for c in role.columns] or [n for n in names if n in given]
                 params[k] = in_column_order(params[k], given, tuple(wanted), f"`{role.name}`")
@@ -110,25 +106,41 @@ class Field(DeclaredEffect):
         tau = inputs.scalar_tensor(0 if nugget is None else nugget, "nugget")
         params = [inputs.scalar_tensor(sigma, "sigma"), tau, *params]
         if isinstance(approx, SPDE):
-            kernel = kernel if width == 2 else Constant()
-            form, mesh, params = on_mesh(approx, kernel, params, form.has_nugget, names)
+            form, mesh, params = on_mesh(approx, placed, params, form.has_nugget, names)
             data |= mesh
         labels = Labels(columns=names, system=system)
-        if crs is None and system and system.geographic and getattr(cov, "input_dim", 2) == 2:
+        degrees = system and system.geographic and getattr(cov, "input_dim", 2) == 2
+        if crs is None and degrees and _in_format_1(approx):
             in_degrees = Field(coords, cov, sigma, nugget, approx, crs=PLANAR)._effect
             labels = replace(labels, legacy=(in_degrees.form, in_degrees.inputs))
         named = dict(zip(form.parameter_names, params, strict=True))
         super().__init__(form, data, named, labels, coords=coords)
 
 
+def _flatness(approx: Vecchia | SPDE | None) -> Flatness:
+    if isinstance(approx, SPDE):
+        return (
+            "no" if approx.vertices is not None and approx.vertices.shape[1] == 3 else "if possible"
+        )
+    return "no" if getattr(approx, "ls", None) is None else "yes"
+
+
+def _in_format_1(approx: Vecchia | SPDE | None) -> bool:
+    """Whether the release that wrote it took this approximation on shapes in degrees."""
+    return not isinstance(approx, SPDE) or (approx.vertices is None and approx.barrier is None)
+
+
 @FormulaEffect("field", "field(x, y)", "coordinates")
 def _field_term(
     term: Term,
     *,
-    nu: float = 1,
+    nu: float | str = 1,
     approx: str | Vecchia | SPDE | None = "auto",
     nugget: bool = False,
     crs: Any = None,
+    anisotropy: bool = False,
+    barrier: Any = None,
+    range: str | None = None,
 ) -> Field:
     coords = inputs.matrix(term.places, "coords")
     if crs is None and term.computed:
@@ -138,16 +150,22 @@ def _field_term(
         if coords.shape[1] > 2:
             raise ValueError("A field on the globe takes a longitude and a latitude alone.")
         sites = (system.flattened(coords) or system).positions(coords)
-    width = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
     sigma = term.sd()
-    ls = term.parameter("ls", pm.LogNormal, np.log(width / 10), 1.2)
+    ls, stretch = declare_range(term, sites, anisotropy, range)
+    smoothness = declare_nu(term, nu)
     tau = term.sd(name="nugget") if nugget else None
+    if barrier is not None:
+        approx = SPDE() if approx in ("auto", "mesh") else approx
+        if not isinstance(approx, SPDE):
+            raise ValueError(f"A barrier needs a mesh, so leave out approx={approx!r}.")
+        approx = approx._with_barrier(barrier)
     if isinstance(approx, str):
         approx = _named_approximation(approx, sites, nu, term)
-    return Field(term.places, Matern(coords.shape[1], ls, nu), sigma, tau, approx, crs=crs)
+    cov = Matern(coords.shape[1], ls, smoothness, stretch=stretch)
+    return Field(term.places, cov, sigma, tau, approx, crs=crs)
 
 
-def _named_approximation(name: str, sites: Array, nu: float, term: Term) -> Vecchia | SPDE | None:
+def _named_approximation(name: str, sites: Array, nu: Any, term: Term) -> Vecchia | SPDE | None:
     if name not in APPROXIMATIONS:
         raise ValueError(f"`approx` must be one of {list(APPROXIMATIONS)}, not {name!r}.")
     if name != "auto" or term.priors.legacy:
@@ -156,7 +174,7 @@ def _named_approximation(name: str, sites: Array, nu: float, term: Term) -> Vecc
     return by_size(sites, nu, len(pd.concat(keys, axis=1).drop_duplicates()) if keys else 1)
 
 
-def by_size(sites: Array, nu: float, copies: int) -> Vecchia | SPDE | None:
+def by_size(sites: Array, nu: Any, copies: int) -> Vecchia | SPDE | None:
     """For a Matérn field at the coordinates of all rows, with this many times by groups.
 
     None stands for the exact field.

@@ -3,23 +3,21 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_laplace.core.designs import Design
 from pymc_laplace.core.effects import Structure
 from pymc_laplace.core.kernels.tree import Kernel
-from pymc_laplace.core.limits import limits
 from pymc_laplace.core.priors.approximation import EXACT
 from pymc_laplace.core.priors.base import Prior
 from pymc_laplace.core.priors.field import ExactField, FieldPrior, find_sites
-from pymc_laplace.core.priors.spde import MeshField
 from pymc_laplace.core.priors.vecchia import RIDGE, VecchiaField
 from pymc_laplace.core.roles import MINOR, NOT_NEGATIVE, Role
 from pymc_laplace.core.types import Array, Columns
 from pymc_laplace.declaring.effect_form import SIGMA, EffectForm, Labels, Location
 from pymc_laplace.declaring.explicit import JITTER, Colouring, Declarer, least_squares
+from pymc_laplace.parts.effects.explicit_mesh import on_vertices
 from pymc_laplace.parts.effects.markov import Regressions
 from pymc_laplace.parts.kernels.explicit import PointPairs, covariance
 from pymc_laplace.tables.coordinates import new_coordinates
@@ -74,7 +72,7 @@ class FieldForm(EffectForm):
             return Colouring.of(_covariance(prior, params), prior.size)
         if _kind(prior) == "vecchia":
             return _whitened_vecchia(prior, params)
-        return _on_vertices(prior, params)
+        return on_vertices(prior, *_divided(params))
 
 
 def _numbered(name: str, coords: Array) -> dict[str, Array]:
@@ -126,30 +124,3 @@ def _explicit_vecchia(prior: VecchiaField, params: Columns, declare: Declarer) -
     if prior.has_nugget:
         return declare.independent(smooth[point], nugget, declare.noise)
     return declare.named(smooth[point])
-
-
-def _on_vertices(prior: MeshField, params: Columns) -> Colouring:
-    """The vertices are sqrt(2 pi ls_0 ls_1) inv(H) sqrt(C) z."""
-    if (n := prior.nodes) > limits.exact_sites:
-        raise ValueError(
-            f"An explicit SPDE field needs a dense matrix of {n:,} vertices. Use a coarser "
-            f"mesh, or raise pml.limits.exact_sites (now {limits.exact_sites:,})."
-        )
-    (sigma, nugget, (ls,)), root = _divided(params), prior.mesh.mass[:, None] ** -0.5
-    G = [root * stiffness.toarray() * root.T for stiffness in prior.mesh.stiffness]
-    isotropic, ls = ls.type.shape in ((), (1,)), ls * pt.ones(2)
-    triangle, weights = prior.located
-
-    def colour(z: Any) -> Any:
-        if isotropic:
-            values, U = np.linalg.eigh(G[0] + G[1])
-            x = pt.dot(U, z[:n] / (1 + ls[0] ** 2 / 2 * values.clip(0)[:, None]))
-        else:
-            H = pt.eye(n) + (ls[0] ** 2 * G[0] + ls[1] ** 2 * G[1]) / 2
-            x = pt.linalg.solve(H, z[:n], assume_a="pos")
-        x = sigma * pt.sqrt(2 * np.pi * ls[0] * ls[1]) * x * root
-        corners = zip(prior.mesh.triangles[triangle].T, weights.T, strict=True)
-        smooth = sum(x[vertex] * weight[:, None] for vertex, weight in corners)
-        return smooth + nugget * z[n:] if prior.has_nugget else smooth
-
-    return Colouring(prior.variables, colour)

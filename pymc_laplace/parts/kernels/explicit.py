@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_laplace.core.kernels import tree
 from pymc_laplace.core.types import Array
-from pymc_laplace.parts.kernels.radial import Matern
+from pymc_laplace.parts.kernels.radial import Matern, stretching
 from pymc_laplace.parts.kernels.tracing import Traced
 from pymc_laplace.parts.kernels.translation import RADIAL
 
@@ -62,14 +62,18 @@ def covariance(kernel: tree.Kernel, params: Sequence[Any], pairs: PointPairs) ->
 
 def _radial(kernel: tree.Radial, params: Sequence[Any], lags: Array) -> Any:
     ls, distance = params[0], np.linalg.norm(lags, axis=-1)
-    if ls.type.shape in ((), (1,)):
+    if kernel.rotated:
+        turned = pt.dot(lags.reshape(-1, 2), stretching(-params[1] / 2))
+        squares = (turned**2).sum(axis=1).reshape(distance.shape) / ls.sum() ** 2
+        r = pt.sqrt(squares + (distance == 0)) * (distance > 0)
+    elif ls.type.shape in ((), (1,)):
         r = distance / ls.sum()  # the distances are constant, as a careful user would have them
     else:
         ls = ls[np.arange(lags.shape[-1]) % ls.shape[0]]  # its length may turn out to be one
         # The root has no derivative at zero.
         r = pt.sqrt(((lags / ls) ** 2).sum(axis=-1) + (distance == 0)) * (distance > 0)
     if kernel.profile == "matern":
-        return Matern(1, 1.0, kernel.nu).full_from_distance(r)
+        return Matern(1, 1.0, kernel.nu or params[-1]).full_from_distance(r)
     if kernel.profile == "rational_quadratic":
         return gp.RatQuad(1, params[1], 1.0).full_from_distance(r)
     kind = next(kind for kind, (profile, _) in RADIAL.items() if profile == kernel.profile)

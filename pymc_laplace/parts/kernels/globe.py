@@ -1,7 +1,7 @@
 """A field's kernel on its coordinates. On longitude and latitude, its distances are in km."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pytensor.graph.basic import Variable
 
@@ -13,6 +13,8 @@ from pymc_laplace.tables.coordinates import check_width, declared_coordinates
 from pymc_laplace.tables.labels import column_names
 from pymc_laplace.tables.places import FLAT_RADIUS, CoordinateSystem, coordinate_system
 
+Flatness = Literal["yes", "if possible", "no"]
+
 
 class PlacedKernel(NamedTuple):
     points: Any  # a tensor, in the unit of the kernel's distances
@@ -22,8 +24,8 @@ class PlacedKernel(NamedTuple):
     system: CoordinateSystem | None
 
 
-def placed_kernel(coords: Any, cov: Any, crs: Any, flat: bool) -> PlacedKernel:
-    """Degrees go onto the globe if the kernel allows that, and the caller needs no `flat` map."""
+def placed_kernel(coords: Any, cov: Any, crs: Any, flat: Flatness) -> PlacedKernel:
+    """Degrees go onto the globe if the kernel allows that, unless the caller wants a `flat` map."""
     points, values = declared_coordinates(coords)
     system = coordinate_system(coords, values, column_names(coords), crs)
     width, input_dim = values.shape[1], getattr(cov, "input_dim", None)
@@ -43,7 +45,7 @@ def placed_kernel(coords: Any, cov: Any, crs: Any, flat: bool) -> PlacedKernel:
 
     if width == 2 and input_dim == 3:
         return placed(system)
-    if width == 2 and not flat:
+    if width == 2 and (flat == "no" or (flat == "if possible" and not system.flattened(values))):
         kernel, params = translate(cov, values, (0, 1))
         if (lifted := _in_space(kernel, params)) is not None:
             return PlacedKernel(
@@ -59,6 +61,7 @@ def _in_space(kernel: tree.Kernel, params: list[Any]) -> tree.Kernel | None:
         return None
     for leaf in kernel.leaves():
         of_distance = isinstance(leaf, tree.Radial) and sorted(leaf.columns) == [0, 1]
+        of_distance = of_distance and not getattr(leaf, "rotated", False)
         if not (of_distance or isinstance(leaf, tree.Constant | tree.WhiteNoise)):
             return None
     return _lifted(kernel)
@@ -75,8 +78,8 @@ def _lifted(kernel: tree.Kernel) -> tree.Kernel:
 def _flat_map(system: CoordinateSystem, coords: Array) -> CoordinateSystem:
     if (flat := system.flattened(coords)) is None:
         raise ValueError(
-            "A mesh, or a kernel that tells east from north, needs a flat map, and these sites lie "
-            f"over {FLAT_RADIUS:,.0f} km from their centre. Use one range and an exact or Vecchia "
-            "field, which work on the whole globe, or project the sites yourself."
+            "A range for each direction needs a flat map, and these sites lie over "
+            f"{FLAT_RADIUS:,.0f} km from their centre. Use one range, which works on the whole "
+            "globe, or project the sites yourself."
         )
     return flat

@@ -65,11 +65,16 @@ def translate(cov: Any, coords: Array, columns: Axes) -> tuple[tree.Kernel, list
         return trace(cov, coords, columns)
     if kind is gp.Cosine and cov.n_dims > 1:
         raise ValueError("Cosine is a covariance in one dimension only. Choose it in active_dims.")
-    profile, nu = RADIAL[kind]
+    profile, usual = RADIAL[kind]
     ls = tensor(cov.ls, "ls")
     if ls.ndim > 1 or (ls.ndim and ls.type.shape[0] not in (None, 1, cov.n_dims)):
         raise ValueError(f"`ls` must be one number, or one for each of {cov.n_dims} dimensions.")
-    radial = tree.Radial(
-        profile, tuple(columns[i] for i in cov.active_dims), getattr(cov, "nu", nu)
-    )
-    return radial, [ls, scalar_tensor(cov.alpha, "alpha")] if kind is gp.RatQuad else [ls]
+    nu: Any = getattr(cov, "nu", usual)
+    stretch = getattr(cov, "stretch", None)
+    params = [ls] if stretch is None else [ls, stretch]
+    if kind is gp.RatQuad:
+        params.append(scalar_tensor(cov.alpha, "alpha"))
+    if isinstance(nu, TensorVariable):
+        params, nu = [*params, nu], None
+    active = tuple(columns[i] for i in cov.active_dims)
+    return tree.Radial(profile, active, nu, stretch is not None), params
