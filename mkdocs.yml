@@ -50,6 +50,7 @@ nav:
       - data.md
       - families.md
       - space_time.md
+      - geometry.md
       - methods.md
       - nuts.md
       - prediction.md
