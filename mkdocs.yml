@@ -53,6 +53,7 @@ nav:
       - families.md
       - predictors.md
       - space_time.md
+      - geometry.md
       - smooths.md
       - point_patterns.md
       - methods.md

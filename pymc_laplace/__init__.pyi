@@ -50,6 +50,7 @@ from .parts.families.student_t import StudentT
 from .parts.families.tweedie import Tweedie
 from .parts.families.zero_inflated import ZeroInflated
 from .parts.kernels.radial import Matern, Spherical
+from .parts.pc_priors import PCRange, PCShare
 from .results.fit import Fit
 from .results.posterior import Posterior, predict, predict_draws
 from .tables.geography import lonlat_to_km
@@ -88,6 +89,8 @@ __all__ = [
     "Normal",
     "OrderedBeta",
     "OrderedLogistic",
+    "PCRange",
+    "PCShare",
     "PointProcess",
     "Poisson",
     "Posterior",

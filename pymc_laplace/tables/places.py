@@ -51,7 +51,7 @@ class CoordinateSystem:
         lonlat = self._degrees(coords)
         if self.centre is None:
             return lonlat_to_km(*lonlat.T)
-        return self._replaced(coords, transformed(lonlat, 4326, self._flat_map))
+        return self._replaced(coords, transformed(lonlat, 4326, self.flat_map))
 
     def coordinates(self, positions: Array) -> Array:
         """The other way."""
@@ -60,7 +60,7 @@ class CoordinateSystem:
         if self.centre is None:
             lonlat, positions = km_to_lonlat(positions), positions[:, :2]
         else:
-            lonlat = transformed(positions[:, self.axes], self._flat_map, 4326)
+            lonlat = transformed(positions[:, self.axes], self.flat_map, 4326)
         east, north = transformed(lonlat, 4326, self.crs).T
         east = (east - self.middle + 180) % 360 + self.middle - 180
         return self._replaced(positions, np.column_stack([east, north]).round(9))
@@ -75,7 +75,7 @@ class CoordinateSystem:
         return replace(self, centre=(float(centre[0]), float(centre[1])))
 
     @property
-    def _flat_map(self) -> str:
+    def flat_map(self) -> str:
         assert self.centre is not None
         return "+proj=aeqd +lon_0={!r} +lat_0={!r} +datum=WGS84 +units=km".format(*self.centre)
 

@@ -33,6 +33,11 @@ def are_polygons(value: Any) -> bool:
     return given is not None and any("Polygon" in getattr(v, "geom_type", "") for v in given)
 
 
+def check_valid(polygons: Array, problem: str, remedy: str) -> None:
+    if (invalid := ~shapely().is_valid(polygons)).any():
+        refuse_rows(invalid, shapely().is_valid_reason(polygons), problem, remedy)
+
+
 def is_geographic(crs: Any) -> bool:
     from pyproj import CRS
 
@@ -48,22 +53,19 @@ class Shapes:
 
     @classmethod
     def polygons(cls, given: Any, argument: str) -> Shapes:
-        if (values := _listed(given)) is None:
+        if (values := _listed(given)) is None or not all(shapely().is_valid_input(values)):
             raise TypeError(
-                f"`{argument}` must hold polygons: one of Shapely's, a list of them, a GeoSeries "
-                f"or a GeoDataFrame. This {type(given).__name__} has none."
+                f"`{argument}` must hold at least one polygon: Shapely's, a list of them, a "
+                f"GeoSeries or a GeoDataFrame. This {type(given).__name__} has none."
             )
         kinds = np.array([shape.geom_type if shape else "nothing" for shape in values])
         remedy = "Give a line a width with its `.buffer`, and drop what is empty."
         refuse_rows(
             ~np.char.endswith(kinds, "Polygon"), kinds, f"`{argument}` needs polygons", remedy
         )
-        if (invalid := ~shapely().is_valid(values)).any():
-            reasons, remedy = (
-                shapely().is_valid_reason(values),
-                "Mend them with shapely.make_valid.",
-            )
-            refuse_rows(invalid, reasons, f"`{argument}` has invalid polygons", remedy)
+        check_valid(
+            values, f"`{argument}` has invalid polygons", "Mend them with shapely.make_valid."
+        )
         return cls(values, crs_of(given))
 
     def to_crs(self, crs: Any) -> Shapes:
