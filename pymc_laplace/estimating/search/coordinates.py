@@ -73,14 +73,14 @@ class Coordinates:
                 elif problem.starts.links.correlations[j] and 0.9 < abs(reference[j]) < 1:
                     self.unit[k] = 1 - abs(reference[j])  # its variable has no bound to show that
                 continue
-            step = np.eye(len(reference))[j]
+            step = np.eye(len(reference))[j] * problem.starts.units[j]
             with np.errstate(all="ignore"):
                 one, two = (np.log(scales.entries(reference + t * step)[0] / base) for t in (1, 2))
                 exponential = (
                     (np.abs(one) > 1e-3) & (np.abs(one) < np.inf) & (np.abs(two - 2 * one) < 1e-8)
                 )
             if (moved := np.flatnonzero(exponential & ~is_range)).size:
-                self.power[k], self.owner[k] = one[moved[0]], owners[moved[0]]
+                self.power[k], self.owner[k] = one[moved[0]] / step[j], owners[moved[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
                 if (size := scales.sizes[self.owner[k]]).role.kind in SHAPES:
                     self.least[k], self.clearance[k] = tuning.SHAPE_EDGE, tuning.SHAPE_CLEARANCE
@@ -88,6 +88,8 @@ class Coordinates:
                     self.clearance[k] = tuning.NOISE_CLEARANCE
             elif any(j == anchor for axes in problem.starts.axes for anchor, _ in axes.columns()):
                 self.power[k], self.zero[k] = 1, reference[j] - np.log(2)  # whitening hides that
+            elif problem.starts.linear[j]:
+                self.unit[k] = problem.starts.units[j]
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h

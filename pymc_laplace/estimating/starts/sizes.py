@@ -12,7 +12,8 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.axes import find_axes
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.links import Links
-from pymc_laplace.estimating.starts.slopes import whitened
+from pymc_laplace.estimating.starts.slopes import placed, whitened
+from pymc_laplace.estimating.starts.units import linear_entries, linear_units
 from pymc_laplace.model.scales import Scales
 
 
@@ -22,6 +23,7 @@ class Starts:
         self.links = Links(scales, glm)
         self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
         self.axes = list(find_axes(scales, glm, self.log_targets))
+        self.linear = linear_entries(scales, scales.graph.initial)
 
     def _target(self, i: int) -> float:
         size = self.scales.sizes[i]
@@ -52,19 +54,28 @@ class Starts:
         """A start in the middle, whose sizes set the units of the search."""
         return self.at(0.5)
 
+    @cached_property
+    def units(self) -> Array:
+        """Of each entry of z, at that start."""
+        return linear_units(self.scales, self.reference, self.linear)
+
     @property
     def generic(self) -> Array:
         """A point near that at which no two entries are alike, and no correlation is zero."""
-        return self.reference + np.linspace(0.1, 0.2, len(self.reference))
+        return self.reference + self.units * np.linspace(0.1, 0.2, len(self.reference))
 
-    def at(self, position: float) -> Array:
-        """A start with its ranges this far along their spans. Ranges of a sum are kept apart."""
-        targets, sizes, spans = self.log_targets.copy(), self.scales.sizes, self.scales.spans
+    def at(self, position: float, rise: Array | float = 0.0) -> Array:
+        """A start with its ranges this far along their spans, and this `rise` in its log-sizes.
+
+        Ranges of a sum are kept apart.
+        """
+        targets, sizes, spans = self.log_targets + rise, self.scales.sizes, self.scales.spans
         for i, span in spans.items():
             alike = list({id(sizes[j].role): j for j in spans if sizes[j].role == sizes[i].role})
             order = alike.index(id(sizes[i].role)) - (len(alike) - 1) / 2
             targets[i] = np.interp(position, [0, 1], np.log(span)) + tuning.APART * order
-        z = whitened(self.scales, self.solve(self.glm.z, targets, self.everything), targets)
+        z, left = placed(self.scales, self.glm.z, targets, self.linear)
+        z = whitened(self.scales, self.solve(z, targets, left), targets, left)
         for axes in self.axes:
             z = axes.start(z)
         return self.links.start(z)
@@ -124,9 +135,10 @@ class Starts:
             raise NumericalError("a scale or a range is not positive; constrain its variable")
         for _ in range(tuning.SIZE_STEPS):
             J = np.zeros((len(residual), len(which)))
+            units = linear_units(scales, z, self.linear & free)[which]
             for k, j in enumerate(which):
                 moved = z.copy()
-                moved[j] += (h := 1e-6 * (abs(z[j]) + 1e-3))
+                moved[j] += (h := 1e-6 * (abs(z[j]) / units[k] + 1e-3)) * units[k]
                 J[:, k] = (log_targets - scales.log_sizes(moved) - residual) / -h
             step = np.linalg.lstsq(J := np.nan_to_num(J), residual, rcond=1e-6)[0]
             if np.sum((J @ step) ** 2) < 1e-10:  # as where two sizes share a variable
@@ -142,7 +154,7 @@ class Starts:
             high = np.where(scales.bounded[which], tuning.SHARE_LOGITS[1], np.inf)
             for t in 0.5 ** np.arange(tuning.HALVINGS):
                 trial = z.copy()
-                trial[which] = np.clip(z[which] + t * step, low, high)
+                trial[which] = np.clip(z[which] + t * step * units, low, high)
                 new = log_targets - scales.log_sizes(trial)
                 if new @ new < residual @ residual:
                     break

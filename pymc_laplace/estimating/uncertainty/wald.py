@@ -126,7 +126,7 @@ class Uncertainty:
         if entries.any():
             generic = self.problem.starts.generic
             here = self.graph.natural_flat(generic)
-            for step in 0.1 * np.eye(len(entries))[entries]:
+            for step in 0.1 * np.diag(self.problem.starts.units)[entries]:
                 depends |= ~np.isclose(
                     self.graph.natural_flat(generic + step), here, 1e-10, 0, True
                 )
@@ -163,7 +163,8 @@ class Uncertainty:
             vanished = np.where(self.graph.sides > 0, -np.inf, 0.0)
             scale = coordinates.scale
             vanished[coordinates.single[scale]] = -np.inf * coordinates.power[scale]
-            ends += [far * unit for unit in np.eye(len(z)) for far in (-1e30, 1e30)]
+            units = np.diag(self.problem.starts.units)
+            ends += [far * unit for unit in units for far in (-1e30, 1e30)]
             ends.append(vanished)
         values = np.array([natural(point) for point in [z, *ends]])
         return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
