@@ -26,6 +26,7 @@ STOP_SLOPE = 0.05  # a start stays where its one bound leaves a size this much o
 CORRELATION = 0.5  # between copies next to each other in time: clear of 0 and of 1
 APART = 1.5  # between the log-ranges of two like kernels in a sum, which else never separate
 COLLINEAR = 0.01  # a least eigenvalue of a scaled design, below which its slopes are whitened
+OVERLAP = 0.3  # of the groups' windows of a covariate, below which slopes get further starts
 BANDS = 5.0  # times the map's width: a range at which a field is constant along that axis
 
 # Coordinates

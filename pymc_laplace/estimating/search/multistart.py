@@ -19,6 +19,7 @@ from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_bas
 from pymc_laplace.estimating.search.false_maxima import referee
 from pymc_laplace.estimating.search.turning import REVISITED, Turning
 from pymc_laplace.estimating.starts.slopes import structured_entries
+from pymc_laplace.estimating.starts.windows import Windowed, find_windows
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
@@ -30,6 +31,9 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
+# Further runs for slopes in windows. Variances rise or fall by LARGE in the log of their sds.
+LARGE, MOST_ALONE = 2.0, 3
+TILT = 1.5  # an entry below a root's diagonal, in its units
 
 Start = tuple[str, Array]  # where it comes from, and z
 
@@ -126,6 +130,9 @@ class Search:
         doubtful = self._is_doubtful(best)
         for start in others:
             best = self._better(best, start) if doubtful or start[0] not in ENDS else best
+        for windowed in find_windows(self.problem.scales, self.problem.glm):
+            for start in self._other_slopes(windowed, self.coordinates.to_z(best.w)):
+                best = self._better(best, start)
         if self.turning.columns:
             best = self._among_axes(best, first[1])
         for _ in range(tuning.ESCAPES):
@@ -134,9 +141,31 @@ class Search:
                 best = self._better(best, start)
             if best.value < before.value + tuning.HIGHER:
                 break
-        if small or best is not before or (self.turning.columns and best is not opening):
+        if small or best is not opening:
             best = self.run("the best run", best.w, H=best.H)
         return self.settle(best)
+
+    def _other_slopes(self, windowed: Windowed, z: Array) -> Iterator[Start]:
+        """Large variances and, if runs are cheap, covariances of nearly rank one."""
+        problem, coordinates, starts = self.problem, self.coordinates, self.problem.starts
+        entries = windowed.entries & self.free
+        if not entries.any():
+            return
+        yield "large variances", np.where(entries, starts.at(0.5, LARGE * windowed.sizes), z)
+        if not problem.small:
+            return
+        usual = np.where(entries, starts.reference, z)
+        rise = np.zeros(len(z))  # in z, for a rise of one in the log of each scale
+        rise[coordinates.single[coordinates.scale]] = 1 / coordinates.power[coordinates.scale]
+        rise *= entries
+        diagonal = np.flatnonzero(rise)
+        for j in diagonal[:MOST_ALONE]:
+            yield "one coefficient alone", usual - LARGE * rise * (np.arange(len(z)) != j)
+        tilt = entries * (TILT * starts.linear * starts.units + STRONG * problem.scales.bounded)
+        if tilt.any():
+            rise[diagonal[:1]] = 0
+            for sign in 1, -1:
+                yield "a strong correlation", usual + sign * tilt - rise
 
     def _among_axes(self, best: Ascent, z: Array) -> Ascent:
         """For loadings of low rank: a few more runs, and more for each further maximum."""
