@@ -33,6 +33,8 @@ def restricted_entries(problem: Problem, reml: bool | str | Sequence[str]) -> Ar
     rule = "REML integrates out variables without bounds that enter `eta` linearly, and no scale"
     left = ", ".join(f"{name!r} ({reason})" for name, reason in refusals.items() if reason)
     if isinstance(reml, bool | np.bool_):
+        if not refusals:  # without coefficients, the restricted likelihood is the likelihood
+            return np.zeros(graph.size, bool)
         asked = names
         if names and left:
             warn(

@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_laplace as pml
+from tests import naive
 
 rng = np.random.default_rng(0)
 PLOT = np.repeat(np.arange(12), 5)
@@ -53,3 +54,10 @@ def test_what_is_left_out_is_named(slope, cause):
         partial = fit(lambda: pm.Flat("a") + slope() * X)
     named = fit(lambda: pm.Flat("a") + pm.Flat("b") * X, reml=["a"])
     assert partial.loglik == pytest.approx(named.loglik, abs=1e-6)
+
+
+def test_without_coefficients_it_is_the_likelihood():
+    found = fit(lambda: 0.1 * X)
+    V = found.params["s"] ** 2 * (PLOT[:, None] == PLOT) + found.params["e"] ** 2 * np.eye(60)
+    assert found.loglik == pytest.approx(naive.gaussian_loglik(Y - 0.1 * X, V), abs=1e-8)
+    assert found.loglik == pytest.approx(fit(lambda: 0.1 * X, reml=False).loglik, abs=1e-8)
