@@ -31,6 +31,8 @@ BANDS = 5.0  # times the map's width: a range at which a field is constant along
 
 # Coordinates
 EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting variance
+FAINT_NOISE = 0.01  # of its start, below which a family's sd sets the units of the other sds
+FELT = 0.5  # a change in the likelihood, as over one standard error
 SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
 MAX_BEND = 5.0  # a unit of a coefficient changes the log of its curvature by no more than this
 

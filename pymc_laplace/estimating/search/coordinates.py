@@ -9,6 +9,8 @@ Coefficients are whitened by their information, so the units of a covariate do n
 may reach a bound is treated as a variance is.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -21,6 +23,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.search.bfgs import Smooth
+from pymc_laplace.estimating.search.faint_noise import faint_noise, first_felt
 
 
 class Coordinates:
@@ -41,6 +44,8 @@ class Coordinates:
         self.most = np.full(self.count, 10 * tuning.EDGE)  # 1 - share must keep some digits
         self.clearance = np.zeros(self.size)  # from a boundary, at which a Hessian can be taken
         self._find_scales(problem)
+        self.finest = faint_noise(problem, origin)
+        self._refine(problem)
         self._fold_coefficients(problem)
         self.scale = self.power != 0
         self.located = (problem.locations.moved & (problem.graph.sides == 0))[self.single]
@@ -96,6 +101,24 @@ class Coordinates:
                 self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
                 if scales.stopped[j]:
                     self._stop(k, problem)
+
+    def _refine(self, problem: Problem) -> None:
+        """Beside faint noise, each unit shrinks to what the data resolve."""
+
+        def moved(k: int, length: float) -> Array:
+            z, j, power = self.origin.copy(), self.single[k], self.power[k]
+            if power:  # the scale grows by this share of its start, which is 2 c
+                z[j] += np.log1p(2 * length * np.exp(power * (self.zero[k] - z[j]))) / power
+            else:
+                z[j] += length * self.unit[k]
+            return z
+
+        for k, j in enumerate(self.single):
+            if self.finest[j] < 1 and self.owner[k] >= 0:
+                factor = first_felt(problem, partial(moved, k), self.finest[j])
+                self.zero[k] += np.log(factor) / self.power[k]
+            elif self.finest[j] < 1 and problem.starts.linear[j]:
+                self.unit[k] *= first_felt(problem, partial(moved, k), self.finest[j])
 
     def _bound_noise(self, k: int, problem: Problem) -> None:
         """A family's sd between 0 and another bound goes as w^2, and so nears 0 much sooner."""

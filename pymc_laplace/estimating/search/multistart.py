@@ -16,6 +16,7 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
+from pymc_laplace.estimating.search.faint_noise import faint_noise
 from pymc_laplace.estimating.search.false_maxima import referee
 from pymc_laplace.estimating.search.turning import REVISITED, Turning
 from pymc_laplace.estimating.starts.slopes import structured_entries
@@ -23,7 +24,7 @@ from pymc_laplace.estimating.starts.windows import Windowed, find_windows
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
-SO_FAR = "the estimate so far"
+SO_FAR, FAINT = "the estimate so far", "the estimate so far, in finer units"
 ENDS = "a short range", "a long range"  # starts that get a run only after a doubtful one
 UNBOUNDED = "the likelihood grows without limit towards a boundary"
 
@@ -90,6 +91,7 @@ class Search:
         reml: bool = False,
     ) -> None:
         self.problem, self.function, self.free, self.log = problem, function, free, log
+        self.constrained, self.reml = constrained, reml
         self.ends: list[Ascent] = []
         self.tolerance = tuning.TOLERANCE_SMALL if problem.small else tuning.TOLERANCE_LARGE
         coefficients = free & problem.predictor.mean
@@ -121,7 +123,10 @@ class Search:
 
     def local(self, z: Array, origin: str = SO_FAR) -> Optimum:
         """The maximum nearest to z."""
-        return self.settle(self._from((origin, z)))
+        top = self._from((origin, z))
+        if finer := self._finer(top):
+            return finer.local(finer.coordinates.origin, FAINT)
+        return self.settle(top)
 
     def wide(self, first: Start, *others: Start) -> Optimum:
         """The best maximum from these starts, and from any better place that shows up."""
@@ -143,7 +148,16 @@ class Search:
                 break
         if small or best is not opening:
             best = self.run("the best run", best.w, H=best.H)
+        if finer := self._finer(best):
+            return finer.wide((FAINT, finer.coordinates.origin))
         return self.settle(best)
+
+    def _finer(self, top: Ascent) -> Search | None:
+        """The same search in finer units, if the noise has turned out too faint for these."""
+        problem, z = self.problem, self.coordinates.to_z(top.w)
+        if np.all(faint_noise(problem, z) > self.coordinates.finest / 3):
+            return None
+        return Search(problem, self.function, z, self.free, self.log, self.constrained, self.reml)
 
     def _other_slopes(self, windowed: Windowed, z: Array) -> Iterator[Start]:
         """Large variances and, if runs are cheap, covariances of nearly rank one."""

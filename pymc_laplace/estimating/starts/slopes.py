@@ -65,7 +65,7 @@ def placed(scales: Scales, z: Array, log_targets: Array, linear: Array) -> tuple
         return z, left
     for slot, target, _ in _roots(scales, z, log_targets, linear):
         entries = scales.reaching(slot)
-        uses = sum(scales.reaching(other) for other in range(len(scales.slots)))
+        uses = np.sum([scales.reaching(other) for other in range(len(scales.slots))], axis=0)
         if np.all(uses[entries] == 1):
             exact = _unpacked(scales, z, slot, target, linear)
             if exact is not None:
