@@ -48,6 +48,7 @@ def highest(data, correlated):
         (285, "(1 + year | g)"),
         (357, "(1 + year | g)"),
         (338, "(1 + year | g)"),
+        (2245, "(1 + year | g)"),
         (285, "(1 + t || g)"),
         (161, "(1 + t || g)"),
         (285, "(1 | g) + diag(0 + t | g, name='slope')"),

@@ -32,9 +32,9 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
-# Further runs for slopes in windows. Variances rise or fall by LARGE in the log of their sds.
-LARGE, MOST_ALONE = 2.0, 3
-TILT = 1.5  # an entry below a root's diagonal, in its units
+# Further runs for slopes in windows. A log-sd rises by LARGE, or falls by SMALL.
+LARGE, SMALL, MOST_ALONE = 2.0, 4.0, 3
+TILTS = 1.5, 0.5, 6.0  # entries below a root's diagonal, in their units
 
 Start = tuple[str, Array]  # where it comes from, and z
 
@@ -174,12 +174,14 @@ class Search:
         rise *= entries
         diagonal = np.flatnonzero(rise)
         for j in diagonal[:MOST_ALONE]:
-            yield "one coefficient alone", usual - LARGE * rise * (np.arange(len(z)) != j)
-        tilt = entries * (TILT * starts.linear * starts.units + STRONG * problem.scales.bounded)
-        if tilt.any():
-            rise[diagonal[:1]] = 0
+            yield "one coefficient alone", usual - SMALL * rise * (np.arange(len(z)) != j)
+        tilt = entries * (starts.linear * starts.units + problem.scales.bounded)
+        rise[diagonal[:1]] = 0
+        for size in TILTS if tilt.any() else ():
             for sign in 1, -1:
-                yield "a strong correlation", usual + sign * tilt - rise
+                yield "another correlation", usual + sign * size * tilt - LARGE * rise
+            if np.ptp([top.value for top in self.ends]) < tuning.DISTINCT:
+                break  # every run has found the same maximum
 
     def _among_axes(self, best: Ascent, z: Array) -> Ascent:
         """For loadings of low rank: a few more runs, and more for each further maximum."""
