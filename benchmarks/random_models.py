@@ -44,7 +44,8 @@ class RandomModel:
 class _Builder:
     """Declares each part in the current model, and simulates it."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, windows=False):
+        self.windows = windows  # whether each group of slopes has its own stretch of the covariate
         self.rng, self.truth, self.notes = rng, {}, []
         self.units = int(rng.choice([30, 60, 120, 250], p=[0.3, 0.35, 0.25, 0.1]))
         self.unit = np.repeat(np.arange(self.units), rng.choice([1, 2, 5]))
@@ -94,6 +95,9 @@ class _Builder:
         true = self.truth["s"][:, None] * np.array([[1, 0], [rho, np.sqrt(1 - rho**2)]])
         draws = self.rng.normal(size=(labels.max() + 1, 2)) @ true.T
         self.total += (design * draws[labels]).sum(axis=1)
+        if self.windows:  # each line keeps its level in its window, so the truth is only a start
+            self.notes.append("windows")
+            design[:, 1] += 8 * scale * self.rng.normal(size=labels.max() + 1)[labels]
         chol = s[:, None] * pt.stack([pt.stack([1.0, 0.0]), pt.stack([r, pt.sqrt(1 - r**2)])])
         return pml.Grouped(labels, design=design, chol=chol)
 
@@ -277,7 +281,7 @@ def random_model(seed):
     if isinstance(options["method"], pml.Separable):
         options["reml"] = False
     with pm.Model() as model:
-        parts = _Builder(rng)
+        parts = _Builder(rng, windows=seed < FIELD_SEEDS and seed % 2 == 1)
         effects, rows = parts.effects(structure), len(parts.unit)
         centre, spread = [(0, 1), (2005, 9), (1e5, 3e4)][rng.integers(3)]
         X = np.column_stack([np.ones(rows), rng.normal(centre, spread, rows)])
