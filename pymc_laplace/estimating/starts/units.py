@@ -12,8 +12,12 @@ LEAST_CHANGE, LONGER, ROUNDS = 1e-9, 1e6, 10  # a step that is lost in rounding 
 
 
 def linear_entries(scales: Scales, z: Array) -> Array:
-    """Those entries of z with which a parameter goes to infinity, where an exp would go to zero."""
+    """Those entries of z with which a `chol` goes to infinity, where an exp would go to zero."""
     linear = scales.moved & (scales.graph.sides == 0)
+    for slot, (_, _, role) in enumerate(scales.slots):
+        # Any other size may be a mean over the rows, which hides what a variable does to each.
+        if role.kind != "chol" and linear.any():
+            linear &= ~scales.reaching(slot)
     for j in np.flatnonzero(linear):
         with np.errstate(all="ignore"):
             far = scales.raw(np.where(np.arange(len(z)) == j, -np.inf, z))
