@@ -26,10 +26,13 @@ STOP_SLOPE = 0.05  # a start stays where its one bound leaves a size this much o
 CORRELATION = 0.5  # between copies next to each other in time: clear of 0 and of 1
 APART = 1.5  # between the log-ranges of two like kernels in a sum, which else never separate
 COLLINEAR = 0.01  # a least eigenvalue of a scaled design, below which its slopes are whitened
+OVERLAP = 0.3  # of the groups' windows of a covariate, below which slopes get further starts
 BANDS = 5.0  # times the map's width: a range at which a field is constant along that axis
 
 # Coordinates
 EDGE = 1e-6  # how close w comes to a boundary: a share of 1e-12 of the starting variance
+FAINT_NOISE = 0.01  # of its start, below which a family's sd sets the units of the other sds
+FELT = 0.5  # a change in the likelihood, as over one standard error
 SHAPE_EDGE = 1e-4  # beyond it, a density with so large a shape is lost in rounding error
 MAX_BEND = 5.0  # a unit of a coefficient changes the log of its curvature by no more than this
 

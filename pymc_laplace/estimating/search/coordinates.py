@@ -9,6 +9,8 @@ Coefficients are whitened by their information, so the units of a covariate do n
 may reach a bound is treated as a variance is.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -21,6 +23,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Objective, Problem
 from pymc_laplace.estimating.search.bfgs import Smooth
+from pymc_laplace.estimating.search.faint_noise import faint_noise, first_felt
 
 
 class Coordinates:
@@ -41,6 +44,8 @@ class Coordinates:
         self.most = np.full(self.count, 10 * tuning.EDGE)  # 1 - share must keep some digits
         self.clearance = np.zeros(self.size)  # from a boundary, at which a Hessian can be taken
         self._find_scales(problem)
+        self.finest = faint_noise(problem, origin)
+        self._refine(problem)
         self._fold_coefficients(problem)
         self.scale = self.power != 0
         self.located = (problem.locations.moved & (problem.graph.sides == 0))[self.single]
@@ -73,14 +78,14 @@ class Coordinates:
                 elif problem.starts.links.correlations[j] and 0.9 < abs(reference[j]) < 1:
                     self.unit[k] = 1 - abs(reference[j])  # its variable has no bound to show that
                 continue
-            step = np.eye(len(reference))[j]
+            step = np.eye(len(reference))[j] * problem.starts.units[j]
             with np.errstate(all="ignore"):
                 one, two = (np.log(scales.entries(reference + t * step)[0] / base) for t in (1, 2))
                 exponential = (
                     (np.abs(one) > 1e-3) & (np.abs(one) < np.inf) & (np.abs(two - 2 * one) < 1e-8)
                 )
             if (moved := np.flatnonzero(exponential & ~is_range)).size:
-                self.power[k], self.owner[k] = one[moved[0]], owners[moved[0]]
+                self.power[k], self.owner[k] = one[moved[0]] / step[j], owners[moved[0]]
                 self.zero[k] = reference[j] - np.log(2) / self.power[k]  # c is half the start
                 if (size := scales.sizes[self.owner[k]]).role.kind in SHAPES:
                     self.least[k], self.clearance[k] = tuning.SHAPE_EDGE, tuning.SHAPE_CLEARANCE
@@ -88,12 +93,32 @@ class Coordinates:
                     self.clearance[k] = tuning.NOISE_CLEARANCE
             elif any(j == anchor for axes in problem.starts.axes for anchor, _ in axes.columns()):
                 self.power[k], self.zero[k] = 1, reference[j] - np.log(2)  # whitening hides that
+            elif problem.starts.linear[j]:
+                self.unit[k] = problem.starts.units[j]
             else:
                 h = 1e-6 * (abs(reference[j]) + 1e-3)
                 slope = np.abs((scales.entries(reference + h * step)[0] - base) / sizes).max() / h
                 self.unit[k] = 1 / slope if 1e-12 < slope < np.inf else 1.0
                 if scales.stopped[j]:
                     self._stop(k, problem)
+
+    def _refine(self, problem: Problem) -> None:
+        """Beside faint noise, each unit shrinks to what the data resolve."""
+
+        def moved(k: int, length: float) -> Array:
+            z, j, power = self.origin.copy(), self.single[k], self.power[k]
+            if power:  # the scale grows by this share of its start, which is 2 c
+                z[j] += np.log1p(2 * length * np.exp(power * (self.zero[k] - z[j]))) / power
+            else:
+                z[j] += length * self.unit[k]
+            return z
+
+        for k, j in enumerate(self.single):
+            if self.finest[j] < 1 and self.owner[k] >= 0:
+                factor = first_felt(problem, partial(moved, k), self.finest[j])
+                self.zero[k] += np.log(factor) / self.power[k]
+            elif self.finest[j] < 1 and problem.starts.linear[j]:
+                self.unit[k] *= first_felt(problem, partial(moved, k), self.finest[j])
 
     def _bound_noise(self, k: int, problem: Problem) -> None:
         """A family's sd between 0 and another bound goes as w^2, and so nears 0 much sooner."""

@@ -16,13 +16,15 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Problem
 from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
+from pymc_laplace.estimating.search.faint_noise import faint_noise
 from pymc_laplace.estimating.search.false_maxima import referee
 from pymc_laplace.estimating.search.turning import REVISITED, Turning
 from pymc_laplace.estimating.starts.slopes import structured_entries
+from pymc_laplace.estimating.starts.windows import Windowed, find_windows
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.model.scales import Scales
 
-SO_FAR = "the estimate so far"
+SO_FAR, FAINT = "the estimate so far", "the estimate so far, in finer units"
 ENDS = "a short range", "a long range"  # starts that get a run only after a doubtful one
 UNBOUNDED = "the likelihood grows without limit towards a boundary"
 
@@ -30,6 +32,9 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
+# Further runs for slopes in windows. A log-sd rises by LARGE, or falls by SMALL.
+LARGE, SMALL, MOST_ALONE = 2.0, 4.0, 3
+TILTS = 1.5, 0.5, 6.0  # entries below a root's diagonal, in their units
 
 Start = tuple[str, Array]  # where it comes from, and z
 
@@ -86,6 +91,7 @@ class Search:
         reml: bool = False,
     ) -> None:
         self.problem, self.function, self.free, self.log = problem, function, free, log
+        self.constrained, self.reml = constrained, reml
         self.ends: list[Ascent] = []
         self.tolerance = tuning.TOLERANCE_SMALL if problem.small else tuning.TOLERANCE_LARGE
         coefficients = free & problem.predictor.mean
@@ -117,7 +123,10 @@ class Search:
 
     def local(self, z: Array, origin: str = SO_FAR) -> Optimum:
         """The maximum nearest to z."""
-        return self.settle(self._from((origin, z)))
+        top = self._from((origin, z))
+        if finer := self._finer(top):
+            return finer.local(finer.coordinates.origin, FAINT)
+        return self.settle(top)
 
     def wide(self, first: Start, *others: Start) -> Optimum:
         """The best maximum from these starts, and from any better place that shows up."""
@@ -126,6 +135,9 @@ class Search:
         doubtful = self._is_doubtful(best)
         for start in others:
             best = self._better(best, start) if doubtful or start[0] not in ENDS else best
+        for windowed in find_windows(self.problem.scales, self.problem.glm):
+            for start in self._other_slopes(windowed, self.coordinates.to_z(best.w)):
+                best = self._better(best, start)
         if self.turning.columns:
             best = self._among_axes(best, first[1])
         for _ in range(tuning.ESCAPES):
@@ -134,9 +146,42 @@ class Search:
                 best = self._better(best, start)
             if best.value < before.value + tuning.HIGHER:
                 break
-        if small or best is not before or (self.turning.columns and best is not opening):
+        if small or best is not opening:
             best = self.run("the best run", best.w, H=best.H)
+        if finer := self._finer(best):
+            return finer.wide((FAINT, finer.coordinates.origin))
         return self.settle(best)
+
+    def _finer(self, top: Ascent) -> Search | None:
+        """The same search in finer units, if the noise has turned out too faint for these."""
+        problem, z = self.problem, self.coordinates.to_z(top.w)
+        if np.all(faint_noise(problem, z) > self.coordinates.finest / 3):
+            return None
+        return Search(problem, self.function, z, self.free, self.log, self.constrained, self.reml)
+
+    def _other_slopes(self, windowed: Windowed, z: Array) -> Iterator[Start]:
+        """Large variances and, if runs are cheap, covariances of nearly rank one."""
+        problem, coordinates, starts = self.problem, self.coordinates, self.problem.starts
+        entries = windowed.entries & self.free
+        if not entries.any():
+            return
+        yield "large variances", np.where(entries, starts.at(0.5, LARGE * windowed.sizes), z)
+        if not problem.small:
+            return
+        usual = np.where(entries, starts.reference, z)
+        rise = np.zeros(len(z))  # in z, for a rise of one in the log of each scale
+        rise[coordinates.single[coordinates.scale]] = 1 / coordinates.power[coordinates.scale]
+        rise *= entries
+        diagonal = np.flatnonzero(rise)
+        for j in diagonal[:MOST_ALONE]:
+            yield "one coefficient alone", usual - SMALL * rise * (np.arange(len(z)) != j)
+        tilt = entries * (starts.linear * starts.units + problem.scales.bounded)
+        rise[diagonal[:1]] = 0
+        for size in TILTS if tilt.any() else ():
+            for sign in 1, -1:
+                yield "another correlation", usual + sign * size * tilt - LARGE * rise
+            if np.ptp([top.value for top in self.ends]) < tuning.DISTINCT:
+                break  # every run has found the same maximum
 
     def _among_axes(self, best: Ascent, z: Array) -> Ascent:
         """For loadings of low rank: a few more runs, and more for each further maximum."""
