@@ -97,6 +97,11 @@ class CellLayout:
         """The block of each cell. Different blocks are independent, before and after the data."""
         if self.X.shape[1] or not self.structures:
             return np.zeros(self.cells, np.intp)
+        return np.unique(self._linked[0], return_inverse=True)[1]
+
+    @cached_property
+    def _linked(self) -> tuple[Array, Array]:
+        """What the cells tie together, for each of them and for each block of each prior."""
         offsets = np.cumsum([0, *(prior.block.max() + 1 for prior in self.priors)])
         effects = zip(self.priors, self.designs, offsets, strict=False)
         blocks = np.vstack([prior.block[A.index.T] + offset for prior, A, offset in effects])
@@ -104,7 +109,7 @@ class CellLayout:
         used = np.vstack([np.tile(self._used(A), (A.index.shape[1], 1)) for A in self.designs])
         blocks = np.where(used, blocks, blocks[used.argmax(axis=0), np.arange(self.cells)])
         linked = components(offsets[-1], np.tile(blocks[0], len(blocks)), blocks.ravel())
-        return np.unique(linked[blocks[0]], return_inverse=True)[1]
+        return linked[blocks[0]], linked
 
     @cached_property
     def block_sizes(self) -> Array:
@@ -117,3 +122,7 @@ class CellLayout:
             return None
         group = self.designs[0].index // (self.priors[0].size // self.priors[0].shape[0])
         return self.priors[0].group_size if (group == group[:, :1]).all() else None
+
+    def places_in_groups(self, variables: int) -> Array:
+        """The position of each variable among those of its group."""
+        return np.arange(variables) % (self.group_size or 1)

@@ -82,6 +82,8 @@ class Maximum(Trial):
             return False
         if not estimator.is_first_order:
             return True
+        if solution.estimate.failure and solution.problem.is_coupled:
+            return False
         return not is_diffuse(estimator.function(estimator.counted, solution.z), solution.z)
 
     def shifts(self, methods: Methods) -> Array:

@@ -150,6 +150,9 @@ def climb(trial: T, among: Sequence[bool], tolerance: float) -> tuple[T, Verdict
             break
         if verdict.error < tolerance and trial.sound:
             break
+        pairs = zip(trial.marginals, verdict.methods, strict=True)
+        if all(m.spec.method.random and better.random for m, better in pairs if better):
+            break  # four times the draws would only halve the error
         try:
             trial = trial.under(_cheaper(trial, verdict, tolerance) or verdict.methods)
         except NumericalError as error:

@@ -83,6 +83,10 @@ class Problem:
         other.highest = Highest(self.marginals)
         return other
 
+    @property
+    def is_coupled(self) -> bool:
+        return any(marginal.is_coupled for marginal in self.marginals)
+
     def with_method(self, method: Method) -> Problem:
         return self.with_marginals([m.with_method(method) for m in self.marginals])
 

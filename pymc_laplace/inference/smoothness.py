@@ -59,9 +59,8 @@ def _coefficients(solution: Solution, t: int) -> Combinations:
     X = np.column_stack([dense(X), *levels]) if len(levels) else X
     X, locations = X[predictor.rows(t)], solution.problem.locations
     if solution.problem.marginals[t].is_coupled:
-        slopes = locations.slopes(
-            solution.z, np.eye(len(solution.z))[:, locations.beside_effects], t
-        )
+        steps = np.eye(len(solution.z))[:, locations.beside_effects]
+        slopes = locations.slopes(solution.z, steps, t, solution.graph.submodels[t].family.further)
         X = block_diag(dense(X), np.vstack(list(slopes.mT)))
     return _orthonormal(X if sparse.issparse(X) else np.where(np.isfinite(X), X, 0))
 

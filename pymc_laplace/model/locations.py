@@ -3,6 +3,8 @@
 They are cutpoints, log odds of zeros, a user's own, and any that is a predictor.
 """
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from pymc_laplace.core.parameter_links import IDENTITY
@@ -30,23 +32,35 @@ class Locations:
         others = graph.reaching([v for p in params for v in p.flat() if v not in tensors])
         self.moved = graph.reaching(tensors) & ~others  # the entries of z that set only these
         self._values = graph.of_z(tensors)
-        coupled = (
-            v for (t, k), v in zip(self.slots, tensors, strict=True) if k in self._coupled(t)
-        )
-        self.beside_effects = graph.reaching(list(coupled)) & self.moved
+        self.beside_effects = self._entries(lambda t: graph.submodels[t].family.further)
+        self.of_dispersions = self._entries(self.dispersions)
 
-    def _coupled(self, t: int) -> tuple[int, ...]:
-        return self.graph.submodels[t].family.further
+    def _entries(self, chosen: Callable[[int], Sequence[int]]) -> Array:
+        """Those of z that set these parameters of each submodel, and only locations."""
+        tensors = [self.graph.expressions[t].family[k] for t, k in self.slots if k in chosen(t)]
+        return self.graph.reaching(tensors) & self.moved
 
-    def slopes(self, z: Array, directions: Array, t: int) -> Array:
-        """Of the further predictors of submodel t, by these columns in z, by its rows."""
+    def dispersions(self, t: int) -> list[int]:
+        """The sizes among the parameters of submodel t that are predictors."""
+        submodel = self.graph.submodels[t]
+        return [k for k in submodel.links if submodel.family.roles[k].is_size]
+
+    def slopes(self, z: Array, directions: Array, t: int, params: Sequence[int]) -> Array:
+        """Of the predictors of these parameters of submodel t, by columns in z, by its rows."""
         rows, here = self.graph.marginals[t].layout.rows, self.values(z)
-        slopes = np.zeros((len(self._coupled(t)), directions.shape[1], rows))
-        for j in np.flatnonzero(directions[self.beside_effects].any(axis=0)):
-            changes = zip(self.slots, self.values(z + 1e-4 * directions[:, j]), here, strict=True)
+        slopes = np.zeros((len(params), directions.shape[1], rows))
+        for j in np.flatnonzero(directions[self.moved].any(axis=0)):
+            # A covariate may have any unit, and a logarithm must not overflow.
+            step = 1e-4
+            for _ in range(3):
+                moves = np.abs(
+                    self.stacked(self.values(z + step * directions[:, j])) - self.stacked(here)
+                )
+                step *= 1e-4 / np.clip(np.nan_to_num(moves, posinf=1e8).max(), 1e-12, 1e8)
+            changes = zip(self.slots, self.values(z + step * directions[:, j]), here, strict=True)
             for (owner, k), moved, value in changes:
-                if owner == t and k in self._coupled(t):
-                    slopes[self._coupled(t).index(k), j] = (moved - value) / 1e-4
+                if owner == t and k in params:
+                    slopes[params.index(k), j] = (moved - value) / step
         return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def values(self, z: Array) -> list[Array]:

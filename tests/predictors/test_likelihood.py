@@ -120,7 +120,8 @@ def test_a_fit_reaches_a_maximum_of_the_plain_likelihood(name):
 
 @pytest.mark.parametrize("method", ["ep", "laplace2", "quadrature", pml.Separable()])
 def test_a_method_that_does_not_apply_is_refused(method):
-    with pytest.raises(ValueError, match=r"several have effects.*'ela'"):
+    reason = "up to 3 coefficients" if method == "quadrature" else "several have effects"
+    with pytest.raises(ValueError, match=f"{reason}.*'ela'"):
         model("zero_inflated", method)
 
 

@@ -11,6 +11,7 @@ all rows are laid out in *sheets*: one for each predictor, and then one for each
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -97,3 +98,24 @@ class CoupledLayout(CellLayout):
 
     def _used(self, design: Design) -> Array:
         return np.tile(self._split(super()._used(design)).any(axis=0), len(self.sheets))
+
+    @cached_property
+    def _places(self) -> Array | None:
+        """Here a group holds the variables of all the effects that its rows tie together."""
+        if self.X.shape[1] or not all(prior.group_size for prior in self.priors):
+            return None
+        blocks = [int(prior.block.max()) + 1 for prior in self.priors]
+        sizes = [prior.variables // count for prior, count in zip(self.priors, blocks, strict=True)]
+        group = np.repeat(self._linked[1], np.repeat(sizes, blocks))
+        order = np.argsort(group, kind="stable")
+        return (np.arange(len(group)) - np.searchsorted(group[order], group[order]))[
+            np.argsort(order)
+        ]
+
+    @cached_property
+    def group_size(self) -> int | None:
+        return None if self._places is None else int(self._places.max()) + 1
+
+    def places_in_groups(self, variables: int) -> Array:
+        assert self._places is not None and len(self._places) == variables
+        return self._places

@@ -10,6 +10,7 @@ from pymc_laplace.core.methods.base import Method, Request, Result
 from pymc_laplace.core.methods.ela import ELA
 from pymc_laplace.core.methods.ep import EP
 from pymc_laplace.core.methods.laplace import Laplace
+from pymc_laplace.core.methods.quadrature import Quadrature
 from pymc_laplace.core.solvers.choice import Solvers
 
 NEGLIGIBLE = 0.05  # in log-likelihood, at any parameters
@@ -26,6 +27,8 @@ class Auto(Method):
 
     def settled(self, response: Response, layout: CellLayout) -> Method:
         if layout.predictors > 1:
+            if Quadrature().unsupported_reason(layout) is None:
+                return Quadrature()
             variables = sum(prior.variables for prior in layout.priors)
             return ELA() if variables <= FEW * len(layout.block_sizes) else Laplace()
         exact = response.family.gaussian or not layout.structures

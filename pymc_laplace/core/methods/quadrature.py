@@ -23,28 +23,48 @@ from pymc_laplace.core.solvers.sparse import SparseJointPrior
 from pymc_laplace.core.types import Array, Arrays
 
 DEFAULT_NODES = {1: 25, 2: 13, 3: 7}
+COUPLED_NODES = {1: 25, 2: 19, 3: 11}
 
 
 @cache
 def gauss_hermite(nodes: int, dimension: int = 1) -> tuple[Array, Array]:
     """The product rule for a standard normal: points by row, and log-weights that sum to one."""
     z, w = roots_hermitenorm(nodes)
-    z, w = z[w > 0], w[w > 0]
+    return _product(z[w > 0], np.log(w[w > 0]), dimension)
+
+
+@cache
+def stretched_trapezoid(nodes: int, dimension: int) -> tuple[Array, Array]:
+    """The same for integrands that may be several times as wide as that normal, or as narrow.
+
+    An effect in a scale does that to those in the mean. The steps are equal in 2 asinh(z / 2).
+    """
+    s = (np.arange(nodes) - (nodes - 1) / 2) * 2.5 / np.sqrt(nodes)
+    z = 2 * np.sinh(s / 2)
+    return _product(z, np.log(np.cosh(s / 2)) - z**2 / 2, dimension)
+
+
+def _product(z: Array, log_weights: Array, dimension: int) -> tuple[Array, Array]:
     grid = np.array(list(product(range(len(z)), repeat=dimension)))
-    return z[grid], np.log(w / w.sum())[grid].sum(axis=1)
+    return z[grid], (log_weights - importance.log_sum(log_weights))[grid].sum(axis=1)
+
+
+def _default_nodes(layout: CellLayout) -> int:
+    return (DEFAULT_NODES if layout.predictors == 1 else COUPLED_NODES)[layout.group_size or 1]
 
 
 @dataclass(frozen=True)
 class Quadrature(Corrected):
     """Adaptive Gauss-Hermite quadrature. `"quadrature"` is short for `Quadrature()`.
 
-    It applies to one `Grouped` effect with up to three coefficients.
+    It applies to one `Grouped` effect with up to three coefficients. Effects in several
+    predictors may be several, if they have the same groups and three coefficients between them.
 
     Parameters
     ----------
     nodes
         Nodes for each coefficient. The default is 25 for one coefficient, 13 for two and 7 for
-        three. One node gives the first-order Laplace approximation.
+        three, and more with several predictors. One node gives the first order.
 
     References
     ----------
@@ -67,6 +87,7 @@ class Quadrature(Corrected):
     name = "quadrature"
     rank = 5
     trusted_sd = 4.0
+    couples = True
 
     def __post_init__(self) -> None:
         if self.nodes is not None:
@@ -76,13 +97,16 @@ class Quadrature(Corrected):
         if not layout.priors:
             return None
         if (k := layout.group_size) is None:
-            return "it integrates each group on its own, so the only effect must be one Grouped"
+            needed = "the only effect must be one Grouped"
+            if layout.predictors > 1:
+                needed = "all effects must be Grouped, with the same groups"
+            return f"it integrates each group on its own, so {needed}"
         if k > 3:
             return f"it takes up to 3 coefficients for each group, and this model has {k}"
         return None
 
     def refined(self, layout: CellLayout) -> Quadrature:
-        default = DEFAULT_NODES[layout.group_size or 1]
+        default = _default_nodes(layout)
         return Quadrature(max(default, 3 * (self.nodes or default) // 2))
 
     def prior(self, solvers: Solvers, params: tuple[Arrays, ...]) -> SparseJointPrior:
@@ -99,13 +123,15 @@ class Quadrature(Corrected):
         return False
 
     def correction(self, at: Expansion, bar: Sensitivity | None) -> tuple[float, float]:
-        if (k := at.likelihood.layout.group_size) is None:  # there is no effect
+        layout = at.likelihood.layout
+        if layout.group_size is None:  # there is no effect
             return 0.0, 0.0
-        points, log_weight = gauss_hermite(self.nodes or DEFAULT_NODES[k], k)
+        grid = gauss_hermite if layout.predictors == 1 else stretched_trapezoid
+        points, log_weight = grid(self.nodes or _default_nodes(layout), layout.group_size)
 
         def rule(dimension: int, width: int) -> Iterator[tuple[Array, Array]]:
             for first in range(0, len(points), width):
                 batch = slice(first, first + width)
-                yield np.tile(points[batch].T, (dimension // k, 1)), log_weight[batch]
+                yield points[batch].T[layout.places_in_groups(dimension)], log_weight[batch]
 
         return float(importance.integrate(at, bar, rule).sum()), 0.0

@@ -15,6 +15,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 
+STUCK = "no step raised the likelihood, although its gradient is not zero"
 Smooth = Callable[[Array], tuple[float, Array]]
 
 
@@ -120,8 +121,7 @@ def _ascend(f: Smooth, w: Array, capped: Array, tolerance: float, H: Array | Non
         reached = _line_search(f, w, value, slope, step, longest)
         if reached is None:
             if fresh or slope / 2 < tuning.TOLERANCE_VALUE:
-                stuck = "no step raised the likelihood, although its gradient is not zero"
-                return Ascent(w, value, gradient, H, None if slope / 2 < tuning.NOISE else stuck)
+                return Ascent(w, value, gradient, H, None if slope / 2 < tuning.NOISE else STUCK)
             H, fresh = _inverse_curvature(f, w, gradient, np.ones(len(w), bool)), True
             continue
         s, y, gained, fresh = reached[0] - w, gradient - reached[2], reached[1] - value, False

@@ -14,7 +14,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.problem import Function, Problem
-from pymc_laplace.estimating.search.bfgs import Ascent, bfgs
+from pymc_laplace.estimating.search.bfgs import STUCK, Ascent, bfgs
 from pymc_laplace.estimating.search.coordinates import Coordinates, whitened_basis
 from pymc_laplace.estimating.search.faint_noise import faint_noise
 from pymc_laplace.estimating.search.false_maxima import referee
@@ -132,6 +132,8 @@ class Search:
         """The best maximum from these starts, and from any better place that shows up."""
         small = self.problem.small
         best = opening = self._from(first, tuning.TOLERANCE_ROUGH if small else None)
+        if best.failure == STUCK and self.problem.is_coupled:
+            return self.settle(best)  # the first order jumps between modes, and so would other runs
         doubtful = self._is_doubtful(best)
         for start in others:
             best = self._better(best, start) if doubtful or start[0] not in ENDS else best

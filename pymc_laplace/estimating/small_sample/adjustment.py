@@ -68,6 +68,7 @@ class Adjustment:
         given = (zip(s.family.roles, s.family.params, strict=True) for s in self.graph.submodels)
         located = [tensor for role, tensor in chain.from_iterable(given) if role.kind in LOCATIONS]
         self.locations = self.graph.reaching(located) & problem.locations.moved  # and only those
+        self.locations |= problem.locations.of_dispersions
         self.growth = np.inf if self.is_normal and not self.ranged.any() else GROWTH
 
     def _net(self, t: int) -> NetDispersion:
@@ -81,7 +82,10 @@ class Adjustment:
         for t, marginal in enumerate(problem.marginals):
             columns.append(first := X[problem.predictor.rows(t)])
             if marginal.is_coupled:
-                slopes = [first.array().T, *problem.locations.slopes(self.z, directions, t)]
+                later = problem.locations.slopes(
+                    self.z, directions, t, marginal.spec.family.further
+                )
+                slopes = [first.array().T, *later]
                 columns[-1] = Combinations(marginal.layout.entries(np.array(slopes)).T)
         return columns
 

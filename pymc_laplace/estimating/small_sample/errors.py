@@ -33,13 +33,20 @@ class SmallSampleUncertainty(Uncertainty):
 
     @cached_property
     def _along_coefficients(self) -> Array:
-        """The slopes of the values along the adjustment's directions."""
+        return self._along(self.freedom.adjustment.directions)
+
+    @cached_property
+    def _along_dispersions(self) -> Array:
+        return self._along(self.freedom.dispersion_rows.directions)
+
+    def _along(self, directions: Array) -> Array:
+        """The slopes of the values along these columns in z."""
         natural, z = self.graph.natural_flat, self.estimate.z
         step = STEP if all(v.dtype == "float64" for v in self.graph.values) else 1e-2
-        moves = step * self.freedom.adjustment.directions.T
+        moves = step * directions.T
         with np.errstate(invalid="ignore"):
             slopes = [(natural(z + move) - natural(z - move)) / (2 * step) for move in moves]
-        return np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)
+        return np.nan_to_num(np.reshape(slopes, (-1, len(self.root))).T, posinf=0, neginf=0)
 
     def _moments(self, weights: Array | None) -> tuple[Array, Array]:
         slopes, root = self._along_coefficients, self.root
@@ -49,7 +56,9 @@ class SmallSampleUncertainty(Uncertainty):
         return slopes, np.sum(root**2, axis=1)
 
     def df(self, weights: Array | None = None) -> Array:
-        return self.freedom.df(*self._moments(weights))
+        slopes = self._along_dispersions if weights is None else weights @ self._along_dispersions
+        of_rows = self.freedom.dispersion_rows.df(slopes)
+        return np.minimum(self.freedom.df(*self._moments(weights)), of_rows)
 
     @cached_property
     def arbitrary(self) -> Array:
@@ -61,7 +70,10 @@ class SmallSampleUncertainty(Uncertainty):
         return self.fitted.flat | self.restricted.flat | self.arbitrary
 
     def undetermined(self, weights: Array) -> Array:
-        return self.fitted.undetermined(weights) | self.freedom.is_open(*self._moments(weights))
+        restricted, used = self.restricted, weights.any(axis=0)
+        flat = restricted.identifiability.is_flat(weights[:, used] @ restricted.slopes[used])
+        arbitrary = self.freedom.is_open(*self._moments(weights))
+        return self.fitted.undetermined(weights) | flat | arbitrary
 
     @cached_property
     def se(self) -> Array:

@@ -14,6 +14,7 @@ from scipy import special
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.small_sample.adjustment import Adjustment
+from pymc_laplace.estimating.small_sample.dispersion_rows import DispersionRows
 from pymc_laplace.estimating.uncertainty.information import Information
 
 # The slope overstates the tail of a variance that levels off along a range, or that is near zero.
@@ -62,6 +63,10 @@ class Freedom:
         self._variances[: coordinates.count] = ~problem.predictor.mean[coordinates.single]
         self._ranged = np.zeros(len(information.w), bool)
         self._ranged[: coordinates.count] = adjustment.ranged[coordinates.single]
+
+    @cached_property
+    def dispersion_rows(self) -> DispersionRows:
+        return DispersionRows(self.adjustment.problem, self.z)
 
     def _step(self, dw: Array, flat: bool = False) -> Step:
         information = self.information

@@ -28,14 +28,15 @@ class Axes:
         structure, rows = scales.structure(size), glm.predictor.rows(size.submodel)
         design, k, counted = structure.design, len(self.form.basis), glm.weights[rows] > 0
         Z = sparse_rows(design.index % k, design.weights, k) @ self.form.basis
-        residuals = np.where(counted, (glm.initial - glm.eta)[rows], 0.0)
+        # Those of the response stand in for any other predictor's.
+        residuals = np.resize(np.where(counted, (glm.initial - glm.eta)[rows], 0.0), len(Z))
         table = summing(structure.level, structure.prior.shape[0]) @ (Z * residuals[:, None])
         table -= table.mean(axis=0)
         table /= column_norms(table)
         values, vectors = np.linalg.eigh(table.T @ table)
         self.components = (vectors * np.sqrt(values.clip(1e-4)))[:, ::-1]
         sd = np.exp(log_target) * scales.design_scale(size)
-        self.unit = sd * np.sqrt(len(Z) / k) / column_norms(Z)[:, None]
+        self.unit = sd * np.sqrt(np.count_nonzero(Z.any(axis=1)) / k) / column_norms(Z)[:, None]
 
     def placed(self, z: Array, W: Array) -> Array:
         z = z.copy()

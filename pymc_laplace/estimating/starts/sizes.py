@@ -12,7 +12,9 @@ from pymc_laplace.estimating import tuning
 from pymc_laplace.estimating.starts.axes import find_axes
 from pymc_laplace.estimating.starts.glm import GLM
 from pymc_laplace.estimating.starts.links import Links
+from pymc_laplace.estimating.starts.slopes import placed, whitened
 from pymc_laplace.estimating.starts.stretches import find_stretches
+from pymc_laplace.estimating.starts.units import linear_entries, linear_units
 from pymc_laplace.model.scales import Scales
 
 
@@ -23,6 +25,7 @@ class Starts:
         self.log_targets = np.log([self._target(i) for i in range(len(scales.sizes))])
         self.axes = list(find_axes(scales, glm, self.log_targets))
         self.stretches = find_stretches(scales)
+        self.linear = linear_entries(scales, scales.graph.initial)
 
     def _target(self, i: int) -> float:
         size = self.scales.sizes[i]

@@ -59,6 +59,7 @@ def find_windows(scales: Scales, glm: GLM) -> Iterator[Windowed]:
             continue
         submodel = places[0][0]
         design = np.hstack([scales.loaded(submodel, e)[0] for _, e in places if e is not None])
-        counted = glm.weights[glm.predictor.rows(submodel)] > 0
+        counted = np.resize(glm.weights[glm.predictor.rows(submodel)] > 0, len(design))
+        counted &= design.any(axis=1)  # the rows of its own predictor
         if overlap(design[counted], group[counted]) < tuning.OVERLAP:
             yield Windowed(np.any([scales.reaching(slot) for slot in slots], axis=0), sizes)

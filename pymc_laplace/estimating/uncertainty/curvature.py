@@ -10,6 +10,7 @@ from pymc_laplace.core.errors import NumericalError
 from pymc_laplace.core.types import Array
 
 STEP = 1e-3
+LONG, RIPPLE = 0.3, 0.2  # a step that spans ripples, and the disagreement that shows them
 STIFF = 100.0  # below this curvature, the error of that step hides nothing
 Z_95 = 1.96
 FALL = Z_95**2 / 2  # of the log-likelihood, at the end of a 95% interval
@@ -34,11 +35,13 @@ def curvature(
     boundary: Array,
     quadratic: Array,
     known: KnownBlock,
+    may_ripple: bool = False,
 ) -> Curvature:
     """`score(w, which)` gives the gradient that the marked coordinates belong to.
 
     `gaps` are their distances from a boundary, on which the ones in `boundary` lie. Along the
-    `quadratic` ones a forward difference is enough, at half the cost.
+    `quadratic` ones a forward difference is enough, at half the cost. If the likelihood
+    `may_ripple`, long steps take the place of short ones that disagree with them.
     """
     rows = np.zeros((len(w), len(w)))
 
@@ -59,6 +62,11 @@ def curvature(
     # No difference reaches across a boundary, where ELA's fixed draws leave a kink.
     steps = np.where(boundary, STEP, np.clip(np.abs(gaps) / 100, 1e-8, STEP))
     matrix = difference(~known.among, steps, quadratic)
+    if may_ripple:
+        short, inside = matrix.diagonal()[~boundary], ~known.among & ~boundary
+        long = difference(inside, np.minimum(np.abs(gaps) / 2, LONG), np.zeros_like(quadratic))
+        if not np.allclose(short, long.diagonal()[~boundary], rtol=RIPPLE):
+            return Curvature(long, 2e-5 * np.abs(long.diagonal()))
     size = np.abs(matrix.diagonal())
     error, stiff = 2e-5 * size, ~boundary & ~known.among & (size > STIFF)
     scaled = matrix[np.ix_(stiff, stiff)] / np.sqrt(np.outer(size[stiff], size[stiff]))

@@ -103,8 +103,10 @@ class Information:
         gaps, known = self.coordinates.gap(at), self._of_coefficients(score, at)
         if self.estimate.shortcut and not self.coordinates.clearance[self.boundary].any():
             score.maximised = self.estimate.shortcut
+        # Nodes and draws move fast with a Gaussian that lies near where two modes meet.
+        moving = any(m.is_coupled and not m.spec.method.first_order for m in problem.marginals)
         information, error = curvature(
-            score, at, gaps, self.boundary, self._by_forward_differences, known
+            score, at, gaps, self.boundary, self._by_forward_differences, known, moving
         )
         if h_likelihood:
             information += np.diag(score(self.w, np.ones(len(self.w), bool)) * self._bend())
