@@ -25,6 +25,7 @@ SDMTMB = {
     "rotated field": (-6421.6467, 2.0),
     "yearly fields": (-6418.4758, 9.2),
     "hurdle": (-6242.7911, 26.0),
+    "Poisson link": (-6227.5403, 3.1),
     "walking fields": (-6320.7586, 14.0),
 }
 
@@ -53,7 +54,7 @@ def cod_model(name, trawls, mesh):
         return {f"{prefix}lasting": own[0], **later}
 
     with pm.Model() as model:
-        if name in ("one field", "rotated field", "walking fields"):
+        if name not in ("yearly fields", "hurdle"):
             X = np.column_stack([np.ones(len(trawls)), trawls[["depth_scaled", "depth_scaled2"]]])
             eta, effects = X @ pm.Flat("beta", shape=3), fields(yearly=name == "walking fields")
         else:
@@ -62,6 +63,9 @@ def cod_model(name, trawls, mesh):
         if name == "hurdle":
             presence = pm.Flat("gamma", shape=9)[which], fields("zero_")
             family = pml.Hurdle(pml.Gamma(pm.HalfFlat("alpha")), *presence)
+        elif name == "Poisson link":
+            numbers = X @ pm.Flat("gamma", shape=3), fields("zero_", yearly=False)
+            family = pml.Hurdle(pml.Gamma(pm.HalfFlat("alpha")), *numbers, link="poisson")
         else:
             family = pml.Tweedie(pm.HalfFlat("phi"), pm.Uniform("p", 1, 2))
         pml.GLMM("density", family, eta, effects, "laplace", observed=trawls["density"])

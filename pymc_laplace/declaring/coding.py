@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.tables.frame_axes import FrameAxes
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class Coding:
     readers: Mapping[Input, Reader]
     containers: Mapping[Input, str]  # the pm.Data that hold those which are no effect's
     frame: pd.DataFrame
+    axes: FrameAxes
     factors: frozenset[str]  # the columns that it takes as labels, whatever their type
     uncoded: frozenset[str]  # and those that a fixed term or a slope takes by their type
     names: frozenset[str]  # of the variables and dimensions that it declared

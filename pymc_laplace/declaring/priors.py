@@ -48,7 +48,8 @@ class Priors:
         self.chosen = set(given)  # the variables whose priors are the user's
         self.readers: dict[Input, Reader] = {}
         self.containers: dict[Input, str] = {}
-        self.ranges: dict[str, tuple[Value, Value]] = {}  # the `ls` and stretch that fields share
+        # The `ls` and the stretch that fields share, and the width of the first one's sites
+        self.ranges: dict[str, tuple[Value, Value, float]] = {}
 
     def name(self, *wanted: str) -> str:
         """The first of these that is free."""

@@ -32,6 +32,8 @@ T = TypeVar("T")
 
 # Within both, a gradient takes some hundredths of a second, and so the Hessian is cheap.
 CHEAP_ROWS, CHEAP_ENTRIES = 20_000, 500_000
+# Pareto's k beyond which a mean of weights is unreliable, and an error that could then matter
+UNEVEN_SHAPE, UNEVEN_ERROR = 0.7, 0.05
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ def cheap_findings(solution: Solution) -> list[Finding]:
         return others
     others += solution.verdict.findings() if solution.verdict else []
     if not any(finding.kind in ("approximation", "convergence") for finding in others):
-        others += _of_given_methods(solution, cheap)
+        others += _of_given_methods(solution, cheap) or _of_weights(solution)
     return list(dict.fromkeys([*of_fields, *others]))
 
 
@@ -164,6 +166,21 @@ def _of_given_methods(solution: Solution, cheap: bool) -> list[Finding]:
         return []
     verdict = judge(Maximum(solution, []), [True] * len(marginals))
     return [_bias(solution, verdict)] if any(verdict.methods) and verdict.error > BIASED else []
+
+
+def _of_weights(solution: Solution) -> list[Finding]:
+    """With several predictors, only more draws judge ELA, and they miss the same heavy tail."""
+    error, shape = (solution.problem.is_coupled and monte_carlo(solution)) or (0.0, 0.0)
+    if error < UNEVEN_ERROR or shape < UNEVEN_SHAPE:
+        return []
+    return [
+        Finding(
+            "approximation",
+            f"ELA's weights are too uneven to tell its error: their Pareto k is {shape:.2f}. The "
+            "effects' standard deviations may be too small by more than the fit says.",
+            "Drop an effect, or compare with pml.compare_with_nuts.",
+        )
+    ]
 
 
 def _of_fields(solution: Solution) -> list[Finding]:

@@ -40,6 +40,7 @@ SHAPE_CLEARANCE, NOISE_CLEARANCE = (
     0.03,
     2e-3,
 )  # for a Hessian: 2e-4 and 1e-6 of the starting variance
+RHO_CLEARANCE = 0.02  # of the start's distance from a correlation of one, likewise
 FAR_LOGIT = 12.0  # a rho that starts beyond it, for lags in seconds, is searched like a log-range
 
 # BFGS

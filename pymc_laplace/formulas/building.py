@@ -33,6 +33,7 @@ from pymc_laplace.parts.catalog import load_parts
 from pymc_laplace.parts.effects.spde import SPDE
 from pymc_laplace.parts.effects.vecchia import Vecchia
 from pymc_laplace.tables.axes import storable
+from pymc_laplace.tables.frame_axes import FrameAxes
 from pymc_laplace.tables.frames import as_frame, from_dict, is_categorical, to_pandas
 
 _log = logging.getLogger("pymc").getChild("laplace")
@@ -328,6 +329,7 @@ class _Builder:
             readers=priors.readers,
             containers=priors.containers,
             frame=self.frame,
+            axes=FrameAxes.of(call.data, self.frame, self.kept),
             uncoded=frozenset().union(*(p.uncoded for p in self.predictors.values())),
             factors=frozenset(name for p in self.predictors.values() for name in p.factors),
             names=frozenset(priors.taken),

@@ -12,11 +12,11 @@ from pymc_laplace.core.errors import check_finite, warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.prediction.points import Points
 from pymc_laplace.prediction.rows.arguments import as_frame
-from pymc_laplace.prediction.rows.grids import AREA, cell_areas
+from pymc_laplace.prediction.rows.grids import AREA, cell_areas, cells_of, crs_of_model
 from pymc_laplace.tables import frames, inputs
 from pymc_laplace.tables.labels import label_values, shown
-from pymc_laplace.tables.places import CoordinateSystem, crs_of
-from pymc_laplace.tables.polygons import Shapes, are_polygons, shapely
+from pymc_laplace.tables.places import CoordinateSystem, coordinate_system, crs_of
+from pymc_laplace.tables.polygons import Shapes, are_polygons, is_geographic, shapely
 from pymc_laplace.tables.rasters import is_grid
 
 COVERED = 0.95  # the share of a polygon that the cells should fill
@@ -79,29 +79,41 @@ def column(points: Points, argument: str, given: Any) -> Any:
     return table if len(names) > 1 else table[names[0]]
 
 
-def field_coordinates(points: Points) -> tuple[pd.DataFrame, CoordinateSystem | None]:
-    """Of the points in the model's first field, under the names of its columns."""
+def _in_field(points: Points) -> tuple[pd.DataFrame, CoordinateSystem | None] | None:
+    """The points in the model's first field, under the names of its columns."""
     for name, effect in points.glmm.record.effects.items():
         if set(keys := [f"{name}_x0", f"{name}_x1"]) <= points.table.coords.keys():
             pairs = zip((points.table.coords[key] for key in keys), "xy", strict=True)
             columns = {title or axis: np.broadcast_to(x, points.rows) for (x, title), axis in pairs}
             return pd.DataFrame(columns), effect.labels.system
-    raise ValueError(
-        "Nothing says where the points lie. Pass a grid or a GeoDataFrame as `at`, or predict a "
-        "field in two coordinates."
-    )
+    return None
 
 
 def _places(points: Points) -> Shapes:
     if points.table.raster:
-        return points.table.raster.cells
+        return cells_of(points.glmm.record, points.table.raster)
     for frame in (frame for frame in _frames(points) if isinstance(frame, pd.DataFrame)):
         columns = [frame.geometry] if hasattr(frame, "geom_type") else [c for _, c in frame.items()]
         for shapes in (c for c in columns if str(c.dtype) == "geometry"):
             return Shapes(np.asarray(shapes), crs_of(shapes))
-    coords, system = field_coordinates(points)
+    if (placed := _in_field(points)) is None:
+        raise ValueError(
+            "Nothing says where the points lie. Pass a grid or a GeoDataFrame as `at`, or predict "
+            "a field in two coordinates."
+        )
+    coords, system = placed
     xy = coords.to_numpy()[:, system.axes if system else slice(None)]
-    return Shapes(shapely().points(xy), system and system.crs)
+    return Shapes(shapely().points(xy), system.crs if system else crs_of_model(points.glmm.record))
+
+
+def coordinates(points: Points) -> tuple[pd.DataFrame, CoordinateSystem | None]:
+    """Those of a field, or else of the centres of the points' shapes."""
+    if placed := _in_field(points):
+        return placed
+    places = _places(points)
+    names = ["lon", "lat"] if is_geographic(places.crs) else ["x", "y"]
+    system = coordinate_system(None, places.centres, None, places.crs)
+    return pd.DataFrame(places.centres, columns=names), system
 
 
 def _filled(shares: sparse.csr_array, places: Shapes) -> Array:

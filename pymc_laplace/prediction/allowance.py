@@ -62,7 +62,8 @@ class Widened(Conditional):
             df[key] = self.variances.freedom.satterthwaite(
                 variance + noise, changes[:, predicted.chunk]
             )
-        return df
+        slopes, main = self.variances.along_dispersions(predicted.chunk), self.points.main
+        return df | {main: np.minimum(df[main], self.variances.freedom.dispersion_rows.df(slopes))}
 
     @cached_property
     def _df(self) -> Values:

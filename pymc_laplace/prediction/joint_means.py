@@ -113,7 +113,11 @@ class _OfFit(JointMeans):
         )
         self.estimate = averaged(self.fitted, self.fitted.values)[:, 0]
         self.slopes = slopes_of(self.spread, self.spread.roots)
-        self.changes = given.variances.changes(grid.averaging) if isinstance(given, Widened) else {}
+        self.changes = {}
+        if isinstance(given, Widened):
+            self.changes = given.variances.changes(grid.averaging)
+            along = given.variances.along_dispersions(grid.points.everything)
+            self.along_dispersions = grid.averaging @ along
 
     def _of_cells(self, predicted: Predicted, of_effects: Values) -> Predicted:
         """The effects' variances become rows of the roots."""
@@ -150,7 +154,10 @@ class _OfFit(JointMeans):
             )
             for kind in (0, 1)
         )
-        return restricted.freedom.satterthwaite(variance, changes), is_arbitrary(variance, flat)
+        freedom, main = restricted.freedom, scaled[self.grid.points.main]
+        of_rows = freedom.dispersion_rows.df(main @ self.along_dispersions)
+        df = np.minimum(freedom.satterthwaite(variance, changes), of_rows)
+        return df, is_arbitrary(variance, flat)
 
     def sums(self, weights: sparse.csr_array, log: bool = False) -> Estimates:
         results, is_open = [], self._is_open(weights)

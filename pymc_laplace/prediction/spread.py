@@ -9,13 +9,14 @@ import pandas as pd
 from pymc_laplace.core.errors import check_count, check_finite
 from pymc_laplace.core.types import Array, Seed
 from pymc_laplace.estimating.small_sample.freedom import t_quantile
-from pymc_laplace.prediction.adding import Adding, adding_of, field_coordinates
+from pymc_laplace.prediction.adding import Adding, adding_of, coordinates
 from pymc_laplace.prediction.conditional import Conditional
 from pymc_laplace.prediction.points import Points
 from pymc_laplace.prediction.pointwise import on_scale
 from pymc_laplace.prediction.sources import ParameterSource
 from pymc_laplace.prediction.target import Target
 from pymc_laplace.prediction.total_draws import HELD
+from pymc_laplace.tables.geography import around
 from pymc_laplace.tables.places import CoordinateSystem
 from pymc_laplace.tables.wide import WideFrame
 
@@ -77,12 +78,15 @@ def centre_of_gravity(
     source: ParameterSource, target: Target, prob: float, draws: int, seed: Seed
 ) -> pd.DataFrame:
     t_quantile(prob)
-    coords, system = field_coordinates(points := source.points(target))
+    coords, system = coordinates(points := source.points(target))
     system, given = system or CoordinateSystem("planar"), coords.to_numpy(float)
     adding, values = _drawn(source, points, partial(_centre, system.positions(given)), draws, seed)
     known = np.isfinite(values).all(axis=-1)
     centres = np.full((*values.shape[:2], 2), np.nan)
     centres[known] = system.coordinates(values[known])
+    if system.geographic:  # draws on both sides of the date line are neighbours
+        lon = centres[..., system.axes[0]]
+        lon[:] = around(lon, np.sort(lon)[:, [draws // 2]])
     labels = adding.labels.repeat(2).to_frame(index=False)
     labels["coordinate"] = np.resize(coords.columns, len(labels))
     index = pd.MultiIndex.from_frame(labels, names=[*adding.labels.names, "coordinate"])

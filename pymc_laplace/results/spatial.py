@@ -42,7 +42,9 @@ class SpatialPredictions(Predictions):
         """
         if not (isinstance(shapes, pd.DataFrame) and hasattr(shapes, "geom_type")):
             raise TypeError(f"`shapes` must be a GeoDataFrame, not {type(shapes).__name__}.")
-        return beside_shapes(self.predict(shapes, *arguments, **options), shapes)
+        named = [name for name in shapes.index.names if name is not None and name not in shapes]
+        at = shapes.assign(**{str(name): shapes.index.get_level_values(name) for name in named})
+        return beside_shapes(self.predict(at, *arguments, **options), shapes)
 
     def centre_of_gravity(
         self,

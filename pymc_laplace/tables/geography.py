@@ -54,3 +54,8 @@ def km_to_lonlat(positions: Array) -> Array:
     x, y, z = positions.T
     lat = np.arctan2(z, (1 - ECCENTRICITY2) * np.hypot(x, y))
     return np.degrees(np.column_stack([np.arctan2(y, x), lat]))
+
+
+def around(lon: Array, middle: Array | float) -> Array:
+    """The same longitudes, within 180 degrees of `middle`."""
+    return lon - 360 * np.round((lon - middle) / 360)

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_laplace.core.errors import check_finite
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables import inputs
-from pymc_laplace.tables.geography import km_to_lonlat, lonlat_to_km
+from pymc_laplace.tables.geography import around, km_to_lonlat, lonlat_to_km
 from pymc_laplace.tables.labels import Names
 
 PLANAR = "planar"
@@ -62,7 +62,7 @@ class CoordinateSystem:
         else:
             lonlat = transformed(positions[:, self.axes], self.flat_map, 4326)
         east, north = transformed(lonlat, 4326, self.crs).T
-        east = (east - self.middle + 180) % 360 + self.middle - 180
+        east = around(east, self.middle)
         return self._replaced(positions, np.column_stack([east, north]).round(9))
 
     def flattened(self, coords: Array) -> CoordinateSystem | None:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_laplace.core.errors import check_finite, refuse_rows, warn
+from pymc_laplace.core.meshes.sphere import RADIUS
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables import frames, inputs
 from pymc_laplace.tables.places import crs_of, named_axes, transformed
@@ -41,8 +42,8 @@ def point_pattern(
         The region that was searched: Shapely's polygon, a GeoSeries or a GeoDataFrame of polygons,
         or the bounds `(west, south, east, north)`. It is brought to the points' coordinate system.
     spacing
-        The side of a square, in the unit of the coordinates. The default gives about 900 nodes,
-        and is halved while the points show clusters within the squares.
+        The side of a square, in the unit of the coordinates, or for degrees in km. The default
+        gives about 900 nodes, and is halved while the points show clusters within the squares.
     covariates
         A grid of xarray's. Each node gets the mean of each layer over its square. For a layer of
         whole numbers or labels, it gets the value at its centre.
@@ -66,13 +67,13 @@ def point_pattern(
     2.0
     """
     xy, region = _coordinates(points), _window(window, crs_of(points))
-    _check_inside(xy, region)
-    stretch = _stretch(region)
+    _check_inside(xy := region.among(xy), region)
+    unit = _unit_square(region)
     if spacing is None:
-        spacing = _spacing(xy, region, stretch)
+        spacing = _spacing(xy, region, unit)
     elif not 0 < spacing < np.inf:
         raise ValueError(f"`spacing` must be a positive number, not {spacing!r}.")
-    tiles = _tiles(region, spacing * np.array([stretch, 1]))
+    tiles = _tiles(region, spacing * unit)
     centres = shapely().get_coordinates(_inner_points(tiles.values))
     names = ["lon", "lat"] if is_geographic(region.crs) else ["x", "y"]
     nodes = pd.DataFrame(centres, columns=names).assign(count=0, area=tiles.areas)
@@ -119,6 +120,8 @@ def _labels(points: Any, by: str) -> tuple[Array, Any]:
 def _window(window: Any, crs: Any) -> Shapes:
     """As one polygon."""
     if isinstance(window, tuple | list | np.ndarray) and all(map(np.isscalar, window)):
+        if len(window) == 4 and is_geographic(crs) and window[0] > 0 > window[2]:
+            window = window[0], window[1], window[2] + 360, window[3]  # across the date line
         if len(window) != 4 or not (window[0] < window[2] and window[1] < window[3]):
             raise ValueError(f"Bounds are (west, south, east, north), but `window` is {window}.")
         window = shapely().box(*window)
@@ -135,13 +138,13 @@ def _check_inside(xy: Array, region: Shapes) -> None:
     refuse_rows(outside, xy, "`points` lie outside the window", remedy)
 
 
-def _stretch(region: Shapes) -> float:
-    """A square's width over its height, in the coordinates."""
+def _unit_square(region: Shapes) -> Array:
+    """The width and the height, in the coordinates, of a square whose `spacing` is one."""
     from pyproj import CRS, Proj
 
-    middle = shapely().get_coordinates(shapely().centroid(region.values))
+    middle = region.centres
     if is_geographic(region.crs):
-        return float(1 / max(np.cos(np.radians(middle[0, 1])), 0.1))
+        return np.degrees([1 / max(np.cos(np.radians(middle[0, 1])), 0.1), 1]) / RADIUS
     if region.crs is not None and CRS.from_user_input(region.crs).is_projected:
         scale = Proj(region.crs).get_factors(*transformed(middle, region.crs, 4326)[0]).areal_scale
         if abs(scale - 1) > DISTORTED:
@@ -149,7 +152,7 @@ def _stretch(region: Shapes) -> float:
                 f"This projection makes areas {scale:.2f} times their true size, and so distorts "
                 "the intensity. Use points.to_crs(points.estimate_utm_crs())."
             )
-    return 1.0
+    return np.ones(2)
 
 
 def _clustering(xy: Array, region: Shapes, sides: Array) -> tuple[float, int]:
@@ -164,13 +167,13 @@ def _clustering(xy: Array, region: Shapes, sides: Array) -> tuple[float, int]:
     return float(np.log((pairs + 0.5) / (expected + 0.5))), pairs
 
 
-def _spacing(xy: Array, region: Shapes, stretch: float) -> float:
+def _spacing(xy: Array, region: Shapes, unit: Array) -> float:
     """Points at one address would ask for ever smaller squares, so they count once."""
-    xy, shape = np.unique(xy, axis=0), np.array([stretch, 1])
-    nodes, spacing = FEWEST, float(np.sqrt(region.values[0].area / stretch / FEWEST))
-    coarse = _clustering(xy, region, spacing * shape)[0]
+    xy = np.unique(xy, axis=0)
+    nodes, spacing = FEWEST, float(np.sqrt(region.values[0].area / unit.prod() / FEWEST))
+    coarse = _clustering(xy, region, spacing * unit)[0]
     while True:
-        fine, pairs = _clustering(xy, region, spacing / 2 * shape)
+        fine, pairs = _clustering(xy, region, spacing / 2 * unit)
         # Of the pairs in a square, about a quarter share a quarter of it.
         if fine - coarse < max(LOST * fine, 2 * np.sqrt(0.75 / max(pairs, 1))):
             return spacing
@@ -190,8 +193,8 @@ def _tiles(region: Shapes, sides: Array) -> Shapes:
     low, high = np.reshape(polygon.bounds, (2, 2))
     if np.prod(counts := np.ceil((high - low) / sides - 1e-9)) > LIMIT:
         raise ValueError(
-            f"A spacing of {sides[1]:.3g} takes {np.prod(counts):,.0f} squares to cover the "
-            "window. Pass a larger `spacing`, in the unit of the coordinates."
+            f"This spacing takes {np.prod(counts):,.0f} squares to cover the window. Pass a "
+            "larger `spacing`, in the unit of the coordinates, or for degrees in km."
         )
     x, y = (
         start + side * np.arange(n + 1) for start, side, n in zip(low, sides, counts, strict=True)
@@ -229,7 +232,8 @@ def _layers(covariates: Any, tiles: Shapes, centres: Array) -> dict[str, Array]:
         if whole.grid[name].dtype.kind == "f":
             layers[str(name)] = shares @ values / total
         else:
-            at = Shapes(shapely().points(centres), tiles.crs).to_crs(cells.crs).values
+            moved = Shapes(shapely().points(centres), tiles.crs).to_crs(cells.crs).centres
+            at = shapely().points(Shapes(cells.values, cells.crs or tiles.crs).among(moved))
             layers[str(name)] = values[
                 shapely().STRtree(cells.values).query_nearest(at, all_matches=False)[1]
             ]

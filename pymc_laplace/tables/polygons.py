@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 from pymc_laplace.core.errors import refuse_rows
 from pymc_laplace.core.types import Array
 from pymc_laplace.extras import require
+from pymc_laplace.tables.geography import around
 from pymc_laplace.tables.inputs import shapes
 from pymc_laplace.tables.places import crs_of, transformed
 
@@ -78,7 +80,25 @@ class Shapes:
             return self
         extent = np.ptp(shapely().total_bounds(self.values).reshape(2, 2), axis=0).max()
         fine = shapely().segmentize(self.values, extent / PARTS) if extent else self.values
-        return Shapes(shapely().transform(fine, lambda xy: transformed(xy, self.crs, crs)), crs)
+        given, shape = shapely().get_coordinates(fine, return_index=True)
+        moved = transformed(given, self.crs, crs)
+        if is_geographic(crs):  # the date line must not tear a shape
+            near = given[:, 0]
+            if not is_geographic(self.crs):
+                near = transformed(self.centres, self.crs, crs)[shape, 0]
+            moved[:, 0] = around(moved[:, 0], near)
+        return Shapes(shapely().set_coordinates(fine.copy(), moved), crs)
+
+    @property
+    def centres(self) -> Array:
+        return np.asarray(shapely().get_coordinates(shapely().centroid(self.values)))
+
+    def among(self, xy: Array) -> Array:
+        """These coordinates, with any longitudes in the range that the shapes use."""
+        if not is_geographic(self.crs):
+            return xy
+        middle = shapely().total_bounds(self.values)[::2].mean()
+        return np.column_stack([around(xy[:, 0], middle), xy[:, 1]])
 
     @property
     def areas(self) -> Array:
@@ -89,14 +109,16 @@ class Shapes:
     def shares_of(self, places: Shapes) -> sparse.csr_array:
         """Of each place in each of these polygons. A point on a common border is divided."""
         polygons, cells = self.to_crs(places.crs).values, places.values
-        shapely().prepare(polygons)
+        count, turns = len(polygons), (-360, 360) if is_geographic(places.crs or self.crs) else ()
+        turned = (shapely().transform(polygons, partial(np.add, [turn, 0])) for turn in turns)
+        shapely().prepare(polygons := np.concatenate([polygons, *turned]))
         polygon, place = shapely().STRtree(cells).query(polygons, "intersects")
         cut = ~shapely().contains_properly(polygons[polygon], cells[place])
         shares, sizes = np.ones(len(place)), shapely().area(cells[place[cut]])
         common = shapely().area(shapely().intersection(polygons[polygon[cut]], cells[place[cut]]))
         borders = np.bincount(place[cut], minlength=len(cells))[place[cut]]
         shares[cut] = np.divide(common, sizes, out=1 / borders, where=sizes > 0)
-        matrix = sparse.csr_array((shares, (polygon, place)), (len(polygons), len(cells)))
+        matrix = sparse.csr_array((shares, (polygon % count, place)), (count, len(cells)))
         matrix.eliminate_zeros()
         return matrix
 

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_laplace.core.types import Array
+from pymc_laplace.tables.geography import around
 from pymc_laplace.tables.places import CoordinateSystem, transformed
 from pymc_laplace.tables.polygons import Shapes, shapely
 
@@ -19,6 +20,7 @@ AXES = (
     {"x", "lon", "long", "longitude", "easting", "projection_x_coordinate"},
     {"y", "lat", "latitude", "northing", "projection_y_coordinate"},
 )
+GAP = 3.0  # times the step beside it, on an irregular axis
 SYSTEM = {"crs_wkt", "spatial_ref", "grid_mapping_name"}  # attributes of a variable that holds one
 
 
@@ -47,6 +49,16 @@ def _layer(layer: xr.DataArray) -> xr.DataArray:
         layer.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in layer.attrs
     ]
     return layer.where(~layer.isin(marks)) if marks else layer
+
+
+def _reaches(steps: Array) -> Array:
+    """From the centres of cells back and forth: halfway to a neighbour, but not into a gap."""
+    usual = np.mean(steps[steps < 1.5 * steps.min(initial=np.inf, where=steps > 0)])
+    if np.abs(steps / usual - np.round(steps / usual)).max() < 0.05:  # a regular axis, cropped
+        steps = np.where(steps > 1.5 * usual, usual, steps)
+    back, forth = np.append(steps[0], steps), np.append(steps, steps[-1])
+    back, forth = (np.where(a > GAP * b, b, a) for a, b in ((back, forth), (forth, back)))
+    return np.array([-back, forth]) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,19 +148,20 @@ class Raster:
         if system is None:
             return self.centres
         points = transformed(self.centres, self.crs or system.crs, system.crs)
+        if system.geographic:
+            points[:, 0] = around(points[:, 0], system.middle)
         return points[:, np.argsort(system.axes)]
 
     @property
     def cells(self) -> Shapes:
-        """Each reaches halfway to its neighbours. On a curved grid they are only points."""
+        """On a curved grid they are only points."""
         if any(axis.ndim != 1 or axis.size < 2 for axis in self._axes()):
             return Shapes(shapely().points(self.centres), self.crs)
         ends = []
         for axis in self._axes():
             order = np.argsort(values := axis.values.astype(float))
-            padded = np.pad(values[order], 1, "reflect", reflect_type="odd")
-            edges, rank = (padded[1:] + padded[:-1]) / 2, np.argsort(order)
-            ends += [self.column(axis.copy(data=edges[rank + k])) for k in (0, 1)]
+            reaches = _reaches(np.diff(values[order]))[:, np.argsort(order)]
+            ends += [self.column(axis.copy(data=values + reach)) for reach in reaches]
         west, east, south, north = ends
         return Shapes(shapely().box(west, south, east, north), self.crs)
 

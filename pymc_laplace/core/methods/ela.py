@@ -122,7 +122,8 @@ class ELA(Corrected):
             "approximation",
             "ELA's weights have collapsed: the log-likelihood has a Monte Carlo error of at least "
             f"{error_estimate:.2g}.",
-            "Use method='ep', or raise pml.ELA(draws=..., proposal='ep').",
+            "Raise pml.ELA(draws=...). With effects in only one predictor, use method='ep' or "
+            "proposal='ep'.",
         )
 
     def _rule(self, dimension: int, width: int) -> Iterator[tuple[Array, Array]]:

@@ -66,6 +66,9 @@ class Coordinates:
             ):
                 self.share[k] = False
                 continue
+            if self.share[k] and problem.starts.links.correlations[j]:
+                # A precision divides by 1 - rho^2, and has lost its digits on the boundary.
+                self.clearance[k] = tuning.RHO_CLEARANCE * np.arctan(np.exp(-abs(reference[j]) / 2))
             if self.share[k] and scales.moved[j]:
                 self._bound_noise(k, problem)
             if self.share[k] or problem.predictor.mean[j]:

@@ -32,8 +32,8 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
-# Further runs for slopes in windows. A log-sd rises by LARGE, or falls by SMALL.
-LARGE, SMALL, MOST_ALONE = 2.0, 4.0, 3
+# Further runs for slopes in windows. A log-sd rises by LARGE or STEEP, or falls by SMALL.
+LARGE, STEEP, SMALL, MOST_ALONE = 2.0, 6.0, 4.0, 3
 TILTS = 1.5, 0.5, 6.0  # entries below a root's diagonal, in their units
 
 Start = tuple[str, Array]  # where it comes from, and z
@@ -170,6 +170,8 @@ class Search:
         yield "large variances", np.where(entries, starts.at(0.5, LARGE * windowed.sizes), z)
         if not problem.small:
             return
+        noise = np.array([size.effect is None for size in problem.scales.sizes])
+        yield "steep slopes", starts.at(0.5, STEEP * windowed.sizes - LARGE * noise)
         usual = np.where(entries, starts.reference, z)
         rise = np.zeros(len(z))  # in z, for a rise of one in the log of each scale
         rise[coordinates.single[coordinates.scale]] = 1 / coordinates.power[coordinates.scale]

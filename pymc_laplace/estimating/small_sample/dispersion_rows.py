@@ -10,6 +10,8 @@ from pymc_laplace.core.columns import column_norms, row_space
 from pymc_laplace.core.types import Array
 from pymc_laplace.estimating.problem import Problem
 
+LEVERAGE = 1e-3  # all the rows with less leave over a thousand df
+
 
 class DispersionRows:
     """`directions` are columns in z that move the rows' predictors by orthonormal vectors."""
@@ -24,11 +26,13 @@ class DispersionRows:
         basis = (
             row_space(X / column_norms(X))[0] / column_norms(X)[:, None] if X.size else steps[:0].T
         )
-        self.directions, self._rows = steps @ basis, X @ basis
+        self.directions, rows = steps @ basis, X @ basis
+        self._rows = rows[np.sum(rows**2, axis=1) > LEVERAGE]
 
     def df(self, slopes: Array) -> Array:
         """Of estimates with these rows of slopes along the directions."""
         df, moved = np.full(len(slopes), np.inf), slopes.any(axis=1)
         squares = (self._rows @ (slopes[moved].T / column_norms(slopes[moved].T))) ** 2
-        df[moved] = np.maximum(1 / np.sum(squares**2, axis=0) - 1, 1)
+        with np.errstate(divide="ignore"):
+            df[moved] = np.maximum(1 / np.sum(squares**2, axis=0) - 1, 1)
         return df

@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from pymc_laplace.core.types import Array, Value
 from pymc_laplace.declaring.effect_readers import Term
 
+UNLIKE = 100.0  # times as wide as another field's sites, which suggests other units
+
 
 def declare_range(term: Term, sites: Array, anisotropy: Any, shared: Any) -> tuple[Value, Value]:
     """`ls`, and the stretch or None. They take the name that is `shared`, or else the term's."""
@@ -21,15 +23,21 @@ def declare_range(term: Term, sites: Array, anisotropy: Any, shared: Any) -> tup
             f"a range fixed, pass priors={{'{term.name}_ls': value}}."
         )
     term, known = replace(term, name=shared or term.name), term.priors.ranges
+    width = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
     if term.name not in known:
-        width = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
         ls = term.parameter("ls", pm.LogNormal, np.log(width / 10), 1.2)
-        known[term.name] = ls, _declare_stretch(term, ls) if anisotropy else None
-    if anisotropy == (known[term.name][1] is None):
+        known[term.name] = ls, _declare_stretch(term, ls) if anisotropy else None, width
+    ls, stretch, first = known[term.name]
+    if max(width / first, first / width) > UNLIKE:
+        raise ValueError(
+            f"The fields that share the range {term.name!r} span {first:.3g} and {width:.3g}, so "
+            "their units seem to differ. Give them the same coordinates."
+        )
+    if anisotropy == (stretch is None):
         raise ValueError(
             f"The fields that share the range {term.name!r} must all have anisotropy=True, or none."
         )
-    return known[term.name]
+    return ls, stretch
 
 
 def _declare_stretch(term: Term, ls: Value) -> Value:

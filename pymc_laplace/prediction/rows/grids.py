@@ -13,22 +13,28 @@ from pymc_laplace.declaring.record import Record
 from pymc_laplace.extras import require
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.target import Target
-from pymc_laplace.tables.places import CoordinateSystem, crs_of
+from pymc_laplace.tables.places import CoordinateSystem
+from pymc_laplace.tables.polygons import Shapes
 from pymc_laplace.tables.rasters import Raster
 
 AREA = "area"  # of each cell, unless the grid has a layer of that name
 
 
 def crs_of_model(record: Record) -> Any:
-    """That of its fields, or of the shapes in its frame."""
-    systems = [e.labels.system.crs for e in record.effects.values() if e.labels.system]
-    columns = record.coding.frame.items() if record.coding else ()
-    return next(iter([*systems, *filter(None, (crs_of(column) for _, column in columns))]), None)
+    """That of its fields, or of the shapes that its frame's coordinates belong to."""
+    systems = [effect.labels.system for effect in record.effects.values()]
+    systems += [record.coding.axes.system] if record.coding else []
+    return next((system.crs for system in systems if system), None)
+
+
+def cells_of(record: Record, raster: Raster) -> Shapes:
+    """A grid without a system is in the model's."""
+    return Shapes(raster.cells.values, raster.crs or crs_of_model(record))
 
 
 def cell_areas(record: Record, raster: Raster) -> Array:
     """In the unit of the model, whatever that of the grid."""
-    if not (areas := raster.cells.to_crs(crs_of_model(record)).areas).all():
+    if not (areas := cells_of(record, raster).to_crs(crs_of_model(record)).areas).all():
         raise ValueError(f"This grid does not show the size of its cells. Add the layer {AREA!r}.")
     return areas
 
@@ -44,7 +50,10 @@ def for_formula(
     """A field that knows its system gets the cells in that, whatever their coordinates' names."""
     columns = coding.columns(keys)
     raster = Raster.of(target.at, [*columns, *_of_totals(target)])
-    frame = raster.frame
+    frame, axes = raster.frame, coding.axes
+    if raster.crs and axes.columns:
+        centres = raster.centres_in(axes.system)
+        frame = frame.assign(**{name: centres[:, k] for name, k in axes.columns.items()})
     for key in (key for key in keys if (key.kind, key.name) == ("effect", "coords")):
         effect, names = record.effects[key.owner], list(coding.readers[key].columns)
         if [str(coding.frame[name].dtype) for name in names] == ["geometry"]:
