@@ -40,7 +40,8 @@ SHAPE_CLEARANCE, NOISE_CLEARANCE = (
     0.03,
     2e-3,
 )  # for a Hessian: 2e-4 and 1e-6 of the starting variance
-RHO_CLEARANCE = 0.02  # of the start's distance from a correlation of one, likewise
+RHO_EDGE, RHO_CLEARANCE = 1e-3, 0.02  # the same for a correlation, as shares of its start's gap
+RHO_FALL = 1e-4  # the rounding error of a mesh's likelihood at that edge
 FAR_LOGIT = 12.0  # a rho that starts beyond it, for lags in seconds, is searched like a log-range
 
 # BFGS

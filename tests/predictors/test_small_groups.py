@@ -63,11 +63,28 @@ def test_the_default_fit_is_at_the_exact_maximum():
 
 def test_a_dispersion_that_four_rows_decide_has_few_degrees_of_freedom():
     frame = {"f": np.repeat(["a", "b"], [40, 4]), "y": y[:44]}
-    tests = pml.fit(pml.from_formula("y ~ f", frame, dispersion="~ f")).tests()
+    fit = pml.fit(pml.from_formula("y ~ f", frame, dispersion="~ f"))
+    tests = fit.tests()
     weights = np.repeat([1 / 40, 1 / 4], [40, 4])
     expected = np.sum(weights**2) ** 2 / np.sum(weights**4) - 1
     assert tests.loc["dispersion_f[b]", "df"] == pytest.approx(expected, rel=0.01)
     assert tests.loc["dispersion_Intercept", "df"] == pytest.approx(39, rel=0.01)
+    compared = fit.compare("f", part="dispersion").iloc[0]
+    assert_allclose(compared[["df", "p"]], tests.loc["dispersion_f[b]", ["df", "p"]], rtol=0.01)
+    predicted = fit.predict({"f": ["b"]}, part="dispersion")
+    width = (predicted["upper"] - predicted["lower"]) / (2 * predicted["sd"])
+    assert width.item() == pytest.approx(stats.t.ppf(0.975, 3), rel=0.01)
+
+
+def test_uneven_weights_on_crossed_groups_are_reported():
+    rng = np.random.default_rng(1)
+    group, other = np.arange(150) % 50, rng.integers(12, size=150)
+    x, (u, v) = rng.normal(size=150), rng.normal(size=(2, 50))[:, group]
+    mean = 1 + 0.5 * x + u + 0.6 * rng.normal(size=(2, 12))[0, other]
+    frame = {"y": rng.normal(mean, np.exp(0.6 * v - 0.3)), "x": x, "g": group, "h": other}
+    model = pml.from_formula("y ~ x + (1 | g) + (1 | h)", frame, dispersion="~ (1 | g)")
+    with pytest.warns(pml.LaplaceWarning, match="too uneven"):
+        assert pml.fit(model, small_sample=False).pareto_k > 0.7
 
 
 @pytest.mark.parametrize("term", ["(x | g)", "rr(0 + f | g, d=1)"])

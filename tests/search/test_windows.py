@@ -75,3 +75,16 @@ def test_groups_that_share_their_years_get_no_further_run():
     y = rng.normal(0, 3, 12)[g] + rng.normal(size=12)[g] * t + rng.normal(size=120)
     fit = pml.fit(pml.from_formula("y ~ t + (1 + t | g)", pd.DataFrame({"g": g, "t": t, "y": y})))
     assert len(fit.optimizer.runs) == 2  # a rough one, and its finish
+
+
+@pytest.mark.parametrize(("seed", "bar", "lmer"), [(928, "|", -38.311), (905, "||", -308.834)])
+def test_steep_slopes_are_not_taken_for_noise(seed, bar, lmer):
+    """lmer confirms these maxima when it starts near them."""
+    rng = np.random.default_rng(seed)
+    groups, n, span = (rng.choice(x) for x in ([6, 10, 20, 40], [2, 3, 4, 6], [20, 50, 120]))
+    g, step = np.divmod(np.arange(groups * n), n)
+    year = rng.integers(2020 - span, 2020, groups)[g] + step
+    level, slope = (rng.normal(0, rng.choice(x), groups)[g] for x in ([0.3, 1, 3], [0.1, 0.4, 1.5]))
+    frame = {"g": g, "year": year, "y": rng.normal(level + slope * (step - n / 2), 0.4)}
+    fit = pml.fit(pml.from_formula(f"y ~ year + (1 + year {bar} g)", frame), small_sample=False)
+    assert fit.loglik == pytest.approx(lmer, abs=1e-3)

@@ -75,9 +75,10 @@ def test_degrees_give_square_kilometres_and_years_their_own_counts():
     points = gpd.GeoDataFrame(
         {"year": [2001, 2001, 2005] * 30}, geometry=gpd.points_from_xy(lon, lat), crs=4326
     )
-    nodes = pml.point_pattern(points, window, spacing=0.1, by="year")
+    nodes = pml.point_pattern(points, window, spacing=11, by="year")
     assert nodes.groupby("year")["count"].sum().to_dict() == {2001: 60, 2005: 30}
     true = Geod(ellps="WGS84").geometry_area_perimeter(window.segmentize(0.01))[0] / 1e6
+    assert nodes["area"].max() == pytest.approx(11**2, rel=0.02)
     assert nodes["area"].sum() / 2 == pytest.approx(true, rel=1e-5) and "lon" in nodes
 
 

@@ -20,7 +20,7 @@ from pymc_laplace.core.parameter_links import IDENTITY
 from pymc_laplace.core.types import Array
 
 Index = tuple[int, ...]
-STEP = 2e-4  # it leaves about 1e-8 of a second or a third derivative, by truncation or by rounding
+STEP = 5e-4  # it leaves about 1e-7 of a second or a third derivative, by truncation or by rounding
 
 
 class Partials(ABC):

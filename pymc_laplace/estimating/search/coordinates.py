@@ -43,6 +43,7 @@ class Coordinates:
         self.least = np.full(self.count, tuning.EDGE)
         self.most = np.full(self.count, 10 * tuning.EDGE)  # 1 - share must keep some digits
         self.clearance = np.zeros(self.size)  # from a boundary, at which a Hessian can be taken
+        self.free_fall = np.full(self.size, tuning.FREE_FALL)
         self._find_scales(problem)
         self.finest = faint_noise(problem, origin)
         self._refine(problem)
@@ -67,8 +68,7 @@ class Coordinates:
                 self.share[k] = False
                 continue
             if self.share[k] and problem.starts.links.correlations[j]:
-                # A precision divides by 1 - rho^2, and has lost its digits on the boundary.
-                self.clearance[k] = tuning.RHO_CLEARANCE * np.arctan(np.exp(-abs(reference[j]) / 2))
+                self._bound_correlation(k, reference[j])
             if self.share[k] and scales.moved[j]:
                 self._bound_noise(k, problem)
             if self.share[k] or problem.predictor.mean[j]:
@@ -131,6 +131,12 @@ class Coordinates:
             start = np.arctan(np.exp(problem.starts.reference[j] / 2))
             shares = np.array([tuning.EDGE, tuning.NOISE_CLEARANCE]) / 2
             self.least[k], self.clearance[k] = start * np.sqrt(shares)
+
+    def _bound_correlation(self, k: int, start: float) -> None:
+        """A precision divides by 1 - rho^2, and so loses its digits near either end."""
+        gap = np.arctan(np.exp(-abs(start) / 2))
+        self.least[k] = self.most[k] = max(tuning.RHO_EDGE * gap, self.most[k])
+        self.clearance[k], self.free_fall[k] = tuning.RHO_CLEARANCE * gap, tuning.RHO_FALL
 
     def _stop(self, k: int, problem: Problem) -> None:
         """A size with a bound that is not zero. At the distance c it has grown by about a quarter.
@@ -244,7 +250,7 @@ class Coordinates:
         vanished = self.scale & (np.abs(single) < self.least)
         if not self.share.any():
             return vanished
-        at_zero = np.abs(np.sin(single)) < tuning.EDGE
+        at_zero = np.abs(np.sin(single)) < self.least
         return np.where(self.share, at_zero | (np.abs(np.cos(single)) < self.most), vanished)
 
     def gap(self, w: Array) -> Array:

@@ -325,7 +325,7 @@ class Search:
             except NumericalError:  # as for a CAR at alpha = 1, which only the limit reaches
                 boundary[k] = abs(gap[k]) < tuning.ON_EDGE
                 continue
-            if value >= top.value - tuning.FREE_FALL:
+            if value >= top.value - self.coordinates.free_fall[k]:
                 top, boundary[k] = replace(top, w=w, value=value), True
         if boundary.any():
             top = self._along(top, boundary)
