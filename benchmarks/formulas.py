@@ -4,6 +4,7 @@ Run ``python -m benchmarks.formulas``. Both times include the declaration and th
 and are medians of runs in turn.
 """
 
+import logging
 import warnings
 from functools import partial
 
@@ -41,6 +42,7 @@ def jobs(part):
 def main():
     parts = arguments(__doc__, ["predictors", "structures"]).parts
     warnings.simplefilter("ignore", pml.LaplaceWarning)
+    logging.disable(logging.INFO)  # the notes on a formula would break up the table
     table("model", "rows", "ours, ms", "glmmTMB, ms", "log-likelihood less its", "times faster")
     with r_session() as r:
         for name, given, theirs in (job for part in parts for job in jobs(part)):
