@@ -104,6 +104,8 @@ class Widened(Conditional):
             sums[key] = adding @ sparse.diags_array(finite_or_zero(rise / step))
         linear = sum(sums[key] @ finite_or_zero(drawn[key] - centres[key]).T for key in sums)
         df = self.variances.df_of_sums(sums, np.var(linear, axis=1))
+        slopes = sums[points.main] @ self.variances.along_dispersions(points.everything)
+        df = np.minimum(df, self.variances.freedom.dispersion_rows.df(slopes))
         return dict.fromkeys(points.keys, df[abs(adding).argmax(axis=0)])
 
     def with_tails(

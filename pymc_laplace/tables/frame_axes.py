@@ -11,7 +11,7 @@ from pymc_laplace.core.types import Array
 from pymc_laplace.tables.places import CoordinateSystem, coordinate_system, crs_of
 from pymc_laplace.tables.rasters import AXES
 
-SLACK = 1e-3  # of the map's width, for coordinates that were rounded
+SLACK = 0.02  # of the map's width, for coordinates that were rounded
 
 
 @dataclass(frozen=True)
@@ -39,3 +39,15 @@ class FrameAxes:
         if not (columns or data.geometry.name in used):
             return cls()
         return cls(coordinate_system(None, low, None, crs), columns)
+
+    def check(self, data: Any, used: pd.DataFrame) -> None:
+        """That the same columns of new rows are not in another system."""
+        if not (self.system and (crs := crs_of(data))):
+            return
+        own = FrameAxes.of(data, used, np.arange(len(used))).columns
+        names = [name for name in self.columns if name in own]
+        if names and not crs.equals(self.system.crs, ignore_axis_order=True):
+            raise ValueError(
+                f"The new frame's {names} are in {crs.name!r}, but the fitted ones were in "
+                f"{self.system.crs}. Change it with `.to_crs`, and compute those columns again."
+            )

@@ -46,6 +46,22 @@ def is_geographic(crs: Any) -> bool:
     return crs is not None and CRS.from_user_input(crs).is_geographic
 
 
+def _capped(polygon: Any) -> Any:
+    """In degrees, a ring around a pole runs through all longitudes, and closes by way of it."""
+
+    def filled(ring: Any) -> Any:
+        lon, lat = shapely().get_coordinates(ring).T
+        lon = np.unwrap(lon, period=360)
+        if abs(lon[-1] - lon[0]) > 180:
+            lon, lat = np.append(lon, lon[[-1, 0]]), np.append(lat, [np.copysign(90, lat[0])] * 2)
+        turns = (np.column_stack([lon + turn, lat]) for turn in range(-720, 721, 360))
+        every = shapely().union_all([shapely().Polygon(xy).buffer(0) for xy in turns])
+        return every & shapely().box(-180, -90, 180, 90)
+
+    parts = (list(map(filled, shapely().get_rings(part))) for part in shapely().get_parts(polygon))
+    return shapely().union_all([outer - shapely().union_all(holes) for outer, *holes in parts])
+
+
 @dataclass(frozen=True, eq=False)
 class Shapes:
     """An array of Shapely's, in a coordinate system if that is known."""
@@ -87,7 +103,13 @@ class Shapes:
             if not is_geographic(self.crs):
                 near = transformed(self.centres, self.crs, crs)[shape, 0]
             moved[:, 0] = around(moved[:, 0], near)
-        return Shapes(shapely().set_coordinates(fine.copy(), moved), crs)
+        values = shapely().set_coordinates(fine.copy(), moved)
+        if is_geographic(crs) and not is_geographic(self.crs):
+            torn = np.unique(
+                shape[1:][(np.abs(np.diff(moved[:, 0])) > 180) & (np.diff(shape) == 0)]
+            )
+            values[torn] = [_capped(polygon) for polygon in values[torn]]
+        return Shapes(values, crs)
 
     @property
     def centres(self) -> Array:

@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_laplace.core.errors import warn
 from pymc_laplace.core.types import Array
 from pymc_laplace.tables.geography import around
 from pymc_laplace.tables.places import CoordinateSystem, transformed
-from pymc_laplace.tables.polygons import Shapes, shapely
+from pymc_laplace.tables.polygons import Shapes, is_geographic, shapely
 
 AXES = (
     {"x", "lon", "long", "longitude", "easting", "projection_x_coordinate"},
     {"y", "lat", "latitude", "northing", "projection_y_coordinate"},
 )
-GAP = 3.0  # times the step beside it, on an irregular axis
+JUMP = 1.6  # times the step beside it, which no axis takes that changes smoothly
 SYSTEM = {"crs_wkt", "spatial_ref", "grid_mapping_name"}  # attributes of a variable that holds one
 
 
@@ -51,14 +52,23 @@ def _layer(layer: xr.DataArray) -> xr.DataArray:
     return layer.where(~layer.isin(marks)) if marks else layer
 
 
-def _reaches(steps: Array) -> Array:
-    """From the centres of cells back and forth: halfway to a neighbour, but not into a gap."""
-    usual = np.mean(steps[steps < 1.5 * steps.min(initial=np.inf, where=steps > 0)])
-    if np.abs(steps / usual - np.round(steps / usual)).max() < 0.05:  # a regular axis, cropped
-        steps = np.where(steps > 1.5 * usual, usual, steps)
-    back, forth = np.append(steps[0], steps), np.append(steps, steps[-1])
-    back, forth = (np.where(a > GAP * b, b, a) for a, b in ((back, forth), (forth, back)))
-    return np.array([-back, forth]) / 2
+def _reaches(name: Hashable, centres: Array, is_longitude: bool) -> Array:
+    """Back and forth from these sorted centres: halfway to a neighbour, but not into a gap."""
+    steps = np.diff(centres)
+    if is_longitude:
+        steps = np.minimum(steps, 360 - steps)
+    before, between, after = steps[:-2], steps[1:-1], steps[2:]
+    gaps = (between > JUMP * before) & np.isclose(before, after, rtol=0.25, atol=0)
+    between[gaps] = before[gaps]
+    if (np.maximum(steps[:-1], steps[1:]) > JUMP * np.minimum(steps[:-1], steps[1:])).any():
+        warn(
+            f"The grid's steps along {name!r} are irregular, so each cell is taken to reach "
+            "halfway to its neighbours. If cells were dropped, keep them with missing values."
+        )
+    reaches = np.array([-np.append(steps[0], steps), np.append(steps, steps[-1])]) / 2
+    if is_longitude and np.isclose(centres[-1] - centres[0], 360):  # one meridian at both ends
+        reaches[0, 0] = reaches[1, -1] = 0
+    return reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,15 +162,17 @@ class Raster:
             points[:, 0] = around(points[:, 0], system.middle)
         return points[:, np.argsort(system.axes)]
 
-    @property
+    @cached_property
     def cells(self) -> Shapes:
         """On a curved grid they are only points."""
         if any(axis.ndim != 1 or axis.size < 2 for axis in self._axes()):
             return Shapes(shapely().points(self.centres), self.crs)
         ends = []
-        for axis in self._axes():
+        named = str(self.axes[0]).lower().startswith("lon")
+        in_degrees = is_geographic(self.crs) if self.crs else named
+        for axis, is_longitude in zip(self._axes(), (in_degrees, False), strict=True):
             order = np.argsort(values := axis.values.astype(float))
-            reaches = _reaches(np.diff(values[order]))[:, np.argsort(order)]
+            reaches = _reaches(axis.name, values[order], is_longitude)[:, np.argsort(order)]
             ends += [self.column(axis.copy(data=values + reach)) for reach in reaches]
         west, east, south, north = ends
         return Shapes(shapely().box(west, south, east, north), self.crs)

@@ -74,6 +74,8 @@ def test_a_dispersion_that_four_rows_decide_has_few_degrees_of_freedom():
     predicted = fit.predict({"f": ["b"]}, part="dispersion")
     width = (predicted["upper"] - predicted["lower"]) / (2 * predicted["sd"])
     assert width.item() == pytest.approx(stats.t.ppf(0.975, 3), rel=0.01)
+    total = fit.predict_total({"f": ["b"]}, part="dispersion")
+    assert np.log(total["lower"].item()) == pytest.approx(predicted["lower"].item(), abs=0.2)
 
 
 def test_uneven_weights_on_crossed_groups_are_reported():

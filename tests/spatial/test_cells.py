@@ -29,7 +29,7 @@ def wrapped(lon):
 
 @pytest.mark.parametrize(
     ("x", "width"),
-    [([0.5, 1.5, 8.5, 9.5], 4), ([0.5, 1.5, 4.5, 7.5], 4), ([0.5, 1.5, 8.25, 9.45], 4.4)],
+    [([0.5, 1.5, 8.5, 9.5], 4), ([0.5, 1.5, 8.25, 9.25], 4), ([1, 2, 3.2, 4.6], 4.8)],
 )
 def test_cells_do_not_reach_into_a_gap(x, width):
     fit, grid = pattern((0, 0, 10, 10), None, "count ~ 1", 1), xr.Dataset(coords={"x": x})
@@ -116,3 +116,45 @@ def test_a_mesh_that_does_not_change_in_time_has_the_interval_of_the_exact_field
     )
     assert mesh["estimate"] > 0.9999
     assert 1 - mesh["lower"] == pytest.approx(1 - exact["lower"], rel=0.25)
+
+
+def test_an_axis_that_may_be_coarse_or_have_gaps_gives_a_warning():
+    fit = pattern((0, 0, 10, 10), None, "count ~ 1", 1)
+    grid = xr.Dataset(coords={"x": [0.5, 1.5, 4.5, 7.5], "y": np.arange(0.5, 10)})
+    with pytest.warns(pml.LaplaceWarning, match="steps along 'x' are irregular"):
+        assert total(fit, grid) == pytest.approx(60 * 9, 1e-4)
+
+
+@pytest.mark.parametrize("lon", [[-179.5, 179.5], np.arange(-180, 181)])
+def test_a_meridian_counts_once(lon):
+    fit = pattern(bounds := (179, 50, 181, 54), 4326, "count ~ 1", 50)
+    grid = xr.Dataset(coords={"lon": lon, "lat": np.arange(50.5, 54)})
+    assert total(fit, grid, by=shapely.box(*bounds)) == pytest.approx(600, rel=1e-3)
+
+
+def test_a_covariate_of_longitude_takes_a_grid_from_zero_to_360():
+    fit = pattern((-4, 50, 4, 54), 4326, "count ~ lon", 100)
+    west, east = (xr.Dataset(coords={"lon": [x, x + 1], "lat": [51, 52]}) for x in (-3, 357))
+    assert_allclose(fit.predict(east)["mean"], fit.predict(west)["mean"])
+
+
+@pytest.mark.parametrize("hole", [0, 4e5])
+def test_a_polygon_may_lie_around_the_pole(hole):
+    ring = shapely.Point(1e5, 0).buffer(1e6) - shapely.Point(0, 0).buffer(hole)
+    window = gpd.GeoSeries([ring], crs="+proj=laea +lat_0=90")
+    points = window.sample_points(100, rng=0).explode().to_crs(4326)
+    nodes = pml.point_pattern(points, window, spacing=200)
+    assert nodes["area"].sum() == pytest.approx(ring.area / 1e6, rel=1e-3)
+    fit = pml.fit(pml.from_formula("count ~ 1", nodes, "point_process"))
+    grid = xr.Dataset(coords={"lon": np.arange(2.5, 360, 5), "lat": np.arange(78.25, 90, 0.5)})
+    assert total(fit, grid, by=window) == pytest.approx(100, rel=5e-3)
+
+
+def test_new_rows_with_coordinates_in_another_system_are_refused():
+    fit = pattern((500_000, 4_200_000, 501_000, 4_201_000), 32630, "count ~ x + y", 100)
+    points = gpd.GeoSeries.from_xy([500_100, 500_900], [4_200_100] * 2, crs=32630)
+    frame = gpd.GeoDataFrame({"x": points.x, "y": points.y}, geometry=points)
+    moved = frame.to_crs(23030)
+    assert_allclose(fit.predict(moved)["mean"], fit.predict(frame)["mean"])
+    with pytest.raises(ValueError, match="compute those columns again"):
+        fit.predict(moved.assign(x=moved.geometry.x, y=moved.geometry.y))

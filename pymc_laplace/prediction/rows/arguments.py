@@ -146,6 +146,7 @@ def _needed(
 def _from_frame(record: Record, coding: Coding, target: Target, frame: Any) -> Given:
     keys, effects = _needed(record, coding, target, frame.columns)
     table = read_frame(frame, coding.columns(keys), coding.frame)
+    coding.axes.check(frame, table)
     data = dict(target.data or {})
     for key in keys:
         if key.kind == "effect":

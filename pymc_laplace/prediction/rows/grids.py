@@ -13,6 +13,7 @@ from pymc_laplace.declaring.record import Record
 from pymc_laplace.extras import require
 from pymc_laplace.model.graph import ModelGraph
 from pymc_laplace.prediction.target import Target
+from pymc_laplace.tables.geography import around
 from pymc_laplace.tables.places import CoordinateSystem
 from pymc_laplace.tables.polygons import Shapes
 from pymc_laplace.tables.rasters import Raster
@@ -54,6 +55,9 @@ def for_formula(
     if raster.crs and axes.columns:
         centres = raster.centres_in(axes.system)
         frame = frame.assign(**{name: centres[:, k] for name, k in axes.columns.items()})
+    elif axes.system and axes.system.geographic:
+        for name in (name for name, k in axes.columns.items() if k == 0 and name in frame):
+            frame[name] = around(frame[name].to_numpy(), axes.system.middle)
     for key in (key for key in keys if (key.kind, key.name) == ("effect", "coords")):
         effect, names = record.effects[key.owner], list(coding.readers[key].columns)
         if [str(coding.frame[name].dtype) for name in names] == ["geometry"]:
