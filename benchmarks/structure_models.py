@@ -69,7 +69,7 @@ def simulated(rng, structure, family, k, groups, repeats, size=0.8, d=2, unit=1.
     frame = pd.DataFrame({"g": group, "f": names[level], "x": rng.normal(size=len(group))})
     counts = family in ("poisson", "nbinom2")
     truth |= {"f": unit * rng.normal(1.0 * counts, 0.6, k), "x": 0.3 * unit}
-    effects = rng.multivariate_normal(np.zeros(k), covariance, groups, method="eigh")
+    effects = rng.multivariate_normal(np.zeros(k), covariance, groups, "ignore", method="eigh")
     f = truth["f"][level] + truth["x"] * frame["x"].to_numpy() + effects[group, level]
     response = "y"
     match family:

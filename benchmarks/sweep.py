@@ -6,6 +6,7 @@ count as better, nor do poles of the likelihood.
 """
 
 import argparse
+import logging
 import sys
 import traceback
 import warnings
@@ -64,7 +65,9 @@ def _best(fit, truth, rng):
 
 
 def run(seed, kind="classic"):
+    logging.disable(logging.INFO)  # the notes on a formula
     case = KINDS[kind](seed)
+    logging.disable(logging.NOTSET)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -320,3 +320,12 @@ def test_a_structure_takes_nested_groups_and_leaves_other_calls_alone():
     frame = frame_of(4).assign(h=lambda frame: frame.index % 2, a=lambda frame: frame["y"] > 0)
     model = declared("cs(h) + I(a | h > 0) + homdiag(0 + f | g/h)", frame, cs=np.cos)
     assert {"cs(h)", "g_sd", "g:h_sd"} <= set(model.named_vars)
+
+
+@pytest.mark.filterwarnings("ignore:The estimate lies on the boundary")
+def test_a_level_may_vanish_and_free_the_correlation_of_the_others():
+    model = random_structure(5058).model
+    fit = pml.fit(model, small_sample=False)
+    inside = {"g_sd": np.array([0.237, 0.153, 0.245]), "g_corr": 0.289}  # the other maximum
+    assert fit.params["g_sd"][1] < 1e-4
+    assert fit.loglik > pml.loglik(model, dict(fit.params) | inside) + 0.2

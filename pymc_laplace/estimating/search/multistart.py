@@ -32,6 +32,7 @@ UNBOUNDED = "the likelihood grows without limit towards a boundary"
 # others find it.
 FEWEST_AXES, AXES_EACH, MOST_AXES = 3, 5, 20
 STRONG = 3.0  # the logit of a correlation of 0.9 between -1 and 1
+WEAK = 5.0  # standard errors of an sd, within which zero may hold another maximum
 # Further runs for slopes in windows. A log-sd rises by LARGE or STEEP, or falls by SMALL.
 LARGE, STEEP, SMALL, MOST_ALONE = 2.0, 6.0, 4.0, 3
 TILTS = 1.5, 0.5, 6.0  # entries below a root's diagonal, in their units
@@ -292,6 +293,8 @@ class Search:
                     yield "an angle past its bound", np.where(self.free, turned, z)
         if at_edge.any():
             yield from self._other_correlations(z, vanished_entries)
+        elif small:
+            yield from self._without_weakest(top)
         if at_edge.any() and small and coordinates.count > 1:
             # With a scale at zero, the variables that it multiplies may have gone anywhere. BYM2
             # beside normal noise can hide its highest peak that way.
@@ -312,6 +315,18 @@ class Search:
                     start = np.where(entries & self.free, problem.starts.reference, z)
                     start[correlations[0]] = logit
                     yield "a strong correlation", start
+
+    def _without_weakest(self, top: Ascent) -> Iterator[Start]:
+        """A level whose sd is zero no longer holds back the correlations of the others."""
+        coordinates, scales = self.coordinates, self.problem.scales
+        clear = np.abs(coordinates.gap(top.w)) / np.sqrt(top.H.diagonal())
+        for entries in structured_entries(scales):
+            own = entries[coordinates.single]
+            sds = np.flatnonzero(own & coordinates.scale)
+            if len(sds) > 2 and coordinates.share[own].any() and clear[sds].min() < WEAK:
+                w = top.w.copy()
+                w[sds[clear[sds].argmin()]] = tuning.ON_EDGE
+                yield "without the weakest level", coordinates.to_z(w)
 
     def settle(self, top: Ascent) -> Optimum:
         """Put a coordinate on its boundary where that costs nothing."""
