@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_laplace.extras import require
 from pymc_laplace.plots.canvas import label_levels, literal, panels, wrapped
 from pymc_laplace.prediction.quantities import attributes
 
@@ -64,6 +65,9 @@ def curve(table: pd.DataFrame, *, label: str | None = None, ax: Any = None, **st
         ax.margins(x=0)
         if levels.dtype.kind in "iu":
             ax.locator_params("x", integer=True)
+        elif levels.dtype.kind == "M":  # whole dates would overlap
+            concise = require("matplotlib.dates", "plots").ConciseDateFormatter
+            ax.xaxis.set_major_formatter(concise(ax.xaxis.get_major_locator(), tz=levels.tz))
     quantity = literal(attributes(table).get("quantity", "estimate")) if label is None else label
     ax.set(xlabel=literal(covariate), ylabel=wrapped(quantity, 3.2))
     if others:

@@ -59,7 +59,8 @@ def numbers(value: Any, name: str) -> Array:
         return np.where(pd.isna(array), np.nan, array).astype(float)
     except (TypeError, ValueError):
         odd = next((v for v in array.flat if not isinstance(v, Real)), None)
-        raise TypeError(f"`{name}` must hold numbers, not {type(odd).__name__}.") from None
+        remedy = " Count the periods with .astype('int64')." if isinstance(odd, pd.Period) else ""
+        raise TypeError(f"`{name}` must hold numbers, not {type(odd).__name__}.{remedy}") from None
 
 
 def _as_column(value: Any, name: str) -> Any:
