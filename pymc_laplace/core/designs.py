@@ -131,6 +131,17 @@ class Design:
         return total
 
 
+def row_products(first: Array, second: Array) -> Array:
+    """In each row, of every entry of the first with every entry of the second."""
+    products = first[:, :, None] * second[:, None]
+    return products.reshape(len(first), first.shape[1] * second.shape[1])
+
+
+def in_each_copy(variables: Array, size: int, copies: int) -> Array:
+    """These among the `size` variables of one copy, for all the copies in turn."""
+    return np.add.outer(size * np.arange(copies), variables).reshape(-1, *variables.shape[1:])
+
+
 def on_common_values(designs: Sequence[Design]) -> list[Design]:
     """Designs of one effect at new rows, such that equal places are one value in all of them."""
     if len(designs) == 1 or designs[0].places is None:

@@ -200,7 +200,7 @@ def may_be_biased(solution: Solution, tolerance: float) -> bool:
         pairs = zip(function.results, rough, strict=True)
         sizes = [term_sizes(result.gaussian).sum() for result, marked in pairs if marked]
     # So small a term cannot tilt the likelihood that far, unless it lacks mixed derivatives.
-    if sum(sizes) < tolerance / 4 and not any(m.is_coupled for m in marginals):
+    if sum(sizes) < tolerance / 4 and not solution.problem.is_coupled:
         return False
     if any(m.spec.family.smoothness < Laplace2.derivatives for m in marginals):
         return True

@@ -186,7 +186,7 @@ def _groups(samples: Sequence[CompleteData], count: int) -> list[list[CompleteDa
 
 def _require(problem: Problem, settings: Settings) -> None:
     reasons = [inversion_refusal(m.layout) for m in problem.marginals]
-    if any(marginal.is_coupled for marginal in problem.marginals):
+    if problem.is_coupled:
         reasons.append("it takes effects in one predictor only")
     if settings.reml:
         reasons.append("it maximises the likelihood, and has no restricted form")

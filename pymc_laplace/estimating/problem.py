@@ -183,7 +183,7 @@ class Objective(Function):
     def coefficient_information(self, z: Array, steps: Array) -> Array | None:
         fixed, moved = self.problem.predictor, np.count_nonzero(steps, axis=1) > 0
         plain = self.graph.extra is None and all(m.spec.method.first_order for m in self.marginals)
-        plain = plain and not any(m.is_coupled for m in self.marginals)
+        plain = plain and not self.problem.is_coupled
         quick = all(m.spec.family.gaussian or m.solvers.has_cheap_squares for m in self.marginals)
         if not (plain and (quick or self.problem.small) and fixed.linear[moved].all()):
             return None

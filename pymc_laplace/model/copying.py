@@ -132,9 +132,10 @@ def model_with_records(model: pm.Model, change: Callable[[ObservedGLMM], Record]
 def model_with_method(model: pm.Model, *methods: Method | None) -> pm.Model:
     """A copy whose submodels use one method, or one each. With None they keep their own."""
 
+    # GLMMs that share an effect must keep one method.
+    tied = [other for other in observed_glmms(model) if other.record.seeds]
+
     def with_method(glmm: ObservedGLMM) -> Record:
-        # GLMMs that share an effect must keep one method.
-        tied = [other for other in observed_glmms(model) if other.record.seeds]
         positions = [t for g in (tied if glmm.record.seeds else [glmm]) for t in g.positions]
         asked = filter(None, (methods[t % len(methods)] for t in positions))
         best = max(asked, key=lambda method: method.rank, default=glmm.record.method)

@@ -112,16 +112,16 @@ def coordinates(points: Points) -> tuple[pd.DataFrame, CoordinateSystem | None]:
         return placed
     places = _places(points)
     names = ["lon", "lat"] if is_geographic(places.crs) else ["x", "y"]
-    system = coordinate_system(None, places.centres, None, places.crs)
-    return pd.DataFrame(places.centres, columns=names), system
+    system = coordinate_system(None, centres := places.centres, None, places.crs)
+    return pd.DataFrame(centres, columns=names), system
 
 
 def _filled(shares: sparse.csr_array, places: Shapes) -> Array:
     """The area of the cells in each total. One that is there for several years counts once."""
     cell = np.unique(shapely().bounds(places.values), axis=0, return_inverse=True)[1].ravel()
-    total, place = shares.tocoo().coords
+    total, place = (entries := shares.tocoo()).coords
     first = np.unique(total * len(cell) + cell[place], return_index=True)[1]
-    areas = shares.tocoo().data * shapely().area(places.values)[place]
+    areas = entries.data * shapely().area(places.values)[place]
     return np.bincount(total[first], areas[first], shares.shape[0])
 
 

@@ -124,10 +124,11 @@ class WorkingVariances:
     def along_dispersions(self, chunk: slice) -> Array:
         """The slopes of the main predictor, a row for each point, for the df of a dispersion."""
         points, z = self.points, self.freedom.adjustment.z
+        if not len(steps := STEP * self.freedom.dispersion_rows.directions.T):
+            return np.zeros((len(points.selection[chunk]), 0))
         here = points.located(z, chunk)[points.main]
-        steps = STEP * self.freedom.dispersion_rows.directions.T
         moves = [finite_or_zero(points.located(z + dz, chunk)[points.main] - here) for dz in steps]
-        return np.reshape(moves, (len(steps), len(here))).T / STEP
+        return np.transpose(moves) / STEP
 
     def changes(self, sums: sparse.csr_array) -> dict[Key, tuple[Array, Array]]:
         """Of the covariance matrix of these sums of each predictor, as `Freedom.changes`."""

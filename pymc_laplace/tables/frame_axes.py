@@ -42,11 +42,11 @@ class FrameAxes:
 
     def check(self, data: Any, used: pd.DataFrame) -> None:
         """That the same columns of new rows are not in another system."""
-        if not (self.system and (crs := crs_of(data))):
+        crs = crs_of(data)
+        if not (self.system and crs) or crs.equals(self.system.crs, ignore_axis_order=True):
             return
         own = FrameAxes.of(data, used, np.arange(len(used))).columns
-        names = [name for name in self.columns if name in own]
-        if names and not crs.equals(self.system.crs, ignore_axis_order=True):
+        if names := [name for name in self.columns if name in own]:
             raise ValueError(
                 f"The new frame's {names} are in {crs.name!r}, but the fitted ones were in "
                 f"{self.system.crs}. Change it with `.to_crs`, and compute those columns again."

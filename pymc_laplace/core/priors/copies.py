@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import Design, in_each_copy
 from pymc_laplace.core.linalg import mirror
 from pymc_laplace.core.priors.base import Covariance, Extension, Innovations, Precision, SparsePrior
 from pymc_laplace.core.roots import Root
@@ -58,9 +58,7 @@ class Copies(SparsePrior):
         self.index = self._in_each(inner.index)
 
     def _in_each(self, variables: Array) -> Array:
-        """These of one copy, for all the copies in turn."""
-        firsts = self.inner.variables * np.arange(self.count)
-        return np.add.outer(firsts, variables).reshape(-1, *variables.shape[1:])
+        return in_each_copy(variables, self.inner.variables, self.count)
 
     @property
     def entries(self) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 
+from pymc_laplace.core.designs import row_products
 from pymc_laplace.core.indexing import distinct
 from pymc_laplace.core.priors.basis import Basis
 from pymc_laplace.core.types import Array, Arrays
@@ -60,12 +61,6 @@ class Margin:
         return self.spline(inside) + (u - inside)[:, None] * self.spline(inside, 1)
 
 
-def _products(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None]).reshape(
-        len(first), first.shape[1] * second.shape[1]
-    )
-
-
 class Tensor(Basis):
     """Each margin has a sigma: that of the functions which bend along it alone."""
 
@@ -86,11 +81,11 @@ class Tensor(Basis):
         """The straight line along each margin that is not cyclic, and their products."""
         pairs = zip(self.margins, places.T, strict=False)
         lines = (np.vander(m.scaled(x) - 0.5, 2 - m.cyclic, increasing=True) for m, x in pairs)
-        return reduce(_products, lines)[:, 1:]
+        return reduce(row_products, lines)[:, 1:]
 
     def curves(self, x: Array) -> Array:
         margins = (margin(column) for margin, column in zip(self.margins, x.T, strict=True))
-        return reduce(_products, margins)[:, self.penalised]
+        return reduce(row_products, margins)[:, self.penalised]
 
     def scales(self, params: Arrays) -> Array:
         pairs = zip(self.penalties.T, params, strict=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import Design, row_products
 from pymc_laplace.core.indexing import members, sparse_rows, summing
 from pymc_laplace.core.limits import FACTOR_BYTES, limits, require_memory
 from pymc_laplace.core.priors.base import Extension, Innovations, Precision, SparsePrior, places_of
@@ -38,11 +38,6 @@ def check_product(inner: SparsePrior, series: Series) -> None:
     )
 
 
-def _products(first: Array, second: Array) -> Array:
-    """In each row, of every entry of the first with every entry of the second."""
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
-
-
 class Kronecker(Repeated, SparsePrior):
     """Each copy has all the inner variables, whichever values it reports."""
 
@@ -59,7 +54,7 @@ class Kronecker(Repeated, SparsePrior):
             self.group_size = q
 
     def _indexed(self, of_series: Array, of_inner: Array) -> Array:
-        """In each row, the variable for each pair of these, in the order of `_products`."""
+        """In each row, the variable for each pair of these, in the order of `row_products`."""
         pairs = self.inner.variables * of_series[:, :, None] + of_inner[:, None]
         return pairs.reshape(len(pairs), -1)
 
@@ -104,7 +99,7 @@ class Kronecker(Repeated, SparsePrior):
         return self.series.basis.loading[self.copy]
 
     def loading(self, params: Arrays) -> Array:
-        return _products(self._weights, self.inner.loading(self.split(params)[0])[self.own])
+        return row_products(self._weights, self.inner.loading(self.split(params)[0])[self.own])
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
@@ -171,7 +166,7 @@ class Kronecker(Repeated, SparsePrior):
         index = self._indexed(basis.index[near].reshape(shape), one.index[at])
         in_time = (weight[:, :, None] * basis.loading[near]).reshape(shape)
         open_ = unseen if one.open is None else unseen | one.open[at]
-        return Extension(index, _products(in_time, one.loading[at]), open_, noise)
+        return Extension(index, row_products(in_time, one.loading[at]), open_, noise)
 
     def _unseen(self, labels: Array, near: Array) -> Array:
         return (self.series.labels[near[:, 0]] != labels).any(axis=1)
@@ -204,7 +199,7 @@ class Kronecker(Repeated, SparsePrior):
             theta, rho = self.split(params)
             one = self.inner.conditional(theta, places)
             weight = np.insert(-self.series.kriging(rho, labels, near), 0, 1, axis=1)
-            index, value = self._indexed(copy, one.index[at]), _products(weight, one.loading[at])
+            index, value = self._indexed(copy, one.index[at]), row_products(weight, one.loading[at])
             x = self._draw(params, joint, rng, draws).reshape(-1, draws)
             return sparse_rows(index, value, len(x)) @ x
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import matmul_toeplitz
 
-from pymc_laplace.core.designs import Design
+from pymc_laplace.core.designs import Design, in_each_copy
 from pymc_laplace.core.factors.base import Analysis, Factor, analyse
 from pymc_laplace.core.indexing import sorted_rows
 from pymc_laplace.core.priors.base import Extension
@@ -143,9 +143,7 @@ class CentredWalks(_Walks):
         return basis @ scale, sparse.coo_array(sparse.tril(scale @ steps.T @ steps @ scale, -1))
 
     def _in_each(self, variables: Array) -> Array:
-        """These of one group, for all the groups in turn."""
-        firsts = (self.walk.size - self.walk.order) * np.arange(len(self.lengths))
-        return np.add.outer(firsts, variables).reshape(-1, *variables.shape[1:])
+        return in_each_copy(variables, self.walk.size - self.walk.order, len(self.lengths))
 
     @property
     def variables(self) -> int:
